@@ -1,0 +1,52 @@
+"""Covariate selection, conditional densities and treatment effects for wide data, on Dask."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from distcde.errors import ClusterError, DistcdeWarning, InputError
+from distcde.version import __version__
+
+if TYPE_CHECKING:
+    from distcde import datasets, estimators
+    from distcde.api.ate import estimate_ate
+    from distcde.api.convert import convert
+    from distcde.api.density import fit_density
+    from distcde.api.screen import screen
+    from distcde.results.storage import load, save
+
+__all__ = [
+    "ClusterError",
+    "DistcdeWarning",
+    "InputError",
+    "__version__",
+    "convert",
+    "datasets",
+    "estimate_ate",
+    "estimators",
+    "fit_density",
+    "load",
+    "save",
+    "screen",
+]
+
+# Loaded on first use, so that `distcde --help` and Dask workers import only what they need.
+_FUNCTIONS = {
+    "convert": "distcde.api.convert",
+    "estimate_ate": "distcde.api.ate",
+    "fit_density": "distcde.api.density",
+    "load": "distcde.results.storage",
+    "save": "distcde.results.storage",
+    "screen": "distcde.api.screen",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _FUNCTIONS:
+        return getattr(import_module(_FUNCTIONS[name]), name)
+    if name in ("datasets", "estimators"):
+        return import_module(f"distcde.{name}")
+    raise AttributeError(f"module 'distcde' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The methods, as recipes that alternate rounds of tasks with decisions."""

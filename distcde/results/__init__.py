@@ -1,0 +1,1 @@
+"""Results as xarray Datasets: their variables, accessor, storage and presentation."""

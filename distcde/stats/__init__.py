@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. No Dask and no column names."""
