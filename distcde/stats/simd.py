@@ -1,0 +1,190 @@
+"""Explicit SIMD vectors for Numba, whose own vectoriser gives up on gathered rows and on `exp`.
+
+A vector has a fixed number of lanes. LLVM maps it to whatever registers the CPU has, so the same code
+runs with AVX-512, AVX2, NEON or none. Numba's disk cache does not notice edits to this file: delete
+the `__pycache__` folders after one.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+WIDE_LANES = 32
+
+
+class Vector(types.Type):
+    def __init__(self, scalar: Any, lanes: int) -> None:
+        self.scalar, self.lanes = scalar, lanes
+        super().__init__(name=f"Vector({scalar} x {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        scalar = manager.lookup(vector.scalar).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(scalar, vector.lanes))
+
+
+_DOUBLES = Vector(types.float64, LANES)
+_SINGLES = Vector(types.float32, WIDE_LANES)
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+    """The value as `vector`, repeating it in every lane if it is a scalar."""
+    if isinstance(given, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    index = ir.IntType(32)
+    first = builder.insert_element(empty, context.cast(builder, value, given, vector.scalar), index(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, vector.lanes), None))
+
+
+def _lanewise(emit: Callable[..., Any], *given: Any) -> Any:
+    """The signature and code of an operation on vectors and scalars, or None if there is no vector."""
+    vector = next((each for each in given if isinstance(each, Vector)), None)
+    if vector is None:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, value, each, vector) for value, each in pairs))
+
+    return vector(*given), generate
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda typing, left, right: _lanewise(emit, left, right))
+
+
+def _define_operator(operators: tuple[Any, ...], instruction: str) -> None:
+    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    for each in operators:
+
+        @overload(each)
+        def _(left, right):  # type: ignore[no-untyped-def]  # Numba compares these parameters literally.
+            if isinstance(left, Vector) or isinstance(right, Vector):
+                return lambda left, right: operation(left, right)
+            return None
+
+
+_define_operator((operator.add, operator.iadd), "fadd")
+_define_operator((operator.sub, operator.isub), "fsub")
+_define_operator((operator.mul, operator.imul), "fmul")
+
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+def _chooser(comparison: str) -> Any:
+    def emit(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, a, b), yes, no)
+
+    return intrinsic(lambda typing, a, b, yes, no: _lanewise(emit, a, b, yes, no))
+
+
+if_equal = _chooser("==")
+if_greater = _chooser(">")
+
+
+def _constant(like: Any, value: float) -> Any:
+    return ir.Constant(like, [value] * like.count)
+
+
+@intrinsic
+def absolute(typing: Any, vector: Any) -> Any:
+    def emit(builder: Any, a: Any) -> Any:
+        name = f"llvm.fabs.v{vector.lanes}f{vector.scalar.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type]), name)
+        return builder.call(function, [a])
+
+    return _lanewise(emit, vector)
+
+
+@intrinsic
+def exp(typing: Any, vector: Any) -> Any:
+    """e to the power of each float64 lane, to 1e-11. Lanes outside ±700 give garbage."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        # Adding 1.5·2⁵² rounds x/ln 2 to an integer k, which then sits in the low bits.
+        rounder = _constant(x.type, 1.5 * 2.0**52)
+        rounded = multiply_add(x, _constant(x.type, 1 / math.log(2)), rounder)
+        rest = multiply_add(builder.fsub(rounded, rounder), _constant(x.type, -math.log(2)), x)
+        # Estrin's scheme: pairs of terms are independent, where Horner's would wait for each other.
+        terms, power = [_constant(x.type, 1 / math.factorial(k)) for k in range(10)], rest
+        while len(terms) > 1:
+            paired = [
+                multiply_add(high, power, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
+            ]
+            terms, power = paired + terms[2 * len(paired) :], builder.fmul(power, power)
+        series = terms[0]
+        bits = ir.VectorType(ir.IntType(64), vector.lanes)
+        times_two_to_k = builder.shl(builder.bitcast(rounded, bits), _constant(bits, 52))
+        return builder.bitcast(builder.add(builder.bitcast(series, bits), times_two_to_k), x.type)
+
+    return _lanewise(emit, vector)
+
+
+def _address(context: Any, builder: Any, array: Any, value: Any, index: Any, pointee: Any) -> Any:
+    data = context.make_array(array)(context, builder, value).data
+    return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
+
+
+def _loader(vector: Vector) -> Any:
+    def define(typing: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            stored = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
+            loaded = builder.load(_address(context, builder, array, *values, stored), align=4)
+            wanted = context.get_value_type(vector)
+            return loaded if stored == wanted else builder.fpext(loaded, wanted)
+
+        return vector(array, types.intp), generate
+
+    return intrinsic(define)
+
+
+def _filler(vector: Vector) -> Any:
+    def define(typing: Any, value: Any) -> Any:
+        return vector(value), lambda context, builder, _, values: _widen(
+            context, builder, values[0], value, vector
+        )
+
+    return intrinsic(define)
+
+
+# Loads and stores take a flat index into a C-ordered array, and check no bounds.
+load, load_wide = _loader(_DOUBLES), _loader(_SINGLES)
+full, full_wide = _filler(_DOUBLES), _filler(_SINGLES)
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
+        value = values[2] if array.dtype == vector.scalar else builder.fptrunc(values[2], stored)
+        builder.store(value, _address(context, builder, array, values[0], values[1], stored), align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, vector), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values, ir.IntType(8))
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # Read, keep in cache, data.
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
