@@ -1,0 +1,40 @@
+"""The one door through which data comes in."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+from dask import is_dask_collection
+
+from distcde.errors import InputError
+from distcde.tables.arrays import array_table, dataset_table, mapping_table
+from distcde.tables.lazy import dask_frame_table
+from distcde.tables.memory import frame_table
+from distcde.tables.table import Table
+
+
+def open_table(data: Any, wanted: Sequence[Any] = ()) -> Table:
+    """Any accepted form of `data` as a `Table`. `wanted` are names, or Series, that will be asked for."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return frame_table(data)
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="data" if data.name is None else data.name)
+    if isinstance(data, xr.Dataset):
+        return dataset_table(data, wanted)
+    if isinstance(data, Mapping):
+        return mapping_table(data, wanted)
+    if is_dask_collection(data) and hasattr(data, "columns"):
+        return dask_frame_table(data, wanted)
+    if isinstance(data, np.ndarray) or (is_dask_collection(data) and hasattr(data, "chunks")):
+        return array_table(data)
+    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
+        return frame_table(pa.table(data).to_pandas())
+    raise InputError(
+        f"The data is a {type(data).__name__}, which is not a table. Pass a pandas, Dask, Polars or Arrow "
+        "table, an xarray Dataset, a mapping of names to arrays, or a path."
+    )
