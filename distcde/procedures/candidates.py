@@ -21,7 +21,7 @@ from distcde.tables.table import Table
 
 # A cell is read, copied, compared and perhaps sorted: four float64 copies at the worst.
 _BYTES_PER_CELL = 32
-_CELLS_IN_CACHE = 2**18
+_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +46,18 @@ def scan_candidates(
 ) -> Scan:
     """Scan the table's columns at `positions`, and refuse any that cannot be used as it is."""
     names = [table.names[position] for position in positions.tolist()]
-    asked = np.array([declared.get(name, UNDECLARED) for name in names], dtype=np.int8)
+    asked = np.full(len(names), UNDECLARED, dtype=np.int8)
+    if declared:
+        asked[:] = [declared.get(name, UNDECLARED) for name in names]
     kept = RowSet(rows, table.n)
     if not names:
         return scan(Raw(np.empty((0, table.n))), kept, asked)
     if table.in_memory:
-        width = max(1, _CELLS_IN_CACHE // table.n)
+        width = max(1, _CELLS_AT_ONCE // table.n)
         batches = [slice(start, start + width) for start in range(0, len(names), width)]
-        scans = [scan_block(table.reader(positions[b]), kept, asked[b], runner.checkpointing) for b in batches]
+        scans = [
+            scan_block(table.reader(positions[b]), kept, asked[b], runner.checkpointing) for b in batches
+        ]
     else:
         even_share = max(-(-len(names) // runner.cores), table.chunk)
         jobs = [

@@ -54,7 +54,9 @@ def require_rows(kept: int, n: int, target: Name | None, essential: Counts, cova
     )
 
 
-def missing_report(dropped_for: Counts, imputed: Counts, kept: int, n: int) -> tuple[list[str], dict[str, Any]]:
+def missing_report(
+    dropped_for: Counts, imputed: Counts, kept: int, n: int
+) -> tuple[list[str], dict[str, Any]]:
     """Warnings, and the record for the result's diagnostics."""
     warnings = []
     if kept < n:

@@ -26,6 +26,8 @@ _GROUPINGS = ("cluster", "folds")
 # Asking for effects by a column, or forcing it into the outcome models, must not stop it being adjusted for.
 _STILL_CANDIDATES = ("by", "outcome_covariates")
 
+Verdict = tuple[Kind, Status]
+
 
 @dataclass(frozen=True, eq=False)
 class RoleColumn:
@@ -78,7 +80,9 @@ def read_roles(table: Table, roles: dict[str, list[Any]], missing: str) -> list[
     for role, item in chosen:
         if raw is not None and isinstance(item, int):
             place = positions.index(item)
-            columns.append(RoleColumn(role, table.names[item], item, raw.numbers[place], raw.form(place), True))
+            columns.append(
+                RoleColumn(role, table.names[item], item, raw.numbers[place], raw.form(place), True)
+            )
         else:
             columns.append(_from_series(table, role, item, missing))
     _refuse_clashes(columns)
@@ -133,7 +137,9 @@ def candidate_positions(table: Table, roles: Sequence[RoleColumn], covariates: A
                 raise _two_roles(name, role, "covariates")
             if role is not None:  # a cluster or a weight is a covariate only when named as one
                 del taken[asked[-1]]
-    kept = [position for position in dict.fromkeys(asked) if position not in taken and position not in excluded]
+    kept = [
+        position for position in dict.fromkeys(asked) if position not in taken and position not in excluded
+    ]
     return np.array(kept, dtype=np.int64)
 
 
@@ -141,7 +147,7 @@ def _names(value: Any) -> list[Any]:
     return value.tolist() if isinstance(value, pd.Series | xr.DataArray) and value.ndim else as_list(value)
 
 
-def check_roles(columns: Sequence[RoleColumn], rows: RowSet, declared: Mapping[Name, Kind]) -> list[Any]:
+def check_roles(columns: Sequence[RoleColumn], rows: RowSet, declared: Mapping[Name, Kind]) -> list[Verdict]:
     """Refuse a column that cannot play its role; return the kind and status of each."""
     if not columns:
         return []
@@ -163,7 +169,9 @@ def check_roles(columns: Sequence[RoleColumn], rows: RowSet, declared: Mapping[N
                 "Choose a column that varies."
             )
         if status >= Status.IDENTIFIER and column.role not in _GROUPINGS:
-            raise InputError(f"{start} {too_many_levels(found.distinct[place], n)}, or choose another column.")
+            raise InputError(
+                f"{start} {too_many_levels(found.distinct[place], n)}, or choose another column."
+            )
         if column.role == "weights" and column.form.levels is not None and asked[place] != Kind.CONTINUOUS:
             raise InputError(f"{start} holds labels such as {column.form.levels[0]!r}. It must hold numbers.")
     return [(Kind(kind), Status(status)) for kind, status in zip(found.kinds, found.status, strict=True)]
@@ -177,12 +185,12 @@ def too_many_levels(levels: int, n: int) -> str:
 
 
 def code_roles(
-    columns: Sequence[RoleColumn], rows: RowSet, declared: Mapping[Name, Kind], impute: bool
+    columns: Sequence[RoleColumn], rows: RowSet, verdicts: Sequence[Verdict], impute: bool
 ) -> tuple[dict[str, list[Column]], list[str]]:
     """The columns of each role on the rows in use, and warnings."""
     coded: dict[str, list[Column]] = {}
     warnings = []
-    for column, (kind, status) in zip(columns, check_roles(columns, rows, declared), strict=True):
+    for column, (kind, status) in zip(columns, verdicts, strict=True):
         numbers, regressor = rows.pick(column.numbers), column.role in REGRESSORS
         into = coded.setdefault(column.role, [])
         main = code(column.name, numbers, column.form, kind, impute=impute and regressor)

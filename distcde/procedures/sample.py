@@ -119,14 +119,18 @@ class Sample:
         if self.in_memory:
             found = [read_columns(block.payload, names, self._impute) for block, names in jobs]
         else:
-            found = runner.map("read-columns", read_columns, [(*job, self._impute) for job in jobs], keep=False)
+            found = runner.map(
+                "read-columns", read_columns, [(*job, self._impute) for job in jobs], keep=False
+            )
         return [column for columns in found for column in columns]
 
     def take(self, rows: ArrayLike) -> "Sample":
         """The same sample on some of its rows, given by position or by mask. Codes keep their meaning."""
         rows = np.asarray(rows)
         roles = {role: [column.take(rows) for column in columns] for role, columns in self.roles.items()}
-        return replace(self, rows=self.rows[rows], labels=self.labels[rows], roles=roles, _taken=self._taken[rows])
+        return replace(
+            self, rows=self.rows[rows], labels=self.labels[rows], roles=roles, _taken=self._taken[rows]
+        )
 
     @cached_property
     def _taken_set(self) -> RowSet:
@@ -157,7 +161,7 @@ def prepare(
     declared = declared_kinds(table, kinds, [column.name for column in held if not column.from_table])
     n, target = table.n, held[0].name if held else None
     require_rows(n, n, target, {}, {})
-    check_roles(held, RowSet(np.arange(n), n), declared)
+    verdicts = check_roles(held, RowSet(np.arange(n), n), declared)
 
     essential = [column for column in held if column.role not in REGRESSORS]
     regressors = [column for column in held if column.role in REGRESSORS]
@@ -181,7 +185,9 @@ def prepare(
             found = keep_aside(found, scan_candidates(runner, table, positions, rows, declared))
 
     kept = RowSet(rows, n)
-    coded, role_warnings = code_roles(held, kept, declared, missing == "impute")
+    if len(rows) < n:
+        verdicts = check_roles(held, kept, declared)
+    coded, role_warnings = code_roles(held, kept, verdicts, missing == "impute")
     candidates = list_candidates(table, positions, found)
     missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n)
     reasons = [status.label for status in Status]

@@ -45,6 +45,7 @@ class Block:
             values = values[recipe.sources]
         labelled = [column for column, form in raw.forms.items() if form.levels is not None]
         special = recipe.gaps | (recipe.kinds == Kind.UNORDERED) | np.isin(recipe.sources, labelled)
+        values = np.require(values, requirements="W") if special.any() else values
         for place in np.flatnonzero(special):
             coded = self._code(raw, values[place], place, "", bool(recipe.gaps[place])).values
             if values.dtype == np.float32 and not np.array_equal(coded, coded.astype(np.float32)):

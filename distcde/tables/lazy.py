@@ -13,7 +13,7 @@ from distcde.stats.kinds import Ints
 from distcde.tables.memory import frame_table
 from distcde.tables.parse import parse_rows
 from distcde.tables.raw import Raw
-from distcde.tables.table import Part, Table
+from distcde.tables.table import Part, Table, as_slice
 
 
 class _Chunks:
@@ -35,8 +35,7 @@ class DaskArrayPart(Part):
         self.chunk = max(1, *array.chunks[0])
 
     def reader(self, columns: Ints) -> Any:
-        consecutive = (np.diff(columns) == 1).all()
-        piece = self.array[int(columns[0]) : int(columns[-1]) + 1] if consecutive else self.array[columns]
+        piece = self.array[as_slice(columns)]
         # Optimising each piece alone fuses its slice with the read. Otherwise the pieces would share
         # whole chunks, and a row-chunked array would be held in memory until the last piece was cut.
         return delayed(_Chunks)(piece.to_delayed(optimize_graph=True).tolist())

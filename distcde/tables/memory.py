@@ -1,6 +1,7 @@
 """Tables that are already in this process."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from numpy.typing import NDArray
 from distcde.stats.kinds import Ints
 from distcde.tables.parse import Parsed, is_plain, parse, parse_rows
 from distcde.tables.raw import Raw, stack
-from distcde.tables.table import Part, Table
+from distcde.tables.table import Part, Table, as_slice
 
 # Up to this size, one transposed copy is worth its memory: every later pass then reads whole rows.
 _COPY_BYTES = 2**28
+_LONG_RUN = 32
 
 
 class ArrayReader:
@@ -24,7 +26,9 @@ class ArrayReader:
         self.columns = np.arange(len(array)) if columns is None else columns
 
     def read(self) -> Raw:
-        return parse_rows(self.array[self.columns])
+        view = self.array[as_slice(self.columns)].view()
+        view.flags.writeable = False  # it may be the user's own memory
+        return parse_rows(view)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ArrayReader, (self.array[self.columns],)
@@ -73,15 +77,21 @@ def array_part(names: Sequence[Any], array: NDArray[Any]) -> Part:
 
 def frame_table(frame: pd.DataFrame) -> Table:
     """One part for each NumPy type of number, so that a wide frame is never walked column by column."""
-    groups: dict[Any, list[int]] = {}
-    for position, dtype in enumerate(frame.dtypes.tolist()):
+    groups: dict[str, list[int]] = {}
+    start = 0
+    for dtype, run in groupby(frame.dtypes.tolist()):
         plain = isinstance(dtype, np.dtype) and dtype.kind in "fiu"
-        groups.setdefault(dtype if plain else "other", []).append(position)
+        stop = start + len(list(run))
+        # A long run is a part of its own, which pandas can often hand over without a copy.
+        key = "other" if not plain else f"{dtype} {start if stop - start >= _LONG_RUN else ''}"
+        groups.setdefault(key, []).extend(range(start, stop))
+        start = stop
+    labels = frame.columns.tolist()
     parts = []
-    for dtype, positions in groups.items():
-        piece = frame if len(groups) == 1 else frame.iloc[:, positions]
-        names = piece.columns.tolist()
-        if isinstance(dtype, np.dtype):
+    for key, positions in groups.items():
+        names = [labels[position] for position in positions]
+        piece = frame.iloc[:, as_slice(np.array(positions))]
+        if key != "other":
             parts.append(array_part(names, piece.to_numpy().T))
         else:
             parts.append(SeriesPart(names, [column for _, column in piece.items()]))

@@ -37,7 +37,9 @@ def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
     positions = {encoding.source: exact(table, encoding.source) for encoding in encodings}
     absent = [name for name, position in positions.items() if position is None]
     if absent:
-        raise InputError(f"The new rows lack {listing(absent)}, which the model needs. {hint(table, absent[0])}")
+        raise InputError(
+            f"The new rows lack {listing(absent)}, which the model needs. {hint(table, absent[0])}"
+        )
     values = np.empty((table.n, len(encodings)))
     warnings = list(table.warnings)
     if encodings and table.n:

@@ -28,9 +28,9 @@ def is_plain(array: NDArray[Any]) -> bool:
 
 
 def parse_rows(array: NDArray[Any]) -> Raw:
-    """Parse each row of a 2-D array that the caller hands over for good."""
+    """Parse each row of a 2-D array. The result may share its memory."""
     if is_plain(array):
-        return Raw(np.require(array, float_type(array.dtype), "CAWE"))
+        return Raw(np.require(array, float_type(array.dtype), "CAE"))
     return stack([parse(row) for row in array])
 
 

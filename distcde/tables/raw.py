@@ -43,7 +43,7 @@ PLAIN = Form()
 
 @dataclass(frozen=True, eq=False)
 class Raw:
-    """A few whole columns: `numbers[column, row]`, not finite where missing, and the reader's own copy."""
+    """A few whole columns: `numbers[column, row]`, not finite where missing; read-only if shared."""
 
     numbers: Floats
     forms: dict[int, Form] = field(default_factory=dict)

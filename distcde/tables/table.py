@@ -116,6 +116,12 @@ class Table:
         return (reader.compute() if isinstance(reader, Delayed) else reader).read()
 
 
+def as_slice(positions: Ints) -> Ints | slice:
+    """A slice where the positions are consecutive, since that indexes without a copy."""
+    consecutive = len(positions) and (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if consecutive else positions
+
+
 def build(make: Callable[..., Any], *arguments: Any) -> Any:
     """`make(*arguments)`, put off if one of them is still to be computed."""
     if any(isinstance(argument, Delayed) for argument in arguments):
