@@ -33,6 +33,7 @@ def exact(table: Table, name: Any) -> int | None:
     if isinstance(name, str):
         spellings += [unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name)]
         spellings += [int(name)] if re.fullmatch(r"-?[0-9]+", name) else []
+        spellings += [] if name else ["Unnamed: 0"]
     return next((table.positions[spelling] for spelling in spellings if spelling in table.positions), None)
 
 

@@ -16,6 +16,7 @@ from distcde.tables.raw import PLAIN, Form, Raw, float_type, stack
 
 FEW_VALUES = 10
 LARGEST_EXACT = 2**53
+_FEW_WORDS = 3
 
 Parsed = tuple[NDArray[Any], Form]
 
@@ -90,7 +91,9 @@ def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
         if not any(isinstance(value, int | np.integer) and abs(value) > LARGEST_EXACT for value in distinct):
             return _spread(codes, np.array(distinct, np.float64)), PLAIN
         return _spread(codes, len(distinct)), Form(tuple(map(to_label, distinct)))
-    labels = [(value if type(value) is str else str(to_label(value))).strip() for value in distinct]
+    labels = [
+        (value if type(value) is str else str(to_label(value))).strip(spelling.PADDING) for value in distinct
+    ]
     marked = np.array([None if label in spelling.MARKERS else label for label in labels], dtype=object)
     merged, words = pd.factorize(marked)
     typed_text = bool((merged >= 0).all()) and all(isinstance(value, str | bytes) for value in distinct)
@@ -101,6 +104,8 @@ def parse_words(codes: Ints, words: list[str], *, typed_text: bool, decimal: str
     """Decide whether distinct words are numbers, dates or levels.
 
     `typed_text` says that someone chose a text type for them, so that a few whole numbers stay levels.
+    `decimal` is the mark to assume where the words fit both; without one, 1.234 is taken as it stands
+    and 1,234 is doubted.
     """
     as_levels = _spread(codes, len(words))
     text = pa.array(words, pa.string())
@@ -113,18 +118,20 @@ def parse_words(codes: Ints, words: list[str], *, typed_text: bool, decimal: str
     counts = np.bincount(codes[codes >= 0], minlength=len(words))
     counts[[word.lower() in spelling.NUMERIC_MARKERS for word in words]] = 0
     bare = spelling.bare(text)
-    readings = {mark: spelling.to_numbers(bare, mark) for mark in decimal or ".,"}
+    readings = {mark: spelling.to_numbers(bare, mark) for mark in (",." if decimal == "," else ".,")}
     numbers = max(readings.values(), key=lambda values: counts[~np.isnan(values)].sum())
     form, noun, fitting = Form(from_text=typed_text), "numbers", ~np.isnan(numbers)
     doubt = None
-    if decimal is None and np.isnan(readings[","][counts > 0]).sum() == (~fitting[counts > 0]).sum() == 0:
-        grouped = spelling.matches(text, ",")
+    if decimal not in (".", ",") and not any(np.isnan(one[counts > 0]).any() for one in readings.values()):
+        grouped = spelling.matches(text, "[.,]" if decimal else ",") & (counts > 0)
         if grouped.any():
-            doubt = (
-                f"holds {words[grouped.argmax()]!r}, where the comma may mark decimals or thousands. "
-                "Store it as numbers"
-            )
-    if 2 * counts[fitting].sum() <= counts.sum():
+            word = words[grouped.argmax()]
+            remedy = "Set `decimal` to '.' or ','" if decimal else "Store it as numbers"
+            mark = "comma" if "," in word else "point"
+            doubt = f"holds {word!r}, where the {mark} may mark decimals or thousands. {remedy}"
+    # Many different numbers beside a word or two are measurements, even if most rows say "<0.5".
+    measured = fitting.sum() > FEW_VALUES and (~fitting).sum() <= _FEW_WORDS
+    if 2 * counts[fitting].sum() <= counts.sum() and not measured:
         # Amounts in several currencies or units are still no categories.
         fitting = spelling.look_like_dates(text)
         if 2 * counts[fitting].sum() <= counts.sum():

@@ -1,5 +1,6 @@
 """The one door through which data comes in."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,15 +12,23 @@ from dask import is_dask_collection
 
 from distcde.errors import InputError
 from distcde.tables.arrays import array_table, dataset_table, mapping_table
+from distcde.tables.arrow import arrow_table
+from distcde.tables.data_file import DataFile
+from distcde.tables.files.formats import file_table
 from distcde.tables.lazy import dask_frame_table
 from distcde.tables.memory import frame_table
 from distcde.tables.table import Table
 
 
-def open_table(data: Any, wanted: Sequence[Any] = ()) -> Table:
-    """Any accepted form of `data` as a `Table`. `wanted` are names, or Series, that will be asked for."""
+def open_table(data: Any, wanted: Sequence[Any] = (), scratch: str | None = None) -> Table:
+    """Any accepted form of `data` as a `Table`. `wanted` are names, or Series, that will be asked for.
+
+    With a `scratch` folder, a file that is read row by row waits on disk there, not in memory.
+    """
     if isinstance(data, Table):
         return data
+    if isinstance(data, str | os.PathLike | DataFile):
+        return file_table(data if isinstance(data, DataFile) else DataFile(data), wanted, scratch)
     if isinstance(data, pd.DataFrame):
         return frame_table(data)
     if isinstance(data, xr.DataArray):
@@ -33,7 +42,7 @@ def open_table(data: Any, wanted: Sequence[Any] = ()) -> Table:
     if isinstance(data, np.ndarray) or (is_dask_collection(data) and hasattr(data, "chunks")):
         return array_table(data)
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        return frame_table(pa.table(data).to_pandas())
+        return arrow_table(pa.table(data))
     raise InputError(
         f"The data is a {type(data).__name__}, which is not a table. Pass a pandas, Dask, Polars or Arrow "
         "table, an xarray Dataset, a mapping of names to arrays, or a path."

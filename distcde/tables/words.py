@@ -19,6 +19,10 @@ MARKERS = frozenset(
 # These could be words in a text column, but not among numbers.
 NUMERIC_MARKERS = frozenset(["na", "n/a", "n.a.", "nan", "-nan", "null", "..", "#n/a"])
 
+PADDING = " \t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
+#: In place of a decimal mark: 1.234 and 1,234 are both in doubt.
+EITHER = "either"
+
 _GAPS = " '’\u00a0\u202f\u2009"
 _SYMBOLS = "$€£¥₹%"
 
@@ -49,6 +53,12 @@ def bare(words: pa.Array) -> pa.Array:
 def spelt_with(words: pa.Array, decimal: str) -> Bools:
     """Which of the `bare` words are numbers, given the decimal mark."""
     return matches(words, _number_pattern(decimal))
+
+
+def evidence(words: pa.Array) -> dict[str, int]:
+    """For each decimal mark, how many of the `bare` words are numbers under that mark alone."""
+    point, comma = spelt_with(words, "."), spelt_with(words, ",")
+    return {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
 
 
 def to_numbers(words: pa.Array, decimal: str) -> Floats:

@@ -1,0 +1,166 @@
+"""Find the table among rows of text: its header, and the titles, blanks and footnotes around it."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+from distcde.errors import InputError
+
+#: A row's number in its file, counting from 1, and its cells.
+Row = tuple[int, list[str]]
+
+_SAMPLE_ROWS = 100
+_MIN_SAMPLE_ROWS = 12
+_SAMPLE_CELLS = 2**19
+_NUMBER = re.compile(r"[-+(]?[$€£]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[%)]?")
+_TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|totale|sum|summe|gesamt|average|mean)\s*:?")
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(1 for cell in cells if cell.strip())
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell.strip()) is not None
+
+
+def _tidy(name: str) -> str:
+    return " ".join(name.replace("\ufeff", "").replace("\u200b", "").strip().splitlines())
+
+
+class Layout:
+    """`names` are the header's, `sample` the first rows below it; iterating gives every row of data."""
+
+    def __init__(
+        self, rows: Iterator[Row], wanted: Sequence[Any], header_row: int | None, *, row_names: bool = False
+    ) -> None:
+        """With `row_names`, rows may have one more cell than the header, as R's write.table saves them."""
+        self.warnings: list[str] = []
+        head = _head(rows, header_row or 1)
+        filled = [row for row in head if _filled(row[1])]
+        if not filled or (header_row and filled[0][0] != header_row):
+            raise InputError(
+                f"Row {header_row}, the `header_row`, is empty." if header_row else "The file is empty."
+            )
+        self.header_row, header = filled[0] if header_row else _find_header(filled, wanted)
+        titles = [cells for number, cells in filled if number < self.header_row]
+        if titles:
+            self.warnings.append(
+                f"Took row {self.header_row} for the column names and skipped {len(titles)} above it, "
+                f"starting with {_excerpt(titles[0])}. If that is wrong, set `header_row`."
+            )
+        self.sample = [cells for number, cells in filled if number > self.header_row]
+        self._rest = chain((row for row in head if row[0] > self.header_row), rows)
+        self._header = header
+        names = [_tidy(name) for name in header]
+        if row_names and self.sample and all(len(c) == len(names) + 1 and c[-1].strip() for c in self.sample):
+            names.insert(0, "")
+        while not names[-1] and not any(_filled(cells[len(names) - 1 : len(names)]) for cells in self.sample):
+            names.pop()
+        self.names = [name or f"Unnamed: {place}" for place, name in enumerate(names)]
+
+    def __iter__(self) -> Iterator[list[str]]:
+        width, header, first = len(self.names), self._header, self._header[0]
+        asides: list[Row] = []  # footnotes and totals if nothing follows them, and otherwise data
+        skipped: list[Row] = []
+        for row in self._rest:
+            cells = row[1]
+            if not cells or (width > 1 and not cells[0].strip() and not _filled(cells)):
+                continue
+            if cells[0].lstrip("\ufeff") == first and cells[1:] == header[1:] and not _is_number(cells[-1]):
+                skipped.append(row)
+            elif width > 1 and self._is_aside(cells):
+                asides.append(row)
+            else:
+                for aside in asides:
+                    if aside[1][0].startswith("#") and len(aside[1]) != width:
+                        skipped.append(aside)
+                    else:
+                        yield self._fitted(aside)
+                asides.clear()
+                yield cells if len(cells) == width else self._fitted(row)
+        if skipped := skipped + asides:
+            shown = "; ".join(f"row {number:,}, {_excerpt(cells)}" for number, cells in skipped[:3])
+            self.warnings.append(
+                f"Skipped {len(skipped):,} of the file's rows as notes, totals or repeated headers: {shown}."
+            )
+
+    def _is_aside(self, cells: list[str]) -> bool:
+        first = cells[0].strip()
+        if not first or first[0].isdigit():
+            return False
+        if _TOTAL.fullmatch(first):
+            return sum(other[0].strip() == first for other in self.sample) <= 1
+        if len(cells) < len(self.names):
+            return not any(map(_is_number, cells)) or first.startswith("#")
+        # Where the first column holds labels, a lone word is more likely a row with gaps.
+        lone = not cells[1].strip() and _filled(cells) == 1 and not _is_number(first)
+        return (lone and (" " in first or ":" in first)) or (first[0] == "#" and len(cells) > len(self.names))
+
+    def _fitted(self, row: Row) -> list[str]:
+        (number, cells), width = row, len(self.names)
+        if len(cells) >= width and not _filled(cells[width:]):
+            return cells[:width]
+        cause = (
+            "a cell with an unquoted delimiter" if len(cells) > width else "a lost cell or a file cut short"
+        )
+        raise InputError(
+            f"Row {number:,} of the file has {len(cells):,} cells, but the header in row {self.header_row} "
+            f"has {width:,}; it starts with {_excerpt(cells)}. Look for {cause}, or set `delimiter` or "
+            "`header_row`."
+        )
+
+
+def _head(rows: Iterator[Row], first: int) -> list[Row]:
+    head: list[Row] = []
+    count = cells = 0
+    for row in rows:
+        if row[0] >= first:
+            head.append(row)
+            count, cells = count + any(row[1]), cells + len(row[1])
+        if count >= _SAMPLE_ROWS or (count >= _MIN_SAMPLE_ROWS and cells >= _SAMPLE_CELLS):
+            break
+    return head
+
+
+def _find_header(rows: list[Row], wanted: Sequence[Any]) -> Row:
+    counts = [_filled(cells) for _, cells in rows]
+    usual = sorted(counts)[len(counts) * 3 // 4]
+    broad = [(row, count) for row, count in zip(rows, counts, strict=True) if 2 * count >= usual]
+    names = {item for item in wanted if isinstance(item, str) and not _is_number(item)}
+    hits = [len(names.intersection(map(_tidy, row[1]))) if names else 0 for row, _ in broad]
+    if max(hits):  # of the rows that name the columns asked for, the fullest
+        return max(zip(hits, broad, strict=True), key=lambda pair: (pair[0], pair[1][1] >= usual - 1))[1][0]
+    wordy = None
+    for row, count in broad:
+        cells = row[1]
+        has_numbers = any(map(_is_number, cells))
+        if count + (not cells[0].strip()) >= usual:
+            if has_numbers and wordy:
+                return wordy
+            if has_numbers and not _could_be_names(cells):
+                raise InputError(
+                    f"The file seems to have no column names: row {row[0]} starts with {_excerpt(cells)}. "
+                    f"Add a row of names or, if these are the names, set header_row={row[0]}."
+                )
+            return row
+        wordy = wordy if has_numbers else row
+    return rows[0]
+
+
+def _could_be_names(cells: list[str]) -> bool:
+    """Words; or numbers that ascend, as years, wavelengths and pandas' default labels do."""
+    numeric = [cell.strip() for cell in cells if _is_number(cell)]
+    if 2 * len(numeric) <= _filled(cells):
+        return True
+    try:
+        values = [float(cell) for cell in numeric]
+    except ValueError:
+        return False
+    worded = len(numeric) < _filled(cells) and len(numeric) > 2
+    return values == sorted(set(values)) and (worded or all(cell.isdigit() for cell in numeric))
+
+
+def _excerpt(cells: list[str]) -> str:
+    return repr(", ".join(cell for cell in cells[:8] if cell.strip())[:50])

@@ -1,0 +1,150 @@
+"""Parquet files, of which each worker reads only its own columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distcde.errors import InputError
+from distcde.stats.kinds import Ints
+from distcde.tables.arrow import parse_arrow, restore_index, saved_index
+from distcde.tables.files.footer import Excerpt, Footer
+from distcde.tables.files.location import Location, Witness
+from distcde.tables.memory import ParsedReader
+from distcde.tables.names import listing
+from distcde.tables.parse import parse_words
+from distcde.tables.raw import Raw, stack
+from distcde.tables.table import Part, Table, refuse_duplicates
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Some columns of one file."""
+
+    witness: Witness
+    excerpt: Excerpt
+    schema: pa.Schema | None
+
+    def read(self) -> pa.Table:
+        with self.witness.open() as file:
+            try:
+                metadata = self.excerpt.metadata(file, self.schema)
+                remote = not self.witness.location.is_local
+                return pq.ParquetFile(file, metadata=metadata, pre_buffer=remote).read(use_threads=False)
+            except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+                raise InputError(
+                    f"Cannot read {self.witness.location} ({error}). Write or copy the file again."
+                ) from error
+
+
+class _ParquetReader:
+    def __init__(self, pieces: list[_Piece], names: list[str], categoricals: dict[str, bool]) -> None:
+        self.pieces, self.names, self.categoricals = pieces, names, categoricals
+
+    def arrow(self) -> pa.Table:
+        tables = [piece.read() for piece in self.pieces]
+        filled = [table for table in tables if table.num_rows] or tables[:1]
+        try:
+            return pa.concat_tables(filled, promote_options="permissive")
+        except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+            raise InputError(
+                f"The files store a column with different types ({error}). Write them with one schema."
+            ) from error
+
+    def read(self) -> Raw:
+        table = self.arrow()
+        columns = dict(zip(table.column_names, table.columns, strict=True))
+        del table
+        parsed = {name: parse_arrow(columns.pop(name), self.categoricals.get(name)) for name in list(columns)}
+        raw = stack([parsed[name] for name in self.names])
+        del parsed
+        pa.default_memory_pool().release_unused()  # Arrow would keep it, and Dask count it as in use
+        return raw
+
+
+class _ParquetPart(Part):
+    def __init__(self, files: Sequence[Location]) -> None:
+        self.witnesses = [Witness(file) for file in files]
+        known: dict[bytes, Any] = {}
+        self.footers = [_footer(file, known) for file in files]
+        self.schema = self.footers[0].schema
+        super().__init__(self.schema.names)
+        # For each distinct schema, where it keeps each of the first file's columns.
+        self.places: dict[int, Ints] = {}
+        for file, footer in zip(files, self.footers, strict=True):
+            if id(footer.schema) not in self.places:
+                names = footer.schema.names
+                refuse_duplicates(names)
+                if odd := sorted(map(str, set(names) ^ set(self.names))):
+                    raise InputError(
+                        f"{files[0]} and {file} have different columns: only one has {listing(odd)}. "
+                        "Files that are read together must hold rows of the same table."
+                    )
+                self.places[id(footer.schema)] = pd.Index(names).get_indexer(self.names)
+        self.categoricals = {
+            column["field_name"]: bool((column["metadata"] or {}).get("ordered"))
+            for column in (self.schema.pandas_metadata or {}).get("columns", [])
+            if column.get("pandas_type") == "categorical"
+        }
+
+    def reader(self, columns: Ints) -> _ParquetReader:
+        pieces, schemas = [], {}
+        for witness, footer in zip(self.witnesses, self.footers, strict=True):
+            key = id(footer.schema)
+            fields = np.unique(self.places[key][columns])
+            if key not in schemas:
+                chosen = [footer.schema.field(field) for field in fields.tolist()]
+                plain = all(pa.types.is_floating(f.type) or pa.types.is_integer(f.type) for f in chosen)
+                schemas[key] = None if plain else pa.schema(chosen)
+            pieces.append(_Piece(witness, footer.excerpt(fields), schemas[key]))
+        names = [str(self.names[column]) for column in columns.tolist()]
+        return _ParquetReader(
+            pieces, names, {n: self.categoricals[n] for n in names if n in self.categoricals}
+        )
+
+
+def _footer(file: Location, known: dict[bytes, Any]) -> Footer:
+    with file.open() as content:
+        try:
+            return Footer(content, known)
+        except (OSError, ValueError, IndexError) as error:
+            raise InputError(f"Cannot read {file} as Parquet: {error}. Write or copy it again.") from error
+
+
+class _FolderKeys(Part):
+    """The columns that a partitioned data set keeps in folder names, such as `year=2020`."""
+
+    def __init__(self, keys: pd.DataFrame, rows: list[int]) -> None:
+        super().__init__(keys.columns.tolist())
+        self.keys, self.rows = keys, rows
+
+    def reader(self, columns: Ints) -> ParsedReader:
+        coded = [pd.factorize(self.keys.iloc[:, column]) for column in columns]
+        return ParsedReader(
+            [parse_words(codes.repeat(self.rows), words.tolist(), typed_text=False) for codes, words in coded]
+        )
+
+
+def parquet_table(files: Sequence[Location], root: str) -> Table:
+    """The files' rows, one file after another. Folder names below `root` may hold further columns."""
+    part = _ParquetPart(files)
+    rows = [sum(footer.group_rows) for footer in part.footers]
+    folders = [file.path.removeprefix(root).split("/")[:-1] for file in files]
+    keys = pd.DataFrame(
+        [dict(map(unquote, name.split("=", 1)) for name in path if "=" in name) for path in folders]
+    )
+    keys = keys.drop(columns=part.names, errors="ignore").replace(_HIVE_NULL, None)
+    parts = [part, _FolderKeys(keys, rows)] if len(keys.columns) else [part]
+
+    stored = saved_index(part.schema)
+    names = [item for item in stored if isinstance(item, str)]
+    places = np.array([part.schema.get_field_index(name) for name in names], dtype=np.int64)
+    labels = part.reader(places).arrow().select(names) if names else None
+    return Table(parts, restore_index(labels, stored, sum(rows)), auxiliary=names)
