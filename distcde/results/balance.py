@@ -1,0 +1,176 @@
+"""How alike the arms of a study are: as observed, once weighted, and within propensity subclasses."""
+
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distcde.errors import InputError
+from distcde.parallel.runner import Runner
+from distcde.procedures.effects.subjects import code_treatment
+from distcde.procedures.sample import prepare
+from distcde.results.study import balancing_weights, checked_effect, passes_of
+from distcde.results.variables import Variable, diagnostics_of, require_result, settings_of, text_array
+from distcde.stats.effects.balance import moments, standardised_differences, welch_p_values
+from distcde.stats.effects.scores import Fitted
+from distcde.stats.kinds import Bools, Floats, Kind
+from distcde.tables.column import Column, Encoding, indicator_name
+from distcde.tables.names import exact
+from distcde.tables.sources import open_table
+
+_MAX_SUBCLASSES = 100
+_CELLS_AT_ONCE = 2**22
+_VARIABLES = {
+    "smd_before": Variable(("covariate",), "standardised difference, treated less control, as observed"),
+    "smd_after": Variable(("covariate",), "standardised difference under the effect's weights"),
+    "mean": Variable(("covariate", "arm"), "mean of the covariate"),
+    "sd": Variable(("covariate", "arm"), "standard deviation of the covariate"),
+    "p_value": Variable(("covariate",), "p-value of Welch's test for equal means"),
+    "subclass_p_value": Variable(
+        ("covariate", "subclass"), "the same within a subclass; NaN if too few rows"
+    ),
+    "outcome_mean": Variable(("outcome", "arm"), "mean of the outcome"),
+    "outcome_sd": Variable(("outcome", "arm"), "standard deviation of the outcome"),
+    "outcome_p_value": Variable(("outcome",), "p-value of Welch's test for equal means of the outcome"),
+    "count": Variable(("arm",), "rows"),
+    "subclass_count": Variable(("subclass", "arm"), "rows whose propensity lies in the subclass"),
+}
+
+
+def balance(
+    ds: xr.Dataset, data: Any = None, *, covariates: Any = None, effect: str = "ate", subclasses: int = 10
+) -> xr.Dataset:
+    """Summary statistics by arm, standardised differences, and t-tests within propensity subclasses.
+
+    Parameters
+    ----------
+    data : table or path, optional
+        The study's own input, to check every candidate. By default, only the columns that the study holds.
+    covariates : name, pattern or list, optional
+        Columns of `data` to check instead, such as excluded ones.
+    effect : {"ate", "att", "atc", "ato"}
+        Whose weights give `smd_after`.
+    subclasses : int, default 10
+        Equal intervals of the propensity. Trimmed rows are in none.
+    """
+    require_result(ds, "study", action="balance()")
+    effect = checked_effect(effect)
+    if not isinstance(subclasses, Integral) or not 1 <= subclasses <= _MAX_SUBCLASSES:
+        raise InputError(f"`subclasses` must be a count from 1 to {_MAX_SUBCLASSES}, but is {subclasses!r}.")
+    if data is None and covariates is not None:
+        raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
+
+    passes = passes_of(ds)
+    treated, y = passes[0].treated, passes[0].y
+    survey = ds["survey_weight"].to_numpy() if "survey_weight" in ds else np.ones(len(treated))
+    after = np.mean([balancing_weights(each, effect) for each in passes], axis=0)
+    names, members = _subclasses(passes, int(subclasses))
+    arms = np.array([np.ones_like(treated), treated, ~treated])
+
+    def compare(values: Floats) -> dict[str, Floats]:
+        means, variances, _ = zip(*(moments(values, survey * arm) for arm in arms), strict=True)
+        return {
+            "smd_before": standardised_differences(values, treated, survey, survey),
+            "smd_after": standardised_differences(values, treated, after, survey),
+            "mean": np.column_stack(means),
+            "sd": np.sqrt(np.column_stack(variances)),
+            "p_value": welch_p_values(values, treated, survey),
+            "subclass_p_value": np.column_stack(
+                [welch_p_values(values[:, rows], treated[rows], survey[rows]) for rows in members]
+            ),
+        }
+
+    terms, parts = [], [compare(y[:0])]
+    for columns in [_stored_columns(ds)] if data is None else _table_columns(ds, data, covariates):
+        for labels, values in _terms(columns, len(treated)):
+            terms += labels
+            parts.append(compare(values))
+    found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    found |= {f"outcome_{key}": value for key, value in compare(y).items()}
+    found |= {"count": arms.sum(axis=1), "subclass_count": members.astype(np.int64) @ arms.T}
+    return xr.Dataset(
+        {key: (each.dims, found[key], {"long_name": each.long_name}) for key, each in _VARIABLES.items()},
+        {
+            "covariate": text_array(terms),
+            "outcome": np.atleast_1d(ds["outcome"].to_numpy()),
+            "arm": text_array(["all", "treated", "control"]),
+            "subclass": text_array(names),
+        },
+        {"effect": effect},
+    )
+
+
+def _subclasses(passes: list[Fitted], count: int) -> tuple[list[str], Bools]:
+    """Each subclass's name and rows, by the mean propensity over the repeats that kept a row."""
+    kept = np.array([each.weights > 0 for each in passes])
+    total = np.where(kept, [each.propensity for each in passes], 0.0).sum(axis=0)
+    edges = np.arange(count + 1) / count
+    places = np.searchsorted(edges[1:-1], total / np.maximum(kept.sum(axis=0), 1), side="right")
+    names = [f"[{low:.3g}, {high:.3g}{']' if high == 1 else ')'}" for low, high in pairwise(edges)]
+    return names, (places == np.arange(count)[:, None]) & kept.any(axis=0)
+
+
+def _terms(columns: Iterable[Column], n: int) -> Iterator[tuple[list[str], Floats]]:
+    """Batches of numbers to compare: a column itself, or an indicator for each level of an unordered one."""
+    labels, rows = [], []
+    for column in columns:
+        terms: Iterable[tuple[str, Any]] = [(str(column.name), column.values)]
+        if column.kind == Kind.UNORDERED:
+            codes = np.unique(column.values)
+            levels = sorted(zip(column.labels(codes).tolist(), codes, strict=True))
+            shown = levels[-1:] if len(levels) == 2 else levels
+            terms = ((f"{column.name}={label}", column.values == code) for label, code in shown)
+        for label, values in terms:
+            labels.append(label)
+            rows.append(values)
+            if len(rows) * n >= _CELLS_AT_ONCE:
+                yield labels, np.array(rows, dtype=np.float64)
+                labels, rows = [], []
+    if rows:
+        yield labels, np.array(rows, dtype=np.float64)
+
+
+def _stored_columns(ds: xr.Dataset) -> list[Column]:
+    encodings = {str(record["name"]): Encoding.from_json(record) for record in diagnostics_of(ds)["columns"]}
+    values = ds["column_values"].transpose("column", "obs").to_numpy()
+    return [
+        Column(encodings[str(name)], row) for name, row in zip(ds["column"].to_numpy(), values, strict=True)
+    ]
+
+
+def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[Column]]:
+    """The study's rows of the user's table, a few columns at a time."""
+    settings, names = settings_of(ds), ds["covariate"].to_numpy().tolist()
+    if covariates is None:
+        candidates = set(map(str, names))
+        yield [column for column in _stored_columns(ds) if str(column.name) not in candidates]
+        # The 0/1 columns that mark imputed values are made again from their sources.
+        marks = {indicator_name(name) for name in names}
+        covariates = [name for name in names if name not in marks]
+    table = open_table(data, [settings["treatment"], *settings["outcome"]])
+    kinds = {
+        name: kind
+        for name, kind, status in zip(names, ds["kind"].to_numpy(), ds["status"].to_numpy(), strict=True)
+        if status == "ok" and exact(table, name) is not None
+    }
+    roles = {"treatment": [name for name in [settings["treatment"]] if exact(table, name) is not None]}
+    with Runner(progress=False) as runner:
+        if table.n != (expected := diagnostics_of(ds)["input_rows"]):
+            raise _other_table(f"it has {table.n:,} rows, not {expected:,}")
+        sample = prepare(runner, table, roles=roles, covariates=covariates, kinds=kinds, missing="impute")
+        sample = sample.take(np.isin(sample.rows, ds["obs"]))
+        for column in sample.roles["treatment"]:
+            if not np.array_equal(code_treatment(column, settings["treated"])[0].values, ds["treatment"]):
+                raise _other_table(f"its column {column.name!r} differs")
+        for positions in sample.batches(sample.usable, max(1, _CELLS_AT_ONCE // sample.input_rows)):
+            yield [column for column in sample.columns(runner, positions) if np.ptp(column.values) > 0]
+
+
+def _other_table(difference: str) -> InputError:
+    return InputError(
+        f"`data` is not the table that the study was run on: {difference}. Pass that table, with its rows "
+        "in the same order."
+    )

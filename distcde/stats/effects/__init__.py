@@ -1,0 +1,1 @@
+"""Treatment effects from fitted propensities and outcome means: folds, scores and diagnostics."""
