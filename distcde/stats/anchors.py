@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from distcde.stats.kinds import Floats, Ints
-from distcde.stats.ranks import mid_ranks
+from distcde.stats.ranks import copies, mid_ranks
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,7 @@ class Anchors:
     @classmethod
     def distinct(cls, keys: Floats) -> Self:
         """Every row, with equal rows of `keys` (n, d) counted once and weighted."""
-        cell = np.zeros(len(keys), dtype=np.int64)
-        for column in keys.T:
-            codes = np.unique(column, return_inverse=True)[1]
-            cell = np.unique(cell * (codes.max() + 1) + codes, return_inverse=True)[1]
-        _, rows, counts = np.unique(cell, return_index=True, return_counts=True)
+        _, rows, counts = np.unique(copies(keys.T, len(keys)), return_index=True, return_counts=True)
         return cls(rows, counts / len(keys), np.empty(0))
 
     @classmethod

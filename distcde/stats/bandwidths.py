@@ -7,11 +7,16 @@ import numpy as np
 
 from distcde.stats.kinds import Bools, Floats
 from distcde.stats.mixtures import Training
+from distcde.stats.ranks import copies
 from distcde.stats.smoother import Regressors, kernel_order
 
 PAPER_CONSTANT = 1.06
 # A normal sample's interquartile range, in standard deviations.
 _NORMAL_IQR = 1.349
+_HEAP_SHARE, _HEAP_OVER_MEDIAN = 0.05, 10
+_MANY_COPIES = 0.1
+# With heaps or copies, no bandwidth goes under this constant of the one-dimensional rule of thumb.
+_TIED_CONSTANT = 0.4
 
 
 def spread(values: Floats, robust: bool) -> float:
@@ -38,6 +43,13 @@ def resolution(values: Floats) -> float:
     return float(np.median(np.repeat(nearest, counts)))
 
 
+def heaped_share(values: Floats) -> float:
+    """The share of rows at the commonest value, if that stands far above the rest; else zero."""
+    counts = np.unique(values, return_counts=True)[1]
+    heaped = counts.max() >= max(_HEAP_SHARE * len(values), _HEAP_OVER_MEDIAN * np.median(counts))
+    return float(counts.max() / len(values)) if heaped else 0.0
+
+
 def rule_of_thumb(
     regressors: Regressors, spreads: Floats, members: Bools, constant: float, kernel: str, extra: int = 0
 ) -> tuple[float, Floats]:
@@ -61,23 +73,32 @@ class BandwidthRule:
     Attributes
     ----------
     spreads, floors : in the same order. With ties, CV would drive bandwidths to zero without floors.
+    heaped : the share of a continuous response that sits on one value, where that is a heap
+    copied : the share of rows that repeat an earlier one, where that is many
     """
 
     training: Training
     kernel: str
     spreads: Floats
     floors: Floats
+    heaped: float
+    copied: float
 
     @classmethod
     def of(cls, training: Training, kernel: str, robust: bool) -> Self:
-        columns = [training.y, *training.regressors.x.T]
+        columns, n = [training.y, *training.regressors.x.T], len(training.y)
         continuous = np.insert(training.regressors.continuous, 0, not training.discrete)
-        spreads = np.array([spread(column, robust) for column in columns])
-        floors = [
-            0.5 * resolution(each) if smooth else 0.0
-            for each, smooth in zip(columns, continuous, strict=True)
-        ]
-        return cls(training, kernel, spreads, np.where(continuous, np.maximum(floors, 1e-3 * spreads), 0.0))
+        spreads, floors = np.array([spread(column, robust) for column in columns]), np.zeros(len(columns))
+        smoothed = np.flatnonzero(continuous)
+        floors[smoothed] = [max(0.5 * resolution(columns[each]), 1e-3 * spreads[each]) for each in smoothed]
+        heaped = 0.0 if training.discrete else heaped_share(training.y)
+        # Rows of coarse columns coincide by chance, and their resolution already sets a floor.
+        fine = any(len(np.unique(columns[each])) > n**0.75 for each in smoothed)
+        copied = 1 - (copies(columns, n).max() + 1) / n if fine else 0.0
+        copied *= copied > _MANY_COPIES
+        tied = continuous & ((copied > 0) | ((np.arange(len(columns)) == 0) & (heaped > 0)))
+        floors = np.maximum(floors, tied * _TIED_CONSTANT * spreads * n**-0.2)
+        return cls(training, kernel, spreads, floors, heaped, copied)
 
     def __call__(self, members: Bools, constant: float) -> Floats:
         smoothed = not self.training.discrete

@@ -1,4 +1,4 @@
-"""The least-squares cross-validation criterion Î₁ − 2Î₂ of Hall, Racine and Li (appendix A.2)."""
+"""Leave-one-out terms of the least-squares criterion Î₁ − 2Î₂ of Hall, Racine and Li (appendix A.2)."""
 
 import numpy as np
 
@@ -7,26 +7,34 @@ from distcde.stats.mixtures import Mixtures, ResponseKernel, Training, batches, 
 from distcde.stats.smoother import Smoother
 
 
-def cv_losses(training: Training, bandwidths: Floats, kernel: str, rows: Ints) -> Floats:
-    """Each row's term ∫f̂₋ᵢ² − 2·f̂₋ᵢ(yᵢ) of the criterion, at a cost of O(n) a row.
+def left_out_terms(training: Training, bandwidths: Floats, kernel: str, rows: Ints) -> Floats:
+    """∫f̂₋ᵢ² and f̂₋ᵢ(yᵢ) for each row, as (2, rows), at a cost of O(n) a row.
 
     `bandwidths` holds the response's, which a discrete response ignores, and then the regressors'.
-    For a discrete response the term is the leave-one-out Brier score less one.
+    For a discrete response the integral is a sum, and the criterion is the Brier score less one.
     """
     smoother = Smoother(training.regressors, bandwidths[1:], kernel)
     own = training.places[rows].astype(np.int64)
+    terms = np.empty((2, len(own)))
     if training.discrete:
-        shares, _ = level_shares(smoother, training.y, smoother.x[own], own)
-        observed = shares[np.arange(len(own)), np.searchsorted(training.levels, training.y[own])]
-        return (shares**2).sum(axis=1) - 2 * observed
+        levels = training.levels
+        for batch in batches(len(own), 8 * len(levels)):
+            shares, _ = level_shares(smoother, training.y, smoother.x[own[batch]], own[batch])
+            observed = np.searchsorted(levels, training.y[own[batch]])
+            terms[:, batch] = (shares**2).sum(axis=1), shares[np.arange(len(shares)), observed]
+        return terms
     response = ResponseKernel(training.y, bandwidths[0], kernel)
-    losses = np.empty(len(own))
     for batch in batches(len(own), response.bytes_per_query):
-        square, height = Mixtures(smoother, response, smoother.x[own[batch]], own[batch]).losses(own[batch])
-        losses[batch] = square - 2 * height
-    return losses
+        terms[:, batch] = Mixtures(smoother, response, smoother.x[own[batch]], own[batch]).losses(own[batch])
+    return terms
 
 
-def cv_table(training: Training, candidates: Floats, kernel: str, rows: Ints) -> Floats:
-    """`cv_losses` (candidates, rows) for several bandwidth vectors."""
-    return np.array([cv_losses(training, bandwidths, kernel, rows) for bandwidths in candidates])
+def cv_losses(training: Training, candidates: Floats, kernel: str, rows: Ints) -> Floats:
+    """Each row's term of the criterion, (candidates, rows), for several bandwidth vectors."""
+    terms = (left_out_terms(training, bandwidths, kernel, rows) for bandwidths in candidates)
+    return np.array([square - 2 * height for square, height in terms])
+
+
+def left_out_densities(training: Training, candidates: Floats, kernel: str, rows: Ints) -> Floats:
+    """f̂₋ᵢ(yᵢ), (candidates, rows), for several bandwidth vectors."""
+    return np.array([left_out_terms(training, bandwidths, kernel, rows)[1] for bandwidths in candidates])

@@ -56,6 +56,19 @@ def gaussian_values(
 
 
 @jit
+def gaussian_stencils(cells: Floats, fourth: bool, points: Floats, out: Floats) -> None:
+    """Each moment's coefficient in the density and the CDF at each point; `out` is (2, points, cells, MOMENTS)."""
+    out[:] = 0.0
+    for i in range(len(points)):
+        for cell in range(len(cells)):
+            apart = points[i] / CELL - cells[cell]
+            if apart > REACH:
+                out[1, i, cell, 0] = 1.0
+            elif apart >= -REACH:
+                _series(apart * CELL, fourth, out[0, i, cell], out[1, i, cell])
+
+
+@jit
 def gaussian_losses(
     moments: Floats, nodes: Ints, fourth: bool, own_cells: Ints, own_offsets: Floats, out: Floats
 ) -> None:

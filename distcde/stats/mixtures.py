@@ -1,4 +1,4 @@
-"""The conditional distributions that a smoother gives at a batch of query rows (equations 2.11 and 2.19)."""
+"""The conditional distributions that a smoother gives at a batch of query rows (equations 2.11 and 2.16)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -97,6 +97,21 @@ class Mixtures:
         else:
             loops.gaussian_values(self._parts, response.cells, response.fourth, rows, scaled, density, cdf)
         return density / response.bandwidth, cdf
+
+    def on_grid(self, grid: Floats) -> Floats:
+        """The density and CDF of every mixture at the same points, as (2, mixtures, points)."""
+        response, count = self._response, len(self._parts)
+        if response.compact:
+            flat = self.values(np.repeat(np.arange(count), len(grid)), np.tile(grid, count))
+            return np.reshape(flat, (2, count, len(grid)))
+        scaled, out = plain((grid - response.origin) / response.bandwidth), np.empty((2, count, len(grid)))
+        for batch in batches(len(grid), 2 * response.bytes_per_query):
+            stencils = np.empty((2, len(scaled[batch]), *self._parts.shape[1:]))
+            loops.gaussian_stencils(response.cells, response.fourth, scaled[batch], stencils)
+            by_point = stencils.reshape(2, stencils.shape[1], -1).transpose(0, 2, 1)
+            out[:, :, batch] = self._parts.reshape(count, -1) @ by_point
+        out[0] /= response.bandwidth
+        return out
 
     def losses(self, own: Ints) -> tuple[Floats, Floats]:
         """∫f̂², and f̂ at the response of the training row `own`, for each mixture."""

@@ -1,5 +1,7 @@
 """Sort orders and ranks of many columns at once. Blocks are (columns, n)."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -88,3 +90,13 @@ def mid_ranks(block: Floats) -> Floats:
 
 def normal_scores(block: Floats) -> Floats:
     return ndtri(mid_ranks(block))
+
+
+def copies(columns: Iterable[Floats], n: int) -> Ints:
+    """A code for each row that equal rows, and only they, share."""
+    cell = np.zeros(n, dtype=np.int64)
+    for column in columns:
+        if cell.max() + 1 < n:
+            codes = np.unique(column, return_inverse=True)[1]
+            cell = np.unique(cell * (codes.max() + 1) + codes, return_inverse=True)[1]
+    return cell

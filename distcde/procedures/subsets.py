@@ -1,0 +1,122 @@
+"""Modified CV: the criterion at rule-of-thumb bandwidths, for subsets of the regressors (section 2.3)."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from distcde.procedures.criterion import Criterion
+from distcde.stats.anchors import Anchors
+from distcde.stats.kinds import Bools, Floats
+
+Subset = frozenset[int]
+
+# Past this many regressors in doubt, the search is greedy.
+MAX_EXHAUSTIVE = 8
+# The constants c of h = c·sd·n^(−1/(2r+d)). The search starts with four, and goes on when an edge wins.
+_CONSTANTS = (0.05, 0.07, 0.1, 0.14, 0.19, 0.26, 0.35, 0.46, 0.61, 0.8, 1.06, 1.4, 1.85, 2.45, 3.25, 4.3)
+_FIRST_STEPS = range(10, 14)
+# With sampled anchors, this many contenders are compared again on this many times the anchors.
+_RUN_OFFS = ((1, 16), (4, 6), (16, 3))
+_DOUBT_IN_STD_ERRORS = 2.5
+_ROUNDING = 1e-10
+
+
+class SubsetSearch:
+    """Remembers each subset's scores, so that a pool can grow without any being evaluated twice.
+
+    `criterion` may be replaced by one with further regressors at the end.
+
+    Attributes
+    ----------
+    undecided : regressors that were left out because sampled anchors could not show that they help
+    """
+
+    def __init__(
+        self, criterion: Criterion, draw: Callable[[int | None], Anchors], count: int | None
+    ) -> None:
+        self.criterion, self._draw, self._count = criterion, draw, count
+        self.anchors = draw(count)
+        self._scores: dict[Subset, dict[int, float]] = {}
+        self.undecided: Subset = frozenset()
+
+    @property
+    def tried(self) -> list[Subset]:
+        return list(self._scores)
+
+    def cv(self, subset: Subset) -> float:
+        return min(self._scores[subset].values())
+
+    def members(self, subset: Subset) -> Bools:
+        return np.isin(np.arange(len(self.criterion.training.regressors.kinds)), list(subset))
+
+    def constant(self, subset: Subset) -> float:
+        return _CONSTANTS[self._best_step(subset)]
+
+    def bandwidths(self, subset: Subset) -> Floats:
+        return self.criterion.rule(self.members(subset), self.constant(subset))
+
+    def best(self, fixed: Subset, free: Sequence[int]) -> Subset:
+        """The subset that holds all of `fixed` and has the lowest CV."""
+        if len(free) <= MAX_EXHAUSTIVE:
+            sizes = range(len(free) + 1)
+            self._evaluate(fixed.union(extra) for size in sizes for extra in combinations(free, size))
+        else:
+            self._evaluate([fixed])
+            current = None
+            while current != self._leader():
+                current = self._leader()
+                self._evaluate(current ^ {regressor} for regressor in free)
+        return self._leader() if self.anchors.exact or not free else self._run_off()
+
+    def _best_step(self, subset: Subset) -> int:
+        """Of steps that tie, as when no bandwidth depends on c, the one nearest to the middle of the grid."""
+        scores = self._scores[subset]
+        return min(scores, key=lambda step: (scores[step], abs(step - _FIRST_STEPS[1])))
+
+    def _leader(self) -> Subset:
+        lowest = min(map(self.cv, self._scores))
+        level = [subset for subset in self._scores if self.cv(subset) <= lowest + _ROUNDING * abs(lowest)]
+        return min(level, key=len)
+
+    def _evaluate(self, subsets: Iterable[Subset]) -> None:
+        wanted = [(subset, step) for subset in subsets if subset not in self._scores for step in _FIRST_STEPS]
+        while wanted:
+            rule = self.criterion.rule
+            candidates = np.array([rule(self.members(subset), _CONSTANTS[step]) for subset, step in wanted])
+            values = self.criterion.values("refine", candidates, self.anchors)
+            for (subset, step), value in zip(wanted, values, strict=True):
+                self._scores.setdefault(subset, {})[step] = float(value)
+            wanted = self._beyond_the_edge()
+
+    def _beyond_the_edge(self) -> list[tuple[Subset, int]]:
+        """If the leader's c lies at or past an edge of the grid, the next c of each subset that leans so."""
+        leading = self._best_step(self._leader())
+        direction = (leading >= _FIRST_STEPS[-1]) - (leading <= _FIRST_STEPS[0])
+        following = [(subset, self._best_step(subset) + direction) for subset in self._scores]
+        return [
+            (subset, step)
+            for subset, step in following
+            if step not in self._scores[subset] and 0 <= step < len(_CONSTANTS)
+        ]
+
+    def _run_off(self) -> Subset:
+        """The smallest subset that is not clearly worse than the best, on more anchors while one exists."""
+        contenders = sorted(self._scores, key=self.cv)
+        for factor, most in _RUN_OFFS:
+            smallest = min(contenders[: _RUN_OFFS[0][1]], key=len)
+            contenders = list(dict.fromkeys([*contenders[: most - 1], smallest]))
+            anchors = self._draw(self._count and factor * self._count)
+            losses = self.criterion.losses("refine", np.array([*map(self.bandwidths, contenders)]), anchors)
+            excess = losses - losses[anchors.mean(losses).argmin()]
+            gaps, errors = anchors.mean(excess), np.sqrt(anchors.variance(excess))
+            close = [
+                place for place in np.argsort(gaps) if gaps[place] <= _DOUBT_IN_STD_ERRORS * errors[place]
+            ]
+            contenders = [contenders[place] for place in close]
+            # Rivals that only add regressors to the best would lose a tie anyway.
+            if all(subset >= contenders[0] for subset in contenders):
+                break
+        chosen = min(contenders, key=len)
+        self.undecided = contenders[0] - chosen
+        return chosen

@@ -1,0 +1,138 @@
+"""Results on disk, as netCDF or Zarr. Neither holds code, so loading runs none."""
+
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import distcde.results.accessor  # noqa: F401  (registers `cde`)
+from distcde.errors import InputError
+from distcde.results.variables import FORMAT_VERSION, RESULTS, require_result
+
+PathLike = str | os.PathLike[str]
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".h5")
+
+
+def _local(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or "://" in str(path):
+        raise InputError(f"A result is saved to, and loaded from, a local path, not {path!r}.")
+    return Path(path).expanduser()
+
+
+def check_destination(path: PathLike) -> Path:
+    """Raise now what `save` would raise about this path."""
+    target = _local(path)
+    suffix = target.suffix.lower()
+    if suffix not in (*_NETCDF_SUFFIXES, ".zarr"):
+        raise InputError(f"Cannot tell the format of {str(path)!r}. End the name in .nc or .zarr.")
+    target = target.resolve()
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot save to {str(path)!r}: the folder does not exist. Create it first.")
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot save to {str(path)!r}: the folder cannot be written. Name another.")
+    if target.is_dir() and any(target.iterdir()) and not (suffix == ".zarr" and _holds_result(target)):
+        raise InputError(
+            f"{str(path)!r} is a folder that holds something other than a distcde result, so it will not "
+            "be replaced. Name another path."
+        )
+    return target
+
+
+def _holds_result(folder: Path) -> bool:
+    metadata = folder / "zarr.json"
+    return metadata.is_file() and b'"distcde_version"' in metadata.read_bytes()
+
+
+def save(result: xr.Dataset, path: PathLike) -> None:
+    """Write a result whole, or not at all: if this fails, a file that was there stays as it was.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `screen`, `fit_density` or `estimate_ate`. It holds the rows of the columns that it used.
+    path : str or path
+        Ends in `.nc` for netCDF, or `.zarr` for Zarr.
+    """
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"save takes the result and then the path, but got a {type(result).__name__} first.")
+    require_result(result)
+    target = check_destination(path)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    bare = result.drop_encoding()
+    try:
+        if _local(path).suffix.lower() == ".zarr":
+            bare.to_zarr(partial, mode="w-", consolidated=False)
+        else:
+            bare.to_netcdf(partial, engine="h5netcdf")
+            with open(partial, "r+b") as file:
+                os.fsync(file.fileno())
+        _swap(partial, target)
+    finally:
+        _remove(partial)
+
+
+def _swap(new: Path, target: Path) -> None:
+    if not target.exists() or (new.is_file() and target.is_file()):
+        new.replace(target)
+        return
+    # No system call replaces a folder, so the old one steps aside until the new one is in place.
+    old = new.with_suffix(".previous")
+    target.rename(old)
+    try:
+        new.rename(target)
+    except BaseException:
+        old.rename(target)
+        raise
+    _remove(old)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def load(path: PathLike) -> xr.Dataset:
+    """Read a saved result into memory, with the `cde` accessor ready.
+
+    Parameters
+    ----------
+    path : str or path
+        A netCDF file or a Zarr folder that `save` wrote, in this release or an earlier one.
+    """
+    source = _local(path)
+    if not source.exists():
+        raise InputError(f"There is no file {str(path)!r}.")
+    options: dict[str, Any] = {"engine": "h5netcdf"}
+    if source.is_dir():
+        options = {"engine": "zarr", "consolidated": False}
+    try:
+        result = xr.load_dataset(source, **options)
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{str(path)!r} is damaged, or is not a result that distcde.save wrote ({error})."
+        ) from error
+    version = result.attrs.get("format_version")
+    if result.attrs.get("result") not in RESULTS or not isinstance(version, int | np.integer):
+        raise InputError(f"{str(path)!r} holds a Dataset, but not a result that distcde.save wrote.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{str(path)!r} was saved by distcde {result.attrs.get('distcde_version')} in format {version}, "
+            f"and this release reads formats up to {FORMAT_VERSION}. Upgrade distcde."
+        )
+    result.attrs["format_version"] = int(version)
+    return _with_object_text(result.drop_encoding())
+
+
+def _with_object_text(result: xr.Dataset) -> xr.Dataset:
+    """Each format gives text back as a string type of its own, which the other cannot always write."""
+    for name, variable in list(result.variables.items()):
+        if variable.dtype.kind in "UT":
+            text = variable.values.astype(object) if variable.size else np.empty(variable.shape, dtype="<U1")
+            result[name] = xr.Variable(variable.dims, text, variable.attrs)
+    return result

@@ -1,0 +1,133 @@
+"""Each variable of a result is declared once, here or beside the code that fills it."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from distcde.errors import InputError
+from distcde.tables.column import Name
+from distcde.version import __version__
+
+FORMAT_VERSION = 1
+RESULTS = {"screen": "screen", "fit": "fit_density", "study": "estimate_ate"}
+
+
+@dataclass(frozen=True)
+class Variable:
+    dims: tuple[str, ...]
+    long_name: str
+
+
+@dataclass
+class Contents:
+    """Part of a result, before it is labelled."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    coords: dict[str, Any] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+
+SHARED = {
+    "covariate": Variable(("covariate",), "candidate covariate"),
+    "regressor": Variable(("regressor",), "given column or member of the pool"),
+    "obs": Variable(("obs",), "position of the row in the input"),
+    "obs_label": Variable(("obs",), "label of the row in the input"),
+    "rho": Variable(("covariate",), "mean conditional Kolmogorov-Smirnov distance"),
+    "rho_std_error": Variable(("covariate",), "standard error of rho from sampling anchors; 0 when exact"),
+    "rho_anchors": Variable(("covariate",), "rows that rho is the mean over"),
+    "screen_p_value": Variable(("covariate",), "p-value for independence of the response, given W"),
+    "screen_q_value": Variable(("covariate",), "screen_p_value adjusted for the false discovery rate"),
+    "kind": Variable(("covariate",), "continuous, ordered or unordered"),
+    "status": Variable(("covariate",), "ok, or why the covariate was set aside"),
+    "selected": Variable(("covariate",), "directly relevant to the response or treatment"),
+    "bandwidth": Variable(("regressor",), "h or lambda; inf or the bound of lambda where smoothed out"),
+    "in_model": Variable(("regressor",), "used by the chosen model"),
+    "subset_cv": Variable(("subset",), "cross-validation criterion of the subset"),
+    "subset_member": Variable(("subset", "regressor"), "whether the subset holds the regressor"),
+}
+
+
+def text_array(texts: Sequence[str]) -> NDArray[Any]:
+    """Text as both file formats keep it: objects, unless there are none, which would come back as floats."""
+    return np.array(texts, dtype=object if len(texts) else "<U1")
+
+
+def name_labels(names: Sequence[Name]) -> NDArray[Any]:
+    """Column names as a coordinate: integers if they all are, and otherwise text."""
+    if len(names) and all(isinstance(name, int) for name in names):
+        return np.array(names, dtype=np.int64)
+    return text_array([str(name) for name in names])
+
+
+def to_json(record: Any) -> str:
+    """Standard JSON, in which a number that is not finite becomes null."""
+    return json.dumps(_plain(record), ensure_ascii=False, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def assemble(
+    result: str,
+    registry: Mapping[str, Variable],
+    values: Mapping[str, Any],
+    coords: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    diagnostics: Mapping[str, Any],
+) -> xr.Dataset:
+    """Label arrays with the dims and meanings in `registry`, which adds to `SHARED`."""
+    known = {**SHARED, **registry}
+
+    def labelled(name: str, array: Any) -> xr.Variable:
+        return xr.Variable(known[name].dims, array, {"long_name": known[name].long_name})
+
+    return xr.Dataset(
+        {name: labelled(name, array) for name, array in values.items()},
+        {name: labelled(name, array) if name in known else array for name, array in coords.items()},
+        {
+            "result": result,
+            "format_version": FORMAT_VERSION,
+            "distcde_version": __version__,
+            "settings": to_json(settings),
+            "diagnostics": to_json(diagnostics),
+        },
+    )
+
+
+def require_result(ds: xr.Dataset, *wanted: str, action: str = "This") -> str:
+    """Which result `ds` is, if it is one of those `wanted` (by default any)."""
+    result = ds.attrs.get("result")
+    if result not in RESULTS or "settings" not in ds.attrs:
+        raise InputError(
+            "This Dataset is no distcde result, or has lost its attributes, as it can in arithmetic or a "
+            "merge. Use the Dataset that screen, fit_density, estimate_ate or load returned."
+        )
+    if wanted and result not in wanted:
+        makers = " or ".join(RESULTS[each] for each in wanted)
+        raise InputError(f"{action} needs a result of {makers}, but this is one of {RESULTS[result]}.")
+    return result
+
+
+def settings_of(ds: xr.Dataset) -> dict[str, Any]:
+    require_result(ds)
+    return json.loads(ds.attrs["settings"])
+
+
+def diagnostics_of(ds: xr.Dataset) -> dict[str, Any]:
+    require_result(ds)
+    return json.loads(ds.attrs["diagnostics"])
