@@ -12,11 +12,12 @@ from distcde.errors import InputError
 from distcde.stats.kinds import Floats, Kind
 from distcde.tables.coding import level_numbers
 from distcde.tables.column import Encoding, Label
-from distcde.tables.names import exact, hint, listing
+from distcde.tables.names import exact, find, hint, listing
 from distcde.tables.parse import LARGEST_EXACT, to_label
 from distcde.tables.raw import Form
 from distcde.tables.rows import storable_labels
 from distcde.tables.sources import open_table
+from distcde.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,22 @@ def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
             column = list(positions).index(encoding.source)
             values[:, place] = _encode(raw.numbers[column], raw.form(column), encoding, warnings)
     return NewRows(values, storable_labels(table.index), warnings)
+
+
+def kept_columns(table: Table, names: Sequence[str]) -> dict[str, list[Any]]:
+    """The columns so named, to be copied beside predictions: labels, numbers or dates, and None for a gap."""
+    kept = {}
+    for position in (position for name in names for position in find(table, name, "keep")):
+        raw = table.read([position])
+        numbers, form = raw.numbers[0], raw.form(0)
+        codes, seen = pd.factorize(numbers)
+        if form.dates:
+            stamps = pd.to_datetime(seen.astype(np.float64), unit="D").round("ms")
+            labels: list[Any] = stamps.astype(str).tolist()
+        else:
+            labels = [to_label(value) if form.levels is None else form.levels[int(value)] for value in seen]
+        kept[str(table.names[position])] = np.array([*labels, None], dtype=object)[codes].tolist()
+    return kept
 
 
 def _encode(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:

@@ -30,7 +30,7 @@ def workbook_table(file: Location, options: DataFile, wanted: Sequence[Any], scr
             margin = sheets[name].start[1]  # type: ignore[index]
     except CalamineError as error:
         raise InputError(
-            f"Cannot read {file} as a workbook ({error}). Save it again as .xlsx without a password, or as CSV."
+            f"Cannot read {file} as a workbook ({error}). Save it as .xlsx without a password, or as CSV."
         ) from error
     numbered = ((number, [_text(cell) for cell in row[margin:]]) for number, row in enumerate(rows, 1))
     layout = Layout(numbered, wanted, options.header_row)

@@ -1,0 +1,6 @@
+"""`python -m distcde`."""
+
+from distcde.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="distcde")
