@@ -94,7 +94,7 @@ class Checkpoint:
             partial.unlink(missing_ok=True)
 
     def settle_capacity(self, cores: int, memory: int) -> tuple[int, int]:
-        """The capacity that the first run planned for, so that a rerun on other workers cuts the same tasks."""
+        """The first run's capacity, so that a rerun on other workers cuts the same tasks."""
         first = self.read("capacity")
         if first is not MISSING and memory >= _MEMORY_SLACK * first[1]:
             return first

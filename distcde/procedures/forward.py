@@ -1,4 +1,4 @@
-"""Selection in `auto`: forward steps with a calibrated test, a backward check, and CV for what is in doubt."""
+"""Selection in `auto`: forward steps with a calibrated test, a backward check, and CV for the doubtful."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -13,9 +13,10 @@ Subset = frozenset[int]
 
 # Past this many regressors in doubt, the search is greedy.
 MAX_EXHAUSTIVE = 8
-# The constants c of h = c·sd·n^(−1/(2r+d)). The search starts with four, and goes on when an edge wins.
+# The constants c of h = c·sd·n^(−1/(2r+d)). Each subset takes the best of four, and the search goes
+# beyond those when an edge wins.
 _CONSTANTS = (0.05, 0.07, 0.1, 0.14, 0.19, 0.26, 0.35, 0.46, 0.61, 0.8, 1.06, 1.4, 1.85, 2.45, 3.25, 4.3)
-_FIRST_STEPS = range(10, 14)
+_USUAL_STEPS = range(10, 14)
 # With sampled anchors, this many contenders are compared again on this many times the anchors.
 _RUN_OFFS = ((1, 16), (4, 6), (16, 3))
 _DOUBT_IN_STD_ERRORS = 2.5
@@ -48,7 +49,9 @@ class SubsetSearch:
         return min(self._scores[subset].values())
 
     def members(self, subset: Subset) -> Bools:
-        return np.isin(np.arange(len(self.criterion.training.regressors.kinds)), list(subset))
+        return np.array(
+            [each in subset for each in range(len(self.criterion.training.regressors.kinds))], dtype=bool
+        )
 
     def constant(self, subset: Subset) -> float:
         return _CONSTANTS[self._best_step(subset)]
@@ -70,9 +73,9 @@ class SubsetSearch:
         return self._leader() if self.anchors.exact or not free else self._run_off()
 
     def _best_step(self, subset: Subset) -> int:
-        """Of steps that tie, as when no bandwidth depends on c, the one nearest to the middle of the grid."""
+        """Of steps that tie, as when no bandwidth depends on c, the one nearest to the first."""
         scores = self._scores[subset]
-        return min(scores, key=lambda step: (scores[step], abs(step - _FIRST_STEPS[1])))
+        return min(scores, key=lambda step: (scores[step], abs(step - _USUAL_STEPS[0])))
 
     def _leader(self) -> Subset:
         lowest = min(map(self.cv, self._scores))
@@ -80,25 +83,27 @@ class SubsetSearch:
         return min(level, key=len)
 
     def _evaluate(self, subsets: Iterable[Subset]) -> None:
-        wanted = [(subset, step) for subset in subsets if subset not in self._scores for step in _FIRST_STEPS]
+        fresh = [subset for subset in subsets if subset not in self._scores]
+        wanted = [(subset, step) for subset in fresh for step in _USUAL_STEPS[:2]]
         while wanted:
             rule = self.criterion.rule
             candidates = np.array([rule(self.members(subset), _CONSTANTS[step]) for subset, step in wanted])
             values = self.criterion.values("refine", candidates, self.anchors)
             for (subset, step), value in zip(wanted, values, strict=True):
                 self._scores.setdefault(subset, {})[step] = float(value)
-            wanted = self._beyond_the_edge()
+            wanted = self._downhill(1, _USUAL_STEPS) or self._beyond_the_edge()
 
-    def _beyond_the_edge(self) -> list[tuple[Subset, int]]:
-        """If the leader's c lies at or past an edge of the grid, the next c of each subset that leans so."""
-        leading = self._best_step(self._leader())
-        direction = (leading >= _FIRST_STEPS[-1]) - (leading <= _FIRST_STEPS[0])
+    def _downhill(self, direction: int, steps: range) -> list[tuple[Subset, int]]:
+        """The next c of each subset whose CV still falls in this direction. CV has one valley in c."""
         following = [(subset, self._best_step(subset) + direction) for subset in self._scores]
         return [
-            (subset, step)
-            for subset, step in following
-            if step not in self._scores[subset] and 0 <= step < len(_CONSTANTS)
+            (subset, step) for subset, step in following if step in steps and step not in self._scores[subset]
         ]
+
+    def _beyond_the_edge(self) -> list[tuple[Subset, int]]:
+        leading = self._best_step(self._leader())
+        direction = (leading >= _USUAL_STEPS[-1]) - (leading <= _USUAL_STEPS[0])
+        return self._downhill(direction, range(len(_CONSTANTS)))
 
     def _run_off(self) -> Subset:
         """The smallest subset that is not clearly worse than the best, on more anchors while one exists."""

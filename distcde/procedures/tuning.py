@@ -11,7 +11,8 @@ from distcde.stats.kinds import Bools, Floats
 
 # The search runs over log(h / spread) and logit(λ / its upper bound), within these limits.
 _WIDEST, _NARROWEST_DISCRETE = 4.0, -12.0
-_GRADIENT_STEP = 1e-4
+# Large enough to drown the rounding of single precision.
+_GRADIENT_STEP = 5e-3
 
 
 class BandwidthSpace:

@@ -47,7 +47,7 @@ class Accessor:
         return diagnostics_of(self._ds)
 
     def pdf(self, new: Any, y: Any = None) -> xr.DataArray:
-        """The density (for a discrete response, the probability) at each row's response, or on the grid `y`."""
+        """The density (or a discrete response's probability) at each row's response, or on the grid `y`."""
         return Prediction(self._ds, new, "pdf", observed=y is None).evaluate("pdf", y)
 
     def logpdf(self, new: Any, y: Any = None) -> xr.DataArray:

@@ -4,6 +4,7 @@ import numpy as np
 
 from distcde.stats.kinds import Floats, Ints
 from distcde.stats.mixtures import Mixtures, ResponseKernel, Training, batches, level_shares
+from distcde.stats.single import single_terms
 from distcde.stats.smoother import Smoother
 
 
@@ -14,16 +15,28 @@ def left_out_terms(training: Training, bandwidths: Floats, kernel: str, rows: In
     For a discrete response the integral is a sum, and the criterion is the Brier score less one.
     """
     smoother = Smoother(training.regressors, bandwidths[1:], kernel)
+    response = None if training.discrete else ResponseKernel(training.y, bandwidths[0], kernel)
     own = training.places[rows].astype(np.int64)
+    terms = np.full((2, len(own)), np.nan)
+    if kernel == "gaussian":
+        terms = single_terms(smoother, training.y, response, own)
+    left = np.flatnonzero(np.isnan(terms[0]))
+    if len(left):
+        terms[:, left] = _double_terms(smoother, training, response, own[left])
+    return terms
+
+
+def _double_terms(
+    smoother: Smoother, training: Training, response: ResponseKernel | None, own: Ints
+) -> Floats:
     terms = np.empty((2, len(own)))
-    if training.discrete:
+    if response is None:
         levels = training.levels
         for batch in batches(len(own), 8 * len(levels)):
             shares, _ = level_shares(smoother, training.y, smoother.x[own[batch]], own[batch])
             observed = np.searchsorted(levels, training.y[own[batch]])
             terms[:, batch] = (shares**2).sum(axis=1), shares[np.arange(len(shares)), observed]
         return terms
-    response = ResponseKernel(training.y, bandwidths[0], kernel)
     for batch in batches(len(own), response.bytes_per_query):
         terms[:, batch] = Mixtures(smoother, response, smoother.x[own[batch]], own[batch]).losses(own[batch])
     return terms

@@ -7,13 +7,13 @@ and looks for one kind of dependence. The probes' p-values are then combined.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.special import ndtri
 
 from distcde.stats.basis import Profile, conditioning_basis, indicators, residuals, trend, waves
-from distcde.stats.kinds import Bools, Floats, Ints, Kind
+from distcde.stats.kinds import Floats, Ints, Kind
 from distcde.stats.ranks import mid_ranks
 from distcde.stats.tails import combine, log_chi_square_tail
 
@@ -25,7 +25,7 @@ _FAR_TAIL = np.log(0.003)
 # A rare X that never meets a rare Y looks almost free of noise. Its variance is held to this share of
 # what constant variances would give.
 _LEAST_VARIANCE = 0.6
-_FLAT = 1e-10
+_FLAT = 1e-6
 _VALUES_AT_ONCE = 2**19
 _ROWS_AT_ONCE = 2048
 
@@ -67,6 +67,12 @@ def _pair_products(features: Floats) -> Floats:
     return out
 
 
+def _grams(features: Floats) -> Floats:
+    """Each column's matrix of inner products, from features (k, columns, any)."""
+    by_column = features.transpose(1, 0, 2)
+    return by_column @ by_column.transpose(0, 2, 1)
+
+
 def _modifiers(profiles: Sequence[Profile]) -> list[Profile]:
     """The columns of Z that may modify an effect: the first, which are W, and the latest."""
     varying = [profile for profile in profiles if profile.levels > 1]
@@ -91,7 +97,7 @@ class DependenceTest:
         self._degrees = max(n - len(self.basis), 1)
         self.probes: list[Probe] = []
         left = residuals(features, self.basis)
-        if (left**2).sum() <= _FLAT * n:
+        if (left**2).sum() <= _FLAT**2 * n:
             return
         if not labelled:
             # Ranks of what Z leaves unexplained show a candidate more sharply than ranks of y itself.
@@ -160,9 +166,8 @@ class DependenceTest:
         """`features` is (k, columns, n)."""
         size, count, n = features.shape
         flat = features.reshape(-1, n)
-        flat -= (flat @ self.basis.T) @ self.basis
-        by_column = features.transpose(1, 0, 2)
-        gram = by_column @ by_column.transpose(0, 2, 1)
+        fitted = (flat @ self.basis.T).reshape(size, count, -1)
+        gram = _grams(features) - _grams(fitted)
         # What is left of a function of Z is rounding error, and must not pass for a signal.
         alive = gram.diagonal(axis1=1, axis2=2) > _FLAT * n
         probes = [probe for probe in self.probes if probe.for_factors or not factor]
@@ -179,8 +184,12 @@ class DependenceTest:
         steady = combine(np.array([*map(log_chi_square_tail, statistics, spectra)]), shares)
         wanted = (steady < under) | (under == 0)
         if wanted.any():
+            left = features if wanted.all() else features[:, wanted]
+            left -= (fitted[:, wanted].reshape(-1, len(self.basis)) @ self.basis).reshape(left.shape)
             tails = []
-            for index, covariance in enumerate(self._covariances(features, wanted, probes, weights)):
+            for index, covariance in enumerate(
+                self._covariances(left, probes, [each[wanted] for each in weights])
+            ):
                 spectrum = np.linalg.eigvalsh(covariance)
                 least = _LEAST_VARIANCE * spectra[index][wanted].sum(axis=1)
                 spectrum *= np.maximum(1, least / np.maximum(spectrum.sum(axis=1), 1e-300))[:, None]
@@ -189,11 +198,8 @@ class DependenceTest:
             steady[wanted] = np.where(robust < _FAR_TAIL, np.maximum(robust, steady[wanted]), robust)
         return np.where(alive.any(axis=1), steady, 0.0)
 
-    def _covariances(
-        self, features: Floats, wanted: Bools, probes: list[Probe], weights: list[Floats]
-    ) -> list[Floats]:
-        """Σᵢ (Φᵢ⊗Uᵢ)(Φᵢ⊗Uᵢ)ᵀ for each probe and wanted column, which allows variances to depend on Z."""
-        features = features if wanted.all() else features[:, wanted]
+    def _covariances(self, features: Floats, probes: list[Probe], weights: list[Floats]) -> list[Floats]:
+        """Σᵢ (Φᵢ⊗Uᵢ)(Φᵢ⊗Uᵢ)ᵀ for each probe and column, which allows variances to depend on Z."""
         count, n = features.shape[1:]
         sizes = [weight.shape[1] for weight in weights]
         sums: list[Floats] = [np.zeros(1)] * len(probes)
@@ -205,7 +211,7 @@ class DependenceTest:
                 sums[index] = sums[index] + products[k].reshape(-1, own.shape[1]) @ own.T
         covariances = []
         for probe, k, weight, total in zip(probes, sizes, weights, sums, strict=True):
-            m, weight = len(probe.u), weight[wanted]
+            m = len(probe.u)
             by_pairs = total.reshape(-1, count, total.shape[1]).transpose(1, 0, 2)
             full = by_pairs[:, _upper(k)[2][:, None, :, None], _upper(m)[2][None, :, None, :]]
             full = full * weight[:, :, None, None, None] * weight[:, None, None, :, None]
@@ -213,6 +219,7 @@ class DependenceTest:
         return covariances
 
 
+@lru_cache(maxsize=2)
 def _feature_table(n: int) -> Floats:
     """A ranked candidate's features at each possible mid-rank, which is a multiple of 1/2n."""
     ranks = np.arange(2 * n + 1) / (2 * n)

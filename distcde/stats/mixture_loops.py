@@ -57,7 +57,7 @@ def gaussian_values(
 
 @jit
 def gaussian_stencils(cells: Floats, fourth: bool, points: Floats, out: Floats) -> None:
-    """Each moment's coefficient in the density and the CDF at each point; `out` is (2, points, cells, MOMENTS)."""
+    """Each moment's coefficient in the density and in the CDF, as (2, points, cells, MOMENTS)."""
     out[:] = 0.0
     for i in range(len(points)):
         for cell in range(len(cells)):

@@ -15,7 +15,8 @@ from distcde.stats.jit import inline, jit, plain
 from distcde.stats.kinds import Floats, Ints, Kind
 from distcde.stats.ranks import sort_orders
 from distcde.stats.simd import LANES, WIDE_LANES
-from distcde.stats.smoother import Regressors, Smoother
+from distcde.stats.single import TileWeigher
+from distcde.stats.smoother import Regressors
 
 TILE = WIDE_LANES
 TILE_BYTES_PER_ROW = 4 * (TILE + LANES)
@@ -23,7 +24,7 @@ TILE_BYTES_PER_ROW = 4 * (TILE + LANES)
 _STRETCH = 512
 _PREFETCH_STEPS = 24
 # Smaller tiles sit in the second-level cache, where prefetching only costs time.
-_PREFETCH_FROM_ROWS = 6000
+_PREFETCH_FROM_ROWS = 3000
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,8 @@ def aligned_tile(n: int) -> Floats:
 def _subtract(tile: Floats, first_lane: int, scale: Floats, other: Floats, other_scale: Floats) -> None:
     for row in range(len(tile)):
         at = row * TILE + first_lane
-        own = simd.load(tile, at) * simd.load(scale, 0)
-        simd.store(tile, at, own - simd.load(other, row * LANES) * simd.load(other_scale, 0))
+        own = simd.load_single(tile, at) * simd.load_single(scale, 0)
+        simd.store(tile, at, own - simd.load_single(other, row * LANES) * simd.load_single(other_scale, 0))
 
 
 @inline
@@ -88,7 +89,7 @@ def _largest_gap(tile: Floats, order: Ints, carried: Floats, parts: Floats, out:
     for start in range(0, n, _STRETCH):
         running, high, low = simd.full_wide(0.0), simd.full_wide(-np.inf), simd.full_wide(np.inf)
         stop = min(start + _STRETCH, n)
-        # Four rows at a time: one test covers their ties, and the sums do not wait for each other.
+        # Four rows at a time, so that one test covers their ties.
         for place in range(start, stop - 3, 4):
             if place < prefetch_until:
                 for step in range(4):
@@ -98,23 +99,16 @@ def _largest_gap(tile: Floats, order: Ints, carried: Floats, parts: Floats, out:
             a, b = np.intp(order[np.uintp(place)]), np.intp(order[np.uintp(place + 1)])
             c, d = np.intp(order[np.uintp(place + 2)]), np.intp(order[np.uintp(place + 3)])
             if a | b | c | d >= 0:
-                one = simd.load_wide(tile, a * TILE)
-                two = one + simd.load_wide(tile, b * TILE)
-                three = two + simd.load_wide(tile, c * TILE)
-                four = three + simd.load_wide(tile, d * TILE)
-                high = simd.maximum(
-                    high, running + simd.maximum(simd.maximum(one, two), simd.maximum(three, four))
-                )
-                low = simd.minimum(
-                    low, running + simd.minimum(simd.minimum(one, two), simd.minimum(three, four))
-                )
-                running += four
+                running, high, low = _step(tile, a, running, high, low)
+                running, high, low = _step(tile, b, running, high, low)
+                running, high, low = _step(tile, c, running, high, low)
+                running, high, low = _step(tile, d, running, high, low)
             elif a & b & c & d < 0:
-                first = simd.load_wide(tile, ~a * TILE) + simd.load_wide(tile, ~b * TILE)
-                running += first + (simd.load_wide(tile, ~c * TILE) + simd.load_wide(tile, ~d * TILE))
+                running = running + simd.load_wide(tile, ~a * TILE) + simd.load_wide(tile, ~b * TILE)
+                running = running + simd.load_wide(tile, ~c * TILE) + simd.load_wide(tile, ~d * TILE)
             else:
-                for marked in (a, b, c, d):
-                    running, high, low = _step(tile, marked, running, high, low)
+                for step in range(place, place + 4):
+                    running, high, low = _step(tile, np.intp(order[np.uintp(step)]), running, high, low)
         for place in range(stop - (stop - start) % 4, stop):
             running, high, low = _step(tile, np.intp(order[place]), running, high, low)
         simd.store(parts, 0, running)
@@ -163,23 +157,23 @@ def rho_share(
     The third result counts the anchors with a window that fell back to other weights.
     """
     orders, kinds = sort_orders(block), plain(kinds, np.int8)
-    smoother = Smoother(conditioning.regressors, conditioning.bandwidths, conditioning.kernel)
-    own, omit = smoother.lanes(conditioning.queries(anchors.rows, conditioning.fixed_level))
-    references = [smoother.lanes(conditioning.queries(anchors.rows, y))[0] for y in conditioning.references]
+    weigher = TileWeigher(conditioning.regressors, conditioning.bandwidths, conditioning.kernel)
+    own = conditioning.queries(anchors.rows, conditioning.fixed_level)
+    references = [conditioning.queries(anchors.rows, y) for y in conditioning.references]
     tile, other = aligned_tile(block.shape[1]), np.empty((block.shape[1], LANES), dtype=np.float32)
     share, variance = np.zeros(len(block)), np.zeros(len(block))
-    fell_back = np.zeros(omit.shape, dtype=bool)
+    fell_back = np.zeros(len(anchors) + TILE, dtype=bool)
     for start in range(0, len(anchors), TILE):
         distances = np.zeros((len(block), TILE))
         for reference in references:
             for lane in range(0, TILE, LANES):
-                group = min((start + lane) // LANES, len(own) - 1)
-                total, empty = smoother.fill(own[group], omit[group], tile, lane)
-                other_total, other_empty = smoother.fill(reference[group], omit[group], other, 0)
-                _subtract(tile, lane, 1 / total, other, 1 / other_total)
-                fell_back[group] |= empty | other_empty
+                group = np.minimum(np.arange(start + lane, start + lane + LANES), len(anchors) - 1)
+                scale, empty = weigher.fill(own[group], tile, lane)
+                other_scale, other_empty = weigher.fill(reference[group], other, 0)
+                _subtract(tile, lane, scale, other, other_scale)
+                fell_back[start + lane : start + lane + LANES] |= empty | other_empty
             walk_columns(tile, orders, kinds, distances)
         part = anchors.part(slice(start, start + TILE))
         share += part.mean(distances[:, : len(part)])
         variance += part.variance(distances[:, : len(part)])
-    return share, variance, int(np.count_nonzero(fell_back.ravel()[: len(anchors)]))
+    return share, variance, int(np.count_nonzero(fell_back[: len(anchors)]))

@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.polynomial import Chebyshev, Polynomial
 
 LANES = 16
 WIDE_LANES = 32
@@ -33,7 +34,8 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _DOUBLES = Vector(types.float64, LANES)
-_SINGLES = Vector(types.float32, WIDE_LANES)
+_SINGLES = Vector(types.float32, LANES)
+_WIDE_SINGLES = Vector(types.float32, WIDE_LANES)
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
@@ -107,29 +109,50 @@ def absolute(typing: Any, vector: Any) -> Any:
     return _lanewise(emit, vector)
 
 
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
+def _times_power_of_two(builder: Any, value: Any, rounded: Any, width: int, mantissa: int) -> Any:
+    """`value` times two to the integer that sits in the low bits of `rounded`."""
+    bits = ir.VectorType(ir.IntType(width), value.type.count)
+    exponent = builder.shl(builder.bitcast(rounded, bits), _constant(bits, mantissa))
+    return builder.bitcast(builder.add(builder.bitcast(value, bits), exponent), value.type)
+
+
 @intrinsic
 def exp(typing: Any, vector: Any) -> Any:
     """e to the power of each float64 lane, to 1e-11. Lanes outside ±700 give garbage."""
 
     def emit(builder: Any, x: Any) -> Any:
-        def multiply_add(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
-
         # Adding 1.5·2⁵² rounds x/ln 2 to an integer k, which then sits in the low bits.
         rounder = _constant(x.type, 1.5 * 2.0**52)
-        rounded = multiply_add(x, _constant(x.type, 1 / math.log(2)), rounder)
-        rest = multiply_add(builder.fsub(rounded, rounder), _constant(x.type, -math.log(2)), x)
+        rounded = _multiply_add(builder, x, _constant(x.type, 1 / math.log(2)), rounder)
+        rest = _multiply_add(builder, builder.fsub(rounded, rounder), _constant(x.type, -math.log(2)), x)
         # Estrin's scheme: pairs of terms are independent, where Horner's would wait for each other.
         terms, power = [_constant(x.type, 1 / math.factorial(k)) for k in range(10)], rest
         while len(terms) > 1:
-            paired = [
-                multiply_add(high, power, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
-            ]
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            paired = [_multiply_add(builder, high, power, low) for low, high in pairs]
             terms, power = paired + terms[2 * len(paired) :], builder.fmul(power, power)
-        series = terms[0]
-        bits = ir.VectorType(ir.IntType(64), vector.lanes)
-        times_two_to_k = builder.shl(builder.bitcast(rounded, bits), _constant(bits, 52))
-        return builder.bitcast(builder.add(builder.bitcast(series, bits), times_two_to_k), x.type)
+        return _times_power_of_two(builder, terms[0], rounded, 64, 52)
+
+    return _lanewise(emit, vector)
+
+
+@intrinsic
+def halvings(typing: Any, vector: Any) -> Any:
+    """Two to the power of minus each float32 lane, to 2e-7. Lanes outside ±120 give garbage."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        rounder = _constant(x.type, 1.5 * 2.0**23)
+        rounded = builder.fsub(rounder, x)
+        rest = builder.fadd(builder.fsub(rounded, rounder), x)
+        fitted = Chebyshev.interpolate(lambda t: 2.0**-t, 5, [-0.5, 0.5]).convert(kind=Polynomial)
+        series, *lower = (_constant(x.type, float(each)) for each in fitted.coef[::-1])
+        for coefficient in lower:
+            series = _multiply_add(builder, series, rest, coefficient)
+        return _times_power_of_two(builder, series, rounded, 32, 23)
 
     return _lanewise(emit, vector)
 
@@ -162,8 +185,8 @@ def _filler(vector: Vector) -> Any:
 
 
 # Loads and stores take a flat index into a C-ordered array, and check no bounds.
-load, load_wide = _loader(_DOUBLES), _loader(_SINGLES)
-full, full_wide = _filler(_DOUBLES), _filler(_SINGLES)
+load, load_single, load_wide = _loader(_DOUBLES), _loader(_SINGLES), _loader(_WIDE_SINGLES)
+full, full_single, full_wide = _filler(_DOUBLES), _filler(_SINGLES), _filler(_WIDE_SINGLES)
 
 
 @intrinsic

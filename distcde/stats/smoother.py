@@ -1,6 +1,7 @@
 """Nadaraya-Watson weights from a product kernel over continuous, ordered and unordered columns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -45,22 +46,22 @@ class Regressors:
         return replace(bare, x=bare.coordinates(values))
 
     def coordinates(self, values: Floats) -> Floats:
-        """New rows in the kernel's coordinates. A value between two ordered levels lies between their ranks."""
+        """New rows in the kernel's coordinates. A value between ordered levels lies between their ranks."""
         ordered = np.flatnonzero(self.kinds == Kind.ORDERED)
         x = np.array(values, dtype=np.float64, order="C") if len(ordered) else plain(values)
         for column in ordered:
             x[:, column] = np.interp(x[:, column], self.levels[column], np.arange(len(self.levels[column])))
         return x
 
-    @property
+    @cached_property
     def continuous(self) -> Bools:
         return self.kinds == Kind.CONTINUOUS
 
-    @property
+    @cached_property
     def geometric(self) -> Bools:
         return (self.kinds == Kind.ORDERED) & self.ordered_kernel
 
-    @property
+    @cached_property
     def widest(self) -> Floats:
         """The bandwidth at which each column is smoothed out: infinity, or the upper bound of λ."""
         counts = np.array([max(1, len(levels)) for levels in self.levels])
@@ -78,8 +79,8 @@ class Smoother:
     def __init__(self, regressors: Regressors, bandwidths: Floats, kernel: str) -> None:
         self.x = plain(regressors.x)
         self._active = np.flatnonzero(bandwidths < regressors.widest)
-        self._terms = np.empty((len(self._active), 2), dtype=np.int64)
-        self._rates = np.empty(len(self._active))
+        self.terms = np.empty((len(self._active), 2), dtype=np.int64)
+        self.rates = np.empty(len(self._active))
         continuous, geometric = regressors.continuous, regressors.geometric
         for term, column in enumerate(self._active):
             bandwidth = bandwidths[column]
@@ -90,7 +91,7 @@ class Smoother:
                 others = len(regressors.levels[column]) - 1
                 step = bandwidth if geometric[column] else bandwidth / others / (1 - bandwidth)
                 rate = np.log(step) if step > 0 else NEVER
-            self._terms[term], self._rates[term] = (column, shape), rate
+            self.terms[term], self.rates[term] = (column, shape), rate
 
     def lanes(self, queries: Floats, omit: Ints | None = None) -> tuple[Floats, Ints]:
         """Queries (groups, d, LANES) and omitted rows (groups, LANES), padded by repeating the last."""
@@ -102,7 +103,7 @@ class Smoother:
 
     def fill(self, queries: Floats, omit: Ints, out: Floats, first_lane: int) -> tuple[Floats, Bools]:
         """Write one group's raw weights into `out`; gives their sums and which lanes fell back."""
-        return fill_weights(self.x, self._terms, self._rates, queries, omit, out, first_lane)
+        return fill_weights(self.x, self.terms, self.rates, queries, omit, out, first_lane)
 
     def weights(self, queries: Floats, omit: Ints | None = None) -> tuple[Floats, Bools]:
         """The (m, n) weights themselves. Pass few queries at a time."""
@@ -129,8 +130,8 @@ class Smoother:
         sums, fell_back = np.empty((len(grouped), LANES, *shape)), np.empty(omitted.shape, dtype=bool)
         fill_moments(
             self.x,
-            self._terms,
-            self._rates,
+            self.terms,
+            self.rates,
             grouped,
             omitted,
             np.empty(0) if offsets is None else plain(offsets),
