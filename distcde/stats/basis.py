@@ -14,6 +14,7 @@ from distcde.stats.ranks import mid_ranks
 # The basis stays well below n columns, and small enough for any worker.
 _ROWS_PER_TERM, _MOST_TERMS = 4, 200
 _DEPENDENT = 1e-9
+_TAIL_KNOTS, _FEWEST_IN_TAILS = (1.6, 2.2, 2.8), 24
 
 
 def trend(ranks: Floats) -> Floats:
@@ -58,7 +59,11 @@ class Profile:
             return list(self.functions)
         if self.levels <= max(count + 1, min(np.sqrt(len(self.ranks)) / 2, 30)):
             return [trend(self.ranks), *indicators(self.ranks, self.levels)[1:]][: self.levels - 1]
-        return [ndtri(self.ranks), *self.functions[:count]]
+        # Waves of ranks are flat at both ends, where a column's few extreme values need terms of their own.
+        score = ndtri(self.ranks)
+        knots = [knot for knot in _TAIL_KNOTS if np.count_nonzero(np.abs(score) > knot) >= _FEWEST_IN_TAILS]
+        tails = [np.maximum(side * score - knot, 0) for knot in knots for side in (1, -1)]
+        return [score, *self.functions[:count], *tails]
 
 
 def orthonormal(terms: Floats, against: Floats | None = None) -> Floats:

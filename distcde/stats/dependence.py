@@ -23,8 +23,8 @@ _MOST_MODIFIERS = 6
 # Under this p-value, the null that assumes constant variances must agree.
 _FAR_TAIL = np.log(0.003)
 # A rare X that never meets a rare Y looks almost free of noise. Its variance is held to this share of
-# what constant variances would give.
-_LEAST_VARIANCE = 0.6
+# what the response's fitted variance would give.
+_LEAST_VARIANCE = 0.9
 _FLAT = 1e-6
 _VALUES_AT_ONCE = 2**19
 _ROWS_AT_ONCE = 2048
@@ -39,12 +39,14 @@ class Probe:
     weights : of a ranked candidate's features; all levels of an unordered one weigh the same
     share : of the significance level
     spectrum : the eigenvalues of UUᵀ
+    variance : (n,) the fitted mean of ‖Uᵢ‖² given Z
     """
 
     u: Floats
     weights: Floats
     share: float
     spectrum: Floats
+    variance: Floats
     for_factors: bool
 
 
@@ -118,7 +120,9 @@ class DependenceTest:
             rows: Sequence[Floats], weights: Sequence[float], share: float, for_factors: bool = True
         ) -> None:
             u = residuals(np.array(rows), self.basis)
-            self.probes.append(Probe(u, np.array(weights), share, np.linalg.eigvalsh(u @ u.T), for_factors))
+            variance = np.maximum((self.basis @ (u**2).sum(axis=0)) @ self.basis, 0)
+            spectrum = np.linalg.eigvalsh(u @ u.T)
+            self.probes.append(Probe(u, np.array(weights), share, spectrum, variance, for_factors))
 
         # A monotone effect, which Z may modify smoothly.
         smooth = [row for profile in modifiers for row in modified(first, profile, [0.7, 0.35])]
@@ -186,14 +190,16 @@ class DependenceTest:
         if wanted.any():
             left = features if wanted.all() else features[:, wanted]
             left -= (fitted[:, wanted].reshape(-1, len(self.basis)) @ self.basis).reshape(left.shape)
-            tails = []
-            for index, covariance in enumerate(
-                self._covariances(left, probes, [each[wanted] for each in weights])
+            covariances = self._covariances(left, probes, [weight[wanted] for weight in weights])
+            squares, tails = left**2, []
+            for probe, weight, statistic, covariance in zip(
+                probes, weights, statistics, covariances, strict=True
             ):
                 spectrum = np.linalg.eigvalsh(covariance)
-                least = _LEAST_VARIANCE * spectra[index][wanted].sum(axis=1)
+                expected = squares[: weight.shape[1]] @ (probe.variance * self._inflation)
+                least = _LEAST_VARIANCE * (expected.T * weight[wanted] ** 2).sum(axis=1)
                 spectrum *= np.maximum(1, least / np.maximum(spectrum.sum(axis=1), 1e-300))[:, None]
-                tails.append(log_chi_square_tail(statistics[index][wanted], spectrum))
+                tails.append(log_chi_square_tail(statistic[wanted], spectrum))
             robust = combine(np.array(tails), shares)
             steady[wanted] = np.where(robust < _FAR_TAIL, np.maximum(robust, steady[wanted]), robust)
         return np.where(alive.any(axis=1), steady, 0.0)

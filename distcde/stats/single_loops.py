@@ -182,7 +182,7 @@ def left_out(
     stencil: Floats,
     out: Floats,
 ) -> None:
-    """Fill `out` (groups, 3, LANES) with ∫f², f(y) and the sum of weights, for the rows `own` (groups, LANES).
+    """Put ∫f², f(y) and the sum of weights in `out` (groups, 3, LANES), for rows `own` (groups, LANES).
 
     Runs of rows are the levels of a discrete response, which has no `powers`; or else the cells of a
     continuous one, with the powers 1 to 6 of each row's offset in its cell.
