@@ -7,16 +7,20 @@ from typing import Any
 
 import xarray as xr
 
+import distcde.results.accessor  # noqa: F401  (registers `cde`)
 from distcde.api.ate_options import fold_source, model_warnings, study_design
 from distcde.api.options import emit, selection_settings
 from distcde.errors import InputError
 from distcde.parallel.runner import Runner
 from distcde.procedures.effects.design import Design
-from distcde.procedures.effects.study import default_clip, run_study
+from distcde.procedures.effects.splits import plan_splits
+from distcde.procedures.effects.study import default_clip, run_study, score_rows
 from distcde.procedures.effects.subjects import read_subjects
 from distcde.procedures.sample import Sample, prepare
-from distcde.results import accessor  # noqa: F401 - registers Dataset.cde
+from distcde.procedures.settings import Settings
 from distcde.results.study import study_dataset
+from distcde.stats.effects import scores
+from distcde.stats.kinds import Floats
 from distcde.tables.names import as_list
 
 
@@ -189,6 +193,24 @@ def estimate_ate(
     settings |= {"missing": missing, "kinds": kinds}
     emit(warnings)
     return study_dataset(sample, subjects, study, settings, warnings)
+
+
+def paper_estimate(
+    data: Any, outcome: str, treatment: str, given: Any, estimator: str, seed: int
+) -> tuple[Floats, Floats]:
+    """The `ate` row and the `weight`s of `estimate_ate(method="paper", estimator=...)`, and nothing else.
+
+    For simulations: describing the whole sample takes several times as long as the estimate.
+    """
+    design = study_design(Settings(method="paper", seed=seed), estimator=estimator)
+    with Runner(progress=False) as runner:
+        sample = prepare(runner, data, roles={"treatment": treatment, "outcome": outcome, "given": given})
+        subjects = read_subjects(sample, None, None)
+        _, (fitted,) = score_rows(
+            runner, sample, subjects, design, *plan_splits(sample, subjects, design, None)
+        )
+    found = scores.estimate(fitted, "ate", design.form)
+    return scores.infer([found], [fitted.weights], None, design.level)[0], fitted.weights
 
 
 def _settings(sample: Sample, design: Design) -> dict[str, Any]:

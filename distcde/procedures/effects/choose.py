@@ -118,4 +118,8 @@ def _select_on(
 
 def for_models(design: Design) -> Design:
     """The design for use inside folds: in `auto`, a needless covariate costs less than a missed one."""
-    return replace(design, selection=replace(design.selection, generous=design.auto))
+    settings = design.selection
+    if settings.pools_by_rho:
+        return design
+    # Generous forward steps leave nothing in doubt for cross-validation to settle.
+    return replace(design, selection=replace(settings, generous=True, refine="none"))

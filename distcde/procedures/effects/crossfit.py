@@ -67,7 +67,7 @@ def cross_fit(
 ) -> Predictions:
     choices = _choices(runner, sample, subjects, design, folds, splits)
     used = united([choice for row in choices for choice in row]).positions
-    given, extra = sample.roles["given"], sample.roles["outcome_covariates"]
+    given, extra = sample.roles["given"], sample.roles.get("outcome_covariates", [])
     columns = [*given, *sample.columns(runner, used)]
     columns += [column for column in extra if column.name not in {each.name for each in columns}]
     places = {column.name: place for place, column in enumerate(columns)}
@@ -92,7 +92,7 @@ def cross_fit(
     ]
     for target, at in tasks:
         choice, learner = choices[at][target], _learner(subjects, design, target, splits[at])
-        detail = choice.bandwidths if target == TREATMENT else target - 1
+        detail = target - 1 if target != TREATMENT else None if design.auto else choice.bandwidths
         jobs.append((shared, target, splits[at], model_columns(target, choice), learner, detail))
 
     propensity = np.full(folds.shape, np.nan)

@@ -11,7 +11,7 @@ from distcde.procedures.effects import checks
 from distcde.procedures.effects.crossfit import Predictions, check_limits, cross_fit
 from distcde.procedures.effects.describe import Description, describe
 from distcde.procedures.effects.design import Design, Interval
-from distcde.procedures.effects.splits import plan_splits
+from distcde.procedures.effects.splits import Split, plan_splits
 from distcde.procedures.effects.subjects import FEW_ROWS, Subjects
 from distcde.procedures.sample import Sample
 from distcde.stats.effects import scores
@@ -68,8 +68,7 @@ def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design
     warnings += checks.check_copies(description.columns, subjects)
     warnings += checks.check_one_arm_regions(sample.roles["given"] + description.columns, subjects)
 
-    predictions = cross_fit(runner, sample, subjects, design, folds, splits)
-    passes = [_scored_pass(subjects, design, predictions, repeat) for repeat in range(len(folds))]
+    predictions, passes = score_rows(runner, sample, subjects, design, folds, splits)
     weights = [each.weights for each in passes]
     found = {name: [scores.estimate(each, name, design.form) for each in passes] for name in scores.EFFECTS}
     effects = {
@@ -87,6 +86,13 @@ def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design
     for outcome, explained, influence in zip(subjects.outcomes, r_squared, study.influence, strict=True):
         warnings += checks.check_outcome(outcome.name, explained, influence, sample.labels)
     return study
+
+
+def score_rows(
+    runner: Runner, sample: Sample, subjects: Subjects, design: Design, folds: Ints, splits: list[Split]
+) -> tuple[Predictions, list[Fitted]]:
+    predictions = cross_fit(runner, sample, subjects, design, folds, splits)
+    return predictions, [_scored_pass(subjects, design, predictions, repeat) for repeat in range(len(folds))]
 
 
 def _scored_pass(subjects: Subjects, design: Design, predictions: Predictions, repeat: int) -> Fitted:

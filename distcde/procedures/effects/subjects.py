@@ -64,8 +64,8 @@ def read_subjects(sample: Sample, treated: Any, winsorize: Interval | None) -> S
     """Code the role columns, and refuse any that cannot support an effect estimate."""
     roles, warnings = sample.roles, []
     treatment, arms = code_treatment(roles["treatment"][0], treated)
-    weights = _survey_weights(roles["weights"][0]) if roles["weights"] else np.ones(sample.n)
-    clusters = roles["cluster"][0].values.astype(np.int64) if roles["cluster"] else None
+    weights = _survey_weights(roles["weights"][0]) if roles.get("weights") else np.ones(sample.n)
+    clusters = roles["cluster"][0].values.astype(np.int64) if roles.get("cluster") else None
     for value, label in enumerate(arms):
         members = (treatment.values == value) & (weights > 0)
         arm = f"The arm {treatment.name!r} = {label!r}"
@@ -81,7 +81,7 @@ def read_subjects(sample: Sample, treated: Any, winsorize: Interval | None) -> S
         elif winsorize is not None:
             outcome = _winsorized(outcome, weights, winsorize)
         outcomes.append(outcome)
-    groups, labels = _groups(roles["by"], warnings) if roles["by"] else (None, None)
+    groups, labels = _groups(roles["by"], warnings) if roles.get("by") else (None, None)
     return Subjects(treatment, arms, outcomes, counted_as_one, weights, clusters, groups, labels, warnings)
 
 
