@@ -1,0 +1,95 @@
+"""Our results with their Monte Carlo errors, beside the paper's."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+
+from distcde.replication.cells import ESTIMATORS, WIDTHS, Cell
+from distcde.replication.trial import Scores
+
+PAPER_REPLICATIONS = 1000
+# The tables have hundreds of cells, so gaps of two standard errors are bound to occur.
+REAL_GAP = 3.0
+_NOT_RATES = ("bias", "rmse", "length")
+
+
+@cache
+def _published() -> dict[tuple, float]:
+    with files("distcde.replication").joinpath("published.csv").open(encoding="utf-8") as file:
+        table = pd.read_csv(file, comment="#", keep_default_na=False)
+    return {
+        (procedure, ranking, design, n, p, measure): value
+        for procedure, ranking, design, n, measure, *values in table.itertuples(index=False)
+        for p, value in zip(WIDTHS, values, strict=True)
+    }
+
+
+def published(cell: Cell, measure: str) -> float:
+    """The paper's figure, or NaN. It names a ranking in its screening tables only."""
+    key = cell if cell.procedure == "screening" else cell._replace(ranking="")
+    return _published().get((*key, measure), math.nan)
+
+
+def _measures(cell: Cell, scores: pd.DataFrame) -> Iterator[tuple[str, float, float]]:
+    """Each measure's name, value and standard error."""
+    if cell.procedure in ESTIMATORS:
+        squares = scores.error**2
+        rmse = math.sqrt(squares.mean(skipna=False))
+        yield "bias", scores.error.mean(skipna=False), scores.error.sem(skipna=False)
+        yield "rmse", rmse, squares.sem(skipna=False) / (2 * rmse)
+        yield "length", scores.length.mean(skipna=False), scores.length.sem(skipna=False)
+        scores = scores[["coverage"]]
+    for name, share in scores.mean().items():
+        yield name, share, math.sqrt(share * (1 - share) / len(scores))
+
+
+def _gap(measure: str, ours: float, error: float, count: int, paper: float) -> float:
+    """Ours less the paper's, in standard errors of that difference."""
+    variance = error**2 * count
+    if measure not in _NOT_RATES:
+        # Pooled, because a rate of 0 or 1 has no error of its own.
+        share = np.average([ours, paper], weights=[count, PAPER_REPLICATIONS])
+        variance = share * (1 - share)
+    return (
+        0.0 if ours == paper else (ours - paper) / math.sqrt(variance / count + variance / PAPER_REPLICATIONS)
+    )
+
+
+def compare(found: Mapping[Cell, Sequence[Scores]]) -> pd.DataFrame:
+    """One row for each measure of each cell."""
+    rows = []
+    for cell, scores in found.items():
+        for measure, ours, error in _measures(cell, pd.DataFrame(scores)):
+            paper = published(cell, measure)
+            gap = _gap(measure, ours, error, len(scores), paper)
+            rows.append((*cell, measure, len(scores), ours, error, paper, gap))
+    columns = [*Cell._fields, "measure", "replications", "ours", "std_error", "paper", "gap"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _entry(ours: float, error: float, paper: float, gap: float) -> str:
+    beside = "" if math.isnan(paper) else f" ({paper:.3f})"
+    return f"{ours:.3f} ± {error:.3f}{beside}{' *' * (abs(gap) > REAL_GAP)}"
+
+
+def as_text(comparison: pd.DataFrame) -> str:
+    """A table for each procedure and ranking, with p across the top as in the paper."""
+    figures = comparison[["ours", "std_error", "paper", "gap"]].itertuples(index=False)
+    entries = comparison.assign(entry=[_entry(*each) for each in figures])
+    parts = []
+    for (procedure, ranking), part in entries.groupby(["procedure", "ranking"], sort=False):
+        lines = [["design", "n", "measure", *(f"p={p}" for p in part.p.unique())]]
+        for labels, row in part.groupby(["design", "n", "measure"], sort=False):
+            lines.append([*map(str, labels), *row.entry])
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        body = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+        parts.append("\n".join([f"{procedure}, ranked by {ranking}", *body]))
+    legend = (
+        f"Ours ± its Monte Carlo error over {comparison.replications.iloc[0]:,} replications (the paper's, "
+        f"over {PAPER_REPLICATIONS:,}).\n* marks a gap of more than {REAL_GAP:g} standard errors."
+    )
+    return "\n\n".join([*parts, legend])
