@@ -1,0 +1,150 @@
+"""One self-contained HTML page for a result: findings, warnings, plots and settings."""
+
+import base64
+import io
+import json
+import os
+import uuid
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from distcde.errors import InputError
+from distcde.results.balance import balance
+from distcde.results.plots import density, selection, study
+from distcde.results.plots.canvas import off_screen
+from distcde.results.reading import result_kind
+from distcde.results.summary import summarize
+from distcde.results.summary.document import STYLE, as_html
+from distcde.results.variables import settings_of
+
+_MOST_FORESTS, _MOST_FANS = 6, 3
+_DOTS_PER_INCH = 150
+# The policy forbids scripts and every request, so the page shows the same offline and tells no one.
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font-family: system-ui, sans-serif; margin: 2em auto; padding: 0 1em; color: #1a1a1a; background: #fff; }}
+figure {{ margin: 1.5em 0; break-inside: avoid; }}
+img {{ width: 46em; max-width: 100%; }}
+figcaption, footer {{ color: #555; font-size: 0.92em; max-width: 50em; }}
+footer {{ margin-top: 2em; }}
+{style}
+</style>
+</head>
+<body class="distcde">
+{body}
+</body>
+</html>
+"""
+
+
+def check_report_destination(path: str | os.PathLike[str]) -> Path:
+    """Raise now what `write_report` would raise about this path."""
+    if not isinstance(path, str | os.PathLike) or "://" in str(path):
+        raise InputError(f"A report is written to a local path, not {path!r}.")
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"A report is an HTML page, but its name is {str(path)!r}. End the name in .html.")
+    target = Path(path).expanduser().resolve()
+    if target.is_dir():
+        raise InputError(f"Cannot write the report to {str(path)!r}: it is a folder. Name a file.")
+    if not target.parent.is_dir():
+        raise InputError(
+            f"Cannot write the report to {str(path)!r}: the folder does not exist. Create it first."
+        )
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(
+            f"Cannot write the report to {str(path)!r}: the folder cannot be written. Name another."
+        )
+    return target
+
+
+def write_report(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+    """Write the page whole, or not at all, and return its path."""
+    target, page = check_report_destination(path), _page(ds)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "x", encoding="utf-8") as file:
+            file.write(page)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+    return Path(path).expanduser()
+
+
+def _page(ds: xr.Dataset) -> str:
+    summary = summarize(ds)
+    figures = [_figure(ax, caption) for ax, caption in _plots(ds)]
+    parts = [summary.html(), *(["<h3>Plots</h3>", *figures] if figures else [])]
+    if result_kind(ds) != "evaluation":
+        rows = "\n".join(
+            f"<tr><td>{as_html(option)}</td><td>{as_html(json.dumps(value, ensure_ascii=False))}</td></tr>"
+            for option, value in settings_of(ds).items()
+            if value not in (None, [])
+        )
+        parts += [
+            f'<h3>Settings</h3>\n<div class="scroll"><table>\n{rows}\n</table></div>',
+            f"<footer>Computed by distcde {as_html(ds.attrs['distcde_version'])}, after the method of Mei, "
+            "Ouyang and Yang.</footer>",
+        ]
+    return _PAGE.format(title=as_html(summary.title), style=STYLE, body="\n".join(parts))
+
+
+def _figure(ax: Axes, caption: str) -> str:
+    image, figure = io.BytesIO(), ax.get_figure()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes in a plot, but is whole in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(image, format="png", dpi=_DOTS_PER_INCH)  # type: ignore[union-attr]
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    alt = as_html(ax.get_title("left").replace("\n", ". ").replace(r"\$", "$"))
+    return f'<figure><img alt="{alt}" src="{source}"><figcaption>{as_html(caption)}</figcaption></figure>'
+
+
+def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
+    kind = result_kind(ds)
+    if kind == "evaluation":
+        if "pit" in ds:
+            caption = "Flat is calibrated. A U means that the intervals are too narrow; a hump, too wide."
+            yield density.pit(ds, off_screen), caption
+        return
+    if kind == "study":
+        yield from _study_plots(ds)
+    if ds["rho"].notnull().any():
+        caption = "Each covariate's dependence, judged alone. Those that matter stand clear of the crowd."
+        yield selection.screening(ds, off_screen), caption
+    if ds.sizes.get("subset", 0) > 1:
+        caption = "How well other subsets predict. One close to the chosen subset is nearly as good."
+        yield selection.refinement(ds, off_screen), caption
+    if kind == "fit":
+        yield density.curves(ds, off_screen), "The estimate at a few rows, picked to be unlike each other."
+        for name in ds["predictor"].values[:_MOST_FANS].tolist():
+            yield (
+                density.fan(ds, off_screen, name),
+                "The estimate as one regressor moves and any others stay.",
+            )
+
+
+def _study_plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
+    outcomes = ds["outcome"].values.tolist()
+    for outcome in outcomes if len(outcomes) <= _MOST_FORESTS else [None]:
+        yield (
+            study.effects(ds, off_screen, outcome),
+            "An interval that crosses zero is compatible with no effect.",
+        )
+    caption = "Where one arm has rows and the other has none, the effect is an extrapolation."
+    yield study.overlap(ds, off_screen), caption
+    table = balance(ds, subclasses=1)
+    if table.sizes["covariate"]:
+        caption = "Weighting should bring the arms together: the filled dots belong left of the dashed line."
+        yield study.love(table, off_screen), caption
