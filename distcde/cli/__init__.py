@@ -6,12 +6,13 @@ from distcde.cli.analyses import ate, demo, density, screen
 from distcde.cli.files import convert, report
 from distcde.cli.messages import ExplainingGroup
 from distcde.cli.predict import predict
+from distcde.cli.simulate import simulate
 from distcde.version import __version__
 
 
 @click.group(
     cls=ExplainingGroup,
-    commands=[demo, screen, density, ate, predict, report, convert],
+    commands=[demo, screen, density, ate, predict, report, convert, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="distcde")

@@ -17,7 +17,7 @@ def _output_options(help: str = "Save the result as .nc or .zarr.") -> shared.De
     return together(
         click.option("--output", metavar="FILE", help=help),
         click.option("--report", metavar="FILE", help="Write a self-contained .html page."),
-        shared.json_option,
+        shared.summary_options,
     )
 
 
@@ -32,7 +32,7 @@ def _analyse(function: str, data: Any, options: dict[str, Any]) -> None:
     """Check the destinations, call `distcde.<function>`, then deliver. `data` is a path or a table."""
     from distcde.results.storage import check_destination
 
-    output, report, as_json = options.pop("output"), options.pop("report"), options.pop("as_json")
+    output, report, as_json, top = map(options.pop, ("output", "report", "as_json", "top"))
     inputs = [data] if isinstance(data, str) else []
     as_table = function == "screen" and output is not None and output.lower().endswith(".csv")
     if output is not None:
@@ -54,7 +54,7 @@ def _analyse(function: str, data: Any, options: dict[str, Any]) -> None:
         if report is not None:
             result.cde.report(report)
     finally:  # a full disk should not cost the findings too
-        print_summary(result, as_json)
+        print_summary(result, as_json, top)
     written = " and ".join(path for path in (output, report) if path)
     say(f"finished in {time.monotonic() - started:.1f} s" + (f"; wrote {written}" if written else ""))
 

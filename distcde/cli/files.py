@@ -13,8 +13,8 @@ from distcde.cli.output import check_writable, print_summary
 @click.command(short_help="Print a saved result, or write it up as HTML.")
 @click.argument("result")
 @click.option("--output", metavar="FILE", help="Write a self-contained .html page.")
-@shared.json_option
-def report(result: str, output: str | None, as_json: bool) -> None:
+@shared.summary_options
+def report(result: str, output: str | None, as_json: bool, top: int | None) -> None:
     """Print the summary of a saved RESULT, and write its settings, findings and plots as one page.
 
     \b
@@ -28,7 +28,7 @@ def report(result: str, output: str | None, as_json: bool) -> None:
     if output is not None:
         loaded.cde.report(output)
         say(f"wrote {output}")
-    print_summary(loaded, as_json)
+    print_summary(loaded, as_json, top)
 
 
 @click.command(short_help="Rewrite a large table so that workers read it by column.")

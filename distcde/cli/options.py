@@ -112,6 +112,10 @@ refinement_options = together(
 
 progress_option = click.option("--progress/--no-progress", default=None, help="Default: on long work only.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+summary_options = together(
+    click.option("--top", type=click.IntRange(1), metavar="N", help="Covariates to list. Default: 10."),
+    json_option,
+)
 
 run_options = together(
     click.option("--seed", type=int, metavar="N", help="Default: 0."),

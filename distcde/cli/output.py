@@ -39,8 +39,10 @@ def _partial(target: Path) -> Path:
     return target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
 
 
-def print_summary(result: Any, as_json: bool) -> None:
-    summary = result.cde.summary()
+def print_summary(result: Any, as_json: bool, top: int | None) -> None:
+    from distcde.results.summary import summarize
+
+    summary = summarize(result) if top is None else summarize(result, top=top)
     if as_json:
         print_json(summary.to_dict())
     else:

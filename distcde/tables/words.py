@@ -19,7 +19,7 @@ MARKERS = frozenset(
 # These could be words in a text column, but not among numbers.
 NUMERIC_MARKERS = frozenset(["na", "n/a", "n.a.", "nan", "-nan", "null", "..", "#n/a"])
 
-PADDING = " \t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
+PADDING = " \0\t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
 #: In place of a decimal mark: 1.234 and 1,234 are both in doubt.
 EITHER = "either"
 

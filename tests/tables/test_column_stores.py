@@ -16,7 +16,7 @@ import distcde
 from distcde import ClusterError, InputError
 from distcde.parallel.runner import Runner
 from distcde.procedures.sample import prepare
-from distcde.tables.files import converted, footer, stores
+from distcde.tables.files import converted, footer, parquet, stores
 from distcde.tables.sources import open_table
 from tests.tables.reading import contents, mixed_frame, sample_of
 
@@ -78,6 +78,9 @@ STORES = {
 @pytest.fixture
 def small_reads(monkeypatch):
     monkeypatch.setattr(stores, "_CELLS_PER_READ", 200)
+    monkeypatch.setattr(stores, "_CELLS_PER_STRIP", 1)
+    monkeypatch.setattr(stores, "_MIN_STRIP", 4)
+    monkeypatch.setattr(parquet, "_CHUNKS_PER_READ", 50)
     monkeypatch.setattr(converted, "_CELLS_PER_CHUNK", 150)
     monkeypatch.setattr(converted, "_CELLS_PER_BLOCK", 400)
 

@@ -103,3 +103,14 @@ def test_the_sheet_is_found_by_its_columns_or_asked_for(tmp_path):
     with pytest.raises(InputError, match="no sheet '2021'"):
         sample_of(DataFile(path, sheet="2021"))
     assert contents(DataFile(path, sheet="2020")) == contents(FRAME.iloc[::-1, :2])
+
+
+def test_numbers_typed_as_text_in_a_sheet_are_not_guessed(tmp_path):
+    path = tmp_path / "book.xlsx"
+    frame = pd.DataFrame({"y": np.arange(12) + 1.125, "pay": ["4.004", "950", "12.500"] * 4})
+    frame.to_excel(path, index=False)
+    with pytest.raises(InputError, match=r"'pay' holds '4\.004'.*`decimal`"):
+        sample_of(path)
+    frame.assign(rate=["0,5", "1,25"] * 6).to_excel(path, index=False)
+    found = contents(path)
+    assert [found[name][1][0] for name in ("y", "pay", "rate")] == [1.125, 4004, 0.5]

@@ -57,6 +57,7 @@ SAVED = {
     "repeated header": lines(HEADER, *ROWS[:30], HEADER, *ROWS[30:]),
     "padded": CLEAN.replace(",", " ,  "),
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),
+    "nul padding": CLEAN.replace("Nord", "Nord\0\0", 1),
     "all quoted": FRAME.to_csv(index=False, quoting=1),
     "thousands": with_income("{:,.2f}".format),
     "german thousands": with_income(german_number, sep=";", decimal=","),

@@ -21,9 +21,7 @@ _SAMPLED_CELLS = 50_000
 class Cells:
     """A `RowFile`. `decimal` is as in `parse_words`."""
 
-    def __init__(
-        self, layout: Layout, decimal: str | None, notes: dict[str, Any], expected_rows: int
-    ) -> None:
+    def __init__(self, layout: Layout, decimal: str, notes: dict[str, Any], expected_rows: int) -> None:
         self.layout, self.decimal, self.expected_rows = layout, decimal, expected_rows
         self.names, self.warnings = layout.names, layout.warnings
         self.notes = {"file": {**notes, "header_row": layout.header_row}}
@@ -51,7 +49,7 @@ class Cells:
         return [_parse_column(text.slice(column * n, n), self.decimal) for column in range(width)]
 
 
-def _parse_column(text: pa.Array, decimal: str | None) -> Parsed:
+def _parse_column(text: pa.Array, decimal: str) -> Parsed:
     numbers = _plain_numbers(text, decimal)
     if numbers is not None:
         with np.errstate(over="ignore"):
@@ -65,7 +63,7 @@ def _parse_column(text: pa.Array, decimal: str | None) -> Parsed:
     return parse_words(codes, words, typed_text=False, decimal=decimal)
 
 
-def _plain_numbers(text: pa.Array, decimal: str | None) -> Any:
+def _plain_numbers(text: pa.Array, decimal: str) -> Any:
     """The usual case, quickly: numbers as a program writes them. None leaves the column to `parse_words`."""
     if decimal == "," and not pc.any(pc.match_substring(text, ".")).as_py():
         text, decimal = pc.replace_substring(text, ",", "."), "."
@@ -79,7 +77,7 @@ def _plain_numbers(text: pa.Array, decimal: str | None) -> Any:
     return None if whole and spelling.are_codes(pc.unique(text)) else numbers
 
 
-def decimal_mark(sample: list[list[str]], delimiter: str) -> str:
+def decimal_mark(sample: list[list[str]], delimiter: str | None = None) -> str:
     """The mark that the first rows show the file to use, where they show one."""
     cells = [cell.strip() for cell in islice(chain.from_iterable(sample), _SAMPLED_CELLS)]
     found = spelling.evidence(spelling.bare(pa.array(cells, pa.string())))

@@ -21,7 +21,7 @@ from distcde.tables.table import Part, Table
 MARKER = "distcde_table"
 _FORMAT = 1
 _CELLS_PER_CHUNK = 2**20
-_CELLS_PER_BLOCK = 2**23
+_CELLS_PER_BLOCK = 2**21
 _MAX_CHUNK_WIDTH = 1024
 
 

@@ -49,7 +49,7 @@ def _skip(data: Any, at: int, kind: int, ends: Ints) -> int:
                 left.pop()
                 continue
             if header < 16:  # the field's number follows
-                while data[at] > 127 and at + 1 < len(data):
+                while at < len(data) and data[at] > 127:
                     at += 1
                 at += 1
             if kind <= 2:  # a boolean field is all in its header
@@ -167,7 +167,7 @@ class Footer:
         if tail[4:] != MAGIC or size > end:
             raise ValueError("it is cut short, encrypted or no Parquet file")
         start = file.seek(end - size)
-        cursor = _Cursor(file.read(size) + b"\0")
+        cursor = _Cursor(file.read(size))
         tree = key_values = b""
         self.group_rows: list[int] = []
         chunks, elements = [], np.empty(0, np.int64)

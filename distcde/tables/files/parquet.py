@@ -18,9 +18,11 @@ from distcde.tables.files.location import Location, Witness
 from distcde.tables.memory import ParsedReader
 from distcde.tables.names import listing
 from distcde.tables.parse import parse_words
-from distcde.tables.raw import Raw, stack
+from distcde.tables.raw import Joined, Raw, Reader, stack
 from distcde.tables.table import Part, Table, refuse_duplicates
 
+# Arrow needs kilobytes for each column of each row group that it reads, however few the rows.
+_CHUNKS_PER_READ = 2**13
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -94,7 +96,14 @@ class _ParquetPart(Part):
             if column.get("pandas_type") == "categorical"
         }
 
-    def reader(self, columns: Ints) -> _ParquetReader:
+    def reader(self, columns: Ints) -> Reader:
+        width = max(1, _CHUNKS_PER_READ // max(1, sum(len(footer.group_rows) for footer in self.footers)))
+        if len(columns) <= width:
+            return self.at_once(columns)
+        places = np.array_split(np.arange(len(columns)), -(-len(columns) // width))
+        return Joined(places, *(self.at_once(columns[some]) for some in places))
+
+    def at_once(self, columns: Ints) -> _ParquetReader:
         pieces, schemas = [], {}
         for witness, footer in zip(self.witnesses, self.footers, strict=True):
             key = id(footer.schema)
@@ -146,5 +155,5 @@ def parquet_table(files: Sequence[Location], root: str) -> Table:
     stored = saved_index(part.schema)
     names = [item for item in stored if isinstance(item, str)]
     places = np.array([part.schema.get_field_index(name) for name in names], dtype=np.int64)
-    labels = part.reader(places).arrow().select(names) if names else None
+    labels = part.at_once(places).arrow().select(names) if names else None
     return Table(parts, restore_index(labels, stored, sum(rows)), auxiliary=names)

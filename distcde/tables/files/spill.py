@@ -14,9 +14,9 @@ from distcde.tables.memory import ParsedReader, SeriesPart
 from distcde.tables.parse import Parsed
 from distcde.tables.table import Part, Table, refuse_duplicates
 
-CELLS_PER_BATCH = 2**20
-_MAX_GROUPS = 1024
-_BYTES_BEFORE_DISK = 2**26
+CELLS_PER_BATCH = 2**19
+_MAX_GROUPS = 512
+_BYTES_BEFORE_DISK = 2**24
 # Eight for the number, and as much again for the blocks that are cut from it.
 _BYTES_PER_CELL = 16
 
@@ -50,6 +50,7 @@ class _SpilledPart(Part):
         self.file = tempfile.SpooledTemporaryFile(_BYTES_BEFORE_DISK, dir=scratch)  # noqa: SIM115
         weakref.finalize(self, self.file.close)
         self.offsets = []
+        self.last: dict[int, list[Parsed]] = {}
         _require_room(source.expected_rows, p, max_cells)
         for rows, pieces in source.batches(self.groups):
             self.n += rows
@@ -70,7 +71,10 @@ class _SpilledPart(Part):
         return self.source.parse(self.groups[group], pieces)
 
     def reader(self, columns: Ints) -> ParsedReader:
-        parsed = {group: self.parsed(group) for group in np.unique(columns // self.chunk).tolist()}
+        # A group may span several of the blocks that are asked for in turn, so the last one is kept.
+        groups = np.unique(columns // self.chunk).tolist()
+        parsed = {group: self.last.get(group) or self.parsed(group) for group in groups}
+        self.last = {groups[-1]: parsed[groups[-1]]}
         return ParsedReader(
             [parsed[column // self.chunk][column % self.chunk] for column in columns.tolist()]
         )

@@ -13,11 +13,13 @@ from distcde.tables.arrays import array_table, dataset_table, variable_part
 from distcde.tables.files.location import Location, Witness
 from distcde.tables.parse import parse_rows
 from distcde.tables.raw import Raw
-from distcde.tables.table import Part, Table
+from distcde.tables.table import Part, Table, as_slice
 
 # Stored cells that one read may touch: it bounds the memory whatever way the store is chunked.
 _CELLS_PER_READ = 2**22
 _GAP_WORTH_READING = 16
+_CELLS_PER_STRIP = 2**15
+_MIN_STRIP = 64
 # A column of chunks this large is many blocks, each of which decompresses all of it.
 _WASTEFUL_CELLS = 2**27
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
@@ -61,7 +63,11 @@ class StoredReader:
                 rows, span = slice(start, start + step), slice(first, last + 1)
                 tile = np.asarray(self.array[(span, rows) if self.axis else (rows, span)])
                 tile = tile if self.axis else tile.T
-                values[places, rows] = tile if len(tile) == len(places) else tile[wanted - first]
+                target, source, into = values[:, rows], as_slice(wanted - first), as_slice(places)
+                # Transposing in strips that fit the cache is several times quicker.
+                strip = step if self.axis else max(_MIN_STRIP, _CELLS_PER_STRIP // len(tile))
+                for top in range(0, tile.shape[1], strip):
+                    target[into, top : top + strip] = tile[source, top : top + strip]
         return values
 
 

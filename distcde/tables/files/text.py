@@ -37,7 +37,7 @@ def text_table(
 ) -> Table:
     """`start` is the first bytes of the decompressed file."""
     declared = options.encoding or _evident_encoding(start)
-    if declared is None and re.search(rb"[\x00-\x08]", start):
+    if declared is None and len(re.findall(rb"[\x01-\x08]|\0+", start)) > len(start) // 100:
         raise InputError(
             f"{file} is not in a format that distcde reads. Save it as CSV, Parquet, Feather, Excel, Stata, "
             "SAS, SPSS, Zarr, netCDF or .npy."

@@ -7,7 +7,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from distcde.errors import InputError
 from distcde.tables.data_file import DataFile
-from distcde.tables.files.cells import Cells
+from distcde.tables.files.cells import Cells, decimal_mark
 from distcde.tables.files.layout import Layout
 from distcde.tables.files.location import Location
 from distcde.tables.files.spill import row_table
@@ -34,7 +34,9 @@ def workbook_table(file: Location, options: DataFile, wanted: Sequence[Any], scr
         ) from error
     numbered = ((number, [_text(cell) for cell in row[margin:]]) for number, row in enumerate(rows, 1))
     layout = Layout(numbered, wanted, options.header_row)
-    cells = Cells(layout, options.decimal, {"format": "workbook", "sheet": name}, 0)
+    typed_as_text = [[cell for cell in row if isinstance(cell, str)] for row in rows[:_HEADER_ROWS]]
+    decimal = options.decimal or decimal_mark(typed_as_text)
+    cells = Cells(layout, decimal, {"format": "workbook", "sheet": name}, 0)
     if sum(sheet.start is not None for sheet in sheets.values()) > 1:
         cells.warnings.append(f"Read only sheet {name!r} of {file.name}. To read another, set `sheet`.")
     return row_table(cells, scratch)
