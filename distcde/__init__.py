@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from distcde.api.density import fit_density
     from distcde.api.screen import screen
     from distcde.results.storage import load, save
+    from distcde.tables.data_file import DataFile
 
 __all__ = [
     "ClusterError",
+    "DataFile",
     "DistcdeWarning",
     "InputError",
     "__version__",
@@ -30,7 +32,8 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `distcde --help` and Dask workers import only what they need.
-_FUNCTIONS = {
+_HOMES = {
+    "DataFile": "distcde.tables.data_file",
     "convert": "distcde.api.convert",
     "estimate_ate": "distcde.api.ate",
     "fit_density": "distcde.api.density",
@@ -41,8 +44,8 @@ _FUNCTIONS = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _FUNCTIONS:
-        return getattr(import_module(_FUNCTIONS[name]), name)
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
     if name in ("datasets", "estimators"):
         return import_module(f"distcde.{name}")
     raise AttributeError(f"module 'distcde' has no attribute {name!r}")

@@ -29,20 +29,24 @@ _DENSE_COUNT, _DENSE_SHARE, _DENSE_LEFT = 10, 0.25, 15
 
 @dataclass(frozen=True)
 class Cuts:
-    """Log p-values under which a column enters, survives the backward check, and needs no CV."""
+    """Log p-values under which a column enters, survives the backward check, and needs no CV.
+
+    Nothing stays unless the best column is under `first`: weak evidence counts only beside stronger.
+    """
 
     enter: float
     stay: float
     sure: float
+    first: float
 
     @classmethod
     def of(cls, n: int, candidates: int, generous: bool) -> Self:
-        candidates = max(candidates, 20)
+        one_false = -log(max(candidates, 30))
         if generous:
-            return cls(*[log(1 / candidates)] * 3)
-        # The number of false columns that is let through shrinks as the true ones get easier to see.
-        stay = log(float(np.clip(40 / n, 0.01, 0.16)) / candidates)
-        return cls(log(1 / candidates), stay, stay - log(5))
+            return cls(one_false, one_false, one_false, one_false)
+        # Fewer false columns are let through as the true ones get easier to see.
+        stay = one_false + log(float(np.clip(0.6 * (250 / n) ** 1.5, 0.04, 0.6)))
+        return cls(stay + log(4), stay, stay - log(20), min(stay, one_false + log(0.06)))
 
 
 def _step_task(stepwise: Stepwise, chosen: list[int], first: Floats, cuts: Cuts, most: int) -> Any:
@@ -51,6 +55,8 @@ def _step_task(stepwise: Stepwise, chosen: list[int], first: Floats, cuts: Cuts,
         **stepwise.forward(chosen, first, cuts.enter, most),
     }
     kept, dropped = stepwise.backward(list(found), cuts.stay) if cuts.stay < cuts.enter else (found, {})
+    if min(kept.values(), default=0.0) >= cuts.first:
+        kept, dropped = {}, dropped | kept
     return list(kept.items()), list(dropped.items())
 
 
@@ -110,7 +116,7 @@ def select_by_test(
     refined = Refiner(runner, response, given, settings)([columns[position] for position in pool], sure)
 
     reasons = {
-        position: f"it entered, but adds too little to the others ({_p_text(value)})"
+        position: f"it entered, but the evidence for it, given the others, is too weak ({_p_text(value)})"
         for position, value in dropped.items()
     }
     for place, position in enumerate(pool):
@@ -135,7 +141,7 @@ def select_by_test(
             f"Dependence looks dense rather than sparse: {response.name!r} depends on {len(pool)} or more "
             f"covariates{rest}. The model uses the strongest; do not read the others as irrelevant."
         )
-    otherwise = f"it does not reach p < {exp(cuts.stay):.1g} given those selected"
+    otherwise = f"it does not reach p < {exp(cuts.stay if pool else cuts.first):.1g} given those selected"
     regressors = [*given, *(columns[position] for position in pool)]
     positions = np.array(pool, dtype=np.int64)
     return Selection(regressors, positions, refined, True, ranking, reasons, otherwise, warnings, dense)

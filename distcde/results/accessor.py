@@ -1,6 +1,7 @@
 """`result.cde`: everything that can be asked of a result. Heavy modules load on first use."""
 
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from distcde.results.variables import diagnostics_of, require_result, settings_o
 
 if TYPE_CHECKING:
     from distcde.results.plots import Plots
+    from distcde.results.summary import Summary
 
 
 @xr.register_dataset_accessor("cde")
@@ -96,11 +98,14 @@ class Accessor:
         """
         return evaluate(Prediction(self._ds, new, "evaluate", observed=True), levels, seed)
 
-    def summary(self) -> Any:
-        """The findings as text, as HTML in a notebook, or through `.to_frame()` as a table."""
+    def summary(self, top: int = 10) -> "Summary":
+        """The findings as text, as HTML in a notebook, or through `.to_frame()` as a table.
+
+        `top` is how many of the best-ranked covariates to list.
+        """
         from distcde.results.summary import summarize
 
-        return summarize(self._ds)
+        return summarize(self._ds, top)
 
     def balance(self, data: Any = None, **options: Any) -> Any:
         """A study's covariate balance before and after weighting; with `data`, for all its covariates."""
@@ -114,7 +119,7 @@ class Accessor:
 
         return sensitivity(self._ds, **options)
 
-    def report(self, path: str | os.PathLike[str]) -> Any:
+    def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page with the settings, findings, warnings and plots."""
         from distcde.results.report import write_report
 

@@ -1,0 +1,36 @@
+# Each target makes its own virtual environment under .venvs/, and remakes it when pyproject.toml changes.
+PYTHON ?= python3
+
+.PHONY: demo test lint test-install test-deploy bench clean
+
+demo: .venvs/demo/ready
+	.venvs/demo/bin/distcde demo
+
+test: .venvs/test/ready
+	.venvs/test/bin/python -m pytest -n 2 --dist loadfile
+
+lint: .venvs/test/ready
+	.venvs/test/bin/ruff check .
+	.venvs/test/bin/ruff format --check .
+	.venvs/test/bin/mypy
+	.venvs/test/bin/lint-imports
+
+# A wheel and a git URL, each installed away from the source, must run the main job.
+test-install:
+	PYTHON="$(PYTHON)" bash tests/install.sh
+
+# Needs root, and the system packages that deploy/tests/install.sh installs.
+test-deploy: .venvs/deploy-test/ready
+	PATH="$(CURDIR)/.venvs/deploy-test/bin:$$PATH" bash deploy/tests/run.sh
+
+clean:
+	rm -rf .venvs benchmarks/scratch
+
+EXTRAS_test = test,lint
+
+.PRECIOUS: .venvs/%/ready
+.venvs/%/ready: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distcde needs Python 3.11 or later: set PYTHON=")'
+	$(PYTHON) -m venv .venvs/$*
+	.venvs/$*/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$(or $(EXTRAS_$*),$*)]"
+	touch $@
