@@ -1,9 +1,10 @@
 """Our results with their Monte Carlo errors, beside the paper's."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,12 @@ PAPER_REPLICATIONS = 1000
 # The tables have hundreds of cells, so gaps of two standard errors are bound to occur.
 REAL_GAP = 3.0
 _NOT_RATES = ("bias", "rmse", "length")
+
+
+class Figure(NamedTuple):
+    replications: int
+    ours: float
+    std_error: float
 
 
 @cache
@@ -34,41 +41,51 @@ def published(cell: Cell, measure: str) -> float:
     return _published().get((*key, measure), math.nan)
 
 
-def _measures(cell: Cell, scores: pd.DataFrame) -> Iterator[tuple[str, float, float]]:
-    """Each measure's name, value and standard error."""
-    if cell.procedure in ESTIMATORS:
-        squares = scores.error**2
-        rmse = math.sqrt(squares.mean(skipna=False))
-        yield "bias", scores.error.mean(skipna=False), scores.error.sem(skipna=False)
-        yield "rmse", rmse, squares.sem(skipna=False) / (2 * rmse)
-        yield "length", scores.length.mean(skipna=False), scores.length.sem(skipna=False)
-        scores = scores[["coverage"]]
-    for name, share in scores.mean().items():
-        yield name, share, math.sqrt(share * (1 - share) / len(scores))
+def _rate(hits: pd.Series) -> Figure:
+    share = hits.mean()
+    return Figure(len(hits), share, math.sqrt(share * (1 - share) / max(len(hits), 1)))
 
 
-def _gap(measure: str, ours: float, error: float, count: int, paper: float) -> float:
+def _mean(values: pd.Series) -> Figure:
+    return Figure(len(values), values.mean(skipna=False), values.sem(skipna=False))
+
+
+def _figures(cell: Cell, scores: Sequence[Scores]) -> dict[str, Figure]:
+    table = pd.DataFrame(scores, dtype=float)
+    if cell.procedure not in ESTIMATORS:
+        return {name: _rate(hits) for name, hits in table.items()}
+    done = table[table.failed == 0].reindex(columns=["error", "length", "coverage"])
+    count, square, error = _mean(done.error**2)
+    return {
+        "bias": _mean(done.error),
+        "rmse": Figure(count, math.sqrt(square), error / (2 * math.sqrt(square))),
+        "length": _mean(done.length),
+        "coverage": _rate(done.coverage),
+        "failed": _rate(table.failed),
+    }
+
+
+def _gap(measure: str, figure: Figure, paper: float) -> float:
     """Ours less the paper's, in standard errors of that difference."""
+    count, ours, error = figure
+    if ours == paper:
+        return 0.0
     variance = error**2 * count
     if measure not in _NOT_RATES:
         # Pooled, because a rate of 0 or 1 has no error of its own.
         share = np.average([ours, paper], weights=[count, PAPER_REPLICATIONS])
         variance = share * (1 - share)
-    return (
-        0.0 if ours == paper else (ours - paper) / math.sqrt(variance / count + variance / PAPER_REPLICATIONS)
-    )
+    return (ours - paper) / math.sqrt(variance / max(count, 1) + variance / PAPER_REPLICATIONS)
 
 
 def compare(found: Mapping[Cell, Sequence[Scores]]) -> pd.DataFrame:
     """One row for each measure of each cell."""
     rows = []
     for cell, scores in found.items():
-        for measure, ours, error in _measures(cell, pd.DataFrame(scores)):
+        for measure, figure in _figures(cell, scores).items():
             paper = published(cell, measure)
-            gap = _gap(measure, ours, error, len(scores), paper)
-            rows.append((*cell, measure, len(scores), ours, error, paper, gap))
-    columns = [*Cell._fields, "measure", "replications", "ours", "std_error", "paper", "gap"]
-    return pd.DataFrame(rows, columns=columns)
+            rows.append((*cell, measure, *figure, paper, _gap(measure, figure, paper)))
+    return pd.DataFrame(rows, columns=[*Cell._fields, "measure", *Figure._fields, "paper", "gap"])
 
 
 def _entry(ours: float, error: float, paper: float, gap: float) -> str:
@@ -89,7 +106,7 @@ def as_text(comparison: pd.DataFrame) -> str:
         body = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
         parts.append("\n".join([f"{procedure}, ranked by {ranking}", *body]))
     legend = (
-        f"Ours ± its Monte Carlo error over {comparison.replications.iloc[0]:,} replications (the paper's, "
+        f"Ours ± its Monte Carlo error over {comparison.replications.max():,} replications (the paper's, "
         f"over {PAPER_REPLICATIONS:,}).\n* marks a gap of more than {REAL_GAP:g} standard errors."
     )
     return "\n\n".join([*parts, legend])

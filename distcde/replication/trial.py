@@ -8,6 +8,7 @@ import pandas as pd
 
 from distcde.api.ate import paper_estimate
 from distcde.datasets import simulate, true_effects
+from distcde.errors import InputError
 from distcde.replication.cells import ESTIMATORS, WIDTHS, Cell, covariate_names
 from distcde.replication.selecting import select_covariates
 
@@ -38,10 +39,14 @@ def _score_selection(cell: Cell, kept: set[str], relevant: list[str]) -> Scores:
 
 def _score_estimate(cell: Cell, frame: pd.DataFrame, seed: int) -> Scores:
     data = frame[["y", "d", "w", *covariate_names(cell.p)]]
-    (estimate, _, low, high, *_), weights = paper_estimate(data, "y", "d", "w", cell.procedure, seed)
+    try:
+        (estimate, _, low, high, _), weights = paper_estimate(data, "y", "d", "w", cell.procedure, seed)
+    except InputError:  # An overfitted propensity can leave too few rows after trimming.
+        return {"failed": True}
     # Trimming changes the population, so the truth is the effect on the rows that were averaged.
     truth = np.average(true_effects(frame), weights=weights)
     return {
+        "failed": False,
         "error": float(estimate - truth),
         "length": float(high - low),
         "coverage": bool(low <= truth <= high),

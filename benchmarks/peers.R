@@ -1,0 +1,48 @@
+# R's side of benchmarks/peers.py: Rscript peers.R TASK FILE [NUMBER...]
+# FILE is a CSV whose first column is the response. Each finding is printed as a name and its values.
+arguments <- commandArgs(trailingOnly = TRUE)
+task <- arguments[1]
+data <- read.csv(arguments[2])
+numbers <- as.numeric(arguments[-(1:2)])
+y <- data[[1]]
+x <- data[-1]
+
+package <- if (task == "foci") "FOCI" else "np"
+suppressMessages(library(package, character.only = TRUE))
+options(np.messages = FALSE)
+if (package == "np") {
+  discrete <- startsWith(names(x), "xd")
+  x[discrete] <- lapply(x[discrete], factor)
+}
+
+report <- function(name, values) {
+  cat(name, format(values, digits = 15), "\n")
+  flush(stdout())
+}
+cpu_seconds <- function() sum(proc.time()[1:2])
+
+set.seed(0)
+report("version", as.character(packageVersion(package)))
+start <- cpu_seconds()
+report("start", start)
+
+if (task == "foci") {
+  report("selected", FOCI::foci(as.numeric(y), as.matrix(x), numCores = 1)$selectedVar$names)
+} else if (task == "criterion") {
+  # np 0.60 evaluates its criterion only inside a search. Steps of length zero hold that at the start.
+  found <- npcdensbw(
+    xdat = x, ydat = y, bws = numbers, bwmethod = "cv.ls", nmulti = 0, itmax = 1, remin = FALSE,
+    tol = 1e9, ftol = 1e9, cfac.dir = 0, dfac.dir = 0, initc.dir = 0, initd.dir = 0,
+    invalid.penalty = "dbmax"
+  )
+  report("value", -found$fval)
+  report("evaluations", found$eval.history)
+} else if (task == "search") {
+  found <- npcdensbw(xdat = x, ydat = y, bwmethod = "cv.ls", nmulti = 1)
+} else if (task == "density") {
+  train <- seq_len(numbers)
+  found <- npcdensbw(xdat = x[train, ], ydat = y[train], bwmethod = "cv.ml", nmulti = 1)
+  fit <- npcdens(found, txdat = x[train, ], tydat = y[train], exdat = x[-train, ], eydat = y[-train])
+  report("densities", fitted(fit))
+}
+report("seconds", cpu_seconds() - start)
