@@ -21,7 +21,7 @@ from distcde.results.summary import summarize
 from distcde.results.summary.document import STYLE, as_html
 from distcde.results.variables import settings_of
 
-_MOST_FORESTS, _MOST_FANS = 6, 3
+_MOST_FORESTS, _MOST_FANS = 6, 4
 _DOTS_PER_INCH = 150
 # The policy forbids scripts and every request, so the page shows the same offline and tells no one.
 _PAGE = """<!DOCTYPE html>
@@ -29,10 +29,11 @@ _PAGE = """<!DOCTYPE html>
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title>
 <style>
-body {{ font-family: system-ui, sans-serif; margin: 2em auto; padding: 0 1em; color: #1a1a1a; background: #fff; }}
+body {{ font-family: system-ui, sans-serif; margin: 2em auto; padding: 0 1em; background: #fff; }}
 figure {{ margin: 1.5em 0; break-inside: avoid; }}
 img {{ width: 46em; max-width: 100%; }}
 figcaption, footer {{ color: #555; font-size: 0.92em; max-width: 50em; }}
@@ -128,7 +129,8 @@ def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
         yield selection.refinement(ds, off_screen), caption
     if kind == "fit":
         yield density.curves(ds, off_screen), "The estimate at a few rows, picked to be unlike each other."
-        for name in ds["predictor"].values[:_MOST_FANS].tolist():
+        given = list(map(str, settings_of(ds)["given"]))
+        for name in sorted(map(str, ds["predictor"].values), key=given.__contains__)[:_MOST_FANS]:
             yield (
                 density.fan(ds, off_screen, name),
                 "The estimate as one regressor moves and any others stay.",

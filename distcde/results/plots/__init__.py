@@ -33,7 +33,7 @@ class Plots:
         return selection.screening(self._result("screening"), on(ax), checked_count("top", top))
 
     def refinement(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
-        """The cross-validation criterion of the `top` subsets, each named by how it differs from the chosen."""
+        """The cross-validation criterion of the `top` subsets, named by how they differ from the chosen."""
         ds = self._result("refinement", "fit", "study")
         return selection.refinement(ds, on(ax), checked_count("top", top))
 
@@ -71,7 +71,7 @@ class Plots:
         return density.fan(ds, on(ax), along, at, (0.5, 0.9) if levels is None else levels)
 
     def pit(self, new: Any = None, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
-        """The histogram of the PIT, flat for a calibrated fit: of an evaluation, or of a fit at `new` rows."""
+        """The PIT's histogram, flat for a calibrated fit: of an evaluation, or of a fit at `new` rows."""
         canvas, bins = on(ax), None if bins is None else checked_count("bins", bins)
         if result_kind(self._ds) == "evaluation":
             if new is not None:

@@ -19,6 +19,15 @@ WIDTH, HEIGHT = 7.0, 4.0
 # From Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8c8c8c"
 PALETTE = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", GREY)
+_ABOVE: dict[str, Any] = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "ncols": 4,
+    "frameon": False,
+    "borderaxespad": 0.1,
+    "columnspacing": 1.2,
+    "handletextpad": 0.4,
+}
 
 
 def on(ax: Axes | None) -> Canvas:
@@ -53,11 +62,11 @@ def labels(values: Sequence[Any], most: int = 3, limit: int = 18) -> str:
 
 def named_rows(canvas: Canvas, names: Sequence[str]) -> Axes:
     """Axes with one row for each name, from the top down, at y = 0, 1, 2 and so on."""
-    ax = canvas(1.4 + 0.24 * max(len(names), 3))
+    ax = canvas(1.5 + 0.24 * max(len(names), 3))
     ax.set_yticks(range(len(names)), names)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.grid(axis="y", color=GREY, alpha=0.2, linewidth=0.6)
     ax.set_axisbelow(True)
     return ax
@@ -69,14 +78,17 @@ def remark(ax: Axes, text: str) -> None:
     ax.set_xticks([])
 
 
-def finish(ax: Axes, title: str, x: str, y: str = "", legend: str | None = "best") -> Axes:
-    ax.set_title(title, loc="left", fontsize="medium")
+def finish(ax: Axes, title: str, x: str, y: str = "", legend: str | None = "above") -> Axes:
+    """Titles and the legend: a short one `above` the axes, where it hides nothing, or else at a `loc`."""
+    handles, texts = ax.get_legend_handles_labels()
+    above = legend == "above" and bool(handles)
+    ax.set_title(title, loc="left", fontsize="medium", pad=22 if above else None)
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
-    # A legend skips labels that begin with an underscore, so each carries a leading space until here.
-    handles, texts = ax.get_legend_handles_labels()
     if legend and handles:
-        for text in ax.legend(handles, texts, loc=legend, fontsize="small", framealpha=0.85).get_texts():
+        style = _ABOVE if above else {"loc": legend}
+        # A legend skips labels that begin with an underscore, so such a one has a leading space until here.
+        for text in ax.legend(handles, texts, fontsize="small", **style).get_texts():
             text.set_text(text.get_text().removeprefix(" "))
     # Column names are not LaTeX, even where the rest of the user's figures are.
     for each in ax.findobj(Text):

@@ -1,5 +1,6 @@
 """Plots of a fit: density curves, a quantile fan along one regressor, and the PIT."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from scipy.stats import binom
 
-from distcde.errors import InputError
+from distcde.errors import DistcdeWarning, InputError
 from distcde.parallel.runner import Runner
 from distcde.procedures.predict import predict
 from distcde.results.fit import Fit, read_fit
@@ -24,6 +25,7 @@ from distcde.tables.new_rows import encode_rows
 _MOST_CURVES, _MOST_BARS, _MOST_TICKS = 100, 12, 30
 _FAN_POINTS, _MOST_DOTS = 60, 2000
 _TAIL = 0.002
+_TITLE_WIDTH = 56
 
 
 def _spelt(encoding: Encoding, code: float) -> str:
@@ -71,8 +73,8 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
         rows = Prediction(ds, new, "plot.density()")
         if not 0 < rows.n <= _MOST_CURVES:
             raise InputError(
-                f"plot.density() draws a curve for each of 1 to {_MOST_CURVES} rows, but `new` has {rows.n:,}. "
-                "Pass a few, such as new.head()."
+                f"plot.density() draws a curve for each of 1 to {_MOST_CURVES} rows, but `new` has "
+                f"{rows.n:,}. Pass a few, such as new.head()."
             )
         encoded = encode_rows(new, fit.predictors)
         x, row_labels = encoded.values, encoded.labels
@@ -103,7 +105,7 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
     ax = canvas(HEIGHT)
     for heights, name, shade in zip(_ask(fit, "pdf", x, grid), names, shades, strict=True):
         ax.plot(_on_axis(response, grid), heights, color=shade, label=name)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, ax.get_ylim()[1] * (1 + 0.06 * len(x) * bool(legend)))
     ax.margins(x=0)
     return finish(ax, f"Density of {title}", label(response.name), "density", legend)
 
@@ -150,6 +152,9 @@ def _held_row(fit: Fit, varied: int, at: Any) -> Floats:
                 f"`at` gives {name!r} the value {value!r}, which the training rows did not have."
             )
         row[place] = encoded.values[0, 0]
+        if not fit.x[:, place].min() <= row[place] <= fit.x[:, place].max():
+            message = f"`at` puts {name!r} outside the training range, where the estimate may be poor."
+            warnings.warn(message, DistcdeWarning, stacklevel=4)
     return row
 
 
@@ -177,18 +182,21 @@ def fan(ds: xr.Dataset, canvas: Canvas, along: Any, at: Any = None, levels: Any 
     else:
         _name_levels(ax, encoding, codes)
     title = f"{label(response.name)} along {label(encoding.name)}{_held_text(fit, varied, x[0], at or {})}"
-    return finish(ax, title, label(encoding.name), "probability" if discrete else label(response.name))
+    if discrete:
+        return finish(ax, title, label(encoding.name), "probability", "best")
+    return finish(ax, title, label(encoding.name), label(response.name))
 
 
 def _held_text(fit: Fit, varied: int, row: Floats, at: Mapping[Any, Any]) -> str:
     others = [place for place in range(len(row)) if place != varied]
     others.sort(key=lambda place: str(fit.predictors[place].name) not in map(str, at))
     told = [
-        f"{label(fit.predictors[place].name, 12)} = {_spelt(fit.predictors[place], row[place])}"
-        for place in others[:3]
+        f"{label(fit.predictors[place].name, 14)} = {_spelt(fit.predictors[place], row[place])}"
+        for place in others
     ]
-    more = f", and {len(others) - 3} more fixed" if len(others) > 3 else ""
-    return f"\nat {', '.join(told)}{more}" if others else ""
+    fitting = max(1, int((np.cumsum([len(each) + 2 for each in told]) <= _TITLE_WIDTH).sum()))
+    more = f", and {len(told) - fitting} more fixed" if len(told) > fitting else ""
+    return f"\nat {', '.join(told[:fitting])}{more}" if told else ""
 
 
 def _draw_fan(ax: Axes, places: Any, quantiles: Any, levels: Floats, smooth: bool) -> None:
@@ -243,6 +251,6 @@ def pit(evaluation: xr.Dataset, canvas: Canvas, bins: int | None = None) -> Axes
     ax.bar(edges[:-1], counts * bins / n, 0.96 / bins, align="edge", color=BLUE, alpha=0.75)
     ax.axhspan(low, high, color=GREY, alpha=0.25, linewidth=0, label="95% of the bars of a calibrated fit")
     ax.axhline(1, color=GREY, linewidth=1)
-    ax.set(xlim=(0, 1), ylim=(0, 1.2 * max(high, counts.max() * bins / n)))
+    ax.set(xlim=(0, 1), ylim=(0, 1.05 * max(high, counts.max() * bins / n)))
     title = f"Calibration on {words.counted(n, 'row')}"
-    return finish(ax, title, "predicted CDF at the observed response (PIT)", "density", "upper center")
+    return finish(ax, title, "predicted CDF at the observed response (PIT)", "density")

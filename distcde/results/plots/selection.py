@@ -17,10 +17,10 @@ def _marked(ds: xr.Dataset, top: int) -> list[tuple[str, Ints, Ints]]:
     """Each class of covariate: its name, its members, and those of them that must have a row."""
     if "selected" not in ds:
         found = discoveries(ds)
-        return [(f"found at a {DISCOVERY_RATE:.0%} false discovery rate", found, found[: top // 2])]
+        return [(f"q-value at most {DISCOVERY_RATE}", found, found[: top // 2])]
     selected = np.flatnonzero(ds["selected"].values)
     left = np.setdiff1d(positions_of(ds, diagnostics_of(ds)["pool"]), selected)
-    return [("selected", selected, selected), ("in the pool, but smoothed out", left, left)]
+    return [("selected", selected, selected), ("pool, smoothed out", left, left)]
 
 
 def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
@@ -46,16 +46,20 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
     ax.plot(rho[shown[plain]], np.flatnonzero(plain), "o", color=GREY, markersize=4.5)
     if errors[shown].any():
         low, high = rho[shown] - 2 * errors[shown], rho[shown] + 2 * errors[shown]
-        ax.hlines(range(len(shown)), low, high, GREY, linewidth=1, label="± 2 s.e. from sampling anchors")
+        ax.hlines(range(len(shown)), low, high, GREY, linewidth=1, label="± 2 s.e. of anchors")
     if len(rest):
-        ticks = np.quantile(rest, np.linspace(0, 1, min(len(rest), _STRIP_TICKS)))
+        # Even steps through the crowd, and every one of its sparse tails.
+        steps = np.linspace(0, len(rest) - 1, _STRIP_TICKS).astype(int)
+        places = np.r_[steps, : steps[1], steps[-2] : len(rest)]
+        ticks = rest[np.unique(places)]
         ax.plot(ticks, np.full(len(ticks), len(shown)), "|", color=GREY, markersize=9, alpha=0.7)
     if not len(order):
         remark(ax, "No covariate could be ranked.")
     ax.set_xlim(left=0)
-    subject = label(settings["treatment" if ds.attrs["result"] == "study" else "response"])
-    given = f" given {labels(settings['given'], 2)}" if settings["given"] else ""
-    return finish(ax, f"Dependence of {subject}{given}", r"$\hat\rho$")
+    subject = label(settings["treatment" if ds.attrs["result"] == "study" else "response"], 18)
+    given = f" given {labels(settings['given'], 2, 12)}" if settings["given"] else ""
+    empty = "\nNothing was selected" if "selected" in ds and not ds["selected"].any() else ""
+    return finish(ax, f"Dependence of {subject}{given}{empty}", r"$\hat\rho$")
 
 
 def refinement(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
@@ -80,7 +84,9 @@ def refinement(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
     for value in cv[is_chosen]:
         ax.axvline(value, color=BLUE, linewidth=0.8, alpha=0.5)
     tried = (
-        f"The best {len(shown)} of {len(cv):,} subsets" if len(shown) < len(cv) else f"All {len(cv)} subsets"
+        f"The best {len(shown)} of {len(cv):,} subsets"
+        if len(shown) < len(cv)
+        else f"The {len(cv)} subsets tried"
     )
     if len(cv) == 1:
         tried = "Only one subset was tried"

@@ -28,7 +28,7 @@ from distcde.tables.names import listing
 _USUAL_SMD_LIMIT = 0.1
 _MOST_FOREST_ROWS = 60
 _EFFECT_ROWS = {
-    "ate": "all rows (ATE)",
+    "ate": "average (ATE)",
     "att": "the treated (ATT)",
     "atc": "the controls (ATC)",
     "ato": "overlap (ATO)",
@@ -60,7 +60,7 @@ def overlap(ds: xr.Dataset, canvas: Canvas, bins: int = 40) -> Axes:
     ax.set_xlim(edges[0], edges[-1])
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * abs(share):.3g}%"))
     return finish(
-        ax, f"Overlap of the arms of {label(settings['treatment'])}", "propensity", "share of the arm"
+        ax, f"Overlap of the arms of {label(settings['treatment'])}", "propensity", "share of the arm", "best"
     )
 
 
@@ -76,7 +76,7 @@ def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
     )
     if len(shown):
         ax.plot(before[shown], rows, "o", color=ORANGE, fillstyle="none", label="as observed", clip_on=False)
-        weighted = f"weighted for the {EFFECT_NAMES[table.attrs['effect']]}"
+        weighted = f"weighted, {EFFECT_NAMES[table.attrs['effect']]}"
         ax.plot(after[shown], rows, "o", color=BLUE, label=weighted, clip_on=False)
         ax.axvline(_USUAL_SMD_LIMIT, color=GREY, linestyle="--", linewidth=1, label="usual limit")
         for row in np.flatnonzero(~np.isfinite(before[shown] + after[shown])):
@@ -110,7 +110,8 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
         count, subject, unit = len(rows), "Effect", label(wanted[0])
         if (level := diagnostics_of(ds)["counted_as_one"].get(str(wanted[0]))) is not None:
             unit = f"P({unit} = {label(level, 14)})"
-    ax = _forest(canvas, rows[:_MOST_FOREST_ROWS])
+    scale = None if len(picked) > 1 else float(picked[0]["ate"].sel(statistic="std_error"))
+    ax = _forest(canvas, rows[:_MOST_FOREST_ROWS], scale)
     part = f" (the first {_MOST_FOREST_ROWS} of {count:,})" if count > _MOST_FOREST_ROWS else ""
     title = (
         f"{subject} of {label(settings['treatment'])}, with {words.level(settings['level'])} intervals{part}"
@@ -118,7 +119,8 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
     return finish(ax, title, f"change in {unit}")
 
 
-def _forest(canvas: Canvas, rows: list[tuple[str, xr.DataArray, str]]) -> Axes:
+def _forest(canvas: Canvas, rows: list[tuple[str, xr.DataArray, str]], scale: float | None) -> Axes:
+    """Numbers are rounded by `scale`, or else each row's by its own standard error."""
     ax, texts = named_rows(canvas, [name for name, *_ in rows]), []
     for row, (_, statistics, colour) in enumerate(rows):
         estimate, error, low, high = statistics.sel(
@@ -126,7 +128,7 @@ def _forest(canvas: Canvas, rows: list[tuple[str, xr.DataArray, str]]) -> Axes:
         ).values
         ax.plot([low, high], [row, row], color=colour, linewidth=1.8)
         ax.plot(estimate, row, "o", color=colour)
-        middle, *ends = (words.number(value, error) for value in (estimate, low, high))
+        middle, *ends = (words.number(value, scale or error) for value in (estimate, low, high))
         texts.append(f"{middle}  [{', '.join(ends)}]" if ends[0] else middle or "lacks an arm")
     ax.axvline(0, color=GREY, linewidth=0.8)
     for row, text in enumerate(texts):

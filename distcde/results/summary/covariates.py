@@ -118,7 +118,11 @@ def the_rest(ds: xr.Dataset, diagnostics: Record, frame: pd.DataFrame) -> str:
     apart = f" {own:,} more have reasons of their own in the diagnostics." if own else ""
     if rest <= own:
         return apart.strip()
-    subject = "One other is" if rest - own == 1 else f"Each of the other {rest - own:,} is"
+    subject = (
+        "One other is"
+        if rest - own == 1
+        else f"Each of the {'other ' if len(frame) else ''}{rest - own:,} is"
+    )
     return f"{subject} out because {diagnostics['reason_for_the_rest']}.{apart}"
 
 

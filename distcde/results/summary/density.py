@@ -90,10 +90,10 @@ def _selection_sentence(ds: xr.Dataset, settings: Record, selected: list[object]
 def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used: Record) -> list[str]:
     discrete, form, kernel = "level" in ds.dims, diagnostics["form"], diagnostics["density_kernel"]
     what = f"the probabilities of {ds.sizes['level']:,} levels" if discrete else _FORMS[form]
-    widths = [f"{words.name(name)} {words.number(value)}" for name, value in used.items()]
+    widths = [f"{words.number(value)} ({words.name(name)})" for name, value in used.items()]
     if not discrete:
         smoothed = words.name(settings["response"]) if form == "response" else "the residual"
-        widths.insert(0, f"{smoothed} {words.number(float(ds['response_bandwidth']))}")
+        widths.insert(0, f"{words.number(float(ds['response_bandwidth']))} ({smoothed})")
     origin = "as given" if settings["bandwidths"] is not None else "tuned" if settings["tune"] else ""
     scores = ", ".join(
         f"{score:.3f} ({'unadjusted' if name == 'response' else name})"
@@ -103,7 +103,7 @@ def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used
     sampled = f" ± {error:.2g}, from {diagnostics['cv_anchors']:,} anchor rows" if error > 0 else ""
     return [
         f"Method {settings['method']}: the {kernel} kernel smooths {what}.",
-        f"Bandwidths{f' ({origin})' if origin else ''}: {'; '.join(widths)}." if widths else "",
+        f"Bandwidths{f' ({origin})' if origin else ''}: {', '.join(widths)}." if widths else "",
         f"Cross-validated log score (higher is better): {scores}." if scores else "",
         f"Cross-validation criterion (lower is better): {cv:.4g}{sampled}.",
     ]

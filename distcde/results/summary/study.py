@@ -36,7 +36,8 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     treatment, outcomes = words.name(settings["treatment"]), ds["outcome"].values.tolist()
     told = ds.isel(outcome=slice(_TOLD_OUTCOMES))
     frame = covariates.covariate_frame(ds, diagnostics, top)
-    frame = frame[frame["selected"] | frame.index.astype(str).isin(list(diagnostics["reasons"]))]
+    if ds.sizes["covariate"] > top:
+        frame = frame[frame["selected"] | frame.index.astype(str).isin(list(diagnostics["reasons"]))]
     checks = _checks(told)
     facts = covariates.common_facts(ds, settings, diagnostics) | checks
     facts |= {key: diagnostics[key] for key in ("arms", "counted_as_one", "counts", "dense", "influential")}
@@ -52,7 +53,10 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     ]
     sections = [
         Section("Effects", [_effect_table(ds, settings["level"]), legend]),
-        Section("Effects by group", [_group_table(ds, settings["level"])] if "group_ate" in ds else []),
+        Section(
+            f"ATE by {words.listed(settings['by'])}",
+            [_group_table(ds, settings["level"])] if "group_ate" in ds else [],
+        ),
         Section("Checks", _check_sentences(told, settings, diagnostics, checks)),
         Section("Roles of the covariates", _role_parts(ds, settings, top)),
         Section(
@@ -82,16 +86,21 @@ def _finding(one: xr.Dataset, settings: Record, diagnostics: Record) -> str:
         )
     arms = {arm: words.name(label) for arm, label in diagnostics["arms"].items()}
     contrast = f"{words.name(settings['treatment'])} = {arms['treated']}, against {arms['control']},"
-    unclear = " The interval includes no effect." if ate["ci_lower"] <= 0 <= ate["ci_upper"] else ""
+    unclear = " The interval includes zero." if ate["ci_lower"] <= 0 <= ate["ci_upper"] else ""
+    trimmed = diagnostics["counts"]["trimmed_treated"] + diagnostics["counts"]["trimmed_control"]
     return (
-        f"On average, {contrast} changes {subject} by {estimate} ({words.level(settings['level'])} interval "
+        f"On average{' over the rows left after trimming' if trimmed else ''}, {contrast} changes {subject} "
+        f"by {estimate} ({words.level(settings['level'])} interval "
         f"{low} to {high}).{unclear}"
     )
 
 
-def _estimate_cells(frame: pd.DataFrame, level: float) -> dict[str, list[str]]:
+def _estimate_cells(ds: xr.Dataset, frame: pd.DataFrame, level: float) -> dict[str, list[str]]:
+    """All of an outcome's numbers are rounded alike, by the standard error of its ATE."""
+    scales = np.repeat(ds["ate"].sel(statistic="std_error").values, len(frame) // ds.sizes["outcome"])
+
     def spelt(key: str) -> list[str]:
-        return [words.number(*pair) for pair in zip(frame[key], frame["std_error"], strict=True)]
+        return [words.number(*pair) for pair in zip(frame[key], scales, strict=True)]
 
     return {
         "estimate": spelt("estimate"),
@@ -125,12 +134,14 @@ def _by_outcome(array: xr.DataArray, dim: str) -> pd.DataFrame:
 
 def _effect_table(ds: xr.Dataset, level: float) -> Table:
     frame = _by_outcome(ds[list(EFFECT_NAMES)].rename(EFFECT_NAMES).to_dataarray("effect"), "effect")
-    return Table("effects", frame, _index_cells(frame) | _estimate_cells(frame, level), ["outcome", "effect"])
+    return Table(
+        "effects", frame, _index_cells(frame) | _estimate_cells(ds, frame, level), ["outcome", "effect"]
+    )
 
 
 def _group_table(ds: xr.Dataset, level: float) -> Table:
     frame = _by_outcome(ds["group_ate"], "group")
-    cells = _index_cells(frame) | _estimate_cells(frame, level)
+    cells = _index_cells(frame) | _estimate_cells(ds, frame, level)
     cells["estimate"] = [text or "lacks an arm" for text in cells["estimate"]]
     for arm in ("treated", "control"):
         frame[arm] = np.tile(ds["group_size"].sel(arm=arm).values, ds.sizes["outcome"])
@@ -165,8 +176,8 @@ def _role_parts(ds: xr.Dataset, settings: Record, top: int) -> list[str | Table]
     )
     cells = _index_cells(frame) | {
         "role": list(frame["role"]),
-        "in propensity model": [words.percent(share) for share in frame["in_propensity"]],
-        "in outcome models": [words.percent(share) for share in frame["in_outcome"]],
+        "in propensity": [words.percent(share) for share in frame["in_propensity"]],
+        "in outcome": [words.percent(share) for share in frame["in_outcome"]],
     }
     if len(roles) > 1 and not any(cells["outcome"]):
         cells["outcome"] = [words.name(name) for name in frame.index.get_level_values(0)]

@@ -1,0 +1,316 @@
+"""scikit-learn estimators over `fit_density`: a feature selector, a conditional density and a propensity."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from distcde.api.density import fit_density
+from distcde.api.options import one_of
+from distcde.errors import InputError
+from distcde.procedures.missing import MIN_ROWS
+from distcde.results.fit import read_fit
+from distcde.stats.kinds import Bools, Floats
+from distcde.tables.names import as_list
+
+__all__ = ["ConditionalDensity", "KernelPropensity", "Selector"]
+
+
+class _Fitter(BaseEstimator):
+    """Turns X and y into one table, by position as scikit-learn does, and hands it to `fit_density`."""
+
+    given: Any
+    kinds: Mapping[Any, str] | None
+    missing: str
+    random_state: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = self.missing == "impute"
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", [f"x{place}" for place in range(self.n_features_in_)]))
+
+    def _table(self, X: Any, *, reset: bool = False) -> pd.DataFrame:
+        """Tables keep their text and categories; anything else must be numbers."""
+        if not reset:
+            check_is_fitted(self)
+        if not isinstance(X, pd.DataFrame) and hasattr(X, "__arrow_c_stream__"):
+            X = pa.table(X).to_pandas()
+        if isinstance(X, pd.DataFrame):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return X.set_axis(self._names(), axis="columns")
+        finite = "allow-nan" if self.missing == "impute" else True
+        X = validate_data(
+            self, X, reset=reset, ensure_all_finite=finite, ensure_min_samples=MIN_ROWS if reset else 1
+        )
+        return pd.DataFrame(X, columns=self._names())
+
+    def _start(self, X: Any, y: Any) -> tuple[pd.DataFrame, Any]:
+        """The table and the checked target. A fit that fails leaves no earlier model behind."""
+        vars(self).pop("result_", None)
+        one_of("missing", self.missing, ["raise", "impute"])
+        if y is None:
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        table = self._table(X, reset=True)
+        if isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
+            values = pd.Categorical(y)
+        else:
+            values = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
+        if pd.isna(values).any():
+            raise InputError("y has missing values, and a target is never imputed. Leave those rows out.")
+        check_consistent_length(table, values)
+        return table, values
+
+    def _column(self, option: str, key: Any) -> Any:
+        if not isinstance(key, Integral):
+            return key
+        if isinstance(key, bool) or not 0 <= int(key) < self.n_features_in_:
+            raise InputError(
+                f"`{option}` holds {key!r}, but takes names or positions from 0 to {self.n_features_in_ - 1}."
+            )
+        return self._names()[int(key)]
+
+    def _fit(self, table: pd.DataFrame, y: Any, name: Any, kind: str | None, **fixed: Any) -> Self:
+        name = name if isinstance(name, str) and name else "y"
+        while name in table.columns:
+            name += "_"
+        options = self.get_params(deep=False) | fixed
+        options.pop("response_kind", None)
+        seed = options.pop("random_state")
+        if not isinstance(seed, Integral):
+            seed = int(check_random_state(seed).randint(2**31 - 1))
+        if self.kinds is not None and not isinstance(self.kinds, Mapping):
+            raise InputError(
+                f"`kinds` must map names, patterns or positions to kinds, but is {self.kinds!r}."
+            )
+        kinds = {self._column("kinds", key): value for key, value in (self.kinds or {}).items()}
+        options["kinds"] = kinds | ({name: kind} if kind else {})
+        options["given"] = [self._column("given", key) for key in as_list(self.given)]
+        whole = pd.concat([table, pd.DataFrame({name: y}, table.index)], axis="columns")
+        self.result_: xr.Dataset = fit_density(whole, name, seed=seed, progress=False, **options)
+        used = {encoding.source for encoding in read_fit(self.result_, "fit").predictors}
+        self.support_: Bools = table.columns.isin(used)
+        return self
+
+
+class Selector(SelectorMixin, _Fitter):
+    """Keep the columns that the target depends on in any way, and the `given` ones.
+
+    Parameters
+    ----------
+    given : name, position or list of them
+    kinds : dict, optional
+        By name, pattern or position.
+    response_kind : {"continuous", "ordered", "unordered"}, optional
+        By default inferred, as for any column. Give "unordered" for classes that are coded as numbers.
+    missing : {"raise", "impute"}
+        With "impute", a column is also kept if its being missing matters. `transform` fills in nothing.
+    random_state : int, RandomState or None, default 0
+    method, kernel, anchors, reference, pool, threshold, refine, refine_given
+        As in `distcde.fit_density`.
+
+    Attributes
+    ----------
+    support_ : bool array (features,)
+    scores_, pvalues_ : float arrays (features,)
+        ρ̂ and the screening p-value; NaN for a column that is given or set aside, and all p-values in "paper".
+    result_ : xarray.Dataset
+        The untuned fit, for `result_.cde.summary()`.
+
+    Examples
+    --------
+    >>> from distcde.datasets import simulate
+    >>> data = simulate(1, n=600, p=10)
+    >>> Selector(given="w").fit(data.drop(columns="y"), data["y"]).get_feature_names_out().tolist()
+    ['w', 'xc1', 'xc2', 'xd1']
+    """
+
+    def __init__(
+        self,
+        *,
+        given: Any = (),
+        kinds: Mapping[Any, str] | None = None,
+        response_kind: str | None = None,
+        method: str = "auto",
+        kernel: str = "gaussian",
+        anchors: int | str | None = None,
+        reference: Any = None,
+        pool: int | None = None,
+        threshold: float | None = None,
+        refine: str | None = None,
+        refine_given: bool = False,
+        missing: str = "raise",
+        random_state: Any = 0,
+    ) -> None:
+        self.given, self.kinds, self.response_kind = given, kinds, response_kind
+        self.method, self.kernel, self.anchors, self.reference = method, kernel, anchors, reference
+        self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
+        self.missing, self.random_state = missing, random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        table, values = self._start(X, y)
+        self._fit(table, values, getattr(y, "name", None), self.response_kind, tune=False)
+        rho = self.result_["rho"]
+        self.scores_, self.pvalues_ = (
+            measure.to_series().reindex(self._names()).to_numpy()
+            for measure in (rho, self.result_.get("screen_p_value", np.nan * rho))
+        )
+        return self
+
+    def _get_support_mask(self) -> Bools:
+        check_is_fitted(self)
+        return self.support_
+
+
+class ConditionalDensity(_Fitter):
+    """The distribution of a numeric target, given the columns that it depends on.
+
+    Parameters
+    ----------
+    response_kind : {"continuous", "ordered"}, default "continuous"
+        It is not inferred, so that every fold of a search scores the same thing.
+    given, kinds, missing, random_state
+        As in `Selector`.
+    method, kernel, anchors, reference, pool, threshold, refine, refine_given, tune, adjust
+        As in `distcde.fit_density`.
+
+    Attributes
+    ----------
+    support_ : bool array (features,)
+        The columns that the model uses.
+    result_ : xarray.Dataset
+        The fit, with its summary and plots.
+    """
+
+    def __init__(
+        self,
+        *,
+        given: Any = (),
+        kinds: Mapping[Any, str] | None = None,
+        response_kind: str = "continuous",
+        method: str = "auto",
+        kernel: str = "gaussian",
+        anchors: int | str | None = None,
+        reference: Any = None,
+        pool: int | None = None,
+        threshold: float | None = None,
+        refine: str | None = None,
+        refine_given: bool = False,
+        tune: bool | None = None,
+        adjust: bool | None = None,
+        missing: str = "raise",
+        random_state: Any = 0,
+    ) -> None:
+        self.given, self.kinds, self.response_kind = given, kinds, response_kind
+        self.method, self.kernel, self.anchors, self.reference = method, kernel, anchors, reference
+        self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
+        self.tune, self.adjust, self.missing, self.random_state = tune, adjust, missing, random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "density_estimator"
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        table, values = self._start(X, y)
+        kind = one_of("response_kind", self.response_kind, ["continuous", "ordered"])
+        return self._fit(table, _numbers(values), getattr(y, "name", None), kind)
+
+    def predict(self, X: Any, quantiles: Any = None) -> Floats:
+        """The conditional mean; or one quantile as (rows,), or a list of them as (rows, quantiles)."""
+        table = self._table(X)
+        cde = self.result_.cde
+        return (cde.mean(table) if quantiles is None else cde.quantile(table, quantiles)).to_numpy()
+
+    def predict_density(self, X: Any, grid: Any) -> Floats:
+        """The density at each value in `grid`, as (rows, values)."""
+        table = self._table(X)
+        return self.result_.cde.pdf(table, np.atleast_1d(grid)).to_numpy()
+
+    def score(self, X: Any, y: Any) -> float:
+        """The mean log density of y. Higher is better, and it judges the whole distribution, unlike R²."""
+        table, values = self._table(X), _numbers(column_or_1d(y))
+        check_consistent_length(table, values)
+        table[self.result_.cde.settings["response"]] = values
+        return float(self.result_.cde.logpdf(table).mean(skipna=False))
+
+
+class KernelPropensity(ClassifierMixin, _Fitter):
+    """Kernel probabilities of a treatment, or of any classes, given the columns that they depend on.
+
+    Parameters
+    ----------
+    given, kinds, missing, random_state
+        As in `Selector`.
+    method, kernel, anchors, pool, threshold, refine, refine_given, tune
+        As in `distcde.fit_density`.
+
+    Attributes
+    ----------
+    classes_ : array (classes,)
+    support_ : bool array (features,)
+    result_ : xarray.Dataset
+        The fit, whose levels are positions in `classes_`.
+    """
+
+    def __init__(
+        self,
+        *,
+        given: Any = (),
+        kinds: Mapping[Any, str] | None = None,
+        method: str = "auto",
+        kernel: str = "gaussian",
+        anchors: int | str | None = None,
+        pool: int | None = None,
+        threshold: float | None = None,
+        refine: str | None = None,
+        refine_given: bool = False,
+        tune: bool | None = None,
+        missing: str = "raise",
+        random_state: Any = 0,
+    ) -> None:
+        self.given, self.kinds, self.method, self.kernel, self.anchors = given, kinds, method, kernel, anchors
+        self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
+        self.tune, self.missing, self.random_state = tune, missing, random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        table, values = self._start(X, y)
+        check_classification_targets(np.asarray(values))
+        self.classes_, codes = np.unique(np.asarray(values), return_inverse=True)
+        if len(self.classes_) < 2:
+            raise InputError(f"y has only one class, {self.classes_[0]}. A propensity needs two or more.")
+        return self._fit(table, codes, getattr(y, "name", None), "unordered")
+
+    def predict_proba(self, X: Any) -> Floats:
+        """The probability of each of `classes_`, as (rows, classes)."""
+        table = self._table(X)
+        return self.result_.cde.probability(table).sortby("level").to_numpy()
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+
+def _numbers(y: Any) -> Floats:
+    return check_array(np.asarray(y), ensure_2d=False, dtype=np.float64, input_name="y")
