@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from scipy import stats
 from distcde.stats.effects import balance, leaks, scores
 from distcde.stats.effects.folds import assign_folds
 from distcde.stats.effects.scores import Fitted
+from distcde.stats.effects.sensitivity import bias_scale
 
 
 def draw(n, seed):
@@ -76,6 +79,19 @@ def test_cluster_errors_of_a_raw_difference_are_those_of_a_clustered_regression(
     np.testing.assert_allclose(
         found[0], [beta[1], error, lower, upper, 2 * stats.t.sf(abs(beta[1]) / error, 11)]
     )
+
+
+@pytest.mark.parametrize("effect", scores.EFFECTS)
+def test_influence_is_the_derivative_in_the_log_of_a_rows_weight(effect):
+    def measured(fitted):
+        found, (scale, influence) = scores.estimate(fitted, effect, "aipw"), bias_scale(fitted, effect)
+        return np.r_[found.value, scale], np.vstack([found.influence, influence])
+
+    fitted = draw(200, 4)
+    values, influence = measured(fitted)
+    for row in range(5):
+        nudged = replace(fitted, weights=fitted.weights * (1 + 1e-6 * (np.arange(200) == row)))
+        np.testing.assert_allclose((measured(nudged)[0] - values) / 1e-6, influence[:, row], atol=1e-7)
 
 
 def test_repeats_add_their_spread_to_the_variance():

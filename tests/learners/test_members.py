@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from distcde.stats.learners.evidence import JITTER, Evidence
-from distcde.stats.learners.ridge import Target, fit_ridge
+from distcde.stats.learners.ridge import Target, fit_ridge, refit_logistic
 from distcde.stats.learners.trees import Forest, grow
 
 
@@ -111,3 +111,13 @@ def test_a_compiled_tree_equals_an_exhaustive_search(seed, depth, n):
     leaves = grow(bins, slopes, np.arange(3), counts, unordered, split)
     forest = Forest(split[None], leaves[None].astype(np.float32), np.zeros(1))
     np.testing.assert_allclose(forest.index(bins), slow_tree(bins, slopes, counts, unordered, depth), 1e-6)
+
+
+def test_a_refit_from_a_rough_index_agrees_with_the_full_search():
+    rng = np.random.default_rng(12)
+    x = rng.normal(size=(300, 8))
+    target = Target(1.0 * (rng.logistic(size=300) < x[:, 0] - x[:, 1]), np.ones(300), True)
+    penalties = 2.0 ** np.arange(5)
+    quick, full = refit_logistic(x, target, penalties, x[:, 0] / 2), fit_ridge(x, target, penalties)
+    np.testing.assert_allclose(quick.coefficients, full.coefficients, atol=0.01)
+    np.testing.assert_allclose(quick.held_out, full.held_out, atol=0.03)

@@ -143,3 +143,11 @@ def test_damaged_arrays_are_refused(fitted, key, damage):
     arrays = fitted[2].to_arrays()
     with pytest.raises(InputError, match=f"damaged.*{key}"):
         Stack.from_arrays(arrays | {key: damage(arrays[key])})
+
+
+def test_past_the_column_limit_the_line_and_the_trees_remain(monkeypatch):
+    monkeypatch.setattr(module, "MAX_SURFACE_COLUMNS", 3)
+    x, mean, y = draw(800, 12)
+    stack, _ = fit_stack(x, KINDS, y, 0)
+    assert stack.surface is None
+    assert rmse(Stack.from_arrays(stack.to_arrays()).predict(x), mean) < 0.7

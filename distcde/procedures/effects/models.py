@@ -102,12 +102,12 @@ def _pooled_stack(problem: Problem, treated: Bools, learner: Learner) -> Floats:
     rest, means = replace(problem, y=problem.y - held_out), []
     for value, arm in enumerate((~treated, treated)):
         shared = pooled.predict(np.column_stack([problem.new, np.full(len(problem.new), value)]))
-        own, _ = _stack(rest.take(arm), replace(learner, binary=False))
+        own, _ = _stack(rest.take(arm), replace(learner, binary=False), smooth=False)
         means.append(shared + own.predict(problem.new))
     return np.clip(means, problem.y.min(), problem.y.max())
 
 
-def _stack(problem: Problem, learner: Learner) -> tuple[Stack, Floats]:
+def _stack(problem: Problem, learner: Learner, smooth: bool = True) -> tuple[Stack, Floats]:
     return fit_stack(
         problem.x,
         problem.kinds,
@@ -116,6 +116,7 @@ def _stack(problem: Problem, learner: Learner) -> tuple[Stack, Floats]:
         binary=learner.binary,
         weights=problem.weights,
         groups=problem.clusters,
+        smooth=smooth,
     )
 
 

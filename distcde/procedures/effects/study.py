@@ -64,6 +64,7 @@ def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design
     warnings = checks.check_copies(sample.roles["given"] + sample.roles["outcome_covariates"], subjects)
 
     description = describe(runner, sample, subjects, design)
+    warnings += description.selection.ranking.warnings if description.selection.ranking else []
     # A copy of the treatment or of an outcome is the first thing that a selection finds.
     warnings += checks.check_copies(description.columns, subjects)
     warnings += checks.check_one_arm_regions(sample.roles["given"] + description.columns, subjects)

@@ -38,7 +38,7 @@ def bias_scale(fitted: Fitted, effect: str) -> tuple[Floats, Floats]:
     nu2, sigma2 = shares @ nu_terms, (sigma_terms @ shares)[:, None]
     scale = np.sqrt(sigma2 * nu2)
     influence = np.zeros(fitted.y.shape)
-    spread = sigma2 * (nu_terms - nu2) + nu2 * (sigma_terms - sigma2)
+    spread = sigma2 * (nu_terms - nu2 - 2 * nu2 * (belongs / size - 1)) + nu2 * (sigma_terms - sigma2)
     influence[:, counted] = shares * spread / (2 * np.where(scale > 0, scale, 1.0))
     return scale[:, 0], influence
 

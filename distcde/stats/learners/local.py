@@ -74,7 +74,7 @@ class LocalModel:
         criterion, widest = self._criterion(seed), self.regressors.widest
         start = self.with_common_constant(seed).bandwidths
         best, least = start, criterion(start)
-        for column in np.tile(np.arange(len(start)), _SWEEPS):
+        for column in np.tile(np.flatnonzero(start > 0), _SWEEPS):
             current = best[column] if best[column] < widest[column] else start[column]
             for value in np.unique(np.minimum(current * np.array(_STEPS), widest[column])):
                 tried = np.where(np.arange(len(best)) == column, value, best)

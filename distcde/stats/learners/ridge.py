@@ -10,6 +10,8 @@ from distcde.stats.kinds import Floats, Ints
 
 _LEAST_CURVATURE = 1e-4
 _NEWTON_STEPS = 25
+_PILOT_CURVATURE = 0.01
+_PILOT_GAIN = 3.0  # the path that follows is one more Newton step
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,20 @@ def fit_ridge(features: Floats, target: Target, penalties: Floats) -> Ridge:
         at = best
 
 
-def solve(features: Floats, target: Target, penalty: float, start: Floats | None = None) -> Floats:
-    """Minimise loss + penalty·|slopes|²/2 by damped Newton steps."""
+def refit_logistic(features: Floats, target: Target, penalties: Floats, pilot: Floats) -> Ridge:
+    """`fit_ridge` for log loss in half the time, from a rough index and penalties that are about right."""
+    middle = penalties[len(penalties) // 2]
+    start = _least_squares(features, *target.linearised(pilot, _PILOT_CURVATURE), middle)
+    index = linear_index(features, solve(features, target, middle, start, _PILOT_GAIN))
+    path, held_out = _path(features, *target.linearised(index), penalties)
+    best = int(np.argmin(target.loss(held_out)))
+    return Ridge(path[:, best], held_out[:, best])
+
+
+def solve(
+    features: Floats, target: Target, penalty: float, start: Floats | None = None, enough: float = 0.05
+) -> Floats:
+    """Minimise loss + penalty·|slopes|²/2 by damped Newton steps, until one gains less than `enough`."""
 
     def objective(coefficients: Floats) -> float:
         slopes = coefficients[1:]
@@ -86,11 +100,9 @@ def solve(features: Floats, target: Target, penalty: float, start: Floats | None
     current = np.zeros(features.shape[1] + 1) if start is None else start
     value = objective(current)
     for _ in range(_NEWTON_STEPS):
-        response, weights = target.linearised(linear_index(features, current))
-        scaled, means, mean, moment = _centre(features, response, weights)
-        gram = scaled.T @ scaled + penalty * np.eye(len(means))
-        slopes = cho_solve(cho_factor(gram, check_finite=False), moment, check_finite=False)
-        step = np.r_[mean - means @ slopes, slopes] - current
+        step = (
+            _least_squares(features, *target.linearised(linear_index(features, current)), penalty) - current
+        )
         if not target.binary:
             return current + step
         for _ in range(20):
@@ -98,9 +110,16 @@ def solve(features: Floats, target: Target, penalty: float, start: Floats | None
                 break
             step /= 2
         current, gain, value = current + step, value - reached, reached
-        if gain < 0.05:  # in log likelihood; what is left after a Newton step is far smaller
+        if gain < enough:  # in log likelihood; what is left after a Newton step is far smaller
             break
     return current
+
+
+def _least_squares(features: Floats, y: Floats, weights: Floats, penalty: float) -> Floats:
+    scaled, means, mean, moment = _centre(features, y, weights)
+    gram = scaled.T @ scaled + penalty * np.eye(len(means))
+    slopes = cho_solve(cho_factor(gram, check_finite=False), moment, check_finite=False)
+    return np.r_[mean - means @ slopes, slopes]
 
 
 def _centre(features: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, float, Floats]:

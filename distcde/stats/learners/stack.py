@@ -18,6 +18,8 @@ from distcde.stats.learners.stored import damaged, read
 from distcde.stats.learners.surface import Surface, SurfaceEffort, fit_surface
 from distcde.stats.learners.trees import Forest, TreeEffort, fit_forest
 
+MAX_SURFACE_COLUMNS = 120
+
 _CELLS = 8_000_000  # in one member's feature matrix; rows beyond that are only predicted
 _TREE_ROWS = 200_000
 _BLOCK = 2048
@@ -93,6 +95,7 @@ def fit_stack(
     weights: Floats | None = None,
     groups: Ints | None = None,
     thorough: bool = False,
+    smooth: bool = True,
 ) -> tuple[Stack, Floats]:
     """Learn the mean of `y` given `x`.
 
@@ -111,6 +114,8 @@ def fit_stack(
         Clusters of dependent rows, which are then held out together.
     thorough : bool
         Spend about ten times as long for finer detail.
+    smooth : bool
+        Include the kernel surface, which takes most of the time. Past `MAX_SURFACE_COLUMNS` it never is.
 
     Returns
     -------
@@ -139,22 +144,25 @@ def fit_stack(
     line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
     indices = [completed(line.held_out, lambda new: linear_index(coding.lines(new), line.coefficients))]
     surface, forests = None, {}
-    if d and varies and n >= _FEWEST_ROWS:
+    flexible = d > 0 and varies and n >= _FEWEST_ROWS
+    smooth = smooth and flexible and d <= MAX_SURFACE_COLUMNS
+    if smooth:
         effort = _surface_effort(n, thorough)
         rows = slice(_CELLS // (effort.centres + len(coding.owners) + coding.curve_count))
         surface, held_out = fit_surface(coding, x[rows], target.take(rows), indices[0][rows], effort)
         indices.append(completed(held_out, partial(surface.index, coding)))
+    if flexible:
         bins, rows = coding.bins(x), slice(_TREE_ROWS)
         for growth in _tree_efforts(n, thorough):
             forest, held_out = fit_forest(coding, bins[rows], target.take(rows), folds[rows], growth, rng)
-            forests[len(indices)] = forest
+            forests[2 + len(forests)] = forest
             indices.append(np.r_[held_out, forest.index(bins[_TREE_ROWS:])])
 
     members = _to_response(np.column_stack(indices), binary, response)
     shares = convex_shares((members - y[:, None]) / scale, weights)
     out_of_fold = np.empty(n)
     out_of_fold[order] = members @ shares
-    shares = np.r_[shares, 0.0] if surface is None else shares
+    shares = shares if smooth else np.insert(shares, 1, 0.0)
     forests = {place: forest for place, forest in forests.items() if shares[place]}
     stack = Stack(
         coding, binary, response, shares, line.coefficients, surface if shares[1] else None, forests
@@ -198,7 +206,7 @@ def _bin_count(n: int, thorough: bool) -> int:
 def _surface_effort(n: int, thorough: bool) -> SurfaceEffort:
     if thorough:
         return SurfaceEffort(2500, 250, evaluations=25, fine_kernel=True, centres=800 if n < 20_000 else 300)
-    centres = int(np.clip(4 * np.sqrt(n), 60, 250))
+    centres = int(np.clip(3 * np.sqrt(n), 60, 250))
     return SurfaceEffort(2000, 50, evaluations=10, fine_kernel=False, centres=centres)
 
 

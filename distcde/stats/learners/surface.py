@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from distcde.stats.kinds import Floats
 from distcde.stats.learners.coding import Coding
 from distcde.stats.learners.evidence import JITTER, Evidence, gaussian_kernel, inverse_factor, tune
-from distcde.stats.learners.ridge import Target, fit_ridge, linear_index
+from distcde.stats.learners.ridge import Target, fit_ridge, linear_index, refit_logistic
 from distcde.stats.learners.stored import read
 
 _PENALTIES = 2.0 ** np.arange(-5, 6)  # around 1, which the marginal likelihood has made about right
@@ -81,7 +81,10 @@ def fit_surface(
     whiten = inverse_factor(inner)
     scales = np.repeat(np.sqrt(prior.block_variances), [block.shape[1] for block in blocks])
     features = np.hstack([_kernel(points, centres, *kernels) @ whiten.T, np.hstack(blocks) * scales])
-    ridge = fit_ridge(features, target, _PENALTIES)
+    if target.binary and target.folds is None:
+        ridge = refit_logistic(features, target, _PENALTIES[3:-3], pilot)
+    else:
+        ridge = fit_ridge(features, target, _PENALTIES)
     intercept, whitened, slopes = np.split(ridge.coefficients, [1, 1 + len(centres)])
     return Surface(centres, *kernels, np.r_[intercept, whitened @ whiten, slopes * scales]), ridge.held_out
 
