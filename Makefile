@@ -23,6 +23,18 @@ test-install:
 test-deploy: .venvs/deploy-test/ready
 	PATH="$(CURDIR)/.venvs/deploy-test/bin:$$PATH" bash deploy/tests/run.sh
 
+# R's np and FOCI come from conda-forge, unless RSCRIPT names an R that has them.
+CONDA ?= $(shell command -v micromamba || command -v mamba || command -v conda)
+RSCRIPT ?= .venvs/r/bin/Rscript
+
+bench: .venvs/bench/ready $(RSCRIPT)
+	.venvs/bench/bin/python -m benchmarks.speed
+	RSCRIPT="$(RSCRIPT)" .venvs/bench/bin/python -m benchmarks.peers
+
+.venvs/r/bin/Rscript:
+	@test -n "$(CONDA)" || { echo "Install micromamba or conda, or set RSCRIPT to an R with np 0.60 and FOCI."; exit 1; }
+	"$(CONDA)" create --yes --prefix "$(CURDIR)/.venvs/r" --override-channels --channel conda-forge r-np=0.60_20 r-foci
+
 clean:
 	rm -rf .venvs benchmarks/scratch
 

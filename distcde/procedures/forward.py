@@ -21,7 +21,7 @@ from distcde.stats.stepwise import Stepwise
 from distcde.tables.column import Column
 
 # Steps run within a shortlist, so that a wide file is read a few times and not once for each step.
-_SHORTLIST, _MOST_PASSES = 24, 5
+_SHORTLIST, _MOST_PASSES, _SINGLE_STEPS = 24, 5, 8
 _ROWS_PER_COVARIATE = 15
 _LAXEST, _SUGGESTIVE = log(0.1), log(0.05)
 # Dependence counts as dense when this many are selected, or this much of the rest is still suggestive.
@@ -67,10 +67,10 @@ class _Path:
 
 
 def _step_task(stepwise: Stepwise, chosen: list[int], first: Floats, cuts: Cuts, most: int) -> Any:
-    found = {column: float(first[column]) for column in chosen} | stepwise.forward(
-        chosen, first, cuts.enter, most
-    )
-    groups = stepwise.backward(list(found), cuts.stay) if cuts.stay < cuts.enter else (found, {})
+    checked = cuts.stay < cuts.enter
+    found = {column: float(first[column]) for column in chosen}
+    found |= stepwise.forward(chosen, first, cuts.enter, most, _SINGLE_STEPS if checked else 2)
+    groups = stepwise.backward(list(found), cuts.stay) if checked else (found, {})
     return [[(column, score + stepwise.credit[column]) for column, score in each.items()] for each in groups]
 
 

@@ -36,18 +36,25 @@ class Stepwise:
             - self.credit[columns]
         )
 
-    def forward(self, chosen: Sequence[int], first: Floats, cut: float, most: int) -> dict[int, float]:
+    def forward(
+        self, chosen: Sequence[int], first: Floats, cut: float, most: int, singly: int
+    ) -> dict[int, float]:
         """Columns to add to `chosen`, each with its score on entry, while that is under `cut`.
 
-        `first` holds the shortlist's scores given `chosen`.
+        `first` holds the shortlist's scores given `chosen`. Past the first `singly` columns, those nearly as
+        strong as the best enter with it, so that dense dependence takes few steps.
         """
         entered: dict[int, float] = {}
         rest = [column for column in range(len(self.shortlist)) if column not in chosen]
         scores = first[rest]
         while rest and scores.min() < cut:
-            # Of columns that tie to rounding error, as copies do, the first enters.
-            best = int(np.argmax(scores <= scores.min() * (1 - 1e-9)))
-            entered[rest.pop(best)] = float(scores[best])
+            count = len(chosen) + len(entered)
+            room = 1 if count < singly else min(1 + count // 2, most - count)
+            # Of columns that tie to rounding error, as copies do, only the first enters.
+            _, distinct = np.unique((scores / -scores.min()).round(9), return_index=True)
+            strong = [place for place in distinct[:room] if scores[place] < min(cut, 0.4 * scores.min())]
+            entered |= {rest[place]: float(scores[place]) for place in strong}
+            rest = [column for column in rest if column not in entered]
             if not rest or len(chosen) + len(entered) >= most:
                 break
             scores = self._scores(rest, [*chosen, *entered], cut)
