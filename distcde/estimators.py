@@ -63,7 +63,8 @@ class _Fitter(BaseEstimator):
 
     def _start(self, X: Any, y: Any) -> tuple[pd.DataFrame, Any]:
         """The table and the checked target. A fit that fails leaves no earlier model behind."""
-        vars(self).pop("result_", None)
+        if hasattr(self, "result_"):
+            del self.result_
         one_of("missing", self.missing, ["raise", "impute"])
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")

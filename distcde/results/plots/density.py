@@ -164,8 +164,9 @@ def fan(ds: xr.Dataset, canvas: Canvas, along: Any, at: Any = None, levels: Any 
     encoding, seen, response = fit.predictors[varied], fit.x[:, varied], fit.response.encoding
     smooth, codes = encoding.kind == Kind.CONTINUOUS, np.unique(seen)
     if smooth:
-        ends = np.quantile(seen, [0.01, 0.99])
-        codes = np.linspace(*(ends if ends[0] < ends[1] else codes[[0, -1]]), num=_FAN_POINTS)
+        low, high = np.quantile(seen, [0.01, 0.99])
+        low, high = (low, high) if low < high else codes[[0, -1]]
+        codes = np.linspace(low, high, _FAN_POINTS)
     x = np.tile(_held_row(fit, varied, at), (len(codes), 1))
     x[:, varied] = codes
     places = _on_axis(encoding, codes) if smooth else np.arange(len(codes))
@@ -202,7 +203,7 @@ def _held_text(fit: Fit, varied: int, row: Floats, at: Mapping[Any, Any]) -> str
 def _draw_fan(ax: Axes, places: Any, quantiles: Any, levels: Floats, smooth: bool) -> None:
     bands = zip(levels, *np.split(quantiles[1:], 2), strict=True)
     for depth, (level, low, high) in enumerate(bands):
-        style = {"color": BLUE, "alpha": 0.2 + 0.4 * depth / len(levels), "linewidth": 0}
+        style: dict[str, Any] = {"color": BLUE, "alpha": 0.2 + 0.4 * depth / len(levels), "linewidth": 0}
         name = f"{words.level(level)} interval"
         if smooth:
             ax.fill_between(places, low, high, label=name, **style)

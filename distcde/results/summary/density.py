@@ -30,7 +30,7 @@ def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
         finding = f"The top of the ranking by ρ̂: {words.listed(names[rho_order(ds)[:3]].tolist())}."
     else:
         finding = "No covariate could be ranked."
-    ranking = [
+    ranking: list[str | Table] = [
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.precision_sentence(ds, diagnostics),
@@ -51,7 +51,7 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
     frame = covariates.covariate_frame(ds, diagnostics, top)
     by_text = {str(name): value for name, value in bandwidths.items()}
     frame.insert(frame.shape[1] - 1, "bandwidth", [by_text.get(str(name), np.nan) for name in frame.index])
-    selection = [
+    selection: list[str | Table] = [
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.precision_sentence(ds, diagnostics),

@@ -45,7 +45,7 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
         "The effect is averaged over all rows (ATE), the treated (ATT), the controls (ATC), or where the "
         "arms overlap most (ATO). Unadjusted is the raw difference in means."
     )
-    selection = [
+    selection: list[str | Table] = [
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.dense_sentence(diagnostics),
@@ -90,8 +90,7 @@ def _finding(one: xr.Dataset, settings: Record, diagnostics: Record) -> str:
     trimmed = diagnostics["counts"]["trimmed_treated"] + diagnostics["counts"]["trimmed_control"]
     return (
         f"On average{' over the rows left after trimming' if trimmed else ''}, {contrast} changes {subject} "
-        f"by {estimate} ({words.level(settings['level'])} interval "
-        f"{low} to {high}).{unclear}"
+        f"by {estimate} ({words.level(settings['level'])} interval {low} to {high}).{unclear}"
     )
 
 
