@@ -27,7 +27,7 @@ def convert(
         A CSV, Stata, SAS, SPSS or Parquet file, or anything else that `screen` accepts.
     store : path
         A local folder to create. It appears only once it is complete. A file that is read row by row
-        needs temporary space beside it, up to twice the size of its text.
+        needs temporary space beside it: about its own size, plus four bytes a cell.
     overwrite : bool, default False
         Replace a store that `convert` wrote earlier. Nothing else is ever replaced.
     progress : bool, optional

@@ -71,16 +71,16 @@ def _local_cluster(workers: int, memory_limit: str | None) -> Iterator[None]:
     from distributed import Client, LocalCluster
 
     try:
-        limit = "auto" if memory_limit is None else parse_bytes(memory_limit)
+        enough = memory_limit is None or parse_bytes(memory_limit) >= _SMALLEST_WORKER_BYTES
     except ValueError:
-        limit = 0
-    if limit != "auto" and limit < _SMALLEST_WORKER_BYTES:
+        enough = False
+    if not enough:
         raise InputError(f"--memory-limit must be a size from 400MB up, such as 4GB, not {memory_limit!r}.")
     # Whoever can reach a scheduler can run code on it, so nothing listens beyond this machine.
     cluster = LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
-        memory_limit=limit,
+        memory_limit=memory_limit or "auto",
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         silence_logs=logging.ERROR,

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+import sys
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -58,7 +59,7 @@ def print_json(record: Any) -> None:
 def write_csv(columns: Mapping[str, Sequence[Any]], path: str | None) -> None:
     """To standard output, or to a file that appears whole."""
     if path is None:
-        _write_rows(columns, click.get_text_stream("stdout"))
+        _write_rows(columns, sys.stdout)
         return
     target = Path(path).expanduser().resolve()
     partial = _partial(target)

@@ -131,7 +131,7 @@ def _as_array(name: Any, value: Any) -> Any:
         value = value.to_dask_array(lengths=True) if hasattr(value, "to_dask_array") else value
         value = value.copy().compute_chunk_sizes() if np.isnan(value.shape).any() else value
     elif isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float if value.dtype.kind in "fiu" else object).filled(np.nan)
+        value = np.ma.filled(value.astype(float if value.dtype.kind in "fiu" else object), np.nan)
     elif isinstance(value, list | tuple) and np.ndim(np.array(value, dtype=object)) == 1:
         value = pd.Series(value, dtype=object).to_numpy()  # NumPy alone would turn [1, "a", nan] into text
     elif not isinstance(value, pd.api.extensions.ExtensionArray):

@@ -46,12 +46,12 @@ class Block:
         labelled = [column for column, form in raw.forms.items() if form.levels is not None]
         special = recipe.gaps | (recipe.kinds == Kind.UNORDERED) | np.isin(recipe.sources, labelled)
         values = np.require(values, requirements="W") if special.any() else values
-        for place in np.flatnonzero(special):
+        for place in np.flatnonzero(special).tolist():
             coded = self._code(raw, values[place], place, "", bool(recipe.gaps[place])).values
             if values.dtype == np.float32 and not np.array_equal(coded, coded.astype(np.float32)):
                 values = values.astype(np.float64)
             values[place] = coded
-        return np.require(recipe.taken.pick(values), requirements="CAW")
+        return np.require(recipe.taken.pick(values), requirements=["C", "A", "W"])
 
     def columns(self, names: Sequence[Name], impute: bool) -> list[Column]:
         """The same values with their encodings; `names` are those of the candidates' source columns."""

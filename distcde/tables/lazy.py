@@ -10,6 +10,7 @@ from dask import compute, delayed
 
 from distcde.errors import InputError
 from distcde.stats.kinds import Ints
+from distcde.tables.files.location import Witness
 from distcde.tables.memory import frame_table
 from distcde.tables.parse import parse_rows
 from distcde.tables.raw import Raw
@@ -26,8 +27,19 @@ class _Chunks:
         return parse_rows(np.block([[np.asarray(chunk) for chunk in row] for row in self.chunks]))
 
 
+def _unless_unseen(chunk: Any, source: Witness) -> Any:
+    """Zarr reads a store that is not there as all fill values, so a chunk of one value needs a check."""
+    if chunk.size and (pd.isna(chunk).all() or (chunk == chunk.flat[0]).all()):
+        with source.open():
+            pass
+    return chunk
+
+
 class DaskArrayPart(Part):
     """`array[column, row]`."""
+
+    #: The Zarr store that the array was opened from, if any.
+    source: Witness | None = None
 
     def __init__(self, names: Sequence[Any], array: Any) -> None:
         super().__init__(names)
@@ -36,6 +48,8 @@ class DaskArrayPart(Part):
 
     def reader(self, columns: Ints) -> Any:
         piece = self.array[as_slice(columns)]
+        if self.source is not None:
+            piece = piece.map_blocks(_unless_unseen, self.source, meta=np.empty((0, 0), piece.dtype))
         # Optimising each piece alone fuses its slice with the read. Otherwise the pieces would share
         # whole chunks, and a row-chunked array would be held in memory until the last piece was cut.
         return delayed(_Chunks)(piece.to_delayed(optimize_graph=True).tolist())

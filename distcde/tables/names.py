@@ -57,7 +57,7 @@ def find(table: Table, name: Any, option: str) -> list[int]:
     raise InputError(f"The data has no column {name!r}, named in `{option}`. {hint(table, name)}")
 
 
-def hint(table: Table, name: Name) -> str:
+def hint(table: Table, name: Any) -> str:
     """The nearest column name, or else the first few."""
     if name in table.index.names:
         return "That is the name of the row index; make it a column with reset_index()."

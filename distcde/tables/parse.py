@@ -31,7 +31,7 @@ def is_plain(array: NDArray[Any]) -> bool:
 def parse_rows(array: NDArray[Any]) -> Raw:
     """Parse each row of a 2-D array. The result may share its memory."""
     if is_plain(array):
-        return Raw(np.require(array, float_type(array.dtype), "CAE"))
+        return Raw(np.require(np.asarray(array), float_type(array.dtype), ["C", "A"]))
     return stack([parse(row) for row in array])
 
 
@@ -88,7 +88,9 @@ def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
     if distinct and all(isinstance(value, bool | np.bool_) for value in distinct):
         return _spread(codes, np.array(distinct, np.float32)), Form((False, True), sequenced=True)
     if all(isinstance(value, int | float | Decimal | np.integer | np.floating) for value in distinct):
-        if not any(isinstance(value, int | np.integer) and abs(value) > LARGEST_EXACT for value in distinct):
+        if not any(
+            isinstance(value, int | np.integer) and abs(int(value)) > LARGEST_EXACT for value in distinct
+        ):
             return _spread(codes, np.array(distinct, np.float64)), PLAIN
         return _spread(codes, len(distinct)), Form(tuple(map(to_label, distinct)))
     labels = [

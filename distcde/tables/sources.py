@@ -15,6 +15,7 @@ from distcde.tables.arrays import array_table, dataset_table, mapping_table
 from distcde.tables.arrow import arrow_table
 from distcde.tables.data_file import DataFile
 from distcde.tables.files.formats import file_table
+from distcde.tables.files.stores import watch_source
 from distcde.tables.lazy import dask_frame_table
 from distcde.tables.memory import frame_table
 from distcde.tables.table import Table
@@ -34,7 +35,7 @@ def open_table(data: Any, wanted: Sequence[Any] = (), scratch: str | None = None
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="data" if data.name is None else data.name)
     if isinstance(data, xr.Dataset):
-        return dataset_table(data, wanted)
+        return watch_source(dataset_table(data, wanted), data.encoding.get("source"))
     if isinstance(data, Mapping):
         return mapping_table(data, wanted)
     if is_dask_collection(data) and hasattr(data, "columns"):

@@ -192,7 +192,8 @@ def test_a_bad_destination_is_found_before_the_work(calls, folder, destination):
 
 
 def test_options_in_messages_are_respelt_but_names_are_not():
-    message = """Column 'seed=1' of the data's: exclude=['a b', "it's"], kinds={'x': "unordered"}, trim=(0.1, 0.9)"""
+    message = """Column 'seed=1' of the data's: exclude=['a b', "it's"], """
+    message += """kinds={'x': "unordered"}, trim=(0.1, 0.9)"""
     assert respell(message + ", `header_row`, `other` or treated=.", main.commands["ate"]) == (
         """Column 'seed=1' of the data's: --exclude 'a b' --exclude 'it'"'"'s', --kinds x=unordered, """
         "--trim 0.1 0.9, --header-row, `other` or --treated."

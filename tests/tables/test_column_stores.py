@@ -115,6 +115,18 @@ def test_a_task_carries_no_data_and_says_when_it_cannot_see_the_file(tmp_path, s
         pickle.loads(sent).load()
 
 
+def test_a_zarr_store_behind_dask_is_not_read_as_empty_where_it_is_absent(tmp_path):
+    sample = sample_of(xr.open_zarr(STORES["zarr by row"](NUMBERS, tmp_path / "data"), consolidated=False))
+    shutil.move(tmp_path / "data", tmp_path / "elsewhere")
+    with pytest.raises(ClusterError, match="cannot see the input file"):
+        sample.columns(Runner(), [3])
+
+
+def test_a_netcdf_file_can_be_written_again_afterwards(tmp_path):
+    for frame in (NUMBERS, -NUMBERS):
+        assert contents(STORES["netcdf"](frame, tmp_path / "data")) == contents(frame)
+
+
 def test_a_file_replaced_during_the_run_is_noticed(tmp_path):
     sample = sample_of(to_parquet(NUMBERS, tmp_path / "data"))
     to_parquet(-NUMBERS, tmp_path / "data")
@@ -145,6 +157,7 @@ def test_a_bare_array_has_numbered_columns(tmp_path, small_reads, order):
     else:
         np.save(path, np.asarray(array, order=order))
     assert contents(path, 0) == contents(pd.DataFrame(array), 0)
+    assert open_table(distcde.convert(path, tmp_path / "store")).names == list(range(41))
 
 
 def test_an_npy_file_of_pickles_is_never_unpickled(tmp_path):

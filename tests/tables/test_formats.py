@@ -27,14 +27,20 @@ WRITERS = {
 }
 
 
+@pytest.fixture
+def small_batches(monkeypatch):
+    monkeypatch.setattr(labelled, "CELLS_PER_BATCH", 1)
+    monkeypatch.setattr(labelled, "_MIN_BATCH_ROWS", 25)
+
+
 @pytest.mark.parametrize("ending", WRITERS)
-def test_every_format_gives_the_same_columns(tmp_path, ending):
+def test_every_format_gives_the_same_columns(tmp_path, small_batches, ending):
     path = str(tmp_path / f"data.{ending}")
     WRITERS[ending](FRAME, path)
     assert contents(path) == contents(FRAME)
 
 
-@pytest.mark.parametrize("ending", ["v118.dta", "sav", "xlsx", "feather", "parquet"])
+@pytest.mark.parametrize("ending", ["dta", "v118.dta", "sav", "xpt", "xlsx", "feather", "parquet"])
 def test_a_file_cut_short_is_refused(tmp_path, ending):
     path = tmp_path / f"data.{ending}"
     WRITERS[ending](FRAME, str(path))
@@ -58,9 +64,7 @@ def test_a_polars_enum_keeps_its_order():
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
-def test_value_labels_make_categories_only_where_every_value_has_one(tmp_path, write, monkeypatch):
-    monkeypatch.setattr(labelled, "CELLS_PER_BATCH", 1)
-    monkeypatch.setattr(labelled, "_MIN_BATCH_ROWS", 25)
+def test_value_labels_make_categories_only_where_every_value_has_one(tmp_path, write, small_batches):
     days = pd.Series(pd.date_range("2020-01-01", periods=60)).where(FRAME.index >= 25)
     frame = FRAME[["y", "kids"]].assign(twice=FRAME.kids, age=[*range(20, 79), 99], day=days)
     labels = {

@@ -105,6 +105,11 @@ def test_what_was_skipped_or_assumed_is_told(save, way, told):
     assert told in " ".join(sample_of(save(SAVED[way])).warnings)
 
 
+def test_a_row_of_data_is_not_taken_for_the_header(save):
+    with pytest.raises(InputError, match="no column 'y'"):
+        sample_of(save(lines("smokes,age", *(f"{'ny'[row % 2]},{row}" for row in range(30)))))
+
+
 def test_a_zip_of_one_file_is_read(tmp_path):
     with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
         archive.writestr("export/data.csv", GERMAN)

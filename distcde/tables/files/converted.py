@@ -13,6 +13,7 @@ import pandas as pd
 from distcde.errors import InputError
 from distcde.stats.kinds import Ints
 from distcde.tables.files.location import Witness
+from distcde.tables.files.spill import memory_limit
 from distcde.tables.files.stores import StoredPart, StoredReader
 from distcde.tables.raw import Form, Raw
 from distcde.tables.rows import storable_labels
@@ -22,13 +23,16 @@ MARKER = "distcde_table"
 _FORMAT = 1
 _CELLS_PER_CHUNK = 2**20
 _CELLS_PER_BLOCK = 2**21
+_MEMORY_PER_CELL = 128
 _MAX_CHUNK_WIDTH = 1024
 
 
 def write_blocks(table: Table) -> list[slice]:
-    """The runs of columns that are written at once: whole chunks, within a fixed amount of memory."""
+    """The runs of columns that are written at once: whole chunks, within a bounded amount of memory."""
     width = _chunk_width(table)
-    step = max(1, _CELLS_PER_BLOCK // (width * max(1, table.n))) * width
+    # A source that is chunked by row is read whole for every block, so there blocks should be few.
+    cells = max(_CELLS_PER_BLOCK, min(table.chunk * table.n, memory_limit() // _MEMORY_PER_CELL))
+    step = max(1, cells // (width * max(1, table.n))) * width
     return [slice(start, min(start + step, len(table.names))) for start in range(0, len(table.names), step)]
 
 
@@ -39,6 +43,7 @@ def _chunk_width(table: Table) -> int:
 def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
     """xarray can open the result: `values[column, obs]`, and in `form` what each column's numbers mean."""
     import zarr
+    from zarr.codecs import BloscCodec
 
     p, width = len(table.names), _chunk_width(table)
     group = zarr.open_group(folder, mode="w", zarr_format=3)
@@ -58,7 +63,7 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
         fill_value=np.nan,
         dimension_names=["column", "obs"],
         # Shuffled bytes pack narrower types back down to about their own size.
-        compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+        compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
     )
     forms, single = np.full(p, "", dtype=object), np.zeros(p, dtype=bool)
     for block in write_blocks(table):
@@ -73,7 +78,10 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
         advance()
     vector("form", "column", forms, width)
     vector("single_precision", "column", single)
-    vector("column", "column", np.array([str(name) for name in table.names], dtype=object))
+    numbered = all(isinstance(name, int) for name in table.names)
+    vector(
+        "column", "column", np.array(table.names) if numbered else np.array([*map(str, table.names)], object)
+    )
     if not table.index.equals(pd.RangeIndex(table.n)):
         labels = storable_labels(table.index)
         vector("obs", "obs", labels.astype(str).astype(object) if labels.dtype.kind == "M" else labels)

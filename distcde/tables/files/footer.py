@@ -30,10 +30,12 @@ _COMPILED_FROM_BYTES = 2**20
 
 
 @jit
-def _skip(data: Any, at: int, kind: int, ends: Ints) -> int:
+def _skip(data: Any, at: int, kind: Any, ends: Ints) -> int:
     """Pass over `len(ends)` values of one kind, noting where each ends."""
     # For each open container: the kind of its items (0 for a struct's fields), and how many are left.
     kinds, left = [kind], [len(ends)]
+    item: Any
+    number: Any
     while True:
         kind = kinds[-1]
         if len(kinds) == 1 and left[0] < len(ends):
@@ -170,7 +172,8 @@ class Footer:
         cursor = _Cursor(file.read(size))
         tree = key_values = b""
         self.group_rows: list[int] = []
-        chunks, elements = [], np.empty(0, np.int64)
+        elements: Ints = np.empty(0, np.int64)
+        chunks = []
         for field in cursor.fields():
             begin = cursor.at
             if field == _SCHEMA:

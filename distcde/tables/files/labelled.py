@@ -14,6 +14,7 @@ from distcde.errors import InputError
 from distcde.tables.files.spill import CELLS_PER_BATCH
 from distcde.tables.parse import Parsed, parse, to_label
 
+_XPORT_RECORD = 80
 _MIN_BATCH_ROWS = 64  # each batch reads the list of variables again
 
 
@@ -23,6 +24,8 @@ class LabelledFile:
     def __init__(self, path: str, format: str, encoding: str | None) -> None:
         self._path, self._format = path, format
         self._options: dict[str, Any] = {"encoding": encoding} if encoding and format != "por" else {}
+        if format == "xport" and os.path.getsize(path) % _XPORT_RECORD:  # it states no number of rows
+            raise InputError(f"Cannot read {os.path.basename(path)}: it is cut short. Copy it again.")
         _, meta = self._read(metadataonly=True)
         self.names: list[str] = list(meta.column_names)
         self.expected_rows = max(0, meta.number_rows or 0)

@@ -130,6 +130,11 @@ def _find_header(rows: list[Row], wanted: Sequence[Any]) -> Row:
     broad = [(row, count) for row, count in zip(rows, counts, strict=True) if 2 * count >= usual]
     names = {item for item in wanted if isinstance(item, str) and not _is_number(item)}
     hits = [len(names.intersection(map(_tidy, row[1]))) if names else 0 for row, _ in broad]
+    # A row of data may happen to hold such a name, as where "y" means yes.
+    hits[1:] = [
+        hit and hit * (not any(map(_is_number, row[1])))
+        for hit, (row, _) in zip(hits[1:], broad[1:], strict=True)
+    ]
     if max(hits):  # of the rows that name the columns asked for, the fullest
         return max(zip(hits, broad, strict=True), key=lambda pair: (pair[0], pair[1][1] >= usual - 1))[1][0]
     wordy = None

@@ -1,5 +1,6 @@
 """Parquet files, of which each worker reads only its own columns."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -145,10 +146,8 @@ def parquet_table(files: Sequence[Location], root: str) -> Table:
     """The files' rows, one file after another. Folder names below `root` may hold further columns."""
     part = _ParquetPart(files)
     rows = [sum(footer.group_rows) for footer in part.footers]
-    folders = [file.path.removeprefix(root).split("/")[:-1] for file in files]
-    keys = pd.DataFrame(
-        [dict(map(unquote, name.split("=", 1)) for name in path if "=" in name) for path in folders]
-    )
+    folders = [re.findall(r"([^/=]+)=([^/]*)/", file.path.removeprefix(root)) for file in files]
+    keys = pd.DataFrame([{unquote(key): unquote(value) for key, value in pairs} for pairs in folders])
     keys = keys.drop(columns=part.names, errors="ignore").replace(_HIVE_NULL, None)
     parts = [part, _FolderKeys(keys, rows)] if len(keys.columns) else [part]
 

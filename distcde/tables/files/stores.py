@@ -1,5 +1,6 @@
 """Zarr, netCDF and .npy: arrays on disk, of which each worker reads only its own columns."""
 
+import os
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 from distcde.errors import InputError
 from distcde.stats.kinds import Ints
 from distcde.tables.arrays import array_table, dataset_table, variable_part
-from distcde.tables.files.location import Location, Witness
+from distcde.tables.files.location import Location, Witness, locate
+from distcde.tables.lazy import DaskArrayPart
 from distcde.tables.parse import parse_rows
 from distcde.tables.raw import Raw
 from distcde.tables.table import Part, Table, as_slice
@@ -87,6 +89,21 @@ class StoredPart(Part):
 
 def zarr_marker(folder: Location) -> Location | None:
     return next((folder / name for name in _ZARR_MARKERS if folder.fs.exists((folder / name).path)), None)
+
+
+def watch_source(table: Table, source: Any) -> Table:
+    """Have the Dask arrays of a Dataset that came from a local Zarr store notice a worker that lacks it."""
+    lazy = [part for part in table.parts if isinstance(part, DaskArrayPart)]
+    if (
+        lazy
+        and isinstance(source, str)
+        and os.path.isdir(source)
+        and (marker := zarr_marker(locate(source)[0]))
+    ):
+        witness = Witness(marker)
+        for part in lazy:
+            part.source = witness
+    return table
 
 
 def open_zarr(folder: Location) -> Any:

@@ -103,7 +103,7 @@ def _split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Any
 def _sniff(head: list[str], wanted: Sequence[Any]) -> str:
     """The delimiter that gives the most lines one number of cells, and so a header that fits its rows."""
     names = {item for item in wanted if isinstance(item, str)}
-    scores = {}
+    scores: dict[str, tuple[bool, int]] = {}
     for delimiter in _DELIMITERS + " ":
         rows: list[list[str]] = []
         with suppress(csv.Error):  # a quote may open a cell only under this delimiter
