@@ -84,6 +84,13 @@ def test_the_fan_along_a_category_names_its_levels(fit, ax):
     assert medians["high"] > medians["low"] + 1
 
 
+def test_a_binary_response_shows_its_later_level_whichever_comes_first(data, ax):
+    frame = pd.DataFrame({"a": data["a"], "up": data["y"] > 0}).sort_values("up", ascending=False)
+    distcde.fit_density(frame, "up", tune=False).cde.plot.density(along="a", ax=ax)
+    shares = line(ax, "up = True").get_ydata()
+    assert shares[0] < 0.5 < shares[-1]
+
+
 def test_the_fan_warns_outside_the_training_range(fit, ax):
     with pytest.warns(distcde.DistcdeWarning, match="outside the training range"):
         fit.cde.plot.density(along="a", at={"w": 9.0}, ax=ax)

@@ -20,8 +20,6 @@ WIDTH, HEIGHT = 7.0, 4.0
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8c8c8c"
 PALETTE = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", GREY)
 _ABOVE: dict[str, Any] = {
-    "loc": "lower left",
-    "bbox_to_anchor": (0, 1),
     "ncols": 4,
     "frameon": False,
     "borderaxespad": 0.1,
@@ -86,7 +84,9 @@ def finish(ax: Axes, title: str, x: str, y: str = "", legend: str | None = "abov
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     if legend and handles:
-        style = _ABOVE if above else {"loc": legend}
+        # A numeric y axis may put its power of ten at the top left.
+        corner = {"loc": "lower right" if y else "lower left", "bbox_to_anchor": (1 if y else 0, 1)}
+        style = _ABOVE | corner if above else {"loc": legend}
         # A legend skips labels that begin with an underscore, so such a one has a leading space until here.
         for text in ax.legend(handles, texts, fontsize="small", **style).get_texts():
             text.set_text(text.get_text().removeprefix(" "))

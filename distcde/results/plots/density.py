@@ -26,6 +26,8 @@ _MOST_CURVES, _MOST_BARS, _MOST_TICKS = 100, 12, 30
 _FAN_POINTS, _MOST_DOTS = 60, 2000
 _TAIL = 0.002
 _TITLE_WIDTH = 56
+# Headroom for each line of a legend, as a share of the height of the data.
+_LEGEND_ROW = 0.09
 
 
 def _spelt(encoding: Encoding, code: float) -> str:
@@ -39,6 +41,12 @@ def _spelt(encoding: Encoding, code: float) -> str:
 
 def _on_axis(encoding: Encoding, values: Floats) -> Any:
     return (values * 86_400).astype("datetime64[s]") if encoding.dates else values
+
+
+def _reading_order(encoding: Encoding, codes: Floats) -> Ints:
+    """Unordered levels are coded as they first appear, but are easier to find when sorted."""
+    by_label = encoding.kind == Kind.UNORDERED
+    return np.argsort(Column(encoding, codes).labels(codes) if by_label else codes)
 
 
 def _name_levels(ax: Axes, encoding: Encoding, codes: Floats) -> None:
@@ -87,15 +95,9 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
 
     if discrete:
         ax, shares = canvas(HEIGHT), _ask(fit, "probabilities", x)
-        places, width = np.arange(shares.shape[1]), 0.8 / len(x)
-        for row, (heights, name, shade) in enumerate(zip(shares, names, shades, strict=True)):
-            if max(len(x), len(places)) <= _MOST_BARS:
-                ax.bar(places + (row + 0.5) * width - 0.4, heights, width, color=shade, label=name)
-            else:
-                ax.plot(places, heights, ".-", color=shade, label=name, linewidth=0.8)
-        _name_levels(ax, response, fit.model.training.levels)
-        ax.set_ylim(0, shares.max() * (1.05 + 0.09 * len(x) * bool(legend)))
-        ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1, ax.get_ylim()[1])])
+        order = _reading_order(response, fit.model.training.levels)
+        _draw_bars(ax, shares[:, order], names, shades, bool(legend))
+        _name_levels(ax, response, fit.model.training.levels[order])
         return finish(ax, f"Distribution of {title}", label(response.name), "probability", legend)
 
     # A far tail, even of one row, would squeeze every curve into a spike.
@@ -105,9 +107,22 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
     ax = canvas(HEIGHT)
     for heights, name, shade in zip(_ask(fit, "pdf", x, grid), names, shades, strict=True):
         ax.plot(_on_axis(response, grid), heights, color=shade, label=name)
-    ax.set_ylim(0, ax.get_ylim()[1] * (1 + 0.06 * len(x) * bool(legend)))
+    ax.set_ylim(0, ax.get_ylim()[1] * (1 + _LEGEND_ROW * len(x) * bool(legend)))
     ax.margins(x=0)
     return finish(ax, f"Density of {title}", label(response.name), "density", legend)
+
+
+def _draw_bars(ax: Axes, shares: Floats, names: list[str], colours: Any, legend: bool) -> None:
+    """A series of probabilities for each name, side by side at 0, 1, 2 and so on; as lines if too many."""
+    places, width = np.arange(shares.shape[1]), 0.8 / len(shares)
+    for series, (heights, name, colour) in enumerate(zip(shares, names, colours, strict=False)):
+        if max(shares.shape) <= _MOST_BARS:
+            ax.bar(places + (series + 0.5) * width - 0.4, heights, width, color=colour, label=name)
+        else:
+            ax.plot(places, heights, ".-", color=colour, label=name, linewidth=0.8)
+    top = shares.max() * (1.05 + _LEGEND_ROW * len(shares) * legend)
+    ax.set_ylim(0, top)
+    ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1, top)])
 
 
 def _row_name(fit: Fit, x: Floats, row_label: Any) -> str:
@@ -167,13 +182,14 @@ def fan(ds: xr.Dataset, canvas: Canvas, along: Any, at: Any = None, levels: Any 
         low, high = np.quantile(seen, [0.01, 0.99])
         low, high = (low, high) if low < high else codes[[0, -1]]
         codes = np.linspace(low, high, _FAN_POINTS)
+    codes = codes[_reading_order(encoding, codes)]
     x = np.tile(_held_row(fit, varied, at), (len(codes), 1))
     x[:, varied] = codes
     places = _on_axis(encoding, codes) if smooth else np.arange(len(codes))
 
     ax = canvas(HEIGHT)
     if discrete := fit.model.training.discrete:
-        _draw_shares(ax, fit, places, _ask(fit, "probabilities", x), "-" if smooth else "o")
+        _draw_shares(ax, fit, places, _ask(fit, "probabilities", x), smooth)
     else:
         quantiles = _ask(fit, "quantile", x, np.r_[0.5, 0.5 - levels / 2, 0.5 + levels / 2])
         _draw_fan(ax, places, _on_axis(response, quantiles.T), levels, smooth)
@@ -213,16 +229,20 @@ def _draw_fan(ax: Axes, places: Any, quantiles: Any, levels: Floats, smooth: boo
     ax.plot(places, quantiles[0], "-" if smooth else "o", color=BLUE, label="median")
 
 
-def _draw_shares(ax: Axes, fit: Fit, places: Any, shares: Floats, style: str) -> None:
+def _draw_shares(ax: Axes, fit: Fit, places: Any, shares: Floats, smooth: bool) -> None:
     response, levels = fit.response.encoding, fit.model.training.levels
+    order, likeliest = _reading_order(response, levels), np.argsort(-shares.mean(axis=0))[: len(PALETTE)]
     # Of two levels, one says it all.
-    shown = [1] if len(levels) == 2 else np.sort(np.argsort(-shares.mean(axis=0))[: len(PALETTE)])
-    for level, colour in zip(shown, PALETTE, strict=False):
-        name = f" {label(response.name, 16)} = {_spelt(response, levels[level])}"
-        ax.plot(places, shares[:, level], style, color=colour, label=name)
+    shown = order[1:] if len(levels) == 2 else order[np.isin(order, likeliest)]
+    names = [f" {label(response.name, 16)} = {_spelt(response, levels[level])}" for level in shown]
+    if smooth:
+        for level, name, colour in zip(shown, names, PALETTE, strict=False):
+            ax.plot(places, shares[:, level], color=colour, label=name)
+        ax.set_ylim(bottom=0)
+    else:
+        _draw_bars(ax, shares[:, shown].T, names, PALETTE, legend=True)
     if len(levels) > len(PALETTE):
         ax.plot([], [], " ", label=f"({len(levels) - len(PALETTE):,} rarer levels not drawn)")
-    ax.set_ylim(bottom=0)
 
 
 def _draw_rows(ax: Axes, fit: Fit, varied: int, rows: Ints) -> None:

@@ -10,7 +10,7 @@ from distcde.results.reading import DISCOVERY_RATE, discoveries, positions_of, r
 from distcde.results.variables import diagnostics_of, settings_of
 from distcde.stats.kinds import Ints
 
-_STRIP_TICKS = 300
+_STRIP_TICKS = 1000
 
 
 def _marked(ds: xr.Dataset, top: int) -> list[tuple[str, Ints, Ints]]:
@@ -48,10 +48,8 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
         low, high = rho[shown] - 2 * errors[shown], rho[shown] + 2 * errors[shown]
         ax.hlines(range(len(shown)), low, high, GREY, linewidth=1, label="± 2 s.e. of anchors")
     if len(rest):
-        # Even steps through the crowd, and every one of its sparse tails.
-        steps = np.linspace(0, len(rest) - 1, _STRIP_TICKS).astype(int)
-        places = np.r_[steps, : steps[1], steps[-2] : len(rest)]
-        ticks = rest[np.unique(places)]
+        # Ticks too close to tell apart are drawn once.
+        ticks = rest[np.unique(np.round(_STRIP_TICKS * rest / (rho[order[0]] or 1)), return_index=True)[1]]
         ax.plot(ticks, np.full(len(ticks), len(shown)), "|", color=GREY, markersize=9, alpha=0.7)
     if not len(order):
         remark(ax, "No covariate could be ranked.")

@@ -79,7 +79,7 @@ def _selection_sentence(ds: xr.Dataset, settings: Record, selected: list[object]
     candidates = words.counted(int((ds["status"].values == "ok").sum()), "candidate")
     text = f"Selected {len(selected)} of {candidates}: {words.listed(selected, 12)}."
     if not selected:
-        text = f"Selected nothing from {candidates}."
+        text = f"Selected nothing from {candidates}." if ds.sizes["covariate"] else "There was no candidate."
     kept = [name for name in settings["given"] if str(name) in used]
     left = [name for name in settings["given"] if str(name) not in used]
     text += f" The model {'also ' if selected else ''}conditions on {words.listed(kept)}." if kept else ""

@@ -101,7 +101,7 @@ class Summary:
         return {part.key: part.frame for part in parts if isinstance(part, Table)}
 
     def to_frame(self, table: str | None = None) -> pd.DataFrame:
-        """One of the summary's tables, unrounded, for `to_latex`, `to_markdown` or `to_csv`.
+        """One of the summary's tables, unrounded, for `to_latex` or `to_markdown`.
 
         Parameters
         ----------

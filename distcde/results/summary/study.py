@@ -66,6 +66,8 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
         covariates.data_section(ds, diagnostics, _arm_sentence(treatment, diagnostics)),
     ]
     findings = [_finding(told.isel(outcome=at), settings, diagnostics) for at in range(told.sizes["outcome"])]
+    if not ds.sizes["column"]:
+        findings.append("The models use no column, so nothing was adjusted for.")
     findings.append(
         "This is a causal effect only if the columns hold every confounder, and nothing that the treatment "
         "affects."
