@@ -1,6 +1,6 @@
 """The default effect estimate on published data sets, and on ACIC 2016 problems beside DoubleML.
 
-python -m benchmarks.effects_data FOLDER [--seeds 5] [--acic-seeds 2]
+python -m benchmarks.effects_data FOLDER [--seeds 5] [--acic-seeds 1]
 
 FOLDER holds 401k/sipp1991.dta, nhefs/nhefs_complete.dta, rhc/rhc.csv, lalonde/{nsw_dw,cps_controls}.dta
 and acic2016/{x,zymu_*}.csv.
@@ -19,6 +19,7 @@ from benchmarks.effects_common import METHODS, quiet_study
 
 NHEFS = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71"]
 RHC_LEAKS = ["ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "t3d30", "death"]
+RHC_MOSTLY_MISSING = ["cat2", "adld3p", "urin1"]
 
 
 def problem(folder, name):
@@ -27,8 +28,9 @@ def problem(folder, name):
         return (folder / "401k/sipp1991.dta", "net_tfa", "e401"), {"exclude": ["p401", "nifa", "tw"]}
     if name == "NHEFS":
         return (folder / "nhefs/nhefs_complete.dta", "wt82_71", "qsmk"), {"covariates": NHEFS}
-    if name == "RHC":
-        options = {"exclude": RHC_LEAKS, "treated": "RHC", "missing": "impute"}
+    if name.startswith("RHC"):
+        gappy = [] if name == "RHC, imputed" else RHC_MOSTLY_MISSING
+        options = {"exclude": RHC_LEAKS + gappy, "treated": "RHC", "missing": "impute"}
         return (folder / "rhc/rhc.csv", "dth30", "swang1"), options
     nsw, cps = (pd.read_stata(folder / f"lalonde/{part}.dta") for part in ("nsw_dw", "cps_controls"))
     return (pd.concat([nsw[nsw.treat == 1], cps]), "re78", "treat"), {"exclude": "data_id"}
@@ -50,7 +52,9 @@ def acic(folder, seed, name, method):
 
 
 def show_published(folder, seeds):
-    cells = [{"name": name} for name in ("401(k)", "NHEFS", "RHC", "NSW and CPS")]
+    cells = [
+        {"name": name} for name in ("401(k)", "NHEFS", "RHC, complete columns", "RHC, imputed", "NSW and CPS")
+    ]
     runs = replicate("effects_published", partial(published, folder), cells, seeds)
     table = [
         {
@@ -91,7 +95,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--acic-seeds", type=int, default=2)
+    parser.add_argument("--acic-seeds", type=int, default=1)
     arguments = parser.parse_args()
     show_published(arguments.folder, arguments.seeds)
     show_acic(arguments.folder, arguments.acic_seeds)

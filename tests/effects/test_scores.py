@@ -94,6 +94,14 @@ def test_influence_is_the_derivative_in_the_log_of_a_rows_weight(effect):
         np.testing.assert_allclose((measured(nudged)[0] - values) / 1e-6, influence[:, row], atol=1e-7)
 
 
+def test_one_wild_weight_does_not_shrink_the_bias_bound():
+    fitted = replace(draw(200, 5), weights=np.ones(200))
+    plain = bias_scale(fitted, "ate")[0]
+    for wild in (0.1, 0.05, 0.035, 0.03, 0.01):
+        fitted.propensity[fitted.treated.argmax()] = wild
+        assert bias_scale(fitted, "ate")[0] > 0.8 * plain
+
+
 def test_repeats_add_their_spread_to_the_variance():
     value, error = scores.pool_repeats(np.array([1.0, 2.0, 6.0]), np.array([4.0, 1.0, 1.0]))
     assert (value, error) == (2, pytest.approx(np.sqrt(5)))

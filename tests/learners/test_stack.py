@@ -133,6 +133,7 @@ def test_arrays_hold_the_whole_model(fitted):
         ("forest2_splits", lambda a: a[:, :-1]),
         ("forest2_leaves", lambda a: a[:, :-1]),
         ("forest2_leaves", lambda a: a[:-1]),
+        ("products", lambda a: np.array([[0, 99, -1]])),
         ("counts", lambda a: a * 0),
         ("line", lambda a: a * np.nan),
         ("shares", lambda a: a / 2),

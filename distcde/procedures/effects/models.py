@@ -117,6 +117,7 @@ def _stack(problem: Problem, learner: Learner, smooth: bool = True) -> tuple[Sta
         weights=problem.weights,
         groups=problem.clusters,
         smooth=smooth,
+        products=True,
     )
 
 

@@ -32,8 +32,9 @@ def bias_scale(fitted: Fitted, effect: str) -> tuple[Floats, Floats]:
     both_arms = sum(scores.arm_weights(effect, arm, used.propensity) for arm in (used.treated, ~used.treated))
     with np.errstate(invalid="ignore"):
         nu_terms = 2 * belongs * both_arms / size**2 - representer**2
-    if not 0 < shares @ np.nan_to_num(nu_terms, posinf=np.nan) < np.inf:
-        nu_terms = representer**2  # the debiased estimate fails under a poor propensity; this one cannot
+    # A poor propensity drags this debiased estimate down, even below zero, which would flatter the effect.
+    if not shares @ representer**2 / 2 < shares @ np.nan_to_num(nu_terms, nan=np.nan, posinf=np.nan):
+        nu_terms = representer**2
     sigma_terms = used.residuals**2
     nu2, sigma2 = shares @ nu_terms, (sigma_terms @ shares)[:, None]
     scale = np.sqrt(sigma2 * nu2)

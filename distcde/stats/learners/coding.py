@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distcde.stats.kinds import Floats, Ints, Kind
-from distcde.stats.learners.stored import read
+from distcde.stats.learners.products import DEGREE, multiply
+from distcde.stats.learners.stored import damaged, read
 
 MAX_KNOTS = 255
 """A column has at most this many bins, or levels that are told apart; rarer levels are pooled."""
@@ -32,6 +33,7 @@ class Coding:
     knots: Floats
     ranks: Floats
     moments: Floats  # [d, 4]: mean and sd, then the same with the tails cut
+    products: Ints  # [terms, 3]: the coordinates of `points` that are multiplied; see `multiply`
 
     @classmethod
     def learn(cls, x: Floats, kinds: Ints, bins: int) -> "Coding":
@@ -55,7 +57,9 @@ class Coding:
                 moments[j] = column.mean(), spread, core.mean(), core.std() if np.ptp(core) else spread
             counts[j] = len(kept)
             knots[j, : len(kept)], ranks[j, : len(kept)] = values[kept], share[kept]
-        return cls(np.asarray(kinds, np.int64), counts, knots, ranks, moments)
+        return cls(
+            np.asarray(kinds, np.int64), counts, knots, ranks, moments, np.empty((0, DEGREE), np.int64)
+        )
 
     @property
     def unordered(self) -> NDArray[np.bool_]:
@@ -63,9 +67,13 @@ class Coding:
 
     @property
     def owners(self) -> Ints:
-        """The column behind each feature of `lines` and `points`."""
+        """The column behind each coordinate of `points`."""
         widths = [len(self._levels(j)) if self.unordered[j] else 1 for j in range(len(self.kinds))]
         return np.repeat(np.arange(len(widths)), widths)
+
+    @property
+    def line_count(self) -> int:
+        return len(self.owners) + len(self.products)
 
     @property
     def curved(self) -> Ints:
@@ -76,11 +84,12 @@ class Coding:
         return len(self.curved) * len(_FREQUENCIES)
 
     def lines(self, x: Floats) -> Floats:
-        """Standardised numbers and level indicators."""
-        return self._features(x, compress=False)
+        """Standardised numbers and level indicators, then any products."""
+        lines = self._features(x, compress=False)
+        return np.hstack([lines, multiply(self.points(x), self.products)]) if len(self.products) else lines
 
     def points(self, x: Floats) -> Floats:
-        """Like `lines`, but outliers are drawn in, so that they neither set the scale nor stand alone."""
+        """The columns of `lines`, with outliers drawn in, so that none sets the scale or stands alone."""
         return self._features(x, compress=True)
 
     def curves(self, x: Floats) -> Floats:
@@ -103,19 +112,23 @@ class Coding:
         return binned
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        return {key: getattr(self, key) for key in ("kinds", "counts", "knots", "ranks", "moments")}
+        return dict(vars(self))
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Coding":
         kinds = read(arrays, "kinds", (None,), np.int64, (min(Kind), max(Kind)))
         d = len(kinds)
-        return cls(
+        coding = cls(
             kinds,
             read(arrays, "counts", (d,), np.int64, (1, MAX_KNOTS)),
             read(arrays, "knots", (d, MAX_KNOTS)),
             read(arrays, "ranks", (d, MAX_KNOTS)),
             read(arrays, "moments", (d, 4)),
+            read(arrays, "products", (None, DEGREE), np.int64, (-1, np.inf)),
         )
+        if np.any(coding.products >= len(coding.owners)):
+            raise damaged("products", "holds a value out of range")
+        return coding
 
     def _knots(self, j: int) -> Floats:
         return self.knots[j, : self.counts[j]]

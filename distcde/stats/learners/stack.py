@@ -1,7 +1,7 @@
 """A convex mix of a ridge line, a kernel surface and boosted trees, weighted by held-out error."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,9 +13,10 @@ from scipy.special import expit
 from distcde.stats.jit import plain
 from distcde.stats.kinds import Floats, Ints
 from distcde.stats.learners.coding import MAX_KNOTS, Coding
+from distcde.stats.learners.products import find_products
 from distcde.stats.learners.ridge import Target, fit_ridge, linear_index
 from distcde.stats.learners.stored import damaged, read
-from distcde.stats.learners.surface import Surface, SurfaceEffort, fit_surface
+from distcde.stats.learners.surface import PILOT_CURVATURE, Surface, SurfaceEffort, fit_surface
 from distcde.stats.learners.trees import Forest, TreeEffort, fit_forest
 
 MAX_SURFACE_COLUMNS = 120
@@ -68,7 +69,7 @@ class Stack:
             bool(read(arrays, "binary", (1,))[0]),
             read(arrays, "response", (4,)),
             shares,
-            read(arrays, "line", (1 + len(coding.owners),)),
+            read(arrays, "line", (1 + coding.line_count,)),
             Surface.from_arrays(arrays, coding) if shares[1] else None,
             {place: Forest.from_arrays(arrays, f"forest{place}", len(coding.kinds)) for place in places},
         )
@@ -96,6 +97,7 @@ def fit_stack(
     groups: Ints | None = None,
     thorough: bool = False,
     smooth: bool = True,
+    products: bool = False,
 ) -> tuple[Stack, Floats]:
     """Learn the mean of `y` given `x`.
 
@@ -116,13 +118,15 @@ def fit_stack(
         Spend about ten times as long for finer detail.
     smooth : bool
         Include the kernel surface, which takes most of the time. Past `MAX_SURFACE_COLUMNS` it never is.
+    products : bool
+        Give the line and the surface those products of two or three columns that clearly matter.
 
     Returns
     -------
     Stack
     array of shape (n,)
         Each row's prediction from members fitted without it. Only a handful of numbers (length scales,
-        penalties, rounds and shares) are chosen with all rows in view.
+        penalties, products, rounds and shares) are chosen with all rows in view.
     """
     rng = np.random.default_rng(seed)
     n, d = x.shape
@@ -142,13 +146,18 @@ def fit_stack(
 
     rows = slice(_CELLS // max(len(coding.owners), len(_LINE_PENALTIES) * 2))
     line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
+    flexible = d > 0 and varies and n >= _FEWEST_ROWS
+    if products and flexible:
+        working = target.take(rows).linearised(line.held_out, PILOT_CURVATURE)
+        coding = replace(coding, products=find_products(coding.points(x[rows]), *working))
+        if len(coding.products):
+            line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
     indices = [completed(line.held_out, lambda new: linear_index(coding.lines(new), line.coefficients))]
     surface, forests = None, {}
-    flexible = d > 0 and varies and n >= _FEWEST_ROWS
     smooth = smooth and flexible and d <= MAX_SURFACE_COLUMNS
     if smooth:
         effort = _surface_effort(n, thorough)
-        rows = slice(_CELLS // (effort.centres + len(coding.owners) + coding.curve_count))
+        rows = slice(_CELLS // (effort.centres + coding.line_count + coding.curve_count))
         surface, held_out = fit_surface(coding, x[rows], target.take(rows), indices[0][rows], effort)
         indices.append(completed(held_out, partial(surface.index, coding)))
     if flexible:

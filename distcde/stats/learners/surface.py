@@ -14,7 +14,7 @@ from distcde.stats.learners.ridge import Target, fit_ridge, linear_index, refit_
 from distcde.stats.learners.stored import read
 
 _PENALTIES = 2.0 ** np.arange(-5, 6)  # around 1, which the marginal likelihood has made about right
-_LEAST_CURVATURE = 0.04  # a surprising row at an extreme probability must not choose the length scales
+PILOT_CURVATURE = 0.04  # a surprising row at an extreme probability must not choose the model
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,14 @@ class Surface:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], coding: Coding) -> "Surface":
-        width = len(coding.owners)
+        width, explicit = len(coding.owners), coding.line_count + coding.curve_count
         centres = read(arrays, "surface_centres", (None, width))
         amplitudes = read(arrays, "surface_amplitudes", (None,))
         return cls(
             centres,
             amplitudes,
             read(arrays, "surface_precisions", (len(amplitudes), width), within=(0, np.inf)),
-            read(arrays, "surface_coefficients", (1 + len(centres) + width + coding.curve_count,)),
+            read(arrays, "surface_coefficients", (1 + len(centres) + explicit,)),
         )
 
 
@@ -62,7 +62,7 @@ def fit_surface(
     centres = points[np.sort(distinct)[: effort.centres]]
 
     few = slice(effort.tuning_rows)
-    y, weights = target.take(few).linearised(pilot[few], _LEAST_CURVATURE)
+    y, weights = target.take(few).linearised(pilot[few], PILOT_CURVATURE)
     if np.ptp(y) == 0:  # a rare value that these rows missed: there is nothing to tune on
         y = np.r_[y[0] + 1, y[1:]]
     evidence = Evidence(

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+
+from distcde.stats.learners.products import find_products
+from distcde.stats.learners.stack import Stack, fit_stack
+
+
+def test_the_true_products_come_first_and_little_else_follows():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=(500, 5)), rng.choice([-1, 1], 500)])
+    y = x[:, 4] + x[:, 0] * x[:, 5] + x[:, 1] ** 2 * x[:, 2] + rng.normal(size=500)
+    found = find_products(x, y, np.ones(500)).tolist()
+    assert found[:2] == [[1, 1, 2], [0, 5, -1]]
+    assert len(found) <= 3
+
+
+def test_noise_with_outliers_seldom_yields_a_product():
+    rng = np.random.default_rng(1)
+    draws = [(rng.standard_t(4, (300, 6)), rng.standard_t(2, 300)) for _ in range(20)]
+    assert np.mean([len(find_products(x, y, np.ones(300))) for x, y in draws]) < 0.5
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_products_sharpen_a_stack_and_are_stored_with_it(binary):
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=(1000, 5))
+    index = 2 * x[:, 0] * x[:, 1] * x[:, 2]
+    y = index + rng.logistic(size=1000)
+    y, mean = (1.0 * (y > 0), 1 / (1 + np.exp(-index))) if binary else (y, index)
+    plain, richer = (
+        fit_stack(x[:400], np.zeros(5), y[:400], 0, binary=binary, products=each)[0] for each in (False, True)
+    )
+    errors = [np.std(stack.predict(x[400:]) - mean[400:]) for stack in (plain, richer)]
+    assert errors[1] < 0.7 * errors[0]
+    np.testing.assert_array_equal(Stack.from_arrays(richer.to_arrays()).predict(x), richer.predict(x))
