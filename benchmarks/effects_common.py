@@ -31,14 +31,18 @@ def ours(frame, seed, given=()):
 
 
 def peer(frame, seed, given=()):
-    """DoubleML's IRM (five folds, clipped at 0.01) with LightGBM on all columns, both at their defaults."""
+    """DoubleML's IRM (five folds, clipped at 0.01) with LightGBM on all columns.
+
+    LightGBM's defaults overfit a propensity badly at these sizes, so that model has smaller, slower trees.
+    """
     start = time.process_time()
     options = {"n_jobs": 1, "verbose": -1, "random_state": seed}
+    propensity = LGBMClassifier(num_leaves=8, learning_rate=0.05, **options)
     np.random.seed(seed)  # noqa: NPY002 - DoubleML draws its folds from the global state
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         data = doubleml.DoubleMLData(pd.get_dummies(frame, dtype=float), "y", "d")
-        model = doubleml.DoubleMLIRM(data, LGBMRegressor(**options), LGBMClassifier(**options)).fit()
+        model = doubleml.DoubleMLIRM(data, LGBMRegressor(**options), propensity).fit()
     return record(model.coef[0], model.se[0], *model.confint().iloc[0], start)
 
 

@@ -45,8 +45,8 @@ def main():
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--peer-replications", type=int, default=50)
     arguments = parser.parse_args()
-    peers = results(PEER, arguments.peer_replications)
-    runs = pd.concat([results("distcde", arguments.replications), peers])
+    own, peers = results("distcde", arguments.replications), results(PEER, arguments.peer_replications)
+    runs = pd.concat([own, peers])
     peer_error = peers.error.pow(2).groupby(peers.design).mean() ** 0.5
     table = [
         {
