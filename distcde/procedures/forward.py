@@ -43,13 +43,13 @@ class Cuts:
 
     @classmethod
     def of(cls, n: int, candidates: int, generous: bool) -> Self:
-        candidates = max(candidates, 30)
+        first, candidates = log(0.06 / max(candidates, 1)), max(candidates, 30)
         one_false = -log(candidates)
         if generous:
             return cls(one_false, one_false, one_false, one_false, candidates)
         # Fewer false columns are let through as the true ones get easier to see.
         stay = one_false + log(float(np.clip(0.3 * 250 / n, 0.04, 0.3)))
-        return cls(stay + log(3), stay, stay - log(15), min(stay, one_false + log(0.06)), candidates)
+        return cls(stay + log(3), stay, stay - log(15), min(stay, first), candidates)
 
     def credit(self, alone: Floats) -> Floats:
         """A column that is related alone competes only with the others that are, so its cuts are laxer."""

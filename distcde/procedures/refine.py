@@ -21,6 +21,7 @@ from distcde.tables.column import Column
 # The original CV has smoothed a regressor out once h passes this many standard deviations, or λ this
 # share of its upper bound.
 _OUT_IN_SPREADS, _OUT_SHARE_OF_BOUND = 5.0, 0.9
+_POLISHED = 3
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,9 @@ class Refiner:
         if settings.refine == "optimize":
             return self._optimize(criterion, free)
         if self._search is None or list(pool[: len(self._pool)]) != self._pool:
-            self._search = SubsetSearch(criterion, self._draw, self._count)
+            # After forward steps, CV settles only the doubtful cases, and the coarse grid does for that.
+            polished = _POLISHED if settings.pools_by_rho else 0
+            self._search = SubsetSearch(criterion, self._draw, self._count, polished)
         search, self._pool = self._search, list(pool)
         search.criterion = criterion
         best = search.best(fixed, free)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations
+from math import ceil, floor, sqrt
 
 import numpy as np
 
@@ -23,10 +24,15 @@ _DOUBT_IN_STD_ERRORS = 2.5
 _ROUNDING = 1e-10
 
 
+def _constant(step: float) -> float:
+    return _CONSTANTS[int(step)] if step % 1 == 0 else sqrt(_CONSTANTS[floor(step)] * _CONSTANTS[ceil(step)])
+
+
 class SubsetSearch:
     """Remembers each subset's scores, so that a pool can grow without any being evaluated twice.
 
-    `criterion` may be replaced by one with further regressors at the end.
+    `criterion` may be replaced by one with further regressors at the end. The `polished` best subsets
+    are also tried halfway between the constants of the grid.
 
     Attributes
     ----------
@@ -34,11 +40,11 @@ class SubsetSearch:
     """
 
     def __init__(
-        self, criterion: Criterion, draw: Callable[[int | None], Anchors], count: int | None
+        self, criterion: Criterion, draw: Callable[[int | None], Anchors], count: int | None, polished: int
     ) -> None:
         self.criterion, self._draw, self._count = criterion, draw, count
-        self.anchors = draw(count)
-        self._scores: dict[Subset, dict[int, float]] = {}
+        self.anchors, self._polished = draw(count), polished
+        self._scores: dict[Subset, dict[float, float]] = {}
         self.undecided: Subset = frozenset()
 
     @property
@@ -54,7 +60,7 @@ class SubsetSearch:
         )
 
     def constant(self, subset: Subset) -> float:
-        return _CONSTANTS[self._best_step(subset)]
+        return _constant(self._best_step(subset))
 
     def bandwidths(self, subset: Subset) -> Floats:
         return self.criterion.rule(self.members(subset), self.constant(subset))
@@ -72,7 +78,7 @@ class SubsetSearch:
                 self._evaluate(current ^ {regressor} for regressor in free)
         return self._leader() if self.anchors.exact or not free else self._run_off()
 
-    def _best_step(self, subset: Subset) -> int:
+    def _best_step(self, subset: Subset) -> float:
         """Of steps that tie, as when no bandwidth depends on c, the one nearest to the first."""
         scores = self._scores[subset]
         return min(scores, key=lambda step: (scores[step], abs(step - _USUAL_STEPS[0])))
@@ -84,23 +90,33 @@ class SubsetSearch:
 
     def _evaluate(self, subsets: Iterable[Subset]) -> None:
         fresh = [subset for subset in subsets if subset not in self._scores]
-        wanted = [(subset, step) for subset in fresh for step in _USUAL_STEPS[:2]]
+        wanted: list[tuple[Subset, float]] = [(subset, step) for subset in fresh for step in _USUAL_STEPS[:2]]
         while wanted:
             rule = self.criterion.rule
-            candidates = np.array([rule(self.members(subset), _CONSTANTS[step]) for subset, step in wanted])
+            candidates = np.array([rule(self.members(subset), _constant(step)) for subset, step in wanted])
             values = self.criterion.values("refine", candidates, self.anchors)
             for (subset, step), value in zip(wanted, values, strict=True):
                 self._scores.setdefault(subset, {})[step] = float(value)
-            wanted = self._downhill(1, _USUAL_STEPS) or self._beyond_the_edge()
+            wanted = self._downhill(1, _USUAL_STEPS) or self._beyond_the_edge() or self._half_steps()
 
-    def _downhill(self, direction: int, steps: range) -> list[tuple[Subset, int]]:
+    def _half_steps(self) -> list[tuple[Subset, float]]:
+        """On the coarse grid alone, a subset can win only because its best c falls nearer to a grid point."""
+        leaders = sorted(self._scores, key=self.cv)[: self._polished]
+        halves = [(subset, self._best_step(subset) + half) for subset in leaders for half in (-0.5, 0.5)]
+        return [
+            (subset, step)
+            for subset, step in halves
+            if step % 1 and 0 < step < len(_CONSTANTS) - 1 and step not in self._scores[subset]
+        ]
+
+    def _downhill(self, direction: int, steps: range) -> list[tuple[Subset, float]]:
         """The next c of each subset whose CV still falls in this direction. CV has one valley in c."""
         following = [(subset, self._best_step(subset) + direction) for subset in self._scores]
         return [
             (subset, step) for subset, step in following if step in steps and step not in self._scores[subset]
         ]
 
-    def _beyond_the_edge(self) -> list[tuple[Subset, int]]:
+    def _beyond_the_edge(self) -> list[tuple[Subset, float]]:
         leading = self._best_step(self._leader())
         direction = (leading >= _USUAL_STEPS[-1]) - (leading <= _USUAL_STEPS[0])
         return self._downhill(direction, range(len(_CONSTANTS)))

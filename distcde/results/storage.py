@@ -3,11 +3,13 @@
 import os
 import shutil
 import uuid
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 
 import distcde.results.accessor  # noqa: F401  (registers `cde`)
 from distcde.errors import InputError
@@ -15,6 +17,8 @@ from distcde.results.variables import FORMAT_VERSION, RESULTS, require_result
 
 PathLike = str | os.PathLike[str]
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".h5")
+# Marks a Zarr store in which even chunks of zeros were written.
+_WHOLE = "every_chunk_written"
 
 
 def _local(path: PathLike) -> Path:
@@ -65,7 +69,12 @@ def save(result: xr.Dataset, path: PathLike) -> None:
     bare = result.drop_encoding()
     try:
         if _local(path).suffix.lower() == ".zarr":
-            bare.to_zarr(partial, mode="w-", consolidated=False)
+            with warnings.catch_warnings():
+                # Text of length zero has to be stored as fixed-width, which Zarr remarks on.
+                warnings.filterwarnings("ignore", message=".*does not have a Zarr V3 specification")
+                bare.assign_attrs({_WHOLE: 1}).to_zarr(
+                    partial, mode="w-", consolidated=False, write_empty_chunks=True
+                )
         else:
             bare.to_netcdf(partial, engine="h5netcdf")
             with open(partial, "r+b") as file:
@@ -113,6 +122,8 @@ def load(path: PathLike) -> xr.Dataset:
         options = {"engine": "zarr", "consolidated": False}
     try:
         result = xr.load_dataset(source, **options)
+        if result.attrs.pop(_WHOLE, None) and source.is_dir():
+            _require_every_chunk(source)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{str(path)!r} is damaged, or is not a result that distcde.save wrote ({error})."
@@ -127,6 +138,13 @@ def load(path: PathLike) -> xr.Dataset:
         )
     result.attrs["format_version"] = int(version)
     return _with_object_text(result.drop_encoding())
+
+
+def _require_every_chunk(store: Path) -> None:
+    """Zarr reads a chunk that a broken copy lost as zeros, and says nothing."""
+    for name, array in zarr.open_group(store, mode="r").arrays():
+        if array.size and array.nchunks_initialized < array.nchunks:
+            raise ValueError(f"part of {name!r} is missing")
 
 
 def _with_object_text(result: xr.Dataset) -> xr.Dataset:

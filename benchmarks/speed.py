@@ -1,0 +1,103 @@
+"""The two kernels against plain NumPy and against the memory they stream, on one core.
+
+python -m benchmarks.speed
+"""
+
+import numpy as np
+import pandas as pd
+
+import distcde
+from benchmarks.common import cpu_seconds, show
+from distcde.stats import simd
+from distcde.stats.cv import cv_losses
+from distcde.stats.jit import jit
+from distcde.stats.mixtures import Training
+from distcde.stats.ranks import sort_orders
+from distcde.stats.rho import TILE, aligned_tile, walk_columns
+
+N, COLUMNS = 2000, 1000
+# Appendix B costs the same for each column, so it is timed on a few and scaled up.
+NUMPY_COLUMNS = 20
+
+
+def gaussian(values, centres, h):
+    return np.exp(-0.5 * ((values - centres[:, None]) / h) ** 2)
+
+
+def appendix_b_weights(y, w):
+    h_y, h_w = (1.06 * each.std(ddof=1) * len(y) ** (-1 / 6) for each in (y, w))
+    both = [gaussian(y, at, h_y) * gaussian(w, w, h_w) for at in (y, np.median(y)[None])]
+    return [each / each.sum(axis=1, keepdims=True) for each in both]
+
+
+def appendix_b(own, reference, x):
+    order = np.argsort(x)
+    cdfs = [np.cumsum(np.take(each, order, axis=1), axis=1) for each in (own, reference)]
+    return np.abs(cdfs[0] - cdfs[1]).max(axis=1).mean()
+
+
+def screening(rng):
+    x, w = rng.normal(size=(COLUMNS, N)), rng.normal(size=N)
+    y = x[0] + w + rng.normal(size=N)
+    frame = pd.concat([pd.DataFrame({"y": y, "w": w}), pd.DataFrame(x.T).add_prefix("x")], axis=1)
+
+    def ours():
+        return distcde.screen(frame, "y", given="w", method="paper", progress=False)
+
+    weights = appendix_b_weights(y, w)
+    error = max(abs(appendix_b(*weights, x[j]) - rho) for j, rho in enumerate(ours().rho.values[:3]))
+    few = cpu_seconds(lambda: [appendix_b(*weights, column) for column in x[:NUMPY_COLUMNS]], 2)
+    slow = cpu_seconds(lambda: appendix_b_weights(y, w)) + few * COLUMNS / NUMPY_COLUMNS
+    return comparison("screen, n=2,000, p=1,000", cpu_seconds(ours, 4), slow, error)
+
+
+def matrix_cv(x, y, h):
+    weights = np.prod([gaussian(column, column, h) for column in x.T], axis=0)
+    np.fill_diagonal(weights, 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    single = gaussian(y, y, h) / (h * np.sqrt(2 * np.pi))
+    double = gaussian(y, y, h * np.sqrt(2)) / (2 * h * np.sqrt(np.pi))
+    return np.trace(weights @ double @ weights.T) / len(y) - 2 * (weights * single).sum(axis=1).mean()
+
+
+def cross_validation(rng):
+    x = rng.normal(size=(N, 5))
+    y = x[:, 0] + rng.normal(size=N)
+
+    def ours():
+        training = Training.of(x, np.zeros(5), y, discrete=False)
+        return cv_losses(training, np.full((1, 6), 0.5), "gaussian", np.arange(N)).mean()
+
+    error = abs(ours() - matrix_cv(x, y, 0.5))
+    slow = cpu_seconds(lambda: matrix_cv(x, y, 0.5), 2)
+    return comparison("one CV, n=2,000, five regressors", cpu_seconds(ours, 20), slow, error)
+
+
+def comparison(job, ours, slow, error):
+    return {"job": job, "distcde s": ours, "NumPy s": slow, "ratio": slow / ours, "difference": error}
+
+
+@jit
+def stream(tile, passes, out):
+    for each in range(passes):
+        even = odd = simd.full_wide(0.0)
+        for row in range(0, len(tile), 2):
+            even += simd.load_wide(tile, row * TILE)
+            odd += simd.load_wide(tile, (row + 1) * TILE)
+        simd.store(out, each * TILE, even + odd)
+
+
+def rates(rng, n, columns=200):
+    tile, orders = aligned_tile(n), sort_orders(rng.normal(size=(columns, n)))
+    tile[:] = rng.normal(size=tile.shape)
+    kinds, distances = np.zeros(columns, np.int8), np.zeros((columns, TILE))
+    sums = np.zeros((columns, TILE), np.float32)
+    jobs = (lambda: walk_columns(tile, orders, kinds, distances), lambda: stream(tile, columns, sums))
+    walk, bare = (n * columns * TILE / cpu_seconds(job, 20) / 1e9 for job in jobs)
+    return {"n": n, "ρ̂ kernel": walk, "streaming sum": bare, "share": walk / bare}
+
+
+if __name__ == "__main__":
+    generator = np.random.default_rng(0)
+    show("Against NumPy, CPU seconds", [screening(generator), cross_validation(generator)])
+    show("10⁹ cells a second", [rates(generator, n) for n in (2000, 20_000)])
