@@ -56,7 +56,7 @@ def flexcode_density(x, y, new, grid):
 
     trees = {"n_estimators": 40, "learning_rate": 0.08, "num_leaves": 8, "max_bin": 32, "verbose": -1}
     model = flexcode.FlexCodeModel(
-        CustomModel, 16, "cosine", regression_params=trees, custom_model=LGBMRegressor
+        CustomModel, 16, "cosine", regression_params={**trees, "n_jobs": 1}, custom_model=LGBMRegressor
     )
     cut = len(y) * 4 // 5
     model.fit(x[:cut], y[:cut])

@@ -82,7 +82,8 @@ def die_in_refinement(self):
 
 progress.Progress.advance = die_in_refinement
 dask.config.set(scheduler="synchronous")
-distcde.fit_density(distcde.datasets.simulate(1, 400, 40), "y", given="w", method="paper", checkpoint=sys.argv[1])
+data = distcde.datasets.simulate(1, 400, 40)
+distcde.fit_density(data, "y", given="w", method="paper", checkpoint=sys.argv[1])
 """
 
 
