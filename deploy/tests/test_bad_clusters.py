@@ -1,6 +1,7 @@
 """What the command line says when the cluster is not as it should be."""
 
 import shutil
+import signal
 import sys
 import sysconfig
 from contextlib import contextmanager
@@ -11,11 +12,28 @@ import pytest
 from click.testing import CliRunner
 
 import distcde
-from deploy.tests.processes import await_port, daemon, exposed, listeners, make_certificate, wait_for
+from deploy.tests.processes import (
+    PATIENCE,
+    await_port,
+    daemon,
+    exposed,
+    listeners,
+    make_certificate,
+    wait_for,
+)
 from distcde.cli import main
 
 PORT = 8790
 ON_LOOPBACK = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+
+
+@pytest.fixture(autouse=True)
+def deadline():
+    """The command runs in this process, and the worst that a bad cluster can do is make it wait for ever."""
+    signal.signal(signal.SIGALRM, lambda *_: pytest.fail("The command hangs."))
+    signal.alarm(PATIENCE // 2)
+    yield
+    signal.alarm(0)
 
 
 @contextmanager
@@ -83,7 +101,7 @@ def test_worker_without_this_version(table, tmp_path, version, message):
 
 def test_scheduler_without_distcde(table, tmp_path):
     with scheduler(tmp_path, python=python_with(tmp_path, None)), worker(tmp_path):
-        assert "lacks distcde" in error_of(screen(table))
+        assert "scheduler lacks distcde" in error_of(screen(table))
 
 
 def test_worker_that_cannot_see_the_input(table, tmp_path):

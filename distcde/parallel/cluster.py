@@ -1,8 +1,9 @@
 """Rounds of tasks on a `distributed.Client`."""
 
+import pkgutil
 import sys
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
@@ -13,6 +14,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 
 from distcde.errors import ClusterError
 from distcde.parallel.task import Call, run_call
+from distcde.version import __version__
 
 _UNLIMITED_WORKER_BYTES = 2**31
 _SECONDS_BEFORE_SAYING_WAIT = 1.0
@@ -27,8 +29,9 @@ def _explained() -> Iterator[None]:
         yield
     except KilledWorker as error:
         raise ClusterError(
-            f"Workers died repeatedly while running task {error.task}. They may be out of memory or time: "
-            "see their logs, give each thread more memory, and use checkpoint= to keep finished work."
+            f"Workers died repeatedly while running task {error.task}. They may be out of memory or time, "
+            "or lack distcde: see their logs, give each thread more memory, and use checkpoint= to keep "
+            "finished work."
         ) from error
     except Exception as error:
         if "No module named 'distcde" not in f"{error} {error.__cause__}":
@@ -39,20 +42,17 @@ def _explained() -> Iterator[None]:
         ) from error
 
 
-def _nothing() -> None:
-    """A task that succeeds on any worker that has this version of distcde."""
-
-
 class ClusterBackend:
     def __init__(self, client: Client) -> None:
         self._client = client
+        self._checked: set[str] = set()
 
     def capacity(self) -> tuple[int, int]:
         """Tasks that run at once, and the bytes of memory for each. Waits for the first worker."""
         while not (workers := self._workers()):
             # A pending task, unlike `wait_for_workers`, makes an adaptive cluster start one.
             with _explained():
-                probe = self._submit("await-workers", _nothing, [])
+                probe = self._client.submit(int, key=f"await-workers-{uuid.uuid4().hex}")
                 try:
                     probe.result(timeout=_SECONDS_BEFORE_SAYING_WAIT)
                 except TimeoutError:
@@ -60,10 +60,10 @@ class ClusterBackend:
                     probe.result()
                 finally:
                     probe.release()
-        memory = min(
-            worker["memory_limit"] // worker["nthreads"] or _UNLIMITED_WORKER_BYTES for worker in workers
-        )
-        return sum(worker["nthreads"] for worker in workers), memory
+        self._require_this_version(workers)
+        sizes = [(worker["nthreads"], worker["memory_limit"]) for worker in workers.values()]
+        memory = min(limit // threads or _UNLIMITED_WORKER_BYTES for threads, limit in sizes)
+        return sum(threads for threads, _ in sizes), memory
 
     def hold(self, function: Callable[..., Any], arguments: list[Any]) -> Future:
         # A task, not `scatter`: the scheduler can run it again when every holder is lost.
@@ -83,7 +83,9 @@ class ClusterBackend:
         completed = as_completed(loop=self._client.loop)
 
         def fill_window() -> None:
-            threads = sum(self._client.nthreads().values())
+            workers = self._client.nthreads()
+            self._require_this_version(workers)
+            threads = sum(workers.values())
             # A lazy block is read ahead of its task and then sits in memory, so keep those few.
             window = threads + 1 if lazy else max(_MIN_TASKS_AHEAD, _TASKS_AHEAD_PER_THREAD * threads)
             for index, arguments in islice(waiting, max(0, window - len(running))):
@@ -105,10 +107,30 @@ class ClusterBackend:
                 with suppress(OSError, RuntimeError):  # The Client may be what failed.
                     self._client.cancel(list(running))
 
-    def _workers(self) -> list[dict[str, Any]]:
+    def _workers(self) -> dict[str, dict[str, Any]]:
         # The Client's cached `scheduler_info` can be seconds old and lists only a few workers.
         identity = self._client.sync(self._client.scheduler.identity, n_workers=-1)
-        return list(identity["workers"].values())
+        return identity["workers"]
+
+    def _require_this_version(self, workers: Iterable[str]) -> None:
+        """Ask through the standard library: a worker that cannot unpickle a task dies without a word."""
+        if not (new := [address for address in workers if address not in self._checked]):
+            return
+        answers = self._client.run(
+            pkgutil.resolve_name, "distcde.version:__version__", workers=new, on_error="return"
+        )
+        for address, answer in answers.items():
+            if isinstance(answer, ImportError):
+                fault = f"lacks distcde ({answer})"
+            elif isinstance(answer, str) and answer != __version__:
+                fault = f"has distcde {answer}, but the client has {__version__}"
+            else:  # Any other error is from a worker that has just left.
+                continue
+            raise ClusterError(
+                f"The worker at {address} {fault}. Install the client's version in the environment of "
+                "every worker, and restart them."
+            )
+        self._checked.update(new)
 
     def _submit(self, stage: str, function: Callable[..., Any], arguments: list[Any]) -> Future:
         slots = [index for index, value in enumerate(arguments) if isinstance(value, Future | Delayed)]
