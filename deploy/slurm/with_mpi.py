@@ -1,6 +1,7 @@
 """Run an analysis on the ranks of one MPI job. `mpi.sbatch` holds the settings."""
 
 import argparse
+import logging
 import sys
 from contextlib import ExitStack
 
@@ -26,6 +27,8 @@ def main() -> None:
             f"dask-mpi needs three ranks or more, but has {world.size}. Check --ntasks and LAUNCHER."
         )
 
+    # All ranks share one log, in which Dask's chatter would bury the analysis.
+    logging.getLogger("distributed").setLevel(logging.WARNING)
     with ExitStack() as stack:
         key_file = None
         if world.rank == _CLIENT_RANK:

@@ -17,7 +17,10 @@ if [[ ${DISTCDE_IN_NAMESPACE:-} != 1 ]]; then
             exit 1
         fi
     done
-    exec unshare --net --uts --ipc --pid --mount-proc --kill-child bash deploy/tests/run.sh "$@"
+    # However this shell ends, unshare is killed, and with it everything in the namespace.
+    setpriv --pdeathsig KILL unshare --net --uts --ipc --pid --mount-proc --kill-child \
+        bash deploy/tests/run.sh "$@"
+    exit
 fi
 
 hostname localhost
@@ -27,4 +30,4 @@ ip address add 127.0.0.2/8 dev lo
 mount -t tmpfs tmpfs /etc/slurm
 
 # Not `exec`: this shell is process 1, and must stay to reap orphans.
-python -m pytest deploy/tests "$@" || exit
+python -m pytest deploy/tests "$@"

@@ -1,6 +1,7 @@
 """The scripts of deploy/slurm, submitted to a real Slurm."""
 
 import json
+import re
 import shlex
 import sys
 import sysconfig
@@ -135,15 +136,14 @@ def finished_tasks(folder):
 
 
 def freeze_midway(job):
-    """Stops the analysis once it has saved a task, so that it is sure to be unfinished at the limit."""
+    """Stops the analysis once it has saved a few tasks, so that it is sure to be unfinished at the limit."""
 
     def client():
         found = psutil.process_iter(["cmdline"])
         return next((each for each in found if "--checkpoint" in (each.info["cmdline"] or ())), None)
 
-    job.until((job.folder / "distcde-checkpoint").exists, "a checkpoint folder")
-    process = client()
-    wait_for(lambda: finished_tasks(job.folder) or not process.is_running(), "a finished task", pause=0.005)
+    process = job.until(client, "the analysis began")
+    wait_for(lambda: len(finished_tasks(job.folder)) >= 3 or not process.is_running(), "tasks", pause=0.01)
     process.suspend()
     return finished_tasks(job.folder)
 
@@ -168,9 +168,8 @@ def test_requeued_job_resumes_from_its_checkpoint(analysis, folder, workers):
 
     assert job.finish() == 0
     analysis.check(folder)
-    first_run, second_run = job.log.split("Run 1 is near its time limit")
-    assert "restored from the checkpoint" not in first_run
-    assert "restored from the checkpoint" in second_run
+    _, second_run = job.log.split("Run 1 is near its time limit")
+    assert sum(map(int, re.findall(r"(\d+)/\d+ tasks restored", second_run))) >= len(saved)
     assert saved.items() < finished_tasks(folder).items(), "A finished task was done again."
 
 

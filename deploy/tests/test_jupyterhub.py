@@ -1,14 +1,16 @@
 """deploy/jupyterhub: a kernel of a real Hub asks a real Gateway for workers, which run as Slurm jobs."""
 
+import re
 import secrets
 from urllib.error import URLError
 
+import nbformat
 import pytest
 
 import distcde
-from deploy.tests.analysis import GIVEN, RESPONSE, assert_same_numbers
+from deploy.tests.analysis import assert_same_numbers
 from deploy.tests.hub import call, kernel
-from deploy.tests.processes import daemon, exposed, wait_for, with_site_settings
+from deploy.tests.processes import DEPLOY, daemon, exposed, wait_for, with_site_settings
 from deploy.tests.slurm import await_empty_queue, queue
 
 USER = "root"
@@ -41,7 +43,7 @@ def execute(slurm, tmp_path):
         WORKER_CORES=1,
         WORKER_MEMORY=repr("2 G"),
     )
-    token, variables = secrets.token_hex(32), {"HOME": str(tmp_path)}
+    token, variables = secrets.token_hex(32), {"HOME": str(tmp_path), "DISTCDE_NOTEBOOK_SIZE": "small"}
     (tmp_path / "test_config.py").write_text(TEST_ONLY.format(token=token, variables=variables))
 
     def answering():
@@ -57,12 +59,22 @@ def execute(slurm, tmp_path):
             yield run_code
 
 
-def test_gateway_gives_the_local_numbers(analysis, execute, tmp_path):
-    execute("import distcde, dask_gateway; cluster = dask_gateway.Gateway().new_cluster()")
-    execute("cluster.scale(2); client = cluster.get_client(); client.wait_for_workers(2, timeout=500)")
+def test_notebook_gives_the_local_numbers(execute, tmp_path, monkeypatch):
+    notebook = nbformat.read(DEPLOY.parent / "notebooks" / "4-cluster.ipynb", as_version=4)
+    connect, *work, close = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    # The same cells on this process's threads. Going first, they also fill Numba's cache for the workers.
+    monkeypatch.chdir(tmp_path)
+    local = {"SMALL": True}
+    exec("\n".join([*re.findall(r"(?m)^(?:import|from) .*$", connect), *work]), local)
+    local["scratch"].cleanup()
+
+    execute(connect)
+    for cell in work:
+        execute(cell)
+    execute("client.wait_for_workers(2, timeout=500)")
     assert len(queue("dask-gateway")) == 3
     assert not exposed()
-    execute(f"fit = distcde.fit_density({str(analysis.table)!r}, {RESPONSE!r}, given={GIVEN!r})")
-    execute("distcde.save(fit, 'fit.nc'); cluster.shutdown()")
+    execute(close)
     await_empty_queue()
-    assert_same_numbers(distcde.load(tmp_path / "fit.nc"), analysis.expected)
+    execute("distcde.save(fit, 'fit.nc')")
+    assert_same_numbers(distcde.load(tmp_path / "fit.nc"), local["fit"])
