@@ -37,16 +37,18 @@ def plan_blocks(
     seconds: float,
     column_bytes: int,
     fixed_bytes: int = 0,
+    kept_bytes: int | None = None,
     min_width: int = 1,
 ) -> tuple[int, int]:
     """How many columns to put in each block of one pass, and into how many row tiles to cut a block.
 
-    A task needs `fixed_bytes` plus `column_bytes` for each column. Its set-up costs as much as several
-    columns, so blocks stay `min_width` wide while memory allows, and row tiles fill the cores instead.
-    `chunk` columns are stored together.
+    A task needs `column_bytes` to read each column, and then `fixed_bytes` beside the `kept_bytes` of
+    each (by default, all). Its set-up costs as much as several columns, so blocks stay `min_width` wide
+    while memory allows, and row tiles fill the cores instead. `chunk` columns are stored together.
     """
     tasks = task_count(runner, seconds)
-    widest = max(1, max(runner.memory - fixed_bytes, runner.memory // 4) // column_bytes)
+    spare = max(runner.memory - fixed_bytes, runner.memory // 4)
+    widest = max(1, min(runner.memory // column_bytes, spare // (kept_bytes or column_bytes)))
     width = max(ceil(columns / tasks), min_width)
     width = min(widest, ceil(width / chunk) * chunk if chunk < 4 * width else width)
     # Tiles of one block each read and sort it again, so use no more than the cores call for.

@@ -13,7 +13,7 @@ from distcde.procedures.settings import Settings
 from distcde.stats.anchors import Anchors
 from distcde.stats.bandwidths import PAPER_CONSTANT, rule_of_thumb, spread
 from distcde.stats.kinds import Floats, Ints, Kind
-from distcde.stats.ranks import normal_scores
+from distcde.stats.ranks import normal_scores, sort_orders
 from distcde.stats.rho import TILE, TILE_BYTES_PER_ROW, Conditioning, rho_share
 from distcde.stats.smoother import Regressors, kernel_order
 from distcde.tables.block import Block
@@ -22,12 +22,12 @@ from distcde.tables.column import Column
 _AUTO_CONSTANT = 2.0
 # Rough costs, for the planner only: one step of the walk, and one weight of a tile.
 _SECONDS_PER_CELL, _SECONDS_PER_WEIGHT = 6e-11, 2e-9
-# A column is held as read, as coded and as a sort order.
-_BYTES_PER_VALUE = 20
+# A column is held as read, as coded and as a sort order, and then as the last alone.
+_BYTES_PER_VALUE, _BYTES_PER_ORDER = 20, 4
 # Building a tile costs about as much as walking this many columns.
 _MIN_WIDTH = 256
 # Each round of sharpening has this many times the first anchors, and at most this many columns.
-_SHARPENING = ((4, 32), (16, 16))
+_SHARPENING = ((4, 15), (16, 5))
 _DOUBT_IN_STD_ERRORS = 2.5
 
 
@@ -35,7 +35,9 @@ def _rho_task(block: Block, kinds: Ints, conditioning: Conditioning, anchors: An
     values = block.load()
     # A column can be constant on a fold alone, and then has no ρ̂.
     varies = values.min(axis=1) < values.max(axis=1)
-    share, variance, fell_back = rho_share(values, kinds, conditioning, anchors)
+    orders = sort_orders(values)
+    del values  # The tile needs its room.
+    share, variance, fell_back = rho_share(orders, kinds, conditioning, anchors)
     return np.where(varies, share, np.nan), variance, fell_back
 
 
@@ -161,6 +163,7 @@ class Ranking:
             seconds=sample.n * max(len(anchors), 4 * TILE) * references * per_pair,
             column_bytes=_BYTES_PER_VALUE * sample.input_rows,
             fixed_bytes=TILE_BYTES_PER_ROW * sample.n,
+            kept_bytes=_BYTES_PER_ORDER * sample.n,
             min_width=_MIN_WIDTH,
         )
         blocks = sample.batches(positions, width)

@@ -13,7 +13,6 @@ from distcde.stats import simd
 from distcde.stats.anchors import Anchors
 from distcde.stats.jit import inline, jit, plain
 from distcde.stats.kinds import Floats, Ints, Kind
-from distcde.stats.ranks import sort_orders
 from distcde.stats.simd import LANES, WIDE_LANES
 from distcde.stats.single import TileWeigher
 from distcde.stats.smoother import Regressors
@@ -150,21 +149,21 @@ def walk_columns(tile: Floats, orders: Ints, kinds: Ints, distances: Floats) -> 
 
 
 def rho_share(
-    block: Floats, kinds: Ints, conditioning: Conditioning, anchors: Anchors
+    orders: Ints, kinds: Ints, conditioning: Conditioning, anchors: Anchors
 ) -> tuple[Floats, Floats, int]:
-    """These anchors' share of ρ̂ and of its sampling variance for each column of `block` (columns, n).
+    """These anchors' share of ρ̂ and of its sampling variance for each column, from its `sort_orders`.
 
     The third result counts the anchors with a window that fell back to other weights.
     """
-    orders, kinds = sort_orders(block), plain(kinds, np.int8)
+    (columns, n), kinds = orders.shape, plain(kinds, np.int8)
     weigher = TileWeigher(conditioning.regressors, conditioning.bandwidths, conditioning.kernel)
     own = conditioning.queries(anchors.rows, conditioning.fixed_level)
     references = [conditioning.queries(anchors.rows, y) for y in conditioning.references]
-    tile, other = aligned_tile(block.shape[1]), np.empty((block.shape[1], LANES), dtype=np.float32)
-    share, variance = np.zeros(len(block)), np.zeros(len(block))
+    tile, other = aligned_tile(n), np.empty((n, LANES), dtype=np.float32)
+    share, variance = np.zeros(columns), np.zeros(columns)
     fell_back = np.zeros(len(anchors) + TILE, dtype=bool)
     for start in range(0, len(anchors), TILE):
-        distances = np.zeros((len(block), TILE))
+        distances = np.zeros((columns, TILE))
         for reference in references:
             for lane in range(0, TILE, LANES):
                 group = np.minimum(np.arange(start + lane, start + lane + LANES), len(anchors) - 1)

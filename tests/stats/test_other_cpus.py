@@ -22,7 +22,7 @@ y.sort()
 h = 1.06 * np.std([y, w], axis=1, ddof=1) * 50 ** (-1 / 6)
 both = Regressors.of(np.c_[y, w], [0, 0])
 conditioning = rho.Conditioning(both, h, "gaussian", np.array([np.median(y)]), None)
-found = rho.rho_share(x[None].astype("f4"), [0], conditioning, Anchors.every(50))[0][0]
+found = rho.rho_share(np.argsort(x)[None].astype("i4"), [0], conditioning, Anchors.every(50))[0][0]
 print(found - reference.rho(x, False, y, w[None], ["continuous"], "gaussian"))
 smoother = Smoother(Regressors.of(w[:, None], [0]), np.array([0.9]), "gaussian")
 square, height = single_terms(smoother, y, ResponseKernel(y, 0.4, "gaussian"), np.arange(50))
