@@ -135,3 +135,12 @@ def test_labels_of_an_unordered_covariate_do_not_matter(frame, quick):
         for labels in ([0, 1, 2], [9000, 10, 500], list("zax"))
     ]
     assert len({study.ate.values.tobytes() for study in studies}) == 1
+
+
+def test_a_treatment_that_depends_on_everything_is_warned_of(quick):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(500, 12))).add_prefix("x")
+    frame = frame.assign(d=frame.sum(axis=1) > 2 * rng.normal(size=500), y=rng.normal(size=500))
+    with pytest.warns(DistcdeWarning) as caught:
+        quick(frame, select="treatment", pool=None, folds=1)
+    assert any("'d' depends on many covariates" in str(each.message) for each in caught)

@@ -13,6 +13,7 @@ from sklearn.svm import SVC
 
 import distcde
 from distcde import DistcdeWarning, InputError
+from distcde.procedures.effects.choose import Choice, united
 from distcde.results.variables import diagnostics_of, settings_of
 from distcde.stats.learners.outside import seeded, weight_argument
 
@@ -56,6 +57,10 @@ def test_repeats_report_the_median_and_add_the_spread(frame, quick):
     np.testing.assert_allclose(study.ate[0, :2], expected)
     assert study.cde.sensitivity().estimate.item() == pytest.approx(expected[0])
     assert np.isfinite(study.cde.balance().smd_after).all()
+
+
+def test_the_choices_of_a_hundred_repeats_can_be_united():
+    assert united([Choice(np.array([fold % 7])) for fold in range(2000)]).positions.tolist() == [*range(7)]
 
 
 def test_trim_clip_winsorize_and_level(frame, quick):

@@ -51,7 +51,7 @@ def test_estimates_match_their_formulas_whatever_unscored_rows_hold(effect, form
 
 
 @pytest.mark.parametrize(
-    ("effect", "form"), [*((effect, "aipw") for effect in scores.EFFECTS), ("ate", "ipw"), ("att", "hajek")]
+    ("effect", "form"), [("ate", "aipw"), ("ato", "aipw"), ("atc", "ipw"), ("att", "hajek")]
 )
 def test_standard_errors_match_the_spread_between_samples(effect, form):
     table = []

@@ -63,8 +63,8 @@ def test_thorough_finds_a_quickly_varying_coefficient():
     rng = np.random.default_rng(7)
     x = rng.normal(size=(1500, 2))
     mean = np.sin(2 * np.pi * x[:, 0]) * x[:, 1]
-    stack, _ = fit_stack(x[:400], np.zeros(2), mean[:400] + rng.normal(size=400) / 2, 0, thorough=True)
-    assert rmse(stack.predict(x[400:]), mean[400:]) < 0.3
+    stack, _ = fit_stack(x[:150], np.zeros(2), mean[:150] + rng.normal(size=150) / 5, 0, thorough=True)
+    assert rmse(stack.predict(x[150:]), mean[150:]) < 0.3
 
 
 def test_weights_count():

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 
 import numpy as np
 from dask.base import tokenize
@@ -68,7 +70,7 @@ def choose(
 
 
 def united(choices: Sequence[Choice]) -> Choice:
-    return choices[0] if len(choices) == 1 else united(choices[:-1]) | choices[-1]
+    return reduce(or_, choices)
 
 
 def halves(subjects: Subjects, design: Design, question: Question) -> list[Bools]:

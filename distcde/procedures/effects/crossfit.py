@@ -92,7 +92,9 @@ def cross_fit(
     ]
     for target, at in tasks:
         choice, learner = choices[at][target], _learner(subjects, design, target, splits[at])
-        detail = target - 1 if target != TREATMENT else None if design.auto else choice.bandwidths
+        # The paper's kernel propensity keeps the bandwidths that selected its covariates.
+        bandwidths = None if design.auto else choice.bandwidths
+        detail = bandwidths if target == TREATMENT else target - 1
         jobs.append((shared, target, splits[at], model_columns(target, choice), learner, detail))
 
     propensity = np.full(folds.shape, np.nan)
@@ -118,11 +120,8 @@ def _learner(subjects: Subjects, design: Design, target: int, split: Split) -> m
     if target == TREATMENT:
         model, binary, draw = design.propensity_model, True, Draw.PROPENSITY
     else:
-        model, binary, draw = (
-            design.outcome_model,
-            subjects.binary(subjects.outcomes[target - 1]),
-            Draw.OUTCOME,
-        )
+        outcome = subjects.outcomes[target - 1]
+        model, binary, draw = design.outcome_model, subjects.binary(outcome), Draw.OUTCOME
     seed = design.seed(draw, split.repeat, split.fold)
     return models.Learner(model, binary, seed, design.selection.kernel, design.auto)
 

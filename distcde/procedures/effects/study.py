@@ -65,6 +65,11 @@ def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design
 
     description = describe(runner, sample, subjects, design)
     warnings += description.selection.ranking.warnings if description.selection.ranking else []
+    if description.selection.dense and design.select != "none":
+        warnings.append(
+            f"The treatment {subjects.treatment.name!r} depends on many covariates, so the selection may "
+            'have missed weak confounders. Check balance(data), and compare with select="none".'
+        )
     # A copy of the treatment or of an outcome is the first thing that a selection finds.
     warnings += checks.check_copies(description.columns, subjects)
     warnings += checks.check_one_arm_regions(sample.roles["given"] + description.columns, subjects)
