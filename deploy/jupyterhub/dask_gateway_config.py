@@ -42,7 +42,8 @@ c.Proxy.prefix = os.environ["JUPYTERHUB_SERVICE_PREFIX"]
 # The defaults name scripts that Dask no longer installs. The words go into a shell script as they are.
 dask = shlex.quote(str(programs / "dask"))
 c.ClusterConfig.scheduler_cmd = [dask, "scheduler"]
-c.ClusterConfig.worker_cmd = [dask, "worker", "--host", NODE_HOST]
+# Left to itself, a worker listens on the interface that leads to its scheduler.
+c.ClusterConfig.worker_cmd = [dask, "worker", *([] if NODE_HOST == "0.0.0.0" else ["--host", NODE_HOST])]
 c.ClusterConfig.worker_cores = WORKER_CORES
 c.ClusterConfig.worker_memory = WORKER_MEMORY
 c.ClusterConfig.cluster_max_workers = MAX_WORKERS

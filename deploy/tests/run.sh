@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
-if [[ ${DISTCDE_IN_NAMESPACE:-} != 1 ]]; then
+if [[ ${DISTCDE_IN_NAMESPACE:-} != 1 || $$ != 1 ]]; then
     if ((EUID != 0)); then
         echo "These tests start Slurm in a network namespace, which needs root." >&2
         exit 1

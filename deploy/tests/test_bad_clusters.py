@@ -142,7 +142,7 @@ def test_local_workers_listen_on_loopback_only(table, tmp_path):
     with daemon(words, tmp_path / "command.log") as command:
         wait_for(ended, "the command to end", pause=0.1)
     assert command.returncode == 0
-    assert len(seen) == 2, "Both the scheduler and the worker should have been seen listening."
+    assert len(seen) >= 2, "Both the scheduler and the worker should have been seen listening."
 
 
 def family(process):

@@ -93,7 +93,8 @@ def test_jobqueue_gives_the_local_numbers(analysis, folder):
     assert job.finish() == 0
     analysis.check(folder)
     assert_tidy(folder)
-    assert "Registered to" in "".join(log.read_text() for log in folder.glob("distcde-logs/*.err"))
+    # Workers log distcde's question about their version, which a run on threads would not ask.
+    assert "resolve_name" in "".join(log.read_text() for log in folder.glob("distcde-logs/*.err"))
 
 
 def test_jobqueue_replaces_a_lost_worker_and_cancels_all_when_cancelled(folder, monkeypatch):
