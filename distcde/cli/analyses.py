@@ -1,11 +1,11 @@
 """The commands that run an analysis: demo, screen, density and ate."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import click
 
-import distcde
 from distcde.cli import options as shared
 from distcde.cli.cluster import chosen_cluster, cluster_options
 from distcde.cli.messages import say
@@ -28,13 +28,13 @@ def _interval(name: str, help: str) -> shared.Decorator:
 _last_options = together(shared.run_options, shared.reading_options, cluster_options)
 
 
-def _analyse(function: str, data: Any, options: dict[str, Any]) -> None:
-    """Check the destinations, call `distcde.<function>`, then deliver. `data` is a path or a table."""
-    from distcde.results.storage import check_destination
+def _analyse(function: Callable[..., Any], data: Any, options: dict[str, Any]) -> None:
+    """Check the destinations, call `function`, then deliver. `data` is a path or a table."""
+    from distcde.results.storage import check_destination, save
 
     output, report, as_json, top = map(options.pop, ("output", "report", "as_json", "top"))
     inputs = [data] if isinstance(data, str) else []
-    as_table = function == "screen" and output is not None and output.lower().endswith(".csv")
+    as_table = function.__name__ == "screen" and output is not None and output.lower().endswith(".csv")
     if output is not None:
         check_writable(output, inputs=inputs)
         if not as_table:
@@ -45,12 +45,12 @@ def _analyse(function: str, data: Any, options: dict[str, Any]) -> None:
         data = shared.data_file(data, options)
     started = time.monotonic()
     with chosen_cluster(options):
-        result = getattr(distcde, function)(data, **shared.given_options(options))
+        result = function(data, **shared.given_options(options))
     try:
         if as_table:
             write_csv(_ranking(result), output)
         elif output is not None:
-            distcde.save(result, output)
+            save(result, output)
         if report is not None:
             result.cde.report(report)
     finally:  # a full disk should not cost the findings too
@@ -79,11 +79,14 @@ def demo(**options: Any) -> None:
       distcde demo
       distcde demo --report 401k.html
     """
-    data = distcde.datasets.load_401k()
+    from distcde.api.ate import estimate_ate
+    from distcde.datasets import load_401k
+
+    data = load_401k()
     roles = {role: data.attrs[role] for role in ("outcome", "treatment", "covariates")}
     for role in ("outcome", "treatment"):
         say(f"{roles[role]} is the {data.attrs['columns'][roles[role]]}")
-    _analyse("estimate_ate", data, options | roles)
+    _analyse(estimate_ate, data, options | roles)
 
 
 @click.command(short_help="Rank covariates by their dependence on a response.")
@@ -105,7 +108,9 @@ def screen(file: str, **options: Any) -> None:
       distcde screen genes.zarr --response y --covariates 'gene_*' --output ranking.csv
       distcde screen 'parts/*.parquet' --response y --scheduler-file dask.json --checkpoint ckpt
     """
-    _analyse("screen", file, options)
+    from distcde.api import screen as api
+
+    _analyse(api.screen, file, options)
 
 
 @click.command(short_help="Select covariates and fit a conditional density.")
@@ -131,7 +136,9 @@ def density(file: str, **options: Any) -> None:
       distcde density births.dta --response low --kinds race=unordered --report fit.html
       distcde density tall.parquet --response y --workers 4 --memory-limit 2GB --output fit.nc
     """
-    _analyse("fit_density", file, options)
+    from distcde.api.density import fit_density
+
+    _analyse(fit_density, file, options)
 
 
 @click.command(short_help="Estimate the average effect of a binary treatment.")
@@ -176,4 +183,6 @@ def ate(file: str, **options: Any) -> None:
       distcde ate trial.csv --outcome died --treatment arm --treated drug --missing impute
       distcde ate panel.sav --outcome pay --treatment union --cluster firm --report study.html
     """
-    _analyse("estimate_ate", file, options)
+    from distcde.api.ate import estimate_ate
+
+    _analyse(estimate_ate, file, options)

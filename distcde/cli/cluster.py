@@ -59,7 +59,11 @@ def chosen_cluster(options: dict[str, Any]) -> Iterator[None]:
         with _local_cluster(workers, memory_limit):
             yield
     elif remote:
-        with _connect(scheduler, scheduler_file, _security(*tls), timeout or _DEFAULT_TIMEOUT):
+        import dask
+
+        # A Client that fails to connect would otherwise stay behind as Dask's default scheduler.
+        restoring = dask.config.set(scheduler=dask.config.get("scheduler", None))
+        with restoring, _connect(scheduler, scheduler_file, _security(*tls), timeout or _DEFAULT_TIMEOUT):
             yield
     else:
         yield

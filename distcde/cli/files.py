@@ -4,7 +4,6 @@ from typing import Any
 
 import click
 
-import distcde
 from distcde.cli import options as shared
 from distcde.cli.messages import say
 from distcde.cli.output import check_writable, print_summary
@@ -22,9 +21,11 @@ def report(result: str, output: str | None, as_json: bool, top: int | None) -> N
       distcde report study.nc --output study.html
       distcde report fit.zarr --json
     """
+    from distcde.results.storage import load
+
     if output is not None:
         check_writable(output, ".html", ".htm", inputs=[result])
-    loaded = distcde.load(result)
+    loaded = load(result)
     if output is not None:
         loaded.cde.report(output)
         say(f"wrote {output}")
@@ -47,6 +48,8 @@ def convert(file: str, store: str, **options: Any) -> None:
       distcde convert genes.csv.gz genes.zarr
       distcde convert census.dta census.zarr --overwrite
     """
+    from distcde.api import convert as api
+
     data = shared.data_file(file, options)
-    distcde.convert(data, store, **options)
+    api.convert(data, store, **options)
     say(f"wrote {store}")

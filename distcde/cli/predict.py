@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-import distcde
 from distcde.cli import options as shared
 from distcde.cli.cluster import chosen_cluster, cluster_options
 from distcde.cli.messages import say
@@ -48,6 +47,7 @@ def predict(
       distcde predict fit.nc new.csv --quantile 0.1 --quantile 0.9
       distcde predict fit.nc new.csv --cdf --y 100 --y 250
     """
+    from distcde.results.storage import load
     from distcde.results.variables import require_result
     from distcde.tables.new_rows import kept_columns
     from distcde.tables.sources import open_table
@@ -58,7 +58,7 @@ def predict(
         raise InputError("--y says where to evaluate --pdf, --logpdf or --cdf. Give one of those too.")
     if output is not None:
         check_writable(output, ".csv", inputs=[fit, new])
-    model = distcde.load(fit)
+    model = load(fit)
     require_result(model, "fit", action="predict")
     data = shared.data_file(new, options)
     with chosen_cluster(options):

@@ -50,7 +50,8 @@ def require_rows(kept: int, n: int, target: Name | None, essential: Counts, cova
     remedy = ' Use missing="impute" to fill in the covariates instead.' if covariates else ""
     raise InputError(
         f"Only {kept} of {n:,} rows are left without missing values, and at least {MIN_ROWS} are needed. "
-        f"Values are missing in {_tally({**essential, **covariates})}.{remedy}{_mostly_missing(covariates, n)}"
+        f"Values are missing in {_tally({**essential, **covariates})}.{remedy}"
+        + _mostly_missing(covariates, n)
     )
 
 

@@ -1,4 +1,5 @@
 import json
+import socket
 
 import click
 import distributed
@@ -16,9 +17,7 @@ def where(**options):
     with chosen_cluster(options):
         client = distributed.get_client()
         (worker,) = client.scheduler_info()["workers"].values()
-        listening = [
-            socket.getsockname()[0] for socket in client.cluster.scheduler.http_server._sockets.values()
-        ]
+        listening = [each.getsockname()[0] for each in client.cluster.scheduler.http_server._sockets.values()]
         print(json.dumps([client.scheduler.address, worker["host"], worker["memory_limit"], listening]))
 
 
@@ -72,3 +71,12 @@ def test_tls_files_reach_the_client(screen, tmp_path, monkeypatch):
     ]
     assert result.exit_code == 1
     assert "handshake failed" in result.stderr
+
+
+def test_a_failed_connection_leaves_dask_as_it_was(screen):
+    with socket.socket() as bound:  # ours, and not listening
+        bound.bind(("127.0.0.1", 0))
+        failed = screen("--scheduler", f"tcp://127.0.0.1:{bound.getsockname()[1]}", "--connect-timeout", 0.2)
+    assert failed.exit_code == 1
+    assert "Cannot connect to the scheduler" in failed.stderr
+    assert screen().exit_code == 0

@@ -42,8 +42,9 @@ def calls(monkeypatch):
         seen.append(options)
         raise distcde.InputError("stopped")
 
-    for function in ("screen", "fit_density", "estimate_ate"):
-        monkeypatch.setattr(distcde, function, record)
+    record.__name__ = "screen"
+    for function in ("screen.screen", "density.fit_density", "ate.estimate_ate"):
+        monkeypatch.setattr(f"distcde.api.{function}", record)
     return seen
 
 
