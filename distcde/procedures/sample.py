@@ -165,7 +165,7 @@ def prepare(
 
     essential = [column for column in held if column.role not in REGRESSORS]
     regressors = [column for column in held if column.role in REGRESSORS]
-    rows = np.arange(n)
+    rows: Ints = np.arange(n)
     essential_gaps = _gaps(essential, rows)
     if missing != "raise":
         rows = _complete(essential, rows)
