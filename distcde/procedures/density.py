@@ -196,10 +196,9 @@ def estimate(
             forms = _adjusted_forms(runner, x, kinds_of(used), y, settings.seed, criterion.rule.copied > 0)
             adjusted = [(each, tuner.first_guess(each)) for each in forms]
             guesses += sorted(adjusted, key=lambda guess: -guess[1][0])[:1]
-        for each, (_, *start) in guesses:
-            log_scores[each.name], *found = tuner.tune(each, *start)
-            if log_scores[each.name] >= max(log_scores.values()):
-                form, (model, criterion) = each, found
+        tuned = [(each, *tuner.tune(each, *guess[1:])) for each, guess in guesses]
+        log_scores = {each.name: score for each, score, *_ in tuned}
+        form, _, model, criterion = max(tuned, key=lambda found: found[1])
     losses = criterion.losses("refine", model.bandwidths[None], anchors)[0] / form.scale[anchors.rows]
     cv, error = float(anchors.mean(losses)), float(np.sqrt(anchors.variance(losses)))
     return Estimate(model, form.values, cv, error, len(anchors), log_scores, warnings)

@@ -96,6 +96,7 @@ class Prediction:
             return self.labelled(values, method, None if grid is None else "y", grid)
         levels, shares = self.fit.model.training.levels, self.ask("probabilities")
         points = self.y if y is None else np.broadcast_to(self._codes(y), (self.n, np.size(y)))
+        places: Ints
         if method == "cdf":
             self.require_order("cdf")
             table, places = np.cumsum(shares, axis=1), np.searchsorted(levels, points, side="right")

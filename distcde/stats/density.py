@@ -158,7 +158,7 @@ class _Rows:
             return np.maximum(logs, np.log(self._share) + self._wide.logpdf(z))
         if not response.compact and not response.fourth:
             faint = density * response.bandwidth < _FAINT
-            for row in np.flatnonzero(faint.any(axis=1)):
+            for row in np.flatnonzero(faint.any(axis=1)).tolist():
                 logs[row, faint[row]] = self._gaussian_logs(row, z[row, faint[row]])
         return logs
 

@@ -215,7 +215,7 @@ class DependenceTest:
             for index, (probe, k) in enumerate(zip(probes, sizes, strict=True)):
                 own = _pair_products(probe.u[:, rows] * np.sqrt(self._inflation[rows]))
                 sums[index] = sums[index] + products[k].reshape(-1, own.shape[1]) @ own.T
-        covariances = []
+        covariances: list[Floats] = []
         for probe, k, weight, total in zip(probes, sizes, weights, sums, strict=True):
             m = len(probe.u)
             by_pairs = total.reshape(-1, count, total.shape[1]).transpose(1, 0, 2)

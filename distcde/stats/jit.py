@@ -29,4 +29,4 @@ def plain(array: Any, dtype: DTypeLike = np.float64) -> NDArray[Any]:
 
     Arrays reach workers unaligned or read-only: the first is slow, and the second compiles again.
     """
-    return np.require(array, dtype, "CAW")
+    return np.require(array, dtype, ["C", "A", "W"])

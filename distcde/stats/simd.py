@@ -166,7 +166,7 @@ def _loader(vector: Vector) -> Any:
     def define(typing: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             stored = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
-            loaded = builder.load(_address(context, builder, array, *values, stored), align=4)
+            loaded = builder.load(_address(context, builder, array, values[0], values[1], stored), align=4)
             wanted = context.get_value_type(vector)
             return loaded if stored == wanted else builder.fpext(loaded, wanted)
 
@@ -203,7 +203,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, *values, ir.IntType(8))
+        address = _address(context, builder, array, values[0], values[1], ir.IntType(8))
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -62,8 +62,8 @@ def _weigh_chunk(x: Floats, squares: int, caps: Floats, queries: Floats, chunk: 
         simd.store(chunk, (first + 1) * LANES, simd.minimum(b, FARTHEST))
         simd.store(chunk, (first + 2) * LANES, simd.minimum(c, FARTHEST))
         simd.store(chunk, (first + 3) * LANES, simd.minimum(d, FARTHEST))
-    for at in range(0, len(x) * LANES, 2 * LANES):
-        simd.store(chunk, at, simd.halvings(simd.load_wide(chunk, at)))
+    for pair in range(0, len(x) * LANES, 2 * LANES):
+        simd.store(chunk, pair, simd.halvings(simd.load_wide(chunk, pair)))
 
 
 @jit
