@@ -1,8 +1,10 @@
 """What can make an effect estimate mislead: copied columns, poor overlap, and rows that dominate."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distcde.errors import InputError
 from distcde.procedures.effects.subjects import Subjects
@@ -83,7 +85,7 @@ def check_overlap(counts: dict[str, int]) -> list[str]:
     return warnings
 
 
-def check_outcome(name: object, r_squared: float, influence: Floats, labels: Sequence[object]) -> list[str]:
+def check_outcome(name: object, r_squared: float, influence: Floats, labels: NDArray[Any]) -> list[str]:
     """`r_squared` is the held-out share of the variance within arms that the outcome models explain."""
     warnings = []
     if r_squared > 1 - _NEAR_COPY / 10:

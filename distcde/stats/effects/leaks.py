@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from distcde.stats.kinds import Bools, Floats
+from distcde.stats.kinds import Bools, Floats, Ints
 
 # A rare level may lack an arm by chance; with this many rows of that arm expected, it hardly can.
 _EXPECTED_ROWS = 10
@@ -23,7 +23,7 @@ def unexplained(x: Floats, unordered: bool, target: Floats) -> float:
     return float(1 - max(np.corrcoef(*pair)[0, 1] ** 2 for pair in pairs))
 
 
-def _misclassified(ones: Floats, sizes: Floats, unordered: bool) -> float:
+def _misclassified(ones: Floats | Ints, sizes: Ints, unordered: bool) -> float:
     """The errors of the best rule on levels, or the best cut, over those of always guessing one value."""
     zeros = sizes - ones
     if unordered:

@@ -153,7 +153,7 @@ def fit_stack(
         if len(coding.products):
             line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
     indices = [completed(line.held_out, lambda new: linear_index(coding.lines(new), line.coefficients))]
-    surface, forests = None, {}
+    surface, forests = None, dict[int, Forest]()
     smooth = smooth and flexible and d <= MAX_SURFACE_COLUMNS
     if smooth:
         effort = _surface_effort(n, thorough)
