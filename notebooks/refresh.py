@@ -11,7 +11,9 @@ from nbclient import NotebookClient
 def refresh(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, record_timing=False, store_widget_state=False).execute(cwd=folder)
+        NotebookClient(notebook, startup_timeout=300, record_timing=False, store_widget_state=False).execute(
+            cwd=folder
+        )
     # Progress and warnings hold timings and paths of the machine; the summaries repeat the warnings.
     for cell in notebook.cells:
         if cell.cell_type == "code":

@@ -73,7 +73,8 @@ def refinement(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
 
     def change(subset: int) -> str:
         parts = (("with", members[subset] & ~chosen), ("without", chosen & ~members[subset]))
-        told = [f"{word} {labels(names[which].tolist(), 2, 12)}" for word, which in parts if which.any()]
+        limit = 12 if np.count_nonzero(members[subset] != chosen) > 1 else 24
+        told = [f"{word} {labels(names[which].tolist(), 2, limit)}" for word, which in parts if which.any()]
         return "; ".join(told) or "chosen"
 
     ax, rows = named_rows(canvas, [change(subset) for subset in shown]), np.arange(len(shown))
