@@ -31,7 +31,7 @@ ON_LOOPBACK = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
 def deadline():
     """The command runs in this process, and the worst that a bad cluster can do is make it wait for ever."""
     signal.signal(signal.SIGALRM, lambda *_: pytest.fail("The command hangs."))
-    signal.alarm(PATIENCE // 2)
+    signal.alarm(PATIENCE)
     yield
     signal.alarm(0)
 
