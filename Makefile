@@ -1,13 +1,17 @@
 # Each target makes its own virtual environment under .venvs/, and remakes it when pyproject.toml changes.
 PYTHON ?= python3
 
-.PHONY: demo test lint test-install test-deploy bench clean
+.PHONY: demo test test-cpus lint test-install test-deploy bench clean
 
 demo: .venvs/demo/ready
 	.venvs/demo/bin/distcde demo
 
 test: .venvs/test/ready
-	.venvs/test/bin/python -m pytest -n 2 --dist loadfile
+	.venvs/test/bin/python -m pytest -n 2 --dist loadfile --ignore tests/stats/test_other_cpus.py
+
+# Apart from `test`, because it compiles the kernels twice more.
+test-cpus: .venvs/test/ready
+	.venvs/test/bin/python -m pytest -n 2 tests/stats/test_other_cpus.py
 
 lint: .venvs/test/ready
 	.venvs/test/bin/ruff check .

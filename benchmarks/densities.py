@@ -1,6 +1,6 @@
 """The default density beside NGBoost and FlexCode.
 
-python -m benchmarks.densities DATA_FOLDER [uci | shapes | design ...] [--replications 20]
+python -m benchmarks.densities DATA_FOLDER [shapes | design | concrete | power ...] [--replications 20]
 
 DATA_FOLDER holds uci/ (concrete and power with Gal's published splits) and small/ (geyser and Italy).
 """
@@ -8,6 +8,7 @@ DATA_FOLDER holds uci/ (concrete and power with Gal's published splits) and smal
 import argparse
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +66,7 @@ def flexcode_density(x, y, new, grid):
     return np.array([np.interp(grid, own_grid.ravel(), row, left=0, right=0) for row in density])
 
 
-def uci(folder, replications):
+def uci(data, folder, replications):
     def run(data, seed):
         frame = pd.read_csv(folder / "uci" / f"{data}.csv")
         splits = pd.read_csv(folder / "uci" / f"{data}_test_rows.csv")
@@ -82,7 +83,7 @@ def uci(folder, replications):
             "NGBoost s": peer_seconds,
         }
 
-    runs = replicate("uci", run, [{"data": "concrete"}, {"data": "power"}], min(replications, 20))
+    runs = replicate("uci", run, [{"data": data}], min(replications, 20))
     table = runs.drop(columns="seed").groupby("data").agg(mean_and_error).reset_index()
     show(f"Held-out mean log density, {runs.seed.nunique()} splits", table)
 
@@ -123,7 +124,9 @@ def design(_, replications):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shapes, uci, design)}
+    parts = {"shapes": shapes, "design": design} | {
+        data: partial(uci, data) for data in ("concrete", "power")
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -134,9 +134,9 @@ def tall(folder, fraction):
 
 
 def growth(folder, fraction):
-    """A tenth of the wide table's columns, a tenth of its rows, and one worker against two."""
-    p = int(50_000 * fraction)
-    paths = [table(folder, *shape) for shape in ((20_000, p // 10), (2000, p), (20_000, p // 4))]
+    """A table, a tenth of its columns and a tenth of its rows; and then one worker instead of two."""
+    p = int(12_500 * fraction)
+    paths = [table(folder, *shape) for shape in ((20_000, p // 10), (2000, p), (20_000, p))]
     with workers(2) as client:
         rows = [measured(client, distcde.screen, path, method="paper", anchors=512) for path in paths]
     with workers(1) as client:
