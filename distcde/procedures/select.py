@@ -33,6 +33,7 @@ def rank_candidates(
     if settings.auto:
         tester = Tester(runner, sample, response, given, settings.seed)
         ranking.log_p, ranking.test_rows = tester.full_pass([]), tester.rows
+        ranking.warnings += tester.warnings
     return ranking
 
 

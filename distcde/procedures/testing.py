@@ -8,10 +8,12 @@ from distcde.parallel.plan import plan_blocks
 from distcde.parallel.runner import Runner
 from distcde.procedures.columns import is_discrete, kinds_of, matrix
 from distcde.procedures.sample import Sample
+from distcde.stats.basis import holds_every_level
 from distcde.stats.dependence import DependenceTest
-from distcde.stats.kinds import Floats, Ints
+from distcde.stats.kinds import Floats, Ints, Kind
 from distcde.tables.block import Block
 from distcde.tables.column import Column
+from distcde.tables.names import listing
 
 # Past this many rows the test runs on a sample, which still shows a share of variance of 0.1%.
 MOST_ROWS = 50_000
@@ -56,6 +58,14 @@ class Tester:
         self.y, self.y_kind = response.values, int(response.kind)
         self.z, self.z_kinds = matrix(given, sample.n).T.copy(), kinds_of(given)
         self._held: dict[int, Floats] = {}
+        factors = {each.name: len(np.unique(each.values)) for each in given if each.kind == Kind.UNORDERED}
+        self.warnings = []
+        if factors and not holds_every_level(list(factors.values()), sample.n):
+            self.warnings.append(
+                f"The test cannot condition on all {sum(factors.values()):,} levels of {listing(list(factors))}, "
+                "so it merged the rarest. A covariate that differs between those may look relevant when it "
+                "is not. Group the levels into fewer."
+            )
 
     def _blocks(self, positions: Ints) -> list[Ints]:
         sample = self._sample

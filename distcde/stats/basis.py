@@ -66,6 +66,12 @@ class Profile:
         return [score, *self.functions[:count], *tails]
 
 
+def holds_every_level(level_counts: Sequence[int], n: int) -> bool:
+    """Whether the basis has room to condition on unordered columns with these numbers of levels."""
+    terms = [count - 1 for count in level_counts]
+    return max(terms, default=0) <= _MOST_TERMS // 2 and sum(terms) < min(n // _ROWS_PER_TERM, _MOST_TERMS)
+
+
 def orthonormal(terms: Floats, against: Floats | None = None) -> Floats:
     """Orthonormal rows that span `terms` (k, n), less the span of the orthonormal rows `against`."""
     terms = terms / np.maximum(np.linalg.norm(terms, axis=1, keepdims=True), 1e-300)

@@ -170,6 +170,12 @@ def test_tall_data_is_tested_on_a_sample_that_keeps_a_rare_level_whole(monkeypat
     assert fit.cde.selected == ["x4"]
 
 
+def test_a_given_factor_with_more_levels_than_the_test_holds_is_named():
+    rows = noise(450, 2).assign(county=pd.Categorical(np.arange(450) % 150))
+    with pytest.warns(distcde.DistcdeWarning, match="cannot condition on all 150 levels of 'county'"):
+        distcde.screen(rows, "y", given="county")
+
+
 def test_an_explicit_pool_makes_auto_start_from_rho(data):
     fit = auto(data, given="w", pool=6)
     assert fit.cde.diagnostics["pool"] == fit.rho.to_series().nlargest(6).index.tolist()
