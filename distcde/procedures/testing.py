@@ -62,9 +62,9 @@ class Tester:
         self.warnings = []
         if factors and not holds_every_level(list(factors.values()), sample.n):
             self.warnings.append(
-                f"The test cannot condition on all {sum(factors.values()):,} levels of {listing(list(factors))}, "
-                "so it merged the rarest. A covariate that differs between those may look relevant when it "
-                "is not. Group the levels into fewer."
+                f"The test cannot condition on all {sum(factors.values()):,} levels of "
+                f"{listing(list(factors))}, so it merged the rarest. A covariate that differs between those "
+                "may look relevant when it is not. Group the levels into fewer."
             )
 
     def _blocks(self, positions: Ints) -> list[Ints]:
