@@ -1,6 +1,6 @@
 """Wide and tall tables on worker processes limited to 1 GB each. These are wall times: keep the machine idle.
 
-python -m benchmarks.scale FOLDER [wide | tall | growth | scheduler ...] [--fraction 1]
+python -m benchmarks.scale FOLDER [wide | tall | growth | cores | scheduler ...] [--fraction 1]
 
 FOLDER takes about 10 GB of generated tables, which later runs reuse.
 """
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -24,6 +25,8 @@ from distributed import Client, LocalCluster
 import distcde
 from benchmarks.common import show
 from distcde.parallel.runner import Runner
+from distcde.stats.ranks import sort_orders
+from distcde.stats.rho import TILE, aligned_tile, walk_columns
 
 PLANTED = ["x3", "x17", "x101"]
 CHUNK_VALUES = 2**22
@@ -143,6 +146,25 @@ def growth(folder, fraction):
         return [*rows, measured(client, distcde.screen, paths[-1], method="paper", anchors=512)]
 
 
+def walk_for(seconds):
+    """Passes of the bare ρ̂ kernel in this time, with no Dask and no reading."""
+    rng = np.random.default_rng(0)
+    tile, orders = aligned_tile(20_000), sort_orders(rng.normal(size=(100, 20_000)))
+    tile[:] = rng.normal(size=tile.shape)
+    passes, end = 0, time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        walk_columns(tile, orders, np.zeros(100, np.int8), np.zeros((100, TILE)))
+        passes += 1
+    return passes
+
+
+def cores(*_):
+    """The most that a second worker could give: virtual cores often share one physical core."""
+    with ProcessPoolExecutor(2) as pool:
+        counts = [sum(pool.map(walk_for, [3.0] * busy)) for busy in (2, 1, 2, 1, 2, 1, 2)][1:]
+    return [{"two processes over one": sum(counts[1::2]) / sum(counts[::2])}]
+
+
 def scheduler(_, fraction):
     """This process holds the scheduler and the client, so its CPU time bounds the cost of both."""
     count = int(2000 * fraction)
@@ -154,7 +176,7 @@ def scheduler(_, fraction):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (wide, tall, growth, scheduler)}
+    parts = {part.__name__: part for part in (wide, tall, growth, cores, scheduler)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))
