@@ -20,5 +20,5 @@ main_job() {
 venv/bin/pip install wheels/distcde-*.whl
 main_job
 venv/bin/pip uninstall --yes distcde
-venv/bin/pip install "distcde @ git+file://$source_folder"
+venv/bin/pip install "git+file://$source_folder"
 main_job
