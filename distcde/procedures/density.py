@@ -178,7 +178,7 @@ class _Tuner:
 def estimate(
     runner: Runner, response: Column, selection: Selection, settings: Settings, *, tune: bool, adjust: bool
 ) -> Estimate:
-    used = [column for column, member in zip(selection.regressors, selection.members, strict=True) if member]
+    used = selection.in_use
     y, n = response.values, len(response.values)
     training = training_set(response, used, selection.ordered_kernel)
     anchors = Anchors.draw(matrix([response, *used], n), settings.cv_anchors(n), settings.seed)

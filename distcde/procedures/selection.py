@@ -38,6 +38,10 @@ class Selection:
         return self.refined.members
 
     @property
+    def in_use(self) -> list[Column]:
+        return [column for column, member in zip(self.regressors, self.members, strict=True) if member]
+
+    @property
     def bandwidths(self) -> Floats:
         """The response's, then one for each regressor."""
         return self.refined.bandwidths

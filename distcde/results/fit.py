@@ -107,7 +107,7 @@ def fit_dataset(
     warnings: list[str],
 ) -> xr.Dataset:
     model, contents = estimate.model, selection_contents(sample, selection)
-    used = [column for column, member in zip(selection.regressors, selection.members, strict=True) if member]
+    used = selection.in_use
     fit = Fit(
         model, sample.roles["response"][0], [column.encoding for column in used], matrix(used, sample.n)
     )
