@@ -59,11 +59,7 @@ def chosen_cluster(options: dict[str, Any]) -> Iterator[None]:
         with _local_cluster(workers, memory_limit):
             yield
     elif remote:
-        import dask
-
-        # A Client that fails to connect would otherwise stay behind as Dask's default scheduler.
-        restoring = dask.config.set(scheduler=dask.config.get("scheduler", None))
-        with restoring, _connect(scheduler, scheduler_file, _security(*tls), timeout or _DEFAULT_TIMEOUT):
+        with _connect(scheduler, scheduler_file, _security(*tls), timeout or _DEFAULT_TIMEOUT):
             yield
     else:
         yield
@@ -114,6 +110,16 @@ def _security(ca_file: str | None, cert: str | None, key: str | None) -> Any:
 def _connect(address: str | None, file: str | None, security: Any, timeout: float) -> Any:
     from distributed import Client
 
+    class TidyClient(Client):
+        def start(self, **options: Any) -> None:
+            try:
+                super().start(**options)
+            except BaseException:
+                # A half-started Client stays Dask's default scheduler. And when the garbage collector
+                # closes it while another one starts, the two deadlock on a lock that all Clients share.
+                self.close()
+                raise
+
     if file is not None and not os.path.isfile(file):
         # A batch script starts the scheduler just before this; but a Client would wait for ever.
         say(f"waiting for the scheduler to write {file}")
@@ -127,7 +133,7 @@ def _connect(address: str | None, file: str | None, security: Any, timeout: floa
     if address is not None and not address.strip():
         raise InputError("--scheduler is empty. Give an address such as tcp://10.0.0.5:8786.")
     try:
-        return Client(address, scheduler_file=file, security=security, timeout=timeout)
+        return TidyClient(address, scheduler_file=file, security=security, timeout=timeout)
     except (OSError, RuntimeError, ValueError, TypeError) as error:
         raise ClusterError(
             f"Cannot connect to the scheduler {address or f'of {file}'} ({error}). Check that it is running, "

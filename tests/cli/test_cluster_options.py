@@ -53,11 +53,12 @@ def test_a_scheduler_file_that_never_appears_ends_the_wait(screen, tmp_path):
 def test_tls_files_reach_the_client(screen, tmp_path, monkeypatch):
     seen = {}
 
-    def refuse(address, security, **_):
+    def refuse(self, address, security, **_):
         seen.update(security.get_tls_config_for_role("client"), required=security.require_encryption)
         raise OSError("handshake failed")
 
-    monkeypatch.setattr(distributed, "Client", refuse)
+    monkeypatch.setattr(distributed.Client, "__init__", refuse)
+    monkeypatch.delattr(distributed.Client, "__del__")
     monkeypatch.setattr(distributed.Security, "get_connection_args", lambda *_: {})
     files = {name: tmp_path / name for name in ("ca-file", "cert", "key")}
     for file in files.values():
@@ -73,10 +74,21 @@ def test_tls_files_reach_the_client(screen, tmp_path, monkeypatch):
     assert "handshake failed" in result.stderr
 
 
-def test_a_failed_connection_leaves_dask_as_it_was(screen):
+@pytest.mark.parametrize("protocol", ["tcp", "tls", "unknown"])
+def test_a_failed_connection_leaves_dask_as_it_was(screen, protocol, monkeypatch):
+    clients, start = [], distributed.Client.start
+
+    def remember(client, **options):
+        clients.append(client)
+        start(client, **options)
+
+    monkeypatch.setattr(distributed.Client, "start", remember)
     with socket.socket() as bound:  # ours, and not listening
         bound.bind(("127.0.0.1", 0))
-        failed = screen("--scheduler", f"tcp://127.0.0.1:{bound.getsockname()[1]}", "--connect-timeout", 0.2)
+        address = f"{protocol}://127.0.0.1:{bound.getsockname()[1]}"
+        failed = screen("--scheduler", address, "--connect-timeout", 0.2)
     assert failed.exit_code == 1
     assert "Cannot connect to the scheduler" in failed.stderr
+    # One that is left to the garbage collector can deadlock the next.
+    assert [client.status for client in clients] == ["closed"]
     assert screen().exit_code == 0
