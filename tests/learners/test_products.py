@@ -33,3 +33,28 @@ def test_products_sharpen_a_stack_and_are_stored_with_it(binary):
     errors = [np.std(stack.predict(x[400:]) - mean[400:]) for stack in (plain, richer)]
     assert errors[1] < 0.7 * errors[0]
     np.testing.assert_array_equal(Stack.from_arrays(richer.to_arrays()).predict(x), richer.predict(x))
+
+
+def test_a_linear_probability_seldom_gets_a_product():
+    rng = np.random.default_rng(3)
+    counts = []
+    for x in rng.normal(size=(40, 600, 6)):
+        y = 1.0 * (x[:, 0] - 1 + rng.logistic(size=600) > 0)
+        stack, _ = fit_stack(x, np.zeros(6), y, 0, binary=True, smooth=False, products=True)
+        counts.append(len(stack.coding.products))
+    assert np.mean(counts) < 0.2
+
+
+def test_slopes_that_differ_a_little_by_arm_are_learnt_together():
+    def error(seed, arms):
+        rng = np.random.default_rng(seed)
+        x, treated = rng.normal(size=(1000, 6)), rng.integers(0, 2, 1000)
+        shared = (x[:, :3] * x[:, 3:] * x[:, :1]).sum(axis=1)
+        effect = 0.12 * (x.sum(axis=1) + shared)
+        y = shared + treated * effect + rng.normal(size=1000)
+        stack, _ = fit_stack(np.c_[x, treated], np.r_[np.zeros(6), 1], y, 0, products=True, arms=arms)
+        untreated, under_treatment = (stack.predict(np.c_[x, np.full(1000, arm)]) for arm in (0, 1))
+        return np.std(under_treatment - untreated - effect)
+
+    without, with_arms = (np.mean([error(seed, arms) for seed in range(5)]) for arms in (False, True))
+    assert with_arms < 0.85 * without

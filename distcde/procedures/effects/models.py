@@ -98,7 +98,8 @@ def outcome_means(arrays: Arrays, split: Split, columns: Ints, learner: Learner,
 def _pooled_stack(problem: Problem, treated: Bools, learner: Learner) -> Floats:
     """Learn what the arms share from all rows, and then what is left in each arm from its own."""
     kinds = np.append(problem.kinds, Kind.ORDERED)
-    pooled, held_out = _stack(replace(problem, x=np.column_stack([problem.x, treated]), kinds=kinds), learner)
+    with_arms = replace(problem, x=np.column_stack([problem.x, treated]), kinds=kinds)
+    pooled, held_out = _stack(with_arms, learner, arms=True)
     rest, means = replace(problem, y=problem.y - held_out), []
     for value, arm in enumerate((~treated, treated)):
         shared = pooled.predict(np.column_stack([problem.new, np.full(len(problem.new), value)]))
@@ -107,7 +108,9 @@ def _pooled_stack(problem: Problem, treated: Bools, learner: Learner) -> Floats:
     return np.clip(means, problem.y.min(), problem.y.max())
 
 
-def _stack(problem: Problem, learner: Learner, smooth: bool = True) -> tuple[Stack, Floats]:
+def _stack(
+    problem: Problem, learner: Learner, smooth: bool = True, arms: bool = False
+) -> tuple[Stack, Floats]:
     return fit_stack(
         problem.x,
         problem.kinds,
@@ -118,6 +121,7 @@ def _stack(problem: Problem, learner: Learner, smooth: bool = True) -> tuple[Sta
         groups=problem.clusters,
         smooth=smooth,
         products=True,
+        arms=arms,
     )
 
 

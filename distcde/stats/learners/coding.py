@@ -34,6 +34,7 @@ class Coding:
     ranks: Floats
     moments: Floats  # [d, 4]: mean and sd, then the same with the tails cut
     products: Ints  # [terms, 3]: the coordinates of `points` that are multiplied; see `multiply`
+    arms: bool = False  # the last column is a treatment, which may change every slope
 
     @classmethod
     def learn(cls, x: Floats, kinds: Ints, bins: int) -> "Coding":
@@ -83,6 +84,16 @@ class Coding:
     def curve_count(self) -> int:
         return len(self.curved) * len(_FREQUENCIES)
 
+    @property
+    def block_width(self) -> int:
+        return self.line_count * (1 + self.arms) + self.curve_count
+
+    def blocks(self, x: Floats) -> tuple[Floats, ...]:
+        """Sets of explicit features, each of which is shrunk by an amount of its own."""
+        lines = self.lines(x)
+        by_arm = [lines * (x[:, -1:] - self.moments[-1, 0])] if self.arms else []
+        return lines, self.curves(x), *by_arm
+
     def lines(self, x: Floats) -> Floats:
         """Standardised numbers and level indicators, then any products."""
         lines = self._features(x, compress=False)
@@ -112,7 +123,7 @@ class Coding:
         return binned
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if name != "arms"}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Coding":

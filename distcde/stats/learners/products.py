@@ -16,7 +16,9 @@ _CELLS = 2_000_000
 _ROWS_PER_TERM = 25
 _MOST_TERMS = 24
 _TRIED = 5  # at each step
-_FALSE_SHARE = 0.3  # roughly the chance that a step lets noise in
+# Roughly the chance that a step lets noise in. A false product costs a mean little, but it drives a
+# probability to 0 or 1 in the tails, and with it an inverse weight to extremes.
+_FALSE_SHARE, _FALSE_SHARE_IN_ODDS = 0.3, 0.02
 
 
 def multiply(points: Floats, terms: Ints) -> Floats:
@@ -34,7 +36,7 @@ def _candidates(width: int) -> Ints:
     return np.array(terms, dtype=np.int64).reshape(-1, DEGREE)
 
 
-def find_products(points: Floats, y: Floats, weights: Floats) -> Ints:
+def find_products(points: Floats, y: Floats, weights: Floats, log_odds: bool = False) -> Ints:
     """Add the product that lowers the weighted squared error most, while its robust t-value is large.
 
     Rows come shuffled. The test is a leave-one-out one, so that no term enters for the sake of one outlier.
@@ -49,7 +51,8 @@ def find_products(points: Floats, y: Floats, weights: Floats) -> Ints:
     residuals = residuals - (basis @ residuals) @ basis
     whole = np.einsum("ij,ij->i", candidates, candidates)
     left = whole - np.sum((candidates @ basis.T) ** 2, axis=1)
-    cut, chosen = 2 * np.log(max(len(terms), 1) / _FALSE_SHARE) - 3, list[int]()
+    false_share = _FALSE_SHARE_IN_ODDS if log_odds else _FALSE_SHARE
+    cut, chosen = 2 * np.log(max(len(terms), 1) / false_share) - 3, list[int]()
 
     while len(chosen) < min(_MOST_TERMS, len(root) // _ROWS_PER_TERM):
         fresh = np.flatnonzero(left > 1e-6 * whole)

@@ -98,6 +98,7 @@ def fit_stack(
     thorough: bool = False,
     smooth: bool = True,
     products: bool = False,
+    arms: bool = False,
 ) -> tuple[Stack, Floats]:
     """Learn the mean of `y` given `x`.
 
@@ -120,6 +121,9 @@ def fit_stack(
         Include the kernel surface, which takes most of the time. Past `MAX_SURFACE_COLUMNS` it never is.
     products : bool
         Give the line and the surface those products of two or three columns that clearly matter.
+    arms : bool
+        The last column is a 0/1 treatment, and the surface gets slopes that differ by arm. Such a stack
+        is for use at once, and cannot be stored.
 
     Returns
     -------
@@ -139,7 +143,7 @@ def fit_stack(
     response = np.array([centre, scale, y.min(), y.max()])
     folds, grouped = _folds(n, None if groups is None else groups[order], thorough, rng)
     target = Target((y - centre) / scale, weights, binary, folds if grouped else None)
-    coding = Coding.learn(x[:_TREE_ROWS], np.asarray(kinds), _bin_count(n, thorough))
+    coding = replace(Coding.learn(x[:_TREE_ROWS], np.asarray(kinds), _bin_count(n, thorough)), arms=arms)
 
     def completed(held_out: Floats, index: Callable[[Floats], Floats]) -> Floats:
         return np.r_[held_out, _in_blocks(index, x[len(held_out) :])]
@@ -149,7 +153,7 @@ def fit_stack(
     flexible = d > 0 and varies and n >= _FEWEST_ROWS
     if products and flexible:
         working = target.take(rows).linearised(line.held_out, PILOT_CURVATURE)
-        coding = replace(coding, products=find_products(coding.points(x[rows]), *working))
+        coding = replace(coding, products=find_products(coding.points(x[rows]), *working, log_odds=binary))
         if len(coding.products):
             line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
     indices = [completed(line.held_out, lambda new: linear_index(coding.lines(new), line.coefficients))]
@@ -157,7 +161,7 @@ def fit_stack(
     smooth = smooth and flexible and d <= MAX_SURFACE_COLUMNS
     if smooth:
         effort = _surface_effort(n, thorough)
-        rows = slice(_CELLS // (effort.centres + coding.line_count + coding.curve_count))
+        rows = slice(_CELLS // (effort.centres + coding.block_width))
         surface, held_out = fit_surface(coding, x[rows], target.take(rows), indices[0][rows], effort)
         indices.append(completed(held_out, partial(surface.index, coding)))
     if flexible:

@@ -31,25 +31,25 @@ class Surface:
     centres: Floats  # [centres, coordinates]
     amplitudes: Floats  # [kernels]
     precisions: Floats  # [kernels, coordinates]
-    coefficients: Floats  # intercept, centres, lines, curves
+    coefficients: Floats  # intercept, centres, lines, curves, and any slopes that differ by arm
 
     def index(self, coding: Coding, x: Floats) -> Floats:
         similarity = _kernel(coding.points(x), self.centres, self.amplitudes, self.precisions)
-        return linear_index(np.hstack([similarity, coding.lines(x), coding.curves(x)]), self.coefficients)
+        return linear_index(np.hstack([similarity, *coding.blocks(x)]), self.coefficients)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         return {f"surface_{key}": value for key, value in vars(self).items()}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], coding: Coding) -> "Surface":
-        width, explicit = len(coding.owners), coding.line_count + coding.curve_count
+        width = len(coding.owners)
         centres = read(arrays, "surface_centres", (None, width))
         amplitudes = read(arrays, "surface_amplitudes", (None,))
         return cls(
             centres,
             amplitudes,
             read(arrays, "surface_precisions", (len(amplitudes), width), within=(0, np.inf)),
-            read(arrays, "surface_coefficients", (1 + len(centres) + explicit,)),
+            read(arrays, "surface_coefficients", (1 + len(centres) + coding.block_width,)),
         )
 
 
@@ -57,7 +57,7 @@ def fit_surface(
     coding: Coding, x: Floats, target: Target, pilot: Floats, effort: SurfaceEffort
 ) -> tuple[Surface, Floats]:
     """The surface and its held-out index. Rows come shuffled; `pilot` is a rough index for each."""
-    points, blocks, owners = coding.points(x), (coding.lines(x), coding.curves(x)), coding.owners
+    points, blocks, owners = coding.points(x), coding.blocks(x), coding.owners
     _, distinct = np.unique(points[: 4 * effort.centres], axis=0, return_index=True)
     centres = points[np.sort(distinct)[: effort.centres]]
 
