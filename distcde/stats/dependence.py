@@ -104,10 +104,11 @@ class DependenceTest:
         if not labelled:
             # Ranks of what Z leaves unexplained show a candidate more sharply than ranks of y itself.
             ranks = mid_ranks(left.round(9))[0] if y_kind == Kind.CONTINUOUS else ranks
-            left = residuals(np.array([trend(ranks), *waves(ranks, min(levels - 1, 3))[1:]]), self.basis)
+            left = residuals(np.array([trend(ranks), *waves(ranks, min(levels - 1, 6))[1:]]), self.basis)
         self._add_probes(left, len(left) if labelled else 1, _modifiers(profiles), finest)
 
-    def _add_probes(self, left: Floats, leading: int, modifiers: list[Profile], finest: int) -> None:
+    def _add_probes(self, features: Floats, leading: int, modifiers: list[Profile], finest: int) -> None:
+        left, details = np.split(features, [max(leading, 3)])
         lead, first = left[:leading], left[: min(leading, 2)]
 
         def modified(features: Floats, profile: Profile, weights: Sequence[float]) -> list[Floats]:
@@ -136,6 +137,9 @@ class DependenceTest:
         )
         # A mean that waves in the candidate.
         add(list(lead), [1.0] * FEATURES, 0.05, for_factors=False)
+        # A change in finer features of the response, such as the width of each of its modes.
+        if len(details):
+            add(list(details), [1.0], 0.03)
         # An effect that is local in one column of Z.
         fine = [profile for profile in modifiers if len(profile.functions) > 2]
         for profile in fine:

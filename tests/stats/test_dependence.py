@@ -115,6 +115,12 @@ def test_dependence_is_seen_without_any_linear_trend(response):
     assert related < -12 < -5 < unrelated
 
 
+def test_a_change_in_the_width_of_two_modes_is_seen():
+    x, w, noise, side, other = np.random.default_rng(10).normal(size=(5, 600))
+    related, unrelated = log_p(3 * np.sign(side) + 0.5 * np.exp(x / 2) * noise, w, [x, other])
+    assert related < -12 < -5 < unrelated
+
+
 def test_labels_of_a_factor_do_not_matter():
     rng = np.random.default_rng(7)
     codes, w = rng.integers(0, 5, 400), rng.normal(size=400)
