@@ -9,7 +9,7 @@ from distcde.parallel.plan import spans, task_count
 from distcde.parallel.runner import Runner
 from distcde.stats.anchors import Anchors
 from distcde.stats.bandwidths import BandwidthRule
-from distcde.stats.cv import cv_losses, left_out_densities
+from distcde.stats.cv import cv_losses, left_out_densities, left_out_masses
 from distcde.stats.kinds import Floats
 from distcde.stats.mixtures import Training
 from distcde.stats.simd import LANES
@@ -40,6 +40,10 @@ class Criterion:
     def densities(self, stage: str, candidates: Floats, anchors: Anchors) -> Floats:
         """Each anchor's density, or probability, when it is left out, as (candidates, anchors)."""
         return np.concatenate(list(self._rounds(stage, left_out_densities, candidates, anchors)))
+
+    def masses(self, stage: str, candidates: Floats, anchors: Anchors) -> Floats:
+        """How many other rows' worth of weight each anchor's window holds, as (candidates, anchors)."""
+        return np.concatenate(list(self._rounds(stage, left_out_masses, candidates, anchors)))
 
     def _rounds(
         self, stage: str, function: Callable[..., Floats], candidates: Floats, anchors: Anchors

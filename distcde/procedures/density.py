@@ -15,7 +15,7 @@ from distcde.procedures.settings import Settings
 from distcde.procedures.tuning import BandwidthSpace, minimise
 from distcde.stats.anchors import Anchors
 from distcde.stats.bandwidths import PAPER_CONSTANT, BandwidthRule
-from distcde.stats.density import Adjustment, DensityModel, Wide
+from distcde.stats.density import Adjustment, DensityModel, Wide, prior_shares
 from distcde.stats.kinds import Floats, Ints
 from distcde.stats.learners.stack import Stack, fit_stack
 from distcde.stats.mixtures import Training
@@ -26,6 +26,7 @@ from distcde.tables.column import Column
 _SEARCH_ROWS, _SEARCH_ANCHORS = 10_000, 2048
 _SEARCH_TOLERANCE = 1e-4
 _MOST_WIDE_SHARE = 0.1
+_PRIOR_ROWS = (0.0, 0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 _LEAST_ROOT_SCALE = 0.2
 _FEWEST_ROWS_TO_ADJUST = 50
 
@@ -105,19 +106,32 @@ class _LogScore:
         self._log_scale = float(anchors.mean(np.log(scale[anchors.rows] * self.unit)))
         self._shares = np.geomspace(min(max(1 / len(training.y), 1e-4), 0.01), _MOST_WIDE_SHARE, 8)
 
-    def _by_share(self, candidates: Floats) -> Floats:
-        heights = np.maximum(self.criterion.densities("tune", candidates, self.anchors), 0)
+    def _heights(self, candidates: Floats) -> Floats:
+        return np.maximum(self.criterion.densities("tune", candidates, self.anchors), 0)
+
+    def _by_share(self, heights: Floats) -> Floats:
         mixed = [(1 - share) * heights + share * self._wide for share in self._shares]
         return self.anchors.mean(np.log(np.maximum(self.unit * np.array(mixed), 1e-300)))
 
     def loss(self, candidates: Floats) -> Floats:
-        return -self._by_share(candidates).max(axis=0)
+        return -self._by_share(self._heights(candidates)).max(axis=0)
 
-    def best(self, candidates: Floats) -> tuple[float, Floats, float]:
-        """The best score in the units of y, with its bandwidths and wide share."""
-        scores = self._by_share(candidates)
-        share, candidate = np.unravel_index(scores.argmax(), scores.shape)
-        return float(scores.max()) - self._log_scale, candidates[candidate], float(self._shares[share])
+    def best(self, candidates: Floats) -> tuple[float, int]:
+        """The best score in the units of y, and which candidate has it."""
+        losses = self.loss(candidates)
+        return -float(losses.min()) - self._log_scale, int(losses.argmin())
+
+    def settle(self, bandwidths: Floats) -> tuple[float, float, float]:
+        """The best score in the units of y at these bandwidths, with its wide share and prior rows."""
+        flat = np.r_[bandwidths[0], self.criterion.training.regressors.widest]
+        own, marginal = self._heights(np.array([bandwidths, flat]))
+        (masses,) = self.criterion.masses("tune", bandwidths[None], self.anchors)
+        # Without regressors nothing can be shrunk, and rounding error must not choose.
+        counts = _PRIOR_ROWS if len(bandwidths) > 1 else _PRIOR_ROWS[:1]
+        shrunk = [own + prior_shares(rows, masses) * (marginal - own) for rows in counts]
+        scores = self._by_share(np.array(shrunk))
+        share, count = np.unravel_index(scores.argmax(), scores.shape)
+        return float(scores.max()) - self._log_scale, float(self._shares[share]), counts[count]
 
 
 class _Tuner:
@@ -153,14 +167,13 @@ class _Tuner:
         space = BandwidthSpace(rule, rule(everything, PAPER_CONSTANT), rule.training.regressors.widest > 0)
         points = [space.widened(space.origin, step) for step in (-1.5, -0.7, 0.0, 0.7, 1.5, 3.0)]
         candidates = np.array([space.bandwidths(point) for point in points])
-        best, bandwidths, _ = score.best(candidates)
-        return best, score, space, points[int((candidates == bandwidths).all(axis=1).argmax())]
+        best, place = score.best(candidates)
+        return best, score, space, points[place]
 
     def tune(
         self, form: _Form, score: _LogScore, space: BandwidthSpace, origin: Floats
     ) -> tuple[float, DensityModel, Criterion]:
-        found = minimise(score.loss, space, origin, _SEARCH_TOLERANCE)
-        candidates = found[None]
+        bandwidths = minimise(score.loss, space, origin, _SEARCH_TOLERANCE)
         if len(self._rows) < len(self._x) or len(self._search_anchors) < len(self._anchors):
             score = self._score(form, slice(None), self._anchors)
         if len(self._rows) < len(self._x):
@@ -169,9 +182,10 @@ class _Tuner:
             shrink = (len(self._rows) / len(self._x)) ** (1 / (4 + smoothed.sum()))
             # At the optimal rates, λ shrinks as h² does.
             powers = np.outer([0.0, 0.5, 1.0, 1.5], np.where(smoothed, 1, 2))
-            candidates = np.maximum(found * shrink**powers, rule.floors)
-        best, bandwidths, share = score.best(candidates)
-        model = DensityModel(score.criterion.training, bandwidths, self.kernel, share, form.adjustment)
+            candidates = np.maximum(bandwidths * shrink**powers, rule.floors)
+            bandwidths = candidates[score.best(candidates)[1]]
+        best, share, rows = score.settle(bandwidths)
+        model = DensityModel(score.criterion.training, bandwidths, self.kernel, share, form.adjustment, rows)
         return best, model, score.criterion
 
 

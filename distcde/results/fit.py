@@ -126,6 +126,7 @@ def fit_dataset(
         "kernel": model.kernel,
         "ordered_kernel": selection.ordered_kernel,
         "wide_share": model.wide_share,
+        "prior_rows": model.prior_rows,
     }
     form = "response"
     if adjustment := model.adjustment:
@@ -133,7 +134,8 @@ def fit_dataset(
         layout, flat = _pack({"location": adjustment.location, "root_scale": adjustment.root_scale})
         record.update(learners=layout, least_root=adjustment.least_root)
         contents.values.update(residual=estimate.smoothed, learner=flat)
-    contents.diagnostics.update(form=form, log_scores=estimate.log_scores, wide_share=model.wide_share)
+    contents.diagnostics.update(form=form, log_scores=estimate.log_scores)
+    contents.diagnostics.update(wide_share=model.wide_share, prior_rows=model.prior_rows)
     contents.diagnostics.update(
         density_kernel=model.kernel, cv_anchors=estimate.cv_anchors, warnings=warnings
     )
@@ -169,5 +171,7 @@ def read_fit(ds: xr.Dataset, action: str) -> Fit:
         ) from error
     kinds = np.array([encoding.kind for encoding in predictors], dtype=np.int8)
     training = Training.of(x, kinds, smoothed, response.kind != Kind.CONTINUOUS, record["ordered_kernel"])
-    model = DensityModel(training, bandwidths, record["kernel"], record["wide_share"], adjustment)
+    model = DensityModel(
+        training, bandwidths, record["kernel"], record["wide_share"], adjustment, record["prior_rows"]
+    )
     return Fit(model, response, predictors, x)

@@ -61,7 +61,7 @@ class Prediction:
             if odd.any():
                 found.append(
                     f"Column {encoding.name!r} {what} in {odd.sum():,} of the new rows. The answers there "
-                    "come from the nearest training rows, and may be poor."
+                    "rest on training rows that are unlike them, and may be poor."
                 )
         return found
 

@@ -48,6 +48,13 @@ def cv_losses(training: Training, candidates: Floats, kernel: str, rows: Ints) -
     return np.array([square - 2 * height for square, height in terms])
 
 
+def left_out_masses(training: Training, candidates: Floats, kernel: str, rows: Ints) -> Floats:
+    """The other rows' weight in each row's window, (candidates, rows), for several bandwidth vectors."""
+    own = training.places[rows].astype(np.int64)
+    smoothers = (Smoother(training.regressors, bandwidths[1:], kernel) for bandwidths in candidates)
+    return np.array([smoother.masses(smoother.x[own], own) for smoother in smoothers])
+
+
 def left_out_densities(training: Training, candidates: Floats, kernel: str, rows: Ints) -> Floats:
     """f̂₋ᵢ(yᵢ), (candidates, rows), for several bandwidth vectors."""
     return np.array([left_out_terms(training, bandwidths, kernel, rows)[1] for bandwidths in candidates])

@@ -22,6 +22,11 @@ _KERNEL_REACH = 8.0
 _QUANTILE_TOLERANCE = 1e-10
 
 
+def prior_shares(prior_rows: float, masses: Floats) -> Floats:
+    """The marginal distribution's share of windows that hold these masses."""
+    return prior_rows / (prior_rows + masses) if prior_rows else np.zeros_like(masses)
+
+
 @dataclass(frozen=True)
 class Wide:
     """A Student t with three degrees of freedom, for responses that no training row came near."""
@@ -62,7 +67,10 @@ class Adjustment:
 class DensityModel:
     """y = μ̂(x) + σ̂(x)·z, where z has a Nadaraya-Watson distribution mixed with a little of a wide one.
 
-    Without an adjustment, z is y. For a discrete response the wide distribution is the marginal one.
+    Each window also holds `prior_rows` rows' worth of the marginal distribution of z, so that one with few
+    neighbours does not rest on them alone. Without an adjustment, z is y. For a discrete response the wide
+    distribution is the marginal one.
+
     Methods take rows `x` (m, d) and give one row of results each, with the count that fell back to other
     weights. `points` is (m, k), or (k,) if all rows share it.
     """
@@ -72,15 +80,19 @@ class DensityModel:
     kernel: str
     wide_share: float = 0.0
     adjustment: Adjustment | None = None
+    prior_rows: float = 0.0
 
     def probabilities(self, x: Floats) -> tuple[Floats, int]:
-        training = self.training
-        shares, fell_back = level_shares(self._smoother(), training.y, training.regressors.coordinates(x))
+        training, smoother = self.training, self._smoother()
+        queries = training.regressors.coordinates(x)
+        shares, fell_back = level_shares(smoother, training.y, queries)
         # Fourth-order weights can be negative.
         shares = np.maximum(shares, 0)
         marginal = np.diff(run_bounds(training.y)) / len(training.y)
-        kept = (1 - self.wide_share) / shares.sum(axis=1, keepdims=True)
-        return kept * shares + self.wide_share * marginal, fell_back
+        kept = np.full((len(x), 1), 1 - self.wide_share)
+        if self.prior_rows:
+            kept[:, 0] *= 1 - prior_shares(self.prior_rows, smoother.masses(queries))
+        return kept * shares / shares.sum(axis=1, keepdims=True) + (1 - kept) * marginal, fell_back
 
     def pdf(self, x: Floats, points: Floats) -> tuple[Floats, int]:
         return self._each_batch(x, points, lambda rows, at: rows.values(at)[0] / rows.scale)
@@ -118,19 +130,29 @@ class DensityModel:
     def _batches(self, x: Floats, width: int) -> Iterator[tuple[slice, "_Rows"]]:
         smoother, wide = self._smoother(), Wide.of(self.training.y)
         response = ResponseKernel(self.training.y, self.bandwidths[0], self.kernel)
+        flat = Smoother(self.training.regressors, self.training.regressors.widest, self.kernel)
+        marginal = Mixtures(flat, response, flat.x[:1]) if self.prior_rows else None
         for batch in batches(len(x), response.bytes_per_query + 8 * width):
-            yield batch, _Rows(self, smoother, response, wide, x[batch])
+            yield batch, _Rows(self, smoother, response, wide, marginal, x[batch])
 
 
 class _Rows:
     """The distributions of z for one batch of rows. Points come in the units of y."""
 
     def __init__(
-        self, model: DensityModel, smoother: Smoother, response: ResponseKernel, wide: Wide, x: Floats
+        self,
+        model: DensityModel,
+        smoother: Smoother,
+        response: ResponseKernel,
+        wide: Wide,
+        marginal: Mixtures | None,
+        x: Floats,
     ) -> None:
         self._smoother, self._response, self._wide, self._share = smoother, response, wide, model.wide_share
         self._queries, self._adjusted = model.training.regressors.coordinates(x), model.adjustment is not None
         self.mixtures = Mixtures(smoother, response, self._queries)
+        if marginal:
+            self.mixtures.shrink(marginal, prior_shares(model.prior_rows, smoother.masses(self._queries)))
         shift = model.adjustment(x) if model.adjustment else (np.zeros(len(x)), np.ones(len(x)))
         self.location, self.scale = shift[0][:, None], shift[1][:, None]
 

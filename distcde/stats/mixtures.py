@@ -87,6 +87,10 @@ class Mixtures:
             else smoother.sums(queries, response.bounds, response.offsets, omit)
         )
 
+    def shrink(self, towards: "Mixtures", shares: Floats) -> None:
+        """Give each mixture its share of the single mixture `towards`."""
+        self._parts += shares.reshape(-1, *[1] * (self._parts.ndim - 1)) * (towards._parts - self._parts)
+
     def values(self, rows: Ints, points: Floats) -> tuple[Floats, Floats]:
         """The density and CDF of mixture `rows[i]` at `points[i]`. Fourth-order ones are not clipped."""
         response = self._response

@@ -9,7 +9,7 @@ import numpy as np
 from distcde.stats.jit import plain
 from distcde.stats.kinds import Bools, Floats, Ints, Kind
 from distcde.stats.simd import LANES
-from distcde.stats.weight_loops import MOMENTS, NEVER, Shape, fill_moments, fill_weights
+from distcde.stats.weight_loops import MOMENTS, NEVER, Shape, fill_masses, fill_moments, fill_weights
 
 KERNELS = {"gaussian": Shape.GAUSSIAN, "gaussian4": Shape.GAUSSIAN4, "epanechnikov": Shape.EPANECHNIKOV}
 
@@ -115,6 +115,13 @@ class Smoother:
             totals, fell_back[group] = self.fill(grouped[group], omitted[group], raw, 0)
             np.divide(raw.T, totals[:, None], out=weights[group])
         return weights.reshape(-1, len(self.x))[: len(queries)], fell_back.ravel()[: len(queries)]
+
+    def masses(self, queries: Floats, omit: Ints | None = None) -> Floats:
+        """How many rows' worth of weight lies in each query's window."""
+        grouped, omitted = self.lanes(queries, omit)
+        masses = np.empty(omitted.shape)
+        fill_masses(self.x, self.terms, self.rates, grouped, omitted, masses)
+        return masses.ravel()[: len(queries)]
 
     def sums(
         self, queries: Floats, bounds: Ints, offsets: Floats | None = None, omit: Ints | None = None

@@ -164,6 +164,17 @@ def fill_weights(
             return state[_NET], state[_USE_FACTOR] == 0.0
 
 
+@jit
+def fill_masses(x: Floats, terms: Ints, rates: Floats, queries: Floats, omit: Ints, out: Floats) -> None:
+    """Σ weight in `out` (groups, LANES), where a row that equals the query weighs one."""
+    chunk = _new_chunk()
+    for group in range(len(queries)):
+        state = _new_state()
+        for start in range(0, len(x), _CHUNK):
+            _weigh_chunk(x, start, terms, rates, queries[group], omit[group], -400.0, state, chunk)
+        simd.store(out, group * LANES, simd.load(state, _NET * LANES))
+
+
 @inline
 def _add_to(sums: Floats, slot: int, value: Any) -> None:
     simd.store(sums, slot * LANES, simd.load(sums, slot * LANES) + value)

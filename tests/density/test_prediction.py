@@ -6,6 +6,10 @@ from scipy.stats import kstest, norm
 
 import distcde
 from distcde.procedures import density
+from distcde.stats.cv import left_out_masses
+from distcde.stats.density import DensityModel
+from distcde.stats.kinds import Kind
+from distcde.stats.mixtures import Training
 from tests import reference
 
 GRID = np.linspace(-40, 40, 2001)
@@ -60,6 +64,38 @@ def test_predictions_equal_the_literal_estimator(kernel, method, kind):
         )
         assert mean[row] == pytest.approx(shares @ y)
     assert (fit.cde.quantile(new, np.linspace(0.001, 0.999, 40)).diff("quantile") >= 0).all()
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
+def test_prior_rows_add_the_same_to_every_weight(kernel):
+    data, points = rows(70), np.linspace(-6, 8, 9)
+    x, y, new = data[["x", "level"]].to_numpy(), data.y.to_numpy(), np.array([[0.0, 1], [2.5, 3], [50, 0]])
+    kinds, bandwidths = np.array([Kind.CONTINUOUS, Kind.ORDERED]), np.array([0.7, 0.4, 0.3])
+
+    def raw(queries):
+        heights = reference.KERNEL[kernel]((queries[:, :1] - x[:, 0]) / 0.4) / reference.KERNEL[kernel](0)
+        return heights * 0.3 ** np.abs(queries[:, 1:] - x[:, 1])
+
+    shares = (raw(new) + 2 / 70) / (raw(new).sum(axis=1, keepdims=True) + 2)
+    smooth, binary = Training.of(x, kinds, y, False, True), Training.of(x, kinds, 1.0 * (y > 1), True, True)
+    found = DensityModel(smooth, bandwidths, kernel, prior_rows=2).pdf(new, points)[0]
+    np.testing.assert_allclose(
+        found, [reference.density(s, y, 0.7, kernel, points) for s in shares], atol=1e-7
+    )
+    found = DensityModel(binary, bandwidths, kernel, prior_rows=2).probabilities(new)[0]
+    np.testing.assert_allclose(found[:, 1], shares @ (y > 1))
+    masses = left_out_masses(smooth, bandwidths[None], kernel, np.arange(70))[0]
+    np.testing.assert_allclose(masses, raw(x).sum(axis=1) - 1, atol=1e-9)
+
+
+def test_a_lone_outlier_does_not_set_the_quantiles_around_it():
+    rng = np.random.default_rng(11)
+    x = rng.lognormal(size=1500)
+    y = np.log1p(x) + rng.normal(size=1500)
+    x[0], y[0] = 2 * x.max(), -300
+    fit = distcde.fit_density({"y": y, "x": x}, "y", adjust=False)
+    assert fit.cde.diagnostics["prior_rows"] > 0
+    assert fit.cde.quantile({"x": [0.9 * x[0]]}, 0.05).item() > -5
 
 
 def test_densities_are_proper_and_agree_with_their_cdf_and_mean(fit):
