@@ -24,9 +24,9 @@ from distributed import Client, LocalCluster
 
 import distcde
 from benchmarks.common import show
+from benchmarks.speed import random_walk
 from distcde.parallel.runner import Runner
-from distcde.stats.ranks import sort_orders
-from distcde.stats.rho import TILE, aligned_tile, walk_columns
+from distcde.stats.rho import walk_columns
 
 PLANTED = ["x3", "x17", "x101"]
 CHUNK_VALUES = 2**22
@@ -148,12 +148,10 @@ def growth(folder, fraction):
 
 def walk_for(seconds):
     """Passes of the bare ρ̂ kernel in this time, with no Dask and no reading."""
-    rng = np.random.default_rng(0)
-    tile, orders = aligned_tile(20_000), sort_orders(rng.normal(size=(100, 20_000)))
-    tile[:] = rng.normal(size=tile.shape)
+    arguments = random_walk(np.random.default_rng(0), 20_000, 100)
     passes, end = 0, time.perf_counter() + seconds
     while time.perf_counter() < end:
-        walk_columns(tile, orders, np.zeros(100, np.int8), np.zeros((100, TILE)))
+        walk_columns(*arguments)
         passes += 1
     return passes
 

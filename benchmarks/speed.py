@@ -13,7 +13,7 @@ from distcde.stats.cv import cv_losses
 from distcde.stats.jit import jit
 from distcde.stats.mixtures import Training
 from distcde.stats.ranks import sort_orders
-from distcde.stats.rho import TILE, aligned_tile, walk_columns
+from distcde.stats.rho import TILE, aligned_tile, as_counts, walk_columns
 
 N, COLUMNS = 2000, 1000
 # Appendix B costs the same for each column, so it is timed on a few and scaled up.
@@ -80,21 +80,28 @@ def comparison(job, ours, slow, error):
 @jit
 def stream(tile, passes, out):
     for each in range(passes):
-        even = odd = simd.full_wide(0.0)
+        even = odd = simd.full_whole(0)
         for row in range(0, len(tile), 2):
-            even += simd.load_wide(tile, row * TILE)
-            odd += simd.load_wide(tile, (row + 1) * TILE)
+            even += simd.load_whole(tile, row * TILE)
+            odd += simd.load_whole(tile, (row + 1) * TILE)
         simd.store(out, each * TILE, even + odd)
 
 
-def rates(rng, n, columns=200):
-    tile, orders = aligned_tile(n), sort_orders(rng.normal(size=(columns, n)))
+def random_walk(rng, n, columns):
+    """Arguments for `walk_columns`."""
+    tile = aligned_tile(n)
     tile[:] = rng.normal(size=tile.shape)
-    kinds, distances = np.zeros(columns, np.int8), np.zeros((columns, TILE))
-    sums = np.zeros((columns, TILE), np.float32)
-    jobs = (lambda: walk_columns(tile, orders, kinds, distances), lambda: stream(tile, columns, sums))
-    walk, bare = (n * columns * TILE / cpu_seconds(job, 20) / 1e9 for job in jobs)
-    return {"n": n, "ρ̂ kernel": walk, "streaming sum": bare, "share": walk / bare}
+    return as_counts(tile)[0], sort_orders(rng.normal(size=(columns, n))), np.zeros(columns, np.int8)
+
+
+def rates(rng, n, columns=200):
+    tile, orders, kinds = random_walk(rng, n, columns)
+    sums = np.zeros((columns, TILE), np.int32)
+    jobs = (lambda: walk_columns(tile, orders, kinds), lambda: stream(tile, columns, sums))
+    # Taking turns gives both the same share of the machine's slow spells.
+    seconds = np.min([[cpu_seconds(job, 3) for job in jobs] for _ in range(15)], axis=0)
+    walk, bare = n * columns * TILE / seconds / 1e9
+    return {"n": f"{n:,} rows", "ρ̂ kernel": walk, "streaming sum": bare, "share": walk / bare}
 
 
 if __name__ == "__main__":

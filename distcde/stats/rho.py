@@ -19,8 +19,9 @@ from distcde.stats.smoother import Regressors
 
 TILE = WIDE_LANES
 TILE_BYTES_PER_ROW = 4 * (TILE + LANES)
-# Running sums restart in float32 this often and carry on in float64, which bounds their rounding error.
-_STRETCH = 512
+# An anchor's absolute counts add up to this, so that no sum of them overflows 32 bits.
+_TOTAL_COUNT = 2.0**30
+_LEAST_SIZE = 1e-3
 _PREFETCH_STEPS = 24
 # Smaller tiles sit in the second-level cache, where prefetching only costs time.
 _PREFETCH_FROM_ROWS = 3000
@@ -66,6 +67,35 @@ def _subtract(tile: Floats, first_lane: int, scale: Floats, other: Floats, other
         simd.store(tile, at, own - simd.load_single(other, row * LANES) * simd.load_single(other_scale, 0))
 
 
+@jit
+def _round_tile(tile: Floats, counts: Ints, units: Floats) -> None:
+    first = second = simd.full(0.0)
+    for row in range(len(tile)):
+        first += simd.absolute(simd.load(tile, row * TILE))
+        second += simd.absolute(simd.load(tile, row * TILE + LANES))
+    simd.store(units, 0, first)
+    simd.store(units, LANES, second)
+    scales = np.empty(TILE, dtype=np.float32)
+    for lane in range(TILE):
+        scales[lane] = _TOTAL_COUNT / max(units[lane], _LEAST_SIZE)
+        units[lane] = 1 / np.float64(scales[lane])
+    for row in range(len(tile)):
+        # Equal weights must not all round the same way, so the cut moves on by the golden ratio.
+        offset = ((row * 2654435769 & 0xFFFFFFFF) >> 9) / 2.0**23
+        scaled = simd.load_wide(tile, row * TILE) * simd.load_wide(scales, 0)
+        simd.store(counts, row * TILE, simd.floor(scaled + offset))
+
+
+def as_counts(tile: Floats) -> tuple[Ints, Floats]:
+    """Overwrite the tile with whole numbers of a unit, and give them with each anchor's unit.
+
+    Integer sums are faster than float32 ones, and exact. Rounding costs a sum about √n·1e-9.
+    """
+    counts, units = tile.view(np.int32), np.empty(TILE)
+    _round_tile(tile, counts, units)
+    return counts, units
+
+
 @inline
 def _unmarked(marked: int) -> int:
     """Where a row starts in the tile, whether or not it is marked as tied."""
@@ -73,79 +103,68 @@ def _unmarked(marked: int) -> int:
 
 
 @inline
-def _step(tile: Floats, marked: int, running: Any, high: Any, low: Any) -> tuple[Any, Any, Any]:
-    running += simd.load_wide(tile, _unmarked(marked))
+def _step(counts: Ints, marked: int, running: Any, largest: Any) -> tuple[Any, Any]:
+    running += simd.load_whole(counts, _unmarked(marked))
     if marked < 0:
-        return running, high, low
-    return running, simd.maximum(high, running), simd.minimum(low, running)
+        return running, largest
+    return running, simd.maximum(largest, simd.absolute(running))
 
 
 @jit
-def _largest_gap(tile: Floats, order: Ints, carried: Floats, parts: Floats, out: Floats) -> None:
+def _largest_gap(counts: Ints, order: Ints, out: Ints) -> None:
     """The largest absolute running sum, taken at the ends of runs of equal values only."""
     n = len(order)
     prefetch_until = n - _PREFETCH_STEPS - 4 if n >= _PREFETCH_FROM_ROWS else 0
-    for start in range(0, n, _STRETCH):
-        running, high, low = simd.full_wide(0.0), simd.full_wide(-np.inf), simd.full_wide(np.inf)
-        stop = min(start + _STRETCH, n)
-        # Four rows at a time, so that one test covers their ties.
-        for place in range(start, stop - 3, 4):
-            if place < prefetch_until:
-                for step in range(4):
-                    ahead = _unmarked(np.intp(order[np.uintp(place + _PREFETCH_STEPS + step)]))
-                    simd.prefetch(tile, ahead)
-                    simd.prefetch(tile, ahead + LANES)
-            a, b = np.intp(order[np.uintp(place)]), np.intp(order[np.uintp(place + 1)])
-            c, d = np.intp(order[np.uintp(place + 2)]), np.intp(order[np.uintp(place + 3)])
-            if a | b | c | d >= 0:
-                running, high, low = _step(tile, a, running, high, low)
-                running, high, low = _step(tile, b, running, high, low)
-                running, high, low = _step(tile, c, running, high, low)
-                running, high, low = _step(tile, d, running, high, low)
-            elif a & b & c & d < 0:
-                running = running + simd.load_wide(tile, ~a * TILE) + simd.load_wide(tile, ~b * TILE)
-                running = running + simd.load_wide(tile, ~c * TILE) + simd.load_wide(tile, ~d * TILE)
-            else:
-                for step in range(place, place + 4):
-                    running, high, low = _step(tile, np.intp(order[np.uintp(step)]), running, high, low)
-        for place in range(stop - (stop - start) % 4, stop):
-            running, high, low = _step(tile, np.intp(order[place]), running, high, low)
-        simd.store(parts, 0, running)
-        simd.store(parts, TILE, high)
-        simd.store(parts, 2 * TILE, low)
-        for lane in range(0, TILE, LANES):
-            before = simd.load(carried, lane)
-            above, below = before + simd.load(parts, TILE + lane), before + simd.load(parts, 2 * TILE + lane)
-            simd.store(out, lane, simd.maximum(simd.load(out, lane), simd.maximum(above, 0.0 - below)))
-            simd.store(carried, lane, before + simd.load(parts, lane))
+    running = largest = simd.full_whole(0)
+    # Four rows at a time, so that one test covers their ties.
+    for place in range(0, n - 3, 4):
+        if place < prefetch_until:
+            for step in range(4):
+                ahead = _unmarked(np.intp(order[np.uintp(place + _PREFETCH_STEPS + step)]))
+                simd.prefetch(counts, ahead)
+                simd.prefetch(counts, ahead + LANES)
+        a, b = np.intp(order[np.uintp(place)]), np.intp(order[np.uintp(place + 1)])
+        c, d = np.intp(order[np.uintp(place + 2)]), np.intp(order[np.uintp(place + 3)])
+        if a | b | c | d >= 0:
+            running, largest = _step(counts, a, running, largest)
+            running, largest = _step(counts, b, running, largest)
+            running, largest = _step(counts, c, running, largest)
+            running, largest = _step(counts, d, running, largest)
+        elif a & b & c & d < 0:
+            running = running + simd.load_whole(counts, ~a * TILE) + simd.load_whole(counts, ~b * TILE)
+            running = running + simd.load_whole(counts, ~c * TILE) + simd.load_whole(counts, ~d * TILE)
+        else:
+            for step in range(place, place + 4):
+                running, largest = _step(counts, np.intp(order[np.uintp(step)]), running, largest)
+    for place in range(n - n % 4, n):
+        running, largest = _step(counts, np.intp(order[place]), running, largest)
+    simd.store(out, 0, largest)
 
 
 @jit
-def _half_level_gaps(tile: Floats, order: Ints, out: Floats) -> None:
+def _half_level_gaps(counts: Ints, order: Ints, out: Ints) -> None:
     """½·Σ over levels of |Δ mass|: the distance under the worst ordering of the levels."""
-    first = second = first_total = second_total = simd.full(0.0)
+    level = total = simd.full_whole(0)
     for marked in order:
-        at = _unmarked(np.intp(marked))
-        first += simd.load(tile, at)
-        second += simd.load(tile, at + LANES)
+        level += simd.load_whole(counts, _unmarked(np.intp(marked)))
         if marked >= 0:
-            first_total += simd.absolute(first)
-            second_total += simd.absolute(second)
-            first = second = simd.full(0.0)
-    simd.store(out, 0, simd.maximum(simd.load(out, 0), first_total * 0.5))
-    simd.store(out, LANES, simd.maximum(simd.load(out, LANES), second_total * 0.5))
+            total += simd.absolute(level)
+            level = simd.full_whole(0)
+    simd.store(out, 0, total)
+    for lane in range(TILE):
+        out[lane] //= 2
 
 
 @jit
-def walk_columns(tile: Floats, orders: Ints, kinds: Ints, distances: Floats) -> None:
-    """Raise `distances` (columns, TILE) to each column's Λ̂ at each of the tile's anchors."""
-    carried, parts = np.empty(TILE), np.empty((3, TILE), dtype=np.float32)
+def walk_columns(counts: Ints, orders: Ints, kinds: Ints) -> Ints:
+    """Each column's Λ̂ at each of the tile's anchors, (columns, TILE), in the units of `as_counts`."""
+    gaps = np.empty((len(orders), TILE), dtype=np.int32)
     for column in range(len(orders)):
         if kinds[column] == Kind.UNORDERED:
-            _half_level_gaps(tile, orders[column], distances[column])
+            _half_level_gaps(counts, orders[column], gaps[column])
         else:
-            carried[:] = 0.0
-            _largest_gap(tile, orders[column], carried, parts, distances[column])
+            _largest_gap(counts, orders[column], gaps[column])
+    return gaps
 
 
 def rho_share(
@@ -171,7 +190,8 @@ def rho_share(
                 other_scale, other_empty = weigher.fill(reference[group], other, 0)
                 _subtract(tile, lane, scale, other, other_scale)
                 fell_back[start + lane : start + lane + LANES] |= empty | other_empty
-            walk_columns(tile, orders, kinds, distances)
+            counts, units = as_counts(tile)
+            distances = np.maximum(distances, walk_columns(counts, orders, kinds) * units)
         part = anchors.part(slice(start, start + TILE))
         share += part.mean(distances[:, : len(part)])
         variance += part.variance(distances[:, : len(part)])

@@ -36,6 +36,7 @@ class _VectorModel(models.PrimitiveModel):
 _DOUBLES = Vector(types.float64, LANES)
 _SINGLES = Vector(types.float32, LANES)
 _WIDE_SINGLES = Vector(types.float32, WIDE_LANES)
+_WHOLE = Vector(types.int32, WIDE_LANES)
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
@@ -65,8 +66,21 @@ def _binary(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda typing, left, right: _lanewise(emit, left, right))
 
 
+def _is_whole(value: Any) -> bool:
+    return isinstance(value.type.element, ir.IntType)
+
+
+def _compare(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+    return (builder.icmp_signed if _is_whole(a) else builder.fcmp_ordered)(comparison, a, b)
+
+
 def _define_operator(operators: tuple[Any, ...], instruction: str) -> None:
-    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        if _is_whole(a):
+            return getattr(builder, instruction)(a, b)
+        return getattr(builder, f"f{instruction}")(a, b, flags=["contract"])
+
+    operation = _binary(emit)
     for each in operators:
 
         @overload(each)
@@ -76,17 +90,17 @@ def _define_operator(operators: tuple[Any, ...], instruction: str) -> None:
             return None
 
 
-_define_operator((operator.add, operator.iadd), "fadd")
-_define_operator((operator.sub, operator.isub), "fsub")
-_define_operator((operator.mul, operator.imul), "fmul")
+_define_operator((operator.add, operator.iadd), "add")
+_define_operator((operator.sub, operator.isub), "sub")
+_define_operator((operator.mul, operator.imul), "mul")
 
-maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _binary(lambda builder, a, b: builder.select(_compare(builder, ">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(_compare(builder, "<", a, b), a, b))
 
 
 def _chooser(comparison: str) -> Any:
     def emit(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(comparison, a, b), yes, no)
+        return builder.select(_compare(builder, comparison, a, b), yes, no)
 
     return intrinsic(lambda typing, a, b, yes, no: _lanewise(emit, a, b, yes, no))
 
@@ -99,14 +113,31 @@ def _constant(like: Any, value: float) -> Any:
     return ir.Constant(like, [value] * like.count)
 
 
+def _call(builder: Any, name: str, vector: Vector, value: Any) -> Any:
+    name = f"llvm.{name}.v{vector.lanes}f{vector.scalar.bitwidth}"
+    kind = ir.FunctionType(value.type, [value.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+
 @intrinsic
 def absolute(typing: Any, vector: Any) -> Any:
     def emit(builder: Any, a: Any) -> Any:
-        name = f"llvm.fabs.v{vector.lanes}f{vector.scalar.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type]), name)
-        return builder.call(function, [a])
+        if not _is_whole(a):
+            return _call(builder, "fabs", vector, a)
+        zero = _constant(a.type, 0)
+        return builder.select(_compare(builder, "<", a, zero), builder.sub(zero, a), a)
 
     return _lanewise(emit, vector)
+
+
+@intrinsic
+def floor(typing: Any, vector: Any) -> Any:
+    """A wide float32 vector, rounded down to int32. Lanes that do not fit give garbage."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fptosi(_call(builder, "floor", vector, values[0]), context.get_value_type(_WHOLE))
+
+    return _WHOLE(_WIDE_SINGLES), generate
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
@@ -186,7 +217,8 @@ def _filler(vector: Vector) -> Any:
 
 # Loads and stores take a flat index into a C-ordered array, and check no bounds.
 load, load_single, load_wide = _loader(_DOUBLES), _loader(_SINGLES), _loader(_WIDE_SINGLES)
-full, full_single, full_wide = _filler(_DOUBLES), _filler(_SINGLES), _filler(_WIDE_SINGLES)
+full, full_single = _filler(_DOUBLES), _filler(_SINGLES)
+load_whole, full_whole = _loader(_WHOLE), _filler(_WHOLE)
 
 
 @intrinsic

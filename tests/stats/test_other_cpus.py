@@ -27,9 +27,9 @@ print(found - reference.rho(x, False, y, w[None], ["continuous"], "gaussian"))
 smoother = Smoother(Regressors.of(w[:, None], [0]), np.array([0.9]), "gaussian")
 square, height = single_terms(smoother, y, ResponseKernel(y, 0.4, "gaussian"), np.arange(50))
 print(np.mean(square - 2 * height) - reference.cv(w[None], ["continuous"], [0.9], y, 0.4, "gaussian"))
-for loop in (rho._largest_gap, single_loops._weigh_chunk):
+for loop, addition in ((rho._largest_gap, "vpaddd"), (single_loops._weigh_chunk, "ps")):
     code = loop.inspect_asm(loop.signatures[0])
-    print(sum("%ymm" in line and "ps" in line for line in code.splitlines()), code.count("%zmm"))
+    print(sum("%ymm" in line and addition in line for line in code.splitlines()), code.count("%zmm"))
 """
 
 

@@ -8,7 +8,7 @@ from scipy.stats import ks_2samp, norm, rankdata
 import distcde
 from distcde.parallel import plan
 from distcde.stats.ranks import mid_ranks, sort_orders
-from distcde.stats.rho import aligned_tile, walk_columns
+from distcde.stats.rho import aligned_tile, as_counts, walk_columns
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
@@ -125,12 +125,25 @@ def test_the_walk_is_a_cumulative_sum_read_at_the_ends_of_ties(n):
     tile = aligned_tile(n)
     tile[:] = rng.normal(size=tile.shape) / n
     block = np.array([rng.normal(size=n), rng.integers(0, 3, n), rng.integers(0, n // 2, n)])
-    found = np.zeros((3, tile.shape[1]))
-    walk_columns(tile, sort_orders(block), np.zeros(3, dtype=np.int8), found)
+    differences = tile.astype(np.float64)
+    counts, units = as_counts(tile)
+    found = walk_columns(counts, sort_orders(block), np.zeros(3, dtype=np.int8)) * units
     for column, distances in zip(block, found, strict=True):
-        sums = np.cumsum(tile[np.argsort(column)], axis=0, dtype=np.float64)
+        sums = np.cumsum(differences[np.argsort(column)], axis=0)
         ends = np.diff(np.sort(column), append=np.inf) > 0
         np.testing.assert_allclose(distances, np.abs(sums[ends]).max(axis=0), atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["ordered", "unordered"])
+def test_rounding_does_not_pile_up_over_many_equal_weights(kind):
+    rows = np.arange(600_007)
+    d = rows % 7 < 3
+    columns = {"blocks": rows * 3 // len(rows), "periodic": rows % 2, "shifted": rows % 7 < 2, "copy": d}
+    found = distcde.screen({"d": d, **columns}, "d", kinds=dict.fromkeys(columns, kind), method="paper")
+    for values, rho in zip(columns.values(), found.rho.values, strict=True):
+        gaps = np.bincount(values, d) / d.sum() - np.bincount(values, ~d) / (~d).sum()
+        expected = np.abs(gaps).sum() / 2 if kind == "unordered" else np.abs(gaps.cumsum()).max()
+        assert rho == pytest.approx(expected, abs=1e-6)
 
 
 @given(
