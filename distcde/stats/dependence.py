@@ -5,7 +5,7 @@ normal with mean zero. Each probe takes the squared norm of some weighted entrie
 and looks for one kind of dependence. The probes' p-values are then combined.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -26,8 +26,7 @@ _FAR_TAIL = np.log(0.003)
 # what the response's fitted variance would give.
 _LEAST_VARIANCE = 0.9
 _FLAT = 1e-6
-_VALUES_AT_ONCE = 2**19
-_ROWS_AT_ONCE = 2048
+_COLUMNS_AT_ONCE, _VALUES_AT_ONCE = 64, 2**17
 
 
 @dataclass(frozen=True)
@@ -50,22 +49,37 @@ class Probe:
     for_factors: bool
 
 
+@dataclass(frozen=True)
+class _Candidates:
+    """Columns, as places (columns, n) in a table (k, any) of features."""
+
+    table: Floats
+    places: Ints
+
+    def by_rows(self) -> Iterator[tuple[slice, Floats]]:
+        """Features (k, columns, rows), for few enough rows at a time to stay in the CPU's cache."""
+        step = max(1, _VALUES_AT_ONCE // (len(self.table) * len(self.places)))
+        for start in range(0, self.places.shape[1], step):
+            rows = slice(start, start + step)
+            yield rows, np.take(self.table, self.places[:, rows], axis=1)
+
+
+def _pair_count(size: int) -> int:
+    return size * (size + 1) // 2
+
+
 @cache
-def _upper(size: int) -> tuple[Ints, Ints, Ints]:
-    """The pairs a ≤ b, and for each cell of a square matrix the pair that it holds."""
-    first, second = np.triu_indices(size)
-    cells = np.empty((size, size), dtype=np.intp)
-    cells[first, second] = cells[second, first] = np.arange(len(first))
-    return first, second, cells
+def _pair_places(size: int) -> Ints:
+    """Where `_pair_products` puts each cell of a square matrix."""
+    larger, smaller = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
+    return larger * (larger + 1) // 2 + smaller
 
 
 def _pair_products(features: Floats) -> Floats:
-    """Products of each pair a ≤ b along the first axis."""
-    size = len(features)
-    out, start = np.empty((size * (size + 1) // 2, *features.shape[1:])), 0
-    for first in range(size):
-        np.multiply(features[first], features[first:], out=out[start : start + size - first])
-        start += size - first
+    """Products of each pair along the first axis. Those among the first k features come first."""
+    out = np.empty((_pair_count(len(features)), *features.shape[1:]))
+    for last, feature in enumerate(features):
+        np.multiply(feature, features[: last + 1], out=out[_pair_count(last) : _pair_count(last + 1)])
     return out
 
 
@@ -158,75 +172,81 @@ class DependenceTest:
             return log_p
         factors = varies & (kinds == Kind.UNORDERED)
         for column in np.flatnonzero(factors):
-            features = indicators(block[column], _MOST_LEVELS - 1)
-            factors[column] = len(features) > 1
+            _, first, codes = np.unique(block[column], return_index=True, return_inverse=True)
+            table = indicators(block[column], _MOST_LEVELS - 1)[:, first]
+            factors[column] = len(table) > 1
             if factors[column]:
-                log_p[column] = self._test(features[:, None], True, under)[0]
+                log_p[column] = self._test(_Candidates(table, codes[None]), True, under)[0]
         ranked = np.flatnonzero(varies & ~factors)
-        table, width = _feature_table(n), max(16, _VALUES_AT_ONCE // (FEATURES * n))
-        for start in range(0, len(ranked), width):
-            columns = ranked[start : start + width]
+        for start in range(0, len(ranked), _COLUMNS_AT_ONCE):
+            columns = ranked[start : start + _COLUMNS_AT_ONCE]
             places = np.rint(2 * n * mid_ranks(block[columns])).astype(np.intp)
-            log_p[columns] = self._test(np.take(table, places, axis=1), False, under)
+            log_p[columns] = self._test(_Candidates(_feature_table(n), places), False, under)
         return log_p
 
-    def _test(self, features: Floats, factor: bool, under: float) -> Floats:
-        """`features` is (k, columns, n)."""
-        size, count, n = features.shape
-        flat = features.reshape(-1, n)
-        fitted = (flat @ self.basis.T).reshape(size, count, -1)
-        gram = _grams(features) - _grams(fitted)
+    def _test(self, candidates: _Candidates, factor: bool, under: float) -> Floats:
+        size, (count, n) = len(candidates.table), candidates.places.shape
+        probes = [probe for probe in self.probes if probe.for_factors or not factor]
+        sizes = [size if factor else len(probe.weights) for probe in probes]
+        fitted, gram = np.zeros((size, count, len(self.basis))), np.zeros((count, size, size))
+        scores = [np.zeros((k * count, len(probe.u))) for probe, k in zip(probes, sizes, strict=True)]
+        for rows, features in candidates.by_rows():
+            flat = features.reshape(size * count, -1)
+            fitted += (flat @ self.basis[:, rows].T).reshape(fitted.shape)
+            gram += _grams(features)
+            for probe, total in zip(probes, scores, strict=True):
+                total += flat[: len(total)] @ probe.u[:, rows].T
+        gram -= _grams(fitted)
         # What is left of a function of Z is rounding error, and must not pass for a signal.
         alive = gram.diagonal(axis1=1, axis2=2) > _FLAT * n
-        probes = [probe for probe in self.probes if probe.for_factors or not factor]
         shares = np.array([probe.share for probe in probes])
         weights, statistics, spectra = [], [], []
-        for probe in probes:
-            k = size if factor else len(probe.weights)
+        for probe, k, total in zip(probes, sizes, scores, strict=True):
             weight = alive[:, :k] * (1.0 if factor else probe.weights)
-            scores = (flat[: k * count] @ probe.u.T).reshape(k, count, -1)
             own = np.linalg.eigvalsh(gram[:, :k, :k] * weight[:, :, None] * weight[:, None, :])
             weights.append(weight)
-            statistics.append(((scores**2).sum(axis=2).T * weight**2).sum(axis=1))
+            statistics.append(((total**2).sum(axis=1).reshape(k, count).T * weight**2).sum(axis=1))
             spectra.append((own[:, :, None] * probe.spectrum).reshape(count, -1) / self._degrees)
         steady = combine(np.array([*map(log_chi_square_tail, statistics, spectra)]), shares)
         wanted = (steady < under) | (under == 0)
         if wanted.any():
-            left = features if wanted.all() else features[:, wanted]
-            left -= (fitted[:, wanted].reshape(-1, len(self.basis)) @ self.basis).reshape(left.shape)
-            covariances = self._covariances(left, probes, [weight[wanted] for weight in weights])
-            squares, tails = left**2, []
-            for probe, weight, statistic, covariance in zip(
-                probes, weights, statistics, covariances, strict=True
-            ):
-                spectrum = np.linalg.eigvalsh(covariance)
-                expected = squares[: weight.shape[1]] @ (probe.variance * self._inflation)
-                least = _LEAST_VARIANCE * (expected.T * weight[wanted] ** 2).sum(axis=1)
-                spectrum *= np.maximum(1, least / np.maximum(spectrum.sum(axis=1), 1e-300))[:, None]
-                tails.append(log_chi_square_tail(statistic[wanted], spectrum))
-            robust = combine(np.array(tails), shares)
+            some = _Candidates(candidates.table, candidates.places[wanted])
+            spectra = self._robust_spectra(
+                some, fitted[:, wanted], probes, [each[wanted] for each in weights]
+            )
+            tails = map(log_chi_square_tail, [each[wanted] for each in statistics], spectra)
+            robust = combine(np.array([*tails]), shares)
             steady[wanted] = np.where(robust < _FAR_TAIL, np.maximum(robust, steady[wanted]), robust)
         return np.where(alive.any(axis=1), steady, 0.0)
 
-    def _covariances(self, features: Floats, probes: list[Probe], weights: list[Floats]) -> list[Floats]:
-        """Σᵢ (Φᵢ⊗Uᵢ)(Φᵢ⊗Uᵢ)ᵀ for each probe and column, which allows variances to depend on Z."""
-        count, n = features.shape[1:]
-        sizes = [weight.shape[1] for weight in weights]
-        sums: list[Floats] = [np.zeros(1)] * len(probes)
-        for start in range(0, n, _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            products = {k: _pair_products(features[:k, :, rows]) for k in set(sizes)}
-            for index, (probe, k) in enumerate(zip(probes, sizes, strict=True)):
-                own = _pair_products(probe.u[:, rows] * np.sqrt(self._inflation[rows]))
-                sums[index] = sums[index] + products[k].reshape(-1, own.shape[1]) @ own.T
-        covariances: list[Floats] = []
-        for probe, k, weight, total in zip(probes, sizes, weights, sums, strict=True):
-            m = len(probe.u)
+    def _robust_spectra(
+        self, candidates: _Candidates, fitted: Floats, probes: list[Probe], weights: list[Floats]
+    ) -> list[Floats]:
+        """Eigenvalues of Σᵢ (Φᵢ⊗Uᵢ)(Φᵢ⊗Uᵢ)ᵀ for each probe and column, which lets variances depend on Z."""
+        count, slopes = fitted.shape[1], fitted.reshape(-1, len(self.basis))
+        sums = [
+            np.zeros((_pair_count(weight.shape[1]) * count, _pair_count(len(probe.u)) + 1))
+            for probe, weight in zip(probes, weights, strict=True)
+        ]
+        for rows, features in candidates.by_rows():
+            features -= (slopes @ self.basis[:, rows]).reshape(features.shape)
+            products = _pair_products(features).reshape(-1, features.shape[2])
+            for probe, total in zip(probes, sums, strict=True):
+                own = np.vstack([_pair_products(probe.u[:, rows]), probe.variance[rows]])
+                own *= self._inflation[rows]
+                total += products[: len(total)] @ own.T
+        spectra = []
+        for probe, weight, total in zip(probes, weights, sums, strict=True):
+            k, m = weight.shape[1], len(probe.u)
             by_pairs = total.reshape(-1, count, total.shape[1]).transpose(1, 0, 2)
-            full = by_pairs[:, _upper(k)[2][:, None, :, None], _upper(m)[2][None, :, None, :]]
+            full = by_pairs[:, _pair_places(k)[:, None, :, None], _pair_places(m)[None, :, None, :]]
             full = full * weight[:, :, None, None, None] * weight[:, None, None, :, None]
-            covariances.append(full.reshape(count, k * m, k * m))
-        return covariances
+            spectrum = np.linalg.eigvalsh(full.reshape(count, k * m, k * m))
+            least = _LEAST_VARIANCE * (by_pairs[:, _pair_places(k).diagonal(), -1] * weight**2).sum(axis=1)
+            spectra.append(
+                spectrum * np.maximum(1, least / np.maximum(spectrum.sum(axis=1), 1e-300))[:, None]
+            )
+        return spectra
 
 
 @lru_cache(maxsize=2)

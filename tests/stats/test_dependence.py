@@ -47,7 +47,7 @@ def test_the_basis_is_orthonormal_with_dependent_and_discrete_columns():
 
 
 def test_block_products_equal_the_literal_test_column_by_column(monkeypatch):
-    monkeypatch.setattr(dependence, "_ROWS_AT_ONCE", 64)
+    monkeypatch.setattr(dependence, "_VALUES_AT_ONCE", 2000)
     rng = np.random.default_rng(2)
     z, noise = rng.normal(size=(2, 200)), rng.normal(size=200)
     block = rng.normal(size=(6, 200)) * np.exp(z[0] / 2)
