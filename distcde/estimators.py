@@ -16,7 +16,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from distcde.api.density import fit_density
-from distcde.api.options import one_of
+from distcde.checks import one_of
 from distcde.errors import InputError
 from distcde.procedures.missing import MIN_ROWS
 from distcde.results.fit import read_fit

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distcde.api.options import flag, is_number, one_of, whole_number
+from distcde.checks import flag, is_number, one_of, whole_number
 from distcde.errors import InputError
 from distcde.procedures.effects.design import Design, Interval
 from distcde.procedures.effects.models import MODELS

@@ -8,6 +8,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from distcde.destinations import swap
 from distcde.errors import DistcdeWarning, InputError
 from distcde.parallel.progress import Progress
 from distcde.tables.files.converted import is_converted, write_blocks, write_store
@@ -59,13 +60,7 @@ def convert(
         with closing(Progress("convert", len(write_blocks(table)), 0, progress)) as shown:
             write_store(table, str(scratch / "new"), shown.advance)
         _require_free(target, overwrite)
-        try:
-            if target.exists():
-                target.rename(scratch / "old")
-            (scratch / "new").rename(target)
-        finally:
-            if not target.exists() and (scratch / "old").exists():
-                (scratch / "old").rename(target)
+        swap(scratch / "new", target)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     for warning in table.warnings:

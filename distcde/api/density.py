@@ -7,7 +7,8 @@ from typing import Any
 import xarray as xr
 
 import distcde.results.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.options import checked_bandwidths, emit, flag, selection_settings, settings_record
+from distcde.api.options import checked_bandwidths, emit, selection_settings, settings_record
+from distcde.checks import flag
 from distcde.errors import InputError
 from distcde.parallel.runner import Runner
 from distcde.procedures.density import estimate

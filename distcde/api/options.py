@@ -1,41 +1,17 @@
-"""Checks of the options that the public functions share. They run before any data is read."""
+"""The options that the public functions share, checked before any data is read."""
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
+from distcde.checks import flag, is_number, one_of, whole_number
 from distcde.errors import DistcdeWarning, InputError
 from distcde.procedures.sample import Sample
 from distcde.procedures.settings import MAX_POOL, Settings
 from distcde.stats.smoother import KERNELS
 
 _FEWEST_ANCHORS = 16
-
-
-def one_of(option: str, value: Any, choices: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"`{option}` must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
-    return value
-
-
-def whole_number(option: str, value: Any, least: int, otherwise: str = "") -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"`{option}` must be a whole number from {least} up{otherwise}, but is {value!r}.")
-    return int(value)
-
-
-def flag(option: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"`{option}` must be True or False, but is {value!r}.")
-    return bool(value)
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
 def _quantiles(reference: Any) -> tuple[float, ...]:
@@ -61,7 +37,7 @@ def selection_settings(
     refine_given: Any = False,
 ) -> Settings:
     if anchors is not None and not (isinstance(anchors, str) and anchors == "all"):
-        anchors = whole_number("anchors", anchors, _FEWEST_ANCHORS, ', "all" or None')
+        anchors = whole_number("anchors", anchors, _FEWEST_ANCHORS, otherwise=', "all" or None')
     if pool is not None and threshold is not None:
         raise InputError("`pool` and `threshold` are two ways to size the pool. Give one of them.")
     if pool is not None and (pool := whole_number("pool", pool, 1)) > MAX_POOL:

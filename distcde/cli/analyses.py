@@ -10,7 +10,8 @@ from distcde.cli import options as shared
 from distcde.cli.cluster import chosen_cluster, cluster_options
 from distcde.cli.messages import say
 from distcde.cli.options import choice, column, switch, together
-from distcde.cli.output import check_writable, print_summary, write_csv
+from distcde.cli.output import print_summary, write_csv
+from distcde.destinations import writable_path
 
 
 def _output_options(help: str = "Save the result as .nc or .zarr.") -> shared.Decorator:
@@ -36,11 +37,11 @@ def _analyse(function: Callable[..., Any], data: Any, options: dict[str, Any]) -
     inputs = [data] if isinstance(data, str) else []
     as_table = function.__name__ == "screen" and output is not None and output.lower().endswith(".csv")
     if output is not None:
-        check_writable(output, inputs=inputs)
+        writable_path(output, inputs=inputs)
         if not as_table:
             check_destination(output)
     if report is not None:
-        check_writable(report, ".html", ".htm", inputs=inputs)
+        writable_path(report, ".html", ".htm", inputs=inputs)
     if inputs:
         data = shared.data_file(data, options)
     started = time.monotonic()

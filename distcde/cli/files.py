@@ -6,7 +6,8 @@ import click
 
 from distcde.cli import options as shared
 from distcde.cli.messages import say
-from distcde.cli.output import check_writable, print_summary
+from distcde.cli.output import print_summary
+from distcde.destinations import writable_path
 
 
 @click.command(short_help="Print a saved result, or write it up as HTML.")
@@ -24,7 +25,7 @@ def report(result: str, output: str | None, as_json: bool, top: int | None) -> N
     from distcde.results.storage import load
 
     if output is not None:
-        check_writable(output, ".html", ".htm", inputs=[result])
+        writable_path(output, ".html", ".htm", inputs=[result])
     loaded = load(result)
     if output is not None:
         loaded.cde.report(output)

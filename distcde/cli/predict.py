@@ -8,7 +8,8 @@ import click
 from distcde.cli import options as shared
 from distcde.cli.cluster import chosen_cluster, cluster_options
 from distcde.cli.messages import say
-from distcde.cli.output import check_writable, print_json, write_csv
+from distcde.cli.output import print_json, write_csv
+from distcde.destinations import writable_path
 from distcde.errors import InputError
 
 _AT_POINTS = ("pdf", "logpdf", "cdf")
@@ -57,7 +58,7 @@ def predict(
     if options["y"] and not any(options[name] for name in _AT_POINTS):
         raise InputError("--y says where to evaluate --pdf, --logpdf or --cdf. Give one of those too.")
     if output is not None:
-        check_writable(output, ".csv", inputs=[fit, new])
+        writable_path(output, ".csv", inputs=[fit, new])
     model = load(fit)
     require_result(model, "fit", action="predict")
     data = shared.data_file(new, options)

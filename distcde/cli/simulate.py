@@ -6,7 +6,8 @@ import click
 
 from distcde.cli.cluster import chosen_cluster, cluster_options
 from distcde.cli.options import Decorator, json_option, progress_option
-from distcde.cli.output import check_writable, print_json, write_csv
+from distcde.cli.output import print_json, write_csv
+from distcde.destinations import writable_path
 from distcde.replication.cells import DESIGNS, MAX_REPLICATIONS, PROCEDURES, RANKINGS, SIZES, WIDTHS
 
 
@@ -52,7 +53,7 @@ def simulate(**options: Any) -> None:
 
     cells = choose_cells(*(options[axis] for axis in ("procedures", "ranking", "design", "n", "p")))
     if options["output"] is not None:
-        check_writable(options["output"], ".csv")
+        writable_path(options["output"], ".csv")
     with chosen_cluster(options), Runner(options["progress"], options["checkpoint"]) as runner:
         comparison = compare(replicate(runner, cells, options["replications"], options["seed"]))
     if options["as_json"]:

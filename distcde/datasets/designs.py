@@ -9,8 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, ndtr, ndtri
 from scipy.stats import norm
 
-from distcde.api.options import whole_number
-from distcde.errors import InputError
+from distcde.checks import whole_number
 from distcde.stats.kinds import Floats
 
 _CORRELATION = 0.25
@@ -94,8 +93,7 @@ def simulate(design: int, n: int, p: int, seed: int = 0) -> pd.DataFrame:
     >>> list(data.columns), data.attrs["relevant"]
     (['y', 'w', 'xc1', 'xc2', 'xc3', 'xd1', 'xd2', 'xd3'], ['xc1', 'xc2', 'xd1'])
     """
-    if whole_number("design", design, 1) > 6:
-        raise InputError(f"`design` must be from 1 to 6, but is {design}.")
+    design = whole_number("design", design, 1, 6)
     n, p, seed = whole_number("n", n, 1), whole_number("p", p, 6), whole_number("seed", seed, 0)
     generator = np.random.default_rng([design, seed])
     baseline, effect = generator.normal(0.3, np.sqrt(0.7), 9), generator.uniform(0.1, 0.22, 9)

@@ -5,7 +5,6 @@ A changed table or option changes the hashes, so it can only miss the old result
 
 import json
 import os
-import uuid
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 from dask.base import tokenize
 
+from distcde.destinations import replacing
 from distcde.errors import InputError
 from distcde.tables.deferred import Deferred
 from distcde.version import __version__
@@ -85,13 +85,8 @@ class Checkpoint:
     def write(self, name: str, result: Any) -> None:
         arrays: dict[str, Any] = {}
         tree = json.dumps(_flatten(result, arrays))
-        partial = self._folder / f".{uuid.uuid4().hex}.partial"
-        try:
-            with open(partial, "wb") as file:
-                np.savez(file, tree=tree, **arrays)
-            partial.replace(self._folder / f"{name}.npz")
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(self._folder / f"{name}.npz", sync=False) as partial, open(partial, "wb") as file:
+            np.savez(file, tree=tree, **arrays)
 
     def settle_capacity(self, cores: int, memory: int) -> tuple[int, int]:
         """The first run's capacity, so that a rerun on other workers cuts the same tasks."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from distcde.errors import InputError
+from distcde.checks import one_of
 from distcde.parallel.runner import Runner
 from distcde.procedures.candidates import (
     Candidates,
@@ -152,8 +152,7 @@ def prepare(
     missing: str = "raise",
 ) -> Sample:
     """Read the role columns, have the workers scan the candidates, and raise every error in the input."""
-    if not isinstance(missing, str) or missing not in ("raise", "drop", "impute"):
-        raise InputError(f'`missing` must be "raise", "drop" or "impute", but is {missing!r}.')
+    one_of("missing", missing, ["raise", "drop", "impute"])
     listed = listed_roles(roles)
     table = open_table(data, [item for items in listed.values() for item in items])
     held = read_roles(table, listed, missing)

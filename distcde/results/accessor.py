@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from distcde.checks import whole_number
 from distcde.errors import InputError
 from distcde.results.evaluation import evaluate
 from distcde.results.prediction import Prediction, checked_quantiles
@@ -73,10 +74,7 @@ class Accessor:
 
     def sample(self, new: Any, size: int, seed: int = 0) -> xr.DataArray:
         """`size` draws for each row, along the dim `draw`."""
-        if not all(isinstance(each, int | np.integer) for each in (size, seed)) or size < 1 or seed < 0:
-            raise InputError(
-                f"`size` must be a count and `seed` a whole number, but are {size!r} and {seed!r}."
-            )
+        size, seed = whole_number("size", size, 1), whole_number("seed", seed, 0)
         rows = Prediction(self._ds, new, "sample")
         uniform = np.random.default_rng(seed).uniform(1e-12, 1 - 1e-12, (rows.n, size))
         return rows.labelled(rows.inverse_cdf(uniform), "response", "draw", np.arange(size))

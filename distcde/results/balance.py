@@ -2,20 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from distcde.checks import one_of, whole_number
 from distcde.errors import InputError
 from distcde.parallel.runner import Runner
 from distcde.procedures.effects.subjects import code_treatment
 from distcde.procedures.sample import prepare
-from distcde.results.study import balancing_weights, checked_effect, passes_of
+from distcde.results.study import balancing_weights, passes_of
 from distcde.results.variables import Variable, diagnostics_of, require_result, settings_of, text_array
 from distcde.stats.effects.balance import moments, standardised_differences, welch_p_values
-from distcde.stats.effects.scores import Fitted
+from distcde.stats.effects.scores import EFFECTS, Fitted
 from distcde.stats.kinds import Bools, Floats, Kind
 from distcde.tables.column import Column, Encoding, indicator_name
 from distcde.tables.names import exact
@@ -57,9 +57,8 @@ def balance(
         Equal intervals of the propensity. Trimmed rows are in none.
     """
     require_result(ds, "study", action="balance()")
-    effect = checked_effect(effect)
-    if not isinstance(subclasses, Integral) or not 1 <= subclasses <= _MAX_SUBCLASSES:
-        raise InputError(f"`subclasses` must be a count from 1 to {_MAX_SUBCLASSES}, but is {subclasses!r}.")
+    effect = one_of("effect", effect, EFFECTS)
+    subclasses = whole_number("subclasses", subclasses, 1, _MAX_SUBCLASSES)
     if data is None and covariates is not None:
         raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
 
@@ -67,7 +66,7 @@ def balance(
     treated, y = passes[0].treated, passes[0].y
     survey = ds["survey_weight"].to_numpy() if "survey_weight" in ds else np.ones(len(treated))
     after = np.mean([balancing_weights(each, effect) for each in passes], axis=0)
-    names, members = _subclasses(passes, int(subclasses))
+    names, members = _subclasses(passes, subclasses)
     arms = np.array([np.ones_like(treated), treated, ~treated])
 
     def compare(values: Floats) -> dict[str, Floats]:

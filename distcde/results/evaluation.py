@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import kstest
 
+from distcde.checks import whole_number
 from distcde.errors import InputError
 from distcde.results.prediction import Prediction, checked_quantiles
 from distcde.stats.kinds import Floats, Kind
@@ -44,6 +45,7 @@ def _discrete_terms(rows: Prediction, seed: int) -> tuple[Floats, Floats, Floats
 
 def evaluate(rows: Prediction, levels: Any, seed: int) -> xr.Dataset:
     levels = np.atleast_1d(checked_quantiles("levels", levels))
+    seed = whole_number("seed", seed, 0)
     if not rows.n:
         raise InputError("evaluate needs at least one row.")
     if rows.discrete:

@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -31,12 +30,6 @@ def with_dims(ds: xr.Dataset) -> xr.Dataset:
             f".sel({lost[0]}=[{ds[lost[0]].item()!r}])."
         )
     return ds
-
-
-def checked_count(option: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"`{option}` must be a whole number from 1 up, but is {value!r}.")
-    return int(value)
 
 
 def rho_order(ds: xr.Dataset) -> Ints:

@@ -3,8 +3,6 @@
 import base64
 import io
 import json
-import os
-import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +10,7 @@ from pathlib import Path
 import xarray as xr
 from matplotlib.axes import Axes
 
-from distcde.errors import InputError
+from distcde.destinations import PathLike, replacing, writable_path
 from distcde.results.balance import balance
 from distcde.results.plots import density, selection, study
 from distcde.results.plots.canvas import off_screen
@@ -48,38 +46,10 @@ footer {{ margin-top: 2em; }}
 """
 
 
-def check_report_destination(path: str | os.PathLike[str]) -> Path:
-    """Raise now what `write_report` would raise about this path."""
-    if not isinstance(path, str | os.PathLike) or "://" in str(path):
-        raise InputError(f"A report is written to a local path, not {path!r}.")
-    if Path(path).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"A report is an HTML page, but its name is {str(path)!r}. End the name in .html.")
-    target = Path(path).expanduser().resolve()
-    if target.is_dir():
-        raise InputError(f"Cannot write the report to {str(path)!r}: it is a folder. Name a file.")
-    if not target.parent.is_dir():
-        raise InputError(
-            f"Cannot write the report to {str(path)!r}: the folder does not exist. Create it first."
-        )
-    if not os.access(target.parent, os.W_OK):
-        raise InputError(
-            f"Cannot write the report to {str(path)!r}: the folder cannot be written. Name another."
-        )
-    return target
-
-
-def write_report(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+def write_report(ds: xr.Dataset, path: PathLike) -> Path:
     """Write the page whole, or not at all, and return its path."""
-    target, page = check_report_destination(path), _page(ds)
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "x", encoding="utf-8") as file:
-            file.write(page)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(writable_path(path, ".html", ".htm")) as partial:
+        partial.write_text(_page(ds), encoding="utf-8")
     return Path(path).expanduser()
 
 

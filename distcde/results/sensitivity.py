@@ -1,13 +1,13 @@
 """How strong an unobserved confounder would have to be to overturn a study's effect."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from distcde.checks import is_number, one_of
 from distcde.errors import InputError
-from distcde.results.study import checked_effect, clusters_of, passes_of
+from distcde.results.study import clusters_of, passes_of
 from distcde.results.variables import require_result, settings_of
 from distcde.stats.effects import scores
 from distcde.stats.effects.sensitivity import Bounds, bias_scale, confounding_strength
@@ -50,7 +50,7 @@ def sensitivity(
         Of the one-sided limits; by default the study's.
     """
     require_result(ds, "study", action="sensitivity()")
-    settings, effect = settings_of(ds), checked_effect(effect)
+    settings, effect = settings_of(ds), one_of("effect", effect, scores.EFFECTS)
     level = settings["level"] if level is None else level
     _check("cf_y", cf_y, "a share from 0 to below 1", lambda value: 0 <= value < 1)
     _check("cf_d", cf_d, "a share from 0 to below 1", lambda value: 0 <= value < 1)
@@ -84,5 +84,5 @@ def sensitivity(
 
 
 def _check(option: str, value: Any, expected: str, fits: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not fits(value):
+    if not (is_number(value) and fits(value)):
         raise InputError(f"`{option}` must be {expected}, but is {value!r}.")

@@ -1,8 +1,5 @@
 """Results on disk, as netCDF or Zarr. Neither holds code, so loading runs none."""
 
-import os
-import shutil
-import uuid
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,33 +9,19 @@ import xarray as xr
 import zarr
 
 import distcde.results.accessor  # noqa: F401  (registers `cde`)
+from distcde.destinations import PathLike, local_path, replacing, writable_path
 from distcde.errors import InputError
 from distcde.results.variables import FORMAT_VERSION, RESULTS, require_result
 
-PathLike = str | os.PathLike[str]
-_NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".h5")
+_SUFFIXES = (".nc", ".zarr", ".nc4", ".netcdf", ".h5")
 # Marks a Zarr store in which even chunks of zeros were written.
 _WHOLE = "every_chunk_written"
 
 
-def _local(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike) or "://" in str(path):
-        raise InputError(f"A result is saved to, and loaded from, a local path, not {path!r}.")
-    return Path(path).expanduser()
-
-
 def check_destination(path: PathLike) -> Path:
     """Raise now what `save` would raise about this path."""
-    target = _local(path)
-    suffix = target.suffix.lower()
-    if suffix not in (*_NETCDF_SUFFIXES, ".zarr"):
-        raise InputError(f"Cannot tell the format of {str(path)!r}. End the name in .nc or .zarr.")
-    target = target.resolve()
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot save to {str(path)!r}: the folder does not exist. Create it first.")
-    if not os.access(target.parent, os.W_OK):
-        raise InputError(f"Cannot save to {str(path)!r}: the folder cannot be written. Name another.")
-    if target.is_dir() and any(target.iterdir()) and not (suffix == ".zarr" and _holds_result(target)):
+    target = writable_path(path, *_SUFFIXES)
+    if target.is_dir() and any(target.iterdir()) and not _holds_result(target):
         raise InputError(
             f"{str(path)!r} is a folder that holds something other than a distcde result, so it will not "
             "be replaced. Name another path."
@@ -64,11 +47,9 @@ def save(result: xr.Dataset, path: PathLike) -> None:
     if not isinstance(result, xr.Dataset):
         raise InputError(f"save takes the result and then the path, but got a {type(result).__name__} first.")
     require_result(result)
-    target = check_destination(path)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     bare = result.drop_encoding()
-    try:
-        if _local(path).suffix.lower() == ".zarr":
+    with replacing(check_destination(path)) as partial:
+        if local_path(path).suffix.lower() == ".zarr":
             with warnings.catch_warnings():
                 # Text of length zero has to be stored as fixed-width, which Zarr remarks on.
                 warnings.filterwarnings("ignore", message=".*does not have a Zarr V3 specification")
@@ -77,33 +58,6 @@ def save(result: xr.Dataset, path: PathLike) -> None:
                 )
         else:
             bare.to_netcdf(partial, engine="h5netcdf")
-            with open(partial, "r+b") as file:
-                os.fsync(file.fileno())
-        _swap(partial, target)
-    finally:
-        _remove(partial)
-
-
-def _swap(new: Path, target: Path) -> None:
-    if not target.exists() or (new.is_file() and target.is_file()):
-        new.replace(target)
-        return
-    # No system call replaces a folder, so the old one steps aside until the new one is in place.
-    old = new.with_suffix(".previous")
-    target.rename(old)
-    try:
-        new.rename(target)
-    except BaseException:
-        old.rename(target)
-        raise
-    _remove(old)
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)
 
 
 def load(path: PathLike) -> xr.Dataset:
@@ -114,7 +68,7 @@ def load(path: PathLike) -> xr.Dataset:
     path : str or path
         A netCDF file or a Zarr folder that `save` wrote, in this release or an earlier one.
     """
-    source = _local(path)
+    source = local_path(path)
     if not source.exists():
         raise InputError(f"There is no file {str(path)!r}.")
     options: dict[str, Any] = {"engine": "h5netcdf"}

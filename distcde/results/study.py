@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.errors import InputError
 from distcde.procedures.effects.study import Study
 from distcde.procedures.effects.subjects import Subjects
 from distcde.procedures.sample import Sample
@@ -201,11 +200,3 @@ def passes_of(ds: xr.Dataset) -> list[Fitted]:
 
 def clusters_of(ds: xr.Dataset) -> Ints | None:
     return ds["cluster"].to_numpy() if "cluster" in ds else None
-
-
-def checked_effect(effect: Any) -> str:
-    if not isinstance(effect, str) or effect not in scores.EFFECTS:
-        raise InputError(
-            f"`effect` must be one of {', '.join(map(repr, scores.EFFECTS))}, but is {effect!r}."
-        )
-    return effect

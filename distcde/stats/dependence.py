@@ -211,10 +211,10 @@ class DependenceTest:
         wanted = (steady < under) | (under == 0)
         if wanted.any():
             some = _Candidates(candidates.table, candidates.places[wanted])
-            spectra = self._robust_spectra(
+            varying = self._robust_spectra(
                 some, fitted[:, wanted], probes, [each[wanted] for each in weights]
             )
-            tails = map(log_chi_square_tail, [each[wanted] for each in statistics], spectra)
+            tails = map(log_chi_square_tail, [each[wanted] for each in statistics], varying)
             robust = combine(np.array([*tails]), shares)
             steady[wanted] = np.where(robust < _FAR_TAIL, np.maximum(robust, steady[wanted]), robust)
         return np.where(alive.any(axis=1), steady, 0.0)

@@ -54,7 +54,7 @@ def test_a_reference_that_cannot_apply_is_reported():
     [
         (lambda fit: fit.cde.quantile(DATA, 95), "strictly between 0 and 1"),
         (lambda fit: fit.cde.pdf(DATA, ["a"]), "flat list of numbers"),
-        (lambda fit: fit.cde.sample(DATA, 0), "must be a count"),
+        (lambda fit: fit.cde.sample(DATA, 0), "`size` must be a whole number"),
         (lambda fit: fit.cde.probability(DATA), "is continuous"),
         (lambda fit: fit.cde.pdf(DATA.drop(columns="y")), "lack 'y'"),
         (lambda fit: fit.cde.evaluate(DATA[:0]), "at least one row"),

@@ -73,7 +73,7 @@ def test_a_confounder_as_strong_as_the_robustness_value_just_reaches_the_null(st
         ("sensitivity", {"cf_y": 3}, "`cf_y` must be a share"),
         ("sensitivity", {"correlation": "high"}, "`correlation` must be from -1 to 1"),
         ("sensitivity", {"effect": "late"}, "`effect` must be one of"),
-        ("balance", {"subclasses": 0}, "`subclasses` must be a count"),
+        ("balance", {"subclasses": 0}, "`subclasses` must be a whole number from 1 to 100"),
         ("balance", {"covariates": "noise"}, "Pass the study's table as `data`"),
     ],
 )

@@ -65,7 +65,7 @@ def test_a_failed_write_leaves_the_old_page(empty_fit, data, tmp_path, monkeypat
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("data.csv", "End the name in .html"),
+        ("data.csv", "must end in .html"),
         ("lost/page.html", "does not exist"),
         ("folder.html", "is a folder"),
     ],

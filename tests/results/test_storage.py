@@ -73,7 +73,11 @@ def test_a_store_of_data_is_never_replaced(results, tmp_path):
 
 @pytest.mark.parametrize(
     ("path", "message"),
-    [("r.csv", "End the name in"), ("no/r.nc", "folder does not exist"), ("s3://b/r.nc", "local path")],
+    [
+        ("r.csv", "must end in .nc or .zarr"),
+        ("no/r.nc", "folder does not exist"),
+        ("s3://b/r.nc", "local path"),
+    ],
 )
 def test_a_bad_destination_is_refused(results, path, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

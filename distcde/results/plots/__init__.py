@@ -6,13 +6,14 @@ from typing import Any
 import xarray as xr
 from matplotlib.axes import Axes
 
+from distcde.checks import whole_number
 from distcde.errors import InputError
 from distcde.results.balance import balance
 from distcde.results.evaluation import evaluate
 from distcde.results.plots import density, selection, study
 from distcde.results.plots.canvas import on
 from distcde.results.prediction import Prediction
-from distcde.results.reading import checked_count, result_kind, with_dims
+from distcde.results.reading import result_kind, with_dims
 from distcde.results.variables import require_result
 
 
@@ -30,12 +31,12 @@ class Plots:
 
     def screening(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
         """Ranked ρ̂: a row for each of the `top` covariates and the pool, and one strip for the rest."""
-        return selection.screening(self._result("screening"), on(ax), checked_count("top", top))
+        return selection.screening(self._result("screening"), on(ax), whole_number("top", top, 1))
 
     def refinement(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
         """The cross-validation criterion of the `top` subsets, named by how they differ from the chosen."""
         ds = self._result("refinement", "fit", "study")
-        return selection.refinement(ds, on(ax), checked_count("top", top))
+        return selection.refinement(ds, on(ax), whole_number("top", top, 1))
 
     def density(
         self,
@@ -72,7 +73,7 @@ class Plots:
 
     def pit(self, new: Any = None, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
         """The PIT's histogram, flat for a calibrated fit: of an evaluation, or of a fit at `new` rows."""
-        canvas, bins = on(ax), None if bins is None else checked_count("bins", bins)
+        canvas, bins = on(ax), None if bins is None else whole_number("bins", bins, 1)
         if result_kind(self._ds) == "evaluation":
             if new is not None:
                 raise InputError("An evaluation already has its rows. Call plot.pit() with no `new`.")
@@ -84,7 +85,7 @@ class Plots:
 
     def overlap(self, *, bins: int = 40, ax: Axes | None = None) -> Axes:
         """The propensities of each arm, before clipping and trimming."""
-        return study.overlap(self._result("overlap", "study"), on(ax), checked_count("bins", bins))
+        return study.overlap(self._result("overlap", "study"), on(ax), whole_number("bins", bins, 1))
 
     def balance(
         self,
@@ -96,7 +97,7 @@ class Plots:
         ax: Axes | None = None,
     ) -> Axes:
         """A love plot of the `top` least balanced columns. The other arguments are those of `balance`."""
-        ds, canvas, top = self._result("balance", "study"), on(ax), checked_count("top", top)
+        ds, canvas, top = self._result("balance", "study"), on(ax), whole_number("top", top, 1)
         return study.love(balance(ds, data, covariates=covariates, effect=effect, subclasses=1), canvas, top)
 
     def effects(self, outcome: Any = None, *, effect: str | None = None, ax: Axes | None = None) -> Axes:

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
+from distcde.checks import one_of
 from distcde.errors import InputError
 from distcde.results.plots.canvas import (
     BLUE,
@@ -20,9 +21,9 @@ from distcde.results.plots.canvas import (
     remark,
 )
 from distcde.results.reading import EFFECT_NAMES
-from distcde.results.study import checked_effect
 from distcde.results.summary import words
 from distcde.results.variables import diagnostics_of, settings_of
+from distcde.stats.effects.scores import EFFECTS
 from distcde.tables.names import listing
 
 _USUAL_SMD_LIMIT = 0.1
@@ -98,11 +99,11 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
         raise InputError(f"`outcome` must be among {listing(outcomes)}, but is {outcome!r}.")
     picked = [ds.isel(outcome=places[str(name)]) for name in wanted]
     if len(picked) > 1:
-        effect = checked_effect("ate" if effect is None else effect)
+        effect = one_of("effect", "ate" if effect is None else effect, EFFECTS)
         rows = [(label(one["outcome"].item()), one[effect], BLUE) for one in picked[:_MOST_FOREST_ROWS]]
         count, subject, unit = len(picked), EFFECT_NAMES[effect], "each outcome's own units"
     else:
-        one, keys = picked[0], _EFFECT_ROWS if effect is None else [checked_effect(effect)]
+        one, keys = picked[0], _EFFECT_ROWS if effect is None else [one_of("effect", effect, EFFECTS)]
         rows = [(_EFFECT_ROWS[key], one[key], GREY if key == "unadjusted" else BLUE) for key in keys]
         if "group_ate" in one and effect in (None, "ate"):
             by = f"{label(settings['by'][0], 14)} = " if len(settings["by"]) == 1 else ""

@@ -2,7 +2,8 @@
 
 import xarray as xr
 
-from distcde.results.reading import checked_count, result_kind, with_dims
+from distcde.checks import whole_number
+from distcde.results.reading import result_kind, with_dims
 from distcde.results.summary.density import summarize_evaluation, summarize_fit, summarize_screen
 from distcde.results.summary.document import Summary
 from distcde.results.summary.study import summarize_study
@@ -18,7 +19,7 @@ def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
     top : int, default 10
         How many covariates to list. Those that were selected, or tried for the model, are always listed.
     """
-    kind, top = result_kind(ds), checked_count("top", top)
+    kind, top = result_kind(ds), whole_number("top", top, 1)
     if kind == "evaluation":
         return summarize_evaluation(with_dims(ds))
     summarizers = {"screen": summarize_screen, "fit": summarize_fit, "study": summarize_study}

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from distcde.errors import InputError
+from distcde.checks import one_of
 from distcde.results.reading import printable
 from distcde.results.variables import to_json
 
@@ -111,9 +111,7 @@ class Summary:
             has "intervals".
         """
         tables = self._tables()
-        if table is not None and (not isinstance(table, str) or table not in tables):
-            raise InputError(f"`table` must be one of {', '.join(map(repr, tables))}, but is {table!r}.")
-        return tables[table or next(iter(tables))].copy()
+        return tables[next(iter(tables)) if table is None else one_of("table", table, list(tables))].copy()
 
     def to_dict(self) -> dict[str, Any]:
         """The facts, tables and warnings in JSON's types, with None for a number that is not finite."""

@@ -1,0 +1,33 @@
+"""Checks of single option values. Each gives the value in its plain type, or says what is wrong with it."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from distcde.errors import InputError
+
+
+def one_of(option: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"`{option}` must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
+    return value
+
+
+def whole_number(option: str, value: Any, least: int, most: float = math.inf, otherwise: str = "") -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"from {least} {'up' if most == math.inf else f'to {most}'}"
+        raise InputError(f"`{option}` must be a whole number {span}{otherwise}, but is {value!r}.")
+    return int(value)
+
+
+def flag(option: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"`{option}` must be True or False, but is {value!r}.")
+    return bool(value)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
