@@ -1,13 +1,19 @@
 # Each target makes its own virtual environment under .venvs/, and remakes it when pyproject.toml changes.
 PYTHON ?= python3
 
-.PHONY: demo test test-cpus lint test-install test-deploy bench clean
+.PHONY: demo test test-cpus test-oldest lint test-install test-deploy bench clean
 
 demo: .venvs/demo/ready
 	.venvs/demo/bin/distcde demo
 
+SUITE = -m pytest -n 2 --dist loadfile --ignore tests/stats/test_other_cpus.py
+
 test: .venvs/test/ready
-	.venvs/test/bin/python -m pytest -n 2 --dist loadfile --ignore tests/stats/test_other_cpus.py
+	.venvs/test/bin/python $(SUITE)
+
+# The same tests, with each dependency at the lowest version that pyproject.toml allows.
+test-oldest: .venvs/oldest/ready
+	NUMBA_CACHE_DIR="$(CURDIR)/.venvs/oldest/numba" .venvs/oldest/bin/python $(SUITE)
 
 # Apart from `test`, because it compiles the kernels twice more.
 test-cpus: .venvs/test/ready
@@ -43,10 +49,12 @@ clean:
 	rm -rf .venvs benchmarks/scratch
 
 EXTRAS_test = test,lint
+EXTRAS_oldest = test
+PINS_oldest = $(shell sed -n '/^dependencies/,/^]/s/>=\(.*\),/==\1/p' pyproject.toml)
 
 .PRECIOUS: .venvs/%/ready
 .venvs/%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distcde needs Python 3.11 or later: set PYTHON=")'
 	$(PYTHON) -m venv .venvs/$*
-	.venvs/$*/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$(or $(EXTRAS_$*),$*)]"
+	.venvs/$*/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$(or $(EXTRAS_$*),$*)]" $(PINS_$*)
 	touch $@
