@@ -25,6 +25,7 @@ _FAR_TAIL = np.log(0.003)
 # A rare X that never meets a rare Y looks almost free of noise. Its variance is held to this share of
 # what the response's fitted variance would give.
 _LEAST_VARIANCE = 0.9
+_LEAST_SCALE = 0.3
 _FLAT = 1e-6
 _COLUMNS_AT_ONCE, _VALUES_AT_ONCE = 64, 2**17
 
@@ -116,9 +117,15 @@ class DependenceTest:
         if (left**2).sum() <= _FLAT**2 * n:
             return
         if not labelled:
-            # Ranks of what Z leaves unexplained show a candidate more sharply than ranks of y itself.
-            ranks = mid_ranks(left.round(9))[0] if y_kind == Kind.CONTINUOUS else ranks
-            left = residuals(np.array([trend(ranks), *waves(ranks, min(levels - 1, 6))[1:]]), self.basis)
+            scaled_ranks = ranks
+            if y_kind == Kind.CONTINUOUS:
+                # Ranks of what Z leaves unexplained show a candidate more sharply than ranks of y itself.
+                # Finer features line up across Z only once its effect on the spread is gone too.
+                sizes = np.abs(left[0])
+                scale = np.maximum((self.basis @ sizes) @ self.basis, _LEAST_SCALE * sizes.mean())
+                ranks, scaled_ranks = mid_ranks(np.vstack([left, left / scale]).round(9))
+            coarse, fine = waves(ranks, min(levels - 1, 3))[1:], waves(scaled_ranks, min(levels - 1, 6))[3:]
+            left = residuals(np.array([trend(ranks), *coarse, *fine]), self.basis)
         self._add_probes(left, len(left) if labelled else 1, _modifiers(profiles), finest)
 
     def _add_probes(self, features: Floats, leading: int, modifiers: list[Profile], finest: int) -> None:

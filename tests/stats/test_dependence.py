@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.stats import chi2, kstest
+from scipy.stats import chi2, kstest, norm
 
 from distcde.stats import dependence
 from distcde.stats.basis import Profile, conditioning_basis, orthonormal, trend
@@ -115,9 +115,10 @@ def test_dependence_is_seen_without_any_linear_trend(response):
     assert related < -12 < -5 < unrelated
 
 
-def test_a_change_in_the_width_of_two_modes_is_seen():
-    x, w, noise, side, other = np.random.default_rng(10).normal(size=(5, 600))
-    related, unrelated = log_p(3 * np.sign(side) + 0.5 * np.exp(x / 2) * noise, w, [x, other])
+@pytest.mark.parametrize("gap", [lambda w: 3, lambda w: 4 * norm.cdf(w)])
+def test_a_change_in_the_width_of_two_modes_is_seen(gap):
+    x, w, noise, side, other = np.random.default_rng(10).normal(size=(5, 1000))
+    related, unrelated = log_p(gap(w) * np.sign(side) + 0.5 * np.exp(x / 2) * noise, w, [x, other])
     assert related < -12 < -5 < unrelated
 
 
