@@ -13,13 +13,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from benchmarks.common import replicate, show
 from benchmarks.effects_common import METHODS, quiet_study
 
 NHEFS = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71"]
 RHC_LEAKS = ["ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "t3d30", "death"]
-RHC_MOSTLY_MISSING = ["cat2", "adld3p", "urin1"]
 
 
 def problem(folder, name):
@@ -28,9 +30,8 @@ def problem(folder, name):
         return (folder / "401k/sipp1991.dta", "net_tfa", "e401"), {"exclude": ["p401", "nifa", "tw"]}
     if name == "NHEFS":
         return (folder / "nhefs/nhefs_complete.dta", "wt82_71", "qsmk"), {"covariates": NHEFS}
-    if name.startswith("RHC"):
-        gappy = [] if name == "RHC, imputed" else RHC_MOSTLY_MISSING
-        options = {"exclude": RHC_LEAKS + gappy, "treated": "RHC", "missing": "impute"}
+    if name == "RHC":
+        options = {"exclude": RHC_LEAKS, "treated": "RHC", "missing": "impute"}
         return (folder / "rhc/rhc.csv", "dth30", "swang1"), options
     nsw, cps = (pd.read_stata(folder / f"lalonde/{part}.dta") for part in ("nsw_dw", "cps_controls"))
     return (pd.concat([nsw[nsw.treat == 1], cps]), "re78", "treat"), {"exclude": "data_id"}
@@ -52,9 +53,7 @@ def acic(folder, seed, name, method):
 
 
 def show_published(folder, seeds):
-    cells = [
-        {"name": name} for name in ("401(k)", "NHEFS", "RHC, complete columns", "RHC, imputed", "NSW and CPS")
-    ]
+    cells = [{"name": name} for name in ("401(k)", "NHEFS", "RHC", "NSW and CPS")]
     runs = replicate("effects_published", partial(published, folder), cells, seeds)
     table = [
         {
@@ -71,6 +70,26 @@ def show_published(folder, seeds):
         for name, cell in runs.groupby("name", sort=False)
     ]
     show(f"Defaults on published data, over {seeds} seeds", table)
+
+
+def rhc_models(folder, seed, models):
+    arguments, options = problem(folder, "RHC")
+    if models == "logistic, on all columns":
+        logistic = make_pipeline(StandardScaler(), LogisticRegression(max_iter=500))
+        options |= {"select": "none", "propensity_model": logistic, "outcome_model": logistic}
+    study = quiet_study(*arguments, seed=seed, **options).isel(outcome=0)
+    treated = study.treatment == 1
+    return {
+        "ATE": study.ate.values[0],
+        "propensity's log loss": -float(np.log(study.propensity.where(treated, 1 - study.propensity)).mean()),
+        "outcome's Brier score": float(((study.observed - study.mu1.where(treated, study.mu0)) ** 2).mean()),
+    }
+
+
+def show_rhc_models(folder):
+    cells = [{"models": models} for models in ("default", "logistic, on all columns")]
+    runs = replicate("effects_rhc", partial(rhc_models, folder), cells, 1)
+    show("RHC: the estimate beside the held-out errors of its models", runs.drop(columns="seed"))
 
 
 def show_acic(folder, seeds):
@@ -98,6 +117,7 @@ def main():
     parser.add_argument("--acic-seeds", type=int, default=1)
     arguments = parser.parse_args()
     show_published(arguments.folder, arguments.seeds)
+    show_rhc_models(arguments.folder)
     show_acic(arguments.folder, arguments.acic_seeds)
 
 

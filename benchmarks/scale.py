@@ -1,6 +1,6 @@
 """Wide and tall tables on worker processes limited to 1 GB each. These are wall times: keep the machine idle.
 
-python -m benchmarks.scale FOLDER [wide | tall | growth | cores | scheduler ...] [--fraction 1]
+python -m benchmarks.scale FOLDER [wide | tall | growth | second_worker | cores | scheduler ...]
 
 FOLDER takes about 10 GB of generated tables, which later runs reuse.
 """
@@ -137,13 +137,19 @@ def tall(folder, fraction):
 
 
 def growth(folder, fraction):
-    """A table, a tenth of its columns and a tenth of its rows; and then one worker instead of two."""
-    p = int(12_500 * fraction)
+    """A table, a tenth of its columns and a tenth of its rows."""
+    p = int(50_000 * fraction)
     paths = [table(folder, *shape) for shape in ((20_000, p // 10), (2000, p), (20_000, p))]
     with workers(2) as client:
-        rows = [measured(client, distcde.screen, path, method="paper", anchors=512) for path in paths]
-    with workers(1) as client:
-        return [*rows, measured(client, distcde.screen, paths[-1], method="paper", anchors=512)]
+        return [measured(client, distcde.screen, path, method="paper", anchors=512) for path in paths]
+
+
+def second_worker(folder, fraction):
+    path, rows = table(folder, 20_000, int(50_000 * fraction)), []
+    for count in (1, 2):
+        with workers(count) as client:
+            rows.append(measured(client, distcde.screen, path, method="paper", anchors=512))
+    return [row | {"speed": rows[0]["seconds"] / row["seconds"]} for row in rows]
 
 
 def walk_for(seconds):
@@ -174,7 +180,7 @@ def scheduler(_, fraction):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (wide, tall, growth, cores, scheduler)}
+    parts = {part.__name__: part for part in (wide, tall, growth, second_worker, cores, scheduler)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))
