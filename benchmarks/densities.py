@@ -6,8 +6,10 @@ DATA_FOLDER holds uci/ (concrete and power with Gal's published splits) and smal
 """
 
 import argparse
+import io
 import time
 import warnings
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -40,7 +42,9 @@ def ngboost(x, y, seed):
         validation_fraction=0.2,
         verbose=False,
         random_state=seed,
-    ).fit(x, y)
+    )
+    with redirect_stdout(io.StringIO()):  # It announces its validation set whatever `verbose` says.
+        model.fit(x, y)
 
     def predict(new):
         parameters = model.pred_dist(new, max_iter=model.best_val_loss_itr + 1).params
@@ -93,11 +97,12 @@ def shapes(folder, _):
     cases = [("geyser", "duration", "waiting", [80, 85]), ("Italy", "gdp", "year", [1980, 1995])]
     for name, response, covariate, values in cases:
         frame = pd.read_csv(folder / "small" / f"{name}.csv")
-        fit = distcde.fit_density(frame, response, covariates=[covariate], progress=False)
         grid = np.linspace(frame[response].min(), frame[response].max(), 400)
-        for value, density in zip(values, fit.cde.pdf({covariate: values}, grid).values, strict=True):
-            modes = grid[find_peaks(density, prominence=0.1 * density.max())[0]]
-            rows.append({"data": name, "at": f"{covariate}={value}", "modes": modes.round(1).tolist()})
+        for tune in (True, False):
+            fit = distcde.fit_density(frame, response, covariates=[covariate], tune=tune, progress=False)
+            for value, density in zip(values, fit.cde.pdf({covariate: values}, grid).values, strict=True):
+                modes = grid[find_peaks(density, prominence=0.1 * density.max())[0]].round(1).tolist()
+                rows.append({"data": name, "tune": tune, "at": f"{covariate}={value}", "modes": modes})
     show("Modes that stand out by a tenth of the peak", rows)
 
 

@@ -22,6 +22,7 @@ from benchmarks.effects_common import METHODS, quiet_study
 
 NHEFS = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71"]
 RHC_LEAKS = ["ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "t3d30", "death"]
+RHC_MOSTLY_MISSING = ["cat2", "adld3p", "urin1"]
 
 
 def problem(folder, name):
@@ -30,8 +31,9 @@ def problem(folder, name):
         return (folder / "401k/sipp1991.dta", "net_tfa", "e401"), {"exclude": ["p401", "nifa", "tw"]}
     if name == "NHEFS":
         return (folder / "nhefs/nhefs_complete.dta", "wt82_71", "qsmk"), {"covariates": NHEFS}
-    if name == "RHC":
-        options = {"exclude": RHC_LEAKS, "treated": "RHC", "missing": "impute"}
+    if name.startswith("RHC"):
+        gappy = [] if name == "RHC" else RHC_MOSTLY_MISSING
+        options = {"exclude": RHC_LEAKS + gappy, "treated": "RHC", "missing": "impute"}
         return (folder / "rhc/rhc.csv", "dth30", "swang1"), options
     nsw, cps = (pd.read_stata(folder / f"lalonde/{part}.dta") for part in ("nsw_dw", "cps_controls"))
     return (pd.concat([nsw[nsw.treat == 1], cps]), "re78", "treat"), {"exclude": "data_id"}
@@ -53,7 +55,7 @@ def acic(folder, seed, name, method):
 
 
 def show_published(folder, seeds):
-    cells = [{"name": name} for name in ("401(k)", "NHEFS", "RHC", "NSW and CPS")]
+    cells = [{"name": name} for name in ("401(k)", "NHEFS", "RHC", "RHC, fuller columns", "NSW and CPS")]
     runs = replicate("effects_published", partial(published, folder), cells, seeds)
     table = [
         {
@@ -64,6 +66,7 @@ def show_published(folder, seeds):
             "largest SE": cell.std_error.max(),
             "range / least SE": np.ptp(cell.estimate) / cell.std_error.min(),
             "ATT, seed 0": cell.att.iloc[0],
+            "its range / least SE": np.ptp(cell.att) / cell.att_error.min(),
             "its SE": cell.att_error.iloc[0],
             "overlap warning": f"{cell.overlap.sum()} of {len(cell)}",
         }

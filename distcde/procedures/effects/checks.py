@@ -70,7 +70,8 @@ def check_overlap(counts: dict[str, int]) -> list[str]:
     warnings = []
     if counts["extreme"] >= _NOTABLE_EXTREME * scored or counts["clipped"] >= _NOTABLE_CLIPPED * scored:
         advice = (
-            " The ATE leans on extrapolation: see the ATT and the overlap-weighted effect, or use `trim`."
+            " The ATE leans on extrapolation, whose error its interval leaves out: see the ATT and the "
+            "overlap-weighted effect, or use `trim`."
         )
         warnings.append(
             f"Poor overlap: {counts['extreme']:,} of {scored:,} rows have odds of treatment over "
