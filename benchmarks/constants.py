@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import distcde
 from benchmarks.common import rate, replicate, show
-from distcde.procedures import subsets
+from distcde.procedures import refine, subsets
 from distcde.replication.cells import Cell
 from distcde.replication.compare import published
 
@@ -28,6 +28,17 @@ def refinement(seed, design, constant):
     return {"hit": int(set(fit.cde.selected) == {"w", *frame.attrs["relevant"]})}
 
 
+def original(seed, design, constant):
+    """A regressor counts as smoothed out once h passes `constant` sd, or λ half of its bound."""
+    frame = distcde.datasets.simulate(design, 500, 100, seed)
+    roles = {"response": "d", "exclude": "y"} if "d" in frame else {"response": "y"}
+    with patch.multiple(refine, _OUT_IN_SPREADS=constant, _OUT_SHARE_OF_BOUND=0.5):
+        fit = distcde.fit_density(
+            frame, **roles, given="w", method="paper", refine="optimize", progress=False
+        )
+    return {"hit": int(set(fit.cde.selected) == {"w", *frame.attrs["relevant"]})}
+
+
 def compare(title, function, constants, cells, measure, replications):
     grid = [{"design": cell.design, "constant": constant} for cell in cells for constant in constants]
     runs = replicate(f"constants-{function.__name__}", function, grid, replications)
@@ -43,3 +54,5 @@ if __name__ == "__main__":
     compare("Quantile-ρ, n=250, p=100", screening, (1.06, 1.5), cells, "all", count)
     cells = [Cell("modified-cv", "rho", design, 2000, 100) for design in (4, 5, 6)]
     compare("Modified-CV with one fixed c, n=2,000, p=100", refinement, (0.8, 1.06), cells, "exact", count)
+    cells = [Cell("cv", "rho", design, 500, 100) for design in (1, 4)]
+    compare("The original CV with a laxer rule, n=500, p=100", original, (1.0,), cells, "exact", count)
