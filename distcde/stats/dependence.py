@@ -8,8 +8,11 @@ and looks for one kind of dependence. The probes' p-values are then combined.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from math import prod
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from distcde.stats.basis import Profile, conditioning_basis, indicators, residuals, trend, waves
@@ -50,6 +53,21 @@ class Probe:
     for_factors: bool
 
 
+class _Room:
+    """Memory for one temporary array after another.
+
+    Dask's workers hand freed memory straight back to the system, which makes fresh arrays slow.
+    """
+
+    def __init__(self, dtype: type = np.float64) -> None:
+        self._flat: NDArray[Any] = np.empty(0, dtype)
+
+    def __call__(self, *shape: int) -> NDArray[Any]:
+        if prod(shape) > len(self._flat):
+            self._flat = np.empty(prod(shape), self._flat.dtype)
+        return self._flat[: prod(shape)].reshape(shape)
+
+
 @dataclass(frozen=True)
 class _Candidates:
     """Columns, as places (columns, n) in a table (k, any) of features."""
@@ -58,11 +76,19 @@ class _Candidates:
     places: Ints
 
     def by_rows(self) -> Iterator[tuple[slice, Floats]]:
-        """Features (k, columns, rows), for few enough rows at a time to stay in the CPU's cache."""
+        """Features (k, columns, rows), for few enough rows at a time to stay in the CPU's cache.
+
+        Each array overwrites the one before.
+        """
+        for_places, for_features = _Room(np.intp), _Room()
         step = max(1, _VALUES_AT_ONCE // (len(self.table) * len(self.places)))
         for start in range(0, self.places.shape[1], step):
             rows = slice(start, start + step)
-            yield rows, np.take(self.table, self.places[:, rows], axis=1)
+            places = for_places(*self.places[:, rows].shape)
+            places[:] = self.places[:, rows]
+            features = for_features(len(self.table), *places.shape)
+            # The default mode would fill a copy of `out`.
+            yield rows, np.take(self.table, places, axis=1, out=features, mode="clip")
 
 
 def _pair_count(size: int) -> int:
@@ -76,12 +102,10 @@ def _pair_places(size: int) -> Ints:
     return larger * (larger + 1) // 2 + smaller
 
 
-def _pair_products(features: Floats) -> Floats:
+def _pair_products(features: Floats, out: Floats) -> None:
     """Products of each pair along the first axis. Those among the first k features come first."""
-    out = np.empty((_pair_count(len(features)), *features.shape[1:]))
     for last, feature in enumerate(features):
         np.multiply(feature, features[: last + 1], out=out[_pair_count(last) : _pair_count(last + 1)])
-    return out
 
 
 def _grams(features: Floats) -> Floats:
@@ -235,11 +259,16 @@ class DependenceTest:
             np.zeros((_pair_count(weight.shape[1]) * count, _pair_count(len(probe.u)) + 1))
             for probe, weight in zip(probes, weights, strict=True)
         ]
+        for_products, for_own = _Room(), _Room()
         for rows, features in candidates.by_rows():
-            features -= (slopes @ self.basis[:, rows]).reshape(features.shape)
-            products = _pair_products(features).reshape(-1, features.shape[2])
+            flat, height = features.reshape(len(slopes), -1), features.shape[2]
+            flat -= np.matmul(slopes, self.basis[:, rows], out=for_products(*flat.shape))
+            products = for_products(_pair_count(len(features)) * count, height)
+            _pair_products(features, products.reshape(-1, count, height))
             for probe, total in zip(probes, sums, strict=True):
-                own = np.vstack([_pair_products(probe.u[:, rows]), probe.variance[rows]])
+                own = for_own(total.shape[1], height)
+                _pair_products(probe.u[:, rows], own)
+                own[-1] = probe.variance[rows]
                 own *= self._inflation[rows]
                 total += products[: len(total)] @ own.T
         spectra = []
