@@ -1,5 +1,4 @@
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import xarray as xr
 import distcde
 from distcde.results.variables import FORMAT_VERSION
 
-SAVED = Path(__file__).parents[1] / "data" / "saved"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -102,16 +100,3 @@ def test_a_zarr_result_that_lost_a_chunk_is_refused(results, tmp_path):
     shutil.rmtree(tmp_path / "r.zarr" / "in_model" / "c")
     with pytest.raises(distcde.InputError, match="is damaged"):
         distcde.load(tmp_path / "r.zarr")
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_files_of_every_format_version_still_open_and_answer(version):
-    folder = SAVED / f"format{version}"
-    expected = pd.read_csv(folder / "predictions.csv")
-    fit, study, screen = (distcde.load(folder / f"{name}.nc") for name in ("fit", "study", "screen"))
-    np.testing.assert_allclose(fit.cde.logpdf(expected), expected.logpdf, rtol=1e-6)
-    estimate = (study.score * study.weight).sum("obs") / study.weight.sum()
-    np.testing.assert_allclose(estimate, study.ate.sel(statistic="estimate"))
-    assert len(study.cde.balance()) > 0
-    for result in (fit, study, screen):
-        assert "dose" in str(result.cde.summary())

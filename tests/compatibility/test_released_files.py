@@ -1,0 +1,76 @@
+"""What a release stored still opens whole. Each file under saved/ was written once, by that release."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import distcde
+from distcde.results.variables import FORMAT_VERSION
+
+SAVED = Path(__file__).parent / "saved"
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    copy = shutil.copytree(SAVED / "format1", tmp_path_factory.mktemp("saved") / "format1")
+    shutil.unpack_archive(copy / "stores.zip", copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def answers(folder):
+    return json.loads((folder / "answers.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_files_of_every_format_version_still_open_and_answer(version):
+    folder = SAVED / f"format{version}"
+    expected = pd.read_csv(folder / "predictions.csv")
+    fit, study, screen = (distcde.load(folder / f"{name}.nc") for name in ("fit", "study", "screen"))
+    np.testing.assert_allclose(fit.cde.logpdf(expected), expected.logpdf, rtol=1e-6)
+    estimate = (study.score * study.weight).sum("obs") / study.weight.sum()
+    np.testing.assert_allclose(estimate, study.ate.sel(statistic="estimate"))
+    assert len(study.cde.balance()) > 0
+    for result in (fit, study, screen):
+        assert "dose" in str(result.cde.summary())
+
+
+@pytest.mark.parametrize(
+    "name", ["fit.nc", "study.nc", "screen.nc", "levels.nc", "survey.zarr", "density.zarr"]
+)
+def test_nothing_that_was_stored_is_lost(folder, name, tmp_path):
+    options = {"engine": "zarr", "consolidated": False} if name.endswith("zarr") else {"engine": "h5netcdf"}
+    stored, loaded = xr.load_dataset(folder / name, **options), distcde.load(folder / name)
+    for key, variable in stored.variables.items():
+        np.testing.assert_equal(loaded[key].values.tolist(), variable.values.tolist())
+    assert json.loads(stored.attrs["settings"]).items() <= loaded.cde.settings.items()
+    assert "<img" in loaded.cde.report(tmp_path / "page.html").read_text("utf-8")
+
+
+def test_stored_fits_predict_as_they_did(folder, answers):
+    rows = pd.read_csv(folder / "table.csv").head(5)
+    density, levels = (distcde.load(folder / name).cde for name in ("density.zarr", "levels.nc"))
+    np.testing.assert_allclose(density.quantile(rows, [0.1, 0.9]), answers["quantile"], rtol=1e-6)
+    np.testing.assert_allclose(levels.probability(rows), answers["probability"], rtol=1e-6)
+
+
+def test_a_stored_study_gives_the_bounds_and_balance_that_it_did(folder, answers):
+    study = distcde.load(folder / "survey.zarr").cde
+    np.testing.assert_allclose(study.sensitivity().to_dataarray(), answers["sensitivity"], rtol=1e-6)
+    np.testing.assert_allclose(study.balance(folder / "table.csv").smd_after, answers["smd_after"], rtol=1e-6)
+
+
+def test_a_converted_store_is_still_its_table(folder, answers):
+    options = {"method": "paper", "missing": "impute", "exclude": "site"}
+    with pytest.warns(distcde.DistcdeWarning, match="Imputed"):
+        stored, direct = (
+            distcde.screen(folder / name, "y", **options) for name in ("table.zarr", "table.csv")
+        )
+    xr.testing.assert_allclose(stored, direct)
+    np.testing.assert_allclose(stored.rho, answers["rho"], atol=1e-6)

@@ -1,0 +1,19 @@
+"""Programs written against a release keep working. The pinned lists were written by those releases."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.compatibility.interface import describe
+
+
+@pytest.fixture(scope="module")
+def offered():
+    return describe()
+
+
+@pytest.mark.parametrize(
+    "pinned", sorted(Path(__file__).parent.glob("releases/*.txt")), ids=lambda path: path.stem
+)
+def test_every_name_keyword_flag_variable_and_setting_is_still_there(pinned, offered):
+    assert sorted(set(pinned.read_text("utf-8").splitlines()) - offered) == []
