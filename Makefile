@@ -6,7 +6,7 @@ PYTHON ?= python3
 demo: .venvs/demo/ready
 	.venvs/demo/bin/distcde demo
 
-SUITE = -m pytest -n 2 --dist loadfile --ignore tests/stats/test_other_cpus.py
+SUITE = -m pytest -n 2 --dist loadfile --ignore tests/kernels/test_other_cpus.py
 
 test: .venvs/test/ready
 	.venvs/test/bin/python $(SUITE)
@@ -17,7 +17,7 @@ test-oldest: .venvs/oldest/ready
 
 # Apart from `test`, because it compiles the kernels twice more.
 test-cpus: .venvs/test/ready
-	.venvs/test/bin/python -m pytest -n 2 tests/stats/test_other_cpus.py
+	.venvs/test/bin/python -m pytest -n 2 tests/kernels/test_other_cpus.py
 
 lint: .venvs/test/ready
 	.venvs/test/bin/ruff check .

@@ -8,9 +8,9 @@ from unittest.mock import patch
 
 import distcde
 from benchmarks.common import rate, replicate, show
-from distcde.procedures import refine, subsets
 from distcde.replication.cells import Cell
 from distcde.replication.compare import published
+from distcde.selection import refine, subsets
 
 
 def screening(seed, design, constant):

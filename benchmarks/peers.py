@@ -18,9 +18,9 @@ from benchmarks.common import cpu_seconds, one_core, rate, show
 from benchmarks.effects_common import METHODS, rmse
 from benchmarks.peers_r import run_r
 from distcde.datasets import simulate, true_mean
-from distcde.stats.cv import cv_losses
-from distcde.stats.kinds import Kind
-from distcde.stats.mixtures import Training
+from distcde.kernels.kinds import Kind
+from distcde.kernels.leave_one_out import cv_losses
+from distcde.kernels.mixtures import Training
 
 REPLICATIONS = 20
 # np and statsmodels cannot take 100 candidates, so they get W, the three that matter and one that does not.

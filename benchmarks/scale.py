@@ -25,8 +25,8 @@ from distributed import Client, LocalCluster
 import distcde
 from benchmarks.common import show
 from benchmarks.speed import random_walk
-from distcde.parallel.runner import Runner
-from distcde.stats.rho import walk_columns
+from distcde.engine.runner import Runner
+from distcde.selection.numerics.rho import walk_columns
 
 PLANTED = ["x3", "x17", "x101"]
 CHUNK_VALUES = 2**22

@@ -10,10 +10,10 @@ import numpy as np
 import distcde
 from benchmarks import designs
 from benchmarks.common import rate, replicate, show
-from distcde.parallel.runner import Runner
-from distcde.procedures.sample import prepare
-from distcde.procedures.select import select
-from distcde.procedures.settings import Settings
+from distcde.data.sample import prepare
+from distcde.engine.runner import Runner
+from distcde.selection.procedures import select
+from distcde.selection.settings import Settings
 
 SIZES = (250, 500, 1000)
 # Modified-CV at p = 100, from Mei, Ouyang and Yang.

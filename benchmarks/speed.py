@@ -8,12 +8,12 @@ import pandas as pd
 
 import distcde
 from benchmarks.common import cpu_seconds, show
-from distcde.stats import simd
-from distcde.stats.cv import cv_losses
-from distcde.stats.jit import jit
-from distcde.stats.mixtures import Training
-from distcde.stats.ranks import sort_orders
-from distcde.stats.rho import TILE, aligned_tile, as_counts, walk_columns
+from distcde.kernels import simd
+from distcde.kernels.jit import jit
+from distcde.kernels.leave_one_out import cv_losses
+from distcde.kernels.mixtures import Training
+from distcde.kernels.ranks import sort_orders
+from distcde.selection.numerics.rho import TILE, aligned_tile, as_counts, walk_columns
 
 N, COLUMNS = 2000, 1000
 # Appendix B costs the same for each column, so it is timed on a few and scaled up.

@@ -8,12 +8,12 @@ from distcde.version import __version__
 
 if TYPE_CHECKING:
     from distcde import datasets, estimators
-    from distcde.api.ate import estimate_ate
     from distcde.api.convert import convert
-    from distcde.api.density import fit_density
+    from distcde.api.estimate_ate import estimate_ate
+    from distcde.api.fit_density import fit_density
     from distcde.api.screen import screen
-    from distcde.results.storage import load, save
-    from distcde.tables.data_file import DataFile
+    from distcde.api.storage import load, save
+    from distcde.data.sources.data_file import DataFile
 
 __all__ = [
     "ClusterError",
@@ -33,12 +33,12 @@ __all__ = [
 
 # Loaded on first use, so that `distcde --help` and Dask workers import only what they need.
 _HOMES = {
-    "DataFile": "distcde.tables.data_file",
+    "DataFile": "distcde.data.sources.data_file",
     "convert": "distcde.api.convert",
-    "estimate_ate": "distcde.api.ate",
-    "fit_density": "distcde.api.density",
-    "load": "distcde.results.storage",
-    "save": "distcde.results.storage",
+    "estimate_ate": "distcde.api.estimate_ate",
+    "fit_density": "distcde.api.fit_density",
+    "load": "distcde.api.storage",
+    "save": "distcde.api.storage",
     "screen": "distcde.api.screen",
 }
 

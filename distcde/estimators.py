@@ -15,13 +15,13 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from distcde.api.density import fit_density
-from distcde.checks import one_of
+from distcde.api.fit_density import fit_density
+from distcde.data.missing import MIN_ROWS
+from distcde.data.names import as_list
 from distcde.errors import InputError
-from distcde.procedures.missing import MIN_ROWS
-from distcde.results.fit import read_fit
-from distcde.stats.kinds import Bools, Floats
-from distcde.tables.names import as_list
+from distcde.kernels.kinds import Bools, Floats
+from distcde.option_checks import one_of
+from distcde.results.fit_dataset import read_fit
 
 __all__ = ["ConditionalDensity", "KernelPropensity", "Selector"]
 

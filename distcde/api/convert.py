@@ -8,11 +8,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from distcde.data.files.converted import is_converted, write_blocks, write_store
+from distcde.data.sources.opening import open_table
 from distcde.destinations import swap
+from distcde.engine.progress import Progress
 from distcde.errors import DistcdeWarning, InputError
-from distcde.parallel.progress import Progress
-from distcde.tables.files.converted import is_converted, write_blocks, write_store
-from distcde.tables.sources import open_table
 
 
 def convert(

@@ -6,15 +6,15 @@ from typing import Any
 
 import xarray as xr
 
-import distcde.results.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.options import checked_bandwidths, emit, selection_settings, settings_record
+import distcde.api.accessor  # noqa: F401  (registers `cde`)
+from distcde.api.shared_options import checked_bandwidths, emit, selection_settings, settings_record
+from distcde.data.sample import prepare
+from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.parallel.runner import Runner
-from distcde.procedures.sample import prepare
-from distcde.procedures.select import rank_candidates
-from distcde.procedures.settings import PAPER_POOL
-from distcde.results.selection import ranking_contents
+from distcde.results.selection_contents import ranking_contents
 from distcde.results.variables import assemble
+from distcde.selection.procedures import rank_candidates
+from distcde.selection.settings import PAPER_POOL
 
 
 def screen(

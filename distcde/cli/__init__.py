@@ -2,11 +2,11 @@
 
 import click
 
-from distcde.cli.analyses import ate, demo, density, screen
-from distcde.cli.files import convert, report
+from distcde.cli.analysis_commands import ate, demo, density, screen
+from distcde.cli.file_commands import convert, report
 from distcde.cli.messages import ExplainingGroup
-from distcde.cli.predict import predict
-from distcde.cli.simulate import simulate
+from distcde.cli.predict_command import predict
+from distcde.cli.simulate_command import simulate
 from distcde.version import __version__
 
 

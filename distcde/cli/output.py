@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
 
 def print_summary(result: Any, as_json: bool, top: int | None) -> None:
-    from distcde.results.summary import summarize
+    from distcde.report.summary import summarize
 
     summary = summarize(result) if top is None else summarize(result, top=top)
     if as_json:

@@ -9,8 +9,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, ndtr, ndtri
 from scipy.stats import norm
 
-from distcde.checks import whole_number
-from distcde.stats.kinds import Floats
+from distcde.kernels.kinds import Floats
+from distcde.option_checks import whole_number
 
 _CORRELATION = 0.25
 _TERTILE = float(ndtri(2 / 3))

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from distcde.parallel.runner import Runner
+from distcde.engine.runner import Runner
 from distcde.replication.cells import MAX_REPLICATIONS, Cell
 from distcde.replication.trial import Scores, run_trial
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distcde.api.ate import paper_estimate
+from distcde.api.estimate_ate import paper_estimate
 from distcde.datasets import simulate, true_effects
 from distcde.errors import InputError
 from distcde.replication.cells import ESTIMATORS, WIDTHS, Cell, covariate_names
-from distcde.replication.selecting import select_covariates
+from distcde.replication.selection_trial import select_covariates
 
 Scores = dict[str, float]
 

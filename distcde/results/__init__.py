@@ -1,1 +1,1 @@
-"""Results as xarray Datasets: their variables, accessor, storage and presentation."""
+"""Results as labelled Datasets, and what can be computed from one."""

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.checks import one_of, whole_number
+from distcde.data.column import Column, Encoding, indicator_name
+from distcde.data.names import exact
+from distcde.data.sample import prepare
+from distcde.data.sources.opening import open_table
+from distcde.effects.numerics.arm_comparison import moments, standardised_differences, welch_p_values
+from distcde.effects.numerics.scores import EFFECTS, Fitted
+from distcde.effects.subjects import code_treatment
+from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.parallel.runner import Runner
-from distcde.procedures.effects.subjects import code_treatment
-from distcde.procedures.sample import prepare
-from distcde.results.study import balancing_weights, passes_of
+from distcde.kernels.kinds import Bools, Floats, Kind
+from distcde.option_checks import one_of, whole_number
+from distcde.results.study_dataset import balancing_weights, passes_of
 from distcde.results.variables import Variable, diagnostics_of, require_result, settings_of, text_array
-from distcde.stats.effects.balance import moments, standardised_differences, welch_p_values
-from distcde.stats.effects.scores import EFFECTS, Fitted
-from distcde.stats.kinds import Bools, Floats, Kind
-from distcde.tables.column import Column, Encoding, indicator_name
-from distcde.tables.names import exact
-from distcde.tables.sources import open_table
 
 _MAX_SUBCLASSES = 100
 _CELLS_AT_ONCE = 2**22

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy.stats import kstest
 
-from distcde.checks import whole_number
 from distcde.errors import InputError
+from distcde.kernels.kinds import Floats, Kind
+from distcde.option_checks import whole_number
 from distcde.results.prediction import Prediction, checked_quantiles
-from distcde.stats.kinds import Floats, Kind
 
 _VARIABLES = {
     "log_score": "mean log density of the observed responses; higher is better",

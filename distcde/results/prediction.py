@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distcde.data.new_rows import encode_rows
+from distcde.density.predict import predict
+from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning, InputError
-from distcde.parallel.runner import Runner
-from distcde.procedures.predict import predict
-from distcde.results.fit import read_fit
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.results.fit_dataset import read_fit
 from distcde.results.variables import SHARED
-from distcde.stats.kinds import Floats, Ints, Kind
-from distcde.tables.new_rows import encode_rows
 
 _FAR_IN_STD_DEVIATIONS = 3
 

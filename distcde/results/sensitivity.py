@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.checks import is_number, one_of
+from distcde.effects.numerics import scores
+from distcde.effects.numerics.bias_bounds import Bounds, bias_scale, confounding_strength
 from distcde.errors import InputError
-from distcde.results.study import clusters_of, passes_of
+from distcde.option_checks import is_number, one_of
+from distcde.results.study_dataset import clusters_of, passes_of
 from distcde.results.variables import require_result, settings_of
-from distcde.stats.effects import scores
-from distcde.stats.effects.sensitivity import Bounds, bias_scale, confounding_strength
 
 _LONG_NAMES = {
     "estimate": "effect, with no unobserved confounder",

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from distcde.data.column import Name
 from distcde.errors import InputError
-from distcde.tables.column import Name
 from distcde.version import __version__
 
 FORMAT_VERSION = 1

@@ -7,8 +7,8 @@ import pytest
 from click.testing import CliRunner
 
 from distcde.cli import main
-from distcde.cli.cluster import chosen_cluster, cluster_options
-from tests.tables.reading import mixed_frame
+from distcde.cli.cluster_flags import chosen_cluster, cluster_options
+from tests.data.reading import mixed_frame
 
 
 @click.command()

@@ -15,7 +15,7 @@ import distcde
 from distcde.cli import main
 from distcde.cli.messages import respell
 from distcde.cli.output import write_csv
-from tests.tables.reading import mixed_frame
+from tests.data.reading import mixed_frame
 
 FRAME = mixed_frame(80)
 
@@ -43,7 +43,7 @@ def calls(monkeypatch):
         raise distcde.InputError("stopped")
 
     record.__name__ = "screen"
-    for function in ("screen.screen", "density.fit_density", "ate.estimate_ate"):
+    for function in ("screen.screen", "fit_density.fit_density", "estimate_ate.estimate_ate"):
         monkeypatch.setattr(f"distcde.api.{function}", record)
     return seen
 

@@ -5,11 +5,11 @@ from scipy.special import logsumexp
 from scipy.stats import kstest, norm
 
 import distcde
-from distcde.procedures import density
-from distcde.stats.cv import left_out_masses
-from distcde.stats.density import DensityModel
-from distcde.stats.kinds import Kind
-from distcde.stats.mixtures import Training
+from distcde.density import tuning
+from distcde.density.numerics.continuous import DensityModel
+from distcde.kernels.kinds import Kind
+from distcde.kernels.leave_one_out import left_out_masses
+from distcde.kernels.mixtures import Training
 from tests import reference
 
 GRID = np.linspace(-40, 40, 2001)
@@ -154,7 +154,7 @@ def test_two_modes_survive_the_default():
 def test_bandwidths_found_on_a_sample_are_rescaled_to_all_rows(monkeypatch):
     data = rows(800)
     whole = distcde.fit_density(data, "y", adjust=False, anchors=200)
-    monkeypatch.setattr(density, "_SEARCH_ROWS", 200)
+    monkeypatch.setattr(tuning, "_SEARCH_ROWS", 200)
     sampled = distcde.fit_density(data, "y", adjust=False, anchors=200)
     assert len(sampled.obs) == 800
     scores = [each.cde.evaluate(rows(500, seed=1)).log_score.item() for each in (sampled, whole)]

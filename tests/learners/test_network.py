@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 
-from distcde.stats.learners.network import BATCH, HIDDEN, Training, fit_network, initial_layers
+from distcde.learners.network import BATCH, HIDDEN, Training, fit_network, initial_layers
 
 
 @pytest.mark.parametrize(("binary", "twin"), [(False, MLPRegressor), (True, MLPClassifier)])

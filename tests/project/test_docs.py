@@ -8,8 +8,8 @@ import matplotlib
 import pytest
 
 import distcde
-from distcde.results.accessor import Accessor
-from distcde.results.fit import FIT
+from distcde.api.accessor import Accessor
+from distcde.results.fit_dataset import FIT
 from distcde.results.variables import SHARED
 
 ROOT = Path(__file__).parents[2]

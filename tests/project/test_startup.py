@@ -20,7 +20,7 @@ def refuse(self):
 
 caching._CacheLocator.ensure_cache_path = refuse
 import numpy as np
-from distcde.stats.ranks import mid_ranks
+from distcde.kernels.ranks import mid_ranks
 print(mid_ranks(np.array([[3, 1]], dtype="f4"))[0].tolist())
 """
 

@@ -4,12 +4,12 @@ import pytest
 
 import distcde
 from distcde.datasets import simulate, true_effects
+from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.parallel.runner import Runner
 from distcde.replication import trial
 from distcde.replication.cells import Cell, choose_cells, covariate_names
 from distcde.replication.run import replicate
-from distcde.replication.selecting import select_covariates
+from distcde.replication.selection_trial import select_covariates
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
 

@@ -1,0 +1,169 @@
+"""Checks and defaults of the options that only `estimate_ate` has. They run before any data is read."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distcde.effects.design import Design, Interval
+from distcde.effects.fitting import MODELS
+from distcde.effects.numerics.scores import FORMS
+from distcde.effects.splits import MAX_FOLDS
+from distcde.effects.subjects import Subjects
+from distcde.errors import InputError
+from distcde.option_checks import flag, is_number, one_of, whole_number
+from distcde.selection.settings import Settings
+
+_SIDES = ("treatment", "outcome", "both", "none")
+_PRESET_OPTIONS = ("select", "propensity_model", "outcome_model")
+_PRESETS = {
+    "psi1": ("none", "mlp", "mlp"),
+    "psi2": ("treatment", "kernel", "mlp"),
+    "psi3": ("treatment", "kernel", "mlp"),
+    "psi4": ("treatment", "mlp", "mlp"),
+}
+_AUTO_FOLDS = 5
+_PAPER_TRIM = (0.1, 0.9)
+
+
+def study_design(
+    selection: Settings,
+    *,
+    select: Any = None,
+    estimator: Any = None,
+    propensity_model: Any = None,
+    outcome_model: Any = None,
+    folds: Any = None,
+    repeats: Any = 1,
+    form: Any = "aipw",
+    trim: Any = None,
+    clip: Any = None,
+    winsorize: Any = None,
+    level: Any = 0.95,
+    stabilize: Any = False,
+) -> Design:
+    """The design, in which only the default `clip` is still open, because it depends on the data."""
+    asked = (
+        None if select is None else one_of("select", select, _SIDES),
+        _model("propensity_model", propensity_model),
+        _model("outcome_model", outcome_model),
+    )
+    as_published = estimator is not None or not selection.auto
+    if estimator is not None:
+        defaults = _PRESETS[one_of("estimator", estimator, list(_PRESETS))]
+        for option, value, preset in zip(_PRESET_OPTIONS, asked, defaults, strict=True):
+            if value is not None and value != preset:
+                raise InputError(
+                    f"estimator={estimator!r} means {option}={preset!r}, but {option} is {value!r}. "
+                    "Leave out one of the two."
+                )
+    elif as_published:
+        defaults = ("outcome", "kernel", "kernel") if select == "outcome" else _PRESETS["psi3"]
+    else:
+        defaults = ("both", "stack", "stack")
+    chosen = [default if value is None else value for value, default in zip(asked, defaults, strict=True)]
+
+    if not (is_number(level) and 0 < level < 1):
+        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    design = Design(
+        selection,
+        select=chosen[0],
+        propensity_model=chosen[1],
+        outcome_model=chosen[2],
+        outcomes_use_all=estimator == "psi2",
+        folds=_folds(("split" if as_published else _AUTO_FOLDS) if folds is None else folds),
+        repeats=whole_number("repeats", repeats, 1),
+        form=one_of("form", form, FORMS),
+        trim=_interval("trim", _PAPER_TRIM if trim is None and as_published else trim),
+        clip=_interval("clip", clip),
+        winsorize=_interval("winsorize", winsorize),
+        level=float(level),
+        stabilize=flag("stabilize", stabilize),
+    )
+    if design.folds == "labels" and design.repeats > 1:
+        raise InputError("`repeats` draws new folds each time, so `folds` must be a count, not labels.")
+    return design
+
+
+def fold_source(design: Design, folds: Any) -> tuple[Any, Any]:
+    """The user's fold labels, either as a column (a name or a Series) or as an array in row order."""
+    if design.folds != "labels":
+        return None, None
+    if isinstance(folds, str) or (isinstance(folds, pd.Series | xr.DataArray) and folds.name is not None):
+        return folds, None
+    if isinstance(folds, pd.Series):
+        return folds.rename("(folds)"), None
+    return None, np.asarray(folds)
+
+
+def model_warnings(design: Design, subjects: Subjects) -> list[str]:
+    """Refuse a model that does not suit its target, and say where a choice weakens the inference."""
+    warnings = []
+    for option in ("propensity_model", "outcome_model"):
+        model = getattr(design, option)
+        if isinstance(model, str):
+            continue
+        from sklearn.base import is_classifier
+
+        from distcde.learners.scikit_learn import weight_argument
+
+        numeric = [outcome.name for outcome in subjects.outcomes if not subjects.binary(outcome)]
+        if option == "outcome_model" and numeric and is_classifier(model):
+            raise InputError(
+                f"`outcome_model` is a classifier, but outcome {numeric[0]!r} is not 0/1. Give a regressor."
+            )
+        if np.ptp(subjects.weights) > 0 and weight_argument(model) is None:
+            warnings.append(f"`{option}` takes no sample_weight, so `weights` enter only the averages.")
+    if design.form in ("ipw", "regression"):
+        model = "propensity" if design.form == "ipw" else "outcome"
+        warnings.append(
+            f"form={design.form!r} is not doubly robust: any bias of the {model} model passes into the "
+            "estimate, and the interval does not allow for it."
+        )
+    return warnings
+
+
+def _model(option: str, model: Any) -> Any:
+    if model is None or (isinstance(model, str) and model in MODELS):
+        return model
+    if isinstance(model, type) or not all(hasattr(model, method) for method in ("fit", "get_params")):
+        raise InputError(
+            f"`{option}` must be {', '.join(map(repr, MODELS))} or an instance of a scikit-learn estimator, "
+            f"but is {model!r}."
+        )
+    from sklearn.base import clone, is_classifier
+
+    needed = "predict_proba" if is_classifier(model) else "predict"
+    if not hasattr(model, needed):
+        raise InputError(
+            f"`{option}` has no {needed} method: {model!r}. Give a regressor, or a classifier with "
+            "probabilities."
+        )
+    return clone(model)
+
+
+def _folds(folds: Any) -> int | str:
+    if isinstance(folds, str):
+        return folds if folds == "split" else "labels"
+    if isinstance(folds, Integral) and not isinstance(folds, bool) and 1 <= int(folds) <= MAX_FOLDS:
+        return int(folds)
+    if isinstance(folds, Iterable) and np.asarray(folds, dtype=object).ndim == 1:
+        return "labels"
+    raise InputError(
+        f'`folds` must be a count from 1 to {MAX_FOLDS}, "split", a column, or one label for each row, '
+        f"but is {repr(folds)[:80]}."
+    )
+
+
+def _interval(option: str, value: Any) -> Interval | None:
+    if value is None:
+        return None
+    ends = list(value) if isinstance(value, Iterable) and not isinstance(value, Mapping) else []
+    if len(ends) != 2 or not all(map(is_number, ends)) or not 0 <= ends[0] < ends[1] <= 1:
+        raise InputError(
+            f"`{option}` must be (low, high) with 0 ≤ low < high ≤ 1, such as (0.05, 0.95), but is {value!r}."
+        )
+    return float(ends[0]), float(ends[1])

@@ -1,0 +1,226 @@
+"""`estimate_ate`: doubly robust treatment effects on the covariates that matter."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import xarray as xr
+
+import distcde.api.accessor  # noqa: F401  (registers `cde`)
+from distcde.api.effect_options import fold_source, model_warnings, study_design
+from distcde.api.shared_options import emit, selection_settings
+from distcde.data.names import as_list
+from distcde.data.sample import Sample, prepare
+from distcde.effects.design import Design
+from distcde.effects.numerics import scores
+from distcde.effects.splits import plan_splits
+from distcde.effects.study import default_clip, run_study, score_rows
+from distcde.effects.subjects import read_subjects
+from distcde.engine.runner import Runner
+from distcde.errors import InputError
+from distcde.kernels.kinds import Floats
+from distcde.results.study_dataset import study_dataset
+from distcde.selection.settings import Settings
+
+
+def estimate_ate(
+    data: Any,
+    outcome: Any,
+    treatment: Any,
+    *,
+    given: Any = (),
+    covariates: Any = None,
+    exclude: Any = (),
+    kinds: Mapping[Any, str] | None = None,
+    method: str = "auto",
+    kernel: str = "gaussian",
+    anchors: int | str | None = None,
+    missing: str = "raise",
+    seed: int = 0,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    pool: int | None = None,
+    threshold: float | None = None,
+    refine: str | None = None,
+    refine_given: bool = False,
+    treated: Any = None,
+    select: str | None = None,
+    estimator: str | None = None,
+    propensity_model: Any = None,
+    outcome_model: Any = None,
+    folds: Any = None,
+    repeats: int = 1,
+    form: str = "aipw",
+    trim: tuple[float, float] | None = None,
+    clip: tuple[float, float] | None = None,
+    winsorize: tuple[float, float] | None = None,
+    level: float = 0.95,
+    cluster: Any = None,
+    weights: Any = None,
+    by: Any = None,
+    outcome_covariates: Any = (),
+    stabilize: bool = False,
+) -> xr.Dataset:
+    """Estimate the average effect of a binary treatment on one or several outcomes.
+
+    Parameters
+    ----------
+    data : table or path
+        Any input that `screen` takes.
+    outcome : name, Series or list of them
+        Numbers, or two levels, for which the effect is a risk difference. Outcomes share one propensity.
+    treatment : name or Series
+        A column with two levels.
+    given : name or list, optional
+        W: columns that every model uses.
+    covariates, exclude : name, pattern or list, optional
+        The candidates; by default every column with no other role. Exclude whatever the treatment can affect.
+    kinds, kernel, anchors, missing, seed, progress, checkpoint
+        As in `screen`.
+    method : {"auto", "paper"}
+        How covariates are selected, and the defaults of the options below. "auto" cross-fits stacked
+        learners over five folds, selects on treatment and outcome, and clips. "paper" is ψ̂₃.
+    pool, threshold, refine, refine_given
+        As in `fit_density`, for each selection.
+    treated : label, optional
+        The treated level; needed unless the levels are 0/1, no/yes or false/true.
+    select : {"treatment", "outcome", "both", "none"}, optional
+        Whose covariates the models use. With "both" the propensity uses the treatment's, and each outcome
+        model adds its own.
+    estimator : {"psi1", "psi2", "psi3", "psi4"}, optional
+        A preset of the paper's section 4.2. It fixes `select` and both models, and makes one split and
+        trimming to [0.1, 0.9] the defaults.
+    propensity_model, outcome_model : {"kernel", "mlp", "stack"} or scikit-learn estimator, optional
+        An estimator is cloned, seeded if it has no seed, and given unordered columns as 0/1 columns.
+    folds : int, "split", name, Series or array, optional
+        A count to cross-fit; "split" to fit on one half and score the other; 1 for no split; or the
+        fold of each row.
+    repeats : int, default 1
+        Draws of the folds. The median is reported, and the spread joins the standard error.
+    form : {"aipw", "hajek", "ipw", "regression"}
+        The doubly robust score, the same with normalised weights, or one half of it.
+    trim, clip : (low, high), optional
+        Leave out rows whose propensity lies outside; or move the propensity inside. (0, 1) turns either off.
+    winsorize : (low, high), optional
+        Quantiles to which each numeric outcome is drawn in.
+    level : float, default 0.95
+        Of the confidence intervals.
+    cluster, weights : name or Series, optional
+        Clusters, for robust errors and whole folds; survey weights.
+    by : name, Series or list, optional
+        Groups for `group_ate`. Several columns are crossed.
+    outcome_covariates : name or list, optional
+        Always in the outcome models (remark 3.1).
+    stabilize : bool, default False
+        Make each selection the union of those on its rows and on their two halves (section 5).
+
+    Returns
+    -------
+    xarray.Dataset
+        `ate`, `att`, `atc` and `ato` by outcome and statistic, each row's part in them, and the selection.
+        It holds the values of the columns that were used.
+
+    Notes
+    -----
+    With propensity m and outcome means g₀ and g₁, the ATE is the mean, weighted by `weight`, of the `score`
+    g₁ − g₀ + D(Y − g₁)/m − (1 − D)(Y − g₀)/(1 − m). It is a causal effect only if the columns hold every
+    confounder and nothing that the treatment affects. See Mei, Ouyang and Yang, section 3.
+
+    Examples
+    --------
+    >>> import distcde
+    >>> frame = distcde.datasets.simulate(4, n=400, p=6)
+    >>> study = distcde.estimate_ate(frame, "y", "d", given="w", folds=2, progress=False)
+    >>> estimate, error = study.ate.sel(outcome="y", statistic=["estimate", "std_error"]).values
+    >>> bool(abs(estimate - frame.attrs["ate"]) < 3 * error)
+    True
+    """
+    selection = selection_settings(
+        method=method,
+        kernel=kernel,
+        anchors=anchors,
+        seed=seed,
+        pool=pool,
+        threshold=threshold,
+        refine=refine,
+        refine_given=refine_given,
+    )
+    design = study_design(
+        selection,
+        select=select,
+        estimator=estimator,
+        propensity_model=propensity_model,
+        outcome_model=outcome_model,
+        folds=folds,
+        repeats=repeats,
+        form=form,
+        trim=trim,
+        clip=clip,
+        winsorize=winsorize,
+        level=level,
+        stabilize=stabilize,
+    )
+    fold_column, fold_labels = fold_source(design, folds)
+    roles = {
+        "treatment": treatment,
+        "outcome": outcome,
+        "given": given,
+        "outcome_covariates": outcome_covariates,
+        "cluster": cluster,
+        "weights": weights,
+        "by": by,
+        "folds": fold_column,
+    }
+    for role in ("outcome", "treatment"):
+        roles[role] = as_list(roles[role])
+        if not roles[role]:
+            raise InputError(
+                f"`{role}` names no column. Give the outcome, or a list of them, then the treatment."
+            )
+
+    with Runner(progress, checkpoint) as runner:
+        sample = prepare(
+            runner, data, roles=roles, covariates=covariates, exclude=exclude, kinds=kinds, missing=missing
+        )
+        subjects = read_subjects(sample, treated, design.winsorize)
+        if design.clip is None and design.auto and estimator is None:
+            design = replace(design, clip=default_clip(subjects))
+        warnings = sample.warnings + subjects.warnings + model_warnings(design, subjects)
+        study = run_study(runner, sample, subjects, design, fold_labels)
+    warnings = list(dict.fromkeys(warnings + study.warnings))
+    settings = _settings(sample, design) | {"estimator": estimator, "treated": subjects.arms[1]}
+    settings |= {"missing": missing, "kinds": kinds}
+    emit(warnings)
+    return study_dataset(sample, subjects, study, settings, warnings)
+
+
+def paper_estimate(
+    data: Any, outcome: str, treatment: str, given: Any, estimator: str, seed: int
+) -> tuple[Floats, Floats]:
+    """The `ate` row and the `weight`s of `estimate_ate(method="paper", estimator=...)`, and nothing else.
+
+    For simulations: describing the whole sample takes several times as long as the estimate.
+    """
+    design = study_design(Settings(method="paper", seed=seed), estimator=estimator)
+    with Runner(progress=False) as runner:
+        sample = prepare(runner, data, roles={"treatment": treatment, "outcome": outcome, "given": given})
+        subjects = read_subjects(sample, None, None)
+        _, (fitted,) = score_rows(
+            runner, sample, subjects, design, *plan_splits(sample, subjects, design, None)
+        )
+    found = scores.estimate(fitted, "ate", design.form)
+    return scores.infer([found], [fitted.weights], None, design.level)[0], fitted.weights
+
+
+def _settings(sample: Sample, design: Design) -> dict[str, Any]:
+    """Every option as it was resolved, for the record."""
+    settings = asdict(design.selection) | vars(design)
+    for internal in ("selection", "generous", "reference", "outcomes_use_all"):
+        del settings[internal]
+    for option in ("propensity_model", "outcome_model"):
+        settings[option] = " ".join(str(settings[option]).split())
+    names = {role: [column.name for column in columns] for role, columns in sample.roles.items()}
+    for role in ("treatment", "cluster", "weights"):
+        settings[role] = next(iter(names[role]), None)
+    return settings | {role: names[role] for role in ("outcome", "given", "outcome_covariates", "by")}

@@ -1,0 +1,88 @@
+"""The options that the public functions share, checked before any data is read."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from distcde.data.sample import Sample
+from distcde.errors import DistcdeWarning, InputError
+from distcde.kernels.smoother import KERNELS
+from distcde.option_checks import flag, is_number, one_of, whole_number
+from distcde.selection.settings import MAX_POOL, Settings
+
+_FEWEST_ANCHORS = 16
+
+
+def _quantiles(reference: Any) -> tuple[float, ...]:
+    listed = list(reference) if isinstance(reference, Iterable) else [reference]
+    if not listed or not all(is_number(each) and 0 < each < 1 for each in listed):
+        raise InputError(
+            f"`reference` takes quantiles strictly between 0 and 1, such as 0.5 or (0.25, 0.5, 0.75), "
+            f"but is {reference!r}."
+        )
+    return tuple(sorted({float(each) for each in listed}))
+
+
+def selection_settings(
+    *,
+    method: Any,
+    kernel: Any,
+    anchors: Any,
+    seed: Any,
+    reference: Any = None,
+    pool: Any = None,
+    threshold: Any = None,
+    refine: Any = None,
+    refine_given: Any = False,
+) -> Settings:
+    if anchors is not None and not (isinstance(anchors, str) and anchors == "all"):
+        anchors = whole_number("anchors", anchors, _FEWEST_ANCHORS, otherwise=', "all" or None')
+    if pool is not None and threshold is not None:
+        raise InputError("`pool` and `threshold` are two ways to size the pool. Give one of them.")
+    if pool is not None and (pool := whole_number("pool", pool, 1)) > MAX_POOL:
+        raise InputError(
+            f"`pool` is {pool}, but a kernel estimate cannot use more than {MAX_POOL} covariates. Start "
+            "small: the pool grows by itself while all its members are kept."
+        )
+    if threshold is not None and not (is_number(threshold) and 0 < threshold < math.inf):
+        raise InputError(f"`threshold` must be a positive number, but is {threshold!r}.")
+    return Settings(
+        method=one_of("method", method, ["auto", "paper"]),
+        kernel=one_of("kernel", kernel, list(KERNELS)),
+        anchors=anchors,
+        reference=None if reference is None else _quantiles(reference),
+        pool=pool,
+        threshold=None if threshold is None else float(threshold),
+        refine=one_of("refine", "subsets" if refine is None else refine, ["subsets", "optimize", "none"]),
+        refine_given=flag("refine_given", refine_given),
+        seed=whole_number("seed", seed, 0),
+    )
+
+
+def checked_bandwidths(bandwidths: Any) -> dict[str, float]:
+    """The user's bandwidths, under their columns' names as text."""
+    if not isinstance(bandwidths, Mapping):
+        raise InputError(f"`bandwidths` must map column names to numbers, but is {bandwidths!r}.")
+    for name, value in bandwidths.items():
+        if not is_number(value) or value < 0:
+            raise InputError(f"`bandwidths` gives {name!r} the value {value!r}. Give a positive number.")
+    return {str(name): float(value) for name, value in bandwidths.items()}
+
+
+def emit(messages: Iterable[str]) -> None:
+    """Raise warnings that came back as data, pointing at the line that called the public function."""
+    for message in messages:
+        warnings.warn(message, DistcdeWarning, stacklevel=3)
+
+
+def settings_record(settings: Settings, sample: Sample, **more: Any) -> dict[str, Any]:
+    """The `settings` attribute of a screen or a fit."""
+    record = {
+        "response": sample.roles["response"][0].name,
+        "response_kind": sample.roles["response"][0].kind.label,
+        "given": [column.name for column in sample.roles["given"]],
+        "missing": sample.notes["missing"],
+    }
+    shared = ("method", "kernel", "anchors", "reference", "seed")
+    return record | {name: getattr(settings, name) for name in shared} | more

@@ -1,0 +1,110 @@
+"""Results on disk, as netCDF or Zarr. Neither holds code, so loading runs none."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+import distcde.api.accessor  # noqa: F401  (registers `cde`)
+from distcde.destinations import PathLike, local_path, replacing, writable_path
+from distcde.errors import InputError
+from distcde.results.variables import FORMAT_VERSION, RESULTS, require_result
+
+_SUFFIXES = (".nc", ".zarr", ".nc4", ".netcdf", ".h5")
+# Marks a Zarr store in which even chunks of zeros were written.
+_WHOLE = "every_chunk_written"
+
+
+def check_destination(path: PathLike) -> Path:
+    """Raise now what `save` would raise about this path."""
+    target = writable_path(path, *_SUFFIXES)
+    if target.is_dir() and any(target.iterdir()) and not _holds_result(target):
+        raise InputError(
+            f"{str(path)!r} is a folder that holds something other than a distcde result, so it will not "
+            "be replaced. Name another path."
+        )
+    return target
+
+
+def _holds_result(folder: Path) -> bool:
+    metadata = folder / "zarr.json"
+    return metadata.is_file() and b'"distcde_version"' in metadata.read_bytes()
+
+
+def save(result: xr.Dataset, path: PathLike) -> None:
+    """Write a result whole, or not at all: if this fails, a file that was there stays as it was.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `screen`, `fit_density` or `estimate_ate`. It holds the rows of the columns that it used.
+    path : str or path
+        Ends in `.nc` for netCDF, or `.zarr` for Zarr.
+    """
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"save takes the result and then the path, but got a {type(result).__name__} first.")
+    require_result(result)
+    bare = result.drop_encoding()
+    with replacing(check_destination(path)) as partial:
+        if local_path(path).suffix.lower() == ".zarr":
+            with warnings.catch_warnings():
+                # Text of length zero has to be stored as fixed-width, which Zarr remarks on.
+                warnings.filterwarnings("ignore", message=".*does not have a Zarr V3 specification")
+                bare.assign_attrs({_WHOLE: 1}).to_zarr(
+                    partial, mode="w-", consolidated=False, write_empty_chunks=True
+                )
+        else:
+            bare.to_netcdf(partial, engine="h5netcdf")
+
+
+def load(path: PathLike) -> xr.Dataset:
+    """Read a saved result into memory, with the `cde` accessor ready.
+
+    Parameters
+    ----------
+    path : str or path
+        A netCDF file or a Zarr folder that `save` wrote, in this release or an earlier one.
+    """
+    source = local_path(path)
+    if not source.exists():
+        raise InputError(f"There is no file {str(path)!r}.")
+    options: dict[str, Any] = {"engine": "h5netcdf"}
+    if source.is_dir():
+        options = {"engine": "zarr", "consolidated": False}
+    try:
+        result = xr.load_dataset(source, **options)
+        if result.attrs.pop(_WHOLE, None) and source.is_dir():
+            _require_every_chunk(source)
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{str(path)!r} is damaged, or is not a result that distcde.save wrote ({error})."
+        ) from error
+    version = result.attrs.get("format_version")
+    if result.attrs.get("result") not in RESULTS or not isinstance(version, int | np.integer):
+        raise InputError(f"{str(path)!r} holds a Dataset, but not a result that distcde.save wrote.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{str(path)!r} was saved by distcde {result.attrs.get('distcde_version')} in format {version}, "
+            f"and this release reads formats up to {FORMAT_VERSION}. Upgrade distcde."
+        )
+    result.attrs["format_version"] = int(version)
+    return _with_object_text(result.drop_encoding())
+
+
+def _require_every_chunk(store: Path) -> None:
+    """Zarr reads a chunk that a broken copy lost as zeros, and says nothing."""
+    for name, array in zarr.open_group(store, mode="r").arrays():
+        if array.size and array.nchunks_initialized < array.nchunks:
+            raise ValueError(f"part of {name!r} is missing")
+
+
+def _with_object_text(result: xr.Dataset) -> xr.Dataset:
+    """Each format gives text back as a string type of its own, which the other cannot always write."""
+    for name, variable in list(result.variables.items()):
+        if variable.dtype.kind in "UT":
+            text = variable.values.astype(object) if variable.size else np.empty(variable.shape, dtype="<U1")
+            result[name] = xr.Variable(variable.dims, text, variable.attrs)
+    return result

@@ -1,0 +1,124 @@
+"""Options that several commands share. Each has the name of its Python keyword, and its default too."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+_READING = ("delimiter", "decimal", "encoding", "header_row", "sheet")
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def choice(name: str, choices: str, help: str) -> Decorator:
+    return click.option(name, type=click.Choice(choices.split()), help=help)
+
+
+def column(name: str, help: str, **settings: Any) -> Decorator:
+    return click.option(name, metavar="COLUMN", help=help, **settings)
+
+
+def switch(name: str, help: str) -> Decorator:
+    return click.option(name, is_flag=True, default=None, help=help)
+
+
+def count_or_word(_context: click.Context, _option: click.Parameter, text: str | None) -> int | str | None:
+    return int(text) if text is not None and text.removeprefix("-").isdecimal() else text
+
+
+def by_column(name: str, metavar: str, kind: click.ParamType, help: str) -> Decorator:
+    """A repeated COLUMN=VALUE option that becomes a dict."""
+
+    def collect(context: click.Context, option: click.Parameter, items: tuple[str, ...]) -> Any:
+        pairs = [item.rpartition("=") for item in items]
+        for _, sign, value in pairs:
+            if not sign:
+                raise click.BadParameter(f"{value!r} is not of the form {metavar}.")
+        return {column: kind.convert(value, option, context) for column, _, value in pairs} or None
+
+    return click.option(name, metavar=metavar, multiple=True, callback=collect, help=help)
+
+
+def given_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Only what the user typed, so that every default is the library's."""
+    return {name: value for name, value in options.items() if value is not None and value != ()}
+
+
+def data_file(path: str, options: dict[str, Any]) -> Any:
+    """Take the reading options out of `options`, and check that the file is there."""
+    from distcde.data.files.location import locate
+    from distcde.data.sources.data_file import DataFile
+
+    reading = {name: options.pop(name) for name in _READING}
+    if reading["delimiter"] in ("tab", "\\t"):
+        reading["delimiter"] = "\t"
+    locate(path)
+    return DataFile(path, **reading)
+
+
+reading_options = together(
+    click.option("--delimiter", metavar="CHAR", help="Between the cells of a text file, or 'tab'. Detected."),
+    choice("--decimal", ". ,", "The decimal mark, where 1.234 could be read either way."),
+    click.option("--encoding", metavar="NAME", help="Of the file, such as cp1250. Detected."),
+    click.option("--header-row", type=int, metavar="N", help="The row of column names, from 1. Detected."),
+    click.option("--sheet", metavar="NAME", help="Of a workbook that has several."),
+)
+
+covariate_options = together(
+    column("--given", "Always conditioned on. Repeat for several, as with every list.", multiple=True),
+    column("--covariates", "Candidates, or a pattern such as 'gene_*'. Default: all others.", multiple=True),
+    column("--exclude", "Not a candidate; a pattern works too.", multiple=True),
+    by_column(
+        "--kinds",
+        "COLUMN=KIND",
+        click.Choice(["continuous", "ordered", "unordered"]),
+        "continuous, ordered or unordered, for a column or pattern.",
+    ),
+    choice("--missing", "raise drop impute", "Refuse gaps (default), drop their rows, or impute covariates."),
+    choice("--method", "auto paper", "The calibrated default, or the published procedure."),
+    choice("--kernel", "gaussian gaussian4 epanechnikov", "Default: gaussian."),
+    click.option("--anchors", metavar="N|all", callback=count_or_word, help="Rows to average over."),
+)
+
+response_options = together(
+    click.option(
+        "--reference",
+        type=float,
+        metavar="Q",
+        multiple=True,
+        help="Quantile of the response used as y*. Default: 0.5.",
+    ),
+    by_column("--bandwidths", "COLUMN=H", click.FLOAT, "A fixed bandwidth, in the column's own units."),
+)
+
+refinement_options = together(
+    click.option("--pool", type=int, metavar="N", help="Top-ranked candidates to start from."),
+    click.option(
+        "--threshold", type=float, metavar="C", help="Instead of --pool, the cut-off rule's constant."
+    ),
+    choice(
+        "--refine", "subsets optimize none", "Modified cross-validation (default), the original, or none."
+    ),
+    switch("--refine-given", "Let --given columns be smoothed out too."),
+)
+
+progress_option = click.option("--progress/--no-progress", default=None, help="Default: on long work only.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+summary_options = together(
+    click.option("--top", type=click.IntRange(1), metavar="N", help="Covariates to list. Default: 10."),
+    json_option,
+)
+
+run_options = together(
+    click.option("--seed", type=int, metavar="N", help="Default: 0."),
+    click.option("--checkpoint", metavar="FOLDER", help="Keep finished tasks, so that a rerun resumes."),
+    progress_option,
+)

@@ -1,0 +1,77 @@
+"""A block of candidate columns, as it travels to the worker that reads and codes it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distcde.data.coding import code, indicator
+from distcde.data.column import Column, Name
+from distcde.data.raw import Raw, Reader
+from distcde.data.rows import RowSet
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+
+
+class Recipe:
+    """How raw columns become candidates. Levels and medians are found again from the `kept` rows on each
+    read, so that neither the client nor a task has to carry them.
+
+    Parameters
+    ----------
+    sources
+        For each candidate, its column among those read.
+    gaps, indicators
+        Whether that column has missing values; whether the candidate marks them instead of filling them.
+    kept, taken
+        The rows of the input that define the codes; and the rows, among those, to deliver.
+    """
+
+    def __init__(
+        self, sources: Ints, kinds: Ints, gaps: Bools, indicators: Bools, kept: RowSet, taken: RowSet
+    ) -> None:
+        self.sources, self.kinds, self.gaps, self.indicators = sources, kinds, gaps, indicators
+        self.kept, self.taken = kept, taken
+
+
+class Block:
+    def __init__(self, reader: Reader, recipe: Recipe) -> None:
+        self.reader = reader
+        self.recipe = recipe
+
+    def load(self) -> Floats:
+        """A fresh C-ordered `[column, row]` array without gaps; float32 where that is exact."""
+        recipe, raw = self.recipe, self.reader.read()
+        values = recipe.kept.pick(raw.numbers)
+        if not np.array_equal(recipe.sources, np.arange(len(values))):
+            values = values[recipe.sources]
+        labelled = [column for column, form in raw.forms.items() if form.levels is not None]
+        special = recipe.gaps | (recipe.kinds == Kind.UNORDERED) | np.isin(recipe.sources, labelled)
+        values = np.require(values, requirements="W") if special.any() else values
+        for place in np.flatnonzero(special).tolist():
+            coded = self._code(raw, values[place], place, "", bool(recipe.gaps[place])).values
+            if values.dtype == np.float32 and not np.array_equal(coded, coded.astype(np.float32)):
+                values = values.astype(np.float64)
+            values[place] = coded
+        return np.require(recipe.taken.pick(values), requirements=["C", "A", "W"])
+
+    def columns(self, names: Sequence[Name], impute: bool) -> list[Column]:
+        """The same values with their encodings; `names` are those of the candidates' source columns."""
+        recipe, raw = self.recipe, self.reader.read()
+        values = recipe.kept.pick(raw.numbers)
+        columns = [
+            self._code(raw, values[source], place, name, impute or bool(recipe.gaps[place]))
+            for place, (source, name) in enumerate(zip(recipe.sources, names, strict=True))
+        ]
+        return [Column(column.encoding, recipe.taken.pick(column.values)) for column in columns]
+
+    def _code(self, raw: Raw, numbers: Floats, place: int, name: Name, impute: bool) -> Column:
+        recipe = self.recipe
+        if recipe.indicators[place]:
+            return indicator(name, numbers)
+        form = raw.form(int(recipe.sources[place]))
+        column = code(name, numbers, form, Kind(recipe.kinds[place]), impute=impute)
+        return Column(column.encoding, np.nan_to_num(column.values, posinf=0, neginf=0))  # an empty column
+
+
+def read_columns(block: Block, names: Sequence[Name], impute: bool) -> list[Column]:
+    """The task that workers run."""
+    return block.columns(names, impute)

@@ -1,0 +1,129 @@
+"""Scan the candidate columns, and say what was found."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcde.data.coding import refusal
+from distcde.data.column import Name, indicator_name
+from distcde.data.names import listing
+from distcde.data.raw import Raw
+from distcde.data.roles import too_many_levels
+from distcde.data.rows import RowSet
+from distcde.data.scan import UNDECLARED, Scan, Status, scan, scan_block
+from distcde.data.table import Table
+from distcde.engine.deferred import Deferred
+from distcde.engine.runner import Runner
+from distcde.errors import InputError
+from distcde.kernels.kinds import Bools, Ints, Kind
+
+# A cell is read, copied, compared and perhaps sorted: four float64 copies at the worst.
+_BYTES_PER_CELL = 32
+_CELLS_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """One entry per candidate. `sources` are columns of the table; see `Recipe` for the flags."""
+
+    names: list[Name]
+    sources: Ints
+    kinds: NDArray[np.int8]
+    status: NDArray[np.int8]
+    gaps: Bools
+    indicators: Bools
+    digests: NDArray[np.uint8]
+
+
+def block_width(runner: Runner, table: Table) -> int:
+    return max(1, int(runner.memory // (_BYTES_PER_CELL * max(table.n, 1))))
+
+
+def scan_candidates(
+    runner: Runner, table: Table, positions: Ints, rows: Ints, declared: Mapping[Name, Kind]
+) -> Scan:
+    """Scan the table's columns at `positions`, and refuse any that cannot be used as it is."""
+    names = [table.names[position] for position in positions.tolist()]
+    asked = np.full(len(names), UNDECLARED, dtype=np.int8)
+    if declared:
+        asked[:] = [declared.get(name, UNDECLARED) for name in names]
+    kept = RowSet(rows, table.n)
+    if not names:
+        return scan(Raw(np.empty((0, table.n))), kept, asked)
+    if table.in_memory:
+        width = max(1, _CELLS_AT_ONCE // table.n)
+        batches = [slice(start, start + width) for start in range(0, len(names), width)]
+        scans = [
+            scan_block(table.reader(positions[b]), kept, asked[b], runner.checkpointing) for b in batches
+        ]
+    else:
+        even_share = max(-(-len(names) // runner.cores), table.chunk)
+        jobs = [
+            (Deferred(table.reader(positions[batch]), ""), kept, asked[batch], runner.checkpointing)
+            for batch in table.batches(positions, min(block_width(runner, table), even_share))
+        ]
+        scans = runner.map("scan", scan_block, jobs, keep=False)
+    found = Scan.join(scans)
+
+    faulty = np.flatnonzero(found.objections.astype(bool))
+    if faulty.size:
+        error = refusal(names[faulty[0]], found.objections[faulty[0]], candidate=True)
+        others = [names[place] for place in faulty[1:]]
+        raise InputError(f"{error} Also check {listing(others)}.") if others else error
+    for place in np.flatnonzero((found.status >= Status.IDENTIFIER) & (asked == Kind.UNORDERED)):
+        raise InputError(
+            f"Column {names[place]!r} is declared unordered, but "
+            f"{too_many_levels(found.distinct[place], len(rows))}, or leave it out with "
+            f"exclude=[{names[place]!r}]."
+        )
+    return found
+
+
+def keep_aside(earlier: Scan, later: Scan) -> Scan:
+    """A column that was set aside had no say in which rows were dropped, so it stays aside."""
+    return replace(later, status=np.where(earlier.status == Status.OK, later.status, earlier.status))
+
+
+def list_candidates(table: Table, positions: Ints, found: Scan) -> Candidates:
+    """The scanned columns, each numeric one with gaps followed by the 0/1 column that marks them."""
+    marked = (found.missing > 0) & (found.status == Status.OK) & (found.kinds != Kind.UNORDERED)
+    origin = np.repeat(np.arange(len(positions)), 1 + marked)
+    indicators = np.diff(origin, prepend=-1) == 0
+    names = [table.names[position] for position in positions[origin].tolist()]
+    for place in np.flatnonzero(indicators):
+        names[place] = indicator_name(names[place])
+        if names[place] in table.positions:
+            raise InputError(
+                f"Imputing {names[place - 1]!r} adds a column {names[place]!r}, but the data has one "
+                "already. Rename it."
+            )
+    kinds, status = found.kinds[origin], found.status[origin]
+    kinds[indicators] = Kind.ORDERED
+    status[(marked & (found.distinct == 1))[origin] & ~indicators] = Status.CONSTANT
+    gaps = found.missing[origin] > 0
+    return Candidates(names, positions[origin], kinds, status, gaps, indicators, found.digests[origin])
+
+
+def scan_warnings(table: Table, positions: Ints, found: Scan) -> list[str]:
+    usable = found.status == Status.OK
+    findings = [
+        (found.status == Status.IDENTIFIER, "Set aside as identifiers, with a new label in most rows: {}."),
+        (found.status == Status.TOO_MANY_LEVELS, "Set aside for having too many levels: {}."),
+        (
+            found.counters & usable,
+            "These covariates go up by one from row to row: {}. If they only number the rows, leave them "
+            "out with `exclude`.",
+        ),
+        (
+            found.from_text & usable,
+            "These covariates are stored as text, but were read as the numbers they spell: {}. If they are "
+            "codes, declare them unordered with `kinds`.",
+        ),
+    ]
+    return [
+        sentence.format(listing([table.names[position] for position in positions[which]]))
+        for which, sentence in findings
+        if which.any()
+    ]

@@ -1,0 +1,94 @@
+"""One column as the statistics see it, and the record of how it was coded."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from distcde.kernels.kinds import Floats, Kind
+
+Name = str | int
+Label = str | int | float | bool
+
+MISSING_LEVEL = "(missing)"
+
+
+def indicator_name(name: Name) -> str:
+    return f"{name} {MISSING_LEVEL}"
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """All that is needed to code new rows as the training rows were.
+
+    Attributes
+    ----------
+    levels
+        The user's label of each code; None for plain numbers.
+    fill
+        The coded value that stands in for a missing one; None where missing values are refused.
+    indicates
+        For a derived 0/1 column, the column whose missing values it marks.
+    dates
+        Whether the numbers are days since 1970-01-01.
+    """
+
+    name: Name
+    kind: Kind
+    levels: tuple[Label, ...] | None = None
+    fill: float | None = None
+    indicates: Name | None = None
+    dates: bool = False
+
+    @property
+    def source(self) -> Name:
+        """The column of the user's table that this one is made from."""
+        return self.name if self.indicates is None else self.indicates
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "kind": self.kind.label,
+            "levels": None if self.levels is None else list(self.levels),
+            "fill": self.fill,
+            "indicates": self.indicates,
+            "dates": self.dates,
+        }
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> "Encoding":
+        levels = None if record["levels"] is None else tuple(record["levels"])
+        kind = Kind[record["kind"].upper()]
+        return cls(record["name"], kind, levels, record["fill"], record["indicates"], record["dates"])
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Finite float64 values, coded as `Kind` describes."""
+
+    encoding: Encoding
+    values: Floats
+
+    @property
+    def name(self) -> Name:
+        return self.encoding.name
+
+    @property
+    def kind(self) -> Kind:
+        return self.encoding.kind
+
+    def take(self, rows: Any) -> "Column":
+        return Column(self.encoding, self.values[rows])
+
+    def labels(self, values: ArrayLike) -> NDArray[Any]:
+        """The user's own labels, or numbers, for coded values. Labels of mixed types come as text."""
+        levels = self.encoding.levels
+        if levels is None:
+            return np.asarray(values, dtype=np.float64)
+        types = {type(level) for level in levels}
+        if types in ({bool}, {int}, {float}, {int, float}):
+            known = np.array(levels)
+        else:
+            known = np.array([str(level) for level in levels], dtype=object)
+        return known[np.asarray(values).astype(np.int64)]

@@ -1,0 +1,192 @@
+"""Zarr, netCDF and .npy: arrays on disk, of which each worker reads only its own columns."""
+
+import os
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike, NDArray
+
+from distcde.data.files.location import Location, Witness, locate
+from distcde.data.parse import parse_rows
+from distcde.data.raw import Raw
+from distcde.data.sources.arrays import array_table, dataset_table, variable_part
+from distcde.data.sources.dask_collections import DaskArrayPart
+from distcde.data.table import Part, Table, as_slice
+from distcde.errors import InputError
+from distcde.kernels.kinds import Ints
+
+# Stored cells that one read may touch: it bounds the memory whatever way the store is chunked.
+_CELLS_PER_READ = 2**22
+_GAP_WORTH_READING = 16
+_CELLS_PER_STRIP = 2**15
+_MIN_STRIP = 64
+# A column of chunks this large is many blocks, each of which decompresses all of it.
+_WASTEFUL_CELLS = 2**27
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
+
+class StoredReader:
+    """Columns of anything that can be sliced and pickled without being loaded. Rows run along `axis`."""
+
+    def __init__(
+        self, witness: Witness, array: Any, axis: int, chunks: tuple[int, int], columns: Ints
+    ) -> None:
+        self.witness, self.array, self.axis, self.chunks, self.columns = witness, array, axis, chunks, columns
+
+    def read(self) -> Raw:
+        # Text has no fixed length until it has been read.
+        return parse_rows(self.values(self.array.dtype if self.array.dtype.kind in "biufMm" else object))
+
+    def values(self, dtype: DTypeLike) -> NDArray[Any]:
+        # Checked first, because Zarr reads a store that is not there as all missing values.
+        with self.witness.open():
+            try:
+                return np.asarray(self.array[:])[None] if self.array.ndim == 1 else self._in_tiles(dtype)
+            except (OSError, RuntimeError, ValueError) as error:
+                raise InputError(
+                    f"Cannot read the data in {self.witness.location} ({error}). Write or copy it again."
+                ) from error
+
+    def _in_tiles(self, dtype: DTypeLike) -> NDArray[Any]:
+        n, (width, height) = self.array.shape[self.axis], self.chunks
+        values = np.empty((len(self.columns), n), dtype)
+        order = np.argsort(self.columns)
+        ascending = self.columns[order]
+        widest = max(1, _CELLS_PER_READ // (width * height)) * width
+        apart = (np.diff(ascending) > max(width, _GAP_WORTH_READING)) | (np.diff(ascending // widest) > 0)
+        for places in np.split(order, np.flatnonzero(apart) + 1):
+            wanted = self.columns[places]
+            first, last = int(wanted[0]), int(wanted[-1])
+            touched = (last // width - first // width + 1) * width
+            step = max(1, _CELLS_PER_READ // (touched * height)) * height
+            for start in range(0, n, step):
+                rows, span = slice(start, start + step), slice(first, last + 1)
+                tile = np.asarray(self.array[(span, rows) if self.axis else (rows, span)])
+                tile = tile if self.axis else tile.T
+                target, source, into = values[:, rows], as_slice(wanted - first), as_slice(places)
+                # Transposing in strips that fit the cache is several times quicker.
+                strip = step if self.axis else max(_MIN_STRIP, _CELLS_PER_STRIP // len(tile))
+                for top in range(0, tile.shape[1], strip):
+                    target[into, top : top + strip] = tile[source, top : top + strip]
+        return values
+
+
+class StoredPart(Part):
+    def __init__(
+        self, names: Sequence[Any], witness: Witness, array: Any, axis: int, chunks: Sequence[int] | None
+    ) -> None:
+        """`chunks` is the shape of a stored chunk, or None for an array that is stored whole."""
+        super().__init__(names)
+        self.witness, self.array, self.axis = witness, array, axis
+        self.chunks = (chunks[1 - axis], chunks[axis]) if chunks and array.ndim == 2 else (1, 1)
+        self.chunk = min(self.chunks[0], max(1, len(names)))
+
+    def reader(self, columns: Ints) -> StoredReader:
+        return StoredReader(self.witness, self.array, self.axis, self.chunks, columns)
+
+
+def zarr_marker(folder: Location) -> Location | None:
+    return next((folder / name for name in _ZARR_MARKERS if folder.fs.exists((folder / name).path)), None)
+
+
+def watch_source(table: Table, source: Any) -> Table:
+    """Have the Dask arrays of a Dataset that came from a local Zarr store notice a worker that lacks it."""
+    lazy = [part for part in table.parts if isinstance(part, DaskArrayPart)]
+    if (
+        lazy
+        and isinstance(source, str)
+        and os.path.isdir(source)
+        and (marker := zarr_marker(locate(source)[0]))
+    ):
+        witness = Witness(marker)
+        for part in lazy:
+            part.source = witness
+    return table
+
+
+def open_zarr(folder: Location) -> Any:
+    import zarr
+
+    return zarr.open(_address(folder), mode="r")
+
+
+def _address(folder: Location) -> Any:
+    return folder.path if folder.is_local else folder.fs.get_mapper(folder.path)
+
+
+def zarr_table(folder: Location, node: Any, witness: Witness, wanted: Sequence[Any]) -> Table:
+    if hasattr(node, "shape"):
+        return _bare_table(witness, node, node.chunks)
+    try:
+        dataset = xr.open_dataset(_address(folder), engine="zarr", cache=False, consolidated=False)
+    except KeyError as error:
+        raise InputError(
+            f"The arrays in {folder} have no dimension names. Write the store with xarray, or give the "
+            "path of one 2-D array inside it."
+        ) from error
+    return _lazy_table(dataset, witness, wanted)
+
+
+def netcdf_table(file: Location, wanted: Sequence[Any], *, classic: bool) -> Table:
+    source = file.path if file.is_local else file.fs.open(file.path, "rb")
+    if classic:  # SciPy's reader maps the whole file, so there is nothing to gain from workers
+        with xr.open_dataset(source, engine="scipy") as dataset:
+            return dataset_table(dataset.load(), wanted)
+    return _lazy_table(xr.open_dataset(source, engine="h5netcdf", cache=False), Witness(file), wanted)
+
+
+def _lazy_table(dataset: xr.Dataset, witness: Witness, wanted: Sequence[Any]) -> Table:
+    if "distcde_version" in dataset.attrs:
+        raise InputError(f"{witness.location} is a saved result, not data. Open it with distcde.load.")
+
+    def make_part(names: list[Any], array: xr.DataArray, dim: Hashable) -> Part:
+        if array.name in dataset.indexes:
+            return variable_part(names, array, dim)
+        chunks = array.encoding.get("chunks") or array.encoding.get("chunksizes")
+        return StoredPart(names, witness, array.variable, array.dims.index(dim), chunks)
+
+    return _advised(dataset_table(dataset, wanted, make_part))
+
+
+def _bare_table(witness: Witness, array: Any, chunks: Sequence[int] | None) -> Table:
+    if array.ndim != 2:
+        raise InputError(
+            f"The array in {witness.location} must have rows and columns, but its shape is {array.shape}."
+        )
+    return _advised(
+        Table([StoredPart(range(array.shape[1]), witness, array, 0, chunks)], int(array.shape[0]))
+    )
+
+
+def _advised(table: Table) -> Table:
+    if table.chunk * table.n > _WASTEFUL_CELLS and table.chunk > 1:
+        table.warnings.append(
+            f"The store's chunks are {table.chunk:,} columns wide, so each is decompressed many times. "
+            "A copy made with `distcde convert` is read faster."
+        )
+    return table
+
+
+class _MappedFile:
+    """Maps the file anew for each slice: pages that stay mapped count against a worker's memory limit."""
+
+    def __init__(self, path: str, mapped: NDArray[Any]) -> None:
+        self.path, self.shape, self.ndim, self.dtype = path, mapped.shape, mapped.ndim, mapped.dtype
+
+    def __getitem__(self, key: Any) -> NDArray[Any]:
+        return np.load(self.path, mmap_mode="r")[key]
+
+
+def npy_table(file: Location) -> Table:
+    if not file.is_local:
+        with file.stream() as content:
+            return array_table(np.load(content))
+    mapped = np.load(file.path, mmap_mode="r")
+    if mapped.dtype.names or mapped.ndim != 2:
+        return array_table(np.array(mapped))
+    part = StoredPart(range(mapped.shape[1]), Witness(file), _MappedFile(file.path, mapped), 0, None)
+    # Reading any cell maps its neighbours on disk: a stretch of its column, or of its row.
+    part.chunks = (1, max(1, len(mapped))) if mapped.flags.f_contiguous else (min(mapped.shape[1], 2**15), 1)
+    return Table([part], len(mapped))

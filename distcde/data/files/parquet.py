@@ -1,0 +1,158 @@
+"""Parquet files, of which each worker reads only its own columns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distcde.data.files.location import Location, Witness
+from distcde.data.files.parquet_footer import Excerpt, Footer
+from distcde.data.names import listing
+from distcde.data.parse import parse_words
+from distcde.data.raw import Joined, Raw, Reader, stack
+from distcde.data.sources.arrow import parse_arrow, restore_index, saved_index
+from distcde.data.sources.pandas_frames import ParsedReader
+from distcde.data.table import Part, Table, refuse_duplicates
+from distcde.errors import InputError
+from distcde.kernels.kinds import Ints
+
+# Arrow needs kilobytes for each column of each row group that it reads, however few the rows.
+_CHUNKS_PER_READ = 2**13
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Some columns of one file."""
+
+    witness: Witness
+    excerpt: Excerpt
+    schema: pa.Schema | None
+
+    def read(self) -> pa.Table:
+        with self.witness.open() as file:
+            try:
+                metadata = self.excerpt.metadata(file, self.schema)
+                remote = not self.witness.location.is_local
+                return pq.ParquetFile(file, metadata=metadata, pre_buffer=remote).read(use_threads=False)
+            except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+                raise InputError(
+                    f"Cannot read {self.witness.location} ({error}). Write or copy the file again."
+                ) from error
+
+
+class _ParquetReader:
+    def __init__(self, pieces: list[_Piece], names: list[str], categoricals: dict[str, bool]) -> None:
+        self.pieces, self.names, self.categoricals = pieces, names, categoricals
+
+    def arrow(self) -> pa.Table:
+        tables = [piece.read() for piece in self.pieces]
+        filled = [table for table in tables if table.num_rows] or tables[:1]
+        try:
+            return pa.concat_tables(filled, promote_options="permissive")
+        except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+            raise InputError(
+                f"The files store a column with different types ({error}). Write them with one schema."
+            ) from error
+
+    def read(self) -> Raw:
+        table = self.arrow()
+        columns = dict(zip(table.column_names, table.columns, strict=True))
+        del table
+        parsed = {name: parse_arrow(columns.pop(name), self.categoricals.get(name)) for name in list(columns)}
+        raw = stack([parsed[name] for name in self.names])
+        del parsed
+        pa.default_memory_pool().release_unused()  # Arrow would keep it, and Dask count it as in use
+        return raw
+
+
+class _ParquetPart(Part):
+    def __init__(self, files: Sequence[Location]) -> None:
+        self.witnesses = [Witness(file) for file in files]
+        known: dict[bytes, Any] = {}
+        self.footers = [_footer(file, known) for file in files]
+        self.schema = self.footers[0].schema
+        super().__init__(self.schema.names)
+        # For each distinct schema, where it keeps each of the first file's columns.
+        self.places: dict[int, Ints] = {}
+        for file, footer in zip(files, self.footers, strict=True):
+            if id(footer.schema) not in self.places:
+                names = footer.schema.names
+                refuse_duplicates(names)
+                if odd := sorted(map(str, set(names) ^ set(self.names))):
+                    raise InputError(
+                        f"{files[0]} and {file} have different columns: only one has {listing(odd)}. "
+                        "Files that are read together must hold rows of the same table."
+                    )
+                self.places[id(footer.schema)] = pd.Index(names).get_indexer(self.names)
+        self.categoricals = {
+            column["field_name"]: bool((column["metadata"] or {}).get("ordered"))
+            for column in (self.schema.pandas_metadata or {}).get("columns", [])
+            if column.get("pandas_type") == "categorical"
+        }
+
+    def reader(self, columns: Ints) -> Reader:
+        width = max(1, _CHUNKS_PER_READ // max(1, sum(len(footer.group_rows) for footer in self.footers)))
+        if len(columns) <= width:
+            return self.at_once(columns)
+        places = np.array_split(np.arange(len(columns)), -(-len(columns) // width))
+        return Joined(places, *(self.at_once(columns[some]) for some in places))
+
+    def at_once(self, columns: Ints) -> _ParquetReader:
+        pieces, schemas = [], {}
+        for witness, footer in zip(self.witnesses, self.footers, strict=True):
+            key = id(footer.schema)
+            fields = np.unique(self.places[key][columns])
+            if key not in schemas:
+                chosen = [footer.schema.field(field) for field in fields.tolist()]
+                plain = all(pa.types.is_floating(f.type) or pa.types.is_integer(f.type) for f in chosen)
+                schemas[key] = None if plain else pa.schema(chosen)
+            pieces.append(_Piece(witness, footer.excerpt(fields), schemas[key]))
+        names = [str(self.names[column]) for column in columns.tolist()]
+        return _ParquetReader(
+            pieces, names, {n: self.categoricals[n] for n in names if n in self.categoricals}
+        )
+
+
+def _footer(file: Location, known: dict[bytes, Any]) -> Footer:
+    with file.open() as content:
+        try:
+            return Footer(content, known)
+        except (OSError, ValueError, IndexError) as error:
+            raise InputError(f"Cannot read {file} as Parquet: {error}. Write or copy it again.") from error
+
+
+class _FolderKeys(Part):
+    """The columns that a partitioned data set keeps in folder names, such as `year=2020`."""
+
+    def __init__(self, keys: pd.DataFrame, rows: list[int]) -> None:
+        super().__init__(keys.columns.tolist())
+        self.keys, self.rows = keys, rows
+
+    def reader(self, columns: Ints) -> ParsedReader:
+        coded = [pd.factorize(self.keys.iloc[:, column]) for column in columns]
+        return ParsedReader(
+            [parse_words(codes.repeat(self.rows), words.tolist(), typed_text=False) for codes, words in coded]
+        )
+
+
+def parquet_table(files: Sequence[Location], root: str) -> Table:
+    """The files' rows, one file after another. Folder names below `root` may hold further columns."""
+    part = _ParquetPart(files)
+    rows = [sum(footer.group_rows) for footer in part.footers]
+    folders = [re.findall(r"([^/=]+)=([^/]*)/", file.path.removeprefix(root)) for file in files]
+    keys = pd.DataFrame([{unquote(key): unquote(value) for key, value in pairs} for pairs in folders])
+    keys = keys.drop(columns=part.names, errors="ignore").replace(_HIVE_NULL, None)
+    parts = [part, _FolderKeys(keys, rows)] if len(keys.columns) else [part]
+
+    stored = saved_index(part.schema)
+    names = [item for item in stored if isinstance(item, str)]
+    places = np.array([part.schema.get_field_index(name) for name in names], dtype=np.int64)
+    labels = part.at_once(places).arrow().select(names) if names else None
+    return Table(parts, restore_index(labels, stored, sum(rows)), auxiliary=names)

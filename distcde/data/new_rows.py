@@ -1,0 +1,140 @@
+"""Code new rows as the training rows were coded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from distcde.data.coding import level_numbers
+from distcde.data.column import Encoding, Label
+from distcde.data.names import exact, find, hint, listing
+from distcde.data.parse import LARGEST_EXACT, to_label
+from distcde.data.raw import Form
+from distcde.data.rows import storable_labels
+from distcde.data.sources.opening import open_table
+from distcde.data.table import Table
+from distcde.errors import InputError
+from distcde.kernels.kinds import Floats, Kind
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """`values[row, column]` in the order of the encodings, and the user's label of each row."""
+
+    values: Floats
+    labels: NDArray[Any]
+    warnings: list[str]
+
+
+def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
+    """Match columns by name and levels by label. A level that the training rows lacked gets the code -1."""
+    if isinstance(new, pd.Series):  # one row, as from frame.iloc[0]; or one column, as from frame["x"]
+        is_column = any(new.name == encoding.source for encoding in encodings)
+        new = new.to_frame() if is_column else new.to_frame().T
+    table = open_table(new, [encoding.source for encoding in encodings])
+    positions = {encoding.source: exact(table, encoding.source) for encoding in encodings}
+    absent = [name for name, position in positions.items() if position is None]
+    if absent:
+        raise InputError(
+            f"The new rows lack {listing(absent)}, which the model needs. {hint(table, absent[0])}"
+        )
+    values = np.empty((table.n, len(encodings)))
+    warnings = list(table.warnings)
+    if encodings and table.n:
+        raw = table.read([position for position in positions.values() if position is not None])
+        for place, encoding in enumerate(encodings):
+            column = list(positions).index(encoding.source)
+            values[:, place] = _encode(raw.numbers[column], raw.form(column), encoding, warnings)
+    return NewRows(values, storable_labels(table.index), warnings)
+
+
+def kept_columns(table: Table, names: Sequence[str]) -> dict[str, list[Any]]:
+    """The columns so named, to be copied beside predictions: labels, numbers or dates, and None for a gap."""
+    kept = {}
+    for position in (position for name in names for position in find(table, name, "keep")):
+        raw = table.read([position])
+        numbers, form = raw.numbers[0], raw.form(0)
+        codes, seen = pd.factorize(numbers)
+        if form.dates:
+            stamps = pd.to_datetime(seen.astype(np.float64), unit="D").round("ms")
+            labels: list[Any] = stamps.astype(str).tolist()
+        else:
+            labels = [to_label(value) if form.levels is None else form.levels[int(value)] for value in seen]
+        kept[str(table.names[position])] = np.array([*labels, None], dtype=object)[codes].tolist()
+    return kept
+
+
+def _encode(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:
+    missing = ~np.isfinite(numbers)
+    if encoding.indicates is not None:
+        return missing.astype(np.float64)
+    values = np.zeros(len(numbers))
+    if missing.any():
+        count = f"{missing.sum():,} of the {len(missing):,} new rows"
+        if encoding.fill is None:
+            raise InputError(
+                f"Column {encoding.name!r} is missing or infinite in {count}, first in data row "
+                f"{missing.argmax() + 1:,}. Fill or remove those rows; or, if it is a covariate, fit with "
+                'missing="impute".'
+            )
+        values[missing] = encoding.fill
+        how = "a level of their own" if encoding.kind == Kind.UNORDERED else "the training median"
+        warnings.append(f"Column {encoding.name!r} is missing in {count}; they were given {how}.")
+    if not missing.all():
+        present = numbers[~missing].astype(np.float64)
+        if encoding.levels is None:
+            values[~missing] = _as_numbers(present, form, encoding)
+        else:
+            values[~missing] = _as_codes(present, form, encoding, warnings)
+    return values
+
+
+def _as_numbers(numbers: Floats, form: Form, encoding: Encoding) -> Floats:
+    if form.doubt:
+        raise InputError(f"In the new rows, column {encoding.name!r} {form.doubt}.")
+    expected = "dates" if encoding.dates else "numbers"
+    start = f"Column {encoding.name!r} held {expected} in the training rows, but the new rows have"
+    if form.levels is None:
+        if form.dates != encoding.dates:
+            raise InputError(f"{start} {'dates' if form.dates else 'numbers'}. Give it the same type.")
+        return numbers
+    codes = numbers.astype(np.int64)
+    values = level_numbers(form.levels)[codes]
+    if encoding.dates or not np.isfinite(values).all():
+        raise InputError(f"{start} {form.levels[codes[np.isfinite(values).argmin()]]!r}. Correct that value.")
+    return values
+
+
+def _as_codes(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:
+    known = encoding.levels or ()
+    by_label = {level: code for code, level in enumerate(known)}
+    by_meaning = {_meaning(level): code for code, level in reversed(list(enumerate(known)))}
+    rows, seen = pd.factorize(numbers)
+    labels = [to_label(value) if form.levels is None else form.levels[int(value)] for value in seen]
+    codes = np.array([by_label.get(label, by_meaning.get(_meaning(label), -1)) for label in labels])
+    if (codes < 0).any():
+        unseen = [label for label, code in zip(labels, codes, strict=True) if code < 0]
+        effect = "match no level" if encoding.kind == Kind.UNORDERED else "rank below every level"
+        warnings.append(
+            f"Column {encoding.name!r} has levels that the training rows did not have ({listing(unseen)}) "
+            f"in {(codes[rows] < 0).sum():,} of the new rows; they were taken to {effect}."
+        )
+    return codes[rows].astype(np.float64)
+
+
+def _meaning(label: Label) -> Label:
+    """What survives a trip through a text file: 1, 1.0, "1" and True are one level there."""
+    word = str(label).strip()
+    if word.lower() in ("true", "false"):
+        return word.lower() == "true"
+    try:
+        number = float(word)
+    except ValueError:
+        return word
+    # Single precision, since a float32 level is written with fewer digits than its float64 value has.
+    if number.is_integer() or not abs(number) < LARGEST_EXACT:
+        return number if abs(number) < LARGEST_EXACT else word
+    return float(np.float32(number))

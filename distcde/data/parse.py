@@ -1,0 +1,166 @@
+"""Turn one column of any type into numbers and a `Form`. Nothing is refused here: it may go unused."""
+
+import math
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from distcde.data import spelling as spelling
+from distcde.data.column import Label
+from distcde.data.raw import PLAIN, Form, Raw, float_type, stack
+from distcde.kernels.kinds import Bools, Floats, Ints
+
+FEW_VALUES = 10
+LARGEST_EXACT = 2**53
+_FEW_WORDS = 3
+
+Parsed = tuple[NDArray[Any], Form]
+
+
+def is_plain(array: NDArray[Any]) -> bool:
+    """Whether floats can stand for the array's values without confusing any two."""
+    if array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size:
+        return bool(array.min() >= -LARGEST_EXACT and array.max() <= LARGEST_EXACT)
+    return array.dtype.kind in "fiu"
+
+
+def parse_rows(array: NDArray[Any]) -> Raw:
+    """Parse each row of a 2-D array. The result may share its memory."""
+    if is_plain(array):
+        return Raw(np.require(np.asarray(array), float_type(array.dtype), ["C", "A"]))
+    return stack([parse(row) for row in array])
+
+
+def parse(values: Any) -> Parsed:
+    """Numbers (NaN where missing) for a 1-D array or Series, and what they stand for."""
+    if isinstance(values, np.ndarray):
+        if is_plain(values):
+            return values, PLAIN
+        if values.dtype.kind in "STUV":
+            values = values.astype(object)
+    series = pd.Series(values, copy=False)
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = pa.chunked_array(pa.array(series)).to_pandas(integer_object_nulls=True)
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = tuple(map(to_label, dtype.categories))
+        return _spread(series.cat.codes.to_numpy(), len(levels)), Form(levels, bool(dtype.ordered), True)
+    if isinstance(dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if series.dtype.kind in "Mm":
+        return spelling.days(series), Form(dates=series.dtype.kind == "M")
+    if dtype.kind == "b":
+        return series.to_numpy(np.float32, na_value=np.nan), Form((False, True), sequenced=True)
+    if dtype.kind == "f" or (dtype.kind in "iu" and is_plain(np.asarray(series.dropna()))):
+        return series.to_numpy(np.float64, na_value=np.nan), PLAIN
+    try:
+        codes, distinct = pd.factorize(series)
+    except TypeError:  # lists, dicts and arrays in the cells
+        doubt = "holds lists or records, not single values. Give each part a column of its own"
+        codes, distinct = pd.factorize(series.map(str, na_action="ignore"))
+        return _spread(codes, len(distinct)), Form(tuple(distinct), doubt=doubt)
+    return _parse_objects(codes, distinct.tolist())
+
+
+def to_label(value: Any) -> Label:
+    """The value as one of JSON's own types."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufSU":
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, float) and math.isfinite(value):
+        return int(value) if value.is_integer() and abs(value) <= LARGEST_EXACT else value
+    return value if type(value) in (bool, int) else str(value)
+
+
+def _spread(codes: Ints, values: Floats | int) -> Floats:
+    """Each row's value, or its code where `values` only counts the levels. A code of -1 is missing."""
+    if isinstance(values, int):
+        values = np.arange(values, dtype=np.float32 if values < 2**24 else np.float64)
+    return np.append(values, values.dtype.type(np.nan))[codes]
+
+
+def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
+    if distinct and all(isinstance(value, bool | np.bool_) for value in distinct):
+        return _spread(codes, np.array(distinct, np.float32)), Form((False, True), sequenced=True)
+    if all(isinstance(value, int | float | Decimal | np.integer | np.floating) for value in distinct):
+        if not any(
+            isinstance(value, int | np.integer) and abs(int(value)) > LARGEST_EXACT for value in distinct
+        ):
+            return _spread(codes, np.array(distinct, np.float64)), PLAIN
+        return _spread(codes, len(distinct)), Form(tuple(map(to_label, distinct)))
+    labels = [
+        (value if type(value) is str else str(to_label(value))).strip(spelling.PADDING) for value in distinct
+    ]
+    marked = np.array([None if label in spelling.MARKERS else label for label in labels], dtype=object)
+    merged, words = pd.factorize(marked)
+    typed_text = bool((merged >= 0).all()) and all(isinstance(value, str | bytes) for value in distinct)
+    return parse_words(np.append(merged, -1)[codes], words.tolist(), typed_text=typed_text)
+
+
+def parse_words(codes: Ints, words: list[str], *, typed_text: bool, decimal: str | None = None) -> Parsed:
+    """Decide whether distinct words are numbers, dates or levels.
+
+    `typed_text` says that someone chose a text type for them, so that a few whole numbers stay levels.
+    `decimal` is the mark to assume where the words fit both; without one, 1.234 is taken as it stands
+    and 1,234 is doubted.
+    """
+    as_levels = _spread(codes, len(words))
+    text = pa.array(words, pa.string())
+    if not spelling.matches(text, r"\d").any():
+        return as_levels, Form(tuple(words))
+    few_digits = typed_text and len(words) <= FEW_VALUES and spelling.matches(text, r"^-?\d+$").all()
+    if few_digits or spelling.are_codes(text):
+        return as_levels, Form(tuple(words))
+
+    counts = np.bincount(codes[codes >= 0], minlength=len(words))
+    counts[[word.lower() in spelling.NUMERIC_MARKERS for word in words]] = 0
+    bare = spelling.bare(text)
+    readings = {mark: spelling.to_numbers(bare, mark) for mark in (",." if decimal == "," else ".,")}
+    numbers = max(readings.values(), key=lambda values: counts[~np.isnan(values)].sum())
+    form, noun, fitting = Form(from_text=typed_text), "numbers", ~np.isnan(numbers)
+    doubt = None
+    if decimal not in (".", ",") and not any(np.isnan(one[counts > 0]).any() for one in readings.values()):
+        grouped = spelling.matches(text, "[.,]" if decimal else ",") & (counts > 0)
+        if grouped.any():
+            word = words[grouped.argmax()]
+            remedy = "Set `decimal` to '.' or ','" if decimal else "Store it as numbers"
+            mark = "comma" if "," in word else "point"
+            doubt = f"holds {word!r}, where the {mark} may mark decimals or thousands. {remedy}"
+    # Many different numbers beside a word or two are measurements, even if most rows say "<0.5".
+    measured = fitting.sum() > FEW_VALUES and (~fitting).sum() <= _FEW_WORDS
+    if 2 * counts[fitting].sum() <= counts.sum() and not measured:
+        # Amounts in several currencies or units are still no categories.
+        fitting = spelling.look_like_dates(text)
+        if 2 * counts[fitting].sum() <= counts.sum():
+            amounts = spelling.matches(text, r"^[-+(]?[$€£¥₹]? ?-?\d[\d.,]* ?[$€£¥₹%]?\)?$")
+            if 2 * counts[amounts].sum() > counts.sum():
+                odd = words[(amounts & np.isnan(numbers)).argmax()]
+                doubt = f"holds numbers in mixed styles or units, such as {odd!r}. Store it as plain numbers"
+            return as_levels, Form(tuple(words), doubt=doubt)
+        form, noun, numbers = Form(dates=True), "dates", np.full(len(words), np.nan)
+        dates = spelling.to_days([word for word, fits in zip(words, fitting, strict=True) if fits])
+        if dates is None:
+            doubt = (
+                f"holds dates such as {words[fitting.argmax()]!r}, where the day cannot be told from the "
+                "month. Write them as year-month-day"
+            )
+        else:
+            numbers[fitting] = dates
+    doubt = doubt or _stray(codes, words, np.isnan(numbers) & (counts > 0), noun)
+    if doubt:
+        return as_levels, Form(tuple(words), doubt=doubt)
+    return _spread(codes, numbers), form
+
+
+def _stray(codes: Ints, words: list[str], strays: Bools, noun: str) -> str | None:
+    rows = np.flatnonzero(np.append(strays, False)[codes])
+    if not rows.size:
+        return None
+    more = f" (and {rows.size - 1:,} more such)" if rows.size > 1 else ""
+    word = words[codes[rows[0]]]
+    return f"holds {noun}, but data row {rows[0] + 1:,} has {word[:60]!r}{more}. Correct or empty that cell"

@@ -1,0 +1,87 @@
+"""Columns as a source delivers them: numbers with gaps, before rows are dropped or kinds applied."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcde.data.column import Label
+from distcde.kernels.kinds import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Form:
+    """What the numbers of a column stand for, where they are not simply themselves.
+
+    Attributes
+    ----------
+    levels
+        The numbers are positions in this tuple.
+    ordered, sequenced
+        The levels are an ordered scale; or at least come in an order that somebody chose.
+    dates
+        The numbers are days since 1970-01-01.
+    from_text
+        The numbers were stored as text.
+    doubt
+        Why the levels may be mistyped numbers or dates: the rest of a sentence that starts with the
+        column's name. Declaring the column unordered settles it.
+    """
+
+    levels: tuple[Label, ...] | None = None
+    ordered: bool = False
+    sequenced: bool = False
+    dates: bool = False
+    from_text: bool = False
+    doubt: str | None = None
+
+
+PLAIN = Form()
+
+
+@dataclass(frozen=True, eq=False)
+class Raw:
+    """A few whole columns: `numbers[column, row]`, not finite where missing; read-only if shared."""
+
+    numbers: Floats
+    forms: dict[int, Form] = field(default_factory=dict)
+
+    def form(self, column: int) -> Form:
+        return self.forms.get(column, PLAIN)
+
+
+class Reader(Protocol):
+    """A small picklable recipe for reading a few columns, on whichever machine it is sent to."""
+
+    def read(self) -> Raw: ...
+
+
+def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The narrowest of float32 and float64 that holds every value of `dtype`."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def stack(columns: Sequence[tuple[NDArray[Any], Form]]) -> Raw:
+    dtype = np.result_type(*{float_type(numbers.dtype) for numbers, _ in columns})
+    forms = {place: form for place, (_, form) in enumerate(columns) if form != PLAIN}
+    return Raw(np.array([numbers for numbers, _ in columns], dtype=dtype), forms)
+
+
+class Joined:
+    """Reads columns that lie in several parts of a table; `places` says where each part's columns go."""
+
+    def __init__(self, places: Sequence[Ints], *readers: Reader) -> None:
+        self.places = places
+        self.readers = readers
+
+    def read(self) -> Raw:
+        pieces = [reader.read() for reader in self.readers]
+        shape = (sum(map(len, self.places)), pieces[0].numbers.shape[1])
+        numbers = np.empty(shape, np.result_type(*{piece.numbers.dtype for piece in pieces}))
+        forms = {}
+        for places, piece in zip(self.places, pieces, strict=True):
+            numbers[places] = piece.numbers
+            forms.update({int(places[column]): form for column, form in piece.forms.items()})
+        return Raw(numbers, forms)

@@ -1,0 +1,203 @@
+"""Decide which columns play which role, and read those that the client holds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distcde.data.coding import code, indicator, refusal
+from distcde.data.column import Column, Name
+from distcde.data.names import as_list, exact, find, listing
+from distcde.data.parse import parse
+from distcde.data.raw import Form, stack
+from distcde.data.rows import RowSet, align
+from distcde.data.scan import MAX_LEVELS, UNDECLARED, Status, scan
+from distcde.data.table import Table
+from distcde.errors import InputError
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+
+TARGETS = ("response", "treatment", "outcome")
+REGRESSORS = ("given", "outcome_covariates")
+_SINGLE = ("response", "treatment", "cluster", "weights", "folds")
+_GROUPINGS = ("cluster", "folds")
+# Asking for effects by a column, or forcing it into the outcome models, must not stop it being adjusted for.
+_STILL_CANDIDATES = ("by", "outcome_covariates")
+
+Verdict = tuple[Kind, Status]
+
+
+@dataclass(frozen=True, eq=False)
+class RoleColumn:
+    """A column with a role, on all rows of the input. `position` is its place, or its namesake's."""
+
+    role: str
+    name: Name
+    position: int | None
+    numbers: Floats
+    form: Form
+    from_table: bool
+
+    @property
+    def gaps(self) -> Bools:
+        return ~np.isfinite(self.numbers)
+
+
+def listed_roles(roles: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Each role's names and Series, with the targets first."""
+    listed = {role: as_list(roles[role]) for role in sorted(roles, key=lambda role: role not in TARGETS)}
+    return {
+        role: [item.to_series() if isinstance(item, xr.DataArray) else item for item in items]
+        for role, items in listed.items()
+    }
+
+
+def read_roles(table: Table, roles: dict[str, list[Any]], missing: str) -> list[RoleColumn]:
+    named = {exact(table, item) for items in roles.values() for item in items}
+    chosen: list[tuple[str, Any]] = []
+    for role, items in roles.items():
+        found: list[Any] = []
+        for item in items:
+            if isinstance(item, pd.Series):
+                found.append(item)
+            elif exact(table, item) is None:  # a pattern passes over columns that are named outright
+                matched = find(table, item, role)
+                fresh = [position for position in matched if position not in named] or matched
+                found.extend(fresh)
+                named.update(fresh)
+            else:
+                found.append(exact(table, item))
+        if role in _SINGLE and len(found) > 1:
+            names = [item.name if isinstance(item, pd.Series) else table.names[item] for item in found]
+            raise InputError(f"`{role}` takes one column, but got {listing(names)}.")
+        chosen.extend((role, item) for item in found)
+
+    positions = sorted({item for _, item in chosen if isinstance(item, int)})
+    raw = table.read(positions) if positions else None
+    columns = []
+    for role, item in chosen:
+        if raw is not None and isinstance(item, int):
+            place = positions.index(item)
+            columns.append(
+                RoleColumn(role, table.names[item], item, raw.numbers[place], raw.form(place), True)
+            )
+        else:
+            columns.append(_from_series(table, role, item, missing))
+    _refuse_clashes(columns)
+    return columns
+
+
+def _from_series(table: Table, role: str, series: pd.Series, missing: str) -> RoleColumn:
+    if series.name is None:
+        raise InputError(f'The Series given as `{role}` has no name. Give it one with .rename("name").')
+    name = int(series.name) if isinstance(series.name, int | np.integer) else str(series.name)
+    places = align(series, table.index, allow_gaps=missing != "raise")
+    numbers, form = parse(series)
+    aligned = np.append(numbers.astype(np.float64), np.nan)[places]
+    return RoleColumn(role, name, exact(table, name), aligned, form, False)
+
+
+def _refuse_clashes(columns: Sequence[RoleColumn]) -> None:
+    earlier: dict[str, list[str]] = {}
+    for column in columns:
+        for role in earlier.setdefault(str(column.name), []):
+            if role == column.role:
+                raise InputError(f"Column {column.name!r} is named twice in `{role}`. Name it once.")
+            if role in TARGETS or {role, column.role} == set(REGRESSORS):
+                raise _two_roles(column.name, role, column.role)
+        earlier[str(column.name)].append(column.role)
+
+
+def _two_roles(name: Name, first: str, second: str) -> InputError:
+    return InputError(f"Column {name!r} has two roles, `{first}` and `{second}`. Keep it in one of them.")
+
+
+def candidate_positions(table: Table, roles: Sequence[RoleColumn], covariates: Any, exclude: Any) -> Ints:
+    """The table's columns that are candidates, in the order asked for."""
+    taken = {
+        column.position: column.role
+        for column in roles
+        if column.position is not None and column.role not in _STILL_CANDIDATES
+    }
+    excluded = set()
+    for name in _names(exclude):
+        excluded.update(find(table, name, "exclude"))
+        if taken.get(exact(table, name)) == "given":  # type: ignore[arg-type]
+            raise _two_roles(name, "given", "exclude")
+    if covariates is None:
+        asked = [position for position, name in enumerate(table.names) if name not in table.auxiliary]
+    else:
+        asked = []
+        for name in _names(covariates):
+            asked.extend(find(table, name, "covariates"))
+            role = taken.get(exact(table, name))  # type: ignore[arg-type]
+            if role in (*TARGETS, "given"):
+                raise _two_roles(name, role, "covariates")
+            if role is not None:  # a cluster or a weight is a covariate only when named as one
+                del taken[asked[-1]]
+    kept = [
+        position for position in dict.fromkeys(asked) if position not in taken and position not in excluded
+    ]
+    return np.array(kept, dtype=np.int64)
+
+
+def _names(value: Any) -> list[Any]:
+    return value.tolist() if isinstance(value, pd.Series | xr.DataArray) and value.ndim else as_list(value)
+
+
+def check_roles(columns: Sequence[RoleColumn], rows: RowSet, declared: Mapping[Name, Kind]) -> list[Verdict]:
+    """Refuse a column that cannot play its role; return the kind and status of each."""
+    if not columns:
+        return []
+    asked = [
+        Kind.UNORDERED if column.role in _GROUPINGS else declared.get(column.name, UNDECLARED)
+        for column in columns
+    ]
+    found = scan(stack([(column.numbers, column.form) for column in columns]), rows, np.array(asked))
+    n = len(rows.pick(columns[0].numbers))
+    for place, column in enumerate(columns):
+        start, status = f"Column {column.name!r}, the `{column.role}`,", found.status[place]
+        if found.objections[place]:
+            raise refusal(column.name, found.objections[place], candidate=False)
+        if status == Status.EMPTY:
+            raise InputError(f"{start} is missing in all {n:,} rows. Choose another column.")
+        if status == Status.CONSTANT and column.role in TARGETS:
+            raise InputError(
+                f"{start} is constant: it has one value in all {n:,} rows, so there is nothing to explain. "
+                "Choose a column that varies."
+            )
+        if status >= Status.IDENTIFIER and column.role not in _GROUPINGS:
+            raise InputError(
+                f"{start} {too_many_levels(found.distinct[place], n)}, or choose another column."
+            )
+        if column.role == "weights" and column.form.levels is not None and asked[place] != Kind.CONTINUOUS:
+            raise InputError(f"{start} holds labels such as {column.form.levels[0]!r}. It must hold numbers.")
+    return [(Kind(kind), Status(status)) for kind, status in zip(found.kinds, found.status, strict=True)]
+
+
+def too_many_levels(levels: int, n: int) -> str:
+    return (
+        f"has {levels:,} levels in {n:,} rows, too many for an unordered column (at most {MAX_LEVELS:,}, "
+        "and one for every two rows). Merge rare levels, treat it as a number"
+    )
+
+
+def code_roles(
+    columns: Sequence[RoleColumn], rows: RowSet, verdicts: Sequence[Verdict], impute: bool
+) -> tuple[dict[str, list[Column]], list[str]]:
+    """The columns of each role on the rows in use, and warnings."""
+    coded: dict[str, list[Column]] = {}
+    warnings = []
+    for column, (kind, status) in zip(columns, verdicts, strict=True):
+        numbers, regressor = rows.pick(column.numbers), column.role in REGRESSORS
+        into = coded.setdefault(column.role, [])
+        main = code(column.name, numbers, column.form, kind, impute=impute and regressor)
+        if regressor and (status == Status.CONSTANT or np.ptp(main.values) == 0):
+            warnings.append(f"Column {column.name!r}, in `{column.role}`, is constant and was set aside.")
+        else:
+            into.append(main)
+        if kind != Kind.UNORDERED and not np.isfinite(numbers).all():
+            into.append(indicator(column.name, numbers))
+    return coded, warnings

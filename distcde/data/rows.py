@@ -1,0 +1,71 @@
+"""Which rows are in use, and the user's labels for them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from distcde.errors import InputError
+from distcde.kernels.kinds import Floats, Ints
+
+
+class RowSet:
+    """Row positions small enough to go in every task: one bit a row when they ascend, nothing for all."""
+
+    def __init__(self, rows: Ints, total: int) -> None:
+        self.packed = bool((np.diff(rows) > 0).all())
+        self.stored: NDArray[Any] | None
+        if not self.packed:
+            self.stored = rows.astype(np.min_scalar_type(total))
+        elif len(rows) == total:
+            self.stored = None
+        else:
+            mask = np.zeros(total, dtype=bool)
+            mask[rows] = True
+            self.stored = np.packbits(mask)
+
+    def pick(self, numbers: Floats) -> Floats:
+        """These rows of `numbers[..., row]`."""
+        if self.stored is None:
+            return numbers
+        rows = np.flatnonzero(np.unpackbits(self.stored)) if self.packed else self.stored
+        return numbers.take(rows, axis=-1)
+
+    def __bytes__(self) -> bytes:
+        return b"all" if self.stored is None else bytes([self.packed]) + self.stored.tobytes()
+
+
+def storable_labels(index: pd.Index) -> NDArray[Any]:
+    """The index as numbers, dates or text: what netCDF and Zarr can hold as a coordinate."""
+    if isinstance(index, pd.MultiIndex):
+        return np.array([", ".join(map(str, label)) for label in index], dtype=object)
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufM":
+        return index.to_numpy(copy=True)
+    if index.dtype.kind in "iuf" and not index.hasnans:
+        return np.array(index.tolist())
+    return np.array([str(label) for label in index], dtype=object)
+
+
+def align(series: pd.Series, index: pd.Index, *, allow_gaps: bool) -> Ints:
+    """The position in `series` of each label of `index`; -1 for a label that it lacks."""
+    if series.index.equals(index):
+        return np.arange(len(index))
+    start = f"Series {series.name!r} cannot be aligned with the data by label"
+    for owner, labels in (("its own", series.index), ("the data's", index)):
+        if not labels.is_unique:
+            raise InputError(
+                f"{start}: the two indexes differ, and {owner} repeats the label "
+                f"{labels[labels.duplicated()].tolist()[0]!r}. Give both the same index, or make it a "
+                "column of the data."
+            )
+    places = series.index.get_indexer(index)
+    absent = places < 0
+    if absent.all() or (absent.any() and not allow_gaps):
+        drop = "" if absent.all() else ', or leave those rows out with missing="drop"'
+        raise InputError(
+            f"{start}: it lacks {absent.sum():,} of the data's {len(index):,} row labels, such as "
+            f"{index[absent].tolist()[0]!r}; its own start with {series.index[:3].tolist()}. "
+            f"Index both by the same ids{drop}."
+        )
+    return places

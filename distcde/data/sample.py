@@ -1,0 +1,224 @@
+"""From the user's data to a `Sample`: role columns in hand, and candidates that workers read in blocks."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from distcde.data.block import Block, Recipe, read_columns
+from distcde.data.candidates import (
+    Candidates,
+    block_width,
+    keep_aside,
+    list_candidates,
+    scan_candidates,
+    scan_warnings,
+)
+from distcde.data.column import Column, Name
+from distcde.data.missing import missing_error, missing_report, require_rows
+from distcde.data.names import declared_kinds
+from distcde.data.roles import (
+    REGRESSORS,
+    RoleColumn,
+    candidate_positions,
+    check_roles,
+    code_roles,
+    listed_roles,
+    read_roles,
+)
+from distcde.data.rows import RowSet, storable_labels
+from distcde.data.scan import Scan, Status
+from distcde.data.sources.opening import open_table
+from distcde.data.table import Table, build
+from distcde.engine.deferred import Deferred
+from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Ints
+from distcde.option_checks import one_of
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows in use.
+
+    Attributes
+    ----------
+    rows, labels
+        Each row's position in the input, and the user's label for it.
+    roles
+        The columns of each role.
+    names, kinds, status
+        One entry per candidate, those set aside included. The status is "ok", or why it was set aside.
+    usable
+        Positions of the candidates that are "ok".
+    notes
+        A JSON-safe record of how the data was read, and of what was dropped or imputed.
+    """
+
+    rows: Ints
+    labels: NDArray[Any]
+    roles: dict[str, list[Column]]
+    names: list[Name]
+    kinds: NDArray[np.int8]
+    status: list[str]
+    usable: Ints
+    warnings: list[str]
+    notes: dict[str, Any]
+    _table: Table
+    _candidates: Candidates
+    _impute: bool
+    _kept: RowSet
+    _kept_count: int
+    _taken: Ints
+
+    @property
+    def n(self) -> int:
+        return len(self.rows)
+
+    @property
+    def chunk(self) -> int:
+        """How many neighbouring candidates are best read together."""
+        return self._table.chunk
+
+    @property
+    def input_rows(self) -> int:
+        """The rows that a worker reads for each column, before any are left out."""
+        return self._table.n
+
+    @property
+    def in_memory(self) -> bool:
+        return self._table.in_memory
+
+    def batches(self, positions: ArrayLike, width: int) -> list[Ints]:
+        """Runs of at most `width` of these candidates, cut between stored chunks where possible."""
+        positions = np.asarray(positions, dtype=np.int64)
+        return [positions[run] for run in self._table.batches(self._candidates.sources[positions], width)]
+
+    def block(self, positions: ArrayLike) -> Deferred:
+        """A task argument whose `.load()` gives these candidates as a `[column, row]` array."""
+        positions = np.asarray(positions, dtype=np.int64)
+        candidates = self._candidates
+        read, sources = np.unique(candidates.sources[positions], return_inverse=True)
+        flags = (candidates.kinds[positions], candidates.gaps[positions], candidates.indicators[positions])
+        recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self._taken_set)
+        token = ""
+        if candidates.digests.size:
+            content = b"".join(array.tobytes() for array in (candidates.digests[positions], *flags))
+            token = hashlib.sha256(self._rows_digest + content).hexdigest()
+        return Deferred(build(Block, self._table.reader(read), recipe), token)
+
+    def columns(self, runner: Runner, positions: ArrayLike) -> list[Column]:
+        """A few candidates, read by workers and brought here."""
+        jobs = [
+            (self.block(run), [self._table.names[source] for source in self._candidates.sources[run]])
+            for run in self.batches(positions, block_width(runner, self._table))
+        ]
+        if self.in_memory:
+            found = [read_columns(block.payload, names, self._impute) for block, names in jobs]
+        else:
+            found = runner.map(
+                "read-columns", read_columns, [(*job, self._impute) for job in jobs], keep=False
+            )
+        return [column for columns in found for column in columns]
+
+    def take(self, rows: ArrayLike) -> "Sample":
+        """The same sample on some of its rows, given by position or by mask. Codes keep their meaning."""
+        rows = np.asarray(rows)
+        roles = {role: [column.take(rows) for column in columns] for role, columns in self.roles.items()}
+        return replace(
+            self, rows=self.rows[rows], labels=self.labels[rows], roles=roles, _taken=self._taken[rows]
+        )
+
+    @cached_property
+    def _taken_set(self) -> RowSet:
+        return RowSet(self._taken, self._kept_count)
+
+    @cached_property
+    def _rows_digest(self) -> bytes:
+        return b"".join(hashlib.sha256(bytes(rows)).digest() for rows in (self._kept, self._taken_set))
+
+
+def prepare(
+    runner: Runner,
+    data: Any,
+    *,
+    roles: Mapping[str, Any],
+    covariates: Any = None,
+    exclude: Any = (),
+    kinds: Any = None,
+    missing: str = "raise",
+) -> Sample:
+    """Read the role columns, have the workers scan the candidates, and raise every error in the input."""
+    one_of("missing", missing, ["raise", "drop", "impute"])
+    listed = listed_roles(roles)
+    table = open_table(data, [item for items in listed.values() for item in items])
+    held = read_roles(table, listed, missing)
+    positions = candidate_positions(table, held, covariates, exclude)
+    declared = declared_kinds(table, kinds, [column.name for column in held if not column.from_table])
+    n, target = table.n, held[0].name if held else None
+    require_rows(n, n, target, {}, {})
+    verdicts = check_roles(held, RowSet(np.arange(n), n), declared)
+
+    essential = [column for column in held if column.role not in REGRESSORS]
+    regressors = [column for column in held if column.role in REGRESSORS]
+    rows: Ints = np.arange(n)
+    essential_gaps = _gaps(essential, rows)
+    if missing != "raise":
+        rows = _complete(essential, rows)
+        require_rows(len(rows), n, target, essential_gaps, {})
+    found = scan_candidates(runner, table, positions, rows, declared)
+    covariate_gaps = _gaps(regressors, rows) | _candidate_gaps(table, positions, found)
+    dropped_for, imputed = essential_gaps, {}
+    if missing == "impute":
+        imputed = covariate_gaps
+    elif essential_gaps or covariate_gaps:
+        complete = _complete(held, rows[np.unpackbits(found.incomplete, count=len(rows)) == 0])
+        if missing == "raise":
+            raise missing_error(essential_gaps, covariate_gaps, n - len(complete), n)
+        require_rows(len(complete), n, target, essential_gaps, covariate_gaps)
+        dropped_for, rows = essential_gaps | covariate_gaps, complete
+        if covariate_gaps:  # kinds and constants are those of the rows that are left
+            found = keep_aside(found, scan_candidates(runner, table, positions, rows, declared))
+
+    kept = RowSet(rows, n)
+    if len(rows) < n:
+        verdicts = check_roles(held, kept, declared)
+    coded, role_warnings = code_roles(held, kept, verdicts, missing == "impute")
+    candidates = list_candidates(table, positions, found)
+    missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n)
+    reasons = [status.label for status in Status]
+    return Sample(
+        rows=rows,
+        labels=storable_labels(table.index)[rows],
+        roles={role: coded.get(role, []) for role in roles},
+        names=candidates.names,
+        kinds=candidates.kinds,
+        status=[reasons[status] for status in candidates.status.tolist()],
+        usable=np.flatnonzero(candidates.status == Status.OK),
+        warnings=table.warnings + missing_warnings + role_warnings + scan_warnings(table, positions, found),
+        notes={**table.notes, "missing": missing, **record},
+        _table=table,
+        _candidates=candidates,
+        _impute=missing == "impute",
+        _kept=kept,
+        _kept_count=len(rows),
+        _taken=np.arange(len(rows)),
+    )
+
+
+def _gaps(columns: Sequence[RoleColumn], rows: Ints) -> dict[Name, int]:
+    return {column.name: count for column in columns if (count := int(column.gaps[rows].sum()))}
+
+
+def _candidate_gaps(table: Table, positions: Ints, found: Scan) -> dict[Name, int]:
+    gappy = np.flatnonzero((found.missing > 0) & (found.status == Status.OK))
+    return {table.names[positions[place]]: int(found.missing[place]) for place in gappy}
+
+
+def _complete(columns: Sequence[RoleColumn], rows: Ints) -> Ints:
+    for column in columns:
+        rows = rows[~column.gaps[rows]]
+    return rows

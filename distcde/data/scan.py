@@ -1,0 +1,137 @@
+"""The quick look at a block of columns that finds their kinds, gaps and faults."""
+
+import hashlib
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcde.data.coding import objection
+from distcde.data.parse import FEW_VALUES
+from distcde.data.raw import Raw, Reader
+from distcde.data.rows import RowSet
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+
+MAX_LEVELS = 1000
+UNDECLARED = -1
+_HEAD = 32  # rows that are enough to show that most continuous columns are so
+
+
+class Status(IntEnum):
+    OK = 0
+    CONSTANT = 1
+    EMPTY = 2
+    IDENTIFIER = 3
+    TOO_MANY_LEVELS = 4
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """One entry per column, except for `incomplete`.
+
+    Attributes
+    ----------
+    distinct
+        The number of values; for plain numbers, any count above `FEW_VALUES` may be too low.
+    objections
+        Why the column cannot be used, or None.
+    counters, from_text
+        Whether it merely counts the rows; whether its numbers were stored as text.
+    digests
+        32 bytes that identify its content, or no bytes if none were asked for.
+    incomplete
+        Packed bits: the rows with a gap in a usable column.
+    """
+
+    kinds: NDArray[np.int8]
+    status: NDArray[np.int8]
+    missing: Ints
+    distinct: Ints
+    objections: NDArray[np.object_]
+    counters: Bools
+    from_text: Bools
+    digests: NDArray[np.uint8]
+    incomplete: NDArray[np.uint8]
+
+    @classmethod
+    def join(cls, scans: list["Scan"]) -> "Scan":
+        parts: dict[str, Any] = {
+            field.name: [getattr(scan, field.name) for scan in scans] for field in fields(cls)
+        }
+        incomplete = np.bitwise_or.reduce(parts.pop("incomplete"))
+        return cls(incomplete=incomplete, **{name: np.concatenate(part) for name, part in parts.items()})
+
+
+def scan_block(reader: Reader, rows: RowSet, declared: Ints, digest: bool) -> Scan:
+    """The task that workers run."""
+    return scan(reader.read(), rows, declared, digest)
+
+
+def scan(raw: Raw, rows: RowSet, declared: Ints, digest: bool = False) -> Scan:
+    """Look at `rows` of each column. `declared` holds the user's kinds, or `UNDECLARED`."""
+    numbers = rows.pick(raw.numbers)
+    width, n = numbers.shape
+    finite = np.isfinite(numbers)
+    missing = np.zeros(width, dtype=np.int64)
+    gappy = np.flatnonzero(~finite.all(axis=1))
+    missing[gappy] = n - np.count_nonzero(finite[gappy], axis=1)
+
+    natural = np.full(width, UNDECLARED, dtype=np.int8)
+    objections = np.full(width, None, dtype=object)
+    from_text = np.zeros(width, dtype=bool)
+    for column, form in raw.forms.items():
+        if form.levels is not None:
+            natural[column] = Kind.ORDERED if form.ordered else Kind.UNORDERED
+        asked = None if declared[column] == UNDECLARED else Kind(declared[column])
+        objections[column] = objection(form, asked)
+        from_text[column] = form.from_text and asked is None
+    kinds = np.where(declared == UNDECLARED, natural, declared).astype(np.int8)
+
+    unordered = kinds == Kind.UNORDERED
+    distinct = _count_distinct(numbers[:, :_HEAD])
+    unsettled = np.flatnonzero((distinct <= FEW_VALUES) | unordered)
+    distinct[unsettled] = _count_distinct(numbers[unsettled])
+    by_count = np.where(distinct <= FEW_VALUES, Kind.ORDERED, Kind.CONTINUOUS)
+    kinds = np.where(kinds == UNDECLARED, by_count, kinds).astype(np.int8)
+
+    status = np.zeros(width, dtype=np.int8)
+    status[unordered & (distinct > MAX_LEVELS)] = Status.TOO_MANY_LEVELS
+    status[unordered & (distinct > FEW_VALUES) & (2 * distinct > n - missing)] = Status.IDENTIFIER
+    status[(distinct == 1) & (missing == 0)] = Status.CONSTANT  # one value and gaps may mean yes and no
+    status[distinct == 0] = Status.EMPTY
+
+    incomplete = np.packbits(~finite[gappy[status[gappy] == Status.OK]].all(axis=0))
+    counters = _counters(numbers) & (kinds == Kind.CONTINUOUS)
+    digests = _digests(raw) if digest else np.empty((width, 0), dtype=np.uint8)
+    return Scan(kinds, status, missing, distinct, objections, counters, from_text, digests, incomplete)
+
+
+def _count_distinct(numbers: Floats) -> Ints:
+    ascending = np.sort(numbers, axis=1)
+    first = np.isfinite(ascending)
+    first[:, 1:] &= ascending[:, 1:] != ascending[:, :-1]
+    return np.count_nonzero(first, axis=1)
+
+
+def _counters(numbers: Floats) -> Bools:
+    found = numbers[:, -1] == numbers[:, 0] + (numbers.shape[1] - 1)
+    with np.errstate(invalid="ignore"):
+        found[found] = (np.diff(numbers[found], axis=1) == 1).all(axis=1)
+    return found
+
+
+def _digests(raw: Raw) -> NDArray[np.uint8]:
+    digests = np.empty((len(raw.numbers), 32), dtype=np.uint8)
+    for column, numbers in enumerate(raw.numbers):
+        # Always as float64: a column's type here depends on which others share its block.
+        content = hashlib.sha256(np.ascontiguousarray(numbers, dtype=np.float64).data)
+        if column in raw.forms:
+            content.update(repr(raw.forms[column]).encode())
+        digests[column] = np.frombuffer(content.digest(), dtype=np.uint8)
+    return digests

@@ -1,0 +1,151 @@
+"""Tables made of arrays: an xarray Dataset, a mapping of names to arrays, or one bare array."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask import is_dask_collection
+
+from distcde.data.rows import align
+from distcde.data.sources.dask_collections import DaskArrayPart
+from distcde.data.sources.pandas_frames import SeriesPart, array_part
+from distcde.data.table import Part, Table
+from distcde.errors import InputError
+
+PartMaker = Callable[[list[Any], xr.DataArray, Hashable], Part]
+
+
+def _part(names: list[Any], data: Any, axis: int) -> Part:
+    """The columns of a 1-D or 2-D array whose rows run along `axis`."""
+    if isinstance(data, pd.api.extensions.ExtensionArray):
+        return SeriesPart(names, [data])
+    data = data[None, :] if data.ndim == 1 else data if axis == 1 else data.T
+    return DaskArrayPart(names, data) if is_dask_collection(data) else array_part(names, np.asarray(data))
+
+
+def variable_part(names: list[Any], variable: xr.DataArray, dim: Hashable) -> Part:
+    return _part(names, variable.data, variable.dims.index(dim))
+
+
+def dataset_table(dataset: xr.Dataset, wanted: Sequence[Any], make_part: PartMaker = variable_part) -> Table:
+    """`wanted` are the names, or Series, of columns that will be asked for: they show which dim is rows."""
+    dim = _observation_dim(dataset, wanted)
+    along = {name: dataset[name] for name, variable in dataset.variables.items() if dim in variable.dims}
+    tables = {name: array for name, array in along.items() if array.ndim == 2 and name in dataset.data_vars}
+    sharing = Counter(other for array in tables.values() for other in array.dims)
+    parts, auxiliary = [], []
+    for name, array in along.items():
+        if name in tables:
+            other = array.dims[1 - array.dims.index(dim)]
+            labels = dataset.get_index(other).tolist()
+            if other not in dataset.indexes or sharing[other] > 1:
+                labels = [f"{name}_{label}" for label in labels]
+            parts.append(make_part(labels, array, dim))
+        elif array.ndim == 1:
+            parts.append(make_part([name], array, dim))
+            if name in dataset.coords:
+                auxiliary.extend(parts[-1].names)
+    table = Table(parts, dataset.get_index(dim), auxiliary=auxiliary)
+    table.warnings.extend(
+        f"Variable {name!r} has {array.ndim} dims and was not used; only 1-D and 2-D variables hold columns."
+        for name, array in along.items()
+        if array.ndim > 2
+    )
+    return table
+
+
+def _observation_dim(dataset: xr.Dataset, wanted: Sequence[Any]) -> Hashable:
+    names = [item for item in wanted if isinstance(item, str | int | np.integer)]
+    for name in names:
+        if name in dataset.variables and dataset.variables[name].ndim == 1:
+            return dataset.variables[name].dims[0]
+    shapes = [variable.dims for variable in dataset.data_vars.values() if variable.ndim in (1, 2)]
+    dims = list(dict.fromkeys(dim for shape in shapes for dim in shape))
+    for item in wanted:
+        if isinstance(item, pd.Series):
+            fitting = [dim for dim in dims if dim == item.index.name] or [
+                dim for dim in dims if dim in dataset.indexes and dataset.indexes[dim].isin(item.index).any()
+            ]
+            fitting = fitting or [dim for dim in dims if dataset.get_index(dim).equals(item.index)]
+        else:
+            fitting = [
+                shape[1 - axis]
+                for shape in shapes
+                if len(shape) == 2
+                for axis in (0, 1)
+                if shape[axis] in dataset.indexes and item in names and item in dataset.indexes[shape[axis]]
+            ]
+        if len(set(fitting)) == 1:
+            return fitting[0]
+    if not dims:
+        raise InputError("The Dataset has no 1-D or 2-D variable to take columns from.")
+    shared = [dim for dim in dims if all(dim in shape for shape in shapes)]
+    if len(shared) == 1:
+        return shared[0]
+    if "obs" in dims:
+        return "obs"
+    asked = f"it has no variable or column called {names[0]!r}, and " if names else ""
+    raise InputError(
+        f"Cannot tell which dim of the Dataset holds the observations: {asked}its dims are {dims}. "
+        "Check the name, or call that dim 'obs'."
+    )
+
+
+def mapping_table(mapping: Mapping[Any, Any], wanted: Sequence[Any]) -> Table:
+    """Plain arrays are matched by position, Series and DataFrames by label. Rows run down a 2-D array."""
+    if mapping and all(isinstance(value, xr.DataArray) for value in mapping.values()):
+        try:
+            aligned = xr.align(*mapping.values(), join="exact")
+            dataset = xr.Dataset(dict(zip(mapping, aligned, strict=True)))
+        except ValueError as error:
+            raise InputError(f"The arrays in the mapping do not line up: {error}") from error
+        return dataset_table(dataset, wanted)
+    parts: list[Part] = []
+    index, lengths = None, {}
+    for name, value in mapping.items():
+        if isinstance(value, xr.DataArray):
+            value = value.to_pandas() if value.indexes and value.ndim <= 2 else value.data
+        if isinstance(value, pd.Series | pd.DataFrame):
+            index = value.index if index is None else index
+            rows = align(pd.Series(0, value.index, name=name), index, allow_gaps=False)
+            frame = value.iloc[rows].to_frame(name) if value.ndim == 1 else value.iloc[rows]
+            parts.append(SeriesPart(frame.columns.tolist(), [column for _, column in frame.items()]))
+            lengths[name] = len(frame)
+            continue
+        array = _as_array(name, value)
+        names = [name] if array.ndim == 1 else [f"{name}_{column}" for column in range(array.shape[1])]
+        parts.append(_part(names, array, 0))
+        lengths[name] = int(array.shape[0])
+    by_length = {length: name for name, length in lengths.items()}
+    if len(by_length) > 1:
+        found = ", ".join(f"{name!r} has {length:,}" for length, name in by_length.items())
+        raise InputError(f"The arrays in the mapping must have the same number of rows, but {found}.")
+    return Table(parts, next(iter(by_length), 0) if index is None else index)
+
+
+def _as_array(name: Any, value: Any) -> Any:
+    if is_dask_collection(value):
+        value = value.to_dask_array(lengths=True) if hasattr(value, "to_dask_array") else value
+        value = value.copy().compute_chunk_sizes() if np.isnan(value.shape).any() else value
+    elif isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float if value.dtype.kind in "fiu" else object), np.nan)
+    elif isinstance(value, list | tuple) and np.ndim(np.array(value, dtype=object)) == 1:
+        value = pd.Series(value, dtype=object).to_numpy()  # NumPy alone would turn [1, "a", nan] into text
+    elif not isinstance(value, pd.api.extensions.ExtensionArray):
+        value = np.atleast_1d(np.asarray(value))
+    if value.ndim > 2:
+        raise InputError(f"Array {name!r} has {value.ndim} dimensions; give 1-D columns or a 2-D table.")
+    return value
+
+
+def array_table(array: Any) -> Table:
+    """A 2-D array's columns are called 0, 1, ...; a structured array's by its fields."""
+    if array.dtype.names:
+        return mapping_table({name: array[name] for name in array.dtype.names}, ())
+    if array.ndim != 2:
+        raise InputError(f"An array of data must have rows and columns, but its shape is {array.shape}.")
+    array = _as_array("data", array)
+    return Table([_part(list(range(array.shape[1])), array, 0)], int(array.shape[0]))

@@ -1,0 +1,50 @@
+"""The one door through which data comes in."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+from dask import is_dask_collection
+
+from distcde.data.files.array_stores import watch_source
+from distcde.data.files.formats import file_table
+from distcde.data.sources.arrays import array_table, dataset_table, mapping_table
+from distcde.data.sources.arrow import arrow_table
+from distcde.data.sources.dask_collections import dask_frame_table
+from distcde.data.sources.data_file import DataFile
+from distcde.data.sources.pandas_frames import frame_table
+from distcde.data.table import Table
+from distcde.errors import InputError
+
+
+def open_table(data: Any, wanted: Sequence[Any] = (), scratch: str | None = None) -> Table:
+    """Any accepted form of `data` as a `Table`. `wanted` are names, or Series, that will be asked for.
+
+    With a `scratch` folder, a file that is read row by row waits on disk there, not in memory.
+    """
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike | DataFile):
+        return file_table(data if isinstance(data, DataFile) else DataFile(data), wanted, scratch)
+    if isinstance(data, pd.DataFrame):
+        return frame_table(data)
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="data" if data.name is None else data.name)
+    if isinstance(data, xr.Dataset):
+        return watch_source(dataset_table(data, wanted), data.encoding.get("source"))
+    if isinstance(data, Mapping):
+        return mapping_table(data, wanted)
+    if is_dask_collection(data) and hasattr(data, "columns"):
+        return dask_frame_table(data, wanted)
+    if isinstance(data, np.ndarray) or (is_dask_collection(data) and hasattr(data, "chunks")):
+        return array_table(data)
+    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
+        return arrow_table(pa.table(data))
+    raise InputError(
+        f"The data is a {type(data).__name__}, which is not a table. Pass a pandas, Dask, Polars or Arrow "
+        "table, an xarray Dataset, a mapping of names to arrays, or a path."
+    )

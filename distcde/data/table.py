@@ -1,0 +1,148 @@
+"""A table of any origin: its column names, its row labels, and readers for any of its columns."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask import delayed
+from dask.delayed import Delayed
+
+from distcde.data.column import Name
+from distcde.data.raw import Joined, Raw
+from distcde.errors import InputError
+from distcde.kernels.kinds import Ints
+
+# What pandas, R and Dask call a row index that was saved as a column.
+_SAVED_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|rownames|row\.names|__index_level_\d+__|__null_dask_index__")
+
+
+class Part:
+    """Columns that are stored together. A source of data implements `reader`, and nothing else."""
+
+    #: The columns are in this process already, so it would be a waste to have workers scan them.
+    in_memory = False
+    #: How many neighbouring columns cost little more to read than one.
+    chunk = 1
+
+    def __init__(self, names: Sequence[Any]) -> None:
+        self.names = [name if type(name) is str else _as_name(name) for name in names]
+
+    def reader(self, columns: Ints) -> Any:
+        """A `Reader` of the part's columns at these positions, or a Delayed that yields one."""
+        raise NotImplementedError
+
+
+class Table:
+    """Parts side by side.
+
+    Parameters
+    ----------
+    index
+        The user's row labels, or just the number of rows.
+    order
+        Where each column of the parts, taken in turn, stands in the user's table.
+    auxiliary
+        Columns that are used only when asked for by name.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        index: pd.Index | int,
+        *,
+        order: Ints | None = None,
+        auxiliary: Sequence[Name] = (),
+    ) -> None:
+        names = [name for part in parts for name in part.names]
+        if not names:
+            raise InputError("The data has no columns.")
+        widths = [len(part.names) for part in parts]
+        sequence = np.arange(len(names)) if order is None else np.argsort(order)
+        self.parts = list(parts)
+        self.index = pd.RangeIndex(index) if isinstance(index, int) else index
+        self.names = [names[place] for place in sequence.tolist()]
+        self.positions = {name: position for position, name in enumerate(self.names)}
+        self._part = np.repeat(np.arange(len(parts)), widths)[sequence]
+        self._offset = np.concatenate([np.arange(width) for width in widths])[sequence]
+        self.auxiliary = set(auxiliary)
+        if isinstance(self.names[0], str) and _SAVED_INDEX.fullmatch(self.names[0]):
+            self.auxiliary.add(self.names[0])
+        self.warnings: list[str] = []
+        self.notes: dict[str, Any] = {}
+        refuse_duplicates(self.names)
+
+    @property
+    def n(self) -> int:
+        return len(self.index)
+
+    @property
+    def in_memory(self) -> bool:
+        return all(part.in_memory for part in self.parts)
+
+    @property
+    def chunk(self) -> int:
+        return max(self.parts, key=lambda part: len(part.names)).chunk
+
+    def batches(self, positions: Ints, width: int) -> list[slice]:
+        """Cut `positions` into runs of at most `width`, between stored chunks where that is possible."""
+        chunks = np.array([part.chunk for part in self.parts])[self._part[positions]]
+        within = self._offset[positions] // chunks
+        edges = np.flatnonzero((np.diff(within) != 0) | (np.diff(self._part[positions]) != 0)) + 1
+        cuts = [0]
+        while cuts[-1] + width < len(positions):
+            limit = cuts[-1] + width
+            last = np.searchsorted(edges, limit, side="right") - 1
+            cuts.append(int(edges[last]) if last >= 0 and edges[last] > cuts[-1] else limit)
+        ends = [*cuts[1:], len(positions)]
+        return [slice(start, end) for start, end in zip(cuts, ends, strict=True) if end > start]
+
+    def reader(self, positions: Ints) -> Any:
+        """A `Reader` of these columns; for a Dask collection, a Delayed that yields one."""
+        owners = self._part[positions]
+        used = np.unique(owners)
+        places = [np.flatnonzero(owners == part) for part in used]
+        readers = [
+            self.parts[part].reader(self._offset[positions[place]])
+            for part, place in zip(used, places, strict=True)
+        ]
+        return readers[0] if len(readers) == 1 else build(Joined, places, *readers)
+
+    def read(self, positions: Sequence[int]) -> Raw:
+        """Bring a few columns to this process."""
+        reader = self.reader(np.asarray(positions, dtype=np.int64))
+        return (reader.compute() if isinstance(reader, Delayed) else reader).read()
+
+
+def as_slice(positions: Ints) -> Ints | slice:
+    """A slice where the positions are consecutive, since that indexes without a copy."""
+    consecutive = len(positions) and (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if consecutive else positions
+
+
+def build(make: Callable[..., Any], *arguments: Any) -> Any:
+    """`make(*arguments)`, put off if one of them is still to be computed."""
+    if any(isinstance(argument, Delayed) for argument in arguments):
+        return delayed(make)(*arguments)
+    return make(*arguments)
+
+
+def refuse_duplicates(names: Sequence[Name]) -> None:
+    # Compared as text, since results label 1 and "1" alike.
+    texts = [str(name) for name in names]
+    if len(set(texts)) < len(texts):
+        repeated = [repr(name) for name, count in Counter(texts).items() if count > 1]
+        more = f" and {len(repeated) - 5:,} more" if len(repeated) > 5 else ""
+        raise InputError(
+            f"Duplicate column names: {', '.join(repeated[:5])}{more}. Give every column a name of its own."
+        )
+
+
+def _as_name(label: Any) -> Name:
+    if isinstance(label, int | np.integer) and not isinstance(label, bool):
+        return int(label)
+    if isinstance(label, tuple):
+        return "_".join(str(level) for level in label if level != "")
+    return label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)

@@ -1,0 +1,1 @@
+"""The conditional distribution of a response: its families, their tuning, and prediction."""

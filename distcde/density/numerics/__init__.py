@@ -1,0 +1,1 @@
+"""Fitted conditional distributions. Arrays only."""

@@ -1,0 +1,236 @@
+"""A fitted conditional distribution, and what can be asked of it at new rows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import logsumexp, stdtr, stdtrit
+
+from distcde.kernels.bandwidths import spread
+from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.mixtures import Mixtures, ResponseKernel, Training, batches, level_shares, run_bounds
+from distcde.kernels.smoother import Smoother
+from distcde.learners.stack.blend import Stack
+
+_DEGREES = 3
+_LOG_T_AT_ZERO = np.log(2 / (np.pi * np.sqrt(3)))
+# Below this height, in units of 1/h, the moment series has too few digits for a logarithm.
+_FAINT = 1e-4
+# A Gaussian kernel's tail past this many bandwidths is below rounding error.
+_KERNEL_REACH = 8.0
+_QUANTILE_TOLERANCE = 1e-10
+
+
+def prior_shares(prior_rows: float, masses: Floats) -> Floats:
+    """The marginal distribution's share of windows that hold these masses."""
+    return prior_rows / (prior_rows + masses) if prior_rows else np.zeros_like(masses)
+
+
+@dataclass(frozen=True)
+class Wide:
+    """A Student t with three degrees of freedom, for responses that no training row came near."""
+
+    centre: float
+    scale: float
+
+    @classmethod
+    def of(cls, values: Floats) -> Self:
+        return cls(float(np.median(values)), spread(values, robust=True))
+
+    def logpdf(self, points: Floats) -> Floats:
+        distance = np.hypot(1, (points - self.centre) / (self.scale * np.sqrt(_DEGREES)))
+        return _LOG_T_AT_ZERO - np.log(self.scale) - (_DEGREES + 1) * np.log(distance)
+
+    def cdf(self, points: Floats) -> Floats:
+        return stdtr(_DEGREES, (points - self.centre) / self.scale)
+
+    def quantile(self, q: Floats) -> Floats:
+        return self.centre + self.scale * stdtrit(_DEGREES, q)
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """μ̂(x), and σ̂(x) as the square of a learner of √|y − μ̂(x)|, which heavy tails do not upset."""
+
+    location: Stack
+    root_scale: Stack | None = None
+    least_root: float = 0.0
+
+    def __call__(self, x: Floats) -> tuple[Floats, Floats]:
+        if self.root_scale is None:
+            return self.location.predict(x), np.ones(len(x))
+        return self.location.predict(x), np.maximum(self.root_scale.predict(x), self.least_root) ** 2
+
+
+@dataclass(frozen=True)
+class DensityModel:
+    """y = μ̂(x) + σ̂(x)·z, where z has a Nadaraya-Watson distribution mixed with a little of a wide one.
+
+    Each window also holds `prior_rows` rows' worth of the marginal distribution of z, so that one with few
+    neighbours does not rest on them alone. Without an adjustment, z is y. For a discrete response the wide
+    distribution is the marginal one.
+
+    Methods take rows `x` (m, d) and give one row of results each, with the count that fell back to other
+    weights. `points` is (m, k), or (k,) if all rows share it.
+    """
+
+    training: Training
+    bandwidths: Floats
+    kernel: str
+    wide_share: float = 0.0
+    adjustment: Adjustment | None = None
+    prior_rows: float = 0.0
+
+    def probabilities(self, x: Floats) -> tuple[Floats, int]:
+        training, smoother = self.training, self._smoother()
+        queries = training.regressors.coordinates(x)
+        shares, fell_back = level_shares(smoother, training.y, queries)
+        # Fourth-order weights can be negative.
+        shares = np.maximum(shares, 0)
+        marginal = np.diff(run_bounds(training.y)) / len(training.y)
+        kept = np.full((len(x), 1), 1 - self.wide_share)
+        if self.prior_rows:
+            kept[:, 0] *= 1 - prior_shares(self.prior_rows, smoother.masses(queries))
+        return kept * shares / shares.sum(axis=1, keepdims=True) + (1 - kept) * marginal, fell_back
+
+    def pdf(self, x: Floats, points: Floats) -> tuple[Floats, int]:
+        return self._each_batch(x, points, lambda rows, at: rows.values(at)[0] / rows.scale)
+
+    def cdf(self, x: Floats, points: Floats) -> tuple[Floats, int]:
+        return self._each_batch(x, points, lambda rows, at: rows.values(at)[1])
+
+    def logpdf(self, x: Floats, points: Floats) -> tuple[Floats, int]:
+        return self._each_batch(x, points, lambda rows, at: rows.logpdf(at) - np.log(rows.scale))
+
+    def quantile(self, x: Floats, q: Floats) -> tuple[Floats, int]:
+        return self._each_batch(x, q, lambda rows, at: rows.location + rows.scale * rows.quantile(at))
+
+    def mean(self, x: Floats) -> tuple[Floats, int]:
+        return self._each_batch(x, np.zeros(1), lambda rows, _: rows.location + rows.scale * rows.mean())
+
+    def cde_loss(self, x: Floats, points: Floats) -> tuple[Floats, int]:
+        """∫f̂² − 2·f̂(y), for one y in each row."""
+        return self._each_batch(
+            x, points, lambda rows, at: (rows.square() - 2 * rows.values(at)[0]) / rows.scale
+        )
+
+    def _smoother(self) -> Smoother:
+        return Smoother(self.training.regressors, self.bandwidths[1:], self.kernel)
+
+    def _each_batch(
+        self, x: Floats, points: Floats, compute: Callable[["_Rows", Floats], Floats]
+    ) -> tuple[Floats, int]:
+        out, fell_back = np.empty((len(x), points.shape[-1])), 0
+        for batch, rows in self._batches(x, points.shape[-1]):
+            out[batch] = compute(rows, points if points.ndim == 1 else points[batch])
+            fell_back += int(rows.mixtures.fell_back.sum())
+        return out, fell_back
+
+    def _batches(self, x: Floats, width: int) -> Iterator[tuple[slice, "_Rows"]]:
+        smoother, wide = self._smoother(), Wide.of(self.training.y)
+        response = ResponseKernel(self.training.y, self.bandwidths[0], self.kernel)
+        flat = Smoother(self.training.regressors, self.training.regressors.widest, self.kernel)
+        marginal = Mixtures(flat, response, flat.x[:1]) if self.prior_rows else None
+        for batch in batches(len(x), response.bytes_per_query + 8 * width):
+            yield batch, _Rows(self, smoother, response, wide, marginal, x[batch])
+
+
+class _Rows:
+    """The distributions of z for one batch of rows. Points come in the units of y."""
+
+    def __init__(
+        self,
+        model: DensityModel,
+        smoother: Smoother,
+        response: ResponseKernel,
+        wide: Wide,
+        marginal: Mixtures | None,
+        x: Floats,
+    ) -> None:
+        self._smoother, self._response, self._wide, self._share = smoother, response, wide, model.wide_share
+        self._queries, self._adjusted = model.training.regressors.coordinates(x), model.adjustment is not None
+        self.mixtures = Mixtures(smoother, response, self._queries)
+        if marginal:
+            self.mixtures.shrink(marginal, prior_shares(model.prior_rows, smoother.masses(self._queries)))
+        shift = model.adjustment(x) if model.adjustment else (np.zeros(len(x)), np.ones(len(x)))
+        self.location, self.scale = shift[0][:, None], shift[1][:, None]
+
+    def values(self, points: Floats) -> tuple[Floats, Floats]:
+        z = (points - self.location) / self.scale
+        if points.ndim == 1 and not self._adjusted:
+            density, cdf = self.mixtures.on_grid(points)
+        else:
+            flat = self.mixtures.values(np.repeat(np.arange(len(z)), z.shape[1]), z.ravel())
+            density, cdf = np.reshape(flat, (2, *z.shape))
+        return self._mixed(z, density, cdf)
+
+    def _mixed(self, z: Floats, density: Floats, cdf: Floats) -> tuple[Floats, Floats]:
+        density, cdf, share = np.maximum(density, 0), np.clip(cdf, 0, 1), self._share
+        if not share:
+            return density, cdf
+        wide_density, wide_cdf = np.exp(self._wide.logpdf(z)), self._wide.cdf(z)
+        return density + share * (wide_density - density), cdf + share * (wide_cdf - cdf)
+
+    def logpdf(self, points: Floats) -> Floats:
+        z, density, response = (points - self.location) / self.scale, self.values(points)[0], self._response
+        with np.errstate(divide="ignore"):
+            logs = np.log(density)
+        if self._share:
+            return np.maximum(logs, np.log(self._share) + self._wide.logpdf(z))
+        if not response.compact and not response.fourth:
+            faint = density * response.bandwidth < _FAINT
+            for row in np.flatnonzero(faint.any(axis=1)).tolist():
+                logs[row, faint[row]] = self._gaussian_logs(row, z[row, faint[row]])
+        return logs
+
+    def _gaussian_logs(self, row: int, z: Floats) -> list[float]:
+        weights, response = self._smoother.weights(self._queries[row : row + 1])[0][0], self._response
+        y, log_weights = response.y[weights > 0], np.log(weights[weights > 0])
+        constant = np.log(response.bandwidth * np.sqrt(2 * np.pi))
+        return [logsumexp(log_weights - 0.5 * ((at - y) / response.bandwidth) ** 2) - constant for at in z]
+
+    def mean(self) -> Floats:
+        return ((1 - self._share) * self.mixtures.mean() + self._share * self._wide.centre)[:, None]
+
+    def square(self) -> Floats:
+        """∫f̂². The small cross term with the wide part is a mean over that part's own quantiles."""
+        count, share = len(self._queries), self._share
+        square = self.mixtures.losses(np.zeros(count, dtype=np.int64))[0]
+        if share:
+            edges = self._wide.quantile(np.linspace(1e-6, 1 - 1e-6, 201))
+            heights = np.diff(self._wide.cdf(edges)) / np.diff(edges)
+            cross = np.diff(self.mixtures.on_grid(edges)[1], axis=1) @ heights
+            square = (1 - share) ** 2 * square + 2 * share * (1 - share) * cross + share**2 * heights.mean()
+        return square[:, None]
+
+    def quantile(self, q: Floats) -> Floats:
+        """Newton steps inside a shrinking bracket.
+
+        A fourth-order CDF can fall, so it gets plain bisection from one bracket, which is monotone in q.
+        """
+        response, shape = self._response, (len(self._queries), q.shape[-1])
+        rows, q = np.repeat(np.arange(shape[0]), shape[1]), np.broadcast_to(q, shape).ravel()
+        reach = _KERNEL_REACH * response.bandwidth
+        low, high = np.full(len(q), response.y[0] - reach), np.full(len(q), response.y[-1] + reach)
+        if self._share:
+            low, high = np.minimum(low, self._wide.quantile(q)), np.maximum(high, self._wide.quantile(q))
+        z = (low + high) / 2 if response.fourth else np.clip(self.mean()[rows, 0], low, high)
+        last_step = high - low
+        active: Ints = np.arange(len(q))
+        while len(active):
+            at = z[active]
+            density, cdf = self._mixed(at, *self.mixtures.values(rows[active], at))
+            excess = cdf - q[active]
+            low[active], high[active] = (
+                np.where(excess < 0, at, low[active]),
+                np.where(excess < 0, high[active], at),
+            )
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                newton = at - excess / density
+            trusted = (low[active] <= newton) & (newton <= high[active]) & (not response.fourth)
+            trusted &= np.abs(newton - at) < 0.5 * last_step[active]
+            z[active] = np.where(trusted, newton, (low[active] + high[active]) / 2)
+            last_step[active] = np.abs(z[active] - at)
+            active = active[last_step[active] > _QUANTILE_TOLERANCE * response.bandwidth]
+        return z.reshape(shape)

@@ -1,0 +1,1 @@
+"""Folds, scores, inference and diagnostics of effects. Arrays only."""

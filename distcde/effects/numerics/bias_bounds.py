@@ -1,0 +1,79 @@
+"""Bounds on the bias from an unobserved confounder.
+
+Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis show that it is at most |ρ|·√(cf_y·cf_d/(1 − cf_d))·σ·ν,
+where σ² is the outcome's residual variance and ν² the second moment of the signed arm weights.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from distcde.effects.numerics import scores
+from distcde.effects.numerics.scores import Estimate, Fitted
+from distcde.kernels.kinds import Floats, Ints
+
+_STRONGEST = 1 - 1e-9
+
+
+def confounding_strength(cf_y: float, cf_d: float, correlation: float) -> float:
+    return abs(correlation) * np.sqrt(cf_y * cf_d / (1 - cf_d))
+
+
+def bias_scale(fitted: Fitted, effect: str) -> tuple[Floats, Floats]:
+    """σ·ν for each outcome, and each row's influence on it."""
+    counted = fitted.weights > 0
+    used = fitted.take(counted)
+    shares = used.weights / used.weights.sum()
+    belongs = scores.population(effect, used.treated, used.propensity)
+    size = shares @ belongs
+    representer = scores.arm_weights(effect, used.treated, used.propensity) / size
+    both_arms = sum(scores.arm_weights(effect, arm, used.propensity) for arm in (used.treated, ~used.treated))
+    with np.errstate(invalid="ignore"):
+        nu_terms = 2 * belongs * both_arms / size**2 - representer**2
+    # A poor propensity drags this debiased estimate down, even below zero, which would flatter the effect.
+    if not shares @ representer**2 / 2 < shares @ np.nan_to_num(nu_terms, nan=np.nan, posinf=np.nan):
+        nu_terms = representer**2
+    sigma_terms = used.residuals**2
+    nu2, sigma2 = shares @ nu_terms, (sigma_terms @ shares)[:, None]
+    scale = np.sqrt(sigma2 * nu2)
+    influence = np.zeros(fitted.y.shape)
+    spread = sigma2 * (nu_terms - nu2 - 2 * nu2 * (belongs / size - 1)) + nu2 * (sigma_terms - sigma2)
+    influence[:, counted] = shares * spread / (2 * np.where(scale > 0, scale, 1.0))
+    return scale[:, 0], influence
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """An effect and the scale of its bias, in each repeat."""
+
+    estimates: Sequence[Estimate]
+    scales: Sequence[tuple[Floats, Floats]]
+    weights: Sequence[Floats]
+    clusters: Ints | None
+
+    def shifted(self, strength: float, level: float) -> tuple[Floats, Floats]:
+        """The bound at a signed strength, and its one-sided confidence limit, for each outcome."""
+        values, variances = [], []
+        for each, (scale, influence), weights in zip(self.estimates, self.scales, self.weights, strict=True):
+            values.append(each.value + strength * scale)
+            variances.append(scores.variance(each.influence + strength * influence, weights, self.clusters))
+        value, error = scores.pool_repeats(np.array(values), np.array(variances))
+        critical = scores.critical_value(level, scores.cluster_count(self.clusters, self.weights[0]))
+        return value, value + np.copysign(critical, strength) * error
+
+    def robustness(self, outcome: int, null: float, correlation: float, level: float) -> list[float]:
+        """The least cf_y = cf_d at which the bound reaches `null`, and at which its confidence limit does."""
+        towards = 1.0 if self.shifted(0.0, level)[0][outcome] < null else -1.0
+
+        def overshoot(share: float, which: int) -> float:
+            strength = towards * confounding_strength(share, share, correlation)
+            return towards * (self.shifted(strength, level)[which][outcome] - null)
+
+        def root(which: int) -> float:
+            if overshoot(0.0, which) >= 0:
+                return 0.0
+            return brentq(overshoot, 0.0, _STRONGEST, (which,)) if overshoot(_STRONGEST, which) > 0 else 1.0
+
+        return [root(0), root(1)]

@@ -1,0 +1,47 @@
+"""How far one column gives away the treatment or an outcome."""
+
+import numpy as np
+from scipy.stats import rankdata
+
+from distcde.kernels.kinds import Bools, Floats, Ints
+
+# A rare level may lack an arm by chance; with this many rows of that arm expected, it hardly can.
+_EXPECTED_ROWS = 10
+
+
+def unexplained(x: Floats, unordered: bool, target: Floats) -> float:
+    """The share of the target that is left once `x` is known: 0 for a copy, however recoded."""
+    _, levels, sizes = np.unique(x, return_inverse=True, return_counts=True)
+    if len(sizes) < 2 or np.ptp(target) == 0:
+        return 1.0
+    if np.all((target == target.min()) | (target == target.max())):
+        return _misclassified(np.bincount(levels, target == target.max()), sizes, unordered)
+    if unordered:
+        residuals = target - (np.bincount(levels, target) / sizes)[levels]
+        return float(residuals.var() / target.var() * len(x) / max(len(x) - len(sizes), 1))
+    pairs = (x, target), (rankdata(x), rankdata(target))
+    return float(1 - max(np.corrcoef(*pair)[0, 1] ** 2 for pair in pairs))
+
+
+def _misclassified(ones: Floats | Ints, sizes: Ints, unordered: bool) -> float:
+    """The errors of the best rule on levels, or the best cut, over those of always guessing one value."""
+    zeros = sizes - ones
+    if unordered:
+        errors = np.minimum(ones, zeros).sum()
+    else:
+        rising = np.cumsum(ones) + zeros.sum() - np.cumsum(zeros)
+        errors = min(rising.min(), sizes.sum() - rising.max())
+    return float(errors / min(ones.sum(), zeros.sum()))
+
+
+def one_arm_rows(x: Floats, unordered: bool, treated: Bools) -> tuple[int, int]:
+    """How many treated rows, and how many controls, lie in a level or a tail that the other arm lacks."""
+    counts = []
+    for arm in (treated, ~treated):
+        own, other = x[arm], x[~arm]
+        if unordered:
+            regions = np.unique(own[~np.isin(own, other)], return_counts=True)[1]
+        else:
+            regions = np.array([np.sum(own < other.min()), np.sum(own > other.max())])
+        counts.append(int(regions[regions * len(other) / len(x) >= _EXPECTED_ROWS].sum()))
+    return counts[0], counts[1]

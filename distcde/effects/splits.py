@@ -1,0 +1,86 @@
+"""Which rows train the models and which rows they score."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distcde.data.sample import Sample
+from distcde.effects.design import Design, Draw
+from distcde.effects.numerics.folds import assign_folds
+from distcde.effects.subjects import Subjects
+from distcde.errors import InputError
+from distcde.kernels.kinds import Bools, Floats, Ints
+
+MAX_FOLDS = 100
+_MIN_TRAINING_ARM = 2
+
+
+@dataclass(frozen=True)
+class Split:
+    """One fold of one repeat is scored by models fitted on the other folds, or on itself if it is alone."""
+
+    repeat: int
+    fold: int
+
+    def scored(self, folds: Ints) -> Bools:
+        return folds[self.repeat] == self.fold
+
+    def training(self, folds: Ints, weights: Floats) -> Bools:
+        scored = self.scored(folds)
+        return (scored if scored.all() else ~scored) & (weights > 0)
+
+
+def plan_splits(sample: Sample, subjects: Subjects, design: Design, labels: Any) -> tuple[Ints, list[Split]]:
+    """Each row's fold in each repeat, and the splits. `labels` are the user's folds, if not a column."""
+    if design.folds == "labels":
+        folds = _labelled_folds(sample, subjects, labels)[None]
+    else:
+        count = 2 if design.folds == "split" else int(design.folds)
+        units = sample.n if subjects.clusters is None else len(np.unique(subjects.clusters))
+        if count > units:
+            noun = "rows" if subjects.clusters is None else "clusters"
+            raise InputError(f"{count} folds are more than the {units} {noun}. Ask for fewer with `folds`.")
+        streams = [np.random.default_rng(design.seed(Draw.FOLDS, repeat)) for repeat in range(design.repeats)]
+        folds = np.array([assign_folds(subjects.treated, subjects.clusters, count, rng) for rng in streams])
+    scored = [1] if design.folds == "split" else range(folds.max() + 1)
+    splits = [Split(repeat, fold) for repeat in range(len(folds)) for fold in scored]
+    for split in splits:
+        counts = np.bincount(subjects.treated[split.training(folds, subjects.weights)], minlength=2)
+        if counts.min() < _MIN_TRAINING_ARM:
+            raise InputError(
+                f"The rows outside fold {split.fold} have only {counts.min()} with "
+                f"{subjects.treatment.name!r} = {subjects.arms[counts.argmin()]!r}, too few to fit a model. "
+                "Use `folds` that each hold a part of both arms."
+            )
+    return folds, splits
+
+
+def _labelled_folds(sample: Sample, subjects: Subjects, labels: Any) -> Ints:
+    if sample.roles["folds"]:
+        column = sample.roles["folds"][0]
+        labels = column.labels(column.values)
+    elif len(labels) != sample.input_rows:
+        raise InputError(
+            f"`folds` has {len(labels):,} labels, but the data has {sample.input_rows:,} rows. "
+            "Give one label for each row."
+        )
+    else:
+        labels = labels[sample.rows]
+    folds, distinct = pd.factorize(labels, sort=True)
+    if folds.min() < 0:
+        raise InputError(f"`folds` has no label for {np.sum(folds < 0):,} rows. Give every row a fold.")
+    if not 2 <= len(distinct) <= MAX_FOLDS:
+        raise InputError(
+            f"The labels in `folds` make {len(distinct):,} folds, but must make 2 to {MAX_FOLDS}. "
+            "To keep many small groups whole, name their column as `cluster`."
+        )
+    if subjects.clusters is not None:
+        pairs = np.unique(np.column_stack([subjects.clusters, folds]), axis=0)
+        if divided := int(np.sum(np.bincount(pairs[:, 0]) > 1)):
+            raise InputError(
+                f"The labels in `folds` divide {divided:,} clusters between folds. Keep each cluster in one "
+                "fold, or give `folds` as a count."
+            )
+    return folds.astype(np.int64)

@@ -1,0 +1,145 @@
+"""Rounds of tasks on a `distributed.Client`."""
+
+import pkgutil
+import sys
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import islice
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+from distributed import Client, Future, KilledWorker, as_completed
+
+from distcde.engine.task import Call, run_call
+from distcde.errors import ClusterError
+from distcde.version import __version__
+
+_UNLIMITED_WORKER_BYTES = 2**31
+_SECONDS_BEFORE_SAYING_WAIT = 1.0
+_TASKS_AHEAD_PER_THREAD = 8
+_MIN_TASKS_AHEAD = 32
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Turn the failures of a badly set up cluster into messages that name them."""
+    try:
+        yield
+    except KilledWorker as error:
+        raise ClusterError(
+            f"Workers died repeatedly while running task {error.task}. They may be out of memory or time, "
+            "or lack distcde: see their logs, give each thread more memory, and use checkpoint= to keep "
+            "finished work."
+        ) from error
+    except Exception as error:
+        if "No module named 'distcde" not in f"{error} {error.__cause__}":
+            raise
+        raise ClusterError(
+            "A worker or the scheduler lacks distcde, or has another version of it. Install the same "
+            "version as the client's in the environment of the scheduler and of every worker."
+        ) from error
+
+
+class ClusterBackend:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._checked: set[str] = set()
+
+    def capacity(self) -> tuple[int, int]:
+        """Tasks that run at once, and the bytes of memory for each. Waits for the first worker."""
+        while not (workers := self._workers()):
+            # A pending task, unlike `wait_for_workers`, makes an adaptive cluster start one.
+            with _explained():
+                probe = self._client.submit(int, key=f"await-workers-{uuid.uuid4().hex}")
+                try:
+                    probe.result(timeout=_SECONDS_BEFORE_SAYING_WAIT)
+                except TimeoutError:
+                    print("distcde: the cluster has no workers yet; waiting for one.", file=sys.stderr)
+                    probe.result()
+                finally:
+                    probe.release()
+        self._require_this_version(workers)
+        sizes = [(worker["nthreads"], worker["memory_limit"]) for worker in workers.values()]
+        memory = min(limit // threads or _UNLIMITED_WORKER_BYTES for threads, limit in sizes)
+        return sum(threads for threads, _ in sizes), memory
+
+    def hold(self, function: Callable[..., Any], arguments: list[Any]) -> Future:
+        # A task, not `scatter`: the scheduler can run it again when every holder is lost.
+        return self._submit("shared", function, arguments)
+
+    def run(
+        self,
+        stage: str,
+        function: Callable[..., Any],
+        jobs: Mapping[int, list[Any]],
+        finished: Callable[[int, Any], None],
+    ) -> None:
+        """Submit a moving window of tasks, so that the scheduler's graph stays small."""
+        waiting = iter(jobs.items())
+        lazy = any(isinstance(value, Delayed) for value in next(iter(jobs.values())))
+        running: dict[Future, int] = {}
+        completed = as_completed(loop=self._client.loop)
+
+        def fill_window() -> None:
+            workers = self._client.nthreads()
+            self._require_this_version(workers)
+            threads = sum(workers.values())
+            # A lazy block is read ahead of its task and then sits in memory, so keep those few.
+            window = threads + 1 if lazy else max(_MIN_TASKS_AHEAD, _TASKS_AHEAD_PER_THREAD * threads)
+            for index, arguments in islice(waiting, max(0, window - len(running))):
+                future = self._submit(stage, function, arguments)
+                running[future] = index
+                completed.add(future)
+
+        try:
+            with _explained():
+                fill_window()
+                for batch in completed.batches():
+                    for future, result in zip(batch, self._client.gather(batch), strict=True):
+                        finished(running.pop(future), result)
+                        future.release()
+                    if len(running) < len(jobs):
+                        fill_window()
+        finally:
+            if running:
+                with suppress(OSError, RuntimeError):  # The Client may be what failed.
+                    self._client.cancel(list(running))
+
+    def _workers(self) -> dict[str, dict[str, Any]]:
+        # The Client's cached `scheduler_info` can be seconds old and lists only a few workers.
+        identity = self._client.sync(self._client.scheduler.identity, n_workers=-1)
+        return identity["workers"]
+
+    def _require_this_version(self, workers: Iterable[str]) -> None:
+        """Ask through the standard library: a worker that cannot unpickle a task dies without a word."""
+        if not (new := [address for address in workers if address not in self._checked]):
+            return
+        answers = self._client.run(
+            pkgutil.resolve_name, "distcde.version:__version__", workers=new, on_error="return"
+        )
+        for address, answer in answers.items():
+            if isinstance(answer, ImportError):
+                fault = f"lacks distcde ({answer})"
+            elif isinstance(answer, str) and answer != __version__:
+                fault = f"has distcde {answer}, but the client has {__version__}"
+            else:  # Any other error is from a worker that has just left.
+                continue
+            raise ClusterError(
+                f"The worker at {address} {fault}. Install the client's version in the environment of "
+                "every worker, and restart them."
+            )
+        self._checked.update(new)
+
+    def _submit(self, stage: str, function: Callable[..., Any], arguments: list[Any]) -> Future:
+        slots = [index for index, value in enumerate(arguments) if isinstance(value, Future | Delayed)]
+        boxed = [None if index in slots else value for index, value in enumerate(arguments)]
+        # In-memory blocks are sent on purpose, and the planner bounds their size.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            supplied = [
+                self._client.compute(value) if isinstance(value, Delayed) else value
+                for value in (arguments[slot] for slot in slots)
+            ]
+            key = f"{stage}-{uuid.uuid4().hex}"
+            return self._client.submit(run_call, Call(function, boxed, slots), *supplied, key=key)

@@ -1,0 +1,1 @@
+"""Vectors, ranks, kernel weights and their moments, which every subject shares. Arrays only."""

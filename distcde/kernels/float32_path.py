@@ -1,0 +1,107 @@
+"""The Gaussian kernel's fast path, in single precision, and the judge of which rows it may serve.
+
+A query that lies far from the centre or from every other row is left to the double-precision loops.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import eval_hermitenorm, factorial
+
+from distcde.kernels import float32_loops as loops
+from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.mixture_loops import CELL
+from distcde.kernels.mixtures import ResponseKernel, run_bounds
+from distcde.kernels.simd import LANES
+from distcde.kernels.smoother import Regressors, Smoother
+from distcde.kernels.weight_loops import Shape
+
+# Within these limits a weight's relative error stays near 1e-6.
+_FARTHEST_QUERY, _LEAST_TOTAL = 48.0, 2.0**-24
+_HUGE = 1e15
+
+
+class _Scaled:
+    """A smoother's columns as the single-precision loops take them."""
+
+    def __init__(self, smoother: Smoother) -> None:
+        order = np.argsort(smoother.terms[:, 1], kind="stable")
+        (self._columns, shapes), rates = smoother.terms[order].T, smoother.rates[order]
+        continuous, n = shapes == Shape.GAUSSIAN, len(smoother.x)
+        steps = np.minimum(-rates / np.log(2), loops.FARTHEST)
+        # Codes differ by at least one, so a scale above the cap makes every mismatch reach it exactly.
+        by_shape = np.where(shapes == Shape.MATCH, 2 * loops.FARTHEST, steps)
+        self._scales = np.where(continuous, rates * np.sqrt(0.5 / np.log(2)), by_shape)
+        self._checked = shapes != Shape.MATCH
+        self._centres = np.sort(smoother.x[:: max(1, n // 64), self._columns], axis=0)
+        self._centres = self._centres[len(self._centres) // 2]
+        self.squares = int(continuous.sum())
+        self.caps = np.where(shapes == Shape.MATCH, steps, loops.FARTHEST).astype(np.float32)
+        self.x = np.zeros((-(-n // 4) * 4, len(order)), dtype=np.float32)
+        for start in range(0, n, 2**16):
+            self.x[start : min(n, start + 2**16)] = self.scale(smoother.x[start : start + 2**16])
+
+    def scale(self, rows: Floats) -> Floats:
+        return np.clip((rows[:, self._columns] - self._centres) * self._scales, -_HUGE, _HUGE)
+
+    def serves(self, queries: Floats, totals: Floats) -> Bools:
+        return (totals >= _LEAST_TOTAL) & (np.abs(queries[:, self._checked]) <= _FARTHEST_QUERY).all(axis=1)
+
+
+class TileWeigher:
+    """Raw weights over all training rows for sixteen queries at a time, by the fastest loop that is exact."""
+
+    def __init__(self, regressors: Regressors, bandwidths: Floats, kernel: str) -> None:
+        self._smoother = Smoother(regressors, bandwidths, kernel)
+        self._scaled = _Scaled(self._smoother) if kernel == "gaussian" else None
+
+    def fill(self, queries: Floats, out: Floats, first_lane: int) -> tuple[Floats, Bools]:
+        """Write to sixteen columns of `out`. Gives the factors that normalise them, and which fell back."""
+        if scaled := self._scaled:
+            placed = scaled.scale(queries)
+            by_lane = np.ascontiguousarray(placed.T, dtype=np.float32)
+            totals = loops.fill_tile(scaled.x, scaled.squares, scaled.caps, by_lane, out, first_lane)
+            if scaled.serves(placed, totals).all():
+                return (1 / totals).astype(np.float32), np.zeros(LANES, dtype=bool)
+        grouped, omit = self._smoother.lanes(queries)
+        totals, fell_back = self._smoother.fill(grouped[0], omit[0], out, first_lane)
+        return (1 / totals).astype(np.float32), fell_back
+
+
+@cache
+def _stencil() -> Floats:
+    """Each moment's coefficient in the density at the grid points around its cell."""
+    u, k = CELL * np.arange(-loops.REACH, loops.REACH + 1)[:, None], np.arange(loops.MOMENTS)
+    return (eval_hermitenorm(k, u) / factorial(k) * np.exp(-0.5 * u**2) / np.sqrt(2 * np.pi)).astype(
+        np.float32
+    )
+
+
+def single_terms(smoother: Smoother, y: Floats, response: ResponseKernel | None, own: Ints) -> Floats:
+    """∫f̂₋ᵢ² and f̂₋ᵢ(yᵢ) for the rows `own`, with NaN where single precision will not do.
+
+    `response` is None for a discrete `y`.
+    """
+    scaled, powers = (
+        _Scaled(smoother),
+        np.empty((len(y), loops.MOMENTS - 1 if response else 0), dtype=np.float32),
+    )
+    bounds, nodes, bandwidth = (
+        (response.bounds, response.nodes, response.bandwidth)
+        if response
+        else (run_bounds(y), np.zeros(1, dtype=np.int64), 1.0)
+    )
+    if response:
+        power = offsets = response.offsets.astype(np.float32)
+        for k in range(loops.MOMENTS - 1):
+            powers[:, k], power = power, np.where(np.abs(power) > 1e-10, power * offsets, 0)
+    groups = own[np.minimum(np.arange(-(-len(own) // LANES) * LANES), len(own) - 1)].reshape(-1, LANES)
+    runs, out = (
+        np.searchsorted(bounds, groups, side="right") - 1,
+        np.empty((len(groups), 3, LANES), dtype=np.float32),
+    )
+    loops.left_out(
+        scaled.x, scaled.squares, scaled.caps, groups, runs, bounds, powers, nodes, _stencil(), out
+    )
+    square, height, totals = out.transpose(1, 0, 2).reshape(3, -1)[:, : len(own)].astype(np.float64)
+    return np.where(scaled.serves(scaled.x[own], totals), np.array([square, height]) / bandwidth, np.nan)

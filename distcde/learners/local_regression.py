@@ -1,0 +1,120 @@
+"""Kernel learners: the propensity of section 2.4 and the local-linear regression of appendix A.1."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from distcde.kernels.bandwidths import rule_of_thumb, spread
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.mixtures import batches
+from distcde.kernels.smoother import Regressors, Smoother
+
+MAX_COLUMNS = 20
+
+_CONSTANTS = 1.06 * 1.32 ** np.arange(-4, 8)
+_STEPS = (0.5, 0.7, 1.4, 2.0, np.inf)
+_SWEEPS = 2
+_CV_CELLS = 4_000_000  # weights in one evaluation; beyond that, only some rows are left out in turn
+_FEWEST_CV_ROWS = 256
+_SLOPE_PENALTY = 0.1  # in rows one standard deviation away; it keeps a sparse window from tilting wildly
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """Weighted least squares around each query, on a constant and on `slopes`.
+
+    Attributes
+    ----------
+    slopes : the columns that enter linearly; with none, this is Nadaraya and Watson's estimator
+    prior_rows : how many rows at the overall mean join each window, which steadies sparse ones
+    """
+
+    regressors: Regressors
+    y: Floats
+    weights: Floats
+    kernel: str
+    bandwidths: Floats
+    slopes: Ints
+    prior_rows: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        x: Floats,
+        kinds: Ints,
+        y: Floats,
+        weights: Floats,
+        kernel: str,
+        *,
+        ordered_kernel: bool,
+        linear: bool,
+    ) -> Self:
+        """The model with every column smoothed out; see `with_common_constant` and `with_own_bandwidths`."""
+        regressors = Regressors.of(x, kinds, ordered_kernel)
+        slopes = np.flatnonzero((regressors.kinds == Kind.CONTINUOUS) & (np.ptp(x, axis=0) > 0) & linear)
+        return cls(regressors, y, weights / weights.mean(), kernel, regressors.widest, slopes)
+
+    def predict(self, x: Floats) -> Floats:
+        return self._fit_at(self.regressors.coordinates(x), None)
+
+    def leave_one_out(self, rows: Ints) -> Floats:
+        return self._fit_at(self.regressors.x[rows], rows)
+
+    def with_common_constant(self, seed: int) -> Self:
+        """Bandwidths at the optimal rate, with the one constant that cross-validation prefers."""
+        spreads = np.array([spread(column, robust=True) for column in self.regressors.x.T])
+        everything = np.ones(len(spreads), dtype=bool)
+        options = [rule_of_thumb(self.regressors, spreads, everything, c, self.kernel)[1] for c in _CONSTANTS]
+        return replace(self, bandwidths=min(options, key=self._criterion(seed)))
+
+    def with_own_bandwidths(self, seed: int) -> Self:
+        """From a common constant, move each bandwidth in turn; an irrelevant column is smoothed out."""
+        criterion, widest = self._criterion(seed), self.regressors.widest
+        start = self.with_common_constant(seed).bandwidths
+        best, least = start, criterion(start)
+        for column in np.tile(np.flatnonzero(start > 0), _SWEEPS):
+            current = best[column] if best[column] < widest[column] else start[column]
+            for value in np.unique(np.minimum(current * np.array(_STEPS), widest[column])):
+                tried = np.where(np.arange(len(best)) == column, value, best)
+                # The margin keeps rounding from deciding between equals.
+                if (loss := criterion(tried)) < least * (1 - 1e-9):
+                    best, least = tried, loss
+        return replace(self, bandwidths=best)
+
+    def _criterion(self, seed: int) -> Callable[[Floats], float]:
+        n = len(self.y)
+        rows = np.random.default_rng(seed).permutation(n)[: max(_CV_CELLS // n, _FEWEST_CV_ROWS)]
+
+        def squared_error(bandwidths: Floats) -> float:
+            errors = replace(self, bandwidths=bandwidths).leave_one_out(rows) - self.y[rows]
+            return float(self.weights[rows] @ errors**2)
+
+        return squared_error
+
+    def _windows(self, queries: Floats, omit: Ints | None) -> Iterator[tuple[slice, Floats]]:
+        smoother = Smoother(self.regressors, self.bandwidths, self.kernel)
+        for batch in batches(len(queries), 8 * len(self.y)):
+            yield batch, smoother.weights(queries[batch], None if omit is None else omit[batch])[0]
+
+    def _fit_at(self, queries: Floats, omit: Ints | None) -> Floats:
+        lines = self.regressors.x[:, self.slopes]
+        centre, scale, level = lines.mean(axis=0), lines.std(axis=0), np.average(self.y, weights=self.weights)
+        inside = np.clip(queries[:, self.slopes], lines.min(axis=0), lines.max(axis=0))
+        at = np.column_stack([np.ones(len(queries)), (inside - centre) / scale])
+        design = np.column_stack([np.ones(len(self.y)), (lines - centre) / scale, self.y - level])
+        size = design.shape[1]
+        first, second = np.triu_indices(size)
+        products = design[:, first] * design[:, second] * self.weights[:, None]
+
+        fitted = np.empty(len(queries))
+        for batch, window in self._windows(queries, omit):
+            moments = np.empty((len(window), size, size))
+            moments[:, first, second] = moments[:, second, first] = window @ products
+            rarity = np.einsum("ij,ij->i", window, window)  # one over the number of rows that count
+            penalty = _SLOPE_PENALTY * (rarity * moments[:, 0, 0])[:, None, None]
+            gram = moments[:, :-1, :-1] + penalty * np.diag(np.arange(size - 1) > 0)
+            coefficients = np.linalg.solve(gram, moments[:, :-1, -1:])[:, :, 0]
+            fitted[batch] = np.sum(coefficients * at[batch], axis=1) / (1 + self.prior_rows * rarity)
+        return np.clip(level + fitted, self.y.min(), self.y.max())

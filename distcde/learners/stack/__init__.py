@@ -1,0 +1,1 @@
+"""The default learner: a ridge line, a kernel surface and boosted trees."""

@@ -1,0 +1,231 @@
+"""A convex mix of a ridge line, a kernel surface and boosted trees, weighted by held-out error."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import nnls
+from scipy.special import expit
+
+from distcde.kernels.jit import compilable
+from distcde.kernels.kinds import Floats, Ints
+from distcde.learners.stack.features import MAX_KNOTS, Coding
+from distcde.learners.stack.products import find_products
+from distcde.learners.stack.ridge import Target, fit_ridge, linear_index
+from distcde.learners.stack.surface import PILOT_CURVATURE, Surface, SurfaceEffort, fit_surface
+from distcde.learners.stack.trees import Forest, TreeEffort, fit_forest
+from distcde.learners.stored_arrays import damaged, read
+
+MAX_SURFACE_COLUMNS = 120
+
+_CELLS = 8_000_000  # in one member's feature matrix; rows beyond that are only predicted
+_TREE_ROWS = 200_000
+_BLOCK = 2048
+_FEWEST_ROWS = 20  # for anything more than a line
+_LINE_PENALTIES = 3.0 ** np.arange(-4, 11)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A fitted mean or probability. Predictions stay within the range of the training response."""
+
+    coding: Coding
+    binary: bool
+    response: Floats  # centre, scale, least, greatest
+    shares: Floats  # of the line, the surface and each forest; a member with none is not kept
+    line: Floats
+    surface: Surface | None
+    forests: Mapping[int, Forest]  # by their place in `shares`
+
+    def predict(self, x: Floats) -> Floats:
+        x = compilable(x)
+        if x.ndim != 2 or x.shape[1] != len(self.coding.kinds):
+            raise ValueError(f"Expected {len(self.coding.kinds)} columns, got an array of shape {x.shape}.")
+        return _in_blocks(self._predict, x)
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        arrays = self.coding.to_arrays()
+        arrays.update(binary=np.array([int(self.binary)]), response=self.response)
+        arrays.update(shares=self.shares, line=self.line)
+        if self.surface is not None:
+            arrays.update(self.surface.to_arrays())
+        for place, forest in self.forests.items():
+            arrays.update(forest.to_arrays(f"forest{place}"))
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Stack":
+        """The inverse of `to_arrays`. Raises `InputError` unless the arrays describe a stack."""
+        coding = Coding.from_arrays(arrays)
+        shares = read(arrays, "shares", (None,), within=(0, 1))
+        if len(shares) < 2 or abs(shares.sum() - 1) > 1e-6:
+            raise damaged("shares", "does not sum to one")
+        places = [place for place in range(2, len(shares)) if shares[place]]
+        return cls(
+            coding,
+            bool(read(arrays, "binary", (1,))[0]),
+            read(arrays, "response", (4,)),
+            shares,
+            read(arrays, "line", (1 + coding.line_count,)),
+            Surface.from_arrays(arrays, coding) if shares[1] else None,
+            {place: Forest.from_arrays(arrays, f"forest{place}", len(coding.kinds)) for place in places},
+        )
+
+    def _predict(self, x: Floats) -> Floats:
+        indices = np.zeros((len(x), len(self.shares)))
+        indices[:, 0] = linear_index(self.coding.lines(x), self.line)
+        if self.surface is not None:
+            indices[:, 1] = self.surface.index(self.coding, x)
+        if self.forests:
+            bins = self.coding.bins(x)
+            for place, forest in self.forests.items():
+                indices[:, place] = forest.index(bins)
+        return _to_response(indices, self.binary, self.response) @ self.shares
+
+
+def fit_stack(
+    x: Floats,
+    kinds: Ints,
+    y: Floats,
+    seed: int,
+    *,
+    binary: bool = False,
+    weights: Floats | None = None,
+    groups: Ints | None = None,
+    thorough: bool = False,
+    smooth: bool = True,
+    products: bool = False,
+    arms: bool = False,
+) -> tuple[Stack, Floats]:
+    """Learn the mean of `y` given `x`.
+
+    Parameters
+    ----------
+    x : array of shape (n, d)
+        Coded as `Kind` describes; d may be 0.
+    kinds : array of shape (d,)
+    y : array of shape (n,)
+    seed : int
+    binary : bool
+        `y` is 0 or 1, and the members work on the log odds.
+    weights : array of shape (n,), optional
+        Positive case weights.
+    groups : array of shape (n,), optional
+        Clusters of dependent rows, which are then held out together.
+    thorough : bool
+        Spend about ten times as long for finer detail.
+    smooth : bool
+        Include the kernel surface, which takes most of the time. Past `MAX_SURFACE_COLUMNS` it never is.
+    products : bool
+        Give the line and the surface those products of two or three columns that clearly matter.
+    arms : bool
+        The last column is a 0/1 treatment, and the surface gets slopes that differ by arm. Such a stack
+        is for use at once, and cannot be stored.
+
+    Returns
+    -------
+    Stack
+    array of shape (n,)
+        Each row's prediction from members fitted without it. Only a handful of numbers (length scales,
+        penalties, products, rounds and shares) are chosen with all rows in view.
+    """
+    rng = np.random.default_rng(seed)
+    n, d = x.shape
+    order = rng.permutation(n)  # so that the first rows are a random sample, however many are taken
+    x, y = compilable(x)[order], compilable(y)[order]
+    weights = np.ones(n) if weights is None else weights[order] / np.mean(weights)
+    varies = bool(np.ptp(y) > 0)
+    binary = binary and varies
+    centre, scale = (0.0, 1.0) if binary else (y.mean(), y.std() if varies else 1.0)
+    response = np.array([centre, scale, y.min(), y.max()])
+    folds, grouped = _folds(n, None if groups is None else groups[order], thorough, rng)
+    target = Target((y - centre) / scale, weights, binary, folds if grouped else None)
+    coding = replace(Coding.learn(x[:_TREE_ROWS], np.asarray(kinds), _bin_count(n, thorough)), arms=arms)
+
+    def completed(held_out: Floats, index: Callable[[Floats], Floats]) -> Floats:
+        return np.r_[held_out, _in_blocks(index, x[len(held_out) :])]
+
+    rows = slice(_CELLS // max(len(coding.owners), len(_LINE_PENALTIES) * 2))
+    line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
+    flexible = d > 0 and varies and n >= _FEWEST_ROWS
+    if products and flexible:
+        working = target.take(rows).linearised(line.held_out, PILOT_CURVATURE)
+        coding = replace(coding, products=find_products(coding.points(x[rows]), *working, log_odds=binary))
+        if len(coding.products):
+            line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
+    indices = [completed(line.held_out, lambda new: linear_index(coding.lines(new), line.coefficients))]
+    surface, forests = None, dict[int, Forest]()
+    smooth = smooth and flexible and d <= MAX_SURFACE_COLUMNS
+    if smooth:
+        effort = _surface_effort(n, thorough)
+        rows = slice(_CELLS // (effort.centres + coding.block_width))
+        surface, held_out = fit_surface(coding, x[rows], target.take(rows), indices[0][rows], effort)
+        indices.append(completed(held_out, partial(surface.index, coding)))
+    if flexible:
+        bins, rows = coding.bins(x), slice(_TREE_ROWS)
+        for growth in _tree_efforts(n, thorough):
+            forest, held_out = fit_forest(coding, bins[rows], target.take(rows), folds[rows], growth, rng)
+            forests[2 + len(forests)] = forest
+            indices.append(np.r_[held_out, forest.index(bins[_TREE_ROWS:])])
+
+    members = _to_response(np.column_stack(indices), binary, response)
+    shares = convex_shares((members - y[:, None]) / scale, weights)
+    out_of_fold = np.empty(n)
+    out_of_fold[order] = members @ shares
+    shares = shares if smooth else np.insert(shares, 1, 0.0)
+    forests = {place: forest for place, forest in forests.items() if shares[place]}
+    stack = Stack(
+        coding, binary, response, shares, line.coefficients, surface if shares[1] else None, forests
+    )
+    return stack, out_of_fold
+
+
+def convex_shares(errors: Floats, weights: Floats) -> Floats:
+    """Non-negative shares that sum to one and minimise the weighted square of `errors @ shares`."""
+    triangle = np.asarray(np.linalg.qr(errors * np.sqrt(weights / weights.sum())[:, None], mode="r"))
+    # The loss is homogeneous in the shares, so a soft constraint on their sum alters only their scale.
+    system = np.vstack([triangle / max(np.abs(triangle).max(), 1e-300), np.ones(errors.shape[1])])
+    shares = nnls(system, np.r_[np.zeros(len(triangle)), 1.0])[0]
+    return shares / shares.sum()
+
+
+def _to_response(indices: Floats, binary: bool, response: Floats) -> Floats:
+    centre, scale, least, greatest = response
+    return expit(indices) if binary else np.clip(centre + scale * indices, least, greatest)
+
+
+def _in_blocks(function: Callable[[Floats], Floats], x: Floats) -> Floats:
+    parts = [function(x[first : first + _BLOCK]) for first in range(0, len(x), _BLOCK)]
+    return np.concatenate([np.empty(0), *parts])
+
+
+def _folds(n: int, groups: Ints | None, thorough: bool, rng: np.random.Generator) -> tuple[Ints, bool]:
+    """Folds of the shuffled rows, and whether they follow groups."""
+    count = 3 if n > 20_000 else 6 if thorough else 4
+    if groups is not None:
+        labels, codes = np.unique(groups, return_inverse=True)
+        if 1 < len(labels) < n:
+            return rng.permutation(len(labels))[codes] % count, True
+    return np.arange(n) % count, False
+
+
+def _bin_count(n: int, thorough: bool) -> int:
+    return int(np.clip(np.sqrt(n) * (4 if thorough else 1), 16, MAX_KNOTS))
+
+
+def _surface_effort(n: int, thorough: bool) -> SurfaceEffort:
+    if thorough:
+        return SurfaceEffort(2500, 250, evaluations=25, fine_kernel=True, centres=800 if n < 20_000 else 300)
+    centres = int(np.clip(3 * np.sqrt(n), 60, 250))
+    return SurfaceEffort(2000, 50, evaluations=10, fine_kernel=False, centres=centres)
+
+
+def _tree_efforts(n: int, thorough: bool) -> list[TreeEffort]:
+    if thorough and n <= 20_000:
+        return [TreeEffort(3, 0.1, 1000, patience=50), TreeEffort(6, 0.06, 1000, patience=50)]
+    if n > 20_000:
+        return [TreeEffort(6, 0.15, 300, patience=20)]
+    return [TreeEffort(3 if n < 2000 else 4, 0.15, 300, patience=20)]

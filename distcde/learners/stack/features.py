@@ -1,0 +1,168 @@
+"""How the learners see their columns: as lines, curves, points in space, and bins."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.learners.stack.products import DEGREE, multiply
+from distcde.learners.stored_arrays import damaged, read
+
+MAX_KNOTS = 255
+"""A column has at most this many bins, or levels that are told apart; rarer levels are pooled."""
+
+OTHER = 255  # the bin of a pooled or unseen level
+_INDICATORS = 512  # over all unordered columns; bounds the width of the ridge problems
+_FREQUENCIES = np.arange(1, 5)
+_CORE = 3.0  # standard deviations, beyond which distances grow only logarithmically
+
+
+@dataclass(frozen=True)
+class Coding:
+    """What was learnt about each column alone. Numbers are held to their training range.
+
+    Row j of `knots` starts with `counts[j]` increasing values: quantiles of a numeric column, with
+    their mid-ranks in `ranks`, or the commonest codes of an unordered one, with their shares.
+    """
+
+    kinds: Ints
+    counts: Ints
+    knots: Floats
+    ranks: Floats
+    moments: Floats  # [d, 4]: mean and sd, then the same with the tails cut
+    products: Ints  # [terms, 3]: the coordinates of `points` that are multiplied; see `multiply`
+    arms: bool = False  # the last column is a treatment, which may change every slope
+
+    @classmethod
+    def learn(cls, x: Floats, kinds: Ints, bins: int) -> "Coding":
+        d = x.shape[1]
+        counts, moments = np.zeros(d, np.int64), np.ones((d, 4))
+        knots, ranks = np.zeros((2, d, MAX_KNOTS))
+        for j, column in enumerate(x.T):
+            values, frequency = np.unique(column, return_counts=True)
+            share = frequency / len(column)
+            if kinds[j] == Kind.UNORDERED:
+                kept = np.sort(np.argsort(-frequency, kind="stable")[:MAX_KNOTS])
+            else:
+                upper = np.cumsum(share)
+                share = upper - share / 2
+                kept = np.arange(len(values))
+                if len(values) > bins:
+                    inner = np.searchsorted(upper, np.linspace(0, 1, bins)[1:-1])
+                    kept = np.unique(np.r_[0, inner, len(values) - 1])
+                core = np.clip(column, *np.quantile(column, [0.01, 0.99]))
+                spread = column.std() if len(values) > 1 else 1.0
+                moments[j] = column.mean(), spread, core.mean(), core.std() if np.ptp(core) else spread
+            counts[j] = len(kept)
+            knots[j, : len(kept)], ranks[j, : len(kept)] = values[kept], share[kept]
+        return cls(
+            np.asarray(kinds, np.int64), counts, knots, ranks, moments, np.empty((0, DEGREE), np.int64)
+        )
+
+    @property
+    def unordered(self) -> NDArray[np.bool_]:
+        return self.kinds == Kind.UNORDERED
+
+    @property
+    def owners(self) -> Ints:
+        """The column behind each coordinate of `points`."""
+        widths = [len(self._levels(j)) if self.unordered[j] else 1 for j in range(len(self.kinds))]
+        return np.repeat(np.arange(len(widths)), widths)
+
+    @property
+    def line_count(self) -> int:
+        return len(self.owners) + len(self.products)
+
+    @property
+    def curved(self) -> Ints:
+        return np.flatnonzero(~self.unordered & (self.counts > 2))
+
+    @property
+    def curve_count(self) -> int:
+        return len(self.curved) * len(_FREQUENCIES)
+
+    @property
+    def block_width(self) -> int:
+        return self.line_count * (1 + self.arms) + self.curve_count
+
+    def blocks(self, x: Floats) -> tuple[Floats, ...]:
+        """Sets of explicit features, each of which is shrunk by an amount of its own."""
+        lines = self.lines(x)
+        by_arm = [lines * (x[:, -1:] - self.moments[-1, 0])] if self.arms else []
+        return lines, self.curves(x), *by_arm
+
+    def lines(self, x: Floats) -> Floats:
+        """Standardised numbers and level indicators, then any products."""
+        lines = self._features(x, compress=False)
+        return np.hstack([lines, multiply(self.points(x), self.products)]) if len(self.products) else lines
+
+    def points(self, x: Floats) -> Floats:
+        """The columns of `lines`, with outliers drawn in, so that none sets the scale or stands alone."""
+        return self._features(x, compress=True)
+
+    def curves(self, x: Floats) -> Floats:
+        """Damped cosines of each numeric column's rank: a basis for smooth additive effects."""
+        ranks = np.empty((len(x), len(self.curved), 1))
+        for at, j in enumerate(self.curved):
+            ranks[:, at, 0] = np.interp(x[:, j], self._knots(j), self.ranks[j, : self.counts[j]])
+        return (np.cos(np.pi * ranks * _FREQUENCIES) / _FREQUENCIES).reshape(len(x), self.curve_count)
+
+    def bins(self, x: Floats) -> NDArray[np.uint8]:
+        binned = np.empty(x.shape, np.uint8)
+        for j, column in enumerate(x.T):
+            knots = self._knots(j)
+            if self.unordered[j]:
+                at = np.minimum(np.searchsorted(knots, column), len(knots) - 1)
+                binned[:, j] = np.where(knots[at] == column, at, OTHER)
+            else:
+                # Off-centre cuts: a midpoint is often a data value, whose side rounding would decide.
+                binned[:, j] = np.searchsorted(knots[:-1] + 0.499_871 * np.diff(knots), column)
+        return binned
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        return {name: value for name, value in vars(self).items() if name != "arms"}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Coding":
+        kinds = read(arrays, "kinds", (None,), np.int64, (min(Kind), max(Kind)))
+        d = len(kinds)
+        coding = cls(
+            kinds,
+            read(arrays, "counts", (d,), np.int64, (1, MAX_KNOTS)),
+            read(arrays, "knots", (d, MAX_KNOTS)),
+            read(arrays, "ranks", (d, MAX_KNOTS)),
+            read(arrays, "moments", (d, 4)),
+            read(arrays, "products", (None, DEGREE), np.int64, (-1, np.inf)),
+        )
+        if np.any(coding.products >= len(coding.owners)):
+            raise damaged("products", "holds a value out of range")
+        return coding
+
+    def _knots(self, j: int) -> Floats:
+        return self.knots[j, : self.counts[j]]
+
+    def _levels(self, j: int) -> Floats:
+        """The codes that get an indicator. Of two levels one is enough."""
+        allowed = MAX_KNOTS
+        if self.counts[self.unordered].sum() > _INDICATORS:
+            allowed = max(_INDICATORS // max(int(np.sum(self.unordered & (self.counts > 2))), 1), 8)
+        commonest = np.argsort(-self.ranks[j, : self.counts[j]], kind="stable")
+        return self._knots(j)[commonest[: 1 if self.counts[j] == 2 else allowed]]
+
+    def _features(self, x: Floats, compress: bool) -> Floats:
+        parts = [np.empty((len(x), 0))]
+        for j, column in enumerate(x.T):
+            if self.unordered[j]:
+                # Two levels lie as far apart as the two values of a balanced standardised column.
+                parts.append((column[:, None] == self._levels(j)) * (2.0 if self.counts[j] == 2 else 2**0.5))
+                continue
+            knots = self._knots(j)
+            centre, spread = self.moments[j, 2:] if compress else self.moments[j, :2]
+            z = (np.clip(column, knots[0], knots[-1]) - centre) / spread
+            if compress:
+                z = np.clip(z, -_CORE, _CORE) + np.sign(z) * np.log1p(np.maximum(np.abs(z) - _CORE, 0))
+            parts.append(z[:, None])
+        return np.hstack(parts)

@@ -1,0 +1,75 @@
+"""A search for the few products of two or three columns that clearly add to a line.
+
+Kernels and trees flatten out in the tails, where inverse propensities weigh most; a product does not.
+"""
+
+from itertools import combinations_with_replacement
+from math import comb
+
+import numpy as np
+
+from distcde.kernels.kinds import Floats, Ints
+
+DEGREE = 3
+_MOST_CUBIC, _MOST_QUADRATIC = 1000, 2000  # candidates
+_CELLS = 2_000_000
+_ROWS_PER_TERM = 25
+_MOST_TERMS = 24
+_TRIED = 5  # at each step
+# Roughly the chance that a step lets noise in. A false product costs a mean little, but it drives a
+# probability to 0 or 1 in the tails, and with it an inverse weight to extremes.
+_FALSE_SHARE, _FALSE_SHARE_IN_ODDS = 0.3, 0.02
+
+
+def multiply(points: Floats, terms: Ints) -> Floats:
+    """One column for each row of `terms`, which lists columns of `points`; -1 stands for no factor."""
+    padded = np.vstack([points.T, np.ones(len(points))])
+    return (padded[terms[:, 0]] * padded[terms[:, 1]] * padded[terms[:, 2]]).T
+
+
+def _candidates(width: int) -> Ints:
+    terms: list[tuple[int, ...]] = []
+    if comb(width + 1, 2) <= _MOST_QUADRATIC:
+        terms += [(*pair, -1) for pair in combinations_with_replacement(range(width), 2)]
+    if comb(width + 2, 3) <= _MOST_CUBIC:
+        terms += combinations_with_replacement(range(width), 3)
+    return np.array(terms, dtype=np.int64).reshape(-1, DEGREE)
+
+
+def find_products(points: Floats, y: Floats, weights: Floats, log_odds: bool = False) -> Ints:
+    """Add the product that lowers the weighted squared error most, while its robust t-value is large.
+
+    Rows come shuffled. The test is a leave-one-out one, so that no term enters for the sake of one outlier.
+    """
+    terms = _candidates(points.shape[1])
+    rows = slice(_CELLS // max(len(terms), 1))
+    points, root = points[rows], np.sqrt(weights[rows])
+    axes, sizes, _ = np.linalg.svd(np.column_stack([root, points * root[:, None]]), full_matrices=False)
+    basis = axes[:, sizes > 1e-8 * sizes[0]].T
+    candidates = multiply(points, terms).T * root
+    residuals = y[rows] * root
+    residuals = residuals - (basis @ residuals) @ basis
+    whole = np.einsum("ij,ij->i", candidates, candidates)
+    left = whole - np.sum((candidates @ basis.T) ** 2, axis=1)
+    false_share = _FALSE_SHARE_IN_ODDS if log_odds else _FALSE_SHARE
+    cut, chosen = 2 * np.log(max(len(terms), 1) / false_share) - 3, list[int]()
+
+    while len(chosen) < min(_MOST_TERMS, len(root) // _ROWS_PER_TERM):
+        fresh = np.flatnonzero(left > 1e-6 * whole)
+        # The slope gives ties, such as x·d and x·d·d for a 0/1 column d, to the earlier term.
+        gains = (candidates @ residuals)[fresh] ** 2 / left[fresh] * (1 - 1e-9 * fresh)
+        leverage = np.sum(basis**2, axis=0)
+        for best in fresh[np.argsort(-gains)[:_TRIED]]:
+            direction = candidates[best] - (basis @ candidates[best]) @ basis
+            direction /= np.linalg.norm(direction)
+            slope = direction @ residuals
+            after = residuals - slope * direction
+            held_out = after / np.maximum(1 - leverage - direction**2, 1e-9)
+            if slope**2 > cut * np.sum((direction * held_out) ** 2) + 1e-12:
+                break
+        else:
+            break
+        chosen.append(best)
+        basis, residuals = np.vstack([basis, direction]), after
+        left -= (candidates @ direction) ** 2
+    return terms[chosen]

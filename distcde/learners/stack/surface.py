@@ -1,0 +1,96 @@
+"""Kernel ridge regression on a few centres (Nyström), on top of a line and additive curves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcde.kernels.kinds import Floats
+from distcde.learners.stack.evidence import JITTER, Evidence, gaussian_kernel, inverse_factor, tune
+from distcde.learners.stack.features import Coding
+from distcde.learners.stack.ridge import Target, fit_ridge, linear_index, refit_logistic
+from distcde.learners.stored_arrays import read
+
+_PENALTIES = 2.0 ** np.arange(-5, 6)  # around 1, which the marginal likelihood has made about right
+PILOT_CURVATURE = 0.04  # a surprising row at an extreme probability must not choose the model
+
+
+@dataclass(frozen=True)
+class SurfaceEffort:
+    tuning_rows: int
+    tuning_centres: int
+    evaluations: int
+    fine_kernel: bool
+    centres: int
+
+
+@dataclass(frozen=True)
+class Surface:
+    centres: Floats  # [centres, coordinates]
+    amplitudes: Floats  # [kernels]
+    precisions: Floats  # [kernels, coordinates]
+    coefficients: Floats  # intercept, centres, lines, curves, and any slopes that differ by arm
+
+    def index(self, coding: Coding, x: Floats) -> Floats:
+        similarity = _kernel(coding.points(x), self.centres, self.amplitudes, self.precisions)
+        return linear_index(np.hstack([similarity, *coding.blocks(x)]), self.coefficients)
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        return {f"surface_{key}": value for key, value in vars(self).items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any], coding: Coding) -> "Surface":
+        width = len(coding.owners)
+        centres = read(arrays, "surface_centres", (None, width))
+        amplitudes = read(arrays, "surface_amplitudes", (None,))
+        return cls(
+            centres,
+            amplitudes,
+            read(arrays, "surface_precisions", (len(amplitudes), width), within=(0, np.inf)),
+            read(arrays, "surface_coefficients", (1 + len(centres) + coding.block_width,)),
+        )
+
+
+def fit_surface(
+    coding: Coding, x: Floats, target: Target, pilot: Floats, effort: SurfaceEffort
+) -> tuple[Surface, Floats]:
+    """The surface and its held-out index. Rows come shuffled; `pilot` is a rough index for each."""
+    points, blocks, owners = coding.points(x), coding.blocks(x), coding.owners
+    _, distinct = np.unique(points[: 4 * effort.centres], axis=0, return_index=True)
+    centres = points[np.sort(distinct)[: effort.centres]]
+
+    few = slice(effort.tuning_rows)
+    y, weights = target.take(few).linearised(pilot[few], PILOT_CURVATURE)
+    if np.ptp(y) == 0:  # a rare value that these rows missed: there is nothing to tune on
+        y = np.r_[y[0] + 1, y[1:]]
+    evidence = Evidence(
+        points[few],
+        centres[: effort.tuning_centres],
+        owners,
+        tuple(block[few] for block in blocks),
+        y - np.average(y, weights=weights),
+        weights,
+        known_noise=target.binary,
+    )
+    prior = tune(evidence, effort.evaluations, effort.fine_kernel)
+
+    kernels = prior.amplitudes, prior.precisions[:, owners]
+    inner = _kernel(centres, centres, *kernels) + JITTER * prior.amplitudes.sum() * np.eye(len(centres))
+    whiten = inverse_factor(inner)
+    scales = np.repeat(np.sqrt(prior.block_variances), [block.shape[1] for block in blocks])
+    features = np.hstack([_kernel(points, centres, *kernels) @ whiten.T, np.hstack(blocks) * scales])
+    if target.binary and target.folds is None:
+        ridge = refit_logistic(features, target, _PENALTIES[3:-3], pilot)
+    else:
+        ridge = fit_ridge(features, target, _PENALTIES)
+    intercept, whitened, slopes = np.split(ridge.coefficients, [1, 1 + len(centres)])
+    return Surface(centres, *kernels, np.r_[intercept, whitened @ whiten, slopes * scales]), ridge.held_out
+
+
+def _kernel(points: Floats, centres: Floats, amplitudes: Floats, precisions: Floats) -> Floats:
+    total = np.zeros((len(points), len(centres)))
+    for amplitude, precision in zip(amplitudes, precisions, strict=True):
+        total += amplitude * gaussian_kernel(points, centres, precision)
+    return total

@@ -1,0 +1,235 @@
+"""Gradient-boosted trees on binned columns, held as flat arrays.
+
+Trees are complete: node k has children 2k + 1 and 2k + 2, so no stored index can point outside a tree.
+A row goes right when its bin lies in the node's range, which covers thresholds and single levels alike.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcde.kernels.jit import compilable, jit
+from distcde.kernels.kinds import Floats, Ints
+from distcde.learners.stack.features import OTHER, Coding
+from distcde.learners.stack.ridge import Target
+from distcde.learners.stored_arrays import damaged, read
+
+Bins = NDArray[np.uint8]
+
+_ROUNDS_PER_CALL = 10
+_ROW_SHARE = 0.6
+_COLUMN_SHARE = 0.7
+_PENALTY = 5.0  # on leaf values, in rows
+_LEAST_LEAF = 3.0  # in rows
+
+
+@dataclass(frozen=True)
+class TreeEffort:
+    depth: int
+    rate: float
+    rounds: int
+    patience: int
+
+
+@dataclass(frozen=True)
+class Forest:
+    splits: NDArray[np.int16]  # [trees, nodes, 3]: the column, and the first and last bin that go right
+    leaves: NDArray[np.float32]  # [trees, nodes + 1]
+    start: Floats  # [1]
+
+    def index(self, bins: Bins) -> Floats:
+        total = np.full(len(bins), self.start[0])
+        _add_trees(bins, self.splits, self.leaves, total)
+        return total
+
+    def to_arrays(self, prefix: str) -> dict[str, NDArray[Any]]:
+        return {f"{prefix}_{key}": value for key, value in vars(self).items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any], prefix: str, columns: int) -> "Forest":
+        key = f"{prefix}_splits"
+        splits = read(arrays, key, (None, None, 3), np.int16, (0, np.iinfo(np.int16).max))
+        trees, nodes, _ = splits.shape
+        if nodes & (nodes + 1) or np.any(splits[:, :, 0] >= columns):
+            raise damaged(key, "does not describe trees on these columns")
+        leaves = read(arrays, f"{prefix}_leaves", (trees, nodes + 1), np.float32)
+        return cls(splits, leaves, read(arrays, f"{prefix}_start", (1,)))
+
+
+def fit_forest(
+    coding: Coding, bins: Bins, target: Target, folds: Ints, effort: TreeEffort, rng: np.random.Generator
+) -> tuple[Forest, Floats]:
+    """Boost once without each fold, until the held-out loss stops falling; average those models.
+
+    Returns the average and each row's index from the model that did not see it.
+    """
+    y, weights, count = compilable(target.y), compilable(target.weights), int(folds.max()) + 1
+    training = [np.flatnonzero(folds != fold) for fold in range(count)]
+    starts = np.array([_constant(target.take(rows)) for rows in training])
+    index = np.repeat(starts[:, None], len(y), axis=1)
+    curvature = float(np.var(y)) if target.binary else 1.0  # of a typical row
+    nodes, own = 2**effort.depth - 1, (folds, np.arange(len(y)))
+    splits = np.zeros((count, effort.rounds, nodes, 3), np.int16)
+    leaves = np.zeros((count, effort.rounds, nodes + 1), np.float32)
+    rules = (compilable(coding.counts, np.int64), coding.unordered, effort.rate, curvature)
+
+    held_out, kept = index[own], 0
+    least = target.loss(held_out[:, None])[0]
+    for done in range(_ROUNDS_PER_CALL, effort.rounds + 1, _ROUNDS_PER_CALL):
+        new = slice(done - _ROUNDS_PER_CALL, done)
+        for fold, rows in enumerate(training):
+            trees = splits[fold, new], leaves[fold, new]
+            _boost(bins, y, weights, target.binary, rows, index[fold], *trees, *rules, rng.integers(1, 2**62))
+        loss = target.loss(index[own][:, None])[0]
+        if loss < least:
+            held_out, kept, least = index[own], done, loss
+        elif done - kept >= effort.patience:
+            break
+    forest = Forest(
+        compilable(splits[:, :kept].reshape(-1, nodes, 3), np.int16),
+        compilable(leaves[:, :kept].reshape(-1, nodes + 1) / count, np.float32),
+        starts.mean(keepdims=True),
+    )
+    return forest, held_out
+
+
+def _constant(target: Target) -> float:
+    total, mass = target.weights @ target.y, target.weights.sum()
+    return float(np.log((total + 0.5) / (mass - total + 0.5)) if target.binary else total / mass)
+
+
+@jit
+def _add_trees(bins: Bins, splits: Any, leaves: Any, total: Floats) -> None:
+    nodes = splits.shape[1]
+    at = np.empty(256, np.uint32)
+    # A level at a time over many rows: their walks are independent, so the processor overlaps them.
+    for first in range(0, len(bins), len(at)):
+        block, sums = bins[first : first + len(at)], total[first : first + len(at)]
+        for tree in range(len(splits)):
+            split, leaf = splits[tree], leaves[tree]
+            at[:] = 0
+            width = 1
+            while width <= nodes:
+                for i in range(len(block)):
+                    node = at[i]
+                    value = block[i, np.uint16(split[node, 0])]
+                    at[i] = 2 * node + 1 + ((split[node, 1] <= value) & (value <= split[node, 2]))
+                width *= 2
+            for i in range(len(block)):
+                sums[i] += leaf[at[i] - nodes]
+
+
+@jit
+def _draw(state: Any, size: int, share: float, chosen: Any) -> int:
+    """Write each of 0..size-1 to `chosen` with probability `share`, by xorshift; returns how many."""
+    bits, count, limit = state[0], 0, np.uint64(share * 2.0**32)
+    for i in range(size):
+        bits ^= bits << np.uint64(13)
+        bits ^= bits >> np.uint64(7)
+        bits ^= bits << np.uint64(17)
+        chosen[count] = i
+        count += (bits >> np.uint64(32)) < limit
+    state[0] = bits
+    return count
+
+
+@jit
+def _boost(
+    bins: Bins,
+    y: Floats,
+    weights: Floats,
+    binary: bool,
+    training: Ints,
+    index: Floats,
+    splits: Any,
+    leaves: Any,
+    counts: Ints,
+    unordered: Any,
+    rate: float,
+    curvature: float,
+    seed: int,
+) -> None:
+    """Fill `splits` and `leaves` with trees grown on draws from `training`, adding each to `index`."""
+    state = np.full(1, seed, np.uint64)
+    rows, columns = np.empty(len(training), np.int64), np.empty(len(counts), np.int64)
+    drawn = np.empty((len(training), len(counts)), np.uint8)
+    slopes = np.empty((len(training), 2))
+    for tree in range(len(splits)):
+        size = _draw(state, len(training), _ROW_SHARE, rows)
+        width = _draw(state, len(counts), _COLUMN_SHARE if len(counts) > 4 else 1.0, columns)
+        for k in range(size):
+            i = training[rows[k]]
+            fitted = 1 / (1 + np.exp(-index[i])) if binary else index[i]
+            slopes[k, 0] = weights[i] * (y[i] - fitted)
+            slopes[k, 1] = weights[i] * (fitted * (1 - fitted) / curvature if binary else 1.0)
+            for c in range(width):
+                drawn[k, c] = bins[i, columns[c]]
+        values = grow(drawn, slopes[:size], columns[:width], counts, unordered, splits[tree])
+        for leaf in range(len(values)):
+            step = values[leaf] / curvature
+            leaves[tree, leaf] = rate * (min(max(step, -4.0), 4.0) if binary else step)
+        _add_trees(bins, splits[tree : tree + 1], leaves[tree : tree + 1], index)
+
+
+@jit
+def grow(bins: Bins, slopes: Floats, columns: Ints, counts: Ints, unordered: Any, split: Any) -> Floats:
+    """Grow one tree into `split`, and return its leaves' Newton steps.
+
+    `slopes` holds each row's negative gradient and curvature; column c of `bins` is column `columns[c]`.
+    """
+    nodes, size = len(split), len(slopes)
+    spare = counts.max()  # pooled levels are counted past the last real bin
+    at = np.zeros(size, np.uint32)
+    place = np.zeros(nodes, np.uint32)
+    histogram = np.empty(((nodes + 1) // 2, len(columns), spare + 1, 2))
+    split[:, 0], split[:, 1], split[:, 2] = 0, 1, 0  # an empty range: every row goes left
+    width = 1
+    while width <= nodes and len(columns):
+        histogram[:width] = 0
+        for i in range(size):
+            own, gradient, mass = at[i], slopes[i, 0], slopes[i, 1]
+            for c in range(len(columns)):
+                value = np.uint32(min(bins[i, c], spare))
+                histogram[own, c, value, 0] += gradient
+                histogram[own, c, value, 1] += mass
+        for node in range(width):
+            k = width - 1 + node
+            place[k] = _best_split(histogram[node], columns, counts, unordered, split[k])
+        for i in range(size):
+            own = np.uint32(width - 1 + at[i])
+            value = bins[i, place[own]]
+            at[i] = 2 * at[i] + ((split[own, 1] <= value) & (value <= split[own, 2]))
+        width *= 2
+    sums = np.zeros((nodes + 1, 2))
+    for i in range(size):
+        sums[at[i], 0] += slopes[i, 0]
+        sums[at[i], 1] += slopes[i, 1]
+    return sums[:, 0] / (sums[:, 1] + _PENALTY)
+
+
+@jit
+def _best_split(histogram: Floats, columns: Ints, counts: Ints, unordered: Any, split: Any) -> int:
+    """Write the split with the largest gain, if any gains; returns its place in `columns`."""
+    gradient, mass = histogram[0, :, 0].sum(), histogram[0, :, 1].sum()
+    best, place = gradient**2 / (mass + _PENALTY) + 1e-12, 0
+    if mass < 2 * _LEAST_LEAF:
+        return place
+    for c in range(len(columns)):
+        column, g, h = columns[c], 0.0, 0.0
+        single = unordered[column]
+        for value in range(counts[column]):
+            if single:
+                g, h = 0.0, 0.0
+            g += histogram[c, value, 0]
+            h += histogram[c, value, 1]
+            one, other = h + _PENALTY, mass - h + _PENALTY
+            score = g * g * other + (gradient - g) ** 2 * one  # over one·other; dividing is slow
+            if score > best * one * other and min(h, mass - h) >= _LEAST_LEAF:
+                # The margin gives ties to the first candidate, whatever the rounding.
+                best, place = score / (one * other) * (1 + 1e-9), c
+                split[0] = column
+                split[1], split[2] = (value, value) if single else (value + 1, OTHER)
+    return place

@@ -1,1 +1,0 @@
-"""The methods, as recipes that alternate rounds of tasks with decisions."""

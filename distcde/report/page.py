@@ -1,0 +1,125 @@
+"""One self-contained HTML page for a result: findings, warnings, plots and settings."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from distcde.destinations import PathLike, replacing, writable_path
+from distcde.report.plots import density_plots, selection_plots, study_plots
+from distcde.report.plots.canvas import off_screen
+from distcde.report.reading import result_kind
+from distcde.report.summary import summarize
+from distcde.report.summary.document import STYLE, as_html
+from distcde.results.balance import balance
+from distcde.results.variables import settings_of
+
+_MOST_FORESTS, _MOST_FANS = 6, 4
+_DOTS_PER_INCH = 150
+# The policy forbids scripts and every request, so the page shows the same offline and tells no one.
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font-family: system-ui, sans-serif; margin: 2em auto; padding: 0 1em; background: #fff; }}
+figure {{ margin: 1.5em 0; break-inside: avoid; }}
+img {{ width: 46em; max-width: 100%; }}
+figcaption, footer {{ color: #555; font-size: 0.92em; max-width: 50em; }}
+footer {{ margin-top: 2em; }}
+{style}
+</style>
+</head>
+<body class="distcde">
+{body}
+</body>
+</html>
+"""
+
+
+def write_report(ds: xr.Dataset, path: PathLike) -> Path:
+    """Write the page whole, or not at all, and return its path."""
+    with replacing(writable_path(path, ".html", ".htm")) as partial:
+        partial.write_text(_page(ds), encoding="utf-8")
+    return Path(path).expanduser()
+
+
+def _page(ds: xr.Dataset) -> str:
+    summary = summarize(ds)
+    figures = [_figure(ax, caption) for ax, caption in _plots(ds)]
+    parts = [summary.html(), *(["<h3>Plots</h3>", *figures] if figures else [])]
+    if result_kind(ds) != "evaluation":
+        rows = "\n".join(
+            f"<tr><td>{as_html(option)}</td><td>{as_html(json.dumps(value, ensure_ascii=False))}</td></tr>"
+            for option, value in settings_of(ds).items()
+            if value not in (None, [])
+        )
+        parts += [
+            f'<h3>Settings</h3>\n<div class="scroll"><table>\n{rows}\n</table></div>',
+            f"<footer>Computed by distcde {as_html(ds.attrs['distcde_version'])}, after the method of Mei, "
+            "Ouyang and Yang.</footer>",
+        ]
+    return _PAGE.format(title=as_html(summary.title), style=STYLE, body="\n".join(parts))
+
+
+def _figure(ax: Axes, caption: str) -> str:
+    image, figure = io.BytesIO(), ax.get_figure()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes in a plot, but is whole in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(image, format="png", dpi=_DOTS_PER_INCH)  # type: ignore[union-attr]
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    alt = as_html(ax.get_title("left").replace("\n", ". ").replace(r"\$", "$"))
+    return f'<figure><img alt="{alt}" src="{source}"><figcaption>{as_html(caption)}</figcaption></figure>'
+
+
+def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
+    kind = result_kind(ds)
+    if kind == "evaluation":
+        if "pit" in ds:
+            caption = "Flat is calibrated. A U means that the intervals are too narrow; a hump, too wide."
+            yield density_plots.pit(ds, off_screen), caption
+        return
+    if kind == "study":
+        yield from _study_plots(ds)
+    if ds["rho"].notnull().any():
+        caption = "Each covariate's dependence, judged alone. Those that matter stand clear of the crowd."
+        yield selection_plots.screening(ds, off_screen), caption
+    if ds.sizes.get("subset", 0) > 1:
+        caption = "How well other subsets predict. One close to the chosen subset is nearly as good."
+        yield selection_plots.refinement(ds, off_screen), caption
+    if kind == "fit":
+        yield (
+            density_plots.curves(ds, off_screen),
+            "The estimate at a few rows, picked to be unlike each other.",
+        )
+        given = list(map(str, settings_of(ds)["given"]))
+        for name in sorted(map(str, ds["predictor"].values), key=given.__contains__)[:_MOST_FANS]:
+            yield (
+                density_plots.fan(ds, off_screen, name),
+                "The estimate as one regressor moves and any others stay.",
+            )
+
+
+def _study_plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
+    outcomes = ds["outcome"].values.tolist()
+    for outcome in outcomes if len(outcomes) <= _MOST_FORESTS else [None]:
+        yield (
+            study_plots.effects(ds, off_screen, outcome),
+            "An interval that crosses zero is compatible with no effect.",
+        )
+    caption = "Where one arm has rows and the other has none, the effect is an extrapolation."
+    yield study_plots.overlap(ds, off_screen), caption
+    table = balance(ds, subclasses=1)
+    if table.sizes["covariate"]:
+        caption = "Weighting should bring the arms together: the filled dots belong left of the dashed line."
+        yield study_plots.love(table, off_screen), caption

@@ -1,0 +1,117 @@
+"""`result.cde.plot`: plots that take and return Matplotlib axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from distcde.errors import InputError
+from distcde.option_checks import whole_number
+from distcde.report.plots import density_plots, selection_plots, study_plots
+from distcde.report.plots.canvas import on
+from distcde.report.reading import result_kind, with_dims
+from distcde.results.balance import balance
+from distcde.results.evaluation import evaluate
+from distcde.results.prediction import Prediction
+from distcde.results.variables import require_result
+
+
+class Plots:
+    """Each plot draws on `ax`, or on a new figure, and returns the axes."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def _result(self, plot: str, *wanted: str) -> xr.Dataset:
+        if result_kind(self._ds) == "evaluation":
+            raise InputError(f"An evaluation has only plot.pit(). Call plot.{plot}() on the result itself.")
+        require_result(self._ds, *wanted, action=f"plot.{plot}()")
+        return with_dims(self._ds)
+
+    def screening(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
+        """Ranked ρ̂: a row for each of the `top` covariates and the pool, and one strip for the rest."""
+        return selection_plots.screening(self._result("screening"), on(ax), whole_number("top", top, 1))
+
+    def refinement(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
+        """The cross-validation criterion of the `top` subsets, named by how they differ from the chosen."""
+        ds = self._result("refinement", "fit", "study")
+        return selection_plots.refinement(ds, on(ax), whole_number("top", top, 1))
+
+    def density(
+        self,
+        new: Any = None,
+        *,
+        along: Any = None,
+        at: Mapping[Any, Any] | None = None,
+        levels: float | Sequence[float] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Density curves, or with `along` a quantile fan. A discrete response shows probabilities.
+
+        Parameters
+        ----------
+        new : table, optional
+            Rows to draw a curve for; by default five unlike rows of the training data.
+        along : name, optional
+            The regressor that the fan runs along.
+        at : dict, optional
+            Values for the other regressors of a fan; by default their medians or commonest levels.
+        levels : float or list of float, optional
+            The fan's central intervals; by default 0.5 and 0.9.
+        """
+        ds = self._result("density", "fit")
+        if along is None and (at is not None or levels is not None):
+            raise InputError("`at` and `levels` shape a quantile fan. Name its regressor with `along`.")
+        if along is None:
+            return density_plots.curves(ds, on(ax), new)
+        if new is not None:
+            raise InputError(
+                "Give `new` for curves, or `along` for a fan; `at` fixes a fan's other regressors."
+            )
+        return density_plots.fan(ds, on(ax), along, at, (0.5, 0.9) if levels is None else levels)
+
+    def pit(self, new: Any = None, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
+        """The PIT's histogram, flat for a calibrated fit: of an evaluation, or of a fit at `new` rows."""
+        canvas, bins = on(ax), None if bins is None else whole_number("bins", bins, 1)
+        if result_kind(self._ds) == "evaluation":
+            if new is not None:
+                raise InputError("An evaluation already has its rows. Call plot.pit() with no `new`.")
+            return density_plots.pit(self._ds, canvas, bins)
+        ds = self._result("pit", "fit")
+        if new is None:
+            raise InputError("plot.pit() needs rows that the fit has not seen: fit.cde.plot.pit(new).")
+        return density_plots.pit(
+            evaluate(Prediction(ds, new, "plot.pit()", observed=True), 0.5, 0), canvas, bins
+        )
+
+    def overlap(self, *, bins: int = 40, ax: Axes | None = None) -> Axes:
+        """The propensities of each arm, before clipping and trimming."""
+        return study_plots.overlap(self._result("overlap", "study"), on(ax), whole_number("bins", bins, 1))
+
+    def balance(
+        self,
+        data: Any = None,
+        *,
+        covariates: Any = None,
+        effect: str = "ate",
+        top: int = 20,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """A love plot of the `top` least balanced columns. The other arguments are those of `balance`."""
+        ds, canvas, top = self._result("balance", "study"), on(ax), whole_number("top", top, 1)
+        return study_plots.love(
+            balance(ds, data, covariates=covariates, effect=effect, subclasses=1), canvas, top
+        )
+
+    def effects(self, outcome: Any = None, *, effect: str | None = None, ax: Axes | None = None) -> Axes:
+        """A forest plot: of one outcome's effects and groups, or of one effect on each of several outcomes.
+
+        Parameters
+        ----------
+        outcome : name or list, optional
+            By default all.
+        effect : {"ate", "att", "atc", "ato"}, optional
+            By default all for one outcome, and the ATE for several.
+        """
+        return study_plots.effects(self._result("effects", "study"), on(ax), outcome, effect)

@@ -1,0 +1,137 @@
+"""Plots of a study: overlap, balance and the effects."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from distcde.data.names import listing
+from distcde.effects.numerics.scores import EFFECTS
+from distcde.errors import InputError
+from distcde.option_checks import one_of
+from distcde.report.plots.canvas import (
+    BLUE,
+    GREY,
+    HEIGHT,
+    ORANGE,
+    Canvas,
+    finish,
+    label,
+    named_rows,
+    remark,
+)
+from distcde.report.reading import EFFECT_NAMES
+from distcde.report.summary import words
+from distcde.results.variables import diagnostics_of, settings_of
+
+_USUAL_SMD_LIMIT = 0.1
+_MOST_FOREST_ROWS = 60
+_EFFECT_ROWS = {
+    "ate": "average (ATE)",
+    "att": "the treated (ATT)",
+    "atc": "the controls (ATC)",
+    "ato": "overlap (ATO)",
+    "unadjusted": "unadjusted",
+}
+
+
+def overlap(ds: xr.Dataset, canvas: Canvas, bins: int = 40) -> Axes:
+    settings, arms = settings_of(ds), diagnostics_of(ds)["arms"]
+    raw = ds["raw_propensity"]
+    propensity = (raw.mean("repeat") if "repeat" in raw.dims else raw).values
+    scored, treated = np.isfinite(propensity), ds["treatment"].values == 1
+    # A rare treatment would fill only the first few bins of the whole range.
+    low, high = propensity[scored].min(), propensity[scored].max()
+    edges = np.linspace(
+        low - (1 - low) / 10 if low > 0.7 else 0, 1.1 * high if 0 < high < 0.3 else 1, bins + 1
+    )
+
+    ax = canvas(HEIGHT)
+    for arm, rows, sign, colour in (("treated", treated, 1, BLUE), ("control", ~treated, -1, ORANGE)):
+        counts = np.histogram(propensity[rows & scored].clip(0, 1), edges)[0]
+        name = f"{arm}: {label(arms[arm])} ({counts.sum():,} rows)"
+        ax.stairs(sign * counts / max(counts.sum(), 1), edges, fill=True, color=colour, alpha=0.8, label=name)
+    for option, verb, style in (("trim", "trimmed", "--"), ("clip", "clipped", ":")):
+        bounds = [bound for bound in settings[option] or () if low < bound < high]
+        for place, bound in enumerate(bounds):
+            ax.axvline(bound, color=GREY, linestyle=style, label=None if place else f"{verb} beyond")
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.set_xlim(edges[0], edges[-1])
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * abs(share):.3g}%"))
+    return finish(
+        ax, f"Overlap of the arms of {label(settings['treatment'])}", "propensity", "share of the arm", "best"
+    )
+
+
+def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
+    """`table` is what `balance` returns."""
+    before, after = (np.abs(table[key].values) for key in ("smd_before", "smd_after"))
+    # Choosing by the worse of the two keeps in sight a column that weighting unbalances.
+    worst = np.argsort(-np.nan_to_num(np.fmax(before, after)), kind="stable")[:top]
+    shown = worst[np.argsort(-np.nan_to_num(before[worst]), kind="stable")]
+    ax, rows = (
+        named_rows(canvas, [label(name) for name in table["covariate"].values[shown]]),
+        range(len(shown)),
+    )
+    if len(shown):
+        ax.plot(before[shown], rows, "o", color=ORANGE, fillstyle="none", label="as observed", clip_on=False)
+        weighted = f"weighted, {EFFECT_NAMES[table.attrs['effect']]}"
+        ax.plot(after[shown], rows, "o", color=BLUE, label=weighted, clip_on=False)
+        ax.axvline(_USUAL_SMD_LIMIT, color=GREY, linestyle="--", linewidth=1, label="usual limit")
+        for row in np.flatnonzero(~np.isfinite(before[shown] + after[shown])):
+            ax.text(0, float(row), " constant within the arms", va="center", fontsize="small")
+        ax.set_xlim(left=0)
+    else:
+        remark(ax, "The study uses no column. Pass `data` to check the candidates.")
+    part = f": the {len(shown)} least balanced of {len(before):,}" if len(shown) < len(before) else ""
+    return finish(ax, f"Balance{part}", "absolute standardised difference between the arms")
+
+
+def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | None = None) -> Axes:
+    settings, outcomes = settings_of(ds), ds["outcome"].values.tolist()
+    wanted = (
+        outcomes if outcome is None else list(outcome) if isinstance(outcome, list | tuple) else [outcome]
+    )
+    places = {str(name): place for place, name in enumerate(outcomes)}
+    if not wanted or any(str(name) not in places for name in wanted):
+        raise InputError(f"`outcome` must be among {listing(outcomes)}, but is {outcome!r}.")
+    picked = [ds.isel(outcome=places[str(name)]) for name in wanted]
+    if len(picked) > 1:
+        effect = one_of("effect", "ate" if effect is None else effect, EFFECTS)
+        rows = [(label(one["outcome"].item()), one[effect], BLUE) for one in picked[:_MOST_FOREST_ROWS]]
+        count, subject, unit = len(picked), EFFECT_NAMES[effect], "each outcome's own units"
+    else:
+        one, keys = picked[0], _EFFECT_ROWS if effect is None else [one_of("effect", effect, EFFECTS)]
+        rows = [(_EFFECT_ROWS[key], one[key], GREY if key == "unadjusted" else BLUE) for key in keys]
+        if "group_ate" in one and effect in (None, "ate"):
+            by = f"{label(settings['by'][0], 14)} = " if len(settings["by"]) == 1 else ""
+            rows += [(by + label(each["group"].item()), each, ORANGE) for each in one["group_ate"]]
+        count, subject, unit = len(rows), "Effect", label(wanted[0])
+        if (level := diagnostics_of(ds)["counted_as_one"].get(str(wanted[0]))) is not None:
+            unit = f"P({unit} = {label(level, 14)})"
+    scale = None if len(picked) > 1 else float(picked[0]["ate"].sel(statistic="std_error"))
+    ax = _forest(canvas, rows[:_MOST_FOREST_ROWS], scale)
+    part = f" (the first {_MOST_FOREST_ROWS} of {count:,})" if count > _MOST_FOREST_ROWS else ""
+    title = (
+        f"{subject} of {label(settings['treatment'])}, with {words.level(settings['level'])} intervals{part}"
+    )
+    return finish(ax, title, f"change in {unit}")
+
+
+def _forest(canvas: Canvas, rows: list[tuple[str, xr.DataArray, str]], scale: float | None) -> Axes:
+    """Numbers are rounded by `scale`, or else each row's by its own standard error."""
+    ax, texts = named_rows(canvas, [name for name, *_ in rows]), []
+    for row, (_, statistics, colour) in enumerate(rows):
+        estimate, error, low, high = statistics.sel(
+            statistic=["estimate", "std_error", "ci_lower", "ci_upper"]
+        ).values
+        ax.plot([low, high], [row, row], color=colour, linewidth=1.8)
+        ax.plot(estimate, row, "o", color=colour)
+        middle, *ends = (words.number(value, scale or error) for value in (estimate, low, high))
+        texts.append(f"{middle}  [{', '.join(ends)}]" if ends[0] else middle or "lacks an arm")
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    for row, text in enumerate(texts):
+        ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
+    return ax

@@ -1,0 +1,71 @@
+"""What summaries, plots and the report all read from a result, and how they spell the user's text."""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distcde.errors import InputError
+from distcde.kernels.kinds import Ints
+from distcde.results.variables import require_result
+
+DISCOVERY_RATE = 0.05
+EFFECT_NAMES = {"ate": "ATE", "att": "ATT", "atc": "ATC", "ato": "ATO", "unadjusted": "unadjusted"}
+_LABELLED_DIMS = ("outcome", "covariate", "regressor", "group", "interval")
+
+
+def result_kind(ds: xr.Dataset) -> str:
+    """One of "screen", "fit", "study" and "evaluation"."""
+    return "evaluation" if ds.attrs.get("result") == "evaluation" else require_result(ds)
+
+
+def with_dims(ds: xr.Dataset) -> xr.Dataset:
+    """Undo the loss of a dim in a selection such as `study.sel(outcome="y")`."""
+    lost = [dim for dim in _LABELLED_DIMS if dim in ds.coords and dim not in ds.dims]
+    if lost:
+        raise InputError(
+            f"This result has lost its {lost[0]!r} dim. Select with a list, which keeps it: "
+            f".sel({lost[0]}=[{ds[lost[0]].item()!r}])."
+        )
+    return ds
+
+
+def rho_order(ds: xr.Dataset) -> Ints:
+    """Positions of the measured covariates from the largest ρ̂ down; ties go to the earlier column."""
+    rho = ds["rho"].values
+    measured = np.flatnonzero(~np.isnan(rho))
+    return measured[np.argsort(-rho[measured].round(9), kind="stable")]
+
+
+def discoveries(ds: xr.Dataset) -> Ints:
+    """Positions of the covariates that the test finds, from the smallest p-value up."""
+    if "screen_q_value" not in ds:
+        return np.empty(0, dtype=np.int64)
+    found = np.flatnonzero(ds["screen_q_value"].values <= DISCOVERY_RATE)
+    return found[np.lexsort((-ds["rho"].values[found].round(9), ds["screen_p_value"].values[found]))]
+
+
+def positions_of(ds: xr.Dataset, names: Iterable[Any]) -> Ints:
+    """Where these covariates stand, in the order given. JSON keeps names that a coordinate holds as text."""
+    index = ds.indexes["covariate"].astype(str)
+    places = index.get_indexer_for([str(name) for name in names])
+    return places[places >= 0]
+
+
+def printable(value: Any) -> str:
+    """The value as text in which line breaks, terminal codes and the like are spelt out and do nothing."""
+    text = str(value)
+    if text.isprintable():
+        return text
+    return "".join(
+        char if char.isprintable() or unicodedata.category(char) == "Zs" else ascii(char)[1:-1]
+        for char in text
+    )
+
+
+def shortened(value: Any, limit: int) -> str:
+    """Long names often differ only at their ends, so the middle goes."""
+    text = printable(value)
+    return text if len(text) <= limit else f"{text[: limit // 2]}…{text[-((limit - 1) // 2) :]}"

@@ -1,0 +1,26 @@
+"""A result's findings in words and small tables: as text, HTML, DataFrames or JSON."""
+
+import xarray as xr
+
+from distcde.option_checks import whole_number
+from distcde.report.reading import result_kind, with_dims
+from distcde.report.summary.document import Summary
+from distcde.report.summary.fit_summary import summarize_evaluation, summarize_fit, summarize_screen
+from distcde.report.summary.study_summary import summarize_study
+
+__all__ = ["Summary", "summarize"]
+
+
+def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
+    """Summarise a screen, a fit, a study or an evaluation.
+
+    Parameters
+    ----------
+    top : int, default 10
+        How many covariates to list. Those that were selected, or tried for the model, are always listed.
+    """
+    kind, top = result_kind(ds), whole_number("top", top, 1)
+    if kind == "evaluation":
+        return summarize_evaluation(with_dims(ds))
+    summarizers = {"screen": summarize_screen, "fit": summarize_fit, "study": summarize_study}
+    return summarizers[kind](with_dims(ds), top)

@@ -1,0 +1,164 @@
+"""What every summary says about the data, the ranking and the selection."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distcde.kernels.kinds import Ints
+from distcde.report.reading import DISCOVERY_RATE, discoveries, positions_of, rho_order
+from distcde.report.summary import words
+from distcde.report.summary.document import Section, Table
+
+Record = Mapping[str, Any]
+_MEASURES = ("kind", "rho", "rho_std_error", "screen_p_value", "screen_q_value")
+
+
+def common_facts(ds: xr.Dataset, settings: Record, diagnostics: Record) -> dict[str, Any]:
+    return {
+        "result": ds.attrs["result"],
+        "distcde_version": ds.attrs["distcde_version"],
+        "settings": settings,
+        "rows": diagnostics["n"],
+        "candidates": ds.sizes["covariate"],
+        "set_aside": {status: len(names) for status, names in _set_aside(ds).items()},
+        "input": diagnostics["input"],
+    }
+
+
+def _set_aside(ds: xr.Dataset) -> dict[str, list[Any]]:
+    status, names = ds["status"].values, ds["covariate"].values
+    return {each: names[status == each].tolist() for each in Counter(status[status != "ok"].tolist())}
+
+
+def data_section(ds: xr.Dataset, diagnostics: Record, *more: str) -> Section:
+    notes, usable = diagnostics["input"], ds["status"].values == "ok"
+    kinds = Counter(ds["kind"].values[usable].tolist())
+    by_kind = ", ".join(f"{count:,} {kind}" for kind, count in sorted(kinds.items()))
+    size = (
+        f"{words.counted(diagnostics['n'], 'row')} and {words.counted(usable.sum(), 'candidate covariate')}"
+    )
+    sentences = [f"{size} ({by_kind})." if by_kind else f"{size}.", *more]
+    for status, names in _set_aside(ds).items():
+        sentences.append(f"Set aside ({status}): {words.listed(names, 5)}.")
+    if notes["rows_dropped"]:
+        sentences.append(
+            f"Dropped {notes['rows_dropped']:,} of {notes['rows_read']:,} rows for missing values."
+        )
+    if notes["columns_imputed"]:
+        sentences.append(
+            f"Imputed the missing values of {words.counted(notes['columns_imputed'], 'column')}."
+        )
+    return Section("Data", sentences)
+
+
+def _listed_positions(ds: xr.Dataset, diagnostics: Record, order: Ints, top: int) -> list[int]:
+    """The pool and the selected, then the best of the others: those with a reason, a discovery, a high ρ̂."""
+    sure = positions_of(ds, diagnostics.get("pool", [])).tolist()
+    sure += np.flatnonzero(ds["selected"].values).tolist() if "selected" in ds else []
+    others = [*positions_of(ds, diagnostics.get("reasons", {})), *discoveries(ds)[:top], *order[:top]]
+    return list(dict.fromkeys([*sure, *map(int, others)]))[: max(top, len(set(sure)))]
+
+
+def covariate_frame(ds: xr.Dataset, diagnostics: Record, top: int) -> pd.DataFrame:
+    """The covariates worth a line, by their rank in ρ̂; after a selection, the selected come first."""
+    order = rho_order(ds)
+    ranks = np.full(ds.sizes["covariate"], len(order) + 1)
+    ranks[order] = np.arange(1, len(order) + 1)
+    listed = sorted(_listed_positions(ds, diagnostics, order, top), key=ranks.__getitem__)
+    names = ds["covariate"].values[listed].tolist()
+    frame = pd.DataFrame(
+        {"rank": ranks[listed]} | {key: ds[key].values[listed] for key in _MEASURES if key in ds},
+        pd.Index(names, name="covariate"),
+    )
+    if "selected" not in ds:
+        return frame
+    frame["selected"] = ds["selected"].values[listed]
+    pool = set(map(str, diagnostics["pool"]))
+    used = set(map(str, ds["regressor"].values[ds["in_model"].values]))
+    frame["reason"] = [
+        "it is selected in a half of the sample"
+        if selected and not (name in pool and name in used)
+        else diagnostics["reasons"].get(name, diagnostics["reason_for_the_rest"])
+        for name, selected in zip(map(str, names), frame["selected"], strict=True)
+    ]
+    return frame.sort_values("selected", ascending=False, kind="stable")
+
+
+def covariate_table(frame: pd.DataFrame) -> Table:
+    def shown(key: str, spell: Any) -> list[str]:
+        return [spell(value) for value in frame[key]] if key in frame else [""] * len(frame)
+
+    chose = "selected" in frame
+    cells = {
+        "covariate": [words.name(name) for name in frame.index],
+        "kind": shown("" if chose else "kind", str),
+        "rank": shown("rank", "{:,}".format),
+        "ρ̂": shown("rho", "{:.3f}".format),
+        "± s.e.": shown("rho_std_error", lambda error: f"{error:.4f}" if error > 0 else ""),
+        "p-value": shown("" if chose else "screen_p_value", words.p_value),
+        "q-value": shown("" if chose else "screen_q_value", words.p_value),
+        "in?": shown("selected", lambda selected: "yes" if selected else "no"),
+        "why": shown("reason", str),
+    }
+    return Table("covariates", frame, cells, ["covariate", "kind", "in?", "why"])
+
+
+def the_rest(ds: xr.Dataset, diagnostics: Record, frame: pd.DataFrame) -> str:
+    """Why the covariates that have no line are out."""
+    rest = int((ds["status"].values == "ok").sum()) - len(frame)
+    if rest <= 0:
+        return ""
+    if "selected" not in ds:
+        return f"{rest:,} more are in the result."
+    own = len(set(diagnostics["reasons"]) - set(map(str, frame.index)))
+    apart = f" {own:,} more have reasons of their own in the diagnostics." if own else ""
+    if rest <= own:
+        return apart.strip()
+    subject = (
+        "One other is"
+        if rest - own == 1
+        else f"Each of the {'other ' if len(frame) else ''}{rest - own:,} is"
+    )
+    return f"{subject} out because {diagnostics['reason_for_the_rest']}.{apart}"
+
+
+def discovery_sentence(ds: xr.Dataset, subject: str) -> str:
+    found = ds["covariate"].values[discoveries(ds)].tolist()
+    rate = f"At a false discovery rate of {DISCOVERY_RATE:.0%}"
+    if not found:
+        return f"{rate}, no covariate is related to {subject}."
+    some = "one covariate is" if len(found) == 1 else f"{len(found):,} covariates are"
+    return f"{rate}, {some} related to {subject}: {words.listed(found)}."
+
+
+def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
+    """What ρ̂ is, and how much of the data stands behind it and the test."""
+    measured, n = ~np.isnan(ds["rho"].values), diagnostics["n"]
+    if not measured.any():
+        return ""
+    anchors, error = ds["rho_anchors"].values[measured], ds["rho_std_error"].values[measured].max()
+    text = "ρ̂ measures dependence from 0 to 1; noise alone keeps it above 0."
+    if anchors.min() < n:
+        sharpened = int((anchors > anchors.min()).sum())
+        extra = f" (up to {anchors.max():,} for {sharpened:,} near the edge of the pool)" if sharpened else ""
+        text += (
+            f" It is a mean over {anchors.min():,} anchor rows of {n:,}{extra}, which adds a standard error "
+            f"of at most {error:.2g}."
+        )
+    if 0 < diagnostics.get("test_rows", n) < n:
+        text += f" The test used {diagnostics['test_rows']:,} of the rows."
+    return text
+
+
+def dense_sentence(diagnostics: Record) -> str:
+    if not diagnostics["dense"]:
+        return ""
+    return "Dependence is dense, not sparse: covariates that were left out may matter too."
+
+
+def given_clause(settings: Record) -> str:
+    return f" given {words.listed(settings['given'], 4)}" if settings["given"] else ""

@@ -1,0 +1,150 @@
+"""The summaries of a screen, a fit and an evaluation."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distcde.report.reading import discoveries, rho_order
+from distcde.report.summary import covariates, words
+from distcde.report.summary.covariates import Record
+from distcde.report.summary.document import Section, Summary, Table
+from distcde.results.variables import diagnostics_of, settings_of
+
+_FORMS = {
+    "response": "the response itself",
+    "location": "the response less its fitted mean",
+    "location-scale": "the response less its fitted mean, over its fitted scale",
+}
+_CALIBRATION_LEVEL = 0.05
+
+
+def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
+    settings, diagnostics = settings_of(ds), diagnostics_of(ds)
+    subject = words.name(settings["response"]) + covariates.given_clause(settings)
+    frame, names = covariates.covariate_frame(ds, diagnostics, top), ds["covariate"].values
+    facts = covariates.common_facts(ds, settings, diagnostics)
+    if "screen_q_value" in ds:
+        finding = covariates.discovery_sentence(ds, subject)
+        facts["discoveries"] = len(discoveries(ds))
+    elif len(frame):
+        finding = f"The top of the ranking by ρ̂: {words.listed(names[rho_order(ds)[:3]].tolist())}."
+    else:
+        finding = "No covariate could be ranked."
+    ranking: list[str | Table] = [
+        covariates.covariate_table(frame),
+        covariates.the_rest(ds, diagnostics, frame),
+        covariates.precision_sentence(ds, diagnostics),
+        "Each covariate is judged alone, so one that only follows a relevant one ranks high too.",
+    ]
+    sections = [Section("Covariates", ranking), covariates.data_section(ds, diagnostics)]
+    return Summary(f"Screening for {subject}", [finding], sections, diagnostics["warnings"], facts)
+
+
+def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
+    settings, diagnostics = settings_of(ds), diagnostics_of(ds)
+    response, selected = (
+        words.name(settings["response"]),
+        ds["covariate"].values[ds["selected"].values].tolist(),
+    )
+    used = ds["in_model"].values
+    bandwidths = dict(zip(ds["regressor"].values[used].tolist(), ds["bandwidth"].values[used], strict=True))
+    frame = covariates.covariate_frame(ds, diagnostics, top)
+    by_text = {str(name): value for name, value in bandwidths.items()}
+    frame.insert(frame.shape[1] - 1, "bandwidth", [by_text.get(str(name), np.nan) for name in frame.index])
+    selection: list[str | Table] = [
+        covariates.covariate_table(frame),
+        covariates.the_rest(ds, diagnostics, frame),
+        covariates.precision_sentence(ds, diagnostics),
+    ]
+    facts = covariates.common_facts(ds, settings, diagnostics) | {
+        "selected": list(bandwidths),
+        "bandwidths": bandwidths,
+        **{key: float(ds[key]) for key in ("response_bandwidth", "cv", "cv_std_error")},
+        **{key: diagnostics[key] for key in ("dense", "form", "log_scores")},
+    }
+    return Summary(
+        f"Conditional {'distribution' if 'level' in ds.dims else 'density'} of {response}",
+        [_selection_sentence(ds, settings, selected, set(by_text)), covariates.dense_sentence(diagnostics)],
+        [
+            Section("Covariates", selection),
+            Section("Model", _model_sentences(ds, settings, diagnostics, by_text)),
+            covariates.data_section(ds, diagnostics),
+        ],
+        diagnostics["warnings"],
+        facts,
+    )
+
+
+def _selection_sentence(ds: xr.Dataset, settings: Record, selected: list[object], used: set[str]) -> str:
+    candidates = words.counted(int((ds["status"].values == "ok").sum()), "candidate")
+    text = f"Selected {len(selected)} of {candidates}: {words.listed(selected, 12)}."
+    if not selected:
+        text = f"Selected nothing from {candidates}." if ds.sizes["covariate"] else "There was no candidate."
+    kept = [name for name in settings["given"] if str(name) in used]
+    left = [name for name in settings["given"] if str(name) not in used]
+    text += f" The model {'also ' if selected else ''}conditions on {words.listed(kept)}." if kept else ""
+    text += f" Of the given columns, it smooths out {words.listed(left)}." if left else ""
+    return text if used else f"{text} The estimate is the same for every row."
+
+
+def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used: Record) -> list[str]:
+    discrete, form, kernel = "level" in ds.dims, diagnostics["form"], diagnostics["density_kernel"]
+    what = f"the probabilities of {ds.sizes['level']:,} levels" if discrete else _FORMS[form]
+    widths = [f"{words.number(value)} ({words.name(name)})" for name, value in used.items()]
+    if not discrete:
+        smoothed = words.name(settings["response"]) if form == "response" else "the residual"
+        widths.insert(0, f"{words.number(float(ds['response_bandwidth']))} ({smoothed})")
+    origin = "as given" if settings["bandwidths"] is not None else "tuned" if settings["tune"] else ""
+    scores = ", ".join(
+        f"{score:.3f} ({'unadjusted' if name == 'response' else name})"
+        for name, score in diagnostics["log_scores"].items()
+    )
+    cv, error = float(ds["cv"]), float(ds["cv_std_error"])
+    sampled = f" ± {error:.2g}, from {diagnostics['cv_anchors']:,} anchor rows" if error > 0 else ""
+    return [
+        f"Method {settings['method']}: the {kernel} kernel smooths {what}.",
+        f"Bandwidths{f' ({origin})' if origin else ''}: {', '.join(widths)}." if widths else "",
+        f"Cross-validated log score (higher is better): {scores}." if scores else "",
+        f"Cross-validation criterion (lower is better): {cv:.4g}{sampled}.",
+    ]
+
+
+def summarize_evaluation(ds: xr.Dataset) -> Summary:
+    rows, names = int(ds.attrs["rows"]), ["log_score", "cde_loss"]
+    frame = pd.DataFrame(
+        [[float(ds[name]), float(ds[f"{name}_std_error"])] for name in names],
+        pd.Index(names, name="score"),
+        ["value", "std_error"],
+    )
+    cells = {
+        "score": ["log score", "CDE loss"],
+        "value": [words.number(*row) for row in frame.to_numpy()],
+        "std. error": [words.number(error) for error in frame["std_error"]],
+        "better if": ["higher", "lower"],
+    }
+    findings = [f"The mean log score is {cells['value'][0]}."]
+    sections = [Section("Scores", [Table("scores", frame, cells, ["score", "better if"])])]
+    facts: dict[str, object] = {"result": "evaluation", "rows": rows}
+    if "pit" in ds:
+        facts["pit_p_value"] = p_value = float(ds["pit_p_value"])
+        verdict = "The fit is not calibrated" if p_value < _CALIBRATION_LEVEL else "No miscalibration shows"
+        findings.append(
+            f"{verdict}: the test that the PIT is uniform has a p-value of {words.p_value(p_value)}."
+        )
+        sections.append(Section("Central prediction intervals", [_interval_table(ds, rows)]))
+    return Summary(f"Evaluation on {words.counted(rows, 'row')}", findings, sections, (), facts)
+
+
+def _interval_table(ds: xr.Dataset, rows: int) -> Table:
+    levels = ds["interval"].values
+    frame = pd.DataFrame(
+        {key: ds[key].values for key in ("coverage", "interval_width") if key in ds},
+        pd.Index(levels, name="interval"),
+    )
+    cells = {
+        "interval": [words.level(level) for level in levels],
+        "covers": [f"{share:.1%}" for share in frame["coverage"]],
+        "by chance": [f"± {1.96 * np.sqrt(level * (1 - level) / rows):.1%}" for level in levels],
+        "mean width": [words.number(width) for width in frame.get("interval_width", [])],
+    }
+    return Table("intervals", frame, cells, [])

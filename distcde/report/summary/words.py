@@ -1,0 +1,54 @@
+"""Numbers, counts and lists as a reader expects them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from distcde.report.reading import shortened
+
+NAME_WIDTH = 40
+
+
+def name(value: Any) -> str:
+    return shortened(value, NAME_WIDTH)
+
+
+def listed(values: Sequence[Any], limit: int = 8) -> str:
+    names = [name(value) for value in values[:limit]]
+    if len(values) > limit:
+        names.append(f"{len(values) - limit:,} more")
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def number(value: float, scale: float | None = None) -> str:
+    """`value` to the third significant digit of `scale`, such as its standard error; blank if unknown."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    if scale is None or not 1e-9 * abs(value) < scale < math.inf:
+        scale = abs(value)
+    if not scale:
+        return "0"
+    digits = 2 - math.floor(math.log10(float(f"{scale:.3g}")))
+    if digits > 7 or abs(value) >= 1e12:
+        return f"{value:.3e}"
+    return f"{value:z,.{max(digits, 0)}f}"
+
+
+def p_value(value: float) -> str:
+    if math.isnan(value):
+        return ""
+    return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}" if value >= 1e-300 else "<1e-300"
+
+
+def percent(value: float) -> str:
+    return "" if pd.isna(value) else f"{value:.0%}"
+
+
+def level(value: float) -> str:
+    return f"{100 * value:.6g}%"

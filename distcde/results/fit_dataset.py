@@ -1,0 +1,177 @@
+"""A fitted density as a Dataset, and back. The Dataset is the model: it holds plain arrays and JSON."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distcde.data.column import Column, Encoding
+from distcde.data.matrices import matrix
+from distcde.data.sample import Sample
+from distcde.density.numerics.continuous import Adjustment, DensityModel
+from distcde.density.predict import predict
+from distcde.density.tuning import Estimate
+from distcde.engine.runner import Runner
+from distcde.errors import InputError
+from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.mixtures import Training
+from distcde.learners.stack.blend import Stack
+from distcde.results.selection_contents import selection_contents
+from distcde.results.variables import Contents, Variable, assemble, name_labels, require_result, to_json
+from distcde.selection.verdict import Selection
+
+# `density` holds all rows up to the first count; past it, fewer as each costs more, down to the second.
+_MOST_DENSITY_ROWS, _FEWEST_DENSITY_ROWS = 1000, 200
+_FEWEST_GRID_POINTS, _MOST_GRID_POINTS = 128, 1024
+
+FIT = {
+    "response_bandwidth": Variable((), "h of what was smoothed; 0 for a discrete response"),
+    "cv": Variable((), "cross-validation criterion of the chosen model"),
+    "cv_std_error": Variable((), "standard error of cv from sampling anchors; 0 when exact"),
+    "density": Variable(("density_obs", "grid"), "estimated density of the response"),
+    "density_obs": Variable(("density_obs",), "position of the row in the input"),
+    "grid": Variable(("grid",), "value of the response"),
+    "level": Variable(("level",), "level of the response"),
+    "predictor": Variable(("predictor",), "regressor that the model uses"),
+    "training": Variable(("obs", "predictor"), "training rows, with levels as codes"),
+    "response": Variable(("obs",), "training response, with levels as codes"),
+    "residual": Variable(("obs",), "standardised out-of-fold residual that was smoothed"),
+    "learner": Variable(("learner_value",), "parameters of the location and scale learners"),
+}
+_DISCRETE_FIT = {**FIT, "density": Variable(("density_obs", "level"), "estimated probability of the level")}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model with what is needed to read new rows. `x` and `y` are the training rows."""
+
+    model: DensityModel
+    response: Column
+    predictors: list[Encoding]
+    x: Floats
+
+
+def _pack(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Floats]:
+    arrays = {role: stack.to_arrays() for role, stack in stacks.items() if stack is not None}
+    layout = {
+        role: [[name, array.dtype.name, array.shape] for name, array in named.items()]
+        for role, named in arrays.items()
+    }
+    flat = [array.ravel() for named in arrays.values() for array in named.values()]
+    return layout, np.concatenate(flat, dtype=np.float64)
+
+
+def _unpack(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
+    stacks, start = {}, 0
+    for role, entries in layout.items():
+        arrays = {}
+        for name, dtype, shape in entries:
+            arrays[name] = flat[start : start + prod(shape)].astype(dtype).reshape(shape)
+            start += prod(shape)
+        stacks[role] = Stack.from_arrays(arrays)
+    return stacks
+
+
+def _grid(model: DensityModel, y: Floats, x: Floats) -> Floats:
+    """Even steps that resolve the kernel, over all of y but a far tail that would crowd out the rest."""
+    scales = model.adjustment(x)[1] if model.adjustment else np.ones(1)
+    width = model.bandwidths[0] * np.quantile(scales, 0.1)
+    low, high = np.quantile(y, [0.01, 0.99])
+    reach = 4 * model.bandwidths[0] * np.median(scales)
+    low, high = max(y.min(), 2 * low - high) - reach, min(y.max(), 2 * high - low) + reach
+    return np.linspace(low, high, int(np.clip((high - low) / width, _FEWEST_GRID_POINTS, _MOST_GRID_POINTS)))
+
+
+def _add_density(contents: Contents, runner: Runner, sample: Sample, fit: Fit) -> None:
+    count = min(sample.n, max(_FEWEST_DENSITY_ROWS, min(_MOST_DENSITY_ROWS, 10**8 // sample.n)))
+    rows = np.arange(count) * sample.n // count
+    contents.coords["density_obs"] = sample.rows[rows]
+    if fit.model.training.discrete:
+        contents.coords["level"] = fit.response.labels(fit.model.training.levels)
+        contents.values["density"] = predict(runner, fit.model, "probabilities", fit.x[rows])[0]
+    else:
+        contents.coords["grid"] = grid = _grid(fit.model, fit.response.values, fit.x[rows])
+        contents.values["density"] = predict(runner, fit.model, "pdf", fit.x[rows], grid)[0]
+
+
+def fit_dataset(
+    runner: Runner,
+    sample: Sample,
+    selection: Selection,
+    estimate: Estimate,
+    settings: Mapping[str, Any],
+    warnings: list[str],
+) -> xr.Dataset:
+    model, contents = estimate.model, selection_contents(sample, selection)
+    used = selection.in_use
+    fit = Fit(
+        model, sample.roles["response"][0], [column.encoding for column in used], matrix(used, sample.n)
+    )
+    bandwidths = selection.bandwidths[1:].copy()
+    bandwidths[selection.members] = model.bandwidths[1:]
+    contents.values.update(bandwidth=bandwidths, response_bandwidth=model.bandwidths[0])
+    contents.values.update(cv=estimate.cv, cv_std_error=estimate.cv_std_error)
+    _add_density(contents, runner, sample, fit)
+    contents.values.update(training=fit.x, response=fit.response.values)
+    contents.coords.update(obs=sample.rows, obs_label=sample.labels)
+    contents.coords["predictor"] = name_labels([column.name for column in used])
+    record = {
+        "rows": sample.n,
+        "response": fit.response.encoding.to_json(),
+        "predictors": [encoding.to_json() for encoding in fit.predictors],
+        "kernel": model.kernel,
+        "ordered_kernel": selection.ordered_kernel,
+        "wide_share": model.wide_share,
+        "prior_rows": model.prior_rows,
+    }
+    form = "response"
+    if adjustment := model.adjustment:
+        form = "location-scale" if adjustment.root_scale else "location"
+        layout, flat = _pack({"location": adjustment.location, "root_scale": adjustment.root_scale})
+        record.update(learners=layout, least_root=adjustment.least_root)
+        contents.values.update(residual=estimate.smoothed, learner=flat)
+    contents.diagnostics.update(form=form, log_scores=estimate.log_scores)
+    contents.diagnostics.update(wide_share=model.wide_share, prior_rows=model.prior_rows)
+    contents.diagnostics.update(
+        density_kernel=model.kernel, cv_anchors=estimate.cv_anchors, warnings=warnings
+    )
+    registry = _DISCRETE_FIT if model.training.discrete else FIT
+    ds = assemble("fit", registry, contents.values, contents.coords, settings, contents.diagnostics)
+    ds["response_bandwidth"].attrs["smoothed"] = "residual" if adjustment else "y"
+    return ds.assign_attrs(model=to_json(record))
+
+
+def read_fit(ds: xr.Dataset, action: str) -> Fit:
+    require_result(ds, "fit", action=action)
+    try:
+        record = json.loads(ds.attrs["model"])
+        response = Column(Encoding.from_json(record["response"]), ds["response"].values)
+        predictors = [Encoding.from_json(each) for each in record["predictors"]]
+        names = [str(encoding.name) for encoding in predictors]
+        x = ds["training"].transpose("obs", "predictor").values
+        if x.shape != (record["rows"], len(names)) or names != [str(name) for name in ds["predictor"].values]:
+            raise ValueError("its training rows have been cut or reordered")
+        by_name = dict(zip(map(str, ds["regressor"].values), ds["bandwidth"].values, strict=True))
+        bandwidths = np.array([float(ds["response_bandwidth"]), *(by_name[name] for name in names)])
+        smoothed, adjustment = response.values, None
+        if "learners" in record:
+            stacks = _unpack(record["learners"], ds["learner"].values)
+            adjustment = Adjustment(stacks["location"], stacks.get("root_scale"), record["least_root"])
+            smoothed = ds["residual"].values
+        if not (np.isfinite(x).all() and np.isfinite(smoothed).all() and (bandwidths >= 0).all()):
+            raise ValueError("it holds values that are not numbers")
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"This fit cannot predict, because part of its model is missing or changed ({error}). Use the "
+            "whole Dataset that fit_density or load returned."
+        ) from error
+    kinds = np.array([encoding.kind for encoding in predictors], dtype=np.int8)
+    training = Training.of(x, kinds, smoothed, response.kind != Kind.CONTINUOUS, record["ordered_kernel"])
+    model = DensityModel(
+        training, bandwidths, record["kernel"], record["wide_share"], adjustment, record["prior_rows"]
+    )
+    return Fit(model, response, predictors, x)

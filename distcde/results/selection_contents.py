@@ -1,0 +1,52 @@
+"""The variables that describe a ranking and a selection, in any kind of result."""
+
+import numpy as np
+from scipy.stats import false_discovery_control
+
+from distcde.data.sample import Sample
+from distcde.kernels.kinds import Kind
+from distcde.results.variables import Contents, name_labels, text_array
+from distcde.selection.ranking import Ranking
+from distcde.selection.verdict import Selection
+
+
+def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
+    labels = [kind.label for kind in Kind]
+    contents = Contents(
+        {"kind": text_array([labels[kind] for kind in sample.kinds]), "status": text_array(sample.status)},
+        {"covariate": name_labels(sample.names)},
+        {"n": sample.n, "input_rows": sample.input_rows, "input": sample.notes},
+    )
+    if ranking is None:
+        return contents
+    contents.values.update(rho=ranking.rho, rho_std_error=ranking.std_error, rho_anchors=ranking.anchors)
+    contents.diagnostics["empty_windows"] = ranking.fell_back
+    if ranking.log_p is not None:
+        p_values, q_values = np.exp(ranking.log_p), np.full(len(sample.names), np.nan)
+        tested = ~np.isnan(p_values)
+        q_values[tested] = false_discovery_control(p_values[tested])
+        contents.values.update(screen_p_value=p_values, screen_q_value=q_values)
+        contents.diagnostics["test_rows"] = ranking.test_rows
+    return contents
+
+
+def selection_contents(sample: Sample, selection: Selection) -> Contents:
+    contents, refined = ranking_contents(sample, selection.ranking), selection.refined
+    contents.coords["regressor"] = name_labels([column.name for column in selection.regressors])
+    contents.values.update(
+        selected=np.isin(np.arange(len(sample.names)), selection.chosen),
+        bandwidth=refined.bandwidths[1:],
+        in_model=refined.members,
+        subset_cv=refined.subset_cv,
+        subset_member=refined.subsets,
+    )
+    contents.diagnostics.update(
+        regressors=[column.name for column in selection.regressors],
+        pool=[sample.names[position] for position in selection.pool],
+        reasons={str(sample.names[position]): reason for position, reason in selection.reasons.items()},
+        reason_for_the_rest=selection.otherwise,
+        dense=selection.dense,
+        greedy=refined.greedy,
+        bandwidth_constant=refined.constant,
+    )
+    return contents

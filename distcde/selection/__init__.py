@@ -1,0 +1,1 @@
+"""Which covariates matter: ρ̂, the dependence test, forward steps, the paper's pool and refinement."""

@@ -1,0 +1,165 @@
+"""Selection in `auto`: forward steps with a calibrated test, a backward check, and CV for the doubtful."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import exp, log
+from typing import Any, Self
+
+import numpy as np
+
+from distcde.data.column import Column
+from distcde.data.sample import Sample
+from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Floats, Ints
+from distcde.selection.numerics.stepwise import Stepwise
+from distcde.selection.p_values import Tester
+from distcde.selection.ranking import Ranking
+from distcde.selection.refine import Refiner
+from distcde.selection.rho_pool import verdict
+from distcde.selection.settings import MAX_POOL, Settings
+from distcde.selection.subsets import MAX_EXHAUSTIVE
+from distcde.selection.verdict import Selection
+
+# Steps run within a shortlist, so that a wide file is read a few times and not once for each step.
+_SHORTLIST, _MOST_PASSES, _SINGLE_STEPS = 24, 5, 8
+_ROWS_PER_COVARIATE = 15
+_LAXEST, _SUGGESTIVE = log(0.1), log(0.05)
+# Dependence counts as dense when this many are selected, or this much of the rest is still suggestive.
+_DENSE_COUNT, _DENSE_SHARE, _DENSE_LEFT = 10, 0.25, 15
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Log p-values under which a column enters, survives the backward check, and needs no CV.
+
+    Nothing stays unless some column is under `first`: weak evidence counts only beside stronger.
+    """
+
+    enter: float
+    stay: float
+    sure: float
+    first: float
+    candidates: int
+
+    @classmethod
+    def of(cls, n: int, candidates: int, generous: bool) -> Self:
+        first, candidates = log(0.06 / max(candidates, 1)), max(candidates, 30)
+        one_false = -log(candidates)
+        if generous:
+            return cls(one_false, one_false, one_false, one_false, candidates)
+        # Fewer false columns are let through as the true ones get easier to see.
+        stay = one_false + log(float(np.clip(0.3 * 250 / n, 0.04, 0.3)))
+        return cls(stay + log(3), stay, stay - log(15), min(stay, first), candidates)
+
+    def credit(self, alone: Floats) -> Floats:
+        """A column that is related alone competes only with the others that are, so its cuts are laxer."""
+        related = alone < self.stay
+        return related * min(log(self.candidates / max(1, related.sum())), _LAXEST - self.stay)
+
+
+@dataclass
+class _Path:
+    """The log p-values of the kept and of the dropped candidates, and of the rest at the last full pass."""
+
+    rest: Floats
+    kept: dict[int, float] = field(default_factory=dict)
+    dropped: dict[int, float] = field(default_factory=dict)
+
+
+def _step_task(stepwise: Stepwise, chosen: list[int], first: Floats, cuts: Cuts, most: int) -> Any:
+    checked = cuts.stay < cuts.enter
+    found = {column: float(first[column]) for column in chosen}
+    found |= stepwise.forward(chosen, first, cuts.enter, most, _SINGLE_STEPS if checked else 2)
+    groups = stepwise.backward(list(found), cuts.stay) if checked else (found, {})
+    return [[(column, score + stepwise.credit[column]) for column, score in each.items()] for each in groups]
+
+
+def _search(runner: Runner, tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -> _Path:
+    path, credit, seen = _Path(alone), cuts.credit(alone), set[int]()
+    for _ in range(_MOST_PASSES):
+        scores, before = path.rest - credit, path.kept
+        ranked = np.argsort(scores, kind="stable")[: np.count_nonzero(~np.isnan(scores))].tolist()
+        unseen = [each for each in ranked[:_SHORTLIST] if each not in seen]
+        if not unseen or scores[unseen[0]] >= (cuts.stay if seen else cuts.enter) or len(before) >= most:
+            break
+        shortlist = sorted([*before, *ranked[:_SHORTLIST]])
+        seen = set(shortlist)
+        sides = (tester.y, tester.y_kind, tester.z, tester.z_kinds)
+        stepwise = Stepwise(*sides, tester.read(shortlist), kinds[shortlist], credit[shortlist])
+        first = np.array([before.get(each, path.rest[each]) for each in shortlist]) - credit[shortlist]
+        job = (stepwise, [shortlist.index(each) for each in before], first, cuts, most)
+        ((staying, leaving),) = runner.map("step", _step_task, [job])
+        path.kept = {shortlist[column]: float(value) for column, value in staying}
+        path.dropped |= {shortlist[column]: float(value) for column, value in leaving}
+        if set(path.kept) == set(before):
+            break
+        if len(ranked) <= _SHORTLIST:
+            path.rest = np.full(len(alone), np.nan)
+            break
+        path.rest = tester.full_pass(list(path.kept), under=_SUGGESTIVE)
+    if all(min(value, alone[position]) >= cuts.first for position, value in path.kept.items()):
+        path.kept, path.dropped = {}, path.dropped | path.kept
+    return path
+
+
+def _p_text(log_p: float) -> str:
+    return f"p = {exp(log_p):.1g}" if log_p > -690 else "p < 1e-300"
+
+
+def _reasons_for_leaving_out(path: _Path, alone: Floats, cuts: Cuts) -> dict[int, str]:
+    related = [
+        each for each in np.argsort(alone, kind="stable")[:_SHORTLIST].tolist() if alone[each] < cuts.sure
+    ]
+    return {
+        position: f"it is related alone ({_p_text(alone[position])}), but adds too little to those selected"
+        for position in related
+    } | {
+        position: f"it entered, but the evidence for it, given the others, is too weak ({_p_text(value)})"
+        for position, value in path.dropped.items()
+    }
+
+
+def _dense_warning(path: _Path, most: int, response: Column) -> list[str]:
+    left = np.count_nonzero(path.rest < _SUGGESTIVE)
+    faint = left >= max(_DENSE_LEFT, _DENSE_SHARE * np.count_nonzero(~np.isnan(path.rest)))
+    if not faint and len(path.kept) < min(_DENSE_COUNT, max(most, 5)):
+        return []
+    rest = f", and {left:,} more still show signs of it" if faint else ""
+    return [
+        f"Dependence looks dense rather than sparse: {response.name!r} depends on {len(path.kept)} "
+        f"covariates{rest}. The model uses the strongest; do not read the others as irrelevant."
+    ]
+
+
+def select_by_test(
+    runner: Runner,
+    sample: Sample,
+    response: Column,
+    given: Sequence[Column],
+    settings: Settings,
+    ranking: Ranking | None,
+) -> Selection:
+    tester = Tester(runner, sample, response, given, settings.seed)
+    cuts = Cuts.of(tester.rows, len(sample.usable), settings.generous)
+    most = int(np.clip(tester.rows // _ROWS_PER_COVARIATE, 3, MAX_POOL))
+    alone = ranking.log_p if ranking and ranking.log_p is not None else tester.full_pass([], _SUGGESTIVE)
+    path = _search(runner, tester, sample.kinds, alone, cuts, most)
+
+    pool = sorted(path.kept, key=path.kept.__getitem__)
+    doubtful = [position for position in pool if path.kept[position] >= cuts.sure][-MAX_EXHAUSTIVE:]
+    sure = [place for place, position in enumerate(pool) if position not in doubtful]
+    by_position = dict(zip(sorted(pool), sample.columns(runner, sorted(pool)), strict=True))
+    columns = [by_position[position] for position in pool]
+    refined = Refiner(runner, response, given, settings)(columns, sure)
+
+    reasons = _reasons_for_leaving_out(path, alone, cuts)
+    for place, position in enumerate(pool, start=len(given)):
+        evidence = _p_text(path.kept[position])
+        reasons[position] = f"it matters given the others ({evidence})"
+        if position in doubtful:
+            reasons[position] = f"the test is in doubt ({evidence}), and {verdict(refined, place, settings)}"
+    otherwise = f"it does not reach p < {exp(cuts.stay if pool else cuts.first):.1g} given those selected"
+    warnings, positions = _dense_warning(path, most, response), np.array(pool, dtype=np.int64)
+    return Selection(
+        [*given, *columns], positions, refined, True, ranking, reasons, otherwise, warnings, bool(warnings)
+    )

@@ -1,0 +1,76 @@
+"""Forward steps and a backward check among a shortlist of columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcde.kernels.kinds import Floats, Ints
+from distcde.selection.numerics.dependence import DependenceTest
+
+
+@dataclass(frozen=True)
+class Stepwise:
+    """Steps compare each column's score, its log p-value less its `credit`, with a cut.
+
+    Attributes
+    ----------
+    z : (d, n) always conditioned on
+    shortlist : (columns, n) the candidates
+    """
+
+    y: Floats
+    y_kind: int
+    z: Floats
+    z_kinds: Ints
+    shortlist: Floats
+    kinds: Ints
+    credit: Floats
+
+    def _scores(self, columns: list[int], given: list[int], cut: float | None = None) -> Floats:
+        z, z_kinds = np.vstack([self.z, self.shortlist[given]]), np.r_[self.z_kinds, self.kinds[given]]
+        under = 0.0 if cut is None else min(0.0, cut + self.credit[columns].max())
+        test = DependenceTest(self.y, self.y_kind, z, z_kinds)
+        return (
+            np.nan_to_num(test.log_p(self.shortlist[columns], self.kinds[columns], under))
+            - self.credit[columns]
+        )
+
+    def forward(
+        self, chosen: Sequence[int], first: Floats, cut: float, most: int, singly: int
+    ) -> dict[int, float]:
+        """Columns to add to `chosen`, each with its score on entry, while that is under `cut`.
+
+        `first` holds the shortlist's scores given `chosen`. Past the first `singly` columns, those nearly as
+        strong as the best enter with it, so that dense dependence takes few steps.
+        """
+        entered: dict[int, float] = {}
+        rest = [column for column in range(len(self.shortlist)) if column not in chosen]
+        scores = first[rest]
+        while rest and scores.min() < cut:
+            count = len(chosen) + len(entered)
+            room = 1 if count < singly else min(1 + count // 2, most - count)
+            # Of columns that tie to rounding error, as copies do, only the first enters.
+            _, distinct = np.unique((scores / -scores.min()).round(9), return_index=True)
+            strong = [place for place in distinct[:room] if scores[place] < min(cut, 0.4 * scores.min())]
+            entered |= {rest[place]: float(scores[place]) for place in strong}
+            rest = [column for column in rest if column not in entered]
+            if not rest or len(chosen) + len(entered) >= most:
+                break
+            scores = self._scores(rest, [*chosen, *entered], cut)
+        return entered
+
+    def backward(self, chosen: Sequence[int], cut: float) -> tuple[dict[int, float], dict[int, float]]:
+        """The columns that stay under `cut` given the others, and those dropped, with their scores."""
+        kept, dropped = dict.fromkeys(chosen, 0.0), {}
+        stale = list(chosen)
+        while kept:
+            for column in stale:
+                kept[column] = float(self._scores([column], [each for each in kept if each != column])[0])
+            worst = max(kept, key=kept.__getitem__)
+            if kept[worst] < cut:
+                break
+            dropped[worst] = kept.pop(worst)
+            # Dropping a needless column hardly moves one that passed by a wide margin.
+            stale = [column for column in kept if kept[column] > 3 * cut]
+        return kept, dropped

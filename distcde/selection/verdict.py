@@ -1,0 +1,52 @@
+"""What a selection procedure hands on."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distcde.data.column import Column
+from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.selection.ranking import Ranking
+from distcde.selection.refine import Refined
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The regressors of one response.
+
+    Attributes
+    ----------
+    regressors : W, then the pool
+    pool : the pool's positions among the sample's candidates
+    reasons : why a candidate is in or out, by its position
+    otherwise : why the candidates without a reason of their own are out
+    dense : whether more covariates matter than a kernel estimate can use well
+    """
+
+    regressors: list[Column]
+    pool: Ints
+    refined: Refined
+    ordered_kernel: bool
+    ranking: Ranking | None
+    reasons: dict[int, str]
+    otherwise: str
+    warnings: list[str] = field(default_factory=list)
+    dense: bool = False
+
+    @property
+    def members(self) -> Bools:
+        return self.refined.members
+
+    @property
+    def in_use(self) -> list[Column]:
+        return [column for column, member in zip(self.regressors, self.members, strict=True) if member]
+
+    @property
+    def bandwidths(self) -> Floats:
+        """The response's, then one for each regressor."""
+        return self.refined.bandwidths
+
+    @property
+    def chosen(self) -> Ints:
+        """The positions of the selected candidates."""
+        return np.asarray(self.pool[self.members[len(self.regressors) - len(self.pool) :]], dtype=np.int64)

@@ -1,1 +1,0 @@
-"""Arrays in, arrays out. No Dask and no column names."""

@@ -1,1 +1,0 @@
-"""Treatment effects from fitted propensities and outcome means: folds, scores and diagnostics."""

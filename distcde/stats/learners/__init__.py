@@ -1,1 +1,0 @@
-"""Regression and classification on a few columns, with nothing to tune."""

@@ -1,1 +1,0 @@
-"""Readers, column kinds, missing values and column blocks. The only place that parses input."""
