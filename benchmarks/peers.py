@@ -20,7 +20,7 @@ from benchmarks.peers_r import run_r
 from distcde.datasets import simulate, true_mean
 from distcde.kernels.kinds import Kind
 from distcde.kernels.leave_one_out import cv_losses
-from distcde.kernels.mixtures import Training
+from distcde.kernels.training import ContinuousTraining
 
 REPLICATIONS = 20
 # np and statsmodels cannot take 100 candidates, so they get W, the three that matter and one that does not.
@@ -55,7 +55,7 @@ def criterion():
     bandwidths, kinds = np.array([0.8, 0.5, 0.5, 0.5, 0.5, 0.2]), [Kind.CONTINUOUS] * 4 + [Kind.UNORDERED]
 
     def ours(frame):
-        training = Training.of(frame[FIVE].to_numpy(), np.array(kinds), frame.y.to_numpy(), False)
+        training = ContinuousTraining.of(frame[FIVE].to_numpy(), np.array(kinds), frame.y.to_numpy())
         return cv_losses(training, bandwidths[None], "gaussian", np.arange(len(frame))).mean()
 
     def with_np(frame):

@@ -11,6 +11,7 @@ import distcde
 from benchmarks import designs
 from benchmarks.common import rate, replicate, show
 from distcde.data.sample import prepare
+from distcde.data.sweeps import follow
 from distcde.engine.runner import Runner
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
@@ -34,7 +35,9 @@ def selected(frame):
     with Runner(progress=False) as runner:
         sample = prepare(runner, frame, roles={"response": response, "given": "w"}, exclude=exclude)
         roles = sample.roles
-        found = select(runner, sample, roles["response"][0], roles["given"], Settings(), rank=False)
+        found = follow(
+            runner, select(runner, sample, roles["response"][0], roles["given"], Settings(), rank=False)
+        )
     return {sample.names[position] for position in found.chosen}
 
 

@@ -11,8 +11,8 @@ from benchmarks.common import cpu_seconds, show
 from distcde.kernels import simd
 from distcde.kernels.jit import jit
 from distcde.kernels.leave_one_out import cv_losses
-from distcde.kernels.mixtures import Training
 from distcde.kernels.ranks import sort_orders
+from distcde.kernels.training import ContinuousTraining
 from distcde.selection.numerics.rho import TILE, aligned_tile, as_counts, walk_columns
 
 N, COLUMNS = 2000, 1000
@@ -65,7 +65,7 @@ def cross_validation(rng):
     y = x[:, 0] + rng.normal(size=N)
 
     def ours():
-        training = Training.of(x, np.zeros(5), y, discrete=False)
+        training = ContinuousTraining.of(x, np.zeros(5), y)
         return cv_losses(training, np.full((1, 6), 0.5), "gaussian", np.arange(N)).mean()
 
     error = abs(ours() - matrix_cv(x, y, 0.5))

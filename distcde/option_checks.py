@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distcde.errors import InputError
 
@@ -31,3 +32,14 @@ def flag(option: str, value: Any) -> bool:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def numbers(option: str, values: Any) -> NDArray[np.float64]:
+    """One number or a list of them, keeping which it was."""
+    try:
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.ndim > 1 or not array.size or np.isnan(array).any():
+        raise InputError(f"`{option}` must be a number or a flat list of numbers, but is {values!r}.")
+    return array

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from distcde.errors import InputError
 from distcde.option_checks import whole_number
 from distcde.results.evaluation import evaluate
 from distcde.results.prediction import Prediction, checked_quantiles
@@ -59,18 +58,20 @@ class Accessor:
 
     def cdf(self, new: Any, y: Any = None) -> xr.DataArray:
         """The distribution function at each row's response, or on the grid `y`."""
-        return Prediction(self._ds, new, "cdf", observed=y is None).evaluate("cdf", y)
+        rows = Prediction(self._ds, new, "cdf", observed=y is None)
+        rows.family.require_order("cdf")
+        return rows.evaluate("cdf", y)
 
     def quantile(self, new: Any, q: Any) -> xr.DataArray:
         """The quantile `q`, or a list of them along the dim `quantile`."""
         q, rows = checked_quantiles("q", q), Prediction(self._ds, new, "quantile")
-        rows.require_order("quantile")
+        rows.family.require_order("quantile")
         return rows.labelled(rows.inverse_cdf(np.atleast_1d(q)), "response", "quantile", q)
 
     def mean(self, new: Any) -> xr.DataArray:
         """The conditional mean."""
         rows = Prediction(self._ds, new, "mean")
-        return rows.labelled(rows.mean(), "mean")
+        return rows.labelled(rows.family.mean(rows.ask), "mean")
 
     def sample(self, new: Any, size: int, seed: int = 0) -> xr.DataArray:
         """`size` draws for each row, along the dim `draw`."""
@@ -82,11 +83,7 @@ class Accessor:
     def probability(self, new: Any) -> xr.DataArray:
         """The probability of each level of a discrete response, along the dim `level`."""
         rows = Prediction(self._ds, new, "probability")
-        if not rows.discrete:
-            raise InputError(
-                f"{rows.fit.response.name!r} is continuous, so it has no levels. Use pdf() or cdf()."
-            )
-        levels = rows.fit.response.labels(rows.fit.model.training.levels)
+        levels = rows.family.response.labels(rows.family.levels())
         return rows.labelled(rows.ask("probabilities"), "probability", "level", levels)
 
     def evaluate(self, new: Any, levels: Any = (0.5, 0.8, 0.9, 0.95), seed: int = 0) -> xr.Dataset:

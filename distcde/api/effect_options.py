@@ -9,12 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from distcde.effects.design import Design, Interval
-from distcde.effects.fitting import MODELS
-from distcde.effects.numerics.scores import FORMS
+from distcde.effects.numerics.arm_scores import FORMS
 from distcde.effects.splits import MAX_FOLDS
 from distcde.effects.subjects import Subjects
 from distcde.errors import InputError
+from distcde.learners.interface import Learner
+from distcde.learners.local_regression import LocalLinear, LocalMean
+from distcde.learners.network import NetworkLearner
+from distcde.learners.stack.learner import StackLearner
 from distcde.option_checks import flag, is_number, one_of, whole_number
+from distcde.selection.methods import PAPER
 from distcde.selection.settings import Settings
 
 _SIDES = ("treatment", "outcome", "both", "none")
@@ -51,7 +55,7 @@ def study_design(
         _model("propensity_model", propensity_model),
         _model("outcome_model", outcome_model),
     )
-    as_published = estimator is not None or not selection.auto
+    as_published = estimator is not None or selection.method is PAPER
     if estimator is not None:
         defaults = _PRESETS[one_of("estimator", estimator, list(_PRESETS))]
         for option, value, preset in zip(_PRESET_OPTIONS, asked, defaults, strict=True):
@@ -71,8 +75,8 @@ def study_design(
     design = Design(
         selection,
         select=chosen[0],
-        propensity_model=chosen[1],
-        outcome_model=chosen[2],
+        propensity_model=_learner("propensity_model", chosen[1], selection),
+        outcome_model=_learner("outcome_model", chosen[2], selection),
         outcomes_use_all=estimator == "psi2",
         folds=_folds(("split" if as_published else _AUTO_FOLDS) if folds is None else folds),
         repeats=whole_number("repeats", repeats, 1),
@@ -82,6 +86,7 @@ def study_design(
         winsorize=_interval("winsorize", winsorize),
         level=float(level),
         stabilize=flag("stabilize", stabilize),
+        as_published=as_published,
     )
     if design.folds == "labels" and design.repeats > 1:
         raise InputError("`repeats` draws new folds each time, so `folds` must be a count, not labels.")
@@ -102,20 +107,13 @@ def fold_source(design: Design, folds: Any) -> tuple[Any, Any]:
 def model_warnings(design: Design, subjects: Subjects) -> list[str]:
     """Refuse a model that does not suit its target, and say where a choice weakens the inference."""
     warnings = []
+    numeric = [outcome.name for outcome in subjects.outcomes if not subjects.binary(outcome)]
+    if numeric and design.outcome_model.needs_binary:
+        raise InputError(
+            f"`outcome_model` is a classifier, but outcome {numeric[0]!r} is not 0/1. Give a regressor."
+        )
     for option in ("propensity_model", "outcome_model"):
-        model = getattr(design, option)
-        if isinstance(model, str):
-            continue
-        from sklearn.base import is_classifier
-
-        from distcde.learners.scikit_learn import weight_argument
-
-        numeric = [outcome.name for outcome in subjects.outcomes if not subjects.binary(outcome)]
-        if option == "outcome_model" and numeric and is_classifier(model):
-            raise InputError(
-                f"`outcome_model` is a classifier, but outcome {numeric[0]!r} is not 0/1. Give a regressor."
-            )
-        if np.ptp(subjects.weights) > 0 and weight_argument(model) is None:
+        if np.ptp(subjects.weights) > 0 and not getattr(design, option).takes_weights:
             warnings.append(f"`{option}` takes no sample_weight, so `weights` enter only the averages.")
     if design.form in ("ipw", "regression"):
         model = "propensity" if design.form == "ipw" else "outcome"
@@ -126,12 +124,33 @@ def model_warnings(design: Design, subjects: Subjects) -> list[str]:
     return warnings
 
 
+def _built_in(option: str, settings: Settings) -> dict[str, Learner]:
+    kernel, published = (settings.kernel, settings.method.ordered_kernel), settings.method is PAPER
+    local_mean = LocalMean(*kernel, prior_rows=0.0 if published else 1.0, keeps_bandwidths=published)
+    learners = (
+        local_mean if option == "propensity_model" else LocalLinear(*kernel),
+        NetworkLearner(),
+        StackLearner(),
+    )
+    return {learner.name: learner for learner in learners}
+
+
+def _learner(option: str, model: Any, settings: Settings) -> Learner:
+    if isinstance(model, str):
+        return _built_in(option, settings)[model]
+    # Importing scikit-learn takes a second, which the built-in models need not pay.
+    from distcde.learners.scikit_learn import EstimatorLearner
+
+    return EstimatorLearner(model)
+
+
 def _model(option: str, model: Any) -> Any:
-    if model is None or (isinstance(model, str) and model in MODELS):
+    names = list(_built_in(option, Settings()))
+    if model is None or (isinstance(model, str) and model in names):
         return model
     if isinstance(model, type) or not all(hasattr(model, method) for method in ("fit", "get_params")):
         raise InputError(
-            f"`{option}` must be {', '.join(map(repr, MODELS))} or an instance of a scikit-learn estimator, "
+            f"`{option}` must be {', '.join(map(repr, names))} or an instance of a scikit-learn estimator, "
             f"but is {model!r}."
         )
     from sklearn.base import clone, is_classifier

@@ -2,25 +2,26 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
 from distcde.api.effect_options import fold_source, model_warnings, study_design
-from distcde.api.shared_options import emit, selection_settings
+from distcde.api.shared_options import emit, selection_record, selection_settings
 from distcde.data.names import as_list
 from distcde.data.sample import Sample, prepare
 from distcde.effects.design import Design
-from distcde.effects.numerics import scores
-from distcde.effects.splits import plan_splits
-from distcde.effects.study import default_clip, run_study, score_rows
+from distcde.effects.estimands.average_effects import AverageEffect
+from distcde.effects.estimation import Estimation, plan_fitting
+from distcde.effects.study import default_clip, run_study
 from distcde.effects.subjects import read_subjects
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.results.study_dataset import study_dataset
+from distcde.selection.methods import PAPER
 from distcde.selection.settings import Settings
 
 
@@ -184,13 +185,13 @@ def estimate_ate(
             runner, data, roles=roles, covariates=covariates, exclude=exclude, kinds=kinds, missing=missing
         )
         subjects = read_subjects(sample, treated, design.winsorize)
-        if design.clip is None and design.auto and estimator is None:
+        if design.clip is None and not design.as_published:
             design = replace(design, clip=default_clip(subjects))
         warnings = sample.warnings + subjects.warnings + model_warnings(design, subjects)
         study = run_study(runner, sample, subjects, design, fold_labels)
     warnings = list(dict.fromkeys(warnings + study.warnings))
     settings = _settings(sample, design) | {"estimator": estimator, "treated": subjects.arms[1]}
-    settings |= {"missing": missing, "kinds": kinds}
+    settings["kinds"] = kinds
     emit(warnings)
     return study_dataset(sample, subjects, study, settings, warnings)
 
@@ -202,24 +203,19 @@ def paper_estimate(
 
     For simulations: describing the whole sample takes several times as long as the estimate.
     """
-    design = study_design(Settings(method="paper", seed=seed), estimator=estimator)
+    design = study_design(Settings(method=PAPER, seed=seed), estimator=estimator)
     with Runner(progress=False) as runner:
         sample = prepare(runner, data, roles={"treatment": treatment, "outcome": outcome, "given": given})
         subjects = read_subjects(sample, None, None)
-        _, (fitted,) = score_rows(
-            runner, sample, subjects, design, *plan_splits(sample, subjects, design, None)
-        )
-    found = scores.estimate(fitted, "ate", design.form)
-    return scores.infer([found], [fitted.weights], None, design.level)[0], fitted.weights
+        ate = AverageEffect("ate", design.form)
+        estimation = Estimation.run(runner, plan_fitting(sample, subjects, design, [ate]))
+    return estimation.statistics(ate)[0], estimation.repeats[0].weights
 
 
 def _settings(sample: Sample, design: Design) -> dict[str, Any]:
     """Every option as it was resolved, for the record."""
-    settings = asdict(design.selection) | vars(design)
-    for internal in ("selection", "generous", "reference", "outcomes_use_all"):
-        del settings[internal]
-    for option in ("propensity_model", "outcome_model"):
-        settings[option] = " ".join(str(settings[option]).split())
+    settings = selection_record(design.selection, sample) | vars(design)
+    settings.update(propensity_model=design.propensity_model.name, outcome_model=design.outcome_model.name)
     names = {role: [column.name for column in columns] for role, columns in sample.roles.items()}
     for role in ("treatment", "cluster", "weights"):
         settings[role] = next(iter(names[role]), None)

@@ -7,8 +7,9 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.shared_options import checked_bandwidths, emit, selection_settings, settings_record
+from distcde.api.shared_options import checked_bandwidths, emit, response_record, selection_settings
 from distcde.data.sample import prepare
+from distcde.data.sweeps import follow
 from distcde.density.tuning import estimate
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
@@ -17,12 +18,12 @@ from distcde.results.fit_dataset import fit_dataset
 from distcde.selection.procedures import select, take_as_given
 
 
-def _finishing_steps(auto: bool, tune: Any, adjust: Any) -> tuple[bool, bool]:
+def _finishing_steps(by_default: bool, tune: Any, adjust: Any) -> tuple[bool, bool]:
     adjust = None if adjust is None else flag("adjust", adjust)
-    tune = (auto or bool(adjust)) if tune is None else flag("tune", tune)
+    tune = (by_default or bool(adjust)) if tune is None else flag("tune", tune)
     if adjust and not tune:
         raise InputError("adjust=True needs tuned bandwidths for the residuals. Remove tune=False.")
-    return tune, (auto and tune) if adjust is None else adjust
+    return tune, (by_default and tune) if adjust is None else adjust
 
 
 def fit_density(
@@ -106,7 +107,7 @@ def fit_density(
             raise InputError(
                 f"`bandwidths` are used as they are, so `{clashes[0]}` cannot apply. Remove one of them."
             )
-    tune, adjust = _finishing_steps(settings.auto and asked is None, tune, adjust)
+    tune, adjust = _finishing_steps(settings.method.tunes and asked is None, tune, adjust)
     with Runner(progress, checkpoint) as runner:
         roles = {"response": response, "given": given}
         sample = prepare(
@@ -114,16 +115,14 @@ def fit_density(
         )
         y, w = sample.roles["response"][0], sample.roles["given"]
         if asked is None:
-            selection = select(runner, sample, y, w, settings)
+            selection = follow(runner, select(runner, sample, y, w, settings))
         else:
-            selection = take_as_given(runner, sample, y, w, settings, asked)
+            selection = follow(runner, take_as_given(sample, y, w, settings, asked))
         fitted = estimate(runner, y, selection, settings, tune=tune, adjust=adjust)
         screening = selection.ranking.warnings if selection.ranking else []
         warnings = sample.warnings + screening + selection.warnings + fitted.warnings
-        choice = {name: getattr(settings, name) for name in choice} | (
-            {} if asked is None else {"refine": "none"}
-        )
-        record = settings_record(settings, sample, bandwidths=asked, **choice, tune=tune, adjust=adjust)
+        refined = settings.refine if asked is None else "none"
+        record = response_record(settings, sample, bandwidths=asked, refine=refined, tune=tune, adjust=adjust)
         result = fit_dataset(runner, sample, selection, fitted, record, warnings)
     emit(warnings)
     return result

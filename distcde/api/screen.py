@@ -7,14 +7,14 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.shared_options import checked_bandwidths, emit, selection_settings, settings_record
+from distcde.api.shared_options import checked_bandwidths, emit, response_record, selection_settings
 from distcde.data.sample import prepare
+from distcde.data.sweeps import follow
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.results.selection_contents import ranking_contents
 from distcde.results.variables import assemble
-from distcde.selection.procedures import rank_candidates
-from distcde.selection.settings import PAPER_POOL
+from distcde.selection.procedures import procedure_of, rank_candidates
 
 
 def screen(
@@ -94,13 +94,11 @@ def screen(
         )
         if not sample.names:
             raise InputError("There is no covariate to screen: every column has another role or is excluded.")
-        ranking = rank_candidates(
-            runner, sample, sample.roles["response"][0], sample.roles["given"], settings, asked
-        )
-        if settings.pools_by_rho:
-            ranking.sharpen_top(PAPER_POOL)
+        (y,), w = sample.roles["response"], sample.roles["given"]
+        ranking = follow(runner, rank_candidates(sample, y, w, settings, asked))
+        follow(runner, procedure_of(settings).settle(ranking))
     contents, warnings = ranking_contents(sample, ranking), sample.warnings + ranking.warnings
     emit(warnings)
-    record = settings_record(settings, sample, bandwidths=asked)
+    record = response_record(settings, sample, bandwidths=asked)
     diagnostics = {**contents.diagnostics, "warnings": warnings}
     return assemble("screen", {}, contents.values, contents.coords, record, diagnostics)

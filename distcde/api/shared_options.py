@@ -9,6 +9,7 @@ from distcde.data.sample import Sample
 from distcde.errors import DistcdeWarning, InputError
 from distcde.kernels.smoother import KERNELS
 from distcde.option_checks import flag, is_number, one_of, whole_number
+from distcde.selection.methods import METHODS
 from distcde.selection.settings import MAX_POOL, Settings
 
 _FEWEST_ANCHORS = 16
@@ -48,7 +49,7 @@ def selection_settings(
     if threshold is not None and not (is_number(threshold) and 0 < threshold < math.inf):
         raise InputError(f"`threshold` must be a positive number, but is {threshold!r}.")
     return Settings(
-        method=one_of("method", method, ["auto", "paper"]),
+        method=METHODS[one_of("method", method, list(METHODS))],
         kernel=one_of("kernel", kernel, list(KERNELS)),
         anchors=anchors,
         reference=None if reference is None else _quantiles(reference),
@@ -76,13 +77,20 @@ def emit(messages: Iterable[str]) -> None:
         warnings.warn(message, DistcdeWarning, stacklevel=3)
 
 
-def settings_record(settings: Settings, sample: Sample, **more: Any) -> dict[str, Any]:
-    """The `settings` attribute of a screen or a fit."""
-    record = {
-        "response": sample.roles["response"][0].name,
-        "response_kind": sample.roles["response"][0].kind.label,
-        "given": [column.name for column in sample.roles["given"]],
+def selection_record(settings: Settings, sample: Sample) -> dict[str, Any]:
+    """What `settings_schema` can take from these two."""
+    given = [column.name for column in sample.roles["given"]]
+    return vars(settings) | {
+        "method": settings.method.name,
+        "given": given,
         "missing": sample.notes["missing"],
     }
-    shared = ("method", "kernel", "anchors", "reference", "seed")
-    return record | {name: getattr(settings, name) for name in shared} | more
+
+
+def response_record(settings: Settings, sample: Sample, **more: Any) -> dict[str, Any]:
+    (response,) = sample.roles["response"]
+    return (
+        selection_record(settings, sample)
+        | {"response": response.name, "response_kind": response.kind.label}
+        | more
+    )

@@ -58,14 +58,14 @@ def scan_candidates(
         scans = [
             scan_block(table.reader(positions[b]), kept, asked[b], runner.checkpointing) for b in batches
         ]
+        found = Scan.join(*scans)
     else:
         even_share = max(-(-len(names) // runner.cores), table.chunk)
         jobs = [
             (Deferred(table.reader(positions[batch]), ""), kept, asked[batch], runner.checkpointing)
             for batch in table.batches(positions, min(block_width(runner, table), even_share))
         ]
-        scans = runner.map("scan", scan_block, jobs, keep=False)
-    found = Scan.join(scans)
+        found = runner.reduce("scan", scan_block, jobs, Scan.join, keep=False)
 
     faulty = np.flatnonzero(found.objections.astype(bool))
     if faulty.size:

@@ -73,6 +73,7 @@ class Sample:
     _kept: RowSet
     _kept_count: int
     _taken: Ints
+    _whole: "Sample | None" = None
 
     @property
     def n(self) -> int:
@@ -92,6 +93,11 @@ class Sample:
     def in_memory(self) -> bool:
         return self._table.in_memory
 
+    @property
+    def whole(self) -> "Sample":
+        """The sample that this one was taken from, on all its rows."""
+        return self._whole or self
+
     def batches(self, positions: ArrayLike, width: int) -> list[Ints]:
         """Runs of at most `width` of these candidates, cut between stored chunks where possible."""
         positions = np.asarray(positions, dtype=np.int64)
@@ -103,7 +109,7 @@ class Sample:
         candidates = self._candidates
         read, sources = np.unique(candidates.sources[positions], return_inverse=True)
         flags = (candidates.kinds[positions], candidates.gaps[positions], candidates.indicators[positions])
-        recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self._taken_set)
+        recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self.within_whole)
         token = ""
         if candidates.digests.size:
             content = b"".join(array.tobytes() for array in (candidates.digests[positions], *flags))
@@ -129,16 +135,22 @@ class Sample:
         rows = np.asarray(rows)
         roles = {role: [column.take(rows) for column in columns] for role, columns in self.roles.items()}
         return replace(
-            self, rows=self.rows[rows], labels=self.labels[rows], roles=roles, _taken=self._taken[rows]
+            self,
+            rows=self.rows[rows],
+            labels=self.labels[rows],
+            roles=roles,
+            _taken=self._taken[rows],
+            _whole=self.whole,
         )
 
     @cached_property
-    def _taken_set(self) -> RowSet:
+    def within_whole(self) -> RowSet:
+        """These rows, among those of `whole`."""
         return RowSet(self._taken, self._kept_count)
 
     @cached_property
     def _rows_digest(self) -> bytes:
-        return b"".join(hashlib.sha256(bytes(rows)).digest() for rows in (self._kept, self._taken_set))
+        return b"".join(hashlib.sha256(bytes(rows)).digest() for rows in (self._kept, self.within_whole))
 
 
 def prepare(

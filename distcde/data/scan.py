@@ -60,7 +60,7 @@ class Scan:
     incomplete: NDArray[np.uint8]
 
     @classmethod
-    def join(cls, scans: list["Scan"]) -> "Scan":
+    def join(cls, *scans: "Scan") -> "Scan":
         parts: dict[str, Any] = {
             field.name: [getattr(scan, field.name) for scan in scans] for field in fields(cls)
         }

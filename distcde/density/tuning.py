@@ -8,14 +8,16 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.matrices import kinds_of, matrix
-from distcde.density.numerics.continuous import Adjustment, DensityModel, Wide, prior_shares
+from distcde.density.families import Family, family_of
+from distcde.density.numerics.distribution import Adjustment, Distribution, prior_shares
 from distcde.engine.runner import Runner
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import PAPER_CONSTANT, BandwidthRule
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.mixtures import Training
 from distcde.kernels.ranks import copies, mid_ranks
+from distcde.kernels.training import Training
 from distcde.learners.stack.blend import Stack, fit_stack
+from distcde.learners.stack.effort import StackPlan, Thorough
 from distcde.selection.bandwidth_search import BandwidthSpace, minimise
 from distcde.selection.criterion import Criterion
 from distcde.selection.refine import training_set
@@ -41,7 +43,7 @@ class Estimate:
     log_scores : the held-out mean log density of each form that was tried
     """
 
-    model: DensityModel
+    model: Distribution
     smoothed: Floats
     cv: float
     cv_std_error: float
@@ -60,8 +62,8 @@ class _Form:
     adjustment: Adjustment | None = None
 
 
-def _stack_task(x: Floats, kinds: Ints, y: Floats, seed: int, groups: Ints | None, thorough: bool) -> Any:
-    stack, held_out = fit_stack(x, kinds, y, seed, groups=groups, thorough=thorough)
+def _stack_task(x: Floats, kinds: Ints, y: Floats, seed: int, groups: Ints | None, plan: StackPlan) -> Any:
+    stack, held_out = fit_stack(x, kinds, y, seed, plan, groups=groups)
     return stack.to_arrays(), held_out
 
 
@@ -70,17 +72,15 @@ def _adjusted_forms(
 ) -> list[_Form]:
     shared, groups = runner.share(x), copies([y, *x.T], len(y)) if copied else None
 
-    def learn(stage: str, target: Floats, thorough: bool) -> tuple[Stack, Floats]:
-        ((arrays, held_out),) = runner.map(
-            stage, _stack_task, [(shared, kinds, target, seed, groups, thorough)]
-        )
+    def learn(stage: str, target: Floats, plan: StackPlan) -> tuple[Stack, Floats]:
+        ((arrays, held_out),) = runner.map(stage, _stack_task, [(shared, kinds, target, seed, groups, plan)])
         return Stack.from_arrays(arrays), held_out
 
-    location, mean = learn("learn-location", y, thorough=True)
+    location, mean = learn("learn-location", y, StackPlan(Thorough()))
     roots = np.sqrt(np.abs(y - mean))
     if not roots.any():
         return []
-    root_scale, held_out = learn("learn-scale", roots, thorough=False)
+    root_scale, held_out = learn("learn-scale", roots, StackPlan())
     least = _LEAST_ROOT_SCALE * float(roots.mean())
     scale = np.maximum(held_out, least) ** 2
     return [
@@ -92,17 +92,13 @@ def _adjusted_forms(
 class _LogScore:
     """The leave-one-out mean log density of one form, at the best share of the wide distribution."""
 
-    def __init__(self, criterion: Criterion, anchors: Anchors, scale: Floats) -> None:
+    def __init__(self, family: Family, criterion: Criterion, anchors: Anchors, scale: Floats) -> None:
         self.criterion, self.anchors = criterion, anchors
         training = criterion.training
         own = training.y[training.places[anchors.rows]]
-        if training.discrete:
-            ends = np.searchsorted(training.y, own, side="right")
-            self._wide = (ends - np.searchsorted(training.y, own)) / len(training.y)
-        else:
-            self._wide = np.exp(Wide.of(training.y).logpdf(own))
+        self._wide = family.distribution.wide_heights(training, own)
         # The unit makes scores independent of the units of y, so that searches stop at the same point.
-        self.unit = 1.0 if training.discrete else criterion.rule.spreads[0]
+        self.unit = criterion.rule.unit
         self._log_scale = float(anchors.mean(np.log(scale[anchors.rows] * self.unit)))
         self._shares = np.geomspace(min(max(1 / len(training.y), 1e-4), 0.01), _MOST_WIDE_SHARE, 8)
 
@@ -136,28 +132,30 @@ class _LogScore:
 
 class _Tuner:
     def __init__(
-        self, runner: Runner, x: Floats, plain: Training, settings: Settings, anchors: Anchors
+        self,
+        runner: Runner,
+        family: Family,
+        x: Floats,
+        unadjusted: Training,
+        settings: Settings,
+        anchors: Anchors,
     ) -> None:
-        self._runner, self._x, self._plain, self._anchors = runner, x, plain, anchors
+        self._runner, self._x, self._unadjusted, self._anchors = runner, x, unadjusted, anchors
+        self._family = family
         # The log score needs a positive density, which a fourth-order kernel does not give.
         self.kernel = "gaussian" if settings.kernel == "gaussian4" else settings.kernel
         self._rows = np.sort(np.random.default_rng(settings.seed).permutation(len(x))[:_SEARCH_ROWS])
         self._search_anchors = Anchors.draw(
-            plain.y[plain.places[self._rows], None], _SEARCH_ANCHORS, settings.seed
+            unadjusted.y[unadjusted.places[self._rows], None], _SEARCH_ANCHORS, settings.seed
         )
 
     def _score(self, form: _Form, rows: Ints | slice, anchors: Anchors) -> _LogScore:
-        regressors = self._plain.regressors
-        training = Training.of(
-            self._x[rows],
-            regressors.kinds,
-            form.values[rows],
-            self._plain.discrete,
-            regressors.ordered_kernel,
+        regressors = self._unadjusted.regressors
+        training = self._unadjusted.of(
+            self._x[rows], regressors.kinds, form.values[rows], regressors.ordered_kernel
         )
-        return _LogScore(
-            Criterion(self._runner, training, self.kernel, robust=True), anchors, form.scale[rows]
-        )
+        criterion = Criterion(self._runner, training, self.kernel, robust=True)
+        return _LogScore(self._family, criterion, anchors, form.scale[rows])
 
     def first_guess(self, form: _Form) -> tuple[float, _LogScore, BandwidthSpace, Floats]:
         """The best of a coarse grid, since the score can be flat far from its peak."""
@@ -172,41 +170,43 @@ class _Tuner:
 
     def tune(
         self, form: _Form, score: _LogScore, space: BandwidthSpace, origin: Floats
-    ) -> tuple[float, DensityModel, Criterion]:
+    ) -> tuple[float, Distribution, Criterion]:
         bandwidths = minimise(score.loss, space, origin, _SEARCH_TOLERANCE)
         if len(self._rows) < len(self._x) or len(self._search_anchors) < len(self._anchors):
             score = self._score(form, slice(None), self._anchors)
         if len(self._rows) < len(self._x):
             rule = score.criterion.rule
-            smoothed = np.insert(rule.training.regressors.continuous, 0, not self._plain.discrete)
+            smoothed = rule.training.continuous
             shrink = (len(self._rows) / len(self._x)) ** (1 / (4 + smoothed.sum()))
             # At the optimal rates, λ shrinks as h² does.
             powers = np.outer([0.0, 0.5, 1.0, 1.5], np.where(smoothed, 1, 2))
             candidates = np.maximum(bandwidths * shrink**powers, rule.floors)
             bandwidths = candidates[score.best(candidates)[1]]
         best, share, rows = score.settle(bandwidths)
-        model = DensityModel(score.criterion.training, bandwidths, self.kernel, share, form.adjustment, rows)
+        model = self._family.distribution(
+            score.criterion.training, bandwidths, self.kernel, share, form.adjustment, rows
+        )
         return best, model, score.criterion
 
 
 def estimate(
     runner: Runner, response: Column, selection: Selection, settings: Settings, *, tune: bool, adjust: bool
 ) -> Estimate:
-    used = selection.in_use
+    used, family = selection.in_use, family_of(response)
     y, n = response.values, len(response.values)
     training = training_set(response, used, selection.ordered_kernel)
     anchors = Anchors.draw(matrix([response, *used], n), settings.cv_anchors(n), settings.seed)
-    criterion = Criterion(runner, training, settings.kernel, settings.auto)
+    criterion = Criterion(runner, training, settings.kernel, settings.method.robust_spread)
     warnings = _tie_warnings(criterion.rule, response) + _copy_warnings(response, used)
     form, log_scores = _Form("response", y, np.ones(n)), {}
-    model = DensityModel(
+    model = family.distribution(
         training, selection.bandwidths[np.insert(selection.members, 0, True)], settings.kernel
     )
     if tune:
         x = matrix(used, n)
-        tuner = _Tuner(runner, x, training, settings, anchors)
+        tuner = _Tuner(runner, family, x, training, settings, anchors)
         guesses = [(form, tuner.first_guess(form))]
-        if adjust and used and not training.discrete and n >= _FEWEST_ROWS_TO_ADJUST:
+        if adjust and used and family.measurable and n >= _FEWEST_ROWS_TO_ADJUST:
             forms = _adjusted_forms(runner, x, kinds_of(used), y, settings.seed, criterion.rule.copied > 0)
             adjusted = [(each, tuner.first_guess(each)) for each in forms]
             guesses += sorted(adjusted, key=lambda guess: -guess[1][0])[:1]

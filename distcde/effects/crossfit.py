@@ -1,24 +1,29 @@
 """Select and fit on each split's training rows, and gather the predictions for its scored rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
-from distcde.effects import fitting
+from distcde.data.sweeps import Columns, Steps
 from distcde.effects.design import Design, Draw
-from distcde.effects.fold_selection import TREATMENT, Choice, Question, choose, for_models, united
+from distcde.effects.estimand import Nuisance
+from distcde.effects.fitting import ModelInputs, ModelTask, fit_and_predict
+from distcde.effects.fold_selection import Choice, Question, choose, united
 from distcde.effects.splits import Split
 from distcde.effects.subjects import Subjects
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
-from distcde.learners.local_regression import MAX_COLUMNS
+from distcde.selection.procedures import procedure_of
 
 MAX_CELLS_UNSELECTED = 2**27
+
+ModelKey = tuple[str, int, Split]
+"""The nuisance, the place of the target in it, and the split."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,136 +31,152 @@ class Predictions:
     """
     Attributes
     ----------
-    propensity, mu0, mu1
-        Shaped (repeats, n) and (repeats, outcomes, n); NaN for a row that was not scored.
-    in_propensity, in_outcome
-        The share of splits whose model used each candidate: (candidates,) and (outcomes, candidates).
+    values
+        By nuisance, as (repeats, targets, arms, n); NaN for a row that was not scored.
+    usage
+        By nuisance, the share of splits whose model used each candidate, as (targets, candidates).
     columns
         Every column that a model used.
     """
 
-    propensity: Floats
-    mu0: Floats
-    mu1: Floats
-    in_propensity: Floats
-    in_outcome: Floats
+    values: dict[str, Floats]
+    usage: dict[str, Floats]
     columns: list[Column]
 
 
-def check_limits(sample: Sample, design: Design) -> None:
-    """Refuse at once models that cannot take every covariate, if they would be given all."""
-    count = len(sample.usable) + len(sample.roles["given"])
-    unselected = {
-        "propensity_model": design.select == "none" and design.propensity_model,
-        "outcome_model": (design.select == "none" or design.outcomes_use_all) and design.outcome_model,
-    }
-    remedy = "Let `select` choose among them, or name fewer with `covariates`."
-    for option, model in unselected.items():
-        if model == "kernel" and count > MAX_COLUMNS:
-            raise InputError(
-                f'{option}="kernel" takes at most {MAX_COLUMNS} columns, not {count:,}. {remedy}'
+@dataclass(frozen=True, eq=False)
+class CrossFitting:
+    sample: Sample
+    subjects: Subjects
+    design: Design
+    nuisances: Mapping[str, Nuisance]
+    folds: Ints
+    splits: Sequence[Split]
+
+    def __post_init__(self) -> None:
+        """Refuse at once models that cannot take every covariate, if they would be given all."""
+        n, count = self.sample.n, len(self.sample.usable) + len(self.sample.roles["given"])
+        remedy = "Let `select` choose among them, or name fewer with `covariates`."
+        for each in self.nuisances.values():
+            if each.selected_for is None and count > each.learner.max_columns:
+                raise InputError(
+                    f'{each.option}="{each.learner.name}" takes at most {each.learner.max_columns} columns, '
+                    f"not {count:,}. {remedy}"
+                )
+            if each.selected_for is None and count * n > MAX_CELLS_UNSELECTED:
+                raise InputError(
+                    f"Without selection each model holds all {count:,} columns of {n:,} rows, which is "
+                    f"over the limit of {MAX_CELLS_UNSELECTED:,} values. {remedy}"
+                )
+
+    def choose(self, runner: Runner) -> Steps[tuple[dict[ModelKey, Choice], dict[int, Column]]]:
+        """The candidates of each model, and all of those by position."""
+        wanted = {name for each in self.nuisances.values() for name in each.selected_for or ()}
+        asked = [key for key in self._models() if key[0] in wanted]
+        questions = [
+            Question(
+                self.nuisances[name].targets[target],
+                self.nuisances[name].arms,
+                split.training(self.folds, self.subjects.weights),
+                (split.repeat, split.fold),
             )
-        if model is not False and count * sample.n > MAX_CELLS_UNSELECTED:
-            raise InputError(
-                f"Without selection each model holds all {count:,} columns of {sample.n:,} rows, which is "
-                f"over the limit of {MAX_CELLS_UNSELECTED:,} values. {remedy}"
+            for name, target, split in asked
+        ]
+        settings = self.design.selection
+        design = replace(self.design, selection=procedure_of(settings).inside_folds(settings))
+        found = dict(
+            zip(
+                asked, (yield from choose(runner, self.sample, self.subjects, design, questions)), strict=True
             )
+        )
+        choices = {key: self._united(key, found) for key in self._models()}
+        used = united(list(choices.values())).positions.tolist()
+        return choices, dict(zip(used, (yield Columns(self.sample, used)), strict=True))
 
-
-def cross_fit(
-    runner: Runner, sample: Sample, subjects: Subjects, design: Design, folds: Ints, splits: Sequence[Split]
-) -> Predictions:
-    choices = _choices(runner, sample, subjects, design, folds, splits)
-    used = united([choice for row in choices for choice in row]).positions
-    given, extra = sample.roles["given"], sample.roles.get("outcome_covariates", [])
-    columns = [*given, *sample.columns(runner, used)]
-    columns += [column for column in extra if column.name not in {each.name for each in columns}]
-    places = {column.name: place for place, column in enumerate(columns)}
-
-    def model_columns(target: int, choice: Choice) -> Ints:
-        always = [places[column.name] for column in (given if target == TREATMENT else given + extra)]
-        return np.union1d(always, len(given) + np.searchsorted(used, choice.positions)).astype(np.int64)
-
-    arrays = fitting.Arrays(
-        np.array([column.values for column in columns]).reshape(len(columns), sample.n),
-        np.array([column.kind for column in columns], dtype=np.int8),
-        subjects.treated,
-        subjects.y,
-        subjects.weights,
-        subjects.clusters,
-        folds,
-    )
-    shared, jobs = runner.share(arrays), []
-    # The outcome models take longest, so they start first.
-    tasks = [
-        (target, at) for target in reversed(range(1 + len(subjects.outcomes))) for at in range(len(splits))
-    ]
-    for target, at in tasks:
-        choice, learner = choices[at][target], _learner(subjects, design, target, splits[at])
-        # The paper's kernel propensity keeps the bandwidths that selected its covariates.
-        bandwidths = None if design.auto else choice.bandwidths
-        detail = bandwidths if target == TREATMENT else target - 1
-        jobs.append((shared, target, splits[at], model_columns(target, choice), learner, detail))
-
-    propensity = np.full(folds.shape, np.nan)
-    means = np.full((2, len(folds), len(subjects.outcomes), sample.n), np.nan)
-    uses = np.zeros((1 + len(subjects.outcomes), len(sample.names)))
-    for (target, at), predicted in zip(tasks, runner.map("fit-models", _fit, jobs), strict=True):
-        split = splits[at]
-        _check_finite(predicted, "propensity_model" if target == TREATMENT else "outcome_model")
-        into = propensity[split.repeat] if target == TREATMENT else means[:, split.repeat, target - 1]
-        into[..., split.scored(folds)] = predicted
-        uses[target, choices[at][target].positions] += 1
-    forced = {column.name for column in extra}
-    uses[1:, [name in forced for name in sample.names]] = len(splits)
-    uses /= len(splits)
-    return Predictions(np.clip(propensity, 0, 1), means[0], means[1], uses[0], uses[1:], columns)
-
-
-def _fit(arrays: fitting.Arrays, target: int, *job: Any) -> Floats:
-    return (fitting.propensities if target == TREATMENT else fitting.outcome_means)(arrays, *job)
-
-
-def _learner(subjects: Subjects, design: Design, target: int, split: Split) -> fitting.Learner:
-    if target == TREATMENT:
-        model, binary, draw = design.propensity_model, True, Draw.PROPENSITY
-    else:
-        outcome = subjects.outcomes[target - 1]
-        model, binary, draw = design.outcome_model, subjects.binary(outcome), Draw.OUTCOME
-    seed = design.seed(draw, split.repeat, split.fold)
-    return fitting.Learner(model, binary, seed, design.selection.kernel, design.auto)
-
-
-def _check_finite(predicted: Floats, option: str) -> None:
-    if not np.isfinite(predicted).all():
-        raise InputError(
-            f"`{option}` predicted values that are not finite. Check its settings, or standardise the "
-            "columns in a Pipeline."
+    def fit(
+        self, runner: Runner, choices: Mapping[ModelKey, Choice], chosen: Mapping[int, Column]
+    ) -> Predictions:
+        sample, nuisances, given = self.sample, self.nuisances, self.sample.roles["given"]
+        always = [column for each in nuisances.values() for column in each.always]
+        columns = list({column.name: column for column in (*given, *chosen.values(), *always)}.values())
+        places = {column.name: place for place, column in enumerate(columns)}
+        targets = [column for each in nuisances.values() for column in (*each.targets, each.arms) if column]
+        held = [*columns, *dict.fromkeys(targets)]
+        inputs = ModelInputs(
+            np.array([column.values for column in held]),
+            np.array([column.kind for column in held], dtype=np.int8),
+            self.subjects.weights,
+            self.subjects.clusters,
+            self.folds,
         )
 
+        def task(name: str, target: int, split: Split) -> ModelTask:
+            nuisance, choice = nuisances[name], choices[name, target, split]
+            used = (*given, *nuisance.always, *(chosen[position] for position in choice.positions))
+            return ModelTask(
+                nuisance.learner,
+                split,
+                held.index(nuisance.targets[target]),
+                held.index(nuisance.arms) if nuisance.arms else None,
+                np.unique([places[column.name] for column in used]).astype(np.int64),
+                self.subjects.binary(nuisance.targets[target]),
+                self.design.seed(
+                    Draw.OUTCOME if nuisance.arms else Draw.PROPENSITY, split.repeat, split.fold
+                ),
+                choice.bandwidths if nuisance.selected_for == (name,) and not nuisance.arms else None,
+            )
 
-def _choices(
-    runner: Runner, sample: Sample, subjects: Subjects, design: Design, folds: Ints, splits: Sequence[Split]
-) -> list[list[Choice]]:
-    """For each split, the candidates of the propensity and then of each outcome's models."""
-    outcomes = range(1, 1 + len(subjects.outcomes))
-    sides = {"treatment": [TREATMENT], "outcome": [*outcomes], "both": [TREATMENT, *outcomes], "none": []}
-    targets = sides[design.select]
-    questions = [
-        Question(target, split.training(folds, subjects.weights), (split.repeat, split.fold))
-        for split in splits
-        for target in targets
-    ]
-    answers = iter(choose(runner, sample, subjects, for_models(design), questions))
-    everything, choices = Choice(sample.usable), []
-    for _ in splits:
-        found = {target: next(answers) for target in targets}
-        if design.select == "none":
-            row = [everything for _ in range(1 + len(outcomes))]
-        elif design.select == "outcome":
-            row = [Choice(united(list(found.values())).positions), *found.values()]
-        else:
-            base = everything if design.outcomes_use_all else found[TREATMENT]
-            row = [found[TREATMENT], *(base | found.get(outcome, base) for outcome in outcomes)]
-        choices.append(row)
-    return choices
+        # Models by arm take longest, so they start first.
+        shared, keys = runner.share(inputs), sorted(choices, key=lambda key: nuisances[key[0]].arms is None)
+        found = runner.map("fit-models", fit_and_predict, [(shared, task(*key)) for key in keys])
+        return Predictions(
+            self._gathered(dict(zip(keys, found, strict=True))), self._usage(sample, choices), columns
+        )
+
+    def _models(self) -> list[ModelKey]:
+        return [
+            (name, target, split)
+            for split, (name, each) in product(self.splits, self.nuisances.items())
+            for target in range(len(each.targets))
+        ]
+
+    def _united(self, key: ModelKey, found: Mapping[ModelKey, Choice]) -> Choice:
+        name, target, split = key
+        if (sources := self.nuisances[name].selected_for) is None:
+            return Choice(self.sample.usable)
+        return united(
+            [
+                found[source, other, split]
+                for source in sources
+                for other in ([target] if source == name else range(len(self.nuisances[source].targets)))
+            ]
+        )
+
+    def _gathered(self, found: Mapping[ModelKey, Floats]) -> dict[str, Floats]:
+        values: dict[str, Floats] = {}
+        for (name, target, split), predicted in found.items():
+            nuisance = self.nuisances[name]
+            if not np.isfinite(predicted).all():
+                raise InputError(
+                    f"`{nuisance.option}` predicted values that are not finite. Check its settings, or "
+                    "standardise the columns in a Pipeline."
+                )
+            if name not in values:
+                values[name] = np.full(
+                    (len(self.folds), len(nuisance.targets), len(predicted), self.sample.n), np.nan
+                )
+            values[name][split.repeat, target][:, split.scored(self.folds)] = (
+                predicted if nuisance.arms else predicted.clip(0, 1)
+            )
+        return {name: values[name] for name in self.nuisances}
+
+    def _usage(self, sample: Sample, choices: Mapping[ModelKey, Choice]) -> dict[str, Floats]:
+        counts = {
+            name: np.zeros((len(each.targets), len(sample.names))) for name, each in self.nuisances.items()
+        }
+        for (name, target, _), choice in choices.items():
+            counts[name][target, choice.positions] += 1
+        for name, each in self.nuisances.items():
+            forced = {column.name for column in each.always}
+            counts[name][:, [candidate in forced for candidate in sample.names]] = len(self.splits)
+        return {name: count / len(self.splits) for name, count in counts.items()}

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
+from distcde.learners.interface import Learner
 from distcde.selection.settings import Settings
 
 Interval = tuple[float, float]
@@ -26,18 +26,18 @@ class Design:
 
     Attributes
     ----------
-    propensity_model, outcome_model
-        "kernel", "mlp", "stack", or an unfitted scikit-learn estimator.
     outcomes_use_all
         The outcome models get every covariate, whatever was selected, as in ψ̂₂.
     folds
         A count, "split", or "labels" when the user has assigned the rows.
+    as_published
+        One of the paper's estimators is asked for, so nothing is added to it.
     """
 
     selection: Settings
     select: str
-    propensity_model: Any
-    outcome_model: Any
+    propensity_model: Learner
+    outcome_model: Learner
     outcomes_use_all: bool
     folds: int | str
     repeats: int
@@ -47,10 +47,7 @@ class Design:
     winsorize: Interval | None
     level: float
     stabilize: bool
-
-    @property
-    def auto(self) -> bool:
-        return self.selection.auto
+    as_published: bool
 
     def seed(self, use: Draw, *place: int) -> int:
         return int(

@@ -1,8 +1,9 @@
-"""Select covariates for the treatment and the outcomes, on many sets of rows."""
+"""Select covariates for many targets, on many sets of rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from math import ceil
 from operator import or_
 
 import numpy as np
@@ -10,21 +11,24 @@ from dask.base import tokenize
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
+from distcde.data.sweeps import Fork, Steps, follow
 from distcde.effects.design import Design, Draw
 from distcde.effects.numerics.folds import assign_folds
 from distcde.effects.subjects import Subjects
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
+from distcde.engine.task_sizes import spans
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.selection.p_values import MOST_ROWS
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
-TREATMENT = 0
-"""Targets are numbered: the treatment, then each outcome."""
-
 # Up to this size, one selection is too short to share out, so each is a single task.
 _CELLS_IN_ONE_TASK = 2_000_000
+# Selections share passes over the table, as many at once as this much of the client's memory can hold.
+_CLIENT_BYTES = 2**29
+_BYTES_PER_ROW, _BYTES_PER_TESTED_ROW, _BYTES_PER_CANDIDATE = 80, 500, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,28 +56,33 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """Which covariates matter for one target, on some rows. `place` names the rows, to seed their halves."""
+    """Which covariates matter for a target, given W and any arms, on some rows.
 
-    target: int
+    `place` names the rows, to seed their halves.
+    """
+
+    target: Column
+    arms: Column | None
     rows: Bools
-    place: tuple[int, ...]
+    place: tuple[int, ...] = ()
 
 
 def choose(
     runner: Runner, sample: Sample, subjects: Subjects, design: Design, questions: Sequence[Question]
-) -> list[Choice]:
+) -> Steps[list[Choice]]:
     """The answer to each question; with `stabilize`, the union of those for its rows and their two halves."""
-    row_sets = [[each.rows, *halves(subjects, design, each)] for each in questions]
-    asked = [(each.target, rows) for each, sets in zip(questions, row_sets, strict=True) for rows in sets]
-    answers = iter(answer(runner, sample, subjects, design.selection, asked))
-    return [united([next(answers) for _ in sets]) for sets in row_sets]
+    parts = [[each, *halves(subjects, design, each)] for each in questions]
+    answers = iter(
+        (yield from answer(runner, sample, design.selection, [each for part in parts for each in part]))
+    )
+    return [united([next(answers) for _ in part]) for part in parts]
 
 
 def united(choices: Sequence[Choice]) -> Choice:
     return reduce(or_, choices)
 
 
-def halves(subjects: Subjects, design: Design, question: Question) -> list[Bools]:
+def halves(subjects: Subjects, design: Design, question: Question) -> list[Question]:
     if not design.stabilize:
         return []
     rows, clusters = question.rows, subjects.clusters
@@ -82,46 +91,49 @@ def halves(subjects: Subjects, design: Design, question: Question) -> list[Bools
     rng = np.random.default_rng(design.seed(Draw.HALVES, *question.place))
     half = np.full(len(rows), -1)
     half[rows] = assign_folds(subjects.treated[rows], None if clusters is None else clusters[rows], 2, rng)
-    return [half == 0, half == 1]
+    return [replace(question, rows=half == side) for side in (0, 1)]
 
 
 def answer(
-    runner: Runner, sample: Sample, subjects: Subjects, settings: Settings, asked: Sequence[tuple[int, Bools]]
+    runner: Runner, sample: Sample, settings: Settings, questions: Sequence[Question]
+) -> Steps[list[Choice]]:
+    """One selection for each question."""
+    if not questions or not len(sample.usable):
+        return [Choice(np.empty(0, np.int64)) for _ in questions]
+    if sample.in_memory and sample.input_rows * len(sample.names) <= _CELLS_IN_ONE_TASK:
+        return _one_task_each(runner, sample, settings, questions)
+    each_takes = (
+        _BYTES_PER_ROW * sample.n
+        + _BYTES_PER_TESTED_ROW * min(sample.n, MOST_ROWS)
+        + _BYTES_PER_CANDIDATE * len(sample.names)
+    )
+    choices: list[Choice] = []
+    for wave in spans(len(questions), ceil(len(questions) * each_takes / _CLIENT_BYTES)):
+        choices += yield Fork([_select_on(runner, sample, settings, each) for each in questions[wave]])
+    return choices
+
+
+def _one_task_each(
+    runner: Runner, sample: Sample, settings: Settings, questions: Sequence[Question]
 ) -> list[Choice]:
-    """One selection for each pair of a target and rows."""
-    targets = [subjects.treatment, *subjects.outcomes]
-    if not sample.in_memory or sample.input_rows * len(sample.names) > _CELLS_IN_ONE_TASK:
-        return [_select_on(runner, sample, targets, settings, *each) for each in asked]
     token = ""
     if runner.checkpointing:
-        columns = [(column.kind, column.values) for column in (*targets, *sample.roles["given"])]
-        token = tokenize(sample.block(sample.usable).token, sample.usable, columns)
-    shared = Deferred(runner.share((sample, targets)).payload, token) if asked else None
-    found = runner.map("select-in-fold", _select_task, [(shared, settings, *each) for each in asked])
+        given = [(column.kind, column.values) for column in sample.roles["given"]]
+        token = tokenize(sample.block(sample.usable).token, sample.usable, given)
+    shared = Deferred(runner.share(sample).payload, token)
+    found = runner.map("select-in-fold", _select_task, [(shared, settings, each) for each in questions])
     return [Choice(*each) for each in found]
 
 
-def _select_task(
-    shared: tuple[Sample, list[Column]], settings: Settings, target: int, rows: Bools
-) -> tuple[Ints, Floats | None]:
-    choice = _select_on(Runner(progress=False), *shared, settings, target, rows)
+def _select_task(sample: Sample, settings: Settings, question: Question) -> tuple[Ints, Floats | None]:
+    runner = Runner(progress=False)
+    choice = follow(runner, _select_on(runner, sample, settings, question))
     return choice.positions, choice.bandwidths
 
 
-def _select_on(
-    runner: Runner, sample: Sample, targets: list[Column], settings: Settings, target: int, rows: Bools
-) -> Choice:
-    part, response = sample.take(rows), targets[target].take(rows)
-    if np.ptp(response.values) == 0 or not len(sample.usable):
+def _select_on(runner: Runner, sample: Sample, settings: Settings, question: Question) -> Steps[Choice]:
+    part, response = sample.take(question.rows), question.target.take(question.rows)
+    if np.ptp(response.values) == 0:
         return Choice(np.empty(0, np.int64))
-    given = part.roles["given"] + ([] if target == TREATMENT else [targets[TREATMENT].take(rows)])
-    return Choice.of(part, select(runner, part, response, given, settings, rank=False))
-
-
-def for_models(design: Design) -> Design:
-    """The design for use inside folds: in `auto`, a needless covariate costs less than a missed one."""
-    settings = design.selection
-    if settings.pools_by_rho:
-        return design
-    # Generous forward steps leave nothing in doubt for cross-validation to settle.
-    return replace(design, selection=replace(settings, generous=True, refine="none"))
+    given = part.roles["given"] + ([question.arms.take(question.rows)] if question.arms else [])
+    return Choice.of(part, (yield from select(runner, part, response, given, settings, rank=False)))

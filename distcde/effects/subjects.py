@@ -41,6 +41,7 @@ class Subjects:
     treatment: Column
     arms: tuple[Label, Label]
     outcomes: list[Column]
+    outcome_covariates: list[Column]
     counted_as_one: dict[str, Label]
     weights: Floats
     clusters: Ints | None
@@ -56,8 +57,11 @@ class Subjects:
     def y(self) -> Floats:
         return np.array([outcome.values for outcome in self.outcomes])
 
-    def binary(self, outcome: Column) -> bool:
-        return str(outcome.name) in self.counted_as_one
+    def binary(self, target: Column) -> bool:
+        """Whether it is 0 or 1. An outcome that only winsorising has made so is not."""
+        if target in self.outcomes:
+            return str(target.name) in self.counted_as_one
+        return bool(np.isin(target.values, (0, 1)).all())
 
 
 def read_subjects(sample: Sample, treated: Any, winsorize: Interval | None) -> Subjects:
@@ -82,7 +86,10 @@ def read_subjects(sample: Sample, treated: Any, winsorize: Interval | None) -> S
             outcome = _winsorized(outcome, weights, winsorize)
         outcomes.append(outcome)
     groups, labels = _groups(roles["by"], warnings) if roles.get("by") else (None, None)
-    return Subjects(treatment, arms, outcomes, counted_as_one, weights, clusters, groups, labels, warnings)
+    extra = roles.get("outcome_covariates", [])
+    return Subjects(
+        treatment, arms, outcomes, extra, counted_as_one, weights, clusters, groups, labels, warnings
+    )
 
 
 def _levels(column: Column) -> tuple[Floats, list[Label]]:

@@ -29,7 +29,7 @@ def check_copies(columns: Sequence[Column], subjects: Subjects) -> list[str]:
     warnings = []
     for target in (subjects.treatment, *subjects.outcomes):
         subject = f"the {'treatment' if target is subjects.treatment else 'outcome'} {target.name!r}"
-        two_levels = target is subjects.treatment or subjects.binary(target)
+        two_levels = subjects.binary(target)
         for column in columns:
             left = unexplained(column.values, column.kind == Kind.UNORDERED, target.values)
             remedy = f"leave it out with exclude=[{column.encoding.source!r}], and out of any other role"

@@ -6,8 +6,9 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
+from distcde.data.sweeps import Columns, Fork, Steps
 from distcde.effects.design import Design
-from distcde.effects.fold_selection import TREATMENT, Choice, Question, answer, choose, halves, united
+from distcde.effects.fold_selection import Choice, Question, answer, choose, halves, united
 from distcde.effects.subjects import Subjects
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools
@@ -31,18 +32,30 @@ class Description:
     columns: list[Column]
 
 
-def describe(runner: Runner, sample: Sample, subjects: Subjects, design: Design) -> Description:
-    everyone = np.ones(sample.n, dtype=bool)
-    questions = [Question(target, everyone, ()) for target in range(1 + len(subjects.outcomes))]
-    selection = select(runner, sample, subjects.treatment, sample.roles["given"], design.selection)
-    in_halves = [(TREATMENT, rows) for rows in halves(subjects, design, questions[TREATMENT])]
-    choices = [
-        united(
-            [Choice.of(sample, selection), *answer(runner, sample, subjects, design.selection, in_halves)]
-        ),
-        *choose(runner, sample, subjects, design, questions[1:]),
-    ]
+def describe(runner: Runner, sample: Sample, subjects: Subjects, design: Design) -> Steps[Description]:
+    everyone, treatment = np.ones(sample.n, dtype=bool), subjects.treatment
+    selection, in_halves, for_outcomes = yield Fork(
+        [
+            select(runner, sample, treatment, sample.roles["given"], design.selection),
+            answer(
+                runner,
+                sample,
+                design.selection,
+                halves(subjects, design, Question(treatment, None, everyone)),
+            ),
+            choose(
+                runner,
+                sample,
+                subjects,
+                design,
+                [Question(y, treatment, everyone) for y in subjects.outcomes],
+            ),
+        ]
+    )
+    choices = [united([Choice.of(sample, selection), *in_halves]), *for_outcomes]
     relevant = np.zeros((len(choices), len(sample.names)), dtype=bool)
     for row, choice in zip(relevant, choices, strict=True):
         row[choice.positions] = True
-    return Description(selection, relevant, sample.columns(runner, np.flatnonzero(relevant.any(axis=0))))
+    return Description(
+        selection, relevant, (yield Columns(sample, np.flatnonzero(relevant.any(axis=0)).tolist()))
+    )

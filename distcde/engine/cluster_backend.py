@@ -65,9 +65,13 @@ class ClusterBackend:
         memory = min(limit // threads or _UNLIMITED_WORKER_BYTES for threads, limit in sizes)
         return sum(threads for threads, _ in sizes), memory
 
-    def hold(self, function: Callable[..., Any], arguments: list[Any]) -> Future:
+    def hold(self, stage: str, function: Callable[..., Any], arguments: list[Any]) -> Future:
         # A task, not `scatter`: the scheduler can run it again when every holder is lost.
-        return self._submit("shared", function, arguments)
+        return self._submit(stage, function, arguments)
+
+    def fetch(self, held: Future) -> Any:
+        with _explained():
+            return held.result()
 
     def run(
         self,
@@ -75,8 +79,12 @@ class ClusterBackend:
         function: Callable[..., Any],
         jobs: Mapping[int, list[Any]],
         finished: Callable[[int, Any], None],
+        gather: bool = True,
     ) -> None:
-        """Submit a moving window of tasks, so that the scheduler's graph stays small."""
+        """Submit a moving window of tasks, so that the scheduler's graph stays small.
+
+        Without `gather`, results stay on the workers and `finished` gets their futures.
+        """
         waiting = iter(jobs.items())
         lazy = any(isinstance(value, Delayed) for value in next(iter(jobs.values())))
         running: dict[Future, int] = {}
@@ -97,9 +105,12 @@ class ClusterBackend:
             with _explained():
                 fill_window()
                 for batch in completed.batches():
-                    for future, result in zip(batch, self._client.gather(batch), strict=True):
-                        finished(running.pop(future), result)
-                        future.release()
+                    failed = any(future.status != "finished" for future in batch)
+                    results = self._client.gather(batch) if gather or failed else batch
+                    for future, result in zip(batch, results, strict=True):
+                        finished(running.pop(future), result if gather else future)
+                        if gather:
+                            future.release()
                     if len(running) < len(jobs):
                         fill_window()
         finally:

@@ -21,6 +21,11 @@ def _run_here(call: Call) -> Any:
     return run_call(Call(call.function, call.arguments, lazy), *blocks)
 
 
+def _run_boxed(call: Call) -> list[Any]:
+    # Dask keeps every result until the round ends, but not what has been taken out of it.
+    return [_run_here(call)]
+
+
 class LocalBackend:
     def __init__(self, get: Callable[..., Any]) -> None:
         self._get = get
@@ -30,8 +35,11 @@ class LocalBackend:
         cores = 1 if self._get is dask.get else dask.config.get("num_workers", None) or CPU_COUNT
         return cores, min(MEMORY_LIMIT, psutil.virtual_memory().total) // cores
 
-    def hold(self, function: Callable[..., Any], arguments: list[Any]) -> Any:
+    def hold(self, stage: str, function: Callable[..., Any], arguments: list[Any]) -> Any:
         return _run_here(Call(function, arguments, []))
+
+    def fetch(self, held: Any) -> Any:
+        return held
 
     def run(
         self,
@@ -39,18 +47,17 @@ class LocalBackend:
         function: Callable[..., Any],
         jobs: Mapping[int, list[Any]],
         finished: Callable[[int, Any], None],
+        gather: bool = True,
     ) -> None:
         graph = {
-            (stage, index): Task((stage, index), _run_here, Call(function, arguments, []))
+            (stage, index): Task((stage, index), _run_boxed, Call(function, arguments, []))
             for index, arguments in jobs.items()
         }
-        reported = set()
 
-        def after_task(key: tuple[str, int], result: Any, *_: Any) -> None:
-            reported.add(key)
-            finished(key[1], result)
+        def after_task(key: tuple[str, int], box: list[Any], *_: Any) -> None:
+            if box:
+                finished(key[1], box.pop())
 
-        results = self._get(graph, list(graph), callbacks=[(None, None, None, after_task, None)])
-        for key, result in zip(graph, results, strict=True):
-            if key not in reported:  # A third-party scheduler may ignore callbacks.
-                after_task(key, result)
+        boxes = self._get(graph, list(graph), callbacks=[(None, None, None, after_task, None)])
+        for key, box in zip(graph, boxes, strict=True):  # A third-party scheduler may ignore callbacks.
+            after_task(key, box)

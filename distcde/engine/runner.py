@@ -14,6 +14,7 @@ from distcde.engine.checkpoint import MISSING, Checkpoint, task_token
 from distcde.engine.cluster_backend import ClusterBackend
 from distcde.engine.deferred import Deferred
 from distcde.engine.local_backend import LocalBackend
+from distcde.engine.pair_tree import PairTree
 from distcde.engine.progress import Progress
 from distcde.engine.task import inside_task, one_thread
 from distcde.errors import InputError
@@ -96,7 +97,7 @@ class Runner:
     def share_result(self, function: Callable[..., Any], *arguments: Any) -> Deferred:
         """Like `share`, for a value that a worker builds and the client need never hold."""
         token = task_token(function, arguments) if self.checkpointing else ""
-        return Deferred(self._backend.hold(function, _payloads(arguments)), token)
+        return Deferred(self._backend.hold("shared", function, _payloads(arguments)), token)
 
     def map(
         self, stage: str, function: Callable[..., Any], jobs: Sequence[Sequence[Any]], *, keep: bool = True
@@ -122,3 +123,34 @@ class Runner:
             if pending:
                 self._backend.run(stage, function, pending, finished)
         return results
+
+    def reduce(
+        self,
+        stage: str,
+        function: Callable[..., Any],
+        jobs: Sequence[Sequence[Any]],
+        combine: Callable[[Any, Any], Any],
+        *,
+        keep: bool = True,
+    ) -> Any:
+        """Like `map`, but the workers `combine` neighbouring results, and only the last comes here.
+
+        The pairs depend on the number of jobs alone, so sums round alike on every scheduler. A checkpoint
+        keeps only the last result.
+        """
+        store = self._checkpoint if keep else None
+        name = f"{stage}-{task_token(combine, [task_token(function, job) for job in jobs])}" if store else ""
+        if store and (restored := store.read(name)) is not MISSING:
+            return restored
+        tree = PairTree(len(jobs), lambda *pair: self._backend.hold(f"{stage}-combine", combine, list(pair)))
+        with closing(Progress(stage, len(jobs), 0, self._progress)) as progress:
+
+            def finished(index: int, held: Any) -> None:
+                tree.add(index, held)
+                progress.advance()
+
+            self._backend.run(stage, function, dict(enumerate(map(_payloads, jobs))), finished, gather=False)
+        total = self._backend.fetch(tree.root)
+        if store:
+            store.write(name, total)
+        return total

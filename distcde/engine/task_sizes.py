@@ -1,5 +1,7 @@
 """Task sizes, from the shape of the work and the capacity of the workers."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from math import ceil
 
@@ -29,27 +31,43 @@ def spans(length: int, parts: int, multiple: int = 1) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
 
 
-def plan_blocks(
-    runner: Runner,
-    columns: int,
-    chunk: int,
-    *,
-    seconds: float,
-    column_bytes: int,
-    fixed_bytes: int = 0,
-    kept_bytes: int | None = None,
-    min_width: int = 1,
-) -> tuple[int, int]:
-    """How many columns to put in each block of one pass, and into how many row tiles to cut a block.
+@dataclass(frozen=True)
+class Cost:
+    """Of one pass over some columns, which would take one core about `seconds`.
 
     A task needs `column_bytes` to read each column, and then `fixed_bytes` beside the `kept_bytes` of
     each (by default, all). Its set-up costs as much as several columns, so blocks stay `min_width` wide
-    while memory allows, and row tiles fill the cores instead. `chunk` columns are stored together.
+    while memory allows, and row tiles fill the cores instead.
     """
-    tasks = task_count(runner, seconds)
-    spare = max(runner.memory - fixed_bytes, runner.memory // 4)
-    widest = max(1, min(runner.memory // column_bytes, spare // (kept_bytes or column_bytes)))
-    width = max(ceil(columns / tasks), min_width)
+
+    seconds: float
+    column_bytes: int
+    fixed_bytes: int = 0
+    kept_bytes: int | None = None
+    min_width: int = 1
+
+    @staticmethod
+    def together(costs: Sequence["Cost"]) -> "Cost":
+        """Of passes that take turns on each block, which therefore stays in memory."""
+        if len(costs) == 1:
+            return costs[0]
+        return Cost(
+            sum(each.seconds for each in costs),
+            max(each.column_bytes for each in costs) * 3 // 2,
+            sum(each.fixed_bytes for each in costs),
+            min_width=max(each.min_width for each in costs),
+        )
+
+
+def plan_blocks(runner: Runner, columns: int, chunk: int, cost: Cost) -> tuple[int, int]:
+    """How many columns to put in each block of one pass, and into how many row tiles to cut a block.
+
+    `chunk` columns are stored together.
+    """
+    tasks = task_count(runner, cost.seconds)
+    spare = max(runner.memory - cost.fixed_bytes, runner.memory // 4)
+    widest = max(1, min(runner.memory // cost.column_bytes, spare // (cost.kept_bytes or cost.column_bytes)))
+    width = max(ceil(columns / tasks), cost.min_width)
     width = min(widest, ceil(width / chunk) * chunk if chunk < 4 * width else width)
     # Tiles of one block each read and sort it again, so use no more than the cores call for.
     wanted = min(tasks, max(_TASKS_PER_CORE * runner.cores, tasks // 8))

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats
-from distcde.kernels.mixtures import Training
 from distcde.kernels.ranks import copies
 from distcde.kernels.smoother import Regressors, kernel_order
+from distcde.kernels.training import Training
 
 PAPER_CONSTANT = 1.06
 # A normal sample's interquartile range, in standard deviations.
@@ -87,11 +87,11 @@ class BandwidthRule:
     @classmethod
     def of(cls, training: Training, kernel: str, robust: bool) -> Self:
         columns, n = [training.y, *training.regressors.x.T], len(training.y)
-        continuous = np.insert(training.regressors.continuous, 0, not training.discrete)
+        continuous = training.continuous
         spreads, floors = np.array([spread(column, robust) for column in columns]), np.zeros(len(columns))
         smoothed = np.flatnonzero(continuous)
         floors[smoothed] = [max(0.5 * resolution(columns[each]), 1e-3 * spreads[each]) for each in smoothed]
-        heaped = 0.0 if training.discrete else heaped_share(training.y)
+        heaped = heaped_share(training.y) if continuous[0] else 0.0
         # Rows of coarse columns coincide by chance, and their resolution already sets a floor.
         fine = any(len(np.unique(columns[each])) > n**0.75 for each in smoothed)
         copied = 1 - (copies(columns, n).max() + 1) / n if fine else 0.0
@@ -100,8 +100,13 @@ class BandwidthRule:
         floors = np.maximum(floors, tied * _TIED_CONSTANT * spreads * n**-0.2)
         return cls(training, kernel, spreads, floors, heaped, copied)
 
+    @property
+    def unit(self) -> float:
+        """What a density is multiplied by to free it of the response's units."""
+        return float(self.spreads[0]) if self.training.continuous[0] else 1.0
+
     def __call__(self, members: Bools, constant: float) -> Floats:
-        smoothed = not self.training.discrete
+        smoothed = int(self.training.continuous[0])
         unit, bandwidths = rule_of_thumb(
             self.training.regressors, self.spreads[1:], members, constant, self.kernel, extra=smoothed
         )

@@ -77,7 +77,7 @@ def _stencil() -> Floats:
     )
 
 
-def single_terms(smoother: Smoother, y: Floats, response: ResponseKernel | None, own: Ints) -> Floats:
+def float32_terms(smoother: Smoother, y: Floats, response: ResponseKernel | None, own: Ints) -> Floats:
     """∫f̂₋ᵢ² and f̂₋ᵢ(yᵢ) for the rows `own`, with NaN where single precision will not do.
 
     `response` is None for a discrete `y`.

@@ -1,8 +1,6 @@
 """The conditional distributions that a smoother gives at a batch of query rows (equations 2.11 and 2.16)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -11,36 +9,10 @@ from distcde.kernels.jit import compilable
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.mixture_loops import CELL, REACH
 from distcde.kernels.simd import LANES
-from distcde.kernels.smoother import Regressors, Smoother
+from distcde.kernels.smoother import Smoother
 from distcde.kernels.weight_loops import MOMENTS
 
 _BATCH_BYTES = 2**23
-
-
-@dataclass(frozen=True)
-class Training:
-    """Training rows in ascending order of the response, which puts each cell or level in one run.
-
-    Attributes
-    ----------
-    places : where each of the caller's rows went
-    """
-
-    regressors: Regressors
-    y: Floats
-    discrete: bool
-    places: Ints
-
-    @classmethod
-    def of(cls, x: Floats, kinds: Ints, y: Floats, discrete: bool, ordered_kernel: bool = False) -> Self:
-        order = np.argsort(y, kind="stable")
-        places = np.empty(len(y), dtype=np.int32)
-        places[order] = np.arange(len(y))
-        return cls(Regressors.of(x[order], kinds, ordered_kernel), y[order], discrete, places)
-
-    @property
-    def levels(self) -> Floats:
-        return self.y[run_bounds(self.y)[:-1]]
 
 
 def run_bounds(ascending: Floats) -> Ints:

@@ -1,17 +1,17 @@
 """Kernel learners: the propensity of section 2.4 and the local-linear regression of appendix A.1."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from distcde.kernels.bandwidths import rule_of_thumb, spread
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.mixtures import batches
-from distcde.kernels.smoother import Regressors, Smoother
-
-MAX_COLUMNS = 20
+from distcde.kernels.smoother import KERNELS, Regressors, Smoother
+from distcde.learners.interface import Arrays, Examples, Learner, Model
+from distcde.learners.stored_arrays import damaged, read
 
 _CONSTANTS = 1.06 * 1.32 ** np.arange(-4, 8)
 _STEPS = (0.5, 0.7, 1.4, 2.0, np.inf)
@@ -22,7 +22,7 @@ _SLOPE_PENALTY = 0.1  # in rows one standard deviation away; it keeps a sparse w
 
 
 @dataclass(frozen=True)
-class LocalModel:
+class LocalModel(Model):
     """Weighted least squares around each query, on a constant and on `slopes`.
 
     Attributes
@@ -58,6 +58,44 @@ class LocalModel:
 
     def predict(self, x: Floats) -> Floats:
         return self._fit_at(self.regressors.coordinates(x), None)
+
+    def to_arrays(self) -> Arrays:
+        regressors, x = self.regressors, self.regressors.x.copy()
+        for column in np.flatnonzero(regressors.kinds == Kind.ORDERED):
+            x[:, column] = regressors.levels[column][x[:, column].astype(np.int64)]
+        options = [list(KERNELS).index(self.kernel), regressors.ordered_kernel, self.prior_rows]
+        # Stored arrays are finite, and a bandwidth is infinite where its column is smoothed out.
+        bandwidths = np.where(self.bandwidths < regressors.widest, self.bandwidths, -1.0)
+        rows = {"x": x, "kinds": regressors.kinds, "y": self.y, "weights": self.weights}
+        return rows | {
+            "bandwidths": bandwidths,
+            "slopes": self.slopes,
+            "options": np.array(options, dtype=float),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
+        x = read(arrays, "x", (None, None))
+        (n, d), (kernel, ordered_kernel, prior_rows) = (
+            x.shape,
+            read(arrays, "options", (3,), within=(0, np.inf)),
+        )
+        if kernel >= len(KERNELS):
+            raise damaged("options", "names no kernel")
+        kinds = read(arrays, "kinds", (d,), np.int64, (min(Kind), max(Kind)))
+        regressors, bandwidths = (
+            Regressors.of(x, kinds, bool(ordered_kernel)),
+            read(arrays, "bandwidths", (d,)),
+        )
+        return cls(
+            regressors,
+            read(arrays, "y", (n,)),
+            read(arrays, "weights", (n,), within=(0, np.inf)),
+            list(KERNELS)[int(kernel)],
+            np.where(bandwidths < 0, regressors.widest, bandwidths),
+            read(arrays, "slopes", (None,), np.int64, (0, d - 1)),
+            prior_rows,
+        )
 
     def leave_one_out(self, rows: Ints) -> Floats:
         return self._fit_at(self.regressors.x[rows], rows)
@@ -118,3 +156,34 @@ class LocalModel:
             coefficients = np.linalg.solve(gram, moments[:, :-1, -1:])[:, :, 0]
             fitted[batch] = np.sum(coefficients * at[batch], axis=1) / (1 + self.prior_rows * rarity)
         return np.clip(level + fitted, self.y.min(), self.y.max())
+
+
+@dataclass(frozen=True)
+class LocalLinear(Learner):
+    """Each bandwidth is chosen by cross-validation."""
+
+    name, max_columns = "kernel", 20
+
+    kernel: str
+    ordered_kernel: bool
+
+    def _start(self, examples: Examples, linear: bool) -> LocalModel:
+        rows = examples.x, examples.kinds, examples.y, examples.weights
+        return LocalModel.of(*rows, self.kernel, ordered_kernel=self.ordered_kernel, linear=linear)
+
+    def _fit(self, examples: Examples) -> Model:
+        return self._start(examples, linear=True).with_own_bandwidths(examples.seed)
+
+
+@dataclass(frozen=True)
+class LocalMean(LocalLinear):
+    """Nadaraya and Watson's estimator. It may keep the bandwidths that selected its columns."""
+
+    prior_rows: float
+    keeps_bandwidths: bool
+
+    def _fit(self, examples: Examples) -> Model:
+        model = replace(self._start(examples, linear=False), prior_rows=self.prior_rows)
+        if self.keeps_bandwidths and examples.bandwidths is not None:
+            return replace(model, bandwidths=examples.bandwidths)
+        return model.with_common_constant(examples.seed)

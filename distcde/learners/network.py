@@ -3,14 +3,19 @@
 It is compiled because batches this small spend nearly all their time in the interpreter otherwise.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit
 
 from distcde.kernels.jit import compilable, jit
 from distcde.kernels.kinds import Floats, Ints
+from distcde.learners.interface import Arrays, Examples, Learner, Model
+from distcde.learners.one_hot import OneHot
+from distcde.learners.stored_arrays import read
 
 HIDDEN = (64, 32)
 RATE = 1e-3
@@ -35,6 +40,44 @@ class Network:
         return expit(index) if self.binary else self.centres[-1] + self.scales[-1] * index
 
 
+@dataclass(frozen=True)
+class NetworkModel(Model):
+    one_hot: OneHot
+    network: Network
+
+    def predict(self, x: Floats) -> Floats:
+        return self.network.predict(self.one_hot(x))
+
+    def to_arrays(self) -> Arrays:
+        network = self.network
+        arrays = {
+            "binary": np.array([int(network.binary)]),
+            "centres": network.centres,
+            "scales": network.scales,
+        }
+        return (
+            self.one_hot.to_arrays() | arrays | {f"layer{at}": each for at, each in enumerate(network.layers)}
+        )
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
+        one_hot = OneHot.from_arrays(arrays)
+        sizes = (len(one_hot.sources), *HIDDEN, 1)
+        layers = tuple(read(arrays, f"layer{at}", (a + 1, b)) for at, (a, b) in enumerate(pairwise(sizes)))
+        centres, scales = (read(arrays, key, (sizes[0] + 1,)) for key in ("centres", "scales"))
+        return cls(one_hot, Network(layers, bool(read(arrays, "binary", (1,))[0]), centres, scales))
+
+
+@dataclass(frozen=True)
+class NetworkLearner(Learner):
+    name = "mlp"
+
+    def _fit(self, examples: Examples) -> Model:
+        one_hot = OneHot.learn(examples.x, examples.kinds)
+        rest = examples.y, examples.weights, examples.binary, examples.seed
+        return NetworkModel(one_hot, fit_network(one_hot(examples.x), *rest))
+
+
 def fit_network(x: Floats, y: Floats, weights: Floats, binary: bool, seed: int) -> Network:
     """Minimise the weighted squared error, or log loss, on standardised columns and response."""
     table = np.column_stack([x, y])
@@ -44,10 +87,10 @@ def fit_network(x: Floats, y: Floats, weights: Floats, binary: bool, seed: int) 
     table = (table - centres) / scales
     inputs, response = compilable(table[:, :-1]), compilable(table[:, -1])
     rng = np.random.default_rng(seed)
-    training = Training(initial_layers(x.shape[1], rng))
+    adam = Adam(initial_layers(x.shape[1], rng))
     for _ in range(EPOCHS):
-        training.epoch(inputs, response, weights / weights.mean(), binary, rng.permutation(len(y)))
-    return Network(training.layers, binary, centres, scales)
+        adam.epoch(inputs, response, weights / weights.mean(), binary, rng.permutation(len(y)))
+    return Network(adam.layers, binary, centres, scales)
 
 
 def initial_layers(columns: int, rng: np.random.Generator) -> list[Floats]:
@@ -55,7 +98,7 @@ def initial_layers(columns: int, rng: np.random.Generator) -> list[Floats]:
     return [rng.uniform(-1, 1, (a + 1, b)) / np.sqrt(a) for a, b in pairwise((columns, *HIDDEN, 1))]
 
 
-class Training:
+class Adam:
     """Three layers and Adam's state. Rows of `_state` hold all parameters, their gradient and two moments."""
 
     def __init__(self, layers: list[Floats]) -> None:

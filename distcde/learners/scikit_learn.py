@@ -1,5 +1,7 @@
 """A user's scikit-learn estimator as a learner."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,12 @@ from sklearn.base import clone, is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
+from distcde.learners.interface import Arrays, Examples, Learner, Model
+from distcde.learners.one_hot import OneHot
+
+_NOT_STORED = 'A scikit-learn model cannot be stored without code. Use a built-in one, such as "stack".'
 
 
 def seeded(estimator: Any, seed: int) -> Any:
@@ -33,13 +40,47 @@ def weight_argument(estimator: Any) -> str | None:
     return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
 
 
-def fit_and_predict(estimator: Any, x: Floats, y: Floats, weights: Floats, new: Floats, seed: int) -> Floats:
-    """A regressor's predictions for `new`, or a classifier's probabilities of 1."""
-    model = seeded(estimator, seed)
-    keyword = weight_argument(model) if np.ptp(weights) > 0 else None
-    options = {keyword: weights / weights.mean()} if keyword else {}
-    if is_classifier(model):
-        model.fit(x, y.astype(np.int64), **options)
-        return np.asarray(model.predict_proba(new), dtype=np.float64)[:, 1]
-    model.fit(x, y, **options)
-    return np.asarray(model.predict(new), dtype=np.float64).ravel()
+@dataclass(frozen=True)
+class EstimatorModel(Model):
+    one_hot: OneHot
+    fitted: Any
+
+    def predict(self, x: Floats) -> Floats:
+        """A regressor's predictions, or a classifier's probabilities of 1."""
+        if is_classifier(self.fitted):
+            return np.asarray(self.fitted.predict_proba(self.one_hot(x)), dtype=np.float64)[:, 1]
+        return np.asarray(self.fitted.predict(self.one_hot(x)), dtype=np.float64).ravel()
+
+    def to_arrays(self) -> Arrays:
+        raise InputError(_NOT_STORED)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Model:
+        raise InputError(_NOT_STORED)
+
+
+@dataclass(frozen=True)
+class EstimatorLearner(Learner):
+    estimator: Any
+
+    @property
+    def name(self) -> str:
+        return " ".join(str(self.estimator).split())
+
+    @property
+    def takes_weights(self) -> bool:
+        return weight_argument(self.estimator) is not None
+
+    @property
+    def needs_binary(self) -> bool:
+        return is_classifier(self.estimator)
+
+    def _fit(self, examples: Examples) -> Model:
+        model, weights = seeded(self.estimator, examples.seed), examples.weights
+        keyword = weight_argument(model) if np.ptp(weights) > 0 else None
+        options = {keyword: weights / weights.mean()} if keyword else {}
+        one_hot = OneHot.learn(examples.x, examples.kinds)
+        model.fit(
+            one_hot(examples.x), examples.y.astype(np.int64) if self.needs_binary else examples.y, **options
+        )
+        return EstimatorModel(one_hot, model)

@@ -34,3 +34,12 @@ def read(
     if array.size and (array.min() < within[0] or array.max() > within[1]):
         raise damaged(key, "holds a value out of range")
     return compilable(array, dtype)
+
+
+def nested(prefix: str, arrays: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    return {f"{prefix}.{key}": value for key, value in arrays.items()}
+
+
+def under(prefix: str, arrays: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    """The inverse of `nested`."""
+    return {key[len(prefix) + 1 :]: value for key, value in arrays.items() if key.startswith(f"{prefix}.")}

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from distcde.data.sample import prepare
+from distcde.data.sweeps import follow
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.leave_one_out import cv_losses
-from distcde.kernels.mixtures import Training
+from distcde.kernels.training import Training
 from distcde.replication.cells import Cell, covariate_names, has_treatment
+from distcde.selection.methods import PAPER
 from distcde.selection.ranking import Ranking
 from distcde.selection.rho_pool import select_by_rho
 from distcde.selection.settings import PAPER_POOL, Settings
@@ -61,8 +63,8 @@ def select_covariates(frame: pd.DataFrame, cells: Sequence[Cell]) -> list[list[s
 
         @cache
         def rank(name: str) -> Ranking:
-            settings = Settings(method="paper", reference=_REFERENCES[name])
-            return Ranking(runner, sample, response, given, settings)
+            settings = Settings(method=PAPER, reference=_REFERENCES[name])
+            return follow(runner, Ranking(sample, response, given, settings).measure())
 
         def kept(cell: Cell) -> Ints:
             # A column's ρ̂ does not depend on the other candidates, so one pass serves every p.
@@ -70,7 +72,7 @@ def select_covariates(frame: pd.DataFrame, cells: Sequence[Cell]) -> list[list[s
             ranking.rho = np.where(np.isin(sample.names, covariate_names(cell.p)), ranking.rho, np.nan)
             if cell.procedure == "screening":
                 return ranking.order()[:PAPER_POOL]
-            settings = Settings(method="paper", refine=_REFINEMENTS[cell.procedure])
-            return select_by_rho(runner, sample, response, given, settings, ranking).chosen
+            settings = Settings(method=PAPER, refine=_REFINEMENTS[cell.procedure])
+            return follow(runner, select_by_rho(runner, sample, response, given, settings, ranking)).chosen
 
         return [[str(sample.names[position]) for position in kept(cell)] for cell in cells]

@@ -12,14 +12,21 @@ from distcde.data.names import exact
 from distcde.data.sample import prepare
 from distcde.data.sources.opening import open_table
 from distcde.effects.numerics.arm_comparison import moments, standardised_differences, welch_p_values
-from distcde.effects.numerics.scores import EFFECTS, Fitted
+from distcde.effects.numerics.arm_scores import EFFECTS, ArmFit
 from distcde.effects.subjects import code_treatment
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.option_checks import one_of, whole_number
 from distcde.results.study_dataset import balancing_weights, passes_of
-from distcde.results.variables import Variable, diagnostics_of, require_result, settings_of, text_array
+from distcde.results.variables import (
+    Variable,
+    diagnostics_of,
+    labelled,
+    require_result,
+    settings_of,
+    text_array,
+)
 
 _MAX_SUBCLASSES = 100
 _CELLS_AT_ONCE = 2**22
@@ -90,8 +97,9 @@ def balance(
     found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     found |= {f"outcome_{key}": value for key, value in compare(y).items()}
     found |= {"count": arms.sum(axis=1), "subclass_count": members.astype(np.int64) @ arms.T}
-    return xr.Dataset(
-        {key: (each.dims, found[key], {"long_name": each.long_name}) for key, each in _VARIABLES.items()},
+    return labelled(
+        _VARIABLES,
+        {key: found[key] for key in _VARIABLES},
         {
             "covariate": text_array(terms),
             "outcome": np.atleast_1d(ds["outcome"].to_numpy()),
@@ -102,7 +110,7 @@ def balance(
     )
 
 
-def _subclasses(passes: list[Fitted], count: int) -> tuple[list[str], Bools]:
+def _subclasses(passes: list[ArmFit], count: int) -> tuple[list[str], Bools]:
     """Each subclass's name and rows, by the mean propensity over the repeats that kept a row."""
     kept = np.array([each.weights > 0 for each in passes])
     total = np.where(kept, [each.propensity for each in passes], 0.0).sum(axis=0)

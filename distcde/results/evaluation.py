@@ -7,19 +7,23 @@ import xarray as xr
 from scipy.stats import kstest
 
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.kinds import Floats
 from distcde.option_checks import whole_number
 from distcde.results.prediction import Prediction, checked_quantiles
+from distcde.results.variables import SHARED, Variable, labelled
 
 _VARIABLES = {
-    "log_score": "mean log density of the observed responses; higher is better",
-    "log_score_std_error": "standard error of log_score",
-    "cde_loss": "mean of the integral of the squared density less twice the density; lower is better",
-    "cde_loss_std_error": "standard error of cde_loss",
-    "coverage": "share of responses inside the central interval",
-    "interval_width": "mean width of the central interval",
-    "pit": "CDF at the observed response; uniform for a calibrated fit",
-    "pit_p_value": "Kolmogorov-Smirnov p-value for uniform pit",
+    **{name: SHARED[name] for name in ("obs", "obs_label")},
+    "log_score": Variable((), "mean log density of the observed responses; higher is better"),
+    "log_score_std_error": Variable((), "standard error of log_score"),
+    "cde_loss": Variable(
+        (), "mean of the integral of the squared density less twice the density; lower is better"
+    ),
+    "cde_loss_std_error": Variable((), "standard error of cde_loss"),
+    "coverage": Variable(("interval",), "share of responses inside the central interval"),
+    "interval_width": Variable(("interval",), "mean width of the central interval"),
+    "pit": Variable(("obs",), "CDF at the observed response; uniform for a calibrated fit"),
+    "pit_p_value": Variable((), "Kolmogorov-Smirnov p-value for uniform pit"),
 }
 
 
@@ -31,39 +35,22 @@ def _mean_and_error(name: str, terms: Floats) -> dict[str, Any]:
     }
 
 
-def _discrete_terms(rows: Prediction, seed: int) -> tuple[Floats, Floats, Floats | None]:
-    shares, places = rows.ask("probabilities"), rows.places(rows.y)
-    own = np.where(places < 0, 0, np.take_along_axis(shares, places, axis=1))[:, 0]
-    with np.errstate(divide="ignore"):
-        logs, losses = np.log(own), (shares**2).sum(axis=1) - 2 * own
-    if rows.fit.response.kind == Kind.UNORDERED:
-        return logs, losses, None
-    # The CDF jumps at each level, so only a point drawn within the jump can be uniform.
-    below = (shares * (rows.fit.model.training.levels < rows.y)).sum(axis=1)
-    return logs, losses, below + own * np.random.default_rng(seed).random(rows.n)
-
-
 def evaluate(rows: Prediction, levels: Any, seed: int) -> xr.Dataset:
     levels = np.atleast_1d(checked_quantiles("levels", levels))
     seed = whole_number("seed", seed, 0)
     if not rows.n:
         raise InputError("evaluate needs at least one row.")
-    if rows.discrete:
-        logs, losses, pit = _discrete_terms(rows, seed)
-    else:
-        logs, losses, pit = (rows.ask(method, rows.y)[:, 0] for method in ("logpdf", "cde_loss", "cdf"))
+    logs, losses = (rows.ask(method, rows.y)[:, 0] for method in ("logpdf", "cde_loss"))
     values = _mean_and_error("log_score", logs) | _mean_and_error("cde_loss", losses)
-    if pit is not None:
+    coords = {}
+    if rows.family.ordered:
+        # Where the CDF jumps, only a point drawn within the jump can be uniform.
+        top, jump = (rows.ask(method, rows.y)[:, 0] for method in ("cdf", "jump"))
+        pit = top - jump * (1 - np.random.default_rng(seed).random(rows.n))
         inside = np.abs(pit[:, None] - 0.5) <= levels / 2
-        values["coverage"] = xr.DataArray(inside.mean(axis=0), {"interval": levels})
-        values["pit"], values["pit_p_value"] = (
-            rows.labelled(pit[:, None], "pit"),
-            kstest(pit, "uniform").pvalue,
-        )
-    if not rows.discrete:
+        values.update(coverage=inside.mean(axis=0), pit=pit, pit_p_value=kstest(pit, "uniform").pvalue)
+        coords = {"interval": levels, "obs": np.arange(rows.n), "obs_label": rows.labels}
+    if rows.family.measurable:
         low, high = np.split(rows.ask("quantile", np.r_[0.5 - levels / 2, 0.5 + levels / 2]), 2, axis=1)
-        values["interval_width"] = ("interval", (high - low).mean(axis=0))
-    result = xr.Dataset(values, attrs={"result": "evaluation", "rows": rows.n})
-    for name in result.data_vars:
-        result[name].attrs["long_name"] = _VARIABLES[str(name)]
-    return result
+        values["interval_width"] = (high - low).mean(axis=0)
+    return labelled(_VARIABLES, values, coords, {"result": "evaluation", "rows": rows.n})

@@ -12,13 +12,14 @@ import xarray as xr
 from distcde.data.column import Column, Encoding
 from distcde.data.matrices import matrix
 from distcde.data.sample import Sample
-from distcde.density.numerics.continuous import Adjustment, DensityModel
+from distcde.density.families import ContinuousFamily, Family, family_of
+from distcde.density.numerics.distribution import Adjustment, Distribution
 from distcde.density.predict import predict
 from distcde.density.tuning import Estimate
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Kind
-from distcde.kernels.mixtures import Training
+from distcde.kernels.kinds import Floats
+from distcde.kernels.training import TRAINING
 from distcde.learners.stack.blend import Stack
 from distcde.results.selection_contents import selection_contents
 from distcde.results.variables import Contents, Variable, assemble, name_labels, require_result, to_json
@@ -26,13 +27,12 @@ from distcde.selection.verdict import Selection
 
 # `density` holds all rows up to the first count; past it, fewer as each costs more, down to the second.
 _MOST_DENSITY_ROWS, _FEWEST_DENSITY_ROWS = 1000, 200
-_FEWEST_GRID_POINTS, _MOST_GRID_POINTS = 128, 1024
 
 FIT = {
     "response_bandwidth": Variable((), "h of what was smoothed; 0 for a discrete response"),
     "cv": Variable((), "cross-validation criterion of the chosen model"),
     "cv_std_error": Variable((), "standard error of cv from sampling anchors; 0 when exact"),
-    "density": Variable(("density_obs", "grid"), "estimated density of the response"),
+    "density": Variable(("density_obs", "grid"), ContinuousFamily.heights),
     "density_obs": Variable(("density_obs",), "position of the row in the input"),
     "grid": Variable(("grid",), "value of the response"),
     "level": Variable(("level",), "level of the response"),
@@ -42,17 +42,20 @@ FIT = {
     "residual": Variable(("obs",), "standardised out-of-fold residual that was smoothed"),
     "learner": Variable(("learner_value",), "parameters of the location and scale learners"),
 }
-_DISCRETE_FIT = {**FIT, "density": Variable(("density_obs", "level"), "estimated probability of the level")}
 
 
 @dataclass(frozen=True)
 class Fit:
     """A model with what is needed to read new rows. `x` and `y` are the training rows."""
 
-    model: DensityModel
-    response: Column
+    model: Distribution
+    family: Family
     predictors: list[Encoding]
     x: Floats
+
+    @property
+    def response(self) -> Column:
+        return self.family.response
 
 
 def _pack(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Floats]:
@@ -76,26 +79,13 @@ def _unpack(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
     return stacks
 
 
-def _grid(model: DensityModel, y: Floats, x: Floats) -> Floats:
-    """Even steps that resolve the kernel, over all of y but a far tail that would crowd out the rest."""
-    scales = model.adjustment(x)[1] if model.adjustment else np.ones(1)
-    width = model.bandwidths[0] * np.quantile(scales, 0.1)
-    low, high = np.quantile(y, [0.01, 0.99])
-    reach = 4 * model.bandwidths[0] * np.median(scales)
-    low, high = max(y.min(), 2 * low - high) - reach, min(y.max(), 2 * high - low) + reach
-    return np.linspace(low, high, int(np.clip((high - low) / width, _FEWEST_GRID_POINTS, _MOST_GRID_POINTS)))
-
-
 def _add_density(contents: Contents, runner: Runner, sample: Sample, fit: Fit) -> None:
     count = min(sample.n, max(_FEWEST_DENSITY_ROWS, min(_MOST_DENSITY_ROWS, 10**8 // sample.n)))
     rows = np.arange(count) * sample.n // count
     contents.coords["density_obs"] = sample.rows[rows]
-    if fit.model.training.discrete:
-        contents.coords["level"] = fit.response.labels(fit.model.training.levels)
-        contents.values["density"] = predict(runner, fit.model, "probabilities", fit.x[rows])[0]
-    else:
-        contents.coords["grid"] = grid = _grid(fit.model, fit.response.values, fit.x[rows])
-        contents.values["density"] = predict(runner, fit.model, "pdf", fit.x[rows], grid)[0]
+    points = fit.family.support(fit.model, fit.x[rows])
+    contents.coords[fit.family.axis] = fit.response.labels(points)
+    contents.values["density"] = predict(runner, fit.model, "pdf", fit.x[rows], points)[0]
 
 
 def fit_dataset(
@@ -109,7 +99,10 @@ def fit_dataset(
     model, contents = estimate.model, selection_contents(sample, selection)
     used = selection.in_use
     fit = Fit(
-        model, sample.roles["response"][0], [column.encoding for column in used], matrix(used, sample.n)
+        model,
+        family_of(sample.roles["response"][0]),
+        [column.encoding for column in used],
+        matrix(used, sample.n),
     )
     bandwidths = selection.bandwidths[1:].copy()
     bandwidths[selection.members] = model.bandwidths[1:]
@@ -139,7 +132,7 @@ def fit_dataset(
     contents.diagnostics.update(
         density_kernel=model.kernel, cv_anchors=estimate.cv_anchors, warnings=warnings
     )
-    registry = _DISCRETE_FIT if model.training.discrete else FIT
+    registry = FIT | {"density": Variable(("density_obs", fit.family.axis), fit.family.heights)}
     ds = assemble("fit", registry, contents.values, contents.coords, settings, contents.diagnostics)
     ds["response_bandwidth"].attrs["smoothed"] = "residual" if adjustment else "y"
     return ds.assign_attrs(model=to_json(record))
@@ -170,8 +163,11 @@ def read_fit(ds: xr.Dataset, action: str) -> Fit:
             "whole Dataset that fit_density or load returned."
         ) from error
     kinds = np.array([encoding.kind for encoding in predictors], dtype=np.int8)
-    training = Training.of(x, kinds, smoothed, response.kind != Kind.CONTINUOUS, record["ordered_kernel"])
-    model = DensityModel(
+    family, training = (
+        family_of(response),
+        TRAINING[response.kind].of(x, kinds, smoothed, record["ordered_kernel"]),
+    )
+    model = family.distribution(
         training, bandwidths, record["kernel"], record["wide_share"], adjustment, record["prior_rows"]
     )
-    return Fit(model, response, predictors, x)
+    return Fit(model, family, predictors, x)

@@ -10,22 +10,12 @@ from distcde.data.new_rows import encode_rows
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning, InputError
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Floats, Kind
+from distcde.option_checks import numbers
 from distcde.results.fit_dataset import read_fit
 from distcde.results.variables import SHARED
 
 _FAR_IN_STD_DEVIATIONS = 3
-
-
-def numbers(option: str, values: Any) -> Floats:
-    """One number or a list of them, keeping which it was."""
-    try:
-        array = np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if array.ndim > 1 or not array.size or np.isnan(array).any():
-        raise InputError(f"`{option}` must be a number or a flat list of numbers, but is {values!r}.")
-    return array
 
 
 def checked_quantiles(option: str, values: Any) -> Floats:
@@ -40,9 +30,9 @@ class Prediction:
 
     def __init__(self, ds: xr.Dataset, new: Any, action: str, observed: bool = False) -> None:
         self.fit = fit = read_fit(ds, action)
-        self.discrete = fit.model.training.discrete
+        self.family = fit.family
         rows = encode_rows(new, [*fit.predictors, *([fit.response.encoding] if observed else [])])
-        self._x, self._labels = rows.values[:, : len(fit.predictors)], rows.labels
+        self._x, self.labels = rows.values[:, : len(fit.predictors)], rows.labels
         self.y = rows.values[:, len(fit.predictors) :]
         self.n = len(self._x)
         for message in [*rows.warnings, *self._range_warnings()]:
@@ -81,7 +71,7 @@ class Prediction:
         """`values` (rows, k) with `labels` along `dim`; a single label, or none, leaves only `obs`."""
         coords = {
             "obs": ("obs", np.arange(self.n), {"long_name": SHARED["obs"].long_name}),
-            "obs_label": ("obs", self._labels, {"long_name": SHARED["obs_label"].long_name}),
+            "obs_label": ("obs", self.labels, {"long_name": SHARED["obs_label"].long_name}),
         }
         if dim is None:
             return xr.DataArray(values[:, 0], coords, ["obs"], name)
@@ -90,65 +80,11 @@ class Prediction:
 
     def evaluate(self, method: str, y: Any) -> xr.DataArray:
         """The `pdf`, `logpdf` or `cdf` at each row's own response, or at each of `y`."""
-        if not self.discrete:
-            grid = None if y is None else numbers("y", y)
-            values = self.ask(method, self.y if grid is None else np.atleast_1d(grid))
-            return self.labelled(values, method, None if grid is None else "y", grid)
-        levels, shares = self.fit.model.training.levels, self.ask("probabilities")
-        points = self.y if y is None else np.broadcast_to(self._codes(y), (self.n, np.size(y)))
-        places: Ints
-        if method == "cdf":
-            self.require_order("cdf")
-            table, places = np.cumsum(shares, axis=1), np.searchsorted(levels, points, side="right")
-        else:
-            table, places = shares, self.places(points) + 1
-        values = np.take_along_axis(np.pad(table, ((0, 0), (1, 0))), places, axis=1).clip(0, 1)
-        with np.errstate(divide="ignore"):
-            values = np.log(values) if method == "logpdf" else values
-        return self.labelled(values, method, None if y is None else "y", y)
-
-    def places(self, codes: Floats) -> Ints:
-        """Where each code stands among the levels, or -1."""
-        levels = self.fit.model.training.levels
-        places = np.searchsorted(levels, codes).clip(max=len(levels) - 1)
-        return np.where(levels[places] == codes, places, -1)
-
-    def _codes(self, y: Any) -> Floats:
-        encoding = self.fit.response.encoding
-        if encoding.levels is None:
-            return np.atleast_1d(numbers("y", y))
-        rows = encode_rows({encoding.name: np.atleast_1d(y)}, [encoding])
-        if rows.warnings:
-            raise InputError(
-                f"`y` must hold levels of {encoding.name!r}, {list(encoding.levels)}, but is {y!r}."
-            )
-        return rows.values[:, 0]
-
-    def require_order(self, action: str) -> None:
-        response = self.fit.response
-        if response.kind == Kind.UNORDERED:
-            raise InputError(
-                f"{action} needs an ordered response, but {response.name!r} is unordered. Use probability(), "
-                f'or fit with kinds={{{response.name!r}: "ordered"}}.'
-            )
-
-    def _level_numbers(self) -> Floats | None:
-        labels = self.fit.response.labels(self.fit.model.training.levels)
-        return labels.astype(np.float64) if labels.dtype.kind in "biuf" else None
+        if y is None:
+            return self.labelled(self.ask(method, self.y), method)
+        points, labels = self.family.points(y)
+        return self.labelled(self.ask(method, points), method, "y", labels)
 
     def inverse_cdf(self, q: Floats) -> Any:
-        """Quantiles for `q` (k,) or (rows, k); the user's own labels for a discrete response."""
-        if not self.discrete:
-            return self.ask("quantile", q)
-        levels, cumulative = self.fit.model.training.levels, np.cumsum(self.ask("probabilities"), axis=1)
-        places = sum(
-            (column[:, None] < q - 1e-12 for column in cumulative.T[:-1]), start=np.zeros((1, 1), int)
-        )
-        return self.fit.response.labels(levels[places])
-
-    def mean(self) -> Floats:
-        if not self.discrete:
-            return self.ask("mean")
-        if (values := self._level_numbers()) is None:
-            raise InputError(f"The levels of {self.fit.response.name!r} are not numbers. Use probability().")
-        return self.ask("probabilities") @ values[:, None]
+        """Quantiles for `q` (k,) or (rows, k), as the user's own values."""
+        return self.family.response.labels(self.ask("quantile", q))

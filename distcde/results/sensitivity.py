@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.effects.numerics import scores
+from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.bias_bounds import Bounds, bias_scale, confounding_strength
 from distcde.errors import InputError
 from distcde.option_checks import is_number, one_of
 from distcde.results.study_dataset import clusters_of, passes_of
-from distcde.results.variables import require_result, settings_of
+from distcde.results.variables import Variable, labelled, require_result, settings_of
 
 _LONG_NAMES = {
     "estimate": "effect, with no unobserved confounder",
@@ -50,7 +50,7 @@ def sensitivity(
         Of the one-sided limits; by default the study's.
     """
     require_result(ds, "study", action="sensitivity()")
-    settings, effect = settings_of(ds), one_of("effect", effect, scores.EFFECTS)
+    settings, effect = settings_of(ds), one_of("effect", effect, arm_scores.EFFECTS)
     level = settings["level"] if level is None else level
     _check("cf_y", cf_y, "a share from 0 to below 1", lambda value: 0 <= value < 1)
     _check("cf_d", cf_d, "a share from 0 to below 1", lambda value: 0 <= value < 1)
@@ -59,18 +59,16 @@ def sensitivity(
     _check("level", level, "from 0.5 to below 1", lambda value: 0.5 <= value < 1)
 
     passes = passes_of(ds)
-    estimates = [scores.estimate(each, effect, settings["form"]) for each in passes]
+    estimates = [arm_scores.estimate(each, effect, settings["form"]) for each in passes]
     scales = [bias_scale(each, effect) for each in passes]
     bounds = Bounds(estimates, scales, [each.weights for each in passes], clusters_of(ds))
     strength = confounding_strength(cf_y, cf_d, correlation)
     (lower, ci_lower), (upper, ci_upper) = bounds.shifted(-strength, level), bounds.shifted(strength, level)
     robustness = np.array([bounds.robustness(at, null, correlation, level) for at in range(len(lower))])
     values = (bounds.shifted(0.0, level)[0], lower, upper, ci_lower, ci_upper, *robustness.T)
-    return xr.Dataset(
-        {
-            name: ("outcome", array, {"long_name": long_name})
-            for (name, long_name), array in zip(_LONG_NAMES.items(), values, strict=True)
-        },
+    return labelled(
+        {name: Variable(("outcome",), long_name) for name, long_name in _LONG_NAMES.items()},
+        dict(zip(_LONG_NAMES, values, strict=True)),
         {"outcome": np.atleast_1d(ds["outcome"].to_numpy())},
         {
             "cf_y": cf_y,

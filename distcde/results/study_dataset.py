@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from distcde.data.sample import Sample
-from distcde.effects.numerics import scores
-from distcde.effects.numerics.scores import Fitted
+from distcde.effects.numerics import arm_scores, inference
+from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.study import Study
 from distcde.effects.subjects import Subjects
 from distcde.kernels.kinds import Floats, Ints
@@ -87,10 +87,10 @@ def study_dataset(
 def _effect_contents(subjects: Subjects, study: Study) -> Contents:
     treated = subjects.treated
     sizes = [
-        [scores.effective_size(weights * arm) for arm in (~treated, treated)]
+        [inference.effective_size(weights * arm) for arm in (~treated, treated)]
         for weights in (balancing_weights(each, "ate") for each in study.passes)
     ]
-    clusters = scores.cluster_count(subjects.clusters, subjects.weights)
+    clusters = inference.cluster_count(subjects.clusters, subjects.weights)
     contents = Contents(
         {
             **study.effects,
@@ -99,7 +99,7 @@ def _effect_contents(subjects: Subjects, study: Study) -> Contents:
         },
         {
             "outcome": name_labels([outcome.name for outcome in subjects.outcomes]),
-            "statistic": text_array(scores.STATISTICS),
+            "statistic": text_array(inference.STATISTICS),
             "arm": text_array(["control", "treated"]),
         },
         {
@@ -119,10 +119,10 @@ def _row_contents(sample: Sample, subjects: Subjects, study: Study) -> Contents:
     values = {
         "fold": study.folds,
         "propensity": np.array([each.propensity for each in study.passes]),
-        "raw_propensity": study.predictions.propensity,
+        "raw_propensity": study.predictions.values["treatment"][:, 0, 0],
         "weight": np.array([each.weights for each in study.passes]),
-        "mu0": study.predictions.mu0,
-        "mu1": study.predictions.mu1,
+        "mu0": np.array([each.mu0 for each in study.passes]),
+        "mu1": np.array([each.mu1 for each in study.passes]),
         "score": np.array([each.scores for each in study.estimates]),
         "influence": np.array([each.influence for each in study.estimates]),
         "treatment": subjects.treated.astype(np.int64),
@@ -152,9 +152,10 @@ def _row_contents(sample: Sample, subjects: Subjects, study: Study) -> Contents:
 
 def _covariate_contents(sample: Sample, study: Study) -> Contents:
     relevant, predictions = study.description.relevant, study.predictions
+    in_propensity, in_outcome = predictions.usage["treatment"][0], predictions.usage["outcome"]
     roles = np.where(np.isin(np.arange(len(sample.names)), sample.usable), relevant[0] + 2 * relevant[1:], -1)
     # Without selection the models use the whole table, and a result should not become a copy of it.
-    importance = relevant.any(axis=0) + predictions.in_propensity + predictions.in_outcome.mean(axis=0)
+    importance = relevant.any(axis=0) + in_propensity + in_outcome.mean(axis=0)
     ranks = dict(zip(sample.names, importance, strict=True))
     columns = list({each.name: each for each in (*predictions.columns, *study.description.columns)}.values())
     order = np.argsort([-ranks.get(column.name, np.inf) for column in columns], kind="stable")
@@ -164,8 +165,8 @@ def _covariate_contents(sample: Sample, study: Study) -> Contents:
             "selected": relevant[0],
             "outcome_selected": relevant[1:],
             "role": text_array(ROLES)[roles] if roles.size else np.empty(roles.shape, "<U1"),
-            "in_propensity": predictions.in_propensity,
-            "in_outcome": predictions.in_outcome,
+            "in_propensity": in_propensity,
+            "in_outcome": in_outcome,
             "column_values": np.array([column.values for column in stored]).reshape(len(stored), sample.n),
         },
         {"column": name_labels([column.name for column in stored])},
@@ -173,15 +174,16 @@ def _covariate_contents(sample: Sample, study: Study) -> Contents:
     )
 
 
-def balancing_weights(fitted: Fitted, effect: str) -> Floats:
+def balancing_weights(fitted: ArmFit, effect: str) -> Floats:
     """The weights under which the two arms should look alike."""
     counted = fitted.weights > 0
     return (
-        np.where(counted, scores.arm_weights(effect, fitted.treated, fitted.propensity), 0.0) * fitted.weights
+        np.where(counted, arm_scores.arm_weights(effect, fitted.treated, fitted.propensity), 0.0)
+        * fitted.weights
     )
 
 
-def passes_of(ds: xr.Dataset) -> list[Fitted]:
+def passes_of(ds: xr.Dataset) -> list[ArmFit]:
     """What went into the scores, for each repeat."""
 
     def read(name: str, *dims: str) -> Floats:
@@ -195,7 +197,7 @@ def passes_of(ds: xr.Dataset) -> list[Fitted]:
         read("mu1", "repeat", *_BY_ROW),
         read("weight", "repeat", "obs"),
     )
-    return [Fitted(treated, y, *arrays) for arrays in zip(*by_repeat, strict=True)]
+    return [ArmFit(treated, y, *arrays) for arrays in zip(*by_repeat, strict=True)]
 
 
 def clusters_of(ds: xr.Dataset) -> Ints | None:

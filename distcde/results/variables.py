@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from distcde.data.column import Name
 from distcde.errors import InputError
+from distcde.results.settings_schema import settings_as_read, settings_to_save
 from distcde.version import __version__
 
 FORMAT_VERSION = 1
@@ -67,19 +68,37 @@ def name_labels(names: Sequence[Name]) -> NDArray[Any]:
 
 def to_json(record: Any) -> str:
     """Standard JSON, in which a number that is not finite becomes null."""
-    return json.dumps(_plain(record), ensure_ascii=False, allow_nan=False)
+    return json.dumps(_json_types(record), ensure_ascii=False, allow_nan=False)
 
 
-def _plain(value: Any) -> Any:
+def _json_types(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+        return _json_types(value.tolist())
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_json_types(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def labelled(
+    registry: Mapping[str, Variable],
+    values: Mapping[str, Any],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+) -> xr.Dataset:
+    """Give arrays the dims and meanings that `registry` declares. It must know all but the coordinates."""
+
+    def variable(name: str, array: Any) -> xr.Variable:
+        return xr.Variable(registry[name].dims, array, {"long_name": registry[name].long_name})
+
+    return xr.Dataset(
+        {name: variable(name, array) for name, array in values.items()},
+        {name: variable(name, array) if name in registry else array for name, array in coords.items()},
+        attrs,
+    )
 
 
 def assemble(
@@ -90,20 +109,16 @@ def assemble(
     settings: Mapping[str, Any],
     diagnostics: Mapping[str, Any],
 ) -> xr.Dataset:
-    """Label arrays with the dims and meanings in `registry`, which adds to `SHARED`."""
-    known = {**SHARED, **registry}
-
-    def labelled(name: str, array: Any) -> xr.Variable:
-        return xr.Variable(known[name].dims, array, {"long_name": known[name].long_name})
-
-    return xr.Dataset(
-        {name: labelled(name, array) for name, array in values.items()},
-        {name: labelled(name, array) if name in known else array for name, array in coords.items()},
+    """A result, whose `registry` adds to `SHARED`."""
+    return labelled(
+        {**SHARED, **registry},
+        values,
+        coords,
         {
             "result": result,
             "format_version": FORMAT_VERSION,
             "distcde_version": __version__,
-            "settings": to_json(settings),
+            "settings": to_json(settings_to_save(result, _json_types(settings))),
             "diagnostics": to_json(diagnostics),
         },
     )
@@ -124,8 +139,7 @@ def require_result(ds: xr.Dataset, *wanted: str, action: str = "This") -> str:
 
 
 def settings_of(ds: xr.Dataset) -> dict[str, Any]:
-    require_result(ds)
-    return json.loads(ds.attrs["settings"])
+    return settings_as_read(require_result(ds), json.loads(ds.attrs["settings"]))
 
 
 def diagnostics_of(ds: xr.Dataset) -> dict[str, Any]:

@@ -20,8 +20,8 @@ class BandwidthSpace:
 
     def __init__(self, rule: BandwidthRule, start: Floats, free: Bools) -> None:
         training = rule.training
-        continuous = np.insert(training.regressors.continuous, 0, True)
-        self._free = np.insert(free, 0, not training.discrete)
+        continuous = training.continuous
+        self._free = np.insert(free, 0, continuous[0])
         self._start, self._continuous = start, continuous[self._free]
         widest = np.insert(training.regressors.widest, 0, np.inf)
         self._units = np.where(continuous, rule.spreads, widest)[self._free]

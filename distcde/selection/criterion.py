@@ -11,8 +11,8 @@ from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import BandwidthRule
 from distcde.kernels.kinds import Floats
 from distcde.kernels.leave_one_out import cv_losses, left_out_densities, left_out_masses
-from distcde.kernels.mixtures import Training
 from distcde.kernels.simd import LANES
+from distcde.kernels.training import Training
 
 _SECONDS_PER_PAIR = 1.5e-9
 # The client holds at most this many terms at a time. It sums them itself, so that how the work was cut

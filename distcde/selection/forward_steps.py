@@ -9,6 +9,7 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
+from distcde.data.sweeps import Columns, Job, Steps
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.stepwise import Stepwise
@@ -74,7 +75,7 @@ def _step_task(stepwise: Stepwise, chosen: list[int], first: Floats, cuts: Cuts,
     return [[(column, score + stepwise.credit[column]) for column, score in each.items()] for each in groups]
 
 
-def _search(runner: Runner, tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -> _Path:
+def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -> Steps[_Path]:
     path, credit, seen = _Path(alone), cuts.credit(alone), set[int]()
     for _ in range(_MOST_PASSES):
         scores, before = path.rest - credit, path.kept
@@ -85,10 +86,10 @@ def _search(runner: Runner, tester: Tester, kinds: Ints, alone: Floats, cuts: Cu
         shortlist = sorted([*before, *ranked[:_SHORTLIST]])
         seen = set(shortlist)
         sides = (tester.y, tester.y_kind, tester.z, tester.z_kinds)
-        stepwise = Stepwise(*sides, tester.read(shortlist), kinds[shortlist], credit[shortlist])
+        stepwise = Stepwise(*sides, (yield from tester.read(shortlist)), kinds[shortlist], credit[shortlist])
         first = np.array([before.get(each, path.rest[each]) for each in shortlist]) - credit[shortlist]
         job = (stepwise, [shortlist.index(each) for each in before], first, cuts, most)
-        ((staying, leaving),) = runner.map("step", _step_task, [job])
+        staying, leaving = yield Job("step", _step_task, job)
         path.kept = {shortlist[column]: float(value) for column, value in staying}
         path.dropped |= {shortlist[column]: float(value) for column, value in leaving}
         if set(path.kept) == set(before):
@@ -96,7 +97,7 @@ def _search(runner: Runner, tester: Tester, kinds: Ints, alone: Floats, cuts: Cu
         if len(ranked) <= _SHORTLIST:
             path.rest = np.full(len(alone), np.nan)
             break
-        path.rest = tester.full_pass(list(path.kept), under=_SUGGESTIVE)
+        path.rest = yield from tester.full_pass(list(path.kept), under=_SUGGESTIVE)
     if all(min(value, alone[position]) >= cuts.first for position, value in path.kept.items()):
         path.kept, path.dropped = {}, path.dropped | path.kept
     return path
@@ -138,20 +139,20 @@ def select_by_test(
     given: Sequence[Column],
     settings: Settings,
     ranking: Ranking | None,
-) -> Selection:
-    tester = Tester(runner, sample, response, given, settings.seed)
+) -> Steps[Selection]:
+    tester = Tester(sample, response, given, settings.seed)
     cuts = Cuts.of(tester.rows, len(sample.usable), settings.generous)
     most = int(np.clip(tester.rows // _ROWS_PER_COVARIATE, 3, MAX_POOL))
-    alone = ranking.log_p if ranking and ranking.log_p is not None else tester.full_pass([], _SUGGESTIVE)
-    path = _search(runner, tester, sample.kinds, alone, cuts, most)
-
+    alone = ranking.log_p if ranking else None
+    if alone is None:
+        alone = yield from tester.full_pass([], _SUGGESTIVE)
+    path = yield from _search(tester, sample.kinds, alone, cuts, most)
     pool = sorted(path.kept, key=path.kept.__getitem__)
     doubtful = [position for position in pool if path.kept[position] >= cuts.sure][-MAX_EXHAUSTIVE:]
     sure = [place for place, position in enumerate(pool) if position not in doubtful]
-    by_position = dict(zip(sorted(pool), sample.columns(runner, sorted(pool)), strict=True))
-    columns = [by_position[position] for position in pool]
-    refined = Refiner(runner, response, given, settings)(columns, sure)
-
+    columns = yield Columns(sample, pool)
+    # CV settles only the doubtful cases here, and the coarse grid of constants does for that.
+    refined = Refiner(runner, response, given, settings, polished=0)(columns, sure)
     reasons = _reasons_for_leaving_out(path, alone, cuts)
     for place, position in enumerate(pool, start=len(given)):
         evidence = _p_text(path.kept[position])

@@ -1,16 +1,16 @@
 """The dependence test over all candidates, in tasks of one column block."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from distcde.data.block import Block
 from distcde.data.column import Column
 from distcde.data.matrices import is_discrete, kinds_of, matrix
 from distcde.data.names import listing
 from distcde.data.sample import Sample
-from distcde.engine.runner import Runner
-from distcde.engine.task_sizes import plan_blocks
+from distcde.data.sweeps import Load, Steps, Sweep
+from distcde.engine.task_sizes import Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.selection.numerics.basis import holds_every_level
 from distcde.selection.numerics.dependence import DependenceTest
@@ -22,12 +22,12 @@ _BYTES_PER_VALUE, _FIXED_BYTES_PER_ROW = 16, 2500
 _MIN_WIDTH = 128
 
 
-def _test_task(block: Block, kinds: Ints, test: DependenceTest, under: float) -> Floats:
-    return test.log_p(block.load(), kinds, under)
+def _test_task(load: Load, kinds: Ints, test: DependenceTest, under: float) -> Floats:
+    return test.log_p(load(), kinds, under)
 
 
-def _read_task(block: Block) -> Floats:
-    return block.load()
+def _read_task(load: Load, *_: object) -> Floats:
+    return load()
 
 
 def _sample_rows(response: Column, seed: int) -> Ints:
@@ -44,9 +44,7 @@ def _sample_rows(response: Column, seed: int) -> Ints:
 class Tester:
     """The response, W and the candidates on the rows that the test uses. Blocks are (columns, rows)."""
 
-    def __init__(
-        self, runner: Runner, sample: Sample, response: Column, given: Sequence[Column], seed: int
-    ) -> None:
+    def __init__(self, sample: Sample, response: Column, given: Sequence[Column], seed: int) -> None:
         if sample.n > MOST_ROWS:
             rows = _sample_rows(response, seed)
             sample, response, given = (
@@ -54,7 +52,7 @@ class Tester:
                 response.take(rows),
                 [each.take(rows) for each in given],
             )
-        self._runner, self._sample, self.rows = runner, sample, sample.n
+        self._sample, self.rows = sample, sample.n
         self.y, self.y_kind = response.values, int(response.kind)
         self.z, self.z_kinds = matrix(given, sample.n).T.copy(), kinds_of(given)
         self._held: dict[int, Floats] = {}
@@ -67,35 +65,33 @@ class Tester:
                 "may look relevant when it is not. Group the levels into fewer."
             )
 
-    def _blocks(self, positions: Ints) -> list[Ints]:
+    def _cost(self, columns: int) -> Cost:
         sample = self._sample
-        width, _ = plan_blocks(
-            self._runner,
-            len(positions),
-            sample.chunk,
-            seconds=_SECONDS_PER_VALUE * sample.n * len(positions),
+        return Cost(
+            seconds=_SECONDS_PER_VALUE * sample.n * columns,
             column_bytes=_BYTES_PER_VALUE * sample.input_rows,
             fixed_bytes=_FIXED_BYTES_PER_ROW * sample.n,
             # A few long columns take long enough to be worth a task.
             min_width=min(_MIN_WIDTH, max(16, 10**6 // sample.n)),
         )
-        return sample.batches(positions, width)
 
-    def read(self, positions: Sequence[int]) -> Floats:
+    def read(self, positions: Sequence[int]) -> Steps[Floats]:
         fresh = np.array(sorted(set(positions) - set(self._held)), dtype=np.int64)
-        jobs = [(self._sample.block(block),) for block in self._blocks(fresh)]
-        found = self._runner.map("read-columns", _read_task, jobs, keep=False)
-        self._held.update(zip(fresh.tolist(), (column for block in found for column in block), strict=True))
+        if len(fresh):
+            cost = replace(self._cost(len(fresh)), fixed_bytes=0)
+            for block, (values,) in (
+                yield Sweep("read-columns", self._sample, fresh, _read_task, cost, keep=False)
+            ):
+                self._held.update(zip(block.tolist(), values, strict=True))
         return np.array([self._held[each] for each in positions], dtype=np.float64).reshape(-1, self.rows)
 
-    def full_pass(self, chosen: Sequence[int], under: float = 0.0) -> Floats:
+    def full_pass(self, chosen: Sequence[int], under: float = 0.0) -> Steps[Floats]:
         """Each candidate's log p-value given W and the `chosen` ones; NaN for those and any set aside."""
-        sample, runner = self._sample, self._runner
-        z, z_kinds = np.vstack([self.z, self.read(chosen)]), np.r_[self.z_kinds, sample.kinds[list(chosen)]]
-        log_p = np.full(len(sample.names), np.nan)
-        blocks = self._blocks(np.setdiff1d(sample.usable, np.array(chosen, dtype=np.int64)))
-        if blocks:
-            test = runner.share_result(DependenceTest, self.y, self.y_kind, z, z_kinds)
-            jobs = [(sample.block(block), sample.kinds[block], test, under) for block in blocks]
-            log_p[np.concatenate(blocks)] = np.concatenate(runner.map("test", _test_task, jobs))
+        sample, held = self._sample, (yield from self.read(chosen))
+        z, z_kinds = np.vstack([self.z, held]), np.r_[self.z_kinds, sample.kinds[list(chosen)]]
+        rest = np.setdiff1d(sample.usable, np.array(chosen, dtype=np.int64))
+        test, log_p = (DependenceTest, self.y, self.y_kind, z, z_kinds), np.full(len(sample.names), np.nan)
+        sweep = Sweep("test", sample, rest, _test_task, self._cost(len(rest)), test, lambda _: [(under,)])
+        for block, (found,) in (yield sweep):
+            log_p[block] = found
         return log_p

@@ -1,6 +1,8 @@
 """From a sample to the regressors of one response, by whichever procedure the settings name."""
 
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from distcde.data.column import Column
 from distcde.data.matrices import is_discrete, kinds_of, matrix, user_bandwidths
 from distcde.data.names import listing
 from distcde.data.sample import Sample
+from distcde.data.sweeps import Columns, Fork, Steps
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.smoother import Regressors
@@ -16,24 +19,62 @@ from distcde.selection.p_values import Tester
 from distcde.selection.ranking import Ranking
 from distcde.selection.refine import Refined
 from distcde.selection.rho_pool import select_by_rho
-from distcde.selection.settings import Settings
+from distcde.selection.settings import PAPER_POOL, Settings
 from distcde.selection.verdict import Selection
 
 
+class Procedure(ABC):
+    """How the pool is found. `select` computes a ranking itself, if it needs one and gets None."""
+
+    select: Callable[..., Steps[Selection]]
+
+    @abstractmethod
+    def inside_folds(self, settings: Settings) -> Settings:
+        """The settings for nuisance models, to which a needless covariate costs less than a missed one."""
+
+    def settle(self, ranking: Ranking) -> Steps[None]:
+        """Make a ranking precise wherever this procedure would lean on it."""
+        yield from ()
+
+
+class ForwardSteps(Procedure):
+    select = staticmethod(select_by_test)
+
+    def inside_folds(self, settings: Settings) -> Settings:
+        # Generous steps leave nothing in doubt for cross-validation to settle.
+        return replace(settings, generous=True, refine="none")
+
+
+class RhoPool(Procedure):
+    select = staticmethod(select_by_rho)
+
+    def inside_folds(self, settings: Settings) -> Settings:
+        return settings
+
+    def settle(self, ranking: Ranking) -> Steps[None]:
+        yield from ranking.sharpen_top(PAPER_POOL)
+
+
+def procedure_of(settings: Settings) -> Procedure:
+    sized = settings.pool is not None or settings.threshold is not None
+    return ForwardSteps() if settings.method.has_test and not sized else RhoPool()
+
+
 def rank_candidates(
-    runner: Runner,
     sample: Sample,
     response: Column,
     given: Sequence[Column],
     settings: Settings,
     bandwidths: Mapping[str, float] | None = None,
-) -> Ranking:
-    """ρ̂, and in `auto` the p-values beside it."""
-    ranking = Ranking(runner, sample, response, given, settings, bandwidths)
-    if settings.auto:
-        tester = Tester(runner, sample, response, given, settings.seed)
-        ranking.log_p, ranking.test_rows = tester.full_pass([]), tester.rows
-        ranking.warnings += tester.warnings
+) -> Steps[Ranking]:
+    """ρ̂, and the p-values beside it if the method has a test."""
+    ranking = Ranking(sample, response, given, settings, bandwidths)
+    if not settings.method.has_test:
+        return (yield from ranking.measure())
+    tester = Tester(sample, response, given, settings.seed)
+    _, ranking.log_p = yield Fork([ranking.measure(), tester.full_pass([])])
+    ranking.test_rows = tester.rows
+    ranking.warnings += tester.warnings
     return ranking
 
 
@@ -45,27 +86,24 @@ def select(
     settings: Settings,
     *,
     rank: bool = True,
-) -> Selection:
+) -> Steps[Selection]:
     """Screen and refine. Without `rank`, ρ̂ and p-values are computed only if the choice needs them."""
-    ranking = rank_candidates(runner, sample, response, given, settings) if rank else None
-    if not settings.pools_by_rho:
-        return select_by_test(runner, sample, response, given, settings, ranking)
-    ranking = ranking or Ranking(runner, sample, response, given, settings)
-    return select_by_rho(runner, sample, response, given, settings, ranking)
+    ranking = (yield from rank_candidates(sample, response, given, settings)) if rank else None
+    return (yield from procedure_of(settings).select(runner, sample, response, given, settings, ranking))
 
 
 def take_as_given(
-    runner: Runner,
     sample: Sample,
     response: Column,
     given: Sequence[Column],
     settings: Settings,
     bandwidths: Mapping[str, float],
-) -> Selection:
+) -> Steps[Selection]:
     """The regressors that the user gave bandwidths for, with no selection."""
     pool = np.array([each for each in sample.usable if str(sample.names[each]) in bandwidths], dtype=np.int64)
-    regressors = [*given, *sample.columns(runner, pool)]
-    asked = user_bandwidths(bandwidths, response, regressors, settings.auto)
+    regressors = [*given, *(yield Columns(sample, pool.tolist()))]
+    ordered_kernel = settings.method.ordered_kernel
+    asked = user_bandwidths(bandwidths, response, regressors, ordered_kernel)
     if is_discrete(response):
         asked[0] = 0.0
     if np.isnan(asked).any():
@@ -76,11 +114,11 @@ def take_as_given(
             f"`bandwidths` lacks {listing(lacking)}. Give one for a continuous response, for every `given` "
             "column and for each covariate that the model is to use."
         )
-    widest = Regressors.of(matrix(regressors, sample.n), kinds_of(regressors), settings.auto).widest
+    widest = Regressors.of(matrix(regressors, sample.n), kinds_of(regressors), ordered_kernel).widest
     asked[1:] = np.minimum(asked[1:], widest)
     refined = Refined.untried(asked[1:] < widest, asked, None)
-    ranking = rank_candidates(runner, sample, response, given, settings)
+    ranking = yield from rank_candidates(sample, response, given, settings)
     reasons = dict.fromkeys(pool.tolist(), "its bandwidth was given")
     return Selection(
-        regressors, pool, refined, settings.auto, ranking, reasons, "no bandwidth was given for it"
+        regressors, pool, refined, ordered_kernel, ranking, reasons, "no bandwidth was given for it"
     )

@@ -1,25 +1,24 @@
 """ρ̂ for every candidate, in tasks of one column block and one tile of anchors."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
-from distcde.data.block import Block
 from distcde.data.column import Column
 from distcde.data.matrices import is_discrete, kinds_of, matrix, user_bandwidths
 from distcde.data.sample import Sample
-from distcde.engine.runner import Runner
-from distcde.engine.task_sizes import plan_blocks, spans
+from distcde.data.sweeps import Load, Steps, Sweep
+from distcde.engine.task_sizes import Cost, spans
 from distcde.kernels.anchors import Anchors
-from distcde.kernels.bandwidths import PAPER_CONSTANT, rule_of_thumb, spread
+from distcde.kernels.bandwidths import rule_of_thumb, spread
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.ranks import normal_scores, sort_orders
+from distcde.kernels.ranks import sort_orders
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.selection.numerics.rho import TILE, TILE_BYTES_PER_ROW, Conditioning, rho_share
 from distcde.selection.settings import Settings
 
-_AUTO_CONSTANT = 2.0
 # Rough costs, for the planner only: one step of the walk, and one weight of a tile.
 _SECONDS_PER_CELL, _SECONDS_PER_WEIGHT = 6e-11, 2e-9
 # A column is held as read, as coded and as a sort order, and then as the last alone.
@@ -31,8 +30,8 @@ _SHARPENING = ((4, 15), (16, 5))
 _DOUBT_IN_STD_ERRORS = 2.5
 
 
-def _rho_task(block: Block, kinds: Ints, conditioning: Conditioning, anchors: Anchors) -> tuple[Any, ...]:
-    values = block.load()
+def _rho_task(load: Load, kinds: Ints, conditioning: Conditioning, anchors: Anchors) -> tuple[Any, ...]:
+    values = load()
     # A column can be constant on a fold alone, and then has no ρ̂.
     varies = values.min(axis=1) < values.max(axis=1)
     orders = sort_orders(values)
@@ -59,12 +58,11 @@ def condition_on(
     columns = [response, *given]
     asked = user_bandwidths(bandwidths, response, given)
     values, kinds = matrix(columns, len(response.values)), kinds_of(columns)
-    if settings.auto:
-        scored = (kinds == Kind.CONTINUOUS) & np.isnan(asked)
-        values[:, scored] = normal_scores(values.T[scored]).T
+    scaled = (kinds == Kind.CONTINUOUS) & np.isnan(asked)
+    values[:, scaled] = settings.method.rho_scale(values.T[scaled]).T
     regressors = Regressors.of(values, kinds)
     spreads = np.array([spread(column, robust=False) for column in regressors.x.T])
-    constant = _AUTO_CONSTANT if settings.auto else PAPER_CONSTANT
+    constant = settings.method.rho_constant
     rule = rule_of_thumb(regressors, spreads, np.full(len(columns), True), constant, settings.kernel)[1]
     rule[0] *= not is_discrete(response)
     references, fixed_level = _references(response, regressors.x[:, 0], settings)
@@ -83,31 +81,33 @@ class Ranking:
 
     def __init__(
         self,
-        runner: Runner,
         sample: Sample,
         response: Column,
         given: Sequence[Column],
         settings: Settings,
         bandwidths: Mapping[str, float] | None = None,
     ) -> None:
-        self._runner, self._sample, self._seed = runner, sample, settings.seed
+        self._sample, self._seed = sample, settings.seed
         self.conditioning = conditioning = condition_on(response, given, settings, bandwidths or {})
-        self._shared = runner.share(conditioning)
         self._count = settings.rho_anchors(sample.n)
         self.rho, self.std_error = np.full((2, len(sample.names)), np.nan)
         self.anchors = np.zeros(len(sample.names), dtype=np.int64)
         self.log_p: Floats | None = None
-        self.test_rows = 0
-        self.fell_back = self._measure("screen", sample.usable, self._count)
+        self.test_rows = self.fell_back = 0
         self.warnings = []
-        if self.fell_back:
-            self.warnings.append(
-                f"For {self.fell_back:,} of the rows that ρ̂ averages over, the kernel window had no usable "
-                'weights, so wider ones stood in. Use kernel="gaussian" or larger bandwidths to avoid that.'
-            )
         has_quantiles = response.kind != Kind.UNORDERED and conditioning.fixed_level is None
         if settings.reference and not has_quantiles:
             self.warnings.append(f"`reference` was not used: {response.name!r} is binary or unordered.")
+
+    def measure(self) -> Steps[Self]:
+        self.fell_back = yield from self._measure("screen", self._sample.usable, self._count)
+        if self.fell_back:
+            self.warnings.insert(
+                0,
+                f"For {self.fell_back:,} of the rows that ρ̂ averages over, the kernel window had no usable "
+                'weights, so wider ones stood in. Use kernel="gaussian" or larger bandwidths to avoid that.',
+            )
+        return self
 
     def order(self) -> Ints:
         """Candidates from the largest ρ̂ down. Ties, to rounding error, go to the earlier column."""
@@ -120,18 +120,18 @@ class Ranking:
         smoothed = np.count_nonzero(self.conditioning.regressors.continuous)
         return float(constant * n ** (-order / (2 * order + smoothed)) * np.log(n))
 
-    def sharpen_top(self, size: int) -> None:
+    def sharpen_top(self, size: int) -> Steps[None]:
         """Spend more anchors on the columns that could lie on either side of the edge of the top `size`."""
         for factor, most in _SHARPENING:
             order = self.order()
             if size < len(order):
-                self._sharpen(float(self.rho[order[size - 1 : size + 1]].mean()), factor, most)
+                yield from self._sharpen(float(self.rho[order[size - 1 : size + 1]].mean()), factor, most)
 
-    def sharpen_at(self, edge: float) -> None:
+    def sharpen_at(self, edge: float) -> Steps[None]:
         for factor, most in _SHARPENING:
-            self._sharpen(edge, factor, most)
+            yield from self._sharpen(edge, factor, most)
 
-    def _sharpen(self, edge: float, factor: int, most: int) -> None:
+    def _sharpen(self, edge: float, factor: int, most: int) -> Steps[None]:
         if self._count is None:
             return
         count = factor * self._count
@@ -140,7 +140,7 @@ class Ranking:
         nearest = np.argsort(distance, kind="stable")[:most]
         doubtful = np.sort(rough[nearest[distance[nearest] < _DOUBT_IN_STD_ERRORS]])
         if len(doubtful):
-            self._measure("sharpen", doubtful, count)
+            yield from self._measure("sharpen", doubtful, count)
 
     def _draw(self, count: int | None) -> Anchors:
         conditioning = self.conditioning
@@ -153,29 +153,25 @@ class Ranking:
                 return cells
         return Anchors.draw(keys, count, self._seed)
 
-    def _measure(self, stage: str, positions: Ints, count: int | None) -> int:
+    def _measure(self, stage: str, positions: Ints, count: int | None) -> Steps[int]:
         sample, anchors, references = self._sample, self._draw(count), len(self.conditioning.references)
         per_pair = _SECONDS_PER_CELL * len(positions) + 2 * _SECONDS_PER_WEIGHT
-        width, tiles = plan_blocks(
-            self._runner,
-            len(positions),
-            sample.chunk,
+        cost = Cost(
             seconds=sample.n * max(len(anchors), 4 * TILE) * references * per_pair,
             column_bytes=_BYTES_PER_VALUE * sample.input_rows,
             fixed_bytes=TILE_BYTES_PER_ROW * sample.n,
             kept_bytes=_BYTES_PER_ORDER * sample.n,
             min_width=_MIN_WIDTH,
         )
-        blocks = sample.batches(positions, width)
-        parts = [anchors.part(span) for span in spans(len(anchors), tiles, TILE)]
-        jobs = [
-            (source, sample.kinds[block], self._shared, part)
-            for block, source in zip(blocks, map(sample.block, blocks), strict=True)
-            for part in parts
-        ]
-        results = self._runner.map(stage, _rho_task, jobs)
-        for index, block in enumerate(blocks):
-            shares, variances, _ = zip(*results[index * len(parts) : (index + 1) * len(parts)], strict=True)
+
+        def tiles(most: int) -> list[tuple[Anchors]]:
+            return [(anchors.part(span),) for span in spans(len(anchors), most, TILE)]
+
+        fell_back: Sequence[int] = ()
+        for block, parts in (
+            yield Sweep(stage, sample, positions, _rho_task, cost, (copy, self.conditioning), tiles)
+        ):
+            shares, variances, fell_back = zip(*parts, strict=True)
             self.rho[block], self.std_error[block] = sum(shares), np.sqrt(sum(variances))
         self.anchors[positions] = sample.n if anchors.exact else len(anchors)
-        return sum(fell_back for *_, fell_back in results[: len(parts)])
+        return sum(fell_back)

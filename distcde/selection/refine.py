@@ -7,12 +7,12 @@ from functools import cache, partial
 import numpy as np
 
 from distcde.data.column import Column
-from distcde.data.matrices import is_discrete, kinds_of, matrix
+from distcde.data.matrices import kinds_of, matrix
 from distcde.engine.runner import Runner
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import PAPER_CONSTANT, BandwidthRule
 from distcde.kernels.kinds import Bools, Floats
-from distcde.kernels.mixtures import Training
+from distcde.kernels.training import TRAINING, Training
 from distcde.selection.bandwidth_search import BandwidthSpace, minimise
 from distcde.selection.criterion import Criterion
 from distcde.selection.settings import Settings
@@ -21,7 +21,6 @@ from distcde.selection.subsets import MAX_EXHAUSTIVE, SubsetSearch
 # The original CV has smoothed a regressor out once h passes this many standard deviations, or λ this
 # share of its upper bound.
 _OUT_IN_SPREADS, _OUT_SHARE_OF_BOUND = 5.0, 0.9
-_POLISHED = 3
 
 
 @dataclass(frozen=True)
@@ -52,13 +51,19 @@ class Refined:
 
 def training_set(response: Column, regressors: Sequence[Column], ordered_kernel: bool) -> Training:
     x = matrix(regressors, len(response.values))
-    return Training.of(x, kinds_of(regressors), response.values, is_discrete(response), ordered_kernel)
+    return TRAINING[response.kind].of(x, kinds_of(regressors), response.values, ordered_kernel)
 
 
 class Refiner:
-    """Refines one pool, or a pool that grows at its end from one call to the next."""
+    """Refines one pool, or a pool that grows at its end from one call to the next.
 
-    def __init__(self, runner: Runner, response: Column, given: Sequence[Column], settings: Settings) -> None:
+    The `polished` best subsets are also tried between the constants of the grid.
+    """
+
+    def __init__(
+        self, runner: Runner, response: Column, given: Sequence[Column], settings: Settings, polished: int
+    ) -> None:
+        self._polished = polished
         self._runner, self._response, self._given, self._settings = runner, response, given, settings
         self._count = settings.cv_anchors(len(response.values))
         keys = matrix([response, *given], len(response.values))
@@ -69,20 +74,18 @@ class Refiner:
     def __call__(self, pool: Sequence[Column], sure: Sequence[int] = ()) -> Refined:
         """`sure` lists the places in the pool of candidates that stay whatever CV says."""
         settings, given = self._settings, len(self._given)
-        training = training_set(self._response, [*self._given, *pool], settings.auto)
+        training = training_set(self._response, [*self._given, *pool], settings.method.ordered_kernel)
         everything = np.full(given + len(pool), True)
         if settings.refine == "none":
-            rule = BandwidthRule.of(training, settings.kernel, settings.auto)
+            rule = BandwidthRule.of(training, settings.kernel, settings.method.robust_spread)
             return Refined.untried(everything, rule(everything, PAPER_CONSTANT), PAPER_CONSTANT)
-        criterion = Criterion(self._runner, training, settings.kernel, settings.auto)
+        criterion = Criterion(self._runner, training, settings.kernel, settings.method.robust_spread)
         fixed = frozenset([*range(0 if settings.refine_given else given), *(given + place for place in sure)])
         free = [place for place in range(len(everything)) if place not in fixed]
         if settings.refine == "optimize":
             return self._optimize(criterion, free)
         if self._search is None or list(pool[: len(self._pool)]) != self._pool:
-            # After forward steps, CV settles only the doubtful cases, and the coarse grid does for that.
-            polished = _POLISHED if settings.pools_by_rho else 0
-            self._search = SubsetSearch(criterion, self._draw, self._count, polished)
+            self._search = SubsetSearch(criterion, self._draw, self._count, self._polished)
         search, self._pool = self._search, list(pool)
         search.criterion = criterion
         best = search.best(fixed, free)
@@ -101,10 +104,9 @@ class Refiner:
         rule, regressors, anchors = criterion.rule, criterion.training.regressors, self._draw(self._count)
         everything = np.full(len(regressors.kinds), True)
         start = rule(everything, PAPER_CONSTANT)
-        unit = 1.0 if criterion.training.discrete else rule.spreads[0]
         space = BandwidthSpace(rule, start, regressors.widest > 0)
         found = minimise(
-            lambda batch: unit * criterion.values("refine", batch, anchors), space, space.origin, 1e-7
+            lambda batch: rule.unit * criterion.values("refine", batch, anchors), space, space.origin, 1e-7
         )
         limits = np.where(
             regressors.continuous, _OUT_IN_SPREADS * rule.spreads[1:], _OUT_SHARE_OF_BOUND * regressors.widest

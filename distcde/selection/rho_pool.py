@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
+from distcde.data.sweeps import Columns, Steps
 from distcde.engine.runner import Runner
 from distcde.selection.ranking import Ranking
 from distcde.selection.refine import Refined, Refiner
 from distcde.selection.settings import MAX_POOL, PAPER_POOL, Settings
 from distcde.selection.subsets import MAX_EXHAUSTIVE
 from distcde.selection.verdict import Selection
+
+_POLISHED = 3
 
 
 def select_by_rho(
@@ -18,14 +21,15 @@ def select_by_rho(
     response: Column,
     given: Sequence[Column],
     settings: Settings,
-    ranking: Ranking,
-) -> Selection:
+    ranking: Ranking | None,
+) -> Steps[Selection]:
     """Steps 1 to 4 of section 2.5, or one refinement of the candidates that pass equation 2.8."""
+    ranking = ranking or (yield from Ranking(sample, response, given, settings).measure())
     warnings = []
     size, otherwise = settings.pool or PAPER_POOL, "ρ̂ ranks it below the pool"
     if settings.threshold is not None:
         cut_off = ranking.cut_off(settings.threshold)
-        ranking.sharpen_at(cut_off)
+        yield from ranking.sharpen_at(cut_off)
         size, otherwise = int((ranking.rho >= cut_off).sum()), f"ρ̂ is under the cut-off of {cut_off:.4g}"
         if size > MAX_POOL:
             warnings.append(
@@ -34,14 +38,14 @@ def select_by_rho(
             )
             size, otherwise = MAX_POOL, f"ρ̂ ranks it below the top {MAX_POOL}"
     may_grow = settings.threshold is None and settings.refine != "none"
-    refiner, held = Refiner(runner, response, given, settings), dict[int, Column]()
+    refiner, held = Refiner(runner, response, given, settings, _POLISHED), dict[int, Column]()
     while True:
         if settings.threshold is None:
-            ranking.sharpen_top(size)
+            yield from ranking.sharpen_top(size)
         order = ranking.order()
         pool = order[:size]
         fresh = sorted(set(pool.tolist()) - set(held))
-        held.update(zip(fresh, sample.columns(runner, fresh), strict=True))
+        held.update(zip(fresh, (yield Columns(sample, fresh)), strict=True))
         refined = refiner([held[position] for position in pool])
         if not (may_grow and refined.members[len(given) :].all() and size < min(len(order), MAX_POOL)):
             break
@@ -64,7 +68,17 @@ def select_by_rho(
         for rank, position in enumerate(pool)
     }
     regressors = [*given, *(held[position] for position in pool)]
-    return Selection(regressors, pool, refined, settings.auto, ranking, reasons, otherwise, warnings, dense)
+    return Selection(
+        regressors,
+        pool,
+        refined,
+        settings.method.ordered_kernel,
+        ranking,
+        reasons,
+        otherwise,
+        warnings,
+        dense,
+    )
 
 
 def verdict(refined: Refined, regressor: int, settings: Settings) -> str:

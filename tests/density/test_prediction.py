@@ -6,10 +6,11 @@ from scipy.stats import kstest, norm
 
 import distcde
 from distcde.density import tuning
-from distcde.density.numerics.continuous import DensityModel
+from distcde.density.numerics.continuous import ContinuousDistribution
+from distcde.density.numerics.discrete import DiscreteDistribution
 from distcde.kernels.kinds import Kind
 from distcde.kernels.leave_one_out import left_out_masses
-from distcde.kernels.mixtures import Training
+from distcde.kernels.training import ContinuousTraining, DiscreteTraining
 from tests import reference
 
 GRID = np.linspace(-40, 40, 2001)
@@ -77,12 +78,13 @@ def test_prior_rows_add_the_same_to_every_weight(kernel):
         return heights * 0.3 ** np.abs(queries[:, 1:] - x[:, 1])
 
     shares = (raw(new) + 2 / 70) / (raw(new).sum(axis=1, keepdims=True) + 2)
-    smooth, binary = Training.of(x, kinds, y, False, True), Training.of(x, kinds, 1.0 * (y > 1), True, True)
-    found = DensityModel(smooth, bandwidths, kernel, prior_rows=2).pdf(new, points)[0]
+    smooth = ContinuousTraining.of(x, kinds, y, True)
+    binary = DiscreteTraining.of(x, kinds, 1.0 * (y > 1), True)
+    found = ContinuousDistribution(smooth, bandwidths, kernel, prior_rows=2).pdf(new, points)[0]
     np.testing.assert_allclose(
         found, [reference.density(s, y, 0.7, kernel, points) for s in shares], atol=1e-7
     )
-    found = DensityModel(binary, bandwidths, kernel, prior_rows=2).probabilities(new)[0]
+    found = DiscreteDistribution(binary, bandwidths, kernel, prior_rows=2).probabilities(new)[0]
     np.testing.assert_allclose(found[:, 1], shares @ (y > 1))
     masses = left_out_masses(smooth, bandwidths[None], kernel, np.arange(70))[0]
     np.testing.assert_allclose(masses, raw(x).sum(axis=1) - 1, atol=1e-9)

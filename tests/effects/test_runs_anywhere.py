@@ -41,9 +41,9 @@ def test_a_stored_table_gives_the_study_of_its_frame(frame, tmp_path):
 def test_a_rerun_redoes_only_the_tasks_that_are_lost_or_changed(frame, quick, tmp_path, monkeypatch):
     ran, run = [], LocalBackend.run
 
-    def counted(self, stage, function, jobs, finished):
+    def counted(self, stage, function, jobs, finished, **options):
         ran.extend([stage] * len(jobs))
-        run(self, stage, function, jobs, finished)
+        run(self, stage, function, jobs, finished, **options)
 
     def study(data, **options):
         ran.clear()

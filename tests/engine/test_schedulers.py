@@ -114,12 +114,14 @@ class Capacity:
 def test_blocks_fit_in_memory_whatever_the_width_of_the_table():
     sizes = {"column_bytes": 400_000, "fixed_bytes": 2**26, "min_width": 256}
     for columns in (10**3, 10**5, 10**7):
-        width, _ = task_sizes.plan_blocks(Capacity(2), columns, 64, seconds=columns / 100, **sizes)
+        width, _ = task_sizes.plan_blocks(Capacity(2), columns, 64, task_sizes.Cost(columns / 100, **sizes))
         assert 100 < width <= (2**28 - 2**26) / 400_000
 
 
 def test_a_tall_narrow_table_fills_a_cluster_with_row_tiles():
-    width, tiles = task_sizes.plan_blocks(Capacity(64), 10, 1, seconds=500, column_bytes=10**6, min_width=256)
+    width, tiles = task_sizes.plan_blocks(
+        Capacity(64), 10, 1, task_sizes.Cost(500, column_bytes=10**6, min_width=256)
+    )
     assert (width >= 10, tiles >= 64) == (True, True)
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import distcde
 from distcde.kernels.kinds import Kind
 from distcde.kernels.leave_one_out import cv_losses
-from distcde.kernels.mixtures import Training
+from distcde.kernels.training import ContinuousTraining, DiscreteTraining
 from tests import reference
 
 DATA = Path(__file__).parent
@@ -61,7 +61,8 @@ def test_cv_equals_the_literal_criterion(seed, n, kinds, kernel, h, width, outli
     if outlier:
         y[0] = 1e6
         columns[[kind == "continuous" for kind in kinds], 1] = 300
-    training = Training.of(columns.T, [CODES[kind] for kind in kinds], y, h is None, ordered_kernel=True)
+    response = DiscreteTraining if h is None else ContinuousTraining
+    training = response.of(columns.T, [CODES[kind] for kind in kinds], y, ordered_kernel=True)
     found = cv_losses(training, np.array([[h or 0.0] + [width] * len(kinds)]), kernel, np.arange(n)).mean()
     expected = reference.cv(columns, kinds, [width] * len(kinds), y, h, kernel)
     assert found == pytest.approx(expected, rel=1e-5, abs=1e-6)
@@ -72,7 +73,7 @@ def test_runs_that_span_several_chunks_give_the_literal_criterion():
     columns = rng.normal(size=(2, 300))
     y = (columns[0] + rng.normal(size=300) > 0) * 1.0
     found = cv_losses(
-        Training.of(columns.T, [0, 0], y, True), np.array([[0, 0.4, 0.7]]), "gaussian", np.arange(300)
+        DiscreteTraining.of(columns.T, [0, 0], y), np.array([[0, 0.4, 0.7]]), "gaussian", np.arange(300)
     )
     expected = reference.cv(columns, ["continuous"] * 2, [0.4, 0.7], y, None, "gaussian")
     assert found.mean() == pytest.approx(expected, abs=1e-6)
@@ -80,7 +81,7 @@ def test_runs_that_span_several_chunks_give_the_literal_criterion():
 
 def test_a_rows_term_does_not_depend_on_the_rows_beside_it():
     rng = np.random.default_rng(1)
-    training = Training.of(rng.normal(size=(400, 2)), [0, 0], rng.normal(size=400), False)
+    training = ContinuousTraining.of(rng.normal(size=(400, 2)), [0, 0], rng.normal(size=400))
     bandwidths, some = np.array([[0.3, 0.05, 0.5]]), rng.permutation(400)[:37]
     everything = cv_losses(training, bandwidths, "gaussian", np.arange(400))
     np.testing.assert_array_equal(cv_losses(training, bandwidths, "gaussian", some), everything[:, some])

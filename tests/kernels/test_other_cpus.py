@@ -13,8 +13,9 @@ import numba, numpy as np
 from distcde.selection.numerics import rho
 from distcde.kernels import float32_loops
 from distcde.kernels.anchors import Anchors
-from distcde.kernels.mixtures import ResponseKernel, Training
-from distcde.kernels.float32_path import single_terms
+from distcde.kernels.mixtures import ResponseKernel
+from distcde.kernels.training import ContinuousTraining, DiscreteTraining, Training
+from distcde.kernels.float32_path import float32_terms
 from distcde.kernels.smoother import Regressors, Smoother
 from tests import reference
 
@@ -26,7 +27,7 @@ conditioning = rho.Conditioning(both, h, "gaussian", np.array([np.median(y)]), N
 found = rho.rho_share(np.argsort(x)[None].astype("i4"), [0], conditioning, Anchors.every(50))[0][0]
 print(found - reference.rho(x, False, y, w[None], ["continuous"], "gaussian"))
 smoother = Smoother(Regressors.of(w[:, None], [0]), np.array([0.9]), "gaussian")
-square, height = single_terms(smoother, y, ResponseKernel(y, 0.4, "gaussian"), np.arange(50))
+square, height = float32_terms(smoother, y, ResponseKernel(y, 0.4, "gaussian"), np.arange(50))
 print(np.mean(square - 2 * height) - reference.cv(w[None], ["continuous"], [0.9], y, 0.4, "gaussian"))
 for loop, addition in ((rho._largest_gap, "vpaddd"), (float32_loops._weigh_chunk, "ps")):
     code = loop.inspect_asm(loop.signatures[0])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 
-from distcde.learners.network import BATCH, HIDDEN, Training, fit_network, initial_layers
+from distcde.learners.network import BATCH, HIDDEN, Adam, fit_network, initial_layers
 
 
 @pytest.mark.parametrize(("binary", "twin"), [(False, MLPRegressor), (True, MLPClassifier)])
@@ -23,7 +23,7 @@ def test_training_follows_scikit_learn_step_by_step(binary, twin):
     with pytest.warns(match="converged"):
         reference.set_params(max_iter=5).fit(x, y)
 
-    training = Training(layers)
+    training = Adam(layers)
     for _ in range(5):
         training.epoch(x, y, np.ones(150), binary, np.arange(150))
     for layer, start, expected in zip(training.layers, layers, reference.coefs_, strict=True):

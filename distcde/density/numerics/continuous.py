@@ -1,4 +1,4 @@
-"""A fitted conditional distribution, and what can be asked of it at new rows."""
+"""The fitted distribution of a continuous response."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 from scipy.special import logsumexp, stdtr, stdtrit
 
+from distcde.density.numerics.distribution import Distribution, prior_shares
 from distcde.kernels.bandwidths import spread
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.mixtures import Mixtures, ResponseKernel, Training, batches, level_shares, run_bounds
+from distcde.kernels.mixtures import Mixtures, ResponseKernel, batches
 from distcde.kernels.smoother import Smoother
-from distcde.learners.stack.blend import Stack
+from distcde.kernels.training import Training
 
 _DEGREES = 3
 _LOG_T_AT_ZERO = np.log(2 / (np.pi * np.sqrt(3)))
@@ -20,11 +21,6 @@ _FAINT = 1e-4
 # A Gaussian kernel's tail past this many bandwidths is below rounding error.
 _KERNEL_REACH = 8.0
 _QUANTILE_TOLERANCE = 1e-10
-
-
-def prior_shares(prior_rows: float, masses: Floats) -> Floats:
-    """The marginal distribution's share of windows that hold these masses."""
-    return prior_rows / (prior_rows + masses) if prior_rows else np.zeros_like(masses)
 
 
 @dataclass(frozen=True)
@@ -49,50 +45,18 @@ class Wide:
         return self.centre + self.scale * stdtrit(_DEGREES, q)
 
 
-@dataclass(frozen=True)
-class Adjustment:
-    """μ̂(x), and σ̂(x) as the square of a learner of √|y − μ̂(x)|, which heavy tails do not upset."""
+class ContinuousDistribution(Distribution):
+    """y = μ̂(x) + σ̂(x)·z, where z has a kernel density mixed with a little of a `Wide` one.
 
-    location: Stack
-    root_scale: Stack | None = None
-    least_root: float = 0.0
-
-    def __call__(self, x: Floats) -> tuple[Floats, Floats]:
-        if self.root_scale is None:
-            return self.location.predict(x), np.ones(len(x))
-        return self.location.predict(x), np.maximum(self.root_scale.predict(x), self.least_root) ** 2
-
-
-@dataclass(frozen=True)
-class DensityModel:
-    """y = μ̂(x) + σ̂(x)·z, where z has a Nadaraya-Watson distribution mixed with a little of a wide one.
-
-    Each window also holds `prior_rows` rows' worth of the marginal distribution of z, so that one with few
-    neighbours does not rest on them alone. Without an adjustment, z is y. For a discrete response the wide
-    distribution is the marginal one.
-
-    Methods take rows `x` (m, d) and give one row of results each, with the count that fell back to other
-    weights. `points` is (m, k), or (k,) if all rows share it.
+    Without an adjustment, z is y.
     """
 
-    training: Training
-    bandwidths: Floats
-    kernel: str
-    wide_share: float = 0.0
-    adjustment: Adjustment | None = None
-    prior_rows: float = 0.0
+    @staticmethod
+    def wide_heights(training: Training, points: Floats) -> Floats:
+        return np.exp(Wide.of(training.y).logpdf(points))
 
-    def probabilities(self, x: Floats) -> tuple[Floats, int]:
-        training, smoother = self.training, self._smoother()
-        queries = training.regressors.coordinates(x)
-        shares, fell_back = level_shares(smoother, training.y, queries)
-        # Fourth-order weights can be negative.
-        shares = np.maximum(shares, 0)
-        marginal = np.diff(run_bounds(training.y)) / len(training.y)
-        kept = np.full((len(x), 1), 1 - self.wide_share)
-        if self.prior_rows:
-            kept[:, 0] *= 1 - prior_shares(self.prior_rows, smoother.masses(queries))
-        return kept * shares / shares.sum(axis=1, keepdims=True) + (1 - kept) * marginal, fell_back
+    def jump(self, x: Floats, points: Floats) -> tuple[Floats, int]:
+        return np.zeros((len(x), points.shape[-1])), 0
 
     def pdf(self, x: Floats, points: Floats) -> tuple[Floats, int]:
         return self._each_batch(x, points, lambda rows, at: rows.values(at)[0] / rows.scale)
@@ -114,9 +78,6 @@ class DensityModel:
         return self._each_batch(
             x, points, lambda rows, at: (rows.square() - 2 * rows.values(at)[0]) / rows.scale
         )
-
-    def _smoother(self) -> Smoother:
-        return Smoother(self.training.regressors, self.bandwidths[1:], self.kernel)
 
     def _each_batch(
         self, x: Floats, points: Floats, compute: Callable[["_Rows", Floats], Floats]
@@ -141,7 +102,7 @@ class _Rows:
 
     def __init__(
         self,
-        model: DensityModel,
+        model: Distribution,
         smoother: Smoother,
         response: ResponseKernel,
         wide: Wide,

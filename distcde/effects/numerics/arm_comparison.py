@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtr
 
-from distcde.effects.numerics.scores import effective_size
+from distcde.effects.numerics.inference import effective_size
 from distcde.kernels.kinds import Bools, Floats
 
 FEWEST_FOR_TEST = 5

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from distcde.effects.numerics import scores
-from distcde.effects.numerics.scores import Estimate, Fitted
+from distcde.effects.numerics import arm_scores, inference
+from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.inference import Estimate
 from distcde.kernels.kinds import Floats, Ints
 
 _STRONGEST = 1 - 1e-9
@@ -21,15 +22,17 @@ def confounding_strength(cf_y: float, cf_d: float, correlation: float) -> float:
     return abs(correlation) * np.sqrt(cf_y * cf_d / (1 - cf_d))
 
 
-def bias_scale(fitted: Fitted, effect: str) -> tuple[Floats, Floats]:
+def bias_scale(fitted: ArmFit, effect: str) -> tuple[Floats, Floats]:
     """σ·ν for each outcome, and each row's influence on it."""
     counted = fitted.weights > 0
     used = fitted.take(counted)
     shares = used.weights / used.weights.sum()
-    belongs = scores.population(effect, used.treated, used.propensity)
+    belongs = arm_scores.population(effect, used.treated, used.propensity)
     size = shares @ belongs
-    representer = scores.arm_weights(effect, used.treated, used.propensity) / size
-    both_arms = sum(scores.arm_weights(effect, arm, used.propensity) for arm in (used.treated, ~used.treated))
+    representer = arm_scores.arm_weights(effect, used.treated, used.propensity) / size
+    both_arms = sum(
+        arm_scores.arm_weights(effect, arm, used.propensity) for arm in (used.treated, ~used.treated)
+    )
     with np.errstate(invalid="ignore"):
         nu_terms = 2 * belongs * both_arms / size**2 - representer**2
     # A poor propensity drags this debiased estimate down, even below zero, which would flatter the effect.
@@ -58,9 +61,11 @@ class Bounds:
         values, variances = [], []
         for each, (scale, influence), weights in zip(self.estimates, self.scales, self.weights, strict=True):
             values.append(each.value + strength * scale)
-            variances.append(scores.variance(each.influence + strength * influence, weights, self.clusters))
-        value, error = scores.pool_repeats(np.array(values), np.array(variances))
-        critical = scores.critical_value(level, scores.cluster_count(self.clusters, self.weights[0]))
+            variances.append(
+                inference.variance(each.influence + strength * influence, weights, self.clusters)
+            )
+        value, error = inference.pool_repeats(np.array(values), np.array(variances))
+        critical = inference.critical_value(level, inference.cluster_count(self.clusters, self.weights[0]))
         return value, value + np.copysign(critical, strength) * error
 
     def robustness(self, outcome: int, null: float, correlation: float, level: float) -> list[float]:

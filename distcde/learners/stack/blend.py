@@ -12,11 +12,13 @@ from scipy.special import expit
 
 from distcde.kernels.jit import compilable
 from distcde.kernels.kinds import Floats, Ints
-from distcde.learners.stack.features import MAX_KNOTS, Coding
+from distcde.learners.interface import Model
+from distcde.learners.stack.effort import StackPlan
+from distcde.learners.stack.features import Coding
 from distcde.learners.stack.products import find_products
 from distcde.learners.stack.ridge import Target, fit_ridge, linear_index
-from distcde.learners.stack.surface import PILOT_CURVATURE, Surface, SurfaceEffort, fit_surface
-from distcde.learners.stack.trees import Forest, TreeEffort, fit_forest
+from distcde.learners.stack.surface import PILOT_CURVATURE, Surface, fit_surface
+from distcde.learners.stack.trees import Forest, fit_forest
 from distcde.learners.stored_arrays import damaged, read
 
 MAX_SURFACE_COLUMNS = 120
@@ -24,12 +26,13 @@ MAX_SURFACE_COLUMNS = 120
 _CELLS = 8_000_000  # in one member's feature matrix; rows beyond that are only predicted
 _TREE_ROWS = 200_000
 _BLOCK = 2048
+_USUAL = StackPlan()
 _FEWEST_ROWS = 20  # for anything more than a line
 _LINE_PENALTIES = 3.0 ** np.arange(-4, 11)
 
 
 @dataclass(frozen=True)
-class Stack:
+class Stack(Model):
     """A fitted mean or probability. Predictions stay within the range of the training response."""
 
     coding: Coding
@@ -91,14 +94,11 @@ def fit_stack(
     kinds: Ints,
     y: Floats,
     seed: int,
+    plan: StackPlan = _USUAL,
     *,
     binary: bool = False,
     weights: Floats | None = None,
     groups: Ints | None = None,
-    thorough: bool = False,
-    smooth: bool = True,
-    products: bool = False,
-    arms: bool = False,
 ) -> tuple[Stack, Floats]:
     """Learn the mean of `y` given `x`.
 
@@ -109,21 +109,14 @@ def fit_stack(
     kinds : array of shape (d,)
     y : array of shape (n,)
     seed : int
+    plan : StackPlan
+        Past `MAX_SURFACE_COLUMNS` there is no surface, whatever it says.
     binary : bool
         `y` is 0 or 1, and the members work on the log odds.
     weights : array of shape (n,), optional
         Positive case weights.
     groups : array of shape (n,), optional
         Clusters of dependent rows, which are then held out together.
-    thorough : bool
-        Spend about ten times as long for finer detail.
-    smooth : bool
-        Include the kernel surface, which takes most of the time. Past `MAX_SURFACE_COLUMNS` it never is.
-    products : bool
-        Give the line and the surface those products of two or three columns that clearly matter.
-    arms : bool
-        The last column is a 0/1 treatment, and the surface gets slopes that differ by arm. Such a stack
-        is for use at once, and cannot be stored.
 
     Returns
     -------
@@ -141,9 +134,9 @@ def fit_stack(
     binary = binary and varies
     centre, scale = (0.0, 1.0) if binary else (y.mean(), y.std() if varies else 1.0)
     response = np.array([centre, scale, y.min(), y.max()])
-    folds, grouped = _folds(n, None if groups is None else groups[order], thorough, rng)
+    folds, grouped = _folds(n, None if groups is None else groups[order], plan.effort.folds(n), rng)
     target = Target((y - centre) / scale, weights, binary, folds if grouped else None)
-    coding = replace(Coding.learn(x[:_TREE_ROWS], np.asarray(kinds), _bin_count(n, thorough)), arms=arms)
+    coding = replace(Coding.learn(x[:_TREE_ROWS], np.asarray(kinds), plan.effort.bins(n)), arms=plan.arms)
 
     def completed(held_out: Floats, index: Callable[[Floats], Floats]) -> Floats:
         return np.r_[held_out, _in_blocks(index, x[len(held_out) :])]
@@ -151,22 +144,22 @@ def fit_stack(
     rows = slice(_CELLS // max(len(coding.owners), len(_LINE_PENALTIES) * 2))
     line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
     flexible = d > 0 and varies and n >= _FEWEST_ROWS
-    if products and flexible:
+    if plan.products and flexible:
         working = target.take(rows).linearised(line.held_out, PILOT_CURVATURE)
         coding = replace(coding, products=find_products(coding.points(x[rows]), *working, log_odds=binary))
         if len(coding.products):
             line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
     indices = [completed(line.held_out, lambda new: linear_index(coding.lines(new), line.coefficients))]
     surface, forests = None, dict[int, Forest]()
-    smooth = smooth and flexible and d <= MAX_SURFACE_COLUMNS
+    smooth = plan.surface and flexible and d <= MAX_SURFACE_COLUMNS
     if smooth:
-        effort = _surface_effort(n, thorough)
+        effort = plan.effort.surface(n)
         rows = slice(_CELLS // (effort.centres + coding.block_width))
         surface, held_out = fit_surface(coding, x[rows], target.take(rows), indices[0][rows], effort)
         indices.append(completed(held_out, partial(surface.index, coding)))
     if flexible:
         bins, rows = coding.bins(x), slice(_TREE_ROWS)
-        for growth in _tree_efforts(n, thorough):
+        for growth in plan.effort.forests(n):
             forest, held_out = fit_forest(coding, bins[rows], target.take(rows), folds[rows], growth, rng)
             forests[2 + len(forests)] = forest
             indices.append(np.r_[held_out, forest.index(bins[_TREE_ROWS:])])
@@ -202,30 +195,10 @@ def _in_blocks(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     return np.concatenate([np.empty(0), *parts])
 
 
-def _folds(n: int, groups: Ints | None, thorough: bool, rng: np.random.Generator) -> tuple[Ints, bool]:
+def _folds(n: int, groups: Ints | None, count: int, rng: np.random.Generator) -> tuple[Ints, bool]:
     """Folds of the shuffled rows, and whether they follow groups."""
-    count = 3 if n > 20_000 else 6 if thorough else 4
     if groups is not None:
         labels, codes = np.unique(groups, return_inverse=True)
         if 1 < len(labels) < n:
             return rng.permutation(len(labels))[codes] % count, True
     return np.arange(n) % count, False
-
-
-def _bin_count(n: int, thorough: bool) -> int:
-    return int(np.clip(np.sqrt(n) * (4 if thorough else 1), 16, MAX_KNOTS))
-
-
-def _surface_effort(n: int, thorough: bool) -> SurfaceEffort:
-    if thorough:
-        return SurfaceEffort(2500, 250, evaluations=25, fine_kernel=True, centres=800 if n < 20_000 else 300)
-    centres = int(np.clip(3 * np.sqrt(n), 60, 250))
-    return SurfaceEffort(2000, 50, evaluations=10, fine_kernel=False, centres=centres)
-
-
-def _tree_efforts(n: int, thorough: bool) -> list[TreeEffort]:
-    if thorough and n <= 20_000:
-        return [TreeEffort(3, 0.1, 1000, patience=50), TreeEffort(6, 0.06, 1000, patience=50)]
-    if n > 20_000:
-        return [TreeEffort(6, 0.15, 300, patience=20)]
-    return [TreeEffort(3 if n < 2000 else 4, 0.15, 300, patience=20)]

@@ -123,7 +123,9 @@ class Coding:
         return binned
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: value for name, value in vars(self).items() if name != "arms"}
+        return {name: value for name, value in vars(self).items() if name != "arms"} | (
+            {"arms": np.ones(1, np.int64)} if self.arms else {}
+        )
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Coding":
@@ -136,6 +138,7 @@ class Coding:
             read(arrays, "ranks", (d, MAX_KNOTS)),
             read(arrays, "moments", (d, 4)),
             read(arrays, "products", (None, DEGREE), np.int64, (-1, np.inf)),
+            "arms" in arrays,
         )
         if np.any(coding.products >= len(coding.owners)):
             raise damaged("products", "holds a value out of range")

@@ -1,8 +1,8 @@
 """Plots of a fit: density curves, a quantile fan along one regressor, and the PIT."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -71,7 +71,7 @@ def _unlike_rows(heights: Floats) -> Ints:
 
 def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
     fit = read_fit(ds, "plot.density()")
-    discrete, response = fit.model.training.discrete, fit.response.encoding
+    response = fit.response.encoding
     if new is None:
         stored = ds["density"].transpose("density_obs", ...).values
         picked = _unlike_rows(stored)
@@ -93,13 +93,24 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
         title = f"{label(response.name)}, with no regressor"
     legend = "best" if fit.predictors and len(x) <= _MOST_BARS else None
 
-    if discrete:
-        ax, shares = canvas(HEIGHT), _ask(fit, "probabilities", x)
-        order = _reading_order(response, fit.model.training.levels)
-        _draw_bars(ax, shares[:, order], names, shades, bool(legend))
-        _name_levels(ax, response, fit.model.training.levels[order])
-        return finish(ax, f"Distribution of {title}", label(response.name), "probability", legend)
+    return _VIEWS[fit.family.axis].rows(fit, canvas, x, names, shades, title, legend)
 
+
+def _bars_of_rows(
+    fit: Fit, canvas: Canvas, x: Floats, names: list[str], shades: Any, title: str, legend: str | None
+) -> Axes:
+    response = fit.response.encoding
+    ax, shares = canvas(HEIGHT), _ask(fit, "probabilities", x)
+    order = _reading_order(response, fit.family.levels())
+    _draw_bars(ax, shares[:, order], names, shades, bool(legend))
+    _name_levels(ax, response, fit.family.levels()[order])
+    return finish(ax, f"Distribution of {title}", label(response.name), "probability", legend)
+
+
+def _curves_of_rows(
+    fit: Fit, canvas: Canvas, x: Floats, names: list[str], shades: Any, title: str, legend: str | None
+) -> Axes:
+    response = fit.response.encoding
     # A far tail, even of one row, would squeeze every curve into a spike.
     low, first, third, high = _ask(fit, "quantile", x, np.array([_TAIL, 0.1, 0.9, 1 - _TAIL])).T
     reach = 1.5 * (third - first)
@@ -188,20 +199,15 @@ def fan(ds: xr.Dataset, canvas: Canvas, along: Any, at: Any = None, levels: Any 
     places = _on_axis(encoding, codes) if smooth else np.arange(len(codes))
 
     ax = canvas(HEIGHT)
-    if discrete := fit.model.training.discrete:
-        _draw_shares(ax, fit, places, _ask(fit, "probabilities", x), smooth)
-    else:
-        quantiles = _ask(fit, "quantile", x, np.r_[0.5, 0.5 - levels / 2, 0.5 + levels / 2])
-        _draw_fan(ax, places, _on_axis(response, quantiles.T), levels, smooth)
+    view = _VIEWS[fit.family.axis]
+    view.along(ax, fit, places, x, levels, smooth)
     if smooth:
         inside = np.flatnonzero((seen >= codes[0]) & (seen <= codes[-1]))
         _draw_rows(ax, fit, varied, inside[:: -(-len(inside) // _MOST_DOTS)])
     else:
         _name_levels(ax, encoding, codes)
     title = f"{label(response.name)} along {label(encoding.name)}{_held_text(fit, varied, x[0], at or {})}"
-    if discrete:
-        return finish(ax, title, label(encoding.name), "probability", "best")
-    return finish(ax, title, label(encoding.name), label(response.name))
+    return finish(ax, title, label(encoding.name), view.vertical or label(response.name), view.legend)
 
 
 def _held_text(fit: Fit, varied: int, row: Floats, at: Mapping[Any, Any]) -> str:
@@ -216,7 +222,9 @@ def _held_text(fit: Fit, varied: int, row: Floats, at: Mapping[Any, Any]) -> str
     return f"\nat {', '.join(told[:fitting])}{more}" if told else ""
 
 
-def _draw_fan(ax: Axes, places: Any, quantiles: Any, levels: Floats, smooth: bool) -> None:
+def _draw_fan(ax: Axes, fit: Fit, places: Any, x: Floats, levels: Floats, smooth: bool) -> None:
+    found = _ask(fit, "quantile", x, np.r_[0.5, 0.5 - levels / 2, 0.5 + levels / 2])
+    quantiles = _on_axis(fit.response.encoding, found.T)
     bands = zip(levels, *np.split(quantiles[1:], 2), strict=True)
     for depth, (level, low, high) in enumerate(bands):
         style: dict[str, Any] = {"color": BLUE, "alpha": 0.2 + 0.4 * depth / len(levels), "linewidth": 0}
@@ -229,8 +237,8 @@ def _draw_fan(ax: Axes, places: Any, quantiles: Any, levels: Floats, smooth: boo
     ax.plot(places, quantiles[0], "-" if smooth else "o", color=BLUE, label="median")
 
 
-def _draw_shares(ax: Axes, fit: Fit, places: Any, shares: Floats, smooth: bool) -> None:
-    response, levels = fit.response.encoding, fit.model.training.levels
+def _draw_shares(ax: Axes, fit: Fit, places: Any, x: Floats, _intervals: Floats, smooth: bool) -> None:
+    response, levels, shares = fit.response.encoding, fit.family.levels(), _ask(fit, "probabilities", x)
     order, likeliest = _reading_order(response, levels), np.argsort(-shares.mean(axis=0))[: len(PALETTE)]
     # Of two levels, one says it all.
     shown = order[1:] if len(levels) == 2 else order[np.isin(order, likeliest)]
@@ -245,10 +253,25 @@ def _draw_shares(ax: Axes, fit: Fit, places: Any, shares: Floats, smooth: bool) 
         ax.plot([], [], " ", label=f"({len(levels) - len(PALETTE):,} rarer levels not drawn)")
 
 
+class _View(NamedTuple):
+    """How to draw the distributions of a few `rows`, and those `along` a regressor."""
+
+    rows: Callable[..., Axes]
+    along: Callable[..., None]
+    vertical: str
+    legend: str
+
+
+_VIEWS = {
+    "grid": _View(_curves_of_rows, _draw_fan, "", "above"),
+    "level": _View(_bars_of_rows, _draw_shares, "probability", "best"),
+}
+
+
 def _draw_rows(ax: Axes, fit: Fit, varied: int, rows: Ints) -> None:
     """The data; but where other regressors are held fixed it would not follow the fan, and so only a rug."""
     x = _on_axis(fit.predictors[varied], fit.x[rows, varied])
-    if len(fit.predictors) == 1 and not fit.model.training.discrete:
+    if len(fit.predictors) == 1 and fit.family.measurable:
         low, high = ax.get_ylim()
         y = _on_axis(fit.response.encoding, fit.response.values[rows])
         ax.plot(x, y, ".", color=GREY, markersize=3, alpha=0.6, zorder=0)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from distcde.data.names import listing
-from distcde.effects.numerics.scores import EFFECTS
+from distcde.effects.numerics.arm_scores import EFFECTS
 from distcde.errors import InputError
 from distcde.option_checks import one_of
 from distcde.report.plots.canvas import (

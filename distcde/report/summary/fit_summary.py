@@ -88,10 +88,10 @@ def _selection_sentence(ds: xr.Dataset, settings: Record, selected: list[object]
 
 
 def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used: Record) -> list[str]:
-    discrete, form, kernel = "level" in ds.dims, diagnostics["form"], diagnostics["density_kernel"]
-    what = f"the probabilities of {ds.sizes['level']:,} levels" if discrete else _FORMS[form]
+    form, kernel = diagnostics["form"], diagnostics["density_kernel"]
+    what = f"the probabilities of {ds.sizes['level']:,} levels" if "level" in ds.dims else _FORMS[form]
     widths = [f"{words.number(value)} ({words.name(name)})" for name, value in used.items()]
-    if not discrete:
+    if ds["response_bandwidth"] > 0:
         smoothed = words.name(settings["response"]) if form == "response" else "the residual"
         widths.insert(0, f"{words.number(float(ds['response_bandwidth']))} ({smoothed})")
     origin = "as given" if settings["bandwidths"] is not None else "tuned" if settings["tune"] else ""

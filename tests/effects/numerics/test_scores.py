@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from distcde.effects.numerics import arm_comparison, leaks, scores
+from distcde.effects.numerics import arm_comparison, arm_scores, inference, leaks
+from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.bias_bounds import bias_scale
 from distcde.effects.numerics.folds import assign_folds
-from distcde.effects.numerics.scores import Fitted
 
 
 def draw(n, seed):
@@ -18,7 +18,7 @@ def draw(n, seed):
     m = rng.uniform(0.1, 0.8, n)
     d = rng.random(n) < m
     mu0, mu1 = 3 * m[None], 7 * m[None]
-    return Fitted(d, np.where(d, mu1, mu0) + rng.normal(size=n), m, mu0, mu1, rng.uniform(0.5, 2, n))
+    return ArmFit(d, np.where(d, mu1, mu0) + rng.normal(size=n), m, mu0, mu1, rng.uniform(0.5, 2, n))
 
 
 def textbook(fitted, effect, form):
@@ -36,15 +36,15 @@ def textbook(fitted, effect, form):
     }[form]
 
 
-@pytest.mark.parametrize("form", scores.FORMS)
-@pytest.mark.parametrize("effect", scores.EFFECTS)
+@pytest.mark.parametrize("form", arm_scores.FORMS)
+@pytest.mark.parametrize("effect", arm_scores.EFFECTS)
 def test_estimates_match_their_formulas_whatever_unscored_rows_hold(effect, form):
     fitted = draw(200, 0)
     fitted.weights[:20] = 0
     expected = textbook(fitted, effect, form)
     fitted.propensity[:20] = np.resize([0, 1, np.nan], 20)
     fitted.mu0[0, :5] = np.nan
-    found = scores.estimate(fitted, effect, form)
+    found = arm_scores.estimate(fitted, effect, form)
     assert found.value[0] == pytest.approx(expected, rel=1e-12)
     assert np.average(found.scores[0], weights=fitted.weights) == pytest.approx(expected, rel=1e-12)
     assert not found.influence[0, :20].any()
@@ -57,7 +57,9 @@ def test_standard_errors_match_the_spread_between_samples(effect, form):
     table = []
     for seed in range(1000):
         fitted = draw(400, seed)
-        table.append(scores.infer([scores.estimate(fitted, effect, form)], [fitted.weights], None, 0.95)[0])
+        table.append(
+            inference.infer([arm_scores.estimate(fitted, effect, form)], [fitted.weights], None, 0.95)[0]
+        )
     m = np.linspace(0.1, 0.8, 10_001)
     truth = np.average(4 * m, weights={"ate": 1 + 0 * m, "att": m, "atc": 1 - m, "ato": m * (1 - m)}[effect])
     value, error, lower, upper, _ = np.transpose(table)
@@ -75,16 +77,18 @@ def test_cluster_errors_of_a_raw_difference_are_those_of_a_clustered_regression(
     sums = np.array([(weights * (y - x @ beta))[clusters == g] @ x[clusters == g] for g in range(12)])
     error = np.sqrt((bread @ sums.T @ sums @ bread)[1, 1] * 12 / 11)
     lower, upper = stats.t.interval(0.9, 11, beta[1], error)
-    found = scores.infer([scores.difference_in_means(treated, y[None], weights)], [weights], clusters, 0.9)
+    found = inference.infer(
+        [arm_scores.difference_in_means(treated, y[None], weights)], [weights], clusters, 0.9
+    )
     np.testing.assert_allclose(
         found[0], [beta[1], error, lower, upper, 2 * stats.t.sf(abs(beta[1]) / error, 11)]
     )
 
 
-@pytest.mark.parametrize("effect", scores.EFFECTS)
+@pytest.mark.parametrize("effect", arm_scores.EFFECTS)
 def test_influence_is_the_derivative_in_the_log_of_a_rows_weight(effect):
     def measured(fitted):
-        found, (scale, influence) = scores.estimate(fitted, effect, "aipw"), bias_scale(fitted, effect)
+        found, (scale, influence) = arm_scores.estimate(fitted, effect, "aipw"), bias_scale(fitted, effect)
         return np.r_[found.value, scale], np.vstack([found.influence, influence])
 
     fitted = draw(200, 4)
@@ -103,7 +107,7 @@ def test_one_wild_weight_does_not_shrink_the_bias_bound():
 
 
 def test_repeats_add_their_spread_to_the_variance():
-    value, error = scores.pool_repeats(np.array([1.0, 2.0, 6.0]), np.array([4.0, 1.0, 1.0]))
+    value, error = inference.pool_repeats(np.array([1.0, 2.0, 6.0]), np.array([4.0, 1.0, 1.0]))
     assert (value, error) == (2, pytest.approx(np.sqrt(5)))
 
 

@@ -6,6 +6,7 @@ from sklearn.linear_model import LogisticRegression
 from distcde.errors import InputError
 from distcde.learners.stack import blend as module
 from distcde.learners.stack.blend import Stack, convex_shares, fit_stack
+from distcde.learners.stack.effort import StackPlan, Thorough
 
 KINDS = np.array([0, 0, 2, 1])
 
@@ -63,7 +64,9 @@ def test_thorough_finds_a_quickly_varying_coefficient():
     rng = np.random.default_rng(7)
     x = rng.normal(size=(1500, 2))
     mean = np.sin(2 * np.pi * x[:, 0]) * x[:, 1]
-    stack, _ = fit_stack(x[:150], np.zeros(2), mean[:150] + rng.normal(size=150) / 5, 0, thorough=True)
+    stack, _ = fit_stack(
+        x[:150], np.zeros(2), mean[:150] + rng.normal(size=150) / 5, 0, StackPlan(Thorough())
+    )
     assert rmse(stack.predict(x[150:]), mean[150:]) < 0.3
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from distcde.learners.stack.blend import Stack, fit_stack
+from distcde.learners.stack.effort import StackPlan
 from distcde.learners.stack.products import find_products
 
 
@@ -28,7 +29,8 @@ def test_products_sharpen_a_stack_and_are_stored_with_it(binary):
     y = index + rng.logistic(size=1000)
     y, mean = (1.0 * (y > 0), 1 / (1 + np.exp(-index))) if binary else (y, index)
     plain, richer = (
-        fit_stack(x[:400], np.zeros(5), y[:400], 0, binary=binary, products=each)[0] for each in (False, True)
+        fit_stack(x[:400], np.zeros(5), y[:400], 0, StackPlan(products=each), binary=binary)[0]
+        for each in (False, True)
     )
     errors = [np.std(stack.predict(x[400:]) - mean[400:]) for stack in (plain, richer)]
     assert errors[1] < 0.7 * errors[0]
@@ -40,7 +42,7 @@ def test_a_linear_probability_seldom_gets_a_product():
     counts = []
     for x in rng.normal(size=(40, 600, 6)):
         y = 1.0 * (x[:, 0] - 1 + rng.logistic(size=600) > 0)
-        stack, _ = fit_stack(x, np.zeros(6), y, 0, binary=True, smooth=False, products=True)
+        stack, _ = fit_stack(x, np.zeros(6), y, 0, StackPlan(surface=False, products=True), binary=True)
         counts.append(len(stack.coding.products))
     assert np.mean(counts) < 0.2
 
@@ -52,7 +54,9 @@ def test_slopes_that_differ_a_little_by_arm_are_learnt_together():
         shared = (x[:, :3] * x[:, 3:] * x[:, :1]).sum(axis=1)
         effect = 0.12 * (x.sum(axis=1) + shared)
         y = shared + treated * effect + rng.normal(size=1000)
-        stack, _ = fit_stack(np.c_[x, treated], np.r_[np.zeros(6), 1], y, 0, products=True, arms=arms)
+        stack, _ = fit_stack(
+            np.c_[x, treated], np.r_[np.zeros(6), 1], y, 0, StackPlan(products=True, arms=arms)
+        )
         untreated, under_treatment = (stack.predict(np.c_[x, np.full(1000, arm)]) for arm in (0, 1))
         return np.std(under_treatment - untreated - effect)
 

@@ -1,0 +1,216 @@
+"""Many questions from each block that is read.
+
+A procedure that needs the table is a generator. It yields a request, and is sent the answer. `follow` runs
+such procedures side by side, and holds back each pass over the table until all of them want one.
+"""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from distcde.data.block import Block
+from distcde.data.column import Column
+from distcde.data.rows import RowSet
+from distcde.data.sample import Sample
+from distcde.engine.runner import Runner
+from distcde.engine.task_sizes import Cost, plan_blocks
+from distcde.kernels.kinds import Floats, Ints
+
+Result = TypeVar("Result")
+Steps = Generator[Any, Any, Result]
+Load = Callable[[], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`function(load, kinds, shared, *part)` on each block of the candidates at ascending `positions`.
+
+    The answer lists each block's positions with its result for each part. `load()` gives the block on the
+    rows of `sample`, as an array that other questions may share.
+
+    Attributes
+    ----------
+    shared : a function and its arguments, which a worker calls once for all blocks
+    parts : from the number of tasks that each block should make, their further arguments
+    keep : whether the results are worth a checkpoint; if not, the sweep is small and never waits
+    """
+
+    stage: str
+    sample: Sample
+    positions: Ints
+    function: Callable[..., Any]
+    cost: Cost
+    shared: tuple[Any, ...] = (tuple,)
+    parts: Callable[[int], Sequence[tuple[Any, ...]]] = lambda _: [()]
+    keep: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A few candidates with their encodings, in the order of `positions`."""
+
+    sample: Sample
+    positions: Sequence[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One task that reads nothing."""
+
+    stage: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Fork:
+    """Other procedures. The answer lists what each returns."""
+
+    procedures: Sequence[Steps[Any]]
+
+
+@dataclass(eq=False)
+class _Running:
+    steps: Steps[Any]
+    request: Any = None
+    result: Any = None
+    children: list["_Running"] = field(default_factory=list)
+
+    def send(self, answer: Any) -> "_Running":
+        try:
+            self.request = self.steps.send(answer)
+        except StopIteration as stop:
+            self.request, self.result = None, stop.value
+        forked = self.request.procedures if isinstance(self.request, Fork) else []
+        self.children = [_Running(each).send(None) for each in forked]
+        return self
+
+    def waiting(self) -> list["_Running"]:
+        """This procedure or those under it, where they wait for the workers."""
+        while isinstance(self.request, Fork):
+            if found := [each for child in self.children for each in child.waiting()]:
+                return found
+            self.send([child.result for child in self.children])
+        return [] if self.request is None else [self]
+
+
+def together(procedures: Sequence[Steps[Any]]) -> Steps[list[Any]]:
+    return (yield Fork(procedures))
+
+
+def follow(runner: Runner, steps: Steps[Result]) -> Result:
+    """Run a procedure, and any that it forks, to the end. Their samples must share one `whole`."""
+    root = _Running(steps).send(None)
+    while waiting := root.waiting():
+        first = min(_turn(each.request) for each in waiting)
+        served = [each for each in waiting if _turn(each.request) == first]
+        serve = _SERVERS[type(served[0].request)]
+        for each, answer in zip(served, serve(runner, [each.request for each in served]), strict=True):
+            each.send(answer)
+    return root.result
+
+
+def _turn(request: Job | Sweep | Columns) -> tuple[int, str]:
+    """Requests with equal turns are served at once, and the cheaper first."""
+    if isinstance(request, Job):
+        return 0, request.stage
+    return (2, "") if isinstance(request, Columns) else (3 if request.keep else 1, "")
+
+
+def _run_jobs(runner: Runner, jobs: list[Job]) -> list[Any]:
+    return runner.map(jobs[0].stage, jobs[0].function, [job.arguments for job in jobs])
+
+
+def _read_columns(runner: Runner, requests: list[Columns]) -> list[list[Column]]:
+    wanted = sorted({position for each in requests for position in each.positions})
+    held = dict(zip(wanted, requests[0].sample.whole.columns(runner, wanted), strict=True))
+    return [
+        [Column(held[at].encoding, each.sample.within_whole.pick(held[at].values)) for at in each.positions]
+        for each in requests
+    ]
+
+
+def _run_sweeps(runner: Runner, sweeps: list[Sweep]) -> list[Any]:
+    return [answer for group in _groups(sweeps, runner.memory // 2) for answer in _one_pass(runner, group)]
+
+
+def _groups(sweeps: list[Sweep], room: int) -> Iterator[list[Sweep]]:
+    """Runs of sweeps whose shared arrays fit on a worker together."""
+    group: list[Sweep] = []
+    for sweep in sweeps:
+        if group and sum(each.cost.fixed_bytes for each in (*group, sweep)) > room:
+            yield group
+            group = []
+        group.append(sweep)
+    yield group
+
+
+@dataclass(frozen=True)
+class _Question:
+    """One part of one sweep, as a task sees it. `columns` is None for all of the block."""
+
+    sweep: int
+    function: Callable[..., Any]
+    columns: Ints | None
+    rows: RowSet
+    part: tuple[Any, ...]
+
+
+def _answer_block(block: Block, kinds: Ints, questions: list[_Question], *shared: Any) -> list[Any]:
+    # A lone question reads for itself, and so can free the values once it has their order.
+    held = block.load() if len(questions) > 1 else None
+
+    def answer(question: _Question) -> Any:
+        columns = slice(None) if question.columns is None else question.columns
+
+        def load() -> Floats:
+            return question.rows.pick((block.load() if held is None else held)[columns])
+
+        return question.function(load, kinds[columns], shared[question.sweep], *question.part)
+
+    return [answer(question) for question in questions]
+
+
+def _one_pass(runner: Runner, sweeps: list[Sweep]) -> list[list[tuple[Ints, list[Any]]]]:
+    answers: list[list[tuple[Ints, list[Any]]]] = [[] for _ in sweeps]
+    whole, positions = sweeps[0].sample.whole, reduce(np.union1d, [each.positions for each in sweeps])
+    if not len(positions):
+        return answers
+    width, tiles = plan_blocks(runner, len(positions), whole.chunk, Cost.together([s.cost for s in sweeps]))
+    shared = [runner.share_result(*each.shared) for each in sweeps]
+    parts, jobs, homes = [each.parts(tiles) for each in sweeps], [], []
+    for block in whole.batches(positions, width):
+        by_tile: dict[int, list[tuple[_Question, list[Any]]]] = {}
+        for at, sweep in enumerate(sweeps):
+            asked = np.flatnonzero(_members(block, sweep.positions))
+            if len(asked):
+                home: list[Any] = []
+                answers[at].append((block[asked], home))
+                columns, rows = None if len(asked) == len(block) else asked, sweep.sample.within_whole
+                for tile, part in enumerate(parts[at]):
+                    by_tile.setdefault(tile, []).append(
+                        (_Question(at, sweep.function, columns, rows, part), home)
+                    )
+        source = whole.block(block)
+        for listed in by_tile.values():
+            jobs.append((source, whole.kinds[block], [question for question, _ in listed], *shared))
+            homes.append([home for _, home in listed])
+    results = runner.map(sweeps[0].stage, _answer_block, jobs, keep=sweeps[0].keep)
+    for task_homes, task_results in zip(homes, results, strict=True):
+        for home, result in zip(task_homes, task_results, strict=True):
+            home.append(result)
+    return answers
+
+
+def _members(block: Ints, ascending: Ints) -> Any:
+    return np.searchsorted(ascending, block, side="right") > np.searchsorted(ascending, block)
+
+
+_SERVERS: dict[type, Callable[[Runner, list[Any]], list[Any]]] = {
+    Job: _run_jobs,
+    Columns: _read_columns,
+    Sweep: _run_sweeps,
+}

@@ -1,0 +1,85 @@
+"""Scores of weighted average treatment effects (equations 3.2 to 3.5).
+
+An effect averages g₁ − g₀ with weights h(m): 1 for the ATE, m for the ATT, 1 − m for the ATC and
+m(1 − m) for the overlap-weighted effect.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcde.effects.numerics.inference import Estimate, ratio_of_means
+from distcde.kernels.kinds import Bools, Floats
+
+EFFECTS = ("ate", "att", "atc", "ato")
+FORMS = ("aipw", "hajek", "ipw", "regression")
+
+
+@dataclass(frozen=True)
+class ArmFit:
+    """One pass of cross-fitting. A row counts in proportion to its weight; at 0 its values may be NaN.
+
+    `y`, `mu0` and `mu1` have the shape (outcomes, n), and the rest (n,).
+    """
+
+    treated: Bools
+    y: Floats
+    propensity: Floats
+    mu0: Floats
+    mu1: Floats
+    weights: Floats
+
+    def take(self, rows: Bools) -> "ArmFit":
+        return ArmFit(*(array[..., rows] for array in vars(self).values()))
+
+    @property
+    def residuals(self) -> Floats:
+        return self.y - np.where(self.treated, self.mu1, self.mu0)
+
+
+def population(effect: str, treated: Bools, propensity: Floats) -> Floats:
+    """h(m) + h′(m)(D − m): how much each row belongs to the effect's population, robustly to errors in m."""
+    if effect == "ato":
+        return (treated - propensity) ** 2
+    return {"ate": np.ones(len(treated)), "att": 1.0 * treated, "atc": 1.0 - treated}[effect]
+
+
+def arm_weights(effect: str, treated: Bools, propensity: Floats) -> Floats:
+    """h(m)/m for a treated row and h(m)/(1 − m) for a control: what makes each arm like that population."""
+    own = np.where(treated, propensity, 1 - propensity)
+    if effect == "ato":
+        return 1 - own
+    with np.errstate(divide="ignore"):
+        return 1 / own if effect == "ate" else np.where(treated == (effect == "att"), 1.0, 1 / own - 1)
+
+
+def estimate(fitted: ArmFit, effect: str, form: str) -> Estimate:
+    """The effect by one of `FORMS`: the weighted mean of its scores."""
+    treated, weights = fitted.treated, fitted.weights
+
+    def total(values: Floats) -> Floats:
+        return np.where(weights > 0, values, 0.0) @ weights
+
+    belongs = population(effect, treated, fitted.propensity)
+    signed = np.where(treated, 1.0, -1.0) * arm_weights(effect, treated, fitted.propensity)
+    if form == "hajek":
+        signed = (
+            signed * total(belongs) / np.where(treated, total(np.fmax(signed, 0)), total(np.fmax(-signed, 0)))
+        )
+    with np.errstate(invalid="ignore"):  # a trimmed row may have an infinite weight
+        modelled = belongs * (fitted.mu1 - fitted.mu0)
+        robust = modelled + signed * fitted.residuals
+        found = ratio_of_means(
+            {"ipw": signed * fitted.y, "regression": modelled}.get(form, robust), belongs, weights
+        )
+    if form != "regression":
+        return found
+    # The spread of g₁ − g₀ says nothing of the error in fitting them, so that form takes the robust one's.
+    return replace(found, influence=ratio_of_means(robust, belongs, weights).influence)
+
+
+def difference_in_means(treated: Bools, y: Floats, weights: Floats) -> Estimate:
+    """The gap between the arms, with no adjustment."""
+    share = np.full(len(treated), np.average(treated, weights=weights))
+    means = [np.average(y, axis=1, weights=weights * arm)[:, None] + 0 * y for arm in (~treated, treated)]
+    return estimate(ArmFit(treated, y, share, means[0], means[1], weights), "ate", "aipw")

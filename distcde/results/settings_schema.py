@@ -1,0 +1,88 @@
+"""The `settings` that each kind of result saves. A key is never renamed or removed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+_Name = (str, int)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The JSON types of a value. One that is not `always` there may be null, and older files may lack it."""
+
+    types: tuple[type, ...]
+    always: bool = True
+    before: Any = None
+    """What a file from before the setting existed is taken to mean."""
+
+
+def _one(*types: type) -> Setting:
+    return Setting(types)
+
+
+def _optional(*types: type, before: Any = None) -> Setting:
+    return Setting(types, always=False, before=before)
+
+
+_SHARED = {
+    "given": _one(list),
+    "missing": _one(str),
+    "method": _one(str),
+    "kernel": _one(str),
+    "anchors": _optional(int, str),
+    "seed": _one(int),
+}
+_RESPONSE = {
+    "response": _one(*_Name),
+    "response_kind": _one(str),
+    **_SHARED,
+    "reference": _optional(list),
+    "bandwidths": _optional(dict),
+}
+_REFINEMENT = {
+    "pool": _optional(int),
+    "threshold": _optional(float),
+    "refine": _one(str),
+    "refine_given": _one(bool),
+}
+SCHEMA: dict[str, dict[str, Setting]] = {
+    "screen": _RESPONSE,
+    "fit": {**_RESPONSE, **_REFINEMENT, "tune": _one(bool), "adjust": _one(bool)},
+    "study": {
+        "outcome": _one(list),
+        "treatment": _one(*_Name),
+        "treated": _one(str, int, float, bool),
+        **_SHARED,
+        "kinds": _optional(dict),
+        **_REFINEMENT,
+        "select": _one(str),
+        "estimator": _optional(str),
+        "propensity_model": _one(str),
+        "outcome_model": _one(str),
+        "folds": _one(int, str),
+        "repeats": _one(int),
+        "form": _one(str),
+        "trim": _optional(list),
+        "clip": _optional(list),
+        "winsorize": _optional(list),
+        "level": _one(float),
+        "cluster": _optional(*_Name),
+        "weights": _optional(*_Name),
+        "by": _one(list),
+        "outcome_covariates": _one(list),
+        "stabilize": _one(bool),
+    },
+}
+
+
+def settings_to_save(result: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The schema's keys, from `values` in JSON's types."""
+    for key, setting in SCHEMA[result].items():
+        if not (isinstance(values[key], setting.types) or (values[key] is None and not setting.always)):
+            raise TypeError(f"The setting {key!r} cannot be saved as {values[key]!r}.")
+    return {key: values[key] for key in SCHEMA[result]}
+
+
+def settings_as_read(result: str, saved: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: setting.before for key, setting in SCHEMA[result].items()} | dict(saved)

@@ -1,0 +1,50 @@
+"""The two methods, as the choices in which they differ."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcde.kernels.bandwidths import PAPER_CONSTANT
+from distcde.kernels.kinds import Floats
+from distcde.kernels.ranks import normal_scores
+
+
+@dataclass(frozen=True)
+class Method:
+    """
+    Attributes
+    ----------
+    rho_constant, rho_scale : the bandwidth constant of ρ̂, and the scale on which it smooths columns
+    exact_rows : up to this many rows, all are anchors
+    ordered_kernel : ordered columns get λ^distance, not the kernel of unordered ones
+    robust_spread : bandwidths follow the quartiles where outliers swell the standard deviation
+    has_test : candidates get p-values, which forward steps can then use
+    tunes : a density is tuned and adjusted unless the user says otherwise
+    """
+
+    name: str
+    rho_constant: float
+    rho_scale: Callable[[Floats], Floats]
+    exact_rows: float
+    ordered_kernel: bool
+    robust_spread: bool
+    has_test: bool
+    tunes: bool
+
+
+AUTO = Method(
+    "auto", 2.0, normal_scores, 5000, ordered_kernel=True, robust_spread=True, has_test=True, tunes=True
+)
+PAPER = Method(
+    "paper",
+    PAPER_CONSTANT,
+    np.asarray,
+    math.inf,
+    ordered_kernel=False,
+    robust_spread=False,
+    has_test=False,
+    tunes=False,
+)
+METHODS = {method.name: method for method in (AUTO, PAPER)}
