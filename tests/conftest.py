@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
@@ -31,3 +33,33 @@ def client(cluster):
     with Client(cluster) as connected:
         connected.wait_for_workers(2)
         yield connected
+
+
+@pytest.fixture(scope="session")
+def data():
+    """y depends on a and b; `twin` only follows a."""
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame(generator.normal(size=(240, 20))).add_prefix("noise")
+    a, w, error, blur = generator.normal(size=(4, 240))
+    b = generator.choice(["low", "high"], 240, p=[0.7, 0.3])
+    return frame.assign(y=2 * a + 3 * (b == "high") + error, w=w, a=a, b=b, twin=a + blur, constant=1.0)
+
+
+@pytest.fixture(scope="session")
+def trial():
+    generator = np.random.default_rng(1)
+    confounder, predictor, noise, error, push = generator.normal(size=(5, 300))
+    d = (confounder + push > 0).astype(int)
+    group = np.where(np.arange(300) % 2, "odd", "even").astype(object)
+    group[np.flatnonzero(d)[:12]] = "treated only"
+    return pd.DataFrame(
+        {
+            "wage": 1000 * (3 * d + 2 * confounder + 2 * predictor + error),
+            "job": generator.choice(["no", "yes"], 300),
+            "d": d,
+            "confounder": confounder,
+            "predictor": predictor,
+            "noise": noise,
+            "group": group,
+        }
+    )

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import distcde
+from distcde.data.files.parquet import _ParquetReader
 from distcde.data.sample import prepare
 from distcde.data.sweeps import follow, together
-from distcde.data.table import Table
 from distcde.effects import fold_selection
 from distcde.engine.runner import Runner
 from distcde.selection.methods import AUTO, PAPER
@@ -45,9 +45,15 @@ def test_side_by_side_equals_one_after_another(memory):
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_a_study_reads_a_file_a_few_times_whatever_its_folds(method, tmp_path, monkeypatch):
-    frame, asked, reader = distcde.datasets.simulate(4, 200, 900), [], Table.reader
+    frame, asked, read = distcde.datasets.simulate(4, 200, 900), [], _ParquetReader.read
     frame.to_parquet(tmp_path / "wide.parquet")
-    monkeypatch.setattr(Table, "reader", lambda table, at: asked.append(len(at)) or reader(table, at))
+
+    def counted(reader):
+        raw = read(reader)
+        asked.append(len(raw.numbers))
+        return raw
+
+    monkeypatch.setattr(_ParquetReader, "read", counted)
     with dask.config.set(scheduler="synchronous"):
         distcde.estimate_ate(tmp_path / "wide.parquet", "y", "d", given="w", method=method, folds=4)
     assert 2 <= sum(asked) / frame.shape[1] <= 7

@@ -39,7 +39,8 @@ def computed(monkeypatch):
     names = []
 
     def recorded(call, *supplied):
-        names.append(call.function.__name__)
+        asked = call.arguments[2] if call.function.__name__ == "_answer_block" else [call]
+        names.extend(each.function.__name__ for each in asked)
         return task.run_call(call, *supplied)
 
     monkeypatch.setattr("distcde.engine.local_backend.run_call", recorded)
@@ -94,7 +95,7 @@ def test_a_killed_client_resumes_without_redoing_finished_work(undisturbed, tmp_
     # The rerun has more cores than the first run, and must still cut the same tasks.
     with dask.config.set(scheduler="threads", num_workers=4):
         fit = distcde.fit_density(DATA, "y", checkpoint=tmp_path, **OPTIONS)
-    assert "_answer_block" not in computed
+    assert "_rho_task" not in computed
     assert computed.count("cv_losses") == len(list(tmp_path.glob("refine-*"))) - 1
     xr.testing.assert_allclose(fit, undisturbed, rtol=0, atol=1e-9)
 
@@ -108,7 +109,7 @@ def test_only_damaged_checkpoint_files_are_computed_again(undisturbed, tmp_path,
     flipped.write_bytes(content.replace(value, value[::-1]))
     computed.clear()
     again = distcde.screen(DATA, "y", checkpoint=tmp_path, **OPTIONS)
-    assert computed.count("_answer_block") == 3
+    assert computed.count("_rho_task") == 3
     np.testing.assert_allclose(again.rho, undisturbed.rho, rtol=0, atol=1e-9)
 
 
@@ -139,7 +140,7 @@ def test_the_default_method_resumes_every_stage(tmp_path, computed, monkeypatch)
     first = distcde.fit_density(rows, "y", checkpoint=tmp_path)
     computed.clear()
     xr.testing.assert_identical(distcde.fit_density(rows, "y", checkpoint=tmp_path), first)
-    assert not {"_answer_block", "_step_task", "_stack_task", "left_out_densities"} & set(computed)
+    assert not {"_rho_task", "_test_task", "_step_task", "_stack_task", "left_out_densities"} & set(computed)
 
 
 def test_a_checkpoint_that_cannot_be_written_is_refused(tmp_path):

@@ -18,7 +18,7 @@ def test_every_option_is_in_the_schema(result):
 
 
 def test_only_declared_keys_and_types_are_saved():
-    settings = distcde.screen(distcde.datasets.simulate(1, 50, 4), "y", method="paper").cde.settings
+    settings = distcde.screen(distcde.datasets.simulate(1, 50, 6), "y", method="paper").cde.settings
     assert settings_to_save("screen", settings | {"internal": 1}) == settings
     for wrong in ({"seed": "0"}, {"method": None}):
         with pytest.raises(TypeError, match="cannot be saved"):

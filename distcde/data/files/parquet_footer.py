@@ -1,7 +1,7 @@
 """Cut a Parquet footer down to a few columns.
 
-Arrow parses the whole footer whenever a file is opened, which at 100,000 columns costs a second and
-hundreds of megabytes for each row group. So the client notes once where each column's entries lie,
+Arrow parses the whole footer whenever a file is opened, which at 100,000 columns takes about a hundred
+megabytes for each row group. So the client notes once where each column's entries lie,
 and a worker splices just those into a footer of its own. The footer is a `FileMetaData` struct in
 Thrift's compact protocol; the field numbers are those of the format's `parquet.thrift`.
 """
