@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from distcde.effects.design import Design, Interval
-from distcde.effects.numerics.arm_scores import FORMS
+from distcde.effects.numerics.arm_scores import EFFECTS, FORMS
 from distcde.effects.splits import MAX_FOLDS
 from distcde.effects.subjects import Subjects
 from distcde.errors import InputError
@@ -48,6 +48,7 @@ def study_design(
     winsorize: Any = None,
     level: Any = 0.95,
     stabilize: Any = False,
+    effect: Any = "ate",
 ) -> Design:
     """The design, in which only the default `clip` is still open, because it depends on the data."""
     asked = (
@@ -87,6 +88,9 @@ def study_design(
         level=float(level),
         stabilize=flag("stabilize", stabilize),
         as_published=as_published,
+        textbook=as_published
+        or (chosen[0] == "none" and not all(isinstance(each, str) for each in chosen[1:])),
+        effect=one_of("effect", effect, EFFECTS),
     )
     if design.folds == "labels" and design.repeats > 1:
         raise InputError("`repeats` draws new folds each time, so `folds` must be a count, not labels.")
@@ -102,6 +106,21 @@ def fold_source(design: Design, folds: Any) -> tuple[Any, Any]:
     if isinstance(folds, pd.Series):
         return folds.rename("(folds)"), None
     return None, np.asarray(folds)
+
+
+def propensity_source(propensity: Any, propensity_model: Any) -> tuple[Any, float | None]:
+    """A propensity that is known by design, either as a column or as one number."""
+    if propensity is not None and propensity_model is not None:
+        raise InputError(
+            "`propensity` is known, so `propensity_model` has nothing to learn. Give one of them."
+        )
+    if not isinstance(propensity, float | np.floating):
+        return propensity, None
+    if not 0 < propensity < 1:
+        raise InputError(
+            f"`propensity` must be a column, or a chance strictly between 0 and 1, but is {propensity!r}."
+        )
+    return None, float(propensity)
 
 
 def model_warnings(design: Design, subjects: Subjects) -> list[str]:

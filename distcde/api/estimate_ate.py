@@ -8,8 +8,9 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.effect_options import fold_source, model_warnings, study_design
+from distcde.api.effect_options import fold_source, model_warnings, propensity_source, study_design
 from distcde.api.shared_options import emit, selection_record, selection_settings
+from distcde.data.missing_codes import checked_codes
 from distcde.data.names import as_list
 from distcde.data.sample import Sample, prepare
 from distcde.effects.design import Design
@@ -17,6 +18,7 @@ from distcde.effects.estimands.average_effects import AverageEffect
 from distcde.effects.estimation import Estimation, plan_fitting
 from distcde.effects.study import default_clip, run_study
 from distcde.effects.subjects import read_subjects
+from distcde.effects.threats import notes, worst_first
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
@@ -62,6 +64,11 @@ def estimate_ate(
     by: Any = None,
     outcome_covariates: Any = (),
     stabilize: bool = False,
+    effect: str = "ate",
+    strata: Any = None,
+    frequencies: Any = None,
+    propensity: Any = None,
+    missing_codes: Any = None,
 ) -> xr.Dataset:
     """Estimate the average effect of a binary treatment on one or several outcomes.
 
@@ -74,14 +81,15 @@ def estimate_ate(
     treatment : name or Series
         A column with two levels.
     given : name or list, optional
-        W: columns that every model uses.
+        W: columns that are always adjusted for. A factor with small levels gets fixed effects.
     covariates, exclude : name, pattern or list, optional
         The candidates; by default every column with no other role. Exclude whatever the treatment can affect.
     kinds, kernel, anchors, missing, seed, progress, checkpoint
         As in `screen`.
     method : {"auto", "paper"}
         How covariates are selected, and the defaults of the options below. "auto" cross-fits stacked
-        learners over five folds, selects on treatment and outcome, and clips. "paper" is ψ̂₃.
+        learners over five folds, selects on treatment and outcome, adjusts for the columns
+        left out, and clips. "paper" is ψ̂₃.
     pool, threshold, refine, refine_given
         As in `fit_density`, for each selection.
     treated : label, optional
@@ -115,6 +123,16 @@ def estimate_ate(
         Always in the outcome models (remark 3.1).
     stabilize : bool, default False
         Make each selection the union of those on its rows and on their two halves (section 5).
+    effect : {"ate", "att", "atc", "ato"}
+        What the headline, checks, groups, arm means, ratios and plots are about. All four are estimated.
+    strata : name or Series, optional
+        Survey strata. Cluster labels are read within their stratum.
+    frequencies : name or Series, optional
+        How many identical rows each row stands for. The result is that of the expanded table.
+    propensity : float, name or Series, optional
+        The chance of treatment, where it is known by design.
+    missing_codes : list or dict, optional
+        Values that mean missing: in all columns, or by name or pattern.
 
     Returns
     -------
@@ -161,7 +179,10 @@ def estimate_ate(
         winsorize=winsorize,
         level=level,
         stabilize=stabilize,
+        effect=effect,
     )
+    propensity_column, shared_propensity = propensity_source(propensity, propensity_model)
+    missing_codes = checked_codes(missing_codes)
     fold_column, fold_labels = fold_source(design, folds)
     roles = {
         "treatment": treatment,
@@ -172,6 +193,9 @@ def estimate_ate(
         "weights": weights,
         "by": by,
         "folds": fold_column,
+        "strata": strata,
+        "frequencies": frequencies,
+        "propensity": propensity_column,
     }
     for role in ("outcome", "treatment"):
         roles[role] = as_list(roles[role])
@@ -182,18 +206,28 @@ def estimate_ate(
 
     with Runner(progress, checkpoint) as runner:
         sample = prepare(
-            runner, data, roles=roles, covariates=covariates, exclude=exclude, kinds=kinds, missing=missing
+            runner,
+            data,
+            roles=roles,
+            covariates=covariates,
+            exclude=exclude,
+            kinds=kinds,
+            missing=missing,
+            missing_codes=missing_codes,
+            many_levels=not design.textbook,
         )
-        subjects = read_subjects(sample, treated, design.winsorize)
-        if design.clip is None and not design.as_published:
+        subjects = read_subjects(sample, treated, design, shared_propensity)
+        if design.clip is None and not design.as_published and propensity is None:
             design = replace(design, clip=default_clip(subjects))
-        warnings = sample.warnings + subjects.warnings + model_warnings(design, subjects)
+        threats = subjects.threats + notes(model_warnings(design, subjects))
         study = run_study(runner, sample, subjects, design, fold_labels)
-    warnings = list(dict.fromkeys(warnings + study.warnings))
+    threats = worst_first(threats + study.threats)
     settings = _settings(sample, design) | {"estimator": estimator, "treated": subjects.arms[1]}
-    settings["kinds"] = kinds
-    emit(warnings)
-    return study_dataset(sample, subjects, study, settings, warnings)
+    settings.update(
+        kinds=kinds, missing_codes=missing_codes, propensity=shared_propensity or settings["propensity"]
+    )
+    emit(threat.message for threat in threats)
+    return study_dataset(sample, subjects, study, settings, threats)
 
 
 def paper_estimate(
@@ -206,7 +240,7 @@ def paper_estimate(
     design = study_design(Settings(method=PAPER, seed=seed), estimator=estimator)
     with Runner(progress=False) as runner:
         sample = prepare(runner, data, roles={"treatment": treatment, "outcome": outcome, "given": given})
-        subjects = read_subjects(sample, None, None)
+        subjects = read_subjects(sample, None, design)
         ate = AverageEffect("ate", design.form)
         estimation = Estimation.run(runner, plan_fitting(sample, subjects, design, [ate]))
     return estimation.statistics(ate)[0], estimation.repeats[0].weights
@@ -217,6 +251,6 @@ def _settings(sample: Sample, design: Design) -> dict[str, Any]:
     settings = selection_record(design.selection, sample) | vars(design)
     settings.update(propensity_model=design.propensity_model.name, outcome_model=design.outcome_model.name)
     names = {role: [column.name for column in columns] for role, columns in sample.roles.items()}
-    for role in ("treatment", "cluster", "weights"):
+    for role in ("treatment", "cluster", "weights", "strata", "frequencies", "propensity"):
         settings[role] = next(iter(names[role]), None)
     return settings | {role: names[role] for role in ("outcome", "given", "outcome_covariates", "by")}

@@ -120,7 +120,7 @@ def fit_density(
             selection = follow(runner, take_as_given(sample, y, w, settings, asked))
         fitted = estimate(runner, y, selection, settings, tune=tune, adjust=adjust)
         screening = selection.ranking.warnings if selection.ranking else []
-        warnings = sample.warnings + screening + selection.warnings + fitted.warnings
+        warnings = sample.warnings() + screening + selection.warnings + fitted.warnings
         refined = settings.refine if asked is None else "none"
         record = response_record(settings, sample, bandwidths=asked, refine=refined, tune=tune, adjust=adjust)
         result = fit_dataset(runner, sample, selection, fitted, record, warnings)

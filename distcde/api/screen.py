@@ -97,7 +97,7 @@ def screen(
         (y,), w = sample.roles["response"], sample.roles["given"]
         ranking = follow(runner, rank_candidates(sample, y, w, settings, asked))
         follow(runner, procedure_of(settings).settle(ranking))
-    contents, warnings = ranking_contents(sample, ranking), sample.warnings + ranking.warnings
+    contents, warnings = ranking_contents(sample, ranking), sample.warnings() + ranking.warnings
     emit(warnings)
     record = response_record(settings, sample, bandwidths=asked)
     diagnostics = {**contents.diagnostics, "warnings": warnings}

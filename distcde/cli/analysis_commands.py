@@ -151,6 +151,22 @@ def density(file: str, **options: Any) -> None:
 @column("--outcome-covariates", "Always in the outcome models.", multiple=True)
 @column("--cluster", "Clusters of rows, for robust errors and whole folds.")
 @column("--weights", "Survey weights.")
+@column("--strata", "Survey strata, within which --cluster is read.")
+@column("--frequencies", "How many identical rows each row stands for.")
+@click.option(
+    "--propensity",
+    metavar="P|COLUMN",
+    callback=shared.chance_or_word,
+    help="The chance of treatment, if known by design.",
+)
+@click.option(
+    "--missing-codes",
+    metavar="[COLUMN=]CODE",
+    multiple=True,
+    callback=shared.codes_by_column,
+    help="A value that means missing, such as -99: everywhere, or in a column or pattern.",
+)
+@choice("--effect", "ate att atc ato", "What the headline, checks and groups are about. Default: ate.")
 @column("--by", "Also give the effect in each of its groups.", multiple=True)
 @choice("--select", "treatment outcome both none", "Whose covariates the models use. Default: both in auto.")
 @switch("--stabilize", "Unite the selections on the sample and on its two halves.")

@@ -16,7 +16,7 @@ import click
 from distcde.errors import ClusterError, DistcdeWarning, InputError
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_VALUE = rf"""{_TEXT}|[\[({{](?:{_TEXT}|[^\])}}'"])*[\])}}]|True|False|-?\d+(?:\.\d+)?"""
+_VALUE = rf"""{_TEXT}|\{{(?:{_TEXT}|[^}}'"])*\}}|[\[(](?:{_TEXT}|[^\])'"])*[\])]|True|False|-?\d+(?:\.\d+)?"""
 # Quoted text comes first, so that a column's name is never taken for an option.
 _MENTION = re.compile(rf"(?<![\w=])(?:{_TEXT})|`(?P<bare>\w+)=?`|\b(?P<name>\w+)=(?P<value>{_VALUE})?")
 
@@ -44,7 +44,11 @@ def _typed(option: click.Option, value: Any) -> str:
     if option.is_flag:
         return flag if value or not option.secondary_opts else option.secondary_opts[0]
     if isinstance(value, dict):
-        value = [f"{name}={item}" for name, item in value.items()]
+        value = [
+            f"{name}={item}"
+            for name, items in value.items()
+            for item in (items if isinstance(items, list) else [items])
+        ]
     words = [shlex.quote(str(item)) for item in (value if isinstance(value, list | tuple) else [value])]
     return " ".join(f"{flag} {word}" for word in words) if option.multiple else " ".join([flag, *words])
 

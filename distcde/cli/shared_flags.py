@@ -1,6 +1,7 @@
 """Options that several commands share. Each has the name of its Python keyword, and its default too."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -32,6 +33,25 @@ def switch(name: str, help: str) -> Decorator:
 
 def count_or_word(_context: click.Context, _option: click.Parameter, text: str | None) -> int | str | None:
     return int(text) if text is not None and text.removeprefix("-").isdecimal() else text
+
+
+def _number_or_word(text: str) -> int | float | str:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def chance_or_word(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    return None if text is None else _number_or_word(text)
+
+
+def codes_by_column(_context: click.Context, _option: click.Parameter, items: tuple[str, ...]) -> Any:
+    """A list if no code names a column, and otherwise lists by name or pattern."""
+    codes: dict[str, list[Any]] = {}
+    for name, _, code in (item.rpartition("=") for item in items):
+        codes.setdefault(name or "*", []).append(_number_or_word(code))
+    return codes["*"] if list(codes) == ["*"] else codes or None
 
 
 def by_column(name: str, metavar: str, kind: click.ParamType, help: str) -> Decorator:

@@ -22,11 +22,19 @@ from distcde.kernels.kinds import Bools, Ints, Kind
 # A cell is read, copied, compared and perhaps sorted: four float64 copies at the worst.
 _BYTES_PER_CELL = 32
 _CELLS_AT_ONCE = 2**20
+FINDINGS = {
+    "identifiers": "Set aside as identifiers, with a new label in most rows: {}.",
+    "levels": "Set aside for having too many levels: {}.",
+    "counters": "These covariates go up by one from row to row: {}. If they only number the rows, leave them "
+    "out with `exclude`.",
+    "text": "These covariates are stored as text, but were read as the numbers they spell: {}. If they are "
+    "codes, declare them unordered with `kinds`.",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """One entry per candidate. `sources` are columns of the table; see `Recipe` for the flags."""
+    """One entry per candidate. `sources` are columns of the table; see `Recipe` and `Scan`."""
 
     names: list[Name]
     sources: Ints
@@ -35,16 +43,26 @@ class Candidates:
     gaps: Bools
     indicators: Bools
     digests: NDArray[np.uint8]
+    distinct: Ints
+    whole: Bools
 
 
-def block_width(runner: Runner, table: Table) -> int:
-    return max(1, int(runner.memory // (_BYTES_PER_CELL * max(table.n, 1))))
+def block_width(runner: Runner, table: Table, rows: int) -> int:
+    return max(1, int(runner.memory // (_BYTES_PER_CELL * max(table.n, rows, 1))))
 
 
 def scan_candidates(
-    runner: Runner, table: Table, positions: Ints, rows: Ints, declared: Mapping[Name, Kind]
+    runner: Runner,
+    table: Table,
+    positions: Ints,
+    rows: Ints,
+    declared: Mapping[Name, Kind],
+    many_levels: bool,
 ) -> Scan:
-    """Scan the table's columns at `positions`, and refuse any that cannot be used as it is."""
+    """Scan the table's columns at `positions`, and refuse any that cannot be used as it is.
+
+    With `many_levels`, a factor may have any number of them.
+    """
     names = [table.names[position] for position in positions.tolist()]
     asked = np.full(len(names), UNDECLARED, dtype=np.int8)
     if declared:
@@ -53,7 +71,7 @@ def scan_candidates(
     if not names:
         return scan(Raw(np.empty((0, table.n))), kept, asked)
     if table.in_memory:
-        width = max(1, _CELLS_AT_ONCE // table.n)
+        width = max(1, _CELLS_AT_ONCE // max(table.n, len(rows)))
         batches = [slice(start, start + width) for start in range(0, len(names), width)]
         scans = [
             scan_block(table.reader(positions[b]), kept, asked[b], runner.checkpointing) for b in batches
@@ -63,7 +81,7 @@ def scan_candidates(
         even_share = max(-(-len(names) // runner.cores), table.chunk)
         jobs = [
             (Deferred(table.reader(positions[batch]), ""), kept, asked[batch], runner.checkpointing)
-            for batch in table.batches(positions, min(block_width(runner, table), even_share))
+            for batch in table.batches(positions, min(block_width(runner, table, len(rows)), even_share))
         ]
         found = runner.reduce("scan", scan_block, jobs, Scan.join, keep=False)
 
@@ -72,7 +90,9 @@ def scan_candidates(
         error = refusal(names[faulty[0]], found.objections[faulty[0]], candidate=True)
         others = [names[place] for place in faulty[1:]]
         raise InputError(f"{error} Also check {listing(others)}.") if others else error
-    for place in np.flatnonzero((found.status >= Status.IDENTIFIER) & (asked == Kind.UNORDERED)):
+    for place in np.flatnonzero(
+        (found.status >= Status.IDENTIFIER) & (asked == Kind.UNORDERED) & (not many_levels)
+    ):
         raise InputError(
             f"Column {names[place]!r} is declared unordered, but "
             f"{too_many_levels(found.distinct[place], len(rows))}, or leave it out with "
@@ -103,27 +123,17 @@ def list_candidates(table: Table, positions: Ints, found: Scan) -> Candidates:
     kinds[indicators] = Kind.ORDERED
     status[(marked & (found.distinct == 1))[origin] & ~indicators] = Status.CONSTANT
     gaps = found.missing[origin] > 0
-    return Candidates(names, positions[origin], kinds, status, gaps, indicators, found.digests[origin])
+    scanned = found.digests[origin], np.where(indicators, 2, found.distinct[origin]), found.whole[origin]
+    return Candidates(names, positions[origin], kinds, status, gaps, indicators, *scanned)
 
 
-def scan_warnings(table: Table, positions: Ints, found: Scan) -> list[str]:
+def scan_findings(table: Table, positions: Ints, found: Scan) -> dict[str, list[Name]]:
+    """The columns that each of `FINDINGS` is about."""
     usable = found.status == Status.OK
-    findings = [
-        (found.status == Status.IDENTIFIER, "Set aside as identifiers, with a new label in most rows: {}."),
-        (found.status == Status.TOO_MANY_LEVELS, "Set aside for having too many levels: {}."),
-        (
-            found.counters & usable,
-            "These covariates go up by one from row to row: {}. If they only number the rows, leave them "
-            "out with `exclude`.",
-        ),
-        (
-            found.from_text & usable,
-            "These covariates are stored as text, but were read as the numbers they spell: {}. If they are "
-            "codes, declare them unordered with `kinds`.",
-        ),
-    ]
-    return [
-        sentence.format(listing([table.names[position] for position in positions[which]]))
-        for which, sentence in findings
-        if which.any()
-    ]
+    which = {
+        "identifiers": found.status == Status.IDENTIFIER,
+        "levels": found.status == Status.TOO_MANY_LEVELS,
+        "counters": found.counters & usable,
+        "text": found.from_text & usable,
+    }
+    return {key: [table.names[position] for position in positions[mask]] for key, mask in which.items()}

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distcde.data.coding import code, indicator, refusal
+from distcde.data.coding import code, indicator, level_numbers, refusal
 from distcde.data.column import Column, Name
+from distcde.data.missing_codes import CodedTable, blanked
 from distcde.data.names import as_list, exact, find, listing
 from distcde.data.parse import parse
 from distcde.data.raw import Form, stack
@@ -21,8 +22,10 @@ from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 
 TARGETS = ("response", "treatment", "outcome")
 REGRESSORS = ("given", "outcome_covariates")
-_SINGLE = ("response", "treatment", "cluster", "weights", "folds")
-_GROUPINGS = ("cluster", "folds")
+_SINGLE = ("response", "treatment", "cluster", "weights", "folds", "strata", "frequencies", "propensity")
+_GROUPINGS = ("cluster", "folds", "strata")
+_NUMBERS = ("weights", "frequencies", "propensity")
+MAX_EXPANDED_ROWS = 20_000_000
 # Asking for effects by a column, or forcing it into the outcome models, must not stop it being adjusted for.
 _STILL_CANDIDATES = ("by", "outcome_covariates")
 
@@ -95,6 +98,8 @@ def _from_series(table: Table, role: str, series: pd.Series, missing: str) -> Ro
     name = int(series.name) if isinstance(series.name, int | np.integer) else str(series.name)
     places = align(series, table.index, allow_gaps=missing != "raise")
     numbers, form = parse(series)
+    if isinstance(table, CodedTable):
+        numbers = blanked(numbers, form, table.codes(name))
     aligned = np.append(numbers.astype(np.float64), np.nan)[places]
     return RoleColumn(role, name, exact(table, name), aligned, form, False)
 
@@ -147,7 +152,9 @@ def _names(value: Any) -> list[Any]:
     return value.tolist() if isinstance(value, pd.Series | xr.DataArray) and value.ndim else as_list(value)
 
 
-def check_roles(columns: Sequence[RoleColumn], rows: RowSet, declared: Mapping[Name, Kind]) -> list[Verdict]:
+def check_roles(
+    columns: Sequence[RoleColumn], rows: RowSet, declared: Mapping[Name, Kind], many_levels: bool
+) -> list[Verdict]:
     """Refuse a column that cannot play its role; return the kind and status of each."""
     if not columns:
         return []
@@ -168,13 +175,35 @@ def check_roles(columns: Sequence[RoleColumn], rows: RowSet, declared: Mapping[N
                 f"{start} is constant: it has one value in all {n:,} rows, so there is nothing to explain. "
                 "Choose a column that varies."
             )
-        if status >= Status.IDENTIFIER and column.role not in _GROUPINGS:
+        if status >= Status.IDENTIFIER and column.role not in _GROUPINGS + ("given",) * many_levels:
             raise InputError(
                 f"{start} {too_many_levels(found.distinct[place], n)}, or choose another column."
             )
-        if column.role == "weights" and column.form.levels is not None and asked[place] != Kind.CONTINUOUS:
+        if column.role in _NUMBERS and column.form.levels is not None and asked[place] != Kind.CONTINUOUS:
             raise InputError(f"{start} holds labels such as {column.form.levels[0]!r}. It must hold numbers.")
     return [(Kind(kind), Status(status)) for kind, status in zip(found.kinds, found.status, strict=True)]
+
+
+def expanded_rows(columns: Sequence[RoleColumn], n: int) -> Ints:
+    """Each row's position, as often as its frequency says. A row that lacks one stays, as a gap."""
+    for column in (each for each in columns if each.role == "frequencies"):
+        counts, levels = np.where(column.gaps, 1, column.numbers).astype(np.float64), column.form.levels
+        if levels is not None:
+            counts[~column.gaps] = level_numbers(levels)[counts[~column.gaps].astype(np.int64)]
+        start = f"Column {column.name!r}, the `frequencies`,"
+        if wrong := np.count_nonzero(~(counts >= 0) | (counts % 1 > 0)):
+            raise InputError(
+                f"{start} is not a whole number from 0 up in {wrong:,} rows. For survey weights, use "
+                "`weights`."
+            )
+        if counts.sum() > MAX_EXPANDED_ROWS:
+            raise InputError(
+                f"{start} stands for {counts.sum():,.0f} rows, and the limit is {MAX_EXPANDED_ROWS:,}. If "
+                "it scales a sample up to a population, give it as `weights`; otherwise thin the counts at "
+                "random."
+            )
+        return np.repeat(np.arange(n), counts.astype(np.int64))
+    return np.arange(n)
 
 
 def too_many_levels(levels: int, n: int) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Floats, Ints, Kind
 
 
 class RowSet:
@@ -32,8 +32,38 @@ class RowSet:
         rows = np.flatnonzero(np.unpackbits(self.stored)) if self.packed else self.stored
         return numbers.take(rows, axis=-1)
 
+    def of(self, values: Floats, kinds: Any) -> Floats:
+        return self.pick(values)
+
     def __bytes__(self) -> bytes:
         return b"all" if self.stored is None else bytes([self.packed]) + self.stored.tobytes()
+
+
+class GroupMeans:
+    """One row for each group of some rows: the mean of a number, and the first row's level of a factor."""
+
+    def __init__(self, rows: Ints, groups: Ints) -> None:
+        order = np.argsort(groups, kind="stable")
+        _, self.starts, self.sizes = np.unique(groups[order], return_index=True, return_counts=True)
+        self.rows = rows[order]
+
+    @property
+    def first(self) -> Ints:
+        return self.rows[self.starts]
+
+    def take(self, places: Any) -> "GroupMeans":
+        """Some of the groups, in their present order."""
+        groups = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        kept = np.isin(groups, np.arange(len(self.sizes))[places])
+        return GroupMeans(self.rows[kept], groups[kept])
+
+    def of(self, values: Floats, kinds: Any) -> Floats:
+        """For `values[..., row]`, whose columns have these kinds."""
+        first = values[..., self.first]
+        # Measured from its first row, a number that is constant in a group stays exactly what it is.
+        offsets = values[..., self.rows] - np.repeat(first, self.sizes, axis=-1)
+        means = first + np.add.reduceat(offsets.astype(np.float64), self.starts, axis=-1) / self.sizes
+        return np.where(np.asarray(kinds)[..., None] == Kind.UNORDERED, first, means)
 
 
 def storable_labels(index: pd.Index) -> NDArray[Any]:

@@ -1,42 +1,46 @@
 """From the user's data to a `Sample`: role columns in hand, and candidates that workers read in blocks."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from distcde.data.block import Block, Recipe, read_columns
 from distcde.data.candidates import (
+    FINDINGS,
     Candidates,
     block_width,
     keep_aside,
     list_candidates,
     scan_candidates,
-    scan_warnings,
+    scan_findings,
 )
 from distcde.data.column import Column, Name
 from distcde.data.missing import missing_error, missing_report, require_rows
-from distcde.data.names import declared_kinds
+from distcde.data.missing_codes import CodedTable
+from distcde.data.names import declared_kinds, listing
 from distcde.data.roles import (
     REGRESSORS,
     RoleColumn,
     candidate_positions,
     check_roles,
     code_roles,
+    expanded_rows,
     listed_roles,
     read_roles,
 )
-from distcde.data.rows import RowSet, storable_labels
+from distcde.data.rows import GroupMeans, RowSet, storable_labels
 from distcde.data.scan import Scan, Status
 from distcde.data.sources.opening import open_table
 from distcde.data.table import Table, build
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
-from distcde.kernels.kinds import Ints
+from distcde.kernels.kinds import Bools, Ints
 from distcde.option_checks import one_of
 
 
@@ -54,6 +58,8 @@ class Sample:
         One entry per candidate, those set aside included. The status is "ok", or why it was set aside.
     usable
         Positions of the candidates that are "ok".
+    findings
+        The candidates that each of `candidates.FINDINGS` is about.
     notes
         A JSON-safe record of how the data was read, and of what was dropped or imputed.
     """
@@ -65,7 +71,8 @@ class Sample:
     kinds: NDArray[np.int8]
     status: list[str]
     usable: Ints
-    warnings: list[str]
+    reading_warnings: list[str]
+    findings: dict[str, list[Name]]
     notes: dict[str, Any]
     _table: Table
     _candidates: Candidates
@@ -74,6 +81,7 @@ class Sample:
     _kept_count: int
     _taken: Ints
     _whole: "Sample | None" = None
+    _means: GroupMeans | None = None
 
     @property
     def n(self) -> int:
@@ -98,6 +106,35 @@ class Sample:
         """The sample that this one was taken from, on all its rows."""
         return self._whole or self
 
+    @property
+    def view(self) -> RowSet | GroupMeans:
+        """How the rows of `whole` become these."""
+        return self._means or self._taken_set
+
+    @property
+    def working_rows(self) -> int:
+        """The most rows that a worker holds of each column. Frequencies can make more than it reads."""
+        return max(self._table.n, self._kept_count)
+
+    @property
+    def distinct(self) -> Ints:
+        """Each candidate's number of values; for plain numbers, any count above ten may be too low."""
+        return self._candidates.distinct
+
+    @property
+    def whole_numbers(self) -> Bools:
+        """Whether each candidate starts with whole numbers."""
+        return self._candidates.whole
+
+    def warnings(self, explained: Collection[Name] = ()) -> list[str]:
+        """About the input, except for columns of which more is said elsewhere."""
+        left = {
+            key: [name for name in names if name not in explained] for key, names in self.findings.items()
+        }
+        return self.reading_warnings + [
+            FINDINGS[key].format(listing(names)) for key, names in left.items() if names
+        ]
+
     def batches(self, positions: ArrayLike, width: int) -> list[Ints]:
         """Runs of at most `width` of these candidates, cut between stored chunks where possible."""
         positions = np.asarray(positions, dtype=np.int64)
@@ -109,7 +146,7 @@ class Sample:
         candidates = self._candidates
         read, sources = np.unique(candidates.sources[positions], return_inverse=True)
         flags = (candidates.kinds[positions], candidates.gaps[positions], candidates.indicators[positions])
-        recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self.within_whole)
+        recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self._taken_set)
         token = ""
         if candidates.digests.size:
             content = b"".join(array.tobytes() for array in (candidates.digests[positions], *flags))
@@ -120,7 +157,7 @@ class Sample:
         """A few candidates, read by workers and brought here."""
         jobs = [
             (self.block(run), [self._table.names[source] for source in self._candidates.sources[run]])
-            for run in self.batches(positions, block_width(runner, self._table))
+            for run in self.batches(positions, block_width(runner, self._table, self._kept_count))
         ]
         if self.in_memory:
             found = [read_columns(block.payload, names, self._impute) for block, names in jobs]
@@ -141,16 +178,29 @@ class Sample:
             roles=roles,
             _taken=self._taken[rows],
             _whole=self.whole,
+            _means=self._means and self._means.take(rows),
         )
 
+    def averaged(self, groups: Ints) -> "Sample":
+        """One row for each group, for requests to `sweeps`."""
+        own = GroupMeans(np.arange(self.n), groups)
+        roles = {
+            role: [Column(each.encoding, own.of(each.values, each.kind)) for each in columns]
+            for role, columns in self.roles.items()
+        }
+        return replace(self.take(own.first), roles=roles, _means=GroupMeans(self._taken, groups))
+
+    def recast(self, roles: dict[str, list[Column]], usable: Ints) -> "Sample":
+        """The same rows, with other columns in the roles, and perhaps fewer candidates."""
+        return replace(self, roles=roles, usable=usable, _whole=self.whole)
+
     @cached_property
-    def within_whole(self) -> RowSet:
-        """These rows, among those of `whole`."""
+    def _taken_set(self) -> RowSet:
         return RowSet(self._taken, self._kept_count)
 
     @cached_property
     def _rows_digest(self) -> bytes:
-        return b"".join(hashlib.sha256(bytes(rows)).digest() for rows in (self._kept, self.within_whole))
+        return b"".join(hashlib.sha256(bytes(rows)).digest() for rows in (self._kept, self._taken_set))
 
 
 def prepare(
@@ -162,26 +212,34 @@ def prepare(
     exclude: Any = (),
     kinds: Any = None,
     missing: str = "raise",
+    missing_codes: Any = None,
+    many_levels: bool = False,
 ) -> Sample:
-    """Read the role columns, have the workers scan the candidates, and raise every error in the input."""
+    """Read the role columns, have the workers scan the candidates, and raise every error in the input.
+
+    With `many_levels`, W and declared factors may have any number of levels.
+    """
     one_of("missing", missing, ["raise", "drop", "impute"])
     listed = listed_roles(roles)
     table = open_table(data, [item for items in listed.values() for item in items])
+    if missing_codes:
+        outside = [item.name for items in listed.values() for item in items if isinstance(item, pd.Series)]
+        table = CodedTable(table, missing_codes, outside)
     held = read_roles(table, listed, missing)
     positions = candidate_positions(table, held, covariates, exclude)
     declared = declared_kinds(table, kinds, [column.name for column in held if not column.from_table])
-    n, target = table.n, held[0].name if held else None
+    rows = expanded_rows(held, table.n)
+    n, target = len(rows), held[0].name if held else None
     require_rows(n, n, target, {}, {})
-    verdicts = check_roles(held, RowSet(np.arange(n), n), declared)
+    verdicts = check_roles(held, RowSet(rows, table.n), declared, many_levels)
 
     essential = [column for column in held if column.role not in REGRESSORS]
     regressors = [column for column in held if column.role in REGRESSORS]
-    rows: Ints = np.arange(n)
     essential_gaps = _gaps(essential, rows)
     if missing != "raise":
         rows = _complete(essential, rows)
         require_rows(len(rows), n, target, essential_gaps, {})
-    found = scan_candidates(runner, table, positions, rows, declared)
+    found = scan_candidates(runner, table, positions, rows, declared, many_levels)
     covariate_gaps = _gaps(regressors, rows) | _candidate_gaps(table, positions, found)
     dropped_for, imputed = essential_gaps, {}
     if missing == "impute":
@@ -193,11 +251,11 @@ def prepare(
         require_rows(len(complete), n, target, essential_gaps, covariate_gaps)
         dropped_for, rows = essential_gaps | covariate_gaps, complete
         if covariate_gaps:  # kinds and constants are those of the rows that are left
-            found = keep_aside(found, scan_candidates(runner, table, positions, rows, declared))
+            found = keep_aside(found, scan_candidates(runner, table, positions, rows, declared, many_levels))
 
-    kept = RowSet(rows, n)
+    kept = RowSet(rows, table.n)
     if len(rows) < n:
-        verdicts = check_roles(held, kept, declared)
+        verdicts = check_roles(held, kept, declared, many_levels)
     coded, role_warnings = code_roles(held, kept, verdicts, missing == "impute")
     candidates = list_candidates(table, positions, found)
     missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n)
@@ -210,7 +268,8 @@ def prepare(
         kinds=candidates.kinds,
         status=[reasons[status] for status in candidates.status.tolist()],
         usable=np.flatnonzero(candidates.status == Status.OK),
-        warnings=table.warnings + missing_warnings + role_warnings + scan_warnings(table, positions, found),
+        reading_warnings=table.warnings + missing_warnings + role_warnings,
+        findings=scan_findings(table, positions, found),
         notes={**table.notes, "missing": missing, **record},
         _table=table,
         _candidates=candidates,

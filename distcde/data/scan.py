@@ -41,8 +41,9 @@ class Scan:
         The number of values; for plain numbers, any count above `FEW_VALUES` may be too low.
     objections
         Why the column cannot be used, or None.
-    counters, from_text
-        Whether it merely counts the rows; whether its numbers were stored as text.
+    counters, from_text, whole
+        Whether it merely counts the rows; whether its numbers were stored as text; whether its first rows
+        hold whole numbers.
     digests
         32 bytes that identify its content, or no bytes if none were asked for.
     incomplete
@@ -56,6 +57,7 @@ class Scan:
     objections: NDArray[np.object_]
     counters: Bools
     from_text: Bools
+    whole: Bools
     digests: NDArray[np.uint8]
     incomplete: NDArray[np.uint8]
 
@@ -108,8 +110,10 @@ def scan(raw: Raw, rows: RowSet, declared: Ints, digest: bool = False) -> Scan:
 
     incomplete = np.packbits(~finite[gappy[status[gappy] == Status.OK]].all(axis=0))
     counters = _counters(numbers) & (kinds == Kind.CONTINUOUS)
+    head = np.where(finite[:, :_HEAD], numbers[:, :_HEAD], 0)
+    whole = (head == np.round(head)).all(axis=1)
     digests = _digests(raw) if digest else np.empty((width, 0), dtype=np.uint8)
-    return Scan(kinds, status, missing, distinct, objections, counters, from_text, digests, incomplete)
+    return Scan(kinds, status, missing, distinct, objections, counters, from_text, whole, digests, incomplete)
 
 
 def _count_distinct(numbers: Floats) -> Ints:

@@ -13,7 +13,7 @@ import numpy as np
 
 from distcde.data.block import Block
 from distcde.data.column import Column
-from distcde.data.rows import RowSet
+from distcde.data.rows import GroupMeans, RowSet
 from distcde.data.sample import Sample
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost, plan_blocks
@@ -97,8 +97,9 @@ class _Running:
         return [] if self.request is None else [self]
 
 
-def together(procedures: Sequence[Steps[Any]]) -> Steps[list[Any]]:
-    return (yield Fork(procedures))
+def one(request: Any) -> Steps[Any]:
+    """The procedure that makes this request, and returns its answer."""
+    return (yield request)
 
 
 def follow(runner: Runner, steps: Steps[Result]) -> Result:
@@ -128,7 +129,10 @@ def _read_columns(runner: Runner, requests: list[Columns]) -> list[list[Column]]
     wanted = sorted({position for each in requests for position in each.positions})
     held = dict(zip(wanted, requests[0].sample.whole.columns(runner, wanted), strict=True))
     return [
-        [Column(held[at].encoding, each.sample.within_whole.pick(held[at].values)) for at in each.positions]
+        [
+            Column(held[at].encoding, each.sample.view.of(held[at].values, held[at].kind))
+            for at in each.positions
+        ]
         for each in requests
     ]
 
@@ -155,7 +159,7 @@ class _Question:
     sweep: int
     function: Callable[..., Any]
     columns: Ints | None
-    rows: RowSet
+    rows: RowSet | GroupMeans
     part: tuple[Any, ...]
 
 
@@ -167,7 +171,7 @@ def _answer_block(block: Block, kinds: Ints, questions: list[_Question], *shared
         columns = slice(None) if question.columns is None else question.columns
 
         def load() -> Floats:
-            return question.rows.pick((block.load() if held is None else held)[columns])
+            return question.rows.of((block.load() if held is None else held)[columns], kinds[columns])
 
         return question.function(load, kinds[columns], shared[question.sweep], *question.part)
 
@@ -189,7 +193,7 @@ def _one_pass(runner: Runner, sweeps: list[Sweep]) -> list[list[tuple[Ints, list
             if len(asked):
                 home: list[Any] = []
                 answers[at].append((block[asked], home))
-                columns, rows = None if len(asked) == len(block) else asked, sweep.sample.within_whole
+                columns, rows = None if len(asked) == len(block) else asked, sweep.sample.view
                 for tile, part in enumerate(parts[at]):
                     by_tile.setdefault(tile, []).append(
                         (_Question(at, sweep.function, columns, rows, part), home)

@@ -21,6 +21,7 @@ from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.procedures import procedure_of
 
 MAX_CELLS_UNSELECTED = 2**27
+_FEW_CLUSTERS = 100
 
 ModelKey = tuple[str, int, Split]
 """The nuisance, the place of the target in it, and the split."""
@@ -110,11 +111,15 @@ class CrossFitting:
             self.folds,
         )
 
+        few_draws = (
+            self.subjects.by_cluster and np.max(np.asarray(self.subjects.clusters)) + 1 < _FEW_CLUSTERS
+        )
+
         def task(name: str, target: int, split: Split) -> ModelTask:
             nuisance, choice = nuisances[name], choices[name, target, split]
             used = (*given, *nuisance.always, *(chosen[position] for position in choice.positions))
             return ModelTask(
-                nuisance.learner,
+                nuisance.learner.cautious() if few_draws else nuisance.learner,
                 split,
                 held.index(nuisance.targets[target]),
                 held.index(nuisance.arms) if nuisance.arms else None,
@@ -124,10 +129,14 @@ class CrossFitting:
                     Draw.OUTCOME if nuisance.arms else Draw.PROPENSITY, split.repeat, split.fold
                 ),
                 choice.bandwidths if nuisance.selected_for == (name,) and not nuisance.arms else None,
+                self.subjects.by_cluster
+                and nuisance.targets[target] is self.subjects.treatment
+                and not nuisance.arms,
             )
 
         # Models by arm take longest, so they start first.
-        shared, keys = runner.share(inputs), sorted(choices, key=lambda key: nuisances[key[0]].arms is None)
+        shared, keys = runner.share(inputs), [key for key in choices if nuisances[key[0]].known is None]
+        keys.sort(key=lambda key: nuisances[key[0]].arms is None)
         found = runner.map("fit-models", fit_and_predict, [(shared, task(*key)) for key in keys])
         return Predictions(
             self._gathered(dict(zip(keys, found, strict=True))), self._usage(sample, choices), columns
@@ -144,6 +153,8 @@ class CrossFitting:
         name, target, split = key
         if (sources := self.nuisances[name].selected_for) is None:
             return Choice(self.sample.usable)
+        if not sources:
+            return Choice(np.empty(0, np.int64))
         return united(
             [
                 found[source, other, split]
@@ -168,7 +179,11 @@ class CrossFitting:
             values[name][split.repeat, target][:, split.scored(self.folds)] = (
                 predicted if nuisance.arms else predicted.clip(0, 1)
             )
-        return {name: values[name] for name in self.nuisances}
+        scored = np.isin(self.folds, [split.fold for split in self.splits])[:, None, None]
+        return {
+            name: values[name] if each.known is None else np.where(scored, each.known, np.nan)
+            for name, each in self.nuisances.items()
+        }
 
     def _usage(self, sample: Sample, choices: Mapping[ModelKey, Choice]) -> dict[str, Floats]:
         counts = {

@@ -18,6 +18,7 @@ class Draw(IntEnum):
     HALVES = 1
     PROPENSITY = 2
     OUTCOME = 3
+    LEFTOVER = 4
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,12 @@ class Design:
     folds
         A count, "split", or "labels" when the user has assigned the rows.
     as_published
-        One of the paper's estimators is asked for, so nothing is added to it.
+        One of the paper's estimators is asked for, so its propensities are not clipped.
+    textbook
+        That, or the user's own learners on all columns: the estimator is the plain one, and what could
+        mend it only warns.
+    effect
+        What the checks, the groups and the ratios are about.
     """
 
     selection: Settings
@@ -48,6 +54,8 @@ class Design:
     level: float
     stabilize: bool
     as_published: bool
+    textbook: bool
+    effect: str
 
     def seed(self, use: Draw, *place: int) -> int:
         return int(

@@ -1,13 +1,14 @@
 """What an estimand declares: the nuisances that it needs, and its score. The rest is shared."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from distcde.data.column import Column
 from distcde.effects.design import Design
-from distcde.effects.numerics.inference import Estimate
+from distcde.effects.numerics.inference import Estimate, critical_value, infer
+from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.subjects import Subjects
 from distcde.kernels.kinds import Bools, Floats
 from distcde.learners.interface import Learner
@@ -25,6 +26,7 @@ class Nuisance:
     arms : a column of 0, 1, …, for each level of which the mean is predicted; None for a propensity, which
         is trimmed and clipped
     always : columns that the models use beside W, selected or not
+    known : a propensity that is known by design, so that nothing is learnt
     """
 
     targets: tuple[Column, ...]
@@ -33,6 +35,7 @@ class Nuisance:
     selected_for: tuple[str, ...] | None
     arms: Column | None = None
     always: tuple[Column, ...] = ()
+    known: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,34 @@ class Scored:
         return replace(self, observed=observed, predicted=predicted, weights=self.weights[rows])
 
 
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """The scored rows of each repeat, and how they were drawn."""
+
+    repeats: Sequence[Scored]
+    sampling: Sampling
+    level: float
+
+    def __call__(self, solve: Callable[[Scored], Estimate]) -> Floats:
+        """`STATISTICS` for each outcome, by the normal or Student approximation."""
+        return infer(
+            [*map(solve, self.repeats)], [each.weights for each in self.repeats], self.sampling, self.level
+        )
+
+    def take(self, rows: Bools) -> Self:
+        return replace(
+            self, repeats=[each.take(rows) for each in self.repeats], sampling=self.sampling.take(rows)
+        )
+
+    @property
+    def degrees(self) -> float:
+        return min(self.sampling.degrees(each.weights) for each in self.repeats)
+
+    @property
+    def critical(self) -> float:
+        return critical_value((1 + self.level) / 2, self.degrees)
+
+
 class Estimand(ABC):
     @abstractmethod
     def nuisances(self, subjects: Subjects, design: Design) -> dict[str, Nuisance]:
@@ -62,3 +93,6 @@ class Estimand(ABC):
     @abstractmethod
     def solve(self, scored: Scored) -> Estimate:
         """The value for each outcome, and each row's influence on it."""
+
+    def statistics(self, inference: Inference) -> Floats:
+        return inference(self.solve)

@@ -1,6 +1,6 @@
 """From cross-fitted nuisances to any estimand's statistics: trimming, clipping, repeats and groups."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,14 +11,15 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
 from distcde.effects.crossfit import CrossFitting, Predictions
 from distcde.effects.design import Design
-from distcde.effects.estimand import Estimand, Scored
-from distcde.effects.numerics import inference
-from distcde.effects.numerics.inference import Estimate
+from distcde.effects.estimand import Estimand, Inference, Scored
+from distcde.effects.numerics.group_test import groups_sharing_clusters, independent_groups
+from distcde.effects.numerics.inference import STATISTICS
+from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.splits import plan_splits
 from distcde.effects.subjects import FEW_ROWS, Subjects
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Floats, Ints
 
 _MIN_SCORED_ARM = 2
 
@@ -32,58 +33,76 @@ def plan_fitting(
     )
 
 
+def fitted_rows(fitting: CrossFitting, predictions: Predictions) -> list[Scored]:
+    """Each repeat's predictions as they came, with weight 0 for rows that were not scored."""
+    observed = {
+        name: np.array([column.values for column in each.targets]) for name, each in fitting.nuisances.items()
+    }
+    scored = np.isin(fitting.folds, [split.fold for split in fitting.splits])
+    return [
+        Scored(
+            observed,
+            {name: values[repeat] for name, values in predictions.values.items()},
+            fitting.subjects.weights * rows,
+        )
+        for repeat, rows in enumerate(scored)
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Estimation:
-    """Fitted nuisances, and what goes into the scores in each repeat."""
+    """What goes into the scores, once trimmed and clipped."""
 
     fitting: CrossFitting
-    predictions: Predictions
-    repeats: list[Scored]
+    inference: Inference
 
     @classmethod
-    def run(cls, runner: Runner, fitting: CrossFitting, chosen: Any = None) -> Self:
-        """`chosen` is what `fitting.choose` gave, if that has run beside other selections."""
-        predictions = fitting.fit(runner, *(chosen or follow(runner, fitting.choose(runner))))
+    def of(cls, fitting: CrossFitting, repeats: Sequence[Scored], inflation: float = 1.0) -> Self:
+        sampling = sampling_of(fitting.subjects, fitting.design, inflation)
         return cls(
-            fitting, predictions, [_scored(fitting, predictions, at) for at in range(len(fitting.folds))]
+            fitting, Inference([_bounded(fitting, each) for each in repeats], sampling, fitting.design.level)
         )
 
-    def estimates(self, estimand: Estimand) -> list[Estimate]:
-        return [estimand.solve(each) for each in self.repeats]
+    @classmethod
+    def run(cls, runner: Runner, fitting: CrossFitting) -> Self:
+        """Select, fit and score, with nothing in between."""
+        predictions = fitting.fit(runner, *follow(runner, fitting.choose(runner)))
+        return cls.of(fitting, fitted_rows(fitting, predictions))
 
-    def statistics(self, estimand: Estimand, rows: Any = slice(None)) -> Floats:
-        """`inference.STATISTICS` for each outcome, on some rows or all."""
-        parts, clusters = [each.take(rows) for each in self.repeats], self.fitting.subjects.clusters
-        return inference.infer(
-            [estimand.solve(part) for part in parts],
-            [part.weights for part in parts],
-            None if clusters is None else clusters[rows],
-            self.fitting.design.level,
-        )
+    @property
+    def repeats(self) -> Sequence[Scored]:
+        return self.inference.repeats
 
-    def by_group(self, estimand: Estimand) -> tuple[Floats, list[str]]:
-        """The statistics as (outcomes, groups, statistics), and warnings."""
+    def statistics(self, estimand: Estimand) -> Floats:
+        """`STATISTICS` for each outcome."""
+        return estimand.statistics(self.inference)
+
+    def by_group(self, estimand: Estimand) -> tuple[Floats, Floats, list[str]]:
+        """The statistics as (outcomes, groups, statistics), p-values for equal effects, and warnings."""
         subjects = self.fitting.subjects
         labels = [] if subjects.group_labels is None else subjects.group_labels.tolist()
-        table = np.full((len(subjects.outcomes), len(labels), len(inference.STATISTICS)), np.nan)
-        empty, small, warnings = [], [], []
-        for group, label in enumerate(labels):
-            rows = np.asarray(subjects.groups == group)
-            least = self._smallest_arm(rows)
-            if least < _MIN_SCORED_ARM:
-                empty.append(label)
-                continue
-            if least < FEW_ROWS // 2:
-                small.append(label)
-            table[:, group] = self.statistics(estimand, rows)
-        if empty:
+        table = np.full((len(subjects.outcomes), len(labels), len(STATISTICS)), np.nan)
+        sizes = np.array([self._smallest_arm(subjects.groups == group) for group in range(len(labels))])
+        parts = {
+            group: self.inference.take(np.asarray(subjects.groups == group))
+            for group in np.flatnonzero(sizes >= _MIN_SCORED_ARM)
+        }
+        for group, part in parts.items():
+            table[:, group] = estimand.statistics(part)
+        warnings = []
+        if empty := [label for label, size in zip(labels, sizes, strict=True) if size < _MIN_SCORED_ARM]:
             warnings.append(f"These groups lack rows in one arm, and so have no effect: {listing(empty)}.")
-        if small:
+        if small := [labels[group] for group in parts if sizes[group] < FEW_ROWS // 2]:
             warnings.append(
                 f"Intervals may cover too rarely in groups with under {FEW_ROWS // 2} rows in an arm: "
                 f"{listing(small)}."
             )
-        return table, warnings
+        usable = [group for group in parts if np.isfinite(table[:, group, 1]).all()]
+        return (
+            table,
+            _equal_effects(estimand, [parts[each] for each in usable], table[:, usable], sizes[usable]),
+            warnings,
+        )
 
     def _smallest_arm(self, rows: Any) -> int:
         by_arm = [each.arms.values.astype(np.int64) for each in self.fitting.nuisances.values() if each.arms]
@@ -94,12 +113,53 @@ class Estimation:
         )
 
 
-def _scored(fitting: CrossFitting, predictions: Predictions, repeat: int) -> Scored:
-    observed = {
-        name: np.array([column.values for column in each.targets]) for name, each in fitting.nuisances.items()
-    }
-    predicted = {name: values[repeat] for name, values in predictions.values.items()}
-    weights = fitting.subjects.weights
+def sampling_of(subjects: Subjects, design: Design, inflation: float = 1.0) -> Sampling:
+    return Sampling.of(
+        subjects.clusters, subjects.strata, None if design.textbook else subjects.treated, inflation
+    )
+
+
+def _equal_effects(
+    estimand: Estimand, parts: Sequence[Inference], table: Floats, smallest_arms: Ints
+) -> Floats:
+    if len(parts) < 2:
+        return np.full(len(table), np.nan)
+    # An interval that allows for few events says more of an estimate's spread than its standard error.
+    errors = np.maximum(
+        table[..., 1], (table[..., 3] - table[..., 2]) / [2 * part.critical for part in parts]
+    )
+    clusters = [part.sampling.clusters for part in parts if part.sampling.clusters is not None]
+    seen = np.concatenate([np.empty(0, np.int64), *map(np.unique, clusters)])
+    if len(np.unique(seen)) == len(seen):
+        degrees = np.minimum([part.degrees for part in parts], 2 * smallest_arms - 2).clip(1)
+        return np.array(
+            [
+                independent_groups(value, error**2, degrees)
+                for value, error in zip(table[..., 0], errors, strict=True)
+            ]
+        )
+    influences = [
+        np.mean([estimand.solve(each).influence for each in part.repeats], axis=0) for part in parts
+    ]
+    p_values = []
+    for outcome, error in enumerate(errors):
+        totals = np.array(
+            [
+                np.bincount(codes, each[outcome], seen.max() + 1)
+                for codes, each in zip(clusters, influences, strict=True)
+            ]
+        )
+        totals *= (error / np.maximum(np.linalg.norm(totals, axis=1), 1e-300))[:, None]
+        p_values.append(
+            groups_sharing_clusters(
+                table[outcome, :, 0], totals @ totals.T, max(part.degrees for part in parts)
+            )
+        )
+    return np.array(p_values)
+
+
+def _bounded(fitting: CrossFitting, scored: Scored) -> Scored:
+    observed, predicted, weights = scored.observed, dict(scored.predicted), scored.weights
     for name in (name for name, each in fitting.nuisances.items() if each.arms is None):
         for target, raw in zip(observed[name], predicted[name][:, 0], strict=True):
             weights = _trimmed(fitting.design, target, raw, weights)

@@ -9,16 +9,18 @@ from operator import or_
 import numpy as np
 from dask.base import tokenize
 
-from distcde.data.column import Column
+from distcde.data.column import Column, Encoding
+from distcde.data.missing import MIN_ROWS
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Steps, follow
 from distcde.effects.design import Design, Draw
 from distcde.effects.numerics.folds import assign_folds
+from distcde.effects.numerics.levels import within
 from distcde.effects.subjects import Subjects
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import spans
-from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.selection.p_values import MOST_ROWS
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
@@ -33,10 +35,14 @@ _BYTES_PER_ROW, _BYTES_PER_TESTED_ROW, _BYTES_PER_CANDIDATE = 80, 500, 50
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """Positions of the chosen candidates, ascending; and the bandwidths of W and of those, if still valid."""
+    """Positions of the chosen candidates, ascending; and the bandwidths of W and of those, if still valid.
+
+    `alone` is as in `Selection`.
+    """
 
     positions: Ints
     bandwidths: Floats | None = None
+    alone: Floats | None = None
 
     @classmethod
     def of(cls, sample: Sample, selection: Selection) -> "Choice":
@@ -46,36 +52,71 @@ class Choice:
             for column, bandwidth in zip(selection.regressors, selection.bandwidths[1:], strict=True)
         }
         names = [column.name for column in sample.roles["given"]] + [sample.names[at] for at in positions]
-        return cls(positions, np.array([known.get(name, np.inf) for name in names], dtype=np.float64))
+        return cls(
+            positions,
+            np.array([known.get(name, np.inf) for name in names], dtype=np.float64),
+            selection.alone,
+        )
 
     def __or__(self, other: "Choice") -> "Choice":
         if np.isin(other.positions, self.positions).all():
             return self
-        return Choice(np.union1d(self.positions, other.positions))
+        return Choice(np.union1d(self.positions, other.positions), alone=self.alone)
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
     """Which covariates matter for a target, given W and any arms, on some rows.
 
-    `place` names the rows, to seed their halves.
+    `place` names the rows, to seed their halves. With `clusters`, it is asked of their means.
     """
 
     target: Column
     arms: Column | None
     rows: Bools
     place: tuple[int, ...] = ()
+    clusters: Ints | None = None
+
+    def posed(self, sample: Sample) -> tuple[Sample, Column, list[Column]]:
+        """The candidates, the response and what it is conditioned on."""
+        roles = {
+            "given": sample.roles["given"],
+            "target": [self.target],
+            "arms": [self.arms] if self.arms else [],
+        }
+        part = sample.recast(roles, sample.usable).take(self.rows)
+        if self.clusters is not None:
+            part = part.averaged(self.clusters[self.rows])
+        return part, part.roles["target"][0], part.roles["given"] + part.roles["arms"]
 
 
 def choose(
     runner: Runner, sample: Sample, subjects: Subjects, design: Design, questions: Sequence[Question]
 ) -> Steps[list[Choice]]:
     """The answer to each question; with `stabilize`, the union of those for its rows and their two halves."""
-    parts = [[each, *halves(subjects, design, each)] for each in questions]
+    parts = [
+        [asked for one in (each, *halves(subjects, design, each)) for asked in at_its_size(subjects, one)]
+        for each in questions
+    ]
     answers = iter(
         (yield from answer(runner, sample, design.selection, [each for part in parts for each in part]))
     )
     return [united([next(answers) for _ in part]) for part in parts]
+
+
+def at_its_size(subjects: Subjects, question: Question) -> list[Question]:
+    """Where whole clusters were treated they are the sample, and their rows show only what varies in them."""
+    if not subjects.by_cluster or subjects.clusters is None:
+        return [question]
+    target = question.target
+    inside = within(target.values, np.ones(len(target.values)), [subjects.clusters])
+    if np.abs(inside).max() <= 1e-9 * np.ptp(target.values):
+        return [replace(question, clusters=subjects.clusters)]
+    numeric = Encoding(target.name, Kind.CONTINUOUS)
+    return [
+        replace(question, target=Column(numeric, target.values), clusters=subjects.clusters),
+        replace(question, target=Column(numeric, inside)),
+    ]
 
 
 def united(choices: Sequence[Choice]) -> Choice:
@@ -125,15 +166,14 @@ def _one_task_each(
     return [Choice(*each) for each in found]
 
 
-def _select_task(sample: Sample, settings: Settings, question: Question) -> tuple[Ints, Floats | None]:
+def _select_task(sample: Sample, settings: Settings, question: Question) -> tuple[Floats | Ints | None, ...]:
     runner = Runner(progress=False)
     choice = follow(runner, _select_on(runner, sample, settings, question))
-    return choice.positions, choice.bandwidths
+    return choice.positions, choice.bandwidths, choice.alone
 
 
 def _select_on(runner: Runner, sample: Sample, settings: Settings, question: Question) -> Steps[Choice]:
-    part, response = sample.take(question.rows), question.target.take(question.rows)
-    if np.ptp(response.values) == 0:
+    part, response, given = question.posed(sample)
+    if np.ptp(response.values) == 0 or (question.clusters is not None and part.n < MIN_ROWS):
         return Choice(np.empty(0, np.int64))
-    given = part.roles["given"] + ([question.arms.take(question.rows)] if question.arms else [])
     return Choice.of(part, (yield from select(runner, part, response, given, settings, rank=False)))

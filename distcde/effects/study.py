@@ -1,26 +1,36 @@
 """From a sample to its effects, with what a reader needs to judge them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from distcde.data.column import Column, Name
 from distcde.data.sample import Sample
-from distcde.data.sweeps import follow, together
-from distcde.effects import threats
+from distcde.data.scan import MAX_LEVELS
+from distcde.data.sweeps import Fork, follow, one
+from distcde.effects import giveaways, odd_columns, precision
 from distcde.effects.crossfit import Predictions
 from distcde.effects.design import Design, Interval
-from distcde.effects.estimands.average_effects import AverageEffect, arm_fit
-from distcde.effects.estimation import Estimation, plan_fitting
-from distcde.effects.numerics import arm_scores, inference
+from distcde.effects.estimand import Inference
+from distcde.effects.estimands.average_effects import AverageEffect, arm_fit, as_scored
+from distcde.effects.estimation import Estimation, fitted_rows, plan_fitting, sampling_of
+from distcde.effects.factors import Factors, check_levels_left_out, find_factors
+from distcde.effects.mending import Mended, Mender
+from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.inference import Estimate
+from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.overlap import Overlap, judge_overlap
 from distcde.effects.subjects import Subjects
+from distcde.effects.threats import Threat, notes
 from distcde.effects.whole_sample import Description, describe
 from distcde.engine.runner import Runner
-from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.kinds import Floats, Ints, Kind
 
 _CLIP = 0.01
+# A column counts as in use if the models of this share of the folds have it.
+_IN_USE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +41,9 @@ class Study:
     passes, estimates
         One for each repeat: what went into the scores, and the ATE that came out.
     effects
-        `inference.STATISTICS` for each outcome, by effect; "group_ate" has an axis of groups between the two.
+        The result's tables of statistics, by the name of their variable.
+    influence
+        Each row's mean influence on the chosen effect over the repeats, (outcomes, n).
     r_squared
         For each outcome, the share of its variance within arms that the models explain on the scored rows.
     """
@@ -39,17 +51,17 @@ class Study:
     description: Description
     folds: Ints
     predictions: Predictions
+    factors: Factors
+    components: list[Column]
+    mended: Mended
+    sampling: Sampling
     passes: list[ArmFit]
     estimates: list[Estimate]
     effects: dict[str, Floats]
+    influence: Floats
     r_squared: Floats
-    counts: dict[str, int]
-    warnings: list[str]
-
-    @property
-    def influence(self) -> Floats:
-        """Each row's mean influence on the ATE over the repeats, (outcomes, n)."""
-        return np.mean([each.influence for each in self.estimates], axis=0)
+    overlap: Overlap
+    threats: list[Threat]
 
 
 def default_clip(subjects: Subjects) -> Interval:
@@ -59,49 +71,126 @@ def default_clip(subjects: Subjects) -> Interval:
 
 
 def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design, fold_labels: Any) -> Study:
-    estimands = {name: AverageEffect(name, design.form) for name in arm_scores.EFFECTS}
-    fitting = plan_fitting(sample, subjects, design, estimands.values(), fold_labels)
-    warnings = threats.check_copies(sample.roles["given"] + sample.roles["outcome_covariates"], subjects)
+    fitting = plan_fitting(sample, subjects, design, [AverageEffect("ate", design.form)], fold_labels)
+    factors, given = find_factors(runner, sample, subjects, design), sample.roles["given"]
+    absorbed = {each.name for each in factors.absorbed}
+    forced = [each for each in given + subjects.outcome_covariates if each.name not in absorbed]
+    threats = factors.threats + giveaways.check_copies(forced, subjects)
 
-    description, chosen = follow(
-        runner, together([describe(runner, sample, subjects, design), fitting.choose(runner)])
+    learnt = factors.withheld_from(sample)
+    mender = Mender(runner, learnt, subjects, design, factors)
+    components = mender.components()
+    fitting = replace(
+        fitting,
+        sample=learnt.recast(learnt.roles | {"given": learnt.roles["given"] + components}, learnt.usable),
     )
-    warnings += description.selection.ranking.warnings if description.selection.ranking else []
-    if description.selection.dense and design.select != "none":
-        warnings.append(
-            f"The treatment {subjects.treatment.name!r} depends on many covariates, so the selection may "
-            'have missed weak confounders. Check balance(data), and compare with select="none".'
-        )
+    described = sample.recast(
+        sample.roles | {"given": [each for each in given if _can_smooth(each)]}, learnt.usable
+    )
+    description, chosen = follow(
+        runner, one(Fork([describe(runner, described, subjects, design), fitting.choose(runner)]))
+    )
+    if description.selection.ranking and not absorbed:
+        threats += notes(description.selection.ranking.warnings)
     # A copy of the treatment or of an outcome is the first thing that a selection finds.
-    warnings += threats.check_copies(description.columns, subjects)
-    warnings += threats.check_one_arm_regions(sample.roles["given"] + description.columns, subjects)
+    threats += giveaways.check_copies(description.columns, subjects)
 
-    estimation = Estimation.run(runner, fitting, chosen)
-    predictions, passes = estimation.predictions, [arm_fit(each) for each in estimation.repeats]
-    effects = {name: estimation.statistics(each) for name, each in estimands.items()}
-    gap = arm_scores.difference_in_means(subjects.treated, subjects.y, subjects.weights)
-    effects["unadjusted"] = inference.infer([gap], [subjects.weights], subjects.clusters, design.level)
-    if subjects.groups is not None:
-        effects["group_ate"], about_groups = estimation.by_group(estimands["ate"])
-        warnings += about_groups
-
+    predictions = fitting.fit(runner, *chosen)
+    used, fits = _in_use(sample, predictions), [arm_fit(each) for each in fitted_rows(fitting, predictions)]
+    mended = mender(fits, used)
+    eligible = mended.fits[0].weights
+    estimation = Estimation.of(fitting, [*map(as_scored, mended.fits)], factors.inflation(subjects, eligible))
+    passes = [arm_fit(each) for each in estimation.repeats]
+    effects, about_groups = _effects(estimation, subjects, design)
+    influence = np.mean(
+        [arm_scores.estimate(each, design.effect, design.form).influence for each in passes], axis=0
+    )
     r_squared = np.median([_r_squared(each) for each in passes], axis=0)
-    counts = _counts(subjects, predictions, passes)
-    study = Study(
+
+    raw = np.array([each.propensity for each in mended.fits])
+    separating = (
+        []
+        if subjects.by_cluster
+        else [each for each in given if each.name not in absorbed] + description.columns
+    )
+    overlap = judge_overlap(subjects, raw, eligible, passes, separating, design.effect)
+    about_values, numbering = odd_columns.check_values(sample, subjects, used, design.selection.seed)
+    threats += [
+        *about_values,
+        *odd_columns.check_groupings(
+            runner, sample, subjects, factors, passes[0], effects[design.effect][:, 1], used
+        ),
+        *odd_columns.check_known_propensity(subjects, used + description.columns),
+        *giveaways.check_exact_fits(subjects, r_squared),
+        *overlap.threats,
+        *mended.threats,
+        *check_levels_left_out(factors, fits[0].weights, eligible),
+        *precision.check_clusters(subjects, eligible, not design.textbook),
+        *precision.check_outcomes(
+            subjects, eligible, influence, sample.labels, design.effect, not design.textbook
+        ),
+        *notes(sample.warnings(explained={*factors.names, *numbering}) + about_groups),
+    ]
+    ate = [arm_scores.estimate(each, "ate", design.form) for each in passes]
+    return Study(
         description,
         fitting.folds,
         predictions,
+        factors,
+        components,
+        mended,
+        estimation.inference.sampling,
         passes,
-        estimation.estimates(estimands["ate"]),
+        ate,
         effects,
+        influence,
         r_squared,
-        counts,
-        warnings,
+        overlap,
+        threats,
     )
-    warnings += threats.check_overlap(counts)
-    for outcome, explained, influence in zip(subjects.outcomes, r_squared, study.influence, strict=True):
-        warnings += threats.check_outcome(outcome.name, explained, influence, sample.labels)
-    return study
+
+
+def _can_smooth(column: Column) -> bool:
+    return column.kind != Kind.UNORDERED or column.values.max() < min(MAX_LEVELS, len(column.values) / 2)
+
+
+def _in_use(sample: Sample, predictions: Predictions) -> list[Column]:
+    """W and the candidates that most folds use, with those of the propensity first."""
+    in_propensity, in_outcome = predictions.usage["treatment"][0], predictions.usage["outcome"].max(axis=0)
+    shares = np.maximum(in_propensity, in_outcome)
+    order: dict[Name, float] = {
+        sample.names[at]: in_propensity[at] + shares[at] for at in np.flatnonzero(shares)
+    }
+    rare = {sample.names[at] for at in np.flatnonzero((shares > 0) & (shares < _IN_USE))}
+    return sorted(
+        (each for each in predictions.columns if each.name not in rare),
+        key=lambda each: -order.get(each.name, 1.9),
+    )
+
+
+def _effects(
+    estimation: Estimation, subjects: Subjects, design: Design
+) -> tuple[dict[str, Floats], list[str]]:
+    inference = estimation.inference
+    risks = tuple(at for at, outcome in enumerate(subjects.outcomes) if subjects.binary(outcome))
+    guarded = () if design.textbook else risks
+    effects = {
+        name: AverageEffect(name, design.form, guarded).statistics(inference) for name in arm_scores.EFFECTS
+    }
+    raw = as_scored(arm_scores.without_covariates(subjects.treated, subjects.y, subjects.weights))
+    effects["unadjusted"] = AverageEffect("ate", "aipw", guarded).statistics(
+        Inference([raw], sampling_of(subjects, design), design.level)
+    )
+    chosen, warnings = AverageEffect(design.effect, design.form, risks), list[str]()
+    effects["arm_mean"] = chosen.arm_means(inference)
+    effects["risk_ratio"], effects["odds_ratio"] = (
+        chosen.ratio(inference, in_odds) for in_odds in (False, True)
+    )
+    if subjects.groups is not None:
+        effects["group_ate"], effects["group_p_value"], warnings = estimation.by_group(
+            replace(chosen, risks=guarded)
+        )
+    return effects, warnings
 
 
 def _r_squared(fitted: ArmFit) -> Floats:
@@ -112,19 +201,3 @@ def _r_squared(fitted: ArmFit) -> Floats:
     ]
     total = (used.y - np.where(used.treated, means[1], means[0])) ** 2 @ used.weights
     return 1 - np.divide(used.residuals**2 @ used.weights, total, out=np.ones_like(total), where=total > 0)
-
-
-def _counts(subjects: Subjects, predictions: Predictions, passes: list[ArmFit]) -> dict[str, int]:
-    """How many rows met each fate; the median, if there are repeats."""
-    raw, treated = predictions.values["treatment"][:, 0, 0], subjects.treated
-    scored = np.isfinite(raw) & (subjects.weights > 0)
-    kept = np.array([each.weights > 0 for each in passes])
-    fates: dict[str, Bools] = {
-        "scored": scored,
-        "trimmed_treated": scored & ~kept & treated,
-        "trimmed_control": scored & ~kept & ~treated,
-        "clipped": kept & (raw != np.array([each.propensity for each in passes])),
-        "extreme": scored & threats.extreme_rows(raw, float(np.average(treated, weights=subjects.weights))),
-    }
-    totals = {"rows": len(treated), "treated": int(treated.sum()), "control": int((~treated).sum())}
-    return totals | {name: int(np.median(rows.sum(axis=1))) for name, rows in fates.items()}

@@ -12,9 +12,12 @@ from distcde.data.column import Column, Encoding, Label
 from distcde.data.names import listing
 from distcde.data.parse import to_label
 from distcde.data.sample import Sample
-from distcde.effects.design import Interval
+from distcde.effects.design import Design, Interval
+from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.threats import Threat, notes
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+from distcde.kernels.ranks import copies
 
 MIN_ARM = 5
 FEW_ROWS = 30  # in an arm, or clusters in all: below this, normal approximations are doubtful
@@ -36,6 +39,8 @@ class Subjects:
         For each 0/1 outcome, by name, the user's label for 1.
     groups, group_labels
         Each row's group, and each group's label.
+    by_cluster
+        Whole clusters were treated, and the study is to select and learn at that size.
     """
 
     treatment: Column
@@ -47,7 +52,10 @@ class Subjects:
     clusters: Ints | None
     groups: Ints | None
     group_labels: NDArray[Any] | None
-    warnings: list[str]
+    threats: list[Threat]
+    strata: Ints | None
+    known_propensity: Floats | None
+    by_cluster: bool
 
     @property
     def treated(self) -> Bools:
@@ -64,18 +72,27 @@ class Subjects:
         return bool(np.isin(target.values, (0, 1)).all())
 
 
-def read_subjects(sample: Sample, treated: Any, winsorize: Interval | None) -> Subjects:
-    """Code the role columns, and refuse any that cannot support an effect estimate."""
-    roles, warnings = sample.roles, []
+def read_subjects(sample: Sample, treated: Any, design: Design, propensity: float | None = None) -> Subjects:
+    """Code the role columns, and refuse any that cannot support an effect estimate.
+
+    `propensity` is one that all rows share by design.
+    """
+    roles, winsorize, warnings, threats = sample.roles, design.winsorize, list[str](), []
     treatment, arms = code_treatment(roles["treatment"][0], treated)
     weights = _survey_weights(roles["weights"][0]) if roles.get("weights") else np.ones(sample.n)
-    clusters = roles["cluster"][0].values.astype(np.int64) if roles.get("cluster") else None
+    clusters: Ints | None
+    clusters, strata = (
+        roles[role][0].values.astype(np.int64) if roles.get(role) else None for role in ("cluster", "strata")
+    )
+    if strata is not None:
+        clusters = None if clusters is None else copies([strata, clusters], sample.n)
+        warnings += _lone_draws(roles["strata"][0], Sampling.of(clusters, strata))
     for value, label in enumerate(arms):
         members = (treatment.values == value) & (weights > 0)
         arm = f"The arm {treatment.name!r} = {label!r}"
-        warnings += _check_size(arm, int(members.sum()), "row", MIN_ARM, FEW_ROWS)
+        threats += _check_size(arm, int(members.sum()), "row", MIN_ARM, FEW_ROWS)
         if clusters is not None:
-            warnings += _check_size(arm, len(np.unique(clusters[members])), "cluster", 2, FEW_ROWS // 2)
+            threats += _check_size(arm, len(np.unique(clusters[members])), "cluster", 2, FEW_ROWS // 2)
 
     outcomes, counted_as_one = [], {}
     for column in roles["outcome"]:
@@ -87,9 +104,56 @@ def read_subjects(sample: Sample, treated: Any, winsorize: Interval | None) -> S
         outcomes.append(outcome)
     groups, labels = _groups(roles["by"], warnings) if roles.get("by") else (None, None)
     extra = roles.get("outcome_covariates", [])
+    known = _known_propensity(roles["propensity"][0]) if roles.get("propensity") else None
     return Subjects(
-        treatment, arms, outcomes, extra, counted_as_one, weights, clusters, groups, labels, warnings
+        treatment,
+        arms,
+        outcomes,
+        extra,
+        counted_as_one,
+        weights,
+        clusters,
+        groups,
+        labels,
+        threats + notes(warnings),
+        strata,
+        known if propensity is None else np.full(sample.n, propensity),
+        not design.textbook and clusters is not None and _treated_together(treatment.values, clusters),
     )
+
+
+def _treated_together(treatment: Floats, clusters: Ints) -> bool:
+    sizes = np.bincount(clusters)
+    return (
+        bool(np.all(np.bincount(clusters, treatment) % np.maximum(sizes, 1) == 0))
+        and len(sizes) <= len(clusters) / 1.5
+    )
+
+
+def _lone_draws(strata: Column, sampling: Sampling) -> list[str]:
+    lone, unit = np.flatnonzero(sampling.draws == 1), "row" if sampling.clusters is None else "cluster"
+    message = (
+        f"These strata of {strata.name!r} hold one {unit} each: {listing(strata.labels(lone).tolist())}. "
+        "They are measured from the overall mean, which can overstate the error. Merge each with a similar "
+        "stratum."
+    )
+    return [message] if len(lone) else []
+
+
+def _known_propensity(column: Column) -> Floats:
+    values = _as_numbers(column)
+    if wrong := np.count_nonzero(~((values > 0) & (values < 1))):
+        raise InputError(
+            f"Column {column.name!r}, the `propensity`, is not strictly between 0 and 1 in {wrong:,} rows. "
+            "Give each row's chance of treatment, and leave out rows that could only be in one arm."
+        )
+    return values
+
+
+def _as_numbers(column: Column) -> Floats:
+    if column.encoding.levels is None:
+        return column.values
+    return level_numbers(column.encoding.levels)[column.values.astype(np.int64)]
 
 
 def _levels(column: Column) -> tuple[Floats, list[Label]]:
@@ -189,8 +253,7 @@ def _winsorized(outcome: Column, weights: Floats, quantiles: Interval) -> Column
 
 
 def _survey_weights(column: Column) -> Floats:
-    values, labels = _levels(column)
-    weights = level_numbers(tuple(labels))[np.searchsorted(values, column.values)]
+    weights = _as_numbers(column)
     if not np.all(weights >= 0):
         raise InputError(
             f"Column {column.name!r}, the `weights`, is negative or no number in "
@@ -199,11 +262,15 @@ def _survey_weights(column: Column) -> Floats:
     return weights
 
 
-def _check_size(subject: str, count: int, unit: str, least: int, few: int) -> list[str]:
+def _check_size(subject: str, count: int, unit: str, least: int, few: int) -> list[Threat]:
     has = f"{subject} has only {count} {unit}{'' if count == 1 else 's'}"
     if count < least:
         raise InputError(f"{has}; at least {least} in each arm are needed to estimate an effect.")
-    return [f"{has}, so intervals may cover less often than stated."] if count < few else []
+    return (
+        [Threat(f"few_{unit}s", f"{has}, so intervals may cover less often than stated.")]
+        if count < few
+        else []
+    )
 
 
 def _groups(columns: Sequence[Column], warnings: list[str]) -> tuple[Ints, NDArray[Any]]:

@@ -8,10 +8,10 @@ from distcde.data.column import Column
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Fork, Steps
 from distcde.effects.design import Design
-from distcde.effects.fold_selection import Choice, Question, answer, choose, halves, united
+from distcde.effects.fold_selection import Choice, Question, answer, at_its_size, choose, halves, united
 from distcde.effects.subjects import Subjects
 from distcde.engine.runner import Runner
-from distcde.kernels.kinds import Bools
+from distcde.kernels.kinds import Bools, Floats
 from distcde.selection.procedures import select
 from distcde.selection.verdict import Selection
 
@@ -25,24 +25,24 @@ class Description:
         The treatment's.
     relevant, columns
         Whether each candidate matters for each target, (targets, candidates); and those that matter for any.
+    outcome_log_p
+        Of each candidate alone, given the treatment and W, as (outcomes, candidates); NaN without a test.
     """
 
     selection: Selection
     relevant: Bools
     columns: list[Column]
+    outcome_log_p: Floats
 
 
 def describe(runner: Runner, sample: Sample, subjects: Subjects, design: Design) -> Steps[Description]:
     everyone, treatment = np.ones(sample.n, dtype=bool), subjects.treatment
+    question = Question(treatment, None, everyone)
+    halved = [asked for half in halves(subjects, design, question) for asked in at_its_size(subjects, half)]
     selection, in_halves, for_outcomes = yield Fork(
         [
-            select(runner, sample, treatment, sample.roles["given"], design.selection),
-            answer(
-                runner,
-                sample,
-                design.selection,
-                halves(subjects, design, Question(treatment, None, everyone)),
-            ),
+            select(runner, *at_its_size(subjects, question)[0].posed(sample), design.selection),
+            answer(runner, sample, design.selection, halved),
             choose(
                 runner,
                 sample,
@@ -56,6 +56,8 @@ def describe(runner: Runner, sample: Sample, subjects: Subjects, design: Design)
     relevant = np.zeros((len(choices), len(sample.names)), dtype=bool)
     for row, choice in zip(relevant, choices, strict=True):
         row[choice.positions] = True
-    return Description(
-        selection, relevant, (yield Columns(sample, np.flatnonzero(relevant.any(axis=0)).tolist()))
-    )
+    log_p = [
+        np.full(len(sample.names), np.nan) if each.alone is None else each.alone for each in for_outcomes
+    ]
+    columns = yield Columns(sample, np.flatnonzero(relevant.any(axis=0)).tolist())
+    return Description(selection, relevant, columns, np.array(log_p))

@@ -92,7 +92,7 @@ def normal_scores(block: Floats) -> Floats:
     return ndtri(mid_ranks(block))
 
 
-def copies(columns: Iterable[Floats], n: int) -> Ints:
+def copies(columns: Iterable[Floats | Ints], n: int) -> Ints:
     """A code for each row that equal rows, and only they, share."""
     cell = np.zeros(n, dtype=np.int64)
     for column in columns:

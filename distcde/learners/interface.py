@@ -91,6 +91,10 @@ class Learner(ABC):
     def needs_binary(self) -> bool:
         return False
 
+    def cautious(self) -> "Learner":
+        """The learner for a few dozen independent draws, in which chance alone makes shapes."""
+        return self
+
     def fit(self, examples: Examples) -> Model:
         if not examples.x.shape[1] or np.ptp(examples.y) == 0:
             return Constant(float(np.average(examples.y, weights=examples.weights)))

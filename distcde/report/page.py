@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from distcde.destinations import PathLike, replacing, writable_path
 from distcde.report.plots import density_plots, selection_plots, study_plots
 from distcde.report.plots.canvas import off_screen
-from distcde.report.reading import result_kind
+from distcde.report.reading import result_kind, supported_effect
 from distcde.report.summary import summarize
 from distcde.report.summary.document import STYLE, as_html
 from distcde.results.balance import balance
@@ -119,7 +119,7 @@ def _study_plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
         )
     caption = "Where one arm has rows and the other has none, the effect is an extrapolation."
     yield study_plots.overlap(ds, off_screen), caption
-    table = balance(ds, subclasses=1)
+    table = balance(ds, effect=supported_effect(ds), subclasses=1)
     if table.sizes["covariate"]:
         caption = "Weighting should bring the arms together: the filled dots belong left of the dashed line."
         yield study_plots.love(table, off_screen), caption

@@ -9,7 +9,7 @@ import xarray as xr
 
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
-from distcde.results.variables import require_result
+from distcde.results.variables import diagnostics_of, require_result, settings_of
 
 DISCOVERY_RATE = 0.05
 EFFECT_NAMES = {"ate": "ATE", "att": "ATT", "atc": "ATC", "ato": "ATO", "unadjusted": "unadjusted"}
@@ -69,3 +69,11 @@ def shortened(value: Any, limit: int) -> str:
     """Long names often differ only at their ends, so the middle goes."""
     text = printable(value)
     return text if len(text) <= limit else f"{text[: limit // 2]}…{text[-((limit - 1) // 2) :]}"
+
+
+def supported_effect(ds: xr.Dataset) -> str:
+    """The study's chosen effect or, if the overlap does not support that, the nearest that it does."""
+    diagnostics, chosen = diagnostics_of(ds), settings_of(ds)["effect"]
+    if "overlap" not in diagnostics.get("warning_kinds", []):
+        return chosen
+    return next(each for each in ("att", "atc", "ato") if each not in diagnostics["unsupported"])

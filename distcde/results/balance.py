@@ -12,13 +12,13 @@ from distcde.data.names import exact
 from distcde.data.sample import prepare
 from distcde.data.sources.opening import open_table
 from distcde.effects.numerics.arm_comparison import moments, standardised_differences, welch_p_values
-from distcde.effects.numerics.arm_scores import EFFECTS, ArmFit
+from distcde.effects.numerics.arm_scores import ArmFit, balancing_weights
 from distcde.effects.subjects import code_treatment
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
-from distcde.option_checks import one_of, whole_number
-from distcde.results.study_dataset import balancing_weights, passes_of
+from distcde.option_checks import whole_number
+from distcde.results.study_dataset import chosen_effect, passes_of
 from distcde.results.variables import (
     Variable,
     diagnostics_of,
@@ -48,7 +48,12 @@ _VARIABLES = {
 
 
 def balance(
-    ds: xr.Dataset, data: Any = None, *, covariates: Any = None, effect: str = "ate", subclasses: int = 10
+    ds: xr.Dataset,
+    data: Any = None,
+    *,
+    covariates: Any = None,
+    effect: str | None = None,
+    subclasses: int = 10,
 ) -> xr.Dataset:
     """Summary statistics by arm, standardised differences, and t-tests within propensity subclasses.
 
@@ -58,13 +63,13 @@ def balance(
         The study's own input, to check every candidate. By default, only the columns that the study holds.
     covariates : name, pattern or list, optional
         Columns of `data` to check instead, such as excluded ones.
-    effect : {"ate", "att", "atc", "ato"}
-        Whose weights give `smd_after`.
+    effect : {"ate", "att", "atc", "ato"}, optional
+        Whose weights give `smd_after`; by default the study's.
     subclasses : int, default 10
         Equal intervals of the propensity. Trimmed rows are in none.
     """
     require_result(ds, "study", action="balance()")
-    effect = one_of("effect", effect, EFFECTS)
+    effect = chosen_effect(ds, effect)
     subclasses = whole_number("subclasses", subclasses, 1, _MAX_SUBCLASSES)
     if data is None and covariates is not None:
         raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
@@ -164,11 +169,26 @@ def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[
         if status == "ok" and exact(table, name) is not None
     }
     roles = {"treatment": [name for name in [settings["treatment"]] if exact(table, name) is not None]}
+    if isinstance(codes := settings["missing_codes"], dict):  # A Series from elsewhere is not in the table.
+        codes = {
+            key: own
+            for key, own in codes.items()
+            if exact(table, key) is not None or key not in map(str, settings["outcome"] + settings["given"])
+        }
     with Runner(progress=False) as runner:
         if table.n != (expected := diagnostics_of(ds)["input_rows"]):
             raise _other_table(f"it has {table.n:,} rows, not {expected:,}")
-        sample = prepare(runner, table, roles=roles, covariates=covariates, kinds=kinds, missing="impute")
-        sample = sample.take(np.isin(sample.rows, ds["obs"]))
+        sample = prepare(
+            runner,
+            table,
+            roles=roles,
+            covariates=covariates,
+            kinds=kinds,
+            missing="impute",
+            missing_codes=codes,
+            many_levels=True,
+        )
+        sample = sample.take(np.searchsorted(sample.rows, ds["obs"].values).clip(max=sample.n - 1))
         for column in sample.roles["treatment"]:
             if not np.array_equal(code_treatment(column, settings["treated"])[0].values, ds["treatment"]):
                 raise _other_table(f"its column {column.name!r} differs")

@@ -72,6 +72,11 @@ SCHEMA: dict[str, dict[str, Setting]] = {
         "by": _one(list),
         "outcome_covariates": _one(list),
         "stabilize": _one(bool),
+        "effect": _optional(str, before="ate"),
+        "strata": _optional(*_Name),
+        "frequencies": _optional(*_Name),
+        "propensity": _optional(float, *_Name),
+        "missing_codes": _optional(list, dict),
     },
 }
 

@@ -9,11 +9,23 @@ import xarray as xr
 from distcde.data.sample import Sample
 from distcde.effects.numerics import arm_scores, inference
 from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.precision import effective_clusters
 from distcde.effects.study import Study
 from distcde.effects.subjects import Subjects
-from distcde.kernels.kinds import Floats, Ints
+from distcde.effects.threats import Threat
+from distcde.kernels.kinds import Floats
+from distcde.option_checks import one_of
 from distcde.results.selection_contents import selection_contents
-from distcde.results.variables import Contents, Variable, assemble, name_labels, text_array
+from distcde.results.variables import (
+    Contents,
+    Variable,
+    assemble,
+    diagnostics_of,
+    name_labels,
+    settings_of,
+    text_array,
+)
 
 ROLES = ("irrelevant", "possible instrument", "outcome predictor", "confounder", "set aside")
 MAX_STORED_COLUMNS = 100
@@ -42,7 +54,23 @@ VARIABLES = {
     "atc": Variable(_EFFECT, "average treatment effect on the controls"),
     "ato": Variable(_EFFECT, "overlap-weighted average treatment effect"),
     "unadjusted": Variable(_EFFECT, "difference between the means of the arms, with no adjustment"),
-    "group_ate": Variable(("outcome", "group", "statistic"), "average treatment effect within the group"),
+    "arm_mean": Variable(
+        ("outcome", "arm", "statistic"), "mean outcome of the effect's population in the arm"
+    ),
+    "risk_ratio": Variable(_EFFECT, "ratio of the arms' risks; NaN unless the outcome is binary"),
+    "odds_ratio": Variable(_EFFECT, "ratio of the arms' odds; NaN unless the outcome is binary"),
+    "leftover_confounding": Variable(
+        ("outcome",), "z of the confounding that the models left in all columns"
+    ),
+    "leftover_adjustment": Variable(("outcome",), "share of the correction for it that was made"),
+    "group_ate": Variable(
+        ("outcome", "group", "statistic"), "the chosen effect, by default the ATE, within the group"
+    ),
+    "group_p_value": Variable(("outcome",), "p-value for one effect in all groups"),
+    "stratum": Variable(("obs",), "number of the row's stratum"),
+    "outcome_screen_p_value": Variable(
+        _BY_COVARIATE, "p-value for independence of the outcome, given W and treatment"
+    ),
     "group_size": Variable(("group", "arm"), "rows of the group in each arm"),
     "obs_group": Variable(("obs",), "position in group of the row's group"),
     "treatment": Variable(("obs",), "1 if treated, 0 if not"),
@@ -52,8 +80,8 @@ VARIABLES = {
     "in_propensity": Variable(("covariate",), "share of folds whose propensity model used the covariate"),
     "in_outcome": Variable(_BY_COVARIATE, "share of folds whose outcome models used the covariate"),
     "outcome_selected": Variable(_BY_COVARIATE, "directly relevant to the outcome, given the treatment"),
-    "role": Variable(_BY_COVARIATE, "confounder, outcome predictor, possible instrument or irrelevant"),
-    "effective_sample_size": Variable(("arm",), "Kish's effective number of rows under the ATE's weights"),
+    "role": Variable(_BY_COVARIATE, "what selection found; a lead, since weak dependence can be missed"),
+    "effective_sample_size": Variable(("arm",), "Kish's effective number of rows under the effect's weights"),
     "outcome_r_squared": Variable(("outcome",), "share of the variance within arms that the models explain"),
     "column_values": Variable(("column", "obs"), "coded values of the column"),
     **_PER_REPEAT,
@@ -61,10 +89,10 @@ VARIABLES = {
 
 
 def study_dataset(
-    sample: Sample, subjects: Subjects, study: Study, settings: Mapping[str, Any], warnings: list[str]
+    sample: Sample, subjects: Subjects, study: Study, settings: Mapping[str, Any], threats: list[Threat]
 ) -> xr.Dataset:
     parts = [
-        _effect_contents(subjects, study),
+        _effect_contents(subjects, study, settings["effect"]),
         _row_contents(sample, subjects, study),
         selection_contents(sample, study.description.selection),
         _covariate_contents(sample, study),
@@ -81,21 +109,34 @@ def study_dataset(
         }
     else:
         values |= {key: values[key][0] for key in _PER_REPEAT}
-    return assemble("study", registry, values, coords, settings, diagnostics | {"warnings": warnings})
+    diagnostics.update(
+        warnings=[each.message for each in threats], warning_kinds=[each.kind for each in threats]
+    )
+    return assemble("study", registry, values, coords, settings, diagnostics)
 
 
-def _effect_contents(subjects: Subjects, study: Study) -> Contents:
+def _effect_contents(subjects: Subjects, study: Study, effect: str) -> Contents:
     treated = subjects.treated
-    sizes = [
-        [inference.effective_size(weights * arm) for arm in (~treated, treated)]
-        for weights in (balancing_weights(each, "ate") for each in study.passes)
-    ]
-    clusters = inference.cluster_count(subjects.clusters, subjects.weights)
+    sizes, eligible = (
+        [arm_scores.arm_sizes(each, effect) for each in study.passes],
+        study.mended.fits[0].weights,
+    )
+    counts = {
+        "folds": study.folds.max() + 1,
+        "clusters": study.sampling.cluster_count(subjects.weights),
+        "effective_clusters": effective_clusters(subjects, eligible),
+        "strata": None if subjects.strata is None else len(np.unique(subjects.strata)),
+        "in_one_arm_levels": np.sum(
+            np.isfinite(study.mended.fits[0].propensity) & (subjects.weights > 0) & (eligible == 0)
+        ),
+    }
     contents = Contents(
         {
             **study.effects,
             "effective_sample_size": np.median(sizes, axis=0),
             "outcome_r_squared": study.r_squared,
+            "leftover_confounding": study.mended.z,
+            "leftover_adjustment": study.mended.share,
         },
         {
             "outcome": name_labels([outcome.name for outcome in subjects.outcomes]),
@@ -105,7 +146,13 @@ def _effect_contents(subjects: Subjects, study: Study) -> Contents:
         {
             "arms": dict(zip(("control", "treated"), subjects.arms, strict=True)),
             "counted_as_one": subjects.counted_as_one,
-            "counts": study.counts | {"folds": study.folds.max() + 1, "clusters": clusters},
+            "counts": study.overlap.counts | counts,
+            "unsupported": study.overlap.unsupported,
+            "fixed_effects": [each.name for each in study.factors.absorbed],
+            "not_adjusted_for": [each.name for each in study.factors.others],
+            "components": len(study.components),
+            "treated_by_cluster": subjects.by_cluster,
+            "errors": {"jackknife": study.sampling.arms is not None, "inflation": study.sampling.inflation},
         },
     )
     if subjects.groups is not None:
@@ -119,17 +166,20 @@ def _row_contents(sample: Sample, subjects: Subjects, study: Study) -> Contents:
     values = {
         "fold": study.folds,
         "propensity": np.array([each.propensity for each in study.passes]),
-        "raw_propensity": study.predictions.values["treatment"][:, 0, 0],
+        "raw_propensity": np.array([each.propensity for each in study.mended.fits]),
         "weight": np.array([each.weights for each in study.passes]),
         "mu0": np.array([each.mu0 for each in study.passes]),
         "mu1": np.array([each.mu1 for each in study.passes]),
         "score": np.array([each.scores for each in study.estimates]),
-        "influence": np.array([each.influence for each in study.estimates]),
+        "influence": np.array([each.influence for each in study.estimates])
+        * np.sqrt(study.sampling.inflation),
         "treatment": subjects.treated.astype(np.int64),
         "observed": subjects.y,
     }
     if subjects.clusters is not None:
         values["cluster"] = subjects.clusters
+    if subjects.strata is not None:
+        values["stratum"] = subjects.strata
     if sample.roles["weights"]:
         values["survey_weight"] = subjects.weights
     propensity = np.ma.masked_invalid(values["propensity"]).mean(axis=0).filled(np.nan)
@@ -151,9 +201,24 @@ def _row_contents(sample: Sample, subjects: Subjects, study: Study) -> Contents:
 
 
 def _covariate_contents(sample: Sample, study: Study) -> Contents:
-    relevant, predictions = study.description.relevant, study.predictions
-    in_propensity, in_outcome = predictions.usage["treatment"][0], predictions.usage["outcome"]
-    roles = np.where(np.isin(np.arange(len(sample.names)), sample.usable), relevant[0] + 2 * relevant[1:], -1)
+    relevant, predictions, status = (
+        study.description.relevant.copy(),
+        study.predictions,
+        text_array(sample.status),
+    )
+    in_propensity, in_outcome = predictions.usage["treatment"][0].copy(), predictions.usage["outcome"].copy()
+    judged, absorbed = (
+        np.isin(np.arange(len(sample.names)), sample.usable),
+        [each.name for each in study.factors.absorbed],
+    )
+    # Factors with small levels bypass selection, and have tests of their own.
+    for at in (sample.names.index(name) for name in study.factors.names if name in sample.names):
+        if (name := sample.names[at]) in absorbed:
+            in_propensity[at], in_outcome[:, at], relevant[:, at], status[at] = 1, 1, True, "ok"
+        elif np.any(share := study.mended.predictors.get(name, 0)):
+            in_outcome[:, at], relevant[1:, at], status[at] = share > 0, share > 0, "ok"
+        judged[at] = status[at] == "ok"
+    roles = np.where(judged, relevant[0] + 2 * relevant[1:], -1)
     # Without selection the models use the whole table, and a result should not become a copy of it.
     importance = relevant.any(axis=0) + in_propensity + in_outcome.mean(axis=0)
     ranks = dict(zip(sample.names, importance, strict=True))
@@ -162,6 +227,8 @@ def _covariate_contents(sample: Sample, study: Study) -> Contents:
     stored = [columns[place] for place in np.sort(order[:MAX_STORED_COLUMNS])]
     return Contents(
         {
+            "status": status,
+            "outcome_screen_p_value": np.exp(study.description.outcome_log_p),
             "selected": relevant[0],
             "outcome_selected": relevant[1:],
             "role": text_array(ROLES)[roles] if roles.size else np.empty(roles.shape, "<U1"),
@@ -171,15 +238,6 @@ def _covariate_contents(sample: Sample, study: Study) -> Contents:
         },
         {"column": name_labels([column.name for column in stored])},
         {"columns": [column.encoding.to_json() for column in stored]},
-    )
-
-
-def balancing_weights(fitted: ArmFit, effect: str) -> Floats:
-    """The weights under which the two arms should look alike."""
-    counted = fitted.weights > 0
-    return (
-        np.where(counted, arm_scores.arm_weights(effect, fitted.treated, fitted.propensity), 0.0)
-        * fitted.weights
     )
 
 
@@ -200,5 +258,16 @@ def passes_of(ds: xr.Dataset) -> list[ArmFit]:
     return [ArmFit(treated, y, *arrays) for arrays in zip(*by_repeat, strict=True)]
 
 
-def clusters_of(ds: xr.Dataset) -> Ints | None:
-    return ds["cluster"].to_numpy() if "cluster" in ds else None
+def stored_sampling(ds: xr.Dataset) -> Sampling:
+    clusters, strata = (ds[name].to_numpy() if name in ds else None for name in ("cluster", "stratum"))
+    errors = diagnostics_of(ds).get("errors", {"jackknife": False, "inflation": 1.0})
+    return Sampling.of(
+        clusters,
+        strata,
+        ds["treatment"].to_numpy() == 1 if errors["jackknife"] else None,
+        errors["inflation"],
+    )
+
+
+def chosen_effect(ds: xr.Dataset, effect: str | None = None) -> str:
+    return settings_of(ds)["effect"] if effect is None else one_of("effect", effect, arm_scores.EFFECTS)

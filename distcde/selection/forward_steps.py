@@ -23,6 +23,7 @@ from distcde.selection.verdict import Selection
 
 # Steps run within a shortlist, so that a wide file is read a few times and not once for each step.
 _SHORTLIST, _MOST_PASSES, _SINGLE_STEPS = 24, 5, 8
+_GENEROUS_PASSES = 4
 _ROWS_PER_COVARIATE = 15
 _LAXEST, _SUGGESTIVE = log(0.1), log(0.05)
 # Dependence counts as dense when this many are selected, or this much of the rest is still suggestive.
@@ -77,7 +78,8 @@ def _step_task(stepwise: Stepwise, chosen: list[int], first: Floats, cuts: Cuts,
 
 def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -> Steps[_Path]:
     path, credit, seen = _Path(alone), cuts.credit(alone), set[int]()
-    for _ in range(_MOST_PASSES):
+    checked = cuts.stay < cuts.enter
+    for passes in range(1, 1 + _MOST_PASSES):
         scores, before = path.rest - credit, path.kept
         ranked = np.argsort(scores, kind="stable")[: np.count_nonzero(~np.isnan(scores))].tolist()
         unseen = [each for each in ranked[:_SHORTLIST] if each not in seen]
@@ -93,6 +95,10 @@ def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -
         path.kept = {shortlist[column]: float(value) for column, value in staying}
         path.dropped |= {shortlist[column]: float(value) for column, value in leaving}
         if set(path.kept) == set(before):
+            break
+        # Generous cuts let a column of noise in at most passes, which is no reason to read the table again.
+        news = min((value for each, value in path.kept.items() if each not in before), default=0.0)
+        if not checked and (passes == _GENEROUS_PASSES or (passes > 1 and news > cuts.enter - log(15))):
             break
         if len(ranked) <= _SHORTLIST:
             path.rest = np.full(len(alone), np.nan)
@@ -162,5 +168,14 @@ def select_by_test(
     otherwise = f"it does not reach p < {exp(cuts.stay if pool else cuts.first):.1g} given those selected"
     warnings, positions = _dense_warning(path, most, response), np.array(pool, dtype=np.int64)
     return Selection(
-        [*given, *columns], positions, refined, True, ranking, reasons, otherwise, warnings, bool(warnings)
+        [*given, *columns],
+        positions,
+        refined,
+        True,
+        ranking,
+        reasons,
+        otherwise,
+        warnings,
+        bool(warnings),
+        alone,
     )

@@ -69,7 +69,7 @@ class Tester:
         sample = self._sample
         return Cost(
             seconds=_SECONDS_PER_VALUE * sample.n * columns,
-            column_bytes=_BYTES_PER_VALUE * sample.input_rows,
+            column_bytes=_BYTES_PER_VALUE * sample.working_rows,
             fixed_bytes=_FIXED_BYTES_PER_ROW * sample.n,
             # A few long columns take long enough to be worth a task.
             min_width=min(_MIN_WIDTH, max(16, 10**6 // sample.n)),

@@ -158,7 +158,7 @@ class Ranking:
         per_pair = _SECONDS_PER_CELL * len(positions) + 2 * _SECONDS_PER_WEIGHT
         cost = Cost(
             seconds=sample.n * max(len(anchors), 4 * TILE) * references * per_pair,
-            column_bytes=_BYTES_PER_VALUE * sample.input_rows,
+            column_bytes=_BYTES_PER_VALUE * sample.working_rows,
             fixed_bytes=TILE_BYTES_PER_ROW * sample.n,
             kept_bytes=_BYTES_PER_ORDER * sample.n,
             min_width=_MIN_WIDTH,

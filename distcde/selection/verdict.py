@@ -21,6 +21,7 @@ class Selection:
     reasons : why a candidate is in or out, by its position
     otherwise : why the candidates without a reason of their own are out
     dense : whether more covariates matter than a kernel estimate can use well
+    alone : each candidate's log p-value given W alone, if there was a test; rough above 0.05
     """
 
     regressors: list[Column]
@@ -32,6 +33,7 @@ class Selection:
     otherwise: str
     warnings: list[str] = field(default_factory=list)
     dense: bool = False
+    alone: Floats | None = None
 
     @property
     def members(self) -> Bools:

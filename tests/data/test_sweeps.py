@@ -8,7 +8,7 @@ import xarray as xr
 import distcde
 from distcde.data.files.parquet import _ParquetReader
 from distcde.data.sample import prepare
-from distcde.data.sweeps import follow, together
+from distcde.data.sweeps import Fork, follow, one
 from distcde.effects import fold_selection
 from distcde.engine.runner import Runner
 from distcde.selection.methods import AUTO, PAPER
@@ -33,14 +33,14 @@ def test_side_by_side_equals_one_after_another(memory):
                 )
 
         shared, alone = (
-            follow(runner, together([*procedures()])),
+            follow(runner, one(Fork([*procedures()]))),
             [follow(runner, each) for each in procedures()],
         )
     assert sum(len(each.chosen) for each in alone) > 4
-    for one, other in zip(shared, alone, strict=True):
-        assert (one.chosen.tolist(), one.reasons) == (other.chosen.tolist(), other.reasons)
-        np.testing.assert_allclose(one.ranking.rho, other.ranking.rho, atol=1e-9)
-        np.testing.assert_allclose(one.bandwidths, other.bandwidths)
+    for first, other in zip(shared, alone, strict=True):
+        assert (first.chosen.tolist(), first.reasons) == (other.chosen.tolist(), other.reasons)
+        np.testing.assert_allclose(first.ranking.rho, other.ranking.rho, atol=1e-9)
+        np.testing.assert_allclose(first.bandwidths, other.bandwidths)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

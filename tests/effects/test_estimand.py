@@ -33,7 +33,8 @@ def fitted(table, roles=None, **options):
     with Runner() as runner:
         sample = prepare(runner, table, roles=roles, covariates=["confounder", "instrument", "noise"])
         late = names["Late"](sample.roles["instrument"][0])
-        design, subjects = study_design(Settings(), **options), read_subjects(sample, None, None)
+        design = study_design(Settings(), **options)
+        subjects = read_subjects(sample, None, design)
         return late, Estimation.run(runner, plan_fitting(sample, subjects, design, [late]))
 
 

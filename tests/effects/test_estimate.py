@@ -99,7 +99,10 @@ def test_a_fold_is_scored_by_models_that_never_saw_it(frame):
     folds = np.arange(len(frame)) % 2
     changed = frame.copy()
     changed.loc[folds == 0, ["d", "y"]] = np.column_stack([frame.noise > 0, 50 * frame.noise])[folds == 0]
-    before, after = (distcde.estimate_ate(each, "y", "d", folds=folds) for each in (frame, changed))
+    # This form leaves the models' predictions as they are; the others add a term from all rows' residuals.
+    before, after = (
+        distcde.estimate_ate(each, "y", "d", folds=folds, form="regression") for each in (frame, changed)
+    )
     for name in ("propensity", "mu0", "mu1"):
         np.testing.assert_array_equal(before[name][..., folds == 0], after[name][..., folds == 0])
         assert not np.allclose(before[name][..., folds == 1], after[name][..., folds == 1])

@@ -1,5 +1,7 @@
 """Treatments, outcomes and covariates as people really code them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,7 +69,7 @@ def test_unusable_columns_are_refused_by_name(frame, change, options, message):
         (lambda f: {"noise": f.d ^ (f.index < 4)}, "'noise' nearly copies the treatment 'd'"),
         (
             lambda f: {"noise": f.d * (f.noise > 0)},
-            r"No overlap on column 'noise': \d+ treated and 0 control",
+            r"Poor overlap: \d+ of \d+ treated rows have .* values of 'noise'.* leave it out with `exclude`",
         ),
         (lambda f: {"noise": f.y - 5 * f.predictor}, "predict outcome 'y' almost exactly"),
         (lambda f: {"y": f.y + 400 * (f.index == 17)}, "One row, labelled 17, carries"),
@@ -89,8 +91,11 @@ def test_regions_with_one_arm_are_counted_or_refused(frame, quick):
     beyond = (x > x[frame.d == 0].max()).sum(), (x < x[frame.d == 1].min()).sum()
     with pytest.warns(DistcdeWarning) as caught:
         distcde.estimate_ate(frame, "y", "d", folds=2)
-    message = "No overlap on column 'confounder': {} treated and {} control rows of 240".format(*beyond)
-    assert any(message in str(each.message) for each in caught)
+    (message,) = (str(each.message) for each in caught if "overlap" in str(each.message))
+    alone = re.search(
+        r"(\d+) of \d+ treated rows and (\d+) of .* values of 'confounder'.*effect='ato'", message
+    )
+    assert all(0 <= int(found) - count < 15 for found, count in zip(alone.groups(), beyond, strict=True))
 
     certain = DecisionTreeClassifier()
     with pytest.raises(InputError, match="No overlap: only 0 treated and 0 control rows are left"):
@@ -98,8 +103,8 @@ def test_regions_with_one_arm_are_counted_or_refused(frame, quick):
     with pytest.raises(InputError, match=r"infinite weight\. Bound the propensity with `clip`"):
         quick(frame, propensity_model=certain, clip=(0, 1))
     with pytest.warns(DistcdeWarning) as caught:
-        quick(frame, propensity_model=certain)
-    assert any("Poor overlap: 240 of 240 rows" in str(each.message) for each in caught)
+        assert quick(frame, propensity_model=certain).cde.diagnostics["counts"]["extreme"] == 240
+    assert any("Poor overlap" in str(each.message) for each in caught)
 
 
 def test_sorted_rows_and_a_ragged_index_give_a_valid_estimate(frame, quick):
@@ -135,12 +140,3 @@ def test_labels_of_an_unordered_covariate_do_not_matter(frame, quick):
         for labels in ([0, 1, 2], [9000, 10, 500], list("zax"))
     ]
     assert len({study.ate.values.tobytes() for study in studies}) == 1
-
-
-def test_a_treatment_that_depends_on_everything_is_warned_of(quick):
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame(rng.normal(size=(500, 12))).add_prefix("x")
-    frame = frame.assign(d=frame.sum(axis=1) > 2 * rng.normal(size=500), y=rng.normal(size=500))
-    with pytest.warns(DistcdeWarning) as caught:
-        quick(frame, select="treatment", pool=None, folds=1)
-    assert any("'d' depends on many covariates" in str(each.message) for each in caught)

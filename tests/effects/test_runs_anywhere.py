@@ -54,7 +54,7 @@ def test_a_rerun_redoes_only_the_tasks_that_are_lost_or_changed(frame, quick, tm
     assert (ran.count("select-in-fold"), ran.count("fit-models")) == (5, 4)
     next(tmp_path.glob("fit-models-*")).write_bytes(b"cut short")
     assert_same(study(frame.copy(), checkpoint=tmp_path), first)
-    assert ran == ["fit-models"]
+    assert ran == ["fit-models", "read-features"]
 
     for changed in (frame.assign(y=frame.y + 9 * frame.noise), frame.assign(noise=frame.y.round())):
         assert_same(study(changed, checkpoint=tmp_path), study(changed))

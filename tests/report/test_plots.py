@@ -2,10 +2,13 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import distcde
+from distcde.report.plots.canvas import off_screen
+from distcde.report.plots.study_plots import love
 
 
 def row_names(ax):
@@ -147,7 +150,17 @@ def test_the_forest_of_several_outcomes_has_one_effect(study):
     assert pyplot.gcf() is ax.figure
     pyplot.close(ax.figure)
     assert row_names(ax) == ["wage", "job"]
-    assert ax.lines[1].get_xdata() == study["ato"].values[0, 0]
+    assert [panel.lines[1].get_xdata() for panel in ax.child_axes] == list(study["ato"].values[:, 0])
+    assert np.ptp(ax.child_axes[1].get_xlim()) < 1 < 1000 < np.ptp(ax.child_axes[0].get_xlim())
+
+
+def test_the_balance_plot_always_shows_the_worst_covariate_after_weighting():
+    sizes = {
+        "smd_before": ("covariate", [1.0, 0.9, 0.8, 0.0]),
+        "smd_after": ("covariate", [0.0, 0.0, 0.0, 0.3]),
+    }
+    table = xr.Dataset(sizes, {"covariate": list("abcd")}, {"effect": "ate"})
+    assert row_names(love(table, off_screen, top=2)) == ["a", "d"]
 
 
 @pytest.mark.parametrize(

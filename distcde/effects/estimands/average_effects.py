@@ -1,21 +1,29 @@
 """The average effect of a binary treatment: on everyone, the treated, the controls, or where they overlap."""
 
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from distcde.effects.design import Design
-from distcde.effects.estimand import Estimand, Nuisance, Scored
+from distcde.effects.estimand import Estimand, Inference, Nuisance, Scored
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
-from distcde.effects.numerics.inference import Estimate
+from distcde.effects.numerics.few_events import TwoRisks, odds
+from distcde.effects.numerics.inference import STATISTICS, Estimate
 from distcde.effects.subjects import Subjects
+from distcde.kernels.kinds import Floats
 
 # By the option `select`: whose covariates the propensity uses, and whose the outcome models.
-_SELECTED_FOR = {
+_SELECTED_FOR: dict[str, tuple[tuple[str, ...] | None, tuple[str, ...] | None]] = {
     "both": (("treatment",), ("treatment", "outcome")),
     "treatment": (("treatment",), ("treatment",)),
     "outcome": (("outcome",), ("outcome",)),
     "none": (None, None),
 }
+_FEW_EVENTS = 15
+# From this many rows, a needless column costs a propensity nothing, and a faint missed one biases the effect.
+_TALL = 20_000
 
 
 def arm_fit(scored: Scored) -> ArmFit:
@@ -24,18 +32,35 @@ def arm_fit(scored: Scored) -> ArmFit:
     return ArmFit(treated, y, propensity, means[:, 0], means[:, 1], scored.weights)
 
 
+def as_scored(fit: ArmFit) -> Scored:
+    predicted = {"treatment": fit.propensity[None, None], "outcome": np.stack([fit.mu0, fit.mu1], axis=1)}
+    return Scored({"treatment": 1.0 * fit.treated[None], "outcome": fit.y}, predicted, fit.weights)
+
+
 @dataclass(frozen=True)
 class AverageEffect(Estimand):
-    """`effect` is one of `arm_scores.EFFECTS`, and `form` one of its `FORMS`."""
+    """`effect` is one of `arm_scores.EFFECTS`, and `form` one of its `FORMS`.
+
+    The outcomes at the places `risks` are 0 or 1, and get score intervals where their events are few.
+    """
 
     effect: str
     form: str
+    risks: tuple[int, ...] = ()
 
     def nuisances(self, subjects: Subjects, design: Design) -> dict[str, Nuisance]:
         for_propensity, for_outcomes = _SELECTED_FOR[design.select]
+        if design.select == "both" and len(subjects.weights) >= _TALL and not design.textbook:
+            for_propensity = for_outcomes
+        if subjects.known_propensity is not None:
+            for_propensity, for_outcomes = (), for_outcomes and ("outcome",)
         return {
             "treatment": Nuisance(
-                (subjects.treatment,), design.propensity_model, "propensity_model", for_propensity
+                (subjects.treatment,),
+                design.propensity_model,
+                "propensity_model",
+                for_propensity,
+                known=subjects.known_propensity,
             ),
             "outcome": Nuisance(
                 tuple(subjects.outcomes),
@@ -49,3 +74,63 @@ class AverageEffect(Estimand):
 
     def solve(self, scored: Scored) -> Estimate:
         return arm_scores.estimate(arm_fit(scored), self.effect, self.form)
+
+    def statistics(self, inference: Inference) -> Floats:
+        table = inference(self.solve)
+        for outcome, risks in self._few_events(inference).items():
+            table[outcome, 2:] = *risks.difference(inference.critical), risks.p_value(inference.degrees)
+        return table
+
+    def arm_means(self, inference: Inference) -> Floats:
+        """The mean outcome of the effect's population in each arm, as (outcomes, arms, statistics)."""
+        table = self._plain_arm_means(inference)
+        for outcome, risks in self._few_events(inference).items():
+            table[outcome, :, 2], table[outcome, :, 3] = risks.limits(inference.critical)
+        return table
+
+    def ratio(self, inference: Inference, in_odds: bool) -> Floats:
+        """Of the risks or odds; NaN for other outcomes. The standard error is on the ratio's scale."""
+
+        def log_ratio(scored: Scored) -> Estimate:
+            control, treated = (self._arm_mean(scored, arm) for arm in (0, 1))
+            risks = np.clip([control.value, treated.value], 0, 1)
+            logs, slopes = (
+                (np.log(odds(risks)), 1 / (risks * (1 - risks))) if in_odds else (np.log(risks), 1 / risks)
+            )
+            influence = slopes[1, :, None] * treated.influence - slopes[0, :, None] * control.influence
+            return Estimate(logs[1] - logs[0], influence, influence)
+
+        table = np.full((len(inference.repeats[0].observed["outcome"]), len(STATISTICS)), np.nan)
+        if not self.risks:
+            return table
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            value, error, low, high, p_value = inference(log_ratio)[list(self.risks)].T
+            table[list(self.risks)] = np.column_stack(
+                [np.exp(value), np.exp(value) * error, np.exp(low), np.exp(high), p_value]
+            )
+        for outcome, risks in self._few_events(inference).items():
+            table[outcome, 2:] = (
+                *risks.ratio(inference.critical, odds if in_odds else np.asarray),
+                risks.p_value(inference.degrees),
+            )
+        return table
+
+    def _arm_mean(self, scored: Scored, arm: int) -> Estimate:
+        return arm_scores.estimate(arm_fit(scored), self.effect, self.form, arm)
+
+    def _plain_arm_means(self, inference: Inference) -> Floats:
+        return np.stack([inference(partial(self._arm_mean, arm=arm)) for arm in (0, 1)], axis=1)
+
+    def _few_events(self, inference: Inference) -> dict[int, TwoRisks]:
+        if not self.risks:
+            return {}
+        rows = np.median(
+            [arm_scores.arm_sizes(arm_fit(each), self.effect) for each in inference.repeats], axis=0
+        )
+        means, errors = self._plain_arm_means(inference), inference(self.solve)[:, 1]
+        found = {at: TwoRisks.of(means[at, :, 0], means[at, :, 1], rows, errors[at]) for at in self.risks}
+        return {
+            at: each
+            for at, each in found.items()
+            if (np.minimum(each.risks, 1 - each.risks) * rows).min() < _FEW_EVENTS
+        }

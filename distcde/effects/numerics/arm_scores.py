@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcde.effects.numerics.inference import Estimate, ratio_of_means
+from distcde.effects.numerics.inference import Estimate, effective_size, ratio_of_means
 from distcde.kernels.kinds import Bools, Floats
 
 EFFECTS = ("ate", "att", "atc", "ato")
@@ -53,8 +53,20 @@ def arm_weights(effect: str, treated: Bools, propensity: Floats) -> Floats:
         return 1 / own if effect == "ate" else np.where(treated == (effect == "att"), 1.0, 1 / own - 1)
 
 
-def estimate(fitted: ArmFit, effect: str, form: str) -> Estimate:
-    """The effect by one of `FORMS`: the weighted mean of its scores."""
+def balancing_weights(fitted: ArmFit, effect: str) -> Floats:
+    """The weights under which the two arms should look alike."""
+    counted = fitted.weights > 0
+    return np.where(counted, arm_weights(effect, fitted.treated, fitted.propensity), 0.0) * fitted.weights
+
+
+def arm_sizes(fitted: ArmFit, effect: str) -> list[float]:
+    """How many equally weighted rows the controls, and the treated, count as."""
+    weights = balancing_weights(fitted, effect)
+    return [effective_size(weights * arm) for arm in (~fitted.treated, fitted.treated)]
+
+
+def estimate(fitted: ArmFit, effect: str, form: str, arm: int | None = None) -> Estimate:
+    """The effect by one of `FORMS`: the weighted mean of its scores. With `arm`, that arm's mean outcome."""
     treated, weights = fitted.treated, fitted.weights
 
     def total(values: Floats) -> Floats:
@@ -67,7 +79,13 @@ def estimate(fitted: ArmFit, effect: str, form: str) -> Estimate:
             signed * total(belongs) / np.where(treated, total(np.fmax(signed, 0)), total(np.fmax(-signed, 0)))
         )
     with np.errstate(invalid="ignore"):  # a trimmed row may have an infinite weight
-        modelled = belongs * (fitted.mu1 - fitted.mu0)
+        if arm is None:
+            modelled = belongs * (fitted.mu1 - fitted.mu0)
+        else:
+            modelled, signed = (
+                belongs * (fitted.mu0, fitted.mu1)[arm],
+                np.where(treated == arm, np.abs(signed), 0.0),
+            )
         robust = modelled + signed * fitted.residuals
         found = ratio_of_means(
             {"ipw": signed * fitted.y, "regression": modelled}.get(form, robust), belongs, weights
@@ -78,8 +96,8 @@ def estimate(fitted: ArmFit, effect: str, form: str) -> Estimate:
     return replace(found, influence=ratio_of_means(robust, belongs, weights).influence)
 
 
-def difference_in_means(treated: Bools, y: Floats, weights: Floats) -> Estimate:
-    """The gap between the arms, with no adjustment."""
+def without_covariates(treated: Bools, y: Floats, weights: Floats) -> ArmFit:
+    """Constant nuisances, whose ATE is the raw gap between the arms."""
     share = np.full(len(treated), np.average(treated, weights=weights))
     means = [np.average(y, axis=1, weights=weights * arm)[:, None] + 0 * y for arm in (~treated, treated)]
-    return estimate(ArmFit(treated, y, share, means[0], means[1], weights), "ate", "aipw")
+    return ArmFit(treated, y, share, means[0], means[1], weights)

@@ -13,7 +13,8 @@ from scipy.optimize import brentq
 from distcde.effects.numerics import arm_scores, inference
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.inference import Estimate
-from distcde.kernels.kinds import Floats, Ints
+from distcde.effects.numerics.sampling import Sampling
+from distcde.kernels.kinds import Floats
 
 _STRONGEST = 1 - 1e-9
 
@@ -54,18 +55,16 @@ class Bounds:
     estimates: Sequence[Estimate]
     scales: Sequence[tuple[Floats, Floats]]
     weights: Sequence[Floats]
-    clusters: Ints | None
+    sampling: Sampling
 
     def shifted(self, strength: float, level: float) -> tuple[Floats, Floats]:
         """The bound at a signed strength, and its one-sided confidence limit, for each outcome."""
         values, variances = [], []
         for each, (scale, influence), weights in zip(self.estimates, self.scales, self.weights, strict=True):
             values.append(each.value + strength * scale)
-            variances.append(
-                inference.variance(each.influence + strength * influence, weights, self.clusters)
-            )
+            variances.append(self.sampling.variance(each.influence + strength * influence, weights))
         value, error = inference.pool_repeats(np.array(values), np.array(variances))
-        critical = inference.critical_value(level, inference.cluster_count(self.clusters, self.weights[0]))
+        critical = inference.critical_value(level, self.sampling.degrees(self.weights[0]))
         return value, value + np.copysign(critical, strength) * error
 
     def robustness(self, outcome: int, null: float, correlation: float, level: float) -> list[float]:
@@ -82,3 +81,10 @@ class Bounds:
             return brentq(overshoot, 0.0, _STRONGEST, (which,)) if overshoot(_STRONGEST, which) > 0 else 1.0
 
         return [root(0), root(1)]
+
+
+def e_value(ratios: Floats) -> Floats:
+    """The least risk ratio, with both treatment and outcome, at which a confounder could explain each one."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        away = np.maximum(ratios, 1 / ratios)
+        return away + np.sqrt(away * (away - 1))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats, Ints
 
 STATISTICS = ("estimate", "std_error", "ci_lower", "ci_upper", "p_value")
@@ -31,44 +32,34 @@ def ratio_of_means(numerator: Floats, denominator: Floats, weights: Floats) -> E
     return Estimate(value, np.where(np.isfinite(scores) | counted, scores, 0.0), influence)
 
 
-def cluster_count(clusters: Ints | None, weights: Floats) -> int | None:
-    return None if clusters is None else len(np.unique(clusters[weights > 0]))
-
-
-def variance(influence: Floats, weights: Floats, clusters: Ints | None) -> Floats:
-    """Σ influence² for each outcome; with G clusters, the same over their sums, times G/(G − 1)."""
-    if clusters is None:
-        return np.sum(influence**2, axis=1)
-    count = cluster_count(clusters, weights) or 0
-    sums = np.array([np.bincount(clusters, row) for row in influence])
-    return np.sum(sums**2, axis=1) * (count / (count - 1) if count > 1 else np.nan)
-
-
 def pool_repeats(values: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """The median over the first axis, and a standard error that includes the spread between repeats."""
     centre = np.median(values, axis=0)
     return centre, np.sqrt(np.median(variances + (values - centre) ** 2, axis=0))
 
 
-def critical_value(probability: float, clusters: int | None) -> float:
-    """A normal quantile, or Student's with one degree of freedom fewer than there are clusters."""
-    return float(ndtri(probability) if clusters is None else stdtrit(clusters - 1, probability))
+def critical_value(probability: float, degrees: float) -> float:
+    return float(ndtri(probability) if degrees == np.inf else stdtrit(degrees, probability))
+
+
+def two_sided(deviates: Floats, degrees: float) -> Floats:
+    return 2 * (ndtr(-np.abs(deviates)) if degrees == np.inf else stdtr(degrees, -np.abs(deviates)))
 
 
 def infer(
-    estimates: Sequence[Estimate], weights: Sequence[Floats], clusters: Ints | None, level: float
+    estimates: Sequence[Estimate], weights: Sequence[Floats], sampling: Sampling, level: float
 ) -> Floats:
     """`STATISTICS` (outcomes, 5) from one estimate and one set of weights for each repeat."""
-    variances = [variance(each.influence, w, clusters) for each, w in zip(estimates, weights, strict=True)]
+    variances = [sampling.variance(each.influence, w) for each, w in zip(estimates, weights, strict=True)]
     value, error = pool_repeats(np.array([each.value for each in estimates]), np.array(variances))
-    count = None if clusters is None else min(cluster_count(clusters, w) or 0 for w in weights)
-    reach = critical_value((1 + level) / 2, count) * error
+    degrees = min(map(sampling.degrees, weights))
+    reach = critical_value((1 + level) / 2, degrees) * error
     with np.errstate(divide="ignore", invalid="ignore"):
-        below = -np.abs(value / error)
-    p_value = 2 * (ndtr(below) if count is None else stdtr(count - 1, below))
-    return np.column_stack([value, error, value - reach, value + reach, p_value])
+        return np.column_stack(
+            [value, error, value - reach, value + reach, two_sided(value / error, degrees)]
+        )
 
 
-def effective_size(weights: Floats) -> float:
+def effective_size(weights: Floats | Ints) -> float:
     """Kish's count: how many equally weighted rows would give a mean as precise."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0

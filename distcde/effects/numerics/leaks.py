@@ -34,14 +34,14 @@ def _misclassified(ones: Floats | Ints, sizes: Ints, unordered: bool) -> float:
     return float(errors / min(ones.sum(), zeros.sum()))
 
 
-def one_arm_rows(x: Floats, unordered: bool, treated: Bools) -> tuple[int, int]:
-    """How many treated rows, and how many controls, lie in a level or a tail that the other arm lacks."""
-    counts = []
+def one_arm_rows(x: Floats, unordered: bool, treated: Bools) -> Bools:
+    """The rows that lie in a level or a tail that the other arm lacks."""
+    found = np.zeros(len(x), dtype=bool)
     for arm in (treated, ~treated):
         own, other = x[arm], x[~arm]
         if unordered:
-            regions = np.unique(own[~np.isin(own, other)], return_counts=True)[1]
+            regions = np.where(np.isin(own, other), 0, 1 + np.unique(own, return_inverse=True)[1])
         else:
-            regions = np.array([np.sum(own < other.min()), np.sum(own > other.max())])
-        counts.append(int(regions[regions * len(other) / len(x) >= _EXPECTED_ROWS].sum()))
-    return counts[0], counts[1]
+            regions = (own < other.min()) + 2 * (own > other.max())
+        found[arm] = (regions > 0) & (np.bincount(regions)[regions] * len(other) / len(x) >= _EXPECTED_ROWS)
+    return found

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from distcde.kernels.jit import compilable
 from distcde.kernels.kinds import Floats, Ints
 from distcde.learners.interface import Model
 from distcde.learners.stack.effort import StackPlan
 from distcde.learners.stack.features import Coding
+from distcde.learners.stack.finish import FROM_ROWS, Finish, fit_finish
 from distcde.learners.stack.products import find_products
 from distcde.learners.stack.ridge import Target, fit_ridge, linear_index
 from distcde.learners.stack.surface import PILOT_CURVATURE, Surface, fit_surface
@@ -42,6 +43,7 @@ class Stack(Model):
     line: Floats
     surface: Surface | None
     forests: Mapping[int, Forest]  # by their place in `shares`
+    finish: Finish | None = None  # added to the index of the mix
 
     def predict(self, x: Floats) -> Floats:
         x = compilable(x)
@@ -57,7 +59,7 @@ class Stack(Model):
             arrays.update(self.surface.to_arrays())
         for place, forest in self.forests.items():
             arrays.update(forest.to_arrays(f"forest{place}"))
-        return arrays
+        return arrays | (self.finish.to_arrays() if self.finish else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Stack":
@@ -75,6 +77,7 @@ class Stack(Model):
             read(arrays, "line", (1 + coding.line_count,)),
             Surface.from_arrays(arrays, coding) if shares[1] else None,
             {place: Forest.from_arrays(arrays, f"forest{place}", len(coding.kinds)) for place in places},
+            Finish.from_arrays(arrays, len(coding.kinds)) if "finish_start" in arrays else None,
         )
 
     def _predict(self, x: Floats) -> Floats:
@@ -86,7 +89,11 @@ class Stack(Model):
             bins = self.coding.bins(x)
             for place, forest in self.forests.items():
                 indices[:, place] = forest.index(bins)
-        return _to_response(indices, self.binary, self.response) @ self.shares
+        mixed = _to_response(indices, self.binary, self.response) @ self.shares
+        if self.finish is None:
+            return mixed
+        index = _to_index(mixed, self.binary, self.response) + self.finish.index(self.coding, x)
+        return _to_response(index, self.binary, self.response)
 
 
 def fit_stack(
@@ -142,13 +149,14 @@ def fit_stack(
         return np.r_[held_out, _in_blocks(index, x[len(held_out) :])]
 
     rows = slice(_CELLS // max(len(coding.owners), len(_LINE_PENALTIES) * 2))
-    line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
+    penalties = _LINE_PENALTIES[plan.least_penalty <= _LINE_PENALTIES]
+    line = fit_ridge(coding.lines(x[rows]), target.take(rows), penalties)
     flexible = d > 0 and varies and n >= _FEWEST_ROWS
     if plan.products and flexible:
         working = target.take(rows).linearised(line.held_out, PILOT_CURVATURE)
         coding = replace(coding, products=find_products(coding.points(x[rows]), *working, log_odds=binary))
         if len(coding.products):
-            line = fit_ridge(coding.lines(x[rows]), target.take(rows), _LINE_PENALTIES)
+            line = fit_ridge(coding.lines(x[rows]), target.take(rows), penalties)
     indices = [completed(line.held_out, lambda new: linear_index(coding.lines(new), line.coefficients))]
     surface, forests = None, dict[int, Forest]()
     smooth = plan.surface and flexible and d <= MAX_SURFACE_COLUMNS
@@ -166,12 +174,17 @@ def fit_stack(
 
     members = _to_response(np.column_stack(indices), binary, response)
     shares = convex_shares((members - y[:, None]) / scale, weights)
-    out_of_fold = np.empty(n)
-    out_of_fold[order] = members @ shares
+    mixed: Floats = members @ shares
+    finish, out_of_fold = None, np.empty(n)
+    if plan.finish and flexible and n > FROM_ROWS:
+        halves, _ = _folds(n, None if groups is None else groups[order], 2, rng)
+        finish, index = fit_finish(coding, x, target, halves, _to_index(mixed, binary, response), rng)
+        mixed = _to_response(index, binary, response)
+    out_of_fold[order] = mixed
     shares = shares if smooth else np.insert(shares, 1, 0.0)
     forests = {place: forest for place, forest in forests.items() if shares[place]}
     stack = Stack(
-        coding, binary, response, shares, line.coefficients, surface if shares[1] else None, forests
+        coding, binary, response, shares, line.coefficients, surface if shares[1] else None, forests, finish
     )
     return stack, out_of_fold
 
@@ -188,6 +201,10 @@ def convex_shares(errors: Floats, weights: Floats) -> Floats:
 def _to_response(indices: Floats, binary: bool, response: Floats) -> Floats:
     centre, scale, least, greatest = response
     return expit(indices) if binary else np.clip(centre + scale * indices, least, greatest)
+
+
+def _to_index(values: Floats, binary: bool, response: Floats) -> Floats:
+    return logit(np.clip(values, 1e-9, 1 - 1e-9)) if binary else (values - response[0]) / response[1]
 
 
 def _in_blocks(function: Callable[[Floats], Floats], x: Floats) -> Floats:

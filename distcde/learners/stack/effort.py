@@ -57,9 +57,13 @@ class StackPlan:
     surface : include the kernel surface, which takes most of the time
     products : give the line and the surface those products of two or three columns that clearly matter
     arms : the last column is a 0/1 treatment, and the surface gets slopes that differ by arm
+    finish : on a tall table, boost further on all rows, so that the fit keeps improving with their number
+    least_penalty : the line is shrunk at least this much
     """
 
     effort: Effort = field(default_factory=Effort)
     surface: bool = True
     products: bool = False
     arms: bool = False
+    finish: bool = False
+    least_penalty: float = 0.0

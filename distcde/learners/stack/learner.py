@@ -12,8 +12,7 @@ from distcde.learners.stack.blend import Stack, fit_stack
 from distcde.learners.stack.effort import StackPlan
 from distcde.learners.stored_arrays import nested, read, under
 
-_ALONE = StackPlan(products=True)
-_POOLED, _WITHIN_ARM = replace(_ALONE, arms=True), replace(_ALONE, surface=False)
+_ALONE = StackPlan(products=True, finish=True)
 
 
 @dataclass(frozen=True)
@@ -42,19 +41,25 @@ class ArmStack(Model):
 class StackLearner(Learner):
     name = "stack"
 
+    plan: StackPlan = _ALONE
+
+    def cautious(self) -> Learner:
+        return StackLearner(StackPlan(surface=False, least_penalty=3.0))
+
     def _fit(self, examples: Examples) -> Model:
-        return _stack(examples, _ALONE)[0]
+        return _stack(examples, self.plan)[0]
 
     def fit_arms(self, examples: Examples, arms: Ints, count: int) -> list[Model]:
         """Learn what two arms share from all rows, and then what is left in each from its own."""
         if count != 2 or not examples.x.shape[1]:
             return super().fit_arms(examples, arms, count)
+        pooled_plan, own_plan = replace(self.plan, arms=True), replace(self.plan, surface=False, finish=False)
         kinds = np.append(examples.kinds, Kind.ORDERED)
         pooled, held_out = _stack(
-            replace(examples, x=np.column_stack([examples.x, arms]), kinds=kinds), _POOLED
+            replace(examples, x=np.column_stack([examples.x, arms]), kinds=kinds), pooled_plan
         )
         rest = replace(examples, y=examples.y - held_out, binary=False)
-        return [ArmStack(pooled, _stack(rest.take(arms == arm), _WITHIN_ARM)[0], arm) for arm in range(count)]
+        return [ArmStack(pooled, _stack(rest.take(arms == arm), own_plan)[0], arm) for arm in range(count)]
 
 
 def _stack(examples: Examples, plan: StackPlan) -> tuple[Stack, Floats]:

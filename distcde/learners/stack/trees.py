@@ -17,7 +17,7 @@ from distcde.learners.stack.features import OTHER, Coding
 from distcde.learners.stack.ridge import Target
 from distcde.learners.stored_arrays import damaged, read
 
-Bins = NDArray[np.uint8]
+Bins = NDArray[np.unsignedinteger[Any]]
 
 _ROUNDS_PER_CALL = 10
 _ROW_SHARE = 0.6
@@ -60,16 +60,24 @@ class Forest:
 
 
 def fit_forest(
-    coding: Coding, bins: Bins, target: Target, folds: Ints, effort: TreeEffort, rng: np.random.Generator
+    coding: Coding,
+    bins: Bins,
+    target: Target,
+    folds: Ints,
+    effort: TreeEffort,
+    rng: np.random.Generator,
+    offset: Floats | None = None,
 ) -> tuple[Forest, Floats]:
     """Boost once without each fold, until the held-out loss stops falling; average those models.
 
-    Returns the average and each row's index from the model that did not see it.
+    Returns the average and each row's index from the model that did not see it. With an `offset`, the
+    trees are what is to be added to it.
     """
     y, weights, count = compilable(target.y), compilable(target.weights), int(folds.max()) + 1
     training = [np.flatnonzero(folds != fold) for fold in range(count)]
     starts = np.array([_constant(target.take(rows)) for rows in training])
-    index = np.repeat(starts[:, None], len(y), axis=1)
+    starts *= offset is None
+    index = starts[:, None] + (np.zeros(len(y)) if offset is None else offset)
     curvature = float(np.var(y)) if target.binary else 1.0  # of a typical row
     nodes, own = 2**effort.depth - 1, (folds, np.arange(len(y)))
     splits = np.zeros((count, effort.rounds, nodes, 3), np.int16)
@@ -155,7 +163,7 @@ def _boost(
     """Fill `splits` and `leaves` with trees grown on draws from `training`, adding each to `index`."""
     state = np.full(1, seed, np.uint64)
     rows, columns = np.empty(len(training), np.int64), np.empty(len(counts), np.int64)
-    drawn = np.empty((len(training), len(counts)), np.uint8)
+    drawn = np.empty((len(training), len(counts)), bins.dtype)
     slopes = np.empty((len(training), 2))
     for tree in range(len(splits)):
         size = _draw(state, len(training), _ROW_SHARE, rows)
@@ -231,5 +239,5 @@ def _best_split(histogram: Floats, columns: Ints, counts: Ints, unordered: Any, 
                 # The margin gives ties to the first candidate, whatever the rounding.
                 best, place = score / (one * other) * (1 + 1e-9), c
                 split[0] = column
-                split[1], split[2] = (value, value) if single else (value + 1, OTHER)
+                split[1], split[2] = (value, value) if single else (value + 1, max(OTHER, counts[column]))
     return place

@@ -94,7 +94,7 @@ class Plots:
         data: Any = None,
         *,
         covariates: Any = None,
-        effect: str = "ate",
+        effect: str | None = None,
         top: int = 20,
         ax: Axes | None = None,
     ) -> Axes:
@@ -112,6 +112,7 @@ class Plots:
         outcome : name or list, optional
             By default all.
         effect : {"ate", "att", "atc", "ato"}, optional
-            By default all for one outcome, and the ATE for several.
+            By default all for one outcome, and the study's for several. Each outcome that is no risk then
+            has a scale of its own.
         """
         return study_plots.effects(self._result("effects", "study"), on(ax), outcome, effect)

@@ -58,9 +58,9 @@ def labels(values: Sequence[Any], most: int = 3, limit: int = 18) -> str:
     return ", ".join(label(value, limit) for value in values[:most]) + more
 
 
-def named_rows(canvas: Canvas, names: Sequence[str]) -> Axes:
+def named_rows(canvas: Canvas, names: Sequence[str], inches: float = 0.24) -> Axes:
     """Axes with one row for each name, from the top down, at y = 0, 1, 2 and so on."""
-    ax = canvas(1.5 + 0.24 * max(len(names), 3))
+    ax = canvas(1.5 + inches * max(len(names), 3))
     ax.set_yticks(range(len(names)), names)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)

@@ -1,6 +1,6 @@
 """Plots of a study: overlap, balance and the effects."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -22,7 +22,7 @@ from distcde.report.plots.canvas import (
     named_rows,
     remark,
 )
-from distcde.report.reading import EFFECT_NAMES
+from distcde.report.reading import EFFECT_NAMES, supported_effect
 from distcde.report.summary import words
 from distcde.results.variables import diagnostics_of, settings_of
 
@@ -68,8 +68,9 @@ def overlap(ds: xr.Dataset, canvas: Canvas, bins: int = 40) -> Axes:
 def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
     """`table` is what `balance` returns."""
     before, after = (np.abs(table[key].values) for key in ("smd_before", "smd_after"))
-    # Choosing by the worse of the two keeps in sight a column that weighting unbalances.
-    worst = np.argsort(-np.nan_to_num(np.fmax(before, after)), kind="stable")[:top]
+    # The rows take turns: the worst after weighting, the worst before it, and so on.
+    orders = [np.argsort(-np.nan_to_num(each), kind="stable") for each in (after, before)]
+    worst = np.array(list(dict.fromkeys(np.column_stack(orders).ravel()))[:top], dtype=np.int64)
     shown = worst[np.argsort(-np.nan_to_num(before[worst]), kind="stable")]
     ax, rows = (
         named_rows(canvas, [label(name) for name in table["covariate"].values[shown]]),
@@ -90,7 +91,7 @@ def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
 
 
 def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | None = None) -> Axes:
-    settings, outcomes = settings_of(ds), ds["outcome"].values.tolist()
+    settings, diagnostics, outcomes = settings_of(ds), diagnostics_of(ds), ds["outcome"].values.tolist()
     wanted = (
         outcomes if outcome is None else list(outcome) if isinstance(outcome, list | tuple) else [outcome]
     )
@@ -99,20 +100,30 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
         raise InputError(f"`outcome` must be among {listing(outcomes)}, but is {outcome!r}.")
     picked = [ds.isel(outcome=places[str(name)]) for name in wanted]
     if len(picked) > 1:
-        effect = one_of("effect", "ate" if effect is None else effect, EFFECTS)
+        effect = one_of("effect", supported_effect(ds) if effect is None else effect, EFFECTS)
         rows = [(label(one["outcome"].item()), one[effect], BLUE) for one in picked[:_MOST_FOREST_ROWS]]
         count, subject, unit = len(picked), EFFECT_NAMES[effect], "each outcome's own units"
     else:
         one, keys = picked[0], _EFFECT_ROWS if effect is None else [one_of("effect", effect, EFFECTS)]
-        rows = [(_EFFECT_ROWS[key], one[key], GREY if key == "unadjusted" else BLUE) for key in keys]
-        if "group_ate" in one and effect in (None, "ate"):
+        doubted = diagnostics.get("unsupported", [])
+        rows = [
+            (
+                _EFFECT_ROWS[key] + ", poor overlap" * (key in doubted),
+                one[key],
+                GREY if key in ("unadjusted", *doubted) else BLUE,
+            )
+            for key in sorted(keys, key=lambda key: key != settings["effect"])
+        ]
+        if "group_ate" in one and effect in (None, settings["effect"]):
             by = f"{label(settings['by'][0], 14)} = " if len(settings["by"]) == 1 else ""
             rows += [(by + label(each["group"].item()), each, ORANGE) for each in one["group_ate"]]
         count, subject, unit = len(rows), "Effect", label(wanted[0])
-        if (level := diagnostics_of(ds)["counted_as_one"].get(str(wanted[0]))) is not None:
+        if (level := diagnostics["counted_as_one"].get(str(wanted[0]))) is not None:
             unit = f"P({unit} = {label(level, 14)})"
     scale = None if len(picked) > 1 else float(picked[0]["ate"].sel(statistic="std_error"))
-    ax = _forest(canvas, rows[:_MOST_FOREST_ROWS], scale)
+    risks = all(str(name) in diagnostics["counted_as_one"] for name in wanted)
+    unit = "probability" if risks and len(picked) > 1 else unit
+    ax = _forest(canvas, rows[:_MOST_FOREST_ROWS], scale, own_axes=len(picked) > 1 and not risks)
     part = f" (the first {_MOST_FOREST_ROWS} of {count:,})" if count > _MOST_FOREST_ROWS else ""
     title = (
         f"{subject} of {label(settings['treatment'])}, with {words.level(settings['level'])} intervals{part}"
@@ -120,18 +131,34 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
     return finish(ax, title, f"change in {unit}")
 
 
-def _forest(canvas: Canvas, rows: list[tuple[str, xr.DataArray, str]], scale: float | None) -> Axes:
+def _forest(
+    canvas: Canvas, rows: list[tuple[str, xr.DataArray, str]], scale: float | None, own_axes: bool
+) -> Axes:
     """Numbers are rounded by `scale`, or else each row's by its own standard error."""
-    ax, texts = named_rows(canvas, [name for name, *_ in rows]), []
+    ax = named_rows(canvas, [name for name, *_ in rows], 0.6 if own_axes else 0.24)
     for row, (_, statistics, colour) in enumerate(rows):
         estimate, error, low, high = statistics.sel(
             statistic=["estimate", "std_error", "ci_lower", "ci_upper"]
         ).values
-        ax.plot([low, high], [row, row], color=colour, linewidth=1.8)
-        ax.plot(estimate, row, "o", color=colour)
+        panel = _own_axes(ax, row) if own_axes else ax
+        panel.plot([low, high], [row, row], color=colour, linewidth=1.8)
+        panel.plot(estimate, row, "o", color=colour)
         middle, *ends = (words.number(value, scale or error) for value in (estimate, low, high))
-        texts.append(f"{middle}  [{', '.join(ends)}]" if ends[0] else middle or "lacks an arm")
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    for row, text in enumerate(texts):
+        text = f"{middle}  [{', '.join(ends)}]" if ends[0] else middle or "lacks an arm"
         ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
+    for each in ax.child_axes if own_axes else [ax]:
+        cast(Axes, each).axvline(0, color=GREY, linewidth=0.8)
+    if own_axes:
+        ax.set_xticks([])
+        ax.grid(False)
+        ax.spines[["left", "bottom"]].set_visible(False)
     return ax
+
+
+def _own_axes(ax: Axes, row: int) -> Axes:
+    panel = ax.inset_axes((0, row - 0.25, 1, 0.5), transform=ax.get_yaxis_transform())
+    panel.set_yticks([])
+    panel.tick_params(labelsize="x-small", length=2, pad=1)
+    panel.locator_params(axis="x", nbins=5)
+    panel.spines[["top", "right", "left"]].set_visible(False)
+    return panel

@@ -79,8 +79,11 @@ def covariate_frame(ds: xr.Dataset, diagnostics: Record, top: int) -> pd.DataFra
     frame["selected"] = ds["selected"].values[listed]
     pool = set(map(str, diagnostics["pool"]))
     used = set(map(str, ds["regressor"].values[ds["in_model"].values]))
+    absorbed = set(map(str, diagnostics.get("fixed_effects", [])))
     frame["reason"] = [
-        "it is selected in a half of the sample"
+        "the share treated differs between its levels"
+        if name in absorbed
+        else "it is selected in a half of the sample"
         if selected and not (name in pool and name in used)
         else diagnostics["reasons"].get(name, diagnostics["reason_for_the_rest"])
         for name, selected in zip(map(str, names), frame["selected"], strict=True)
@@ -142,6 +145,8 @@ def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
         return ""
     anchors, error = ds["rho_anchors"].values[measured], ds["rho_std_error"].values[measured].max()
     text = "ρ̂ measures dependence from 0 to 1; noise alone keeps it above 0."
+    if diagnostics.get("treated_by_cluster"):
+        return f"{text} It and the test compare the means of the clusters."
     if anchors.min() < n:
         sharpened = int((anchors > anchors.min()).sum())
         extra = f" (up to {anchors.max():,} for {sharpened:,} near the edge of the pool)" if sharpened else ""

@@ -88,13 +88,17 @@ class Section:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """The findings of a result. Print it, or let a notebook show it."""
+    """The findings of a result. Print it, or let a notebook show it.
+
+    If the first warning `leads`, it comes before the findings, and is not shown again.
+    """
 
     title: str
     findings: Sequence[str]
     sections: Sequence[Section]
     warnings: Sequence[str] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
+    leads: bool = False
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         parts = [part for section in self.sections for part in section.parts]
@@ -107,8 +111,8 @@ class Summary:
         ----------
         table : str, optional
             By default the first: "covariates" for a screen or a fit, "effects" for a study and "scores" for
-            an evaluation. A study also has "roles", "covariates" and, with `by`, "groups"; an evaluation
-            has "intervals".
+            an evaluation. A study also has "arms", "roles", "covariates" and, with `by`, "groups"; an
+            evaluation has "intervals".
         """
         tables = self._tables()
         return tables[next(iter(tables)) if table is None else one_of("table", table, list(tables))].copy()
@@ -122,6 +126,7 @@ class Summary:
     def __str__(self) -> str:
         title = printable(self.title)
         blocks = [f"{title}\n{'=' * min(_display_width(title), _WIDTH)}"]
+        blocks += [_wrapped(f"Warning. {each}") for each in self.warnings[: self.leads]]
         blocks += ["\n".join(_wrapped(finding) for finding in self.findings if finding)]
         for section in self.sections:
             if section.shown:
@@ -130,9 +135,14 @@ class Summary:
                     for part in section.shown
                 ]
                 blocks.append(printable(section.heading) + "\n" + "\n".join(parts).strip("\n"))
-        if self.warnings:
+        if others := self.warnings[self.leads :]:
             blocks.append(
-                "\n".join(["Warnings", *(_wrapped(each, "  - ", "    ") for each in self.warnings)])
+                "\n".join(
+                    [
+                        "Other warnings" if self.leads else "Warnings",
+                        *(_wrapped(each, "  - ", "    ") for each in others),
+                    ]
+                )
             )
         return "\n\n".join(blocks)
 
@@ -141,8 +151,9 @@ class Summary:
     def html(self) -> str:
         """The summary as an HTML fragment, to be styled by `STYLE`."""
         lines = [f"<h2>{as_html(self.title)}</h2>"]
-        lines += [f"<p>{as_html(finding)}</p>" for finding in self.findings if finding]
-        lines += [f'<p class="warning"><b>Warning.</b> {as_html(each)}</p>' for each in self.warnings]
+        warnings = [f'<p class="warning"><b>Warning.</b> {as_html(each)}</p>' for each in self.warnings]
+        findings = [f"<p>{as_html(finding)}</p>" for finding in self.findings if finding]
+        lines += [*warnings[: self.leads], *findings, *warnings[self.leads :]]
         for section in self.sections:
             lines += [f"<h3>{as_html(section.heading)}</h3>"] if section.shown else []
             lines += [

@@ -3,20 +3,28 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from distcde.report.reading import EFFECT_NAMES
+from distcde.effects.numerics.arm_scores import arm_sizes
+from distcde.report.reading import EFFECT_NAMES, supported_effect
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
 from distcde.report.summary.document import Section, Summary, Table
+from distcde.report.summary.effect_tables import arm_table, effect_table, group_table
+from distcde.report.summary.role_table import role_parts
 from distcde.results.balance import balance
 from distcde.results.sensitivity import sensitivity
+from distcde.results.study_dataset import passes_of
 from distcde.results.variables import diagnostics_of, settings_of
 
 # Outcomes that get sentences of their own; the tables hold them all.
 _TOLD_OUTCOMES = 4
-_ROLE_ORDER = ("confounder", "outcome predictor", "possible instrument")
+_POPULATIONS = {
+    "ate": "all rows",
+    "att": "the treated",
+    "atc": "the controls",
+    "ato": "rows where the arms overlap",
+}
 _FORMS = {
     "aipw": "doubly robust (AIPW)",
     "hajek": "doubly robust, with normalised (Hájek) weights",
@@ -38,7 +46,8 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     frame = covariates.covariate_frame(ds, diagnostics, top)
     if ds.sizes["covariate"] > top:
         frame = frame[frame["selected"] | frame.index.astype(str).isin(list(diagnostics["reasons"]))]
-    checks = _checks(told)
+    effect, shown = settings["effect"], supported_effect(ds)
+    checks = _checks(told, shown)
     facts = covariates.common_facts(ds, settings, diagnostics) | checks
     facts |= {key: diagnostics[key] for key in ("arms", "counted_as_one", "counts", "dense", "influential")}
     legend = (
@@ -52,34 +61,46 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
         covariates.precision_sentence(ds, diagnostics),
     ]
     sections = [
-        Section("Effects", [_effect_table(ds, settings["level"]), legend]),
+        Section("Effects", [effect_table(ds, settings["level"], diagnostics), legend]),
         Section(
-            f"ATE by {words.listed(settings['by'])}",
-            [_group_table(ds, settings["level"])] if "group_ate" in ds else [],
+            f"Mean outcomes of {_POPULATIONS[effect]}, by arm",
+            [arm_table(ds, settings["level"])] if "arm_mean" in ds and shown == effect else [],
         ),
-        Section("Checks", _check_sentences(told, settings, diagnostics, checks)),
-        Section("Roles of the covariates", _role_parts(ds, settings, top)),
+        Section(
+            f"{EFFECT_NAMES[effect]} by {words.listed(settings['by'])}",
+            [group_table(ds, settings["level"]), *_group_sentences(told)] if "group_ate" in ds else [],
+        ),
+        Section("Checks", _check_sentences(told, settings, diagnostics, checks, shown)),
+        Section("Roles of the covariates", role_parts(ds, settings, top)),
         Section(
             f"Selection for {treatment}{covariates.given_clause(settings)}, in the whole sample", selection
         ),
-        Section("Method", _method_sentences(settings, diagnostics["counts"])),
+        Section("Method", _method_sentences(settings, diagnostics)),
         covariates.data_section(ds, diagnostics, _arm_sentence(treatment, diagnostics)),
     ]
-    findings = [_finding(told.isel(outcome=at), settings, diagnostics) for at in range(told.sizes["outcome"])]
-    if not ds.sizes["column"]:
+    findings = [
+        _finding(told.isel(outcome=at), settings, diagnostics, shown) for at in range(told.sizes["outcome"])
+    ]
+    if not (
+        ds.sizes["column"]
+        or diagnostics.get("fixed_effects")
+        or settings["propensity"] is not None
+        or np.any(ds.get("leftover_adjustment", 0))
+    ):
         findings.append("The models use no column, so nothing was adjusted for.")
     findings.append(
         "This is a causal effect only if the columns hold every confounder, and nothing that the treatment "
         "affects."
     )
     title = f"Effect of {treatment} on {words.listed(outcomes, 3)}"
-    return Summary(title, findings, sections, diagnostics["warnings"], facts)
+    leads = diagnostics.get("warning_kinds", [])[:1] not in ([], ["note"])
+    return Summary(title, findings, sections, diagnostics["warnings"], facts, leads)
 
 
-def _finding(one: xr.Dataset, settings: Record, diagnostics: Record) -> str:
-    ate, outcome = one["ate"].to_series(), one["outcome"].item()
+def _finding(one: xr.Dataset, settings: Record, diagnostics: Record, effect: str) -> str:
+    found, outcome = one[effect].to_series(), one["outcome"].item()
     estimate, low, high = (
-        words.number(ate[key], ate["std_error"]) for key in ("estimate", "ci_lower", "ci_upper")
+        words.number(found[key], found["std_error"]) for key in ("estimate", "ci_lower", "ci_upper")
     )
     subject = words.name(outcome)
     if str(outcome) in diagnostics["counted_as_one"]:
@@ -88,130 +109,63 @@ def _finding(one: xr.Dataset, settings: Record, diagnostics: Record) -> str:
         )
     arms = {arm: words.name(label) for arm, label in diagnostics["arms"].items()}
     contrast = f"{words.name(settings['treatment'])} = {arms['treated']}, against {arms['control']},"
-    unclear = " The interval includes zero." if ate["ci_lower"] <= 0 <= ate["ci_upper"] else ""
-    trimmed = diagnostics["counts"]["trimmed_treated"] + diagnostics["counts"]["trimmed_control"]
-    return (
-        f"On average{' over the rows left after trimming' if trimmed else ''}, {contrast} changes {subject} "
-        f"by {estimate} ({words.level(settings['level'])} interval {low} to {high}).{unclear}"
+    unclear = " The interval includes zero." if found["ci_lower"] <= 0 <= found["ci_upper"] else ""
+    counts, level = diagnostics["counts"], words.level(settings["level"])
+    scope = (
+        "On average" if effect == "ate" else f"On average for {_POPULATIONS[effect]} ({EFFECT_NAMES[effect]})"
     )
+    if counts["trimmed_treated"] + counts["trimmed_control"]:
+        scope += " over the rows left after trimming"
+    elif counts.get("in_one_arm_levels"):
+        scope += " in the levels that have both arms"
+    ratio = ""
+    if effect == settings["effect"] and "risk_ratio" in one and np.isfinite(one["risk_ratio"][0]):
+        middle, least, most = (words.number(one["risk_ratio"].values[at]) for at in (0, 2, 3))
+        ratio = f" The risk ratio is {middle} ({least} to {most})."
+    change = f"changes {subject} by {estimate} ({level} interval {low} to {high})"
+    return f"{scope}, {contrast} {change}.{unclear}{ratio}"
 
 
-def _estimate_cells(ds: xr.Dataset, frame: pd.DataFrame, level: float) -> dict[str, list[str]]:
-    """All of an outcome's numbers are rounded alike, by the standard error of its ATE."""
-    scales = np.repeat(ds["ate"].sel(statistic="std_error").values, len(frame) // ds.sizes["outcome"])
-
-    def spelt(key: str) -> list[str]:
-        return [words.number(*pair) for pair in zip(frame[key], scales, strict=True)]
-
-    return {
-        "estimate": spelt("estimate"),
-        "std. error": spelt("std_error"),
-        f"{words.level(level)} interval": [
-            f"{low} to {high}" if low else ""
-            for low, high in zip(spelt("ci_lower"), spelt("ci_upper"), strict=True)
-        ],
-        "p-value": [words.p_value(value) for value in frame["p_value"]],
-    }
-
-
-def _index_cells(frame: pd.DataFrame) -> dict[str, list[str]]:
-    """The outcome is named where it changes, and not at all if there is only one."""
-    outcomes, inner = (frame.index.get_level_values(level) for level in (0, 1))
-    starts = ~outcomes.duplicated() & (outcomes.nunique() > 1)
-    return {
-        "outcome": [words.name(name) if start else "" for name, start in zip(outcomes, starts, strict=True)],
-        inner.name: [words.name(label) for label in inner],
-    }
-
-
-def _by_outcome(array: xr.DataArray, dim: str) -> pd.DataFrame:
-    """One row for each outcome and label of `dim`, in the Dataset's order."""
-    index = pd.MultiIndex.from_product(
-        [array[key].values for key in ("outcome", dim)], names=["outcome", dim]
-    )
-    values = array.transpose("outcome", dim, "statistic").values.reshape(len(index), -1)
-    return pd.DataFrame(values, index, array["statistic"].values)
-
-
-def _effect_table(ds: xr.Dataset, level: float) -> Table:
-    frame = _by_outcome(ds[list(EFFECT_NAMES)].rename(EFFECT_NAMES).to_dataarray("effect"), "effect")
-    return Table(
-        "effects", frame, _index_cells(frame) | _estimate_cells(ds, frame, level), ["outcome", "effect"]
-    )
-
-
-def _group_table(ds: xr.Dataset, level: float) -> Table:
-    frame = _by_outcome(ds["group_ate"], "group")
-    cells = _index_cells(frame) | _estimate_cells(ds, frame, level)
-    cells["estimate"] = [text or "lacks an arm" for text in cells["estimate"]]
-    for arm in ("treated", "control"):
-        frame[arm] = np.tile(ds["group_size"].sel(arm=arm).values, ds.sizes["outcome"])
-        cells[arm] = [f"{count:,}" for count in frame[arm]]
-    return Table("groups", frame, cells, ["outcome", "group"])
-
-
-def _role_parts(ds: xr.Dataset, settings: Record, top: int) -> list[str | Table]:
-    roles, in_outcome = (ds[key].transpose("outcome", "covariate").values for key in ("role", "in_outcome"))
-    in_propensity, rho = ds["in_propensity"].values, np.nan_to_num(ds["rho"].values).round(9)
-    outcomes, places = [], []
-    for at, row in enumerate(roles):
-        listed = []
-        for role in _ROLE_ORDER:
-            holders = np.flatnonzero(row == role)
-            listed += holders[np.argsort(-rho[holders], kind="stable")].tolist()
-        if settings["select"] != "none":
-            use = np.maximum(in_propensity, in_outcome[at]) * (row == "irrelevant")
-            often = np.flatnonzero(use > 0.5)
-            listed += often[np.argsort(-use[often], kind="stable")][: max(top - len(listed), 0)].tolist()
-        outcomes += [at] * len(listed)
-        places += listed
-    frame = pd.DataFrame(
-        {
-            "role": roles[outcomes, places],
-            "in_propensity": in_propensity[places],
-            "in_outcome": in_outcome[outcomes, places],
-        },
-        pd.MultiIndex.from_arrays(
-            [ds["outcome"].values[outcomes], ds["covariate"].values[places]], names=["outcome", "covariate"]
-        ),
-    )
-    cells = _index_cells(frame) | {
-        "role": list(frame["role"]),
-        "in propensity": [words.percent(share) for share in frame["in_propensity"]],
-        "in outcome": [words.percent(share) for share in frame["in_outcome"]],
-    }
-    if len(roles) > 1 and not any(cells["outcome"]):
-        cells["outcome"] = [words.name(name) for name in frame.index.get_level_values(0)]
-    note = "Roles describe the whole sample; percentages are the folds whose models used the covariate."
-    always = [
-        f"{models} {words.listed(settings[key])}."
-        for key, models in (("given", "Every model uses"), ("outcome_covariates", "The outcome models use"))
-        if settings[key]
-    ]
+def _group_sentences(ds: xr.Dataset) -> list[str]:
+    tested = ds["group_p_value"].to_series().dropna() if "group_p_value" in ds else {}
     return [
-        Table("roles", frame, cells, ["outcome", "covariate", "role"]),
-        note if places else "No candidate was found to matter for the treatment or an outcome.",
-        " ".join(always),
+        f"Test that the groups share one effect on {words.name(outcome)}: p = {words.p_value(value)}."
+        for outcome, value in tested.items()
     ]
 
 
-def _checks(ds: xr.Dataset) -> dict[str, Any]:
-    differences = abs(balance(ds, subclasses=1)[["smd_before", "smd_after"]]).to_dataframe().dropna()
-    robustness = sensitivity(ds, level=0.95)["robustness_value"]
+def _checks(ds: xr.Dataset, effect: str) -> dict[str, Any]:
+    differences = (
+        abs(balance(ds, effect=effect, subclasses=1)[["smd_before", "smd_after"]]).to_dataframe().dropna()
+    )
+    bounds = sensitivity(
+        ds, effect=effect, level=settings_of(ds)["level"] if settings_of(ds)["level"] >= 0.5 else 0.95
+    )
     raw = ds["raw_propensity"].values
     return {
         "propensity_range": [np.nanmin(raw), np.nanmax(raw)],
-        "effective_sample_size": ds["effective_sample_size"].to_series().to_dict(),
+        "effective_sample_size": dict(
+            zip(
+                ("control", "treated"),
+                np.median([arm_sizes(each, effect) for each in passes_of(ds)], axis=0),
+                strict=True,
+            )
+        ),
         "largest_smd": {
             key.removeprefix("smd_"): {"covariate": values.round(9).idxmax(), "value": values.max()}
             for key, values in differences.items()
             if len(values)
         },
-        "robustness_value": robustness.to_series().to_dict(),
+        **{key: bounds[key].to_series().to_dict() for key in ("robustness_value", "e_value", "e_value_ci")},
+        "leftover_confounding": ds["leftover_confounding"].to_series().dropna().to_dict()
+        if "leftover_confounding" in ds
+        else {},
     }
 
 
-def _check_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, checks: Record) -> list[str]:
+def _check_sentences(
+    ds: xr.Dataset, settings: Record, diagnostics: Record, checks: Record, effect: str
+) -> list[str]:
     counts, sizes, (low, high) = (
         diagnostics["counts"],
         checks["effective_sample_size"],
@@ -223,8 +177,8 @@ def _check_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, chec
     if trimmed := counts["trimmed_treated"] + counts["trimmed_control"]:
         overlap += f"; {trimmed:,} outside {_span(settings['trim'])} were trimmed"
     sentences = [
-        f"{overlap}. Weighted, the arms count as {sizes['treated']:,.0f} treated and {sizes['control']:,.0f} "
-        "control rows."
+        f"{overlap}. Weighted for the {EFFECT_NAMES[effect]}, the arms count as {sizes['treated']:,.0f} "
+        f"treated and {sizes['control']:,.0f} control rows."
     ]
     if largest := checks["largest_smd"]:
         before, after = (
@@ -236,11 +190,31 @@ def _check_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, chec
         )
     for outcome, robustness in checks["robustness_value"].items():
         on = f" on {words.name(outcome)}" if len(settings["outcome"]) > 1 else ""
+        if (z := checks["leftover_confounding"].get(outcome)) is not None:
+            made = float(ds["leftover_adjustment"].sel(outcome=outcome))
+            done = (
+                "adjusted for them all"
+                if made > 0.99
+                else f"moved {made:.0%} of the way to adjusting for them"
+                if made
+                else "not adjusted for them"
+            )
+            sentences.append(
+                f"Leftover confounding{on}, by the columns together: z = {z:.1f}. The estimate is {done}."
+            )
+        e_values = [words.number(checks[key][outcome]) for key in ("e_value", "e_value_ci")]
+        rough = "" if str(outcome) in diagnostics["counted_as_one"] else "roughly "
         row = diagnostics["influential"][str(outcome)][0]
         sentences.append(
             f"Sensitivity{on}: an unobserved confounder that explained {robustness:.1%} of what is left of "
-            "both outcome and treatment could bring the ATE to zero. The most influential row, labelled "
-            f"{words.name(row['label'])}, carries {row['variance_share']:.0%} of its variance."
+            f"both outcome and treatment could bring the {EFFECT_NAMES[effect]} to zero. "
+            + (
+                f"The E-value is {rough}{e_values[0]}, and {e_values[1]} for the interval. "
+                if all(e_values)
+                else ""
+            )
+            + f"The most influential row, labelled {words.name(row['label'])}, carries "
+            f"{row['variance_share']:.0%} of the {EFFECT_NAMES[settings['effect']]}'s variance."
         )
     return sentences
 
@@ -249,7 +223,8 @@ def _span(bounds: list[float]) -> str:
     return f"[{bounds[0]:.3g}, {bounds[1]:.3g}]"
 
 
-def _method_sentences(settings: Record, counts: Record) -> list[str]:
+def _method_sentences(settings: Record, diagnostics: Record) -> list[str]:
+    counts, known = diagnostics["counts"], settings["propensity"] is not None
     split, where = f"cross-fitted over {counts['folds']} folds", " within each training fold"
     if settings["folds"] == "split":
         split, where = (
@@ -260,18 +235,47 @@ def _method_sentences(settings: Record, counts: Record) -> list[str]:
         split, where = "fitted and scored on the same rows", ""
     if settings["repeats"] > 1:
         split += f", as the median of {settings['repeats']} repeats"
+    select = "outcome" if known and settings["select"] != "none" else settings["select"]
     preset = f", estimator {settings['estimator']}" if settings["estimator"] else ""
     sentences = [
         f"Method {settings['method']}{preset}: {_FORMS[settings['form']]}, {split}.",
-        f"{_SELECTIONS[settings['select']]}{'' if settings['select'] == 'none' else where}.",
-        f"Propensity model: {settings['propensity_model']}. Outcome models: {settings['outcome_model']}.",
+        f"{_SELECTIONS[select]}{'' if select == 'none' else where}.",
+        f"The propensity is known: {words.name(settings['propensity'])}."
+        if known
+        else f"Propensity model: {settings['propensity_model']}.",
+        f"Outcome models: {settings['outcome_model']}.",
         f"Seed: {settings['seed']}.",
     ]
     if settings["winsorize"]:
         sentences.append(f"Numeric outcomes are winsorised at the quantiles {_span(settings['winsorize'])}.")
-    if counts["clusters"]:
+    if absorbed := diagnostics.get("fixed_effects"):
+        lost = (
+            f"; {counts['in_one_arm_levels']:,} rows in levels with one arm are left out"
+            if counts["in_one_arm_levels"]
+            else ""
+        )
+        sentences.append(f"Each level of {words.listed(absorbed)} has a fixed effect{lost}.")
+    if diagnostics.get("components"):
         sentences.append(
-            f"Errors are robust to {counts['clusters']:,} clusters of {words.name(settings['cluster'])}."
+            f"The models use {words.counted(diagnostics['components'], 'principal component')} of the "
+            "candidates."
+        )
+    if counts["clusters"]:
+        even = counts.get("effective_clusters") or counts["clusters"]
+        uneven = f", which count as {even:,.1f} equal ones" if even < 0.9 * counts["clusters"] else ""
+        sentences.append(
+            f"Errors are robust to {counts['clusters']:,} clusters of "
+            f"{words.name(settings['cluster'])}{uneven}."
+        )
+    if diagnostics.get("treated_by_cluster"):
+        sentences.append(
+            "Whole clusters were treated, so the treatment's selection and model use their means."
+        )
+    if settings["strata"] is not None:
+        sentences.append(f"Errors allow for {counts['strata']:,} strata of {words.name(settings['strata'])}.")
+    if settings["frequencies"] is not None:
+        sentences.append(
+            f"Each row of the table counts as often as {words.name(settings['frequencies'])} says."
         )
     if settings["weights"] is not None:
         sentences.append(f"Rows are weighted by {words.name(settings['weights'])}.")

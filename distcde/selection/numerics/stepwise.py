@@ -8,6 +8,9 @@ import numpy as np
 from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.dependence import DependenceTest
 
+# With more columns than this, a drop has only the next weakest tested again, and the rest at the end.
+_RETESTED = 12
+
 
 @dataclass(frozen=True)
 class Stepwise:
@@ -63,14 +66,20 @@ class Stepwise:
     def backward(self, chosen: Sequence[int], cut: float) -> tuple[dict[int, float], dict[int, float]]:
         """The columns that stay under `cut` given the others, and those dropped, with their scores."""
         kept, dropped = dict.fromkeys(chosen, 0.0), {}
-        stale = list(chosen)
+        stale, put_off = list(chosen), set[int]()
         while kept:
             for column in stale:
                 kept[column] = float(self._scores([column], [each for each in kept if each != column])[0])
+            put_off -= set(stale)
             worst = max(kept, key=kept.__getitem__)
-            if kept[worst] < cut:
+            if worst in put_off and kept[worst] >= cut:
+                stale = [worst]
+                continue
+            if kept[worst] >= cut:
+                dropped[worst] = kept.pop(worst)
+                # Dropping a needless column hardly moves one that passed by a wide margin.
+                put_off |= {column for column in kept if kept[column] > 3 * cut}
+            elif not put_off:
                 break
-            dropped[worst] = kept.pop(worst)
-            # Dropping a needless column hardly moves one that passed by a wide margin.
-            stale = [column for column in kept if kept[column] > 3 * cut]
+            stale = [] if worst in dropped and len(kept) > _RETESTED else sorted(put_off)
         return kept, dropped

@@ -10,6 +10,7 @@ from distcde.effects.numerics import arm_comparison, arm_scores, inference, leak
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.bias_bounds import bias_scale
 from distcde.effects.numerics.folds import assign_folds
+from distcde.effects.numerics.sampling import Sampling
 
 
 def draw(n, seed):
@@ -58,7 +59,9 @@ def test_standard_errors_match_the_spread_between_samples(effect, form):
     for seed in range(1000):
         fitted = draw(400, seed)
         table.append(
-            inference.infer([arm_scores.estimate(fitted, effect, form)], [fitted.weights], None, 0.95)[0]
+            inference.infer([arm_scores.estimate(fitted, effect, form)], [fitted.weights], Sampling(), 0.95)[
+                0
+            ]
         )
     m = np.linspace(0.1, 0.8, 10_001)
     truth = np.average(4 * m, weights={"ate": 1 + 0 * m, "att": m, "atc": 1 - m, "ato": m * (1 - m)}[effect])
@@ -77,9 +80,8 @@ def test_cluster_errors_of_a_raw_difference_are_those_of_a_clustered_regression(
     sums = np.array([(weights * (y - x @ beta))[clusters == g] @ x[clusters == g] for g in range(12)])
     error = np.sqrt((bread @ sums.T @ sums @ bread)[1, 1] * 12 / 11)
     lower, upper = stats.t.interval(0.9, 11, beta[1], error)
-    found = inference.infer(
-        [arm_scores.difference_in_means(treated, y[None], weights)], [weights], clusters, 0.9
-    )
+    gap = arm_scores.estimate(arm_scores.without_covariates(treated, y[None], weights), "ate", "aipw")
+    found = inference.infer([gap], [weights], Sampling(clusters), 0.9)
     np.testing.assert_allclose(
         found[0], [beta[1], error, lower, upper, 2 * stats.t.sf(abs(beta[1]) / error, 11)]
     )

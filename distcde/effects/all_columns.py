@@ -1,0 +1,208 @@
+"""Ridge regression and principal components over every candidate, as sums over column blocks.
+
+Few features go through XᵀX, few rows through XXᵀ, and many of both through a few products with XXᵀ.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from distcde.data.block import Block
+from distcde.data.sample import Sample
+from distcde.effects.numerics import held_out_ridge as ridge
+from distcde.effects.numerics.row_spaces import RowSpace, most_indicators
+from distcde.engine.runner import Runner
+from distcde.engine.task_sizes import Cost, plan_blocks
+from distcde.kernels.kinds import Floats, Ints, Kind
+
+_MOST_FEATURES, _MOST_GRAM_ROWS = 1500, 3000
+# XᵀX comes from this many values, or rows, at most.
+_SAMPLED_CELLS, _SAMPLED_ROWS = 2**25, 200_000
+_SECONDS_PER_VALUE, _BYTES_PER_VALUE = 3e-8, 40
+_FEWEST_FOR_COMPONENTS, _MOST_COMPONENTS, _LEAST_EIGENVALUE = 30, 4, 8.0
+
+
+def _on_features(
+    block: Block, kinds: Ints, space: RowSpace, function: Callable[..., Any], *arguments: Any
+) -> Any:
+    return function(space.features(block.load(), kinds), *arguments)
+
+
+def _rows_of(features: Floats, rows: Ints) -> Floats:
+    return features[:, rows].astype(np.float32)
+
+
+def _gram(features: Floats) -> Floats:
+    return features.T @ features
+
+
+def _times_gram(features: Floats, vectors: Floats) -> Floats:
+    return (vectors @ features.T) @ features
+
+
+class AllColumns(ABC):
+    """
+    Attributes
+    ----------
+    count : the number of features, at most
+    """
+
+    fold_count: int
+
+    def __init__(self, runner: Runner, sample: Sample, space: RowSpace, seed: int) -> None:
+        self._runner, self._sample, self.space, self._seed = runner, sample, space, seed
+        self._widths = _feature_counts(sample)
+        self.count = int(self._widths[sample.usable].sum())
+
+    @staticmethod
+    def of(runner: Runner, sample: Sample, space: RowSpace, seed: int) -> "AllColumns":
+        few = _feature_counts(sample)[sample.usable].sum() <= min(_MOST_FEATURES, space.size)
+        return (_FewFeatures if few else _ManyFeatures)(runner, sample, space, seed)
+
+    def smooth(self, values: Floats, weights: Floats) -> tuple[Floats, float]:
+        """Held-out predictions of each row of `values`, and the share of a diffuse signal that they hold."""
+        space, case_weights = self.space, self.space.case_weights(weights)
+        folds = space.folds(self.fold_count, np.random.default_rng(self._seed))
+        rows = np.count_nonzero(case_weights) - sum(
+            len(np.unique(codes[weights > 0])) for codes in space.factors
+        )
+        penalty, held = ridge.light_penalty(self.count, max(int(rows), 3) * (1 - 1 / self.fold_count))
+        return space.up(self._held_out(space.down(values, weights), folds, case_weights, penalty)), held
+
+    def components(self) -> Floats:
+        """Scores of the leading principal components that stand well clear of what noise would give."""
+        if self.count < _FEWEST_FOR_COMPONENTS or self.space.collapsed:
+            return np.empty((0, self._sample.n))
+        scores = self._leading(max(_LEAST_EIGENVALUE, 2 * (1 + np.sqrt(self.count / self.space.size)) ** 2))
+        # An eigenvector's sign is arbitrary, and must not depend on rounding.
+        signs = np.sign(scores @ np.random.default_rng(self._seed).normal(size=scores.shape[1]))
+        return (scores * (signs / scores.std(axis=1))[:, None]).round(5)
+
+    @abstractmethod
+    def _held_out(self, values: Floats, folds: Ints, weights: Floats, penalty: float) -> Floats: ...
+
+    @abstractmethod
+    def _leading(self, least: float) -> Floats: ...
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Any, ...]]:
+        sample = self._sample
+        cost = Cost(
+            _SECONDS_PER_VALUE * sample.n * self.count,
+            _BYTES_PER_VALUE * sample.working_rows,
+            self._fixed_bytes(),
+        )
+        width, _ = plan_blocks(self._runner, self.count, sample.chunk, cost)
+        runs = [
+            part
+            for run in sample.batches(sample.usable, width)
+            for part in np.array_split(run, min(len(run), ceil(self._widths[run].sum() / width)))
+        ]
+        space = self._runner.share(self.space)
+        return [(sample.block(run), sample.kinds[run], space) for run in runs]
+
+    def _fixed_bytes(self) -> int:
+        return 64 * self.space.size
+
+
+class _FewFeatures(AllColumns):
+    fold_count = 10
+
+    @cached_property
+    def _rows(self) -> Ints:
+        most = min(_SAMPLED_ROWS, _SAMPLED_CELLS // self.count)
+        return np.sort(np.random.default_rng([self._seed, 1]).permutation(self.space.size)[:most])
+
+    @cached_property
+    def _parts(self) -> list[Floats]:
+        rows = self._runner.share(self._rows)
+        return self._runner.map(
+            "read-features", _on_features, [(*each, _rows_of, rows) for each in self._blocks], keep=False
+        )
+
+    @property
+    def _whole(self) -> bool:
+        return len(self._rows) == self.space.size
+
+    def _held_out(self, values: Floats, folds: Ints, weights: Floats, penalty: float) -> Floats:
+        some, rows, runner = np.vstack(self._parts), self._rows, self._runner
+        if self._whole:
+            moments = ridge.fold_moments(some, values * weights, folds, self.fold_count)
+        else:
+            shared = ridge.fold_moments, runner.share(values * weights), runner.share(folds), self.fold_count
+            moments = np.concatenate(
+                runner.map("leftover", _on_features, [(*each, *shared) for each in self._blocks])
+            )
+        slopes = ridge.fold_slopes(moments, some, folds[rows], weights[rows], len(folds) / len(rows), penalty)
+        return self._predictions(slopes, folds)
+
+    def _predictions(self, slopes: Floats, folds: Ints) -> Floats:
+        by_block = np.split(slopes, np.cumsum([len(part) for part in self._parts])[:-1])
+        if self._whole:
+            return np.sum(
+                [ridge.fold_predictions(*pair, folds) for pair in zip(self._parts, by_block, strict=True)],
+                axis=0,
+            )
+        shared = self._runner.share(folds)
+        jobs = [
+            (*each, ridge.fold_predictions, own, shared)
+            for each, own in zip(self._blocks, by_block, strict=True)
+        ]
+        return self._runner.reduce("leftover", _on_features, jobs, np.add, keep=False)
+
+    def _leading(self, least: float) -> Floats:
+        some = np.vstack(
+            [part[:, :: ceil(len(self._rows) / 20_000)] for part in self._parts], dtype=np.float64
+        )
+        sizes, axes = ridge.leading_axes(
+            lambda basis: basis @ some @ some.T / some.shape[1], len(some), 5, self._seed
+        )
+        if not len(axes := axes[sizes > least][:_MOST_COMPONENTS]):
+            return np.empty((0, self.space.size))
+        return self._predictions(axes.T[:, None, :], np.zeros(self.space.size, dtype=np.int8))
+
+
+class _ManyFeatures(AllColumns):
+    fold_count = 5
+
+    @cached_property
+    def _held_gram(self) -> Floats | None:
+        if self.space.size > _MOST_GRAM_ROWS:
+            return None
+        return self._runner.reduce(
+            "gram", _on_features, [(*each, _gram) for each in self._blocks], np.add, keep=False
+        )
+
+    def _times(self, vectors: Floats) -> Floats:
+        if self._held_gram is not None:
+            return vectors @ self._held_gram
+        shared = self._runner.share(vectors)
+        return self._runner.reduce(
+            "leftover", _on_features, [(*each, _times_gram, shared) for each in self._blocks], np.add
+        )
+
+    def _held_out(self, values: Floats, folds: Ints, weights: Floats, penalty: float) -> Floats:
+        # Without the matrix, each step reads the table.
+        return ridge.iterate(
+            self._times, values, folds, weights, penalty, 8 if self._held_gram is None else 40
+        )
+
+    def _leading(self, least: float) -> Floats:
+        sizes, scores = ridge.leading_axes(
+            self._times, self.space.size, 3 if self._held_gram is None else 6, self._seed
+        )
+        return scores[sizes > least * self.space.size][:_MOST_COMPONENTS]
+
+    def _fixed_bytes(self) -> int:
+        size = self.space.size
+        return 16 * size**2 if size <= _MOST_GRAM_ROWS else 400 * size
+
+
+def _feature_counts(sample: Sample) -> Ints:
+    return np.where(
+        sample.kinds == Kind.UNORDERED, np.clip(sample.distinct - 1, 1, most_indicators(sample.n)), 1
+    )

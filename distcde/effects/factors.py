@@ -1,0 +1,168 @@
+"""Factors whose levels are too small, or too tied to the clusters, for cross-fitted models to learn."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distcde.data.column import Column, Encoding, Name
+from distcde.data.names import listing
+from distcde.data.sample import Sample
+from distcde.effects.design import Design
+from distcde.effects.numerics.levels import level_codes, level_effects, with_both_arms
+from distcde.effects.subjects import MIN_ARM, Subjects
+from distcde.effects.threats import Threat
+from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.ranks import copies
+from distcde.learners.stack.features import MAX_KNOTS
+
+_MANY_LEVELS, _FEW_ROWS_A_LEVEL, _FEW_CLUSTERS_A_LEVEL = 20, 100, 3
+_CELLS_HELD, _MOST_HELD = 2**25, 50
+_EVIDENCE = 3.0
+# A candidate is absorbed only if this share of the rows lies in levels that have both arms.
+_LEAST_KEPT, _NOTABLE_LOST = 0.25, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """
+    Attributes
+    ----------
+    absorbed : those that get fixed effects, with the most levels first
+    others : the other such candidates. The treatment does not depend on them, or hardly varies within them.
+    """
+
+    absorbed: list[Column] = field(default_factory=list)
+    others: list[Column] = field(default_factory=list)
+    threats: list[Threat] = field(default_factory=list)
+
+    @property
+    def codes(self) -> list[Ints]:
+        return [level_codes(column.values) for column in self.absorbed]
+
+    @property
+    def names(self) -> set[Name]:
+        return {column.name for column in (*self.absorbed, *self.others)}
+
+    def withheld_from(self, sample: Sample) -> Sample:
+        names = self.names
+        given = [column for column in sample.roles["given"] if column.name not in names]
+        usable = (
+            sample.usable[[sample.names[at] not in names for at in sample.usable]] if names else sample.usable
+        )
+        return sample.recast(sample.roles | {"given": given}, usable)
+
+    def inflation(self, subjects: Subjects, weights: Floats) -> float:
+        """Each fixed effect takes one degree of freedom from the errors, unless a cluster holds it whole."""
+        rows = weights > 0
+        count, taken = int(rows.sum()), 0.0
+        for codes in self.codes:
+            levels = len(np.unique(codes[rows]))
+            units = (
+                count
+                if subjects.clusters is None
+                else copies([codes[rows], subjects.clusters[rows]], count).max() + 1
+            )
+            taken += levels / units * (units > levels)
+        return 1 / max(1 - taken, 0.1)
+
+
+def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Design) -> Factors:
+    cluster = next(iter(sample.roles.get("cluster", [])), None)
+
+    def as_factor(column: Column) -> Column:
+        """A number that names the clusters is a factor, whatever it is stored as."""
+        if cluster is None or column.name != cluster.name:
+            return column
+        return Column(Encoding(column.name, Kind.UNORDERED, cluster.encoding.levels), cluster.values)
+
+    given = [each for each in map(as_factor, sample.roles["given"]) if _is_fine(each, subjects)]
+    if design.textbook:
+        return Factors(threats=_unseen_levels(given, subjects))
+    positions = _many_levelled(sample, subjects, cluster)
+    candidates = [
+        each for each in map(as_factor, sample.columns(runner, positions)) if _is_fine(each, subjects)
+    ]
+    found, counted = Factors(), subjects.weights > 0
+    for column in (*given, *candidates):
+        codes, required = level_codes(column.values), column in given
+        kept = with_both_arms(subjects.treated, counted, [*found.codes, codes])
+        if required:
+            absorbs = min(kept[subjects.treated].sum(), kept[~subjects.treated].sum()) >= MIN_ARM
+            found.threats.extend([] if absorbs else [_cannot_absorb(column)])
+        else:
+            related = level_effects(subjects.treatment.values, codes, subjects.clusters)[0] > _EVIDENCE
+            rarer = min(subjects.treated, ~subjects.treated, key=np.sum)
+            absorbs = (
+                related
+                and subjects.known_propensity is None
+                and kept[rarer].sum() >= _LEAST_KEPT * counted[rarer].sum()
+            )
+        (found.absorbed if absorbs else found.others).append(column)
+    found.absorbed.sort(key=lambda column: -len(np.unique(column.values)))
+    return found
+
+
+def check_levels_left_out(factors: Factors, before: Floats, after: Floats) -> list[Threat]:
+    rows, lost = np.count_nonzero(before), np.count_nonzero(before) - np.count_nonzero(after)
+    message = (
+        f"Left out {lost:,} of {rows:,} rows, whose level of "
+        f"{listing([each.name for each in factors.absorbed])} has only one arm, so that nothing can be "
+        "compared within it. The effects describe the rest. To keep more rows, merge levels."
+    )
+    return [Threat("one_arm_levels", message)] if lost >= _NOTABLE_LOST * rows else []
+
+
+def _is_fine(column: Column, subjects: Subjects) -> bool:
+    if column.kind != Kind.UNORDERED:
+        return False
+    n, levels = len(column.values), len(np.unique(column.values))
+    if levels > MAX_KNOTS or (levels > _MANY_LEVELS and n < _FEW_ROWS_A_LEVEL * levels):
+        return True
+    return (
+        levels > 2
+        and subjects.clusters is not None
+        and _clusters_a_level(column, subjects.clusters) < _FEW_CLUSTERS_A_LEVEL
+    )
+
+
+def _clusters_a_level(column: Column, clusters: Ints) -> float:
+    return (copies([column.values, clusters], len(clusters)).max() + 1) / len(np.unique(column.values))
+
+
+def _many_levelled(sample: Sample, subjects: Subjects, cluster: Column | None) -> Ints:
+    """The candidates that may be such factors, as many as the client should hold."""
+    least = (
+        _MANY_LEVELS
+        if subjects.clusters is None
+        else min(_MANY_LEVELS, (subjects.clusters.max() + 1) / _FEW_CLUSTERS_A_LEVEL)
+    )
+    # An identifier that no row shares can say nothing, and one that few share little.
+    repeated = sample.distinct <= 0.9 * sample.n
+    wanted = (sample.kinds == Kind.UNORDERED) & (sample.distinct > least) & repeated
+    if cluster is not None and cluster.name in sample.names:
+        wanted[sample.names.index(cluster.name)] = True
+    positions = np.flatnonzero(wanted)
+    most = int(np.clip(_CELLS_HELD // sample.n, 3, _MOST_HELD))
+    return np.sort(positions[np.argsort(-sample.distinct[positions], kind="stable")[:most]])
+
+
+def _cannot_absorb(column: Column) -> Threat:
+    return Threat(
+        "unadjusted_factor",
+        f"Column {column.name!r}, in `given`, was not adjusted for, because hardly any of its levels holds "
+        f"both arms. If whole levels were treated together, give it only as cluster={column.name!r}.",
+    )
+
+
+def _unseen_levels(given: list[Column], subjects: Subjects) -> list[Threat]:
+    return [
+        Threat(
+            "unadjusted_factor",
+            f"Column {column.name!r}, in `given`, adjusts for next to nothing: whole clusters are held out, "
+            "so the models have not seen the levels that they score. The default method and learners give "
+            "it fixed effects.",
+        )
+        for column in given
+        if subjects.clusters is not None and _clusters_a_level(column, subjects.clusters) < 1.5
+    ]

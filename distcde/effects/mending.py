@@ -1,0 +1,183 @@
+"""What cross-fitted models miss: fixed effects, shared factors, columns left out, and fine detail."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distcde.data.column import Column, Encoding
+from distcde.data.sample import Sample
+from distcde.effects.all_columns import AllColumns
+from distcde.effects.design import Design, Draw
+from distcde.effects.factors import Factors
+from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.fixed_effects import absorb, recentred
+from distcde.effects.numerics.levels import level_codes, level_effects, others_means
+from distcde.effects.numerics.row_spaces import RowSpace
+from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.numerics.second_order import Leftover, residual_rows
+from distcde.effects.subjects import Subjects
+from distcde.effects.threats import Threat
+from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.ranks import copies, mid_ranks
+
+_COMPONENT_EVIDENCE = 3.0
+_MOST_LINES = 60
+# A warning needs this z, and a bias of this many standard errors that may remain.
+_ALARM, _CELL_ALARM, _HARM = 2.3, 3.0, 0.75
+_CELLS_FROM_ROWS, _ROWS_A_CELL, _MOST_CELL_COLUMNS = 20_000, 50, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Mended:
+    """
+    Attributes
+    ----------
+    z, share : for each outcome, the test of leftover confounding, and how much of its correction was made
+    predictors : factors that the treatment does not depend on, with how far each outcome's means use them
+    """
+
+    fits: list[ArmFit]
+    z: Floats
+    share: Floats
+    predictors: dict[Any, Floats]
+    threats: list[Threat]
+
+
+class Mender:
+    def __init__(
+        self, runner: Runner, sample: Sample, subjects: Subjects, design: Design, factors: Factors
+    ) -> None:
+        """`sample` holds the candidates that the models may use."""
+        self._subjects, self._design, self._factors = subjects, design, factors
+        units, codes = subjects.clusters, tuple(factors.codes)
+        if codes and (units is None or copies([codes[0], units], sample.n).max() > codes[0].max()):
+            units = codes[0]  # Taking out a level's mean ties its rows together.
+        space = RowSpace(subjects.weights, units, codes, subjects.by_cluster and not codes)
+        wanted = len(sample.usable) and subjects.known_propensity is None
+        self._all = AllColumns.of(runner, sample, space, design.seed(Draw.LEFTOVER)) if wanted else None
+        self._sampling, self._limits = Sampling(units), design.clip or design.trim or (0.01, 0.99)
+        self._corrects = not design.textbook and design.form in ("aipw", "hajek")
+
+    def components(self) -> list[Column]:
+        """Those that the treatment depends on. One stands in for many noisy proxies of the same thing."""
+        if self._all is None or self._design.textbook or self._design.select == "none":
+            return []
+        d, found = self._subjects.treatment.values, []
+        for place, scores in enumerate(self._all.components(), start=1):
+            terms = (scores - scores.mean()) * (d - d.mean())
+            if abs(terms.sum()) > _COMPONENT_EVIDENCE * np.linalg.norm(self._sampling.totals(terms[None])):
+                found.append(Column(Encoding(f"(principal component {place})", Kind.CONTINUOUS), scores))
+        return found
+
+    def __call__(self, fits: Sequence[ArmFit], columns: Sequence[Column]) -> Mended:
+        """`columns` are those that the models used, the most important first."""
+        fits, none = list(fits), np.zeros(len(self._subjects.outcomes))
+        if self._factors.absorbed:
+            lines = [each.values for each in columns if each.kind != Kind.UNORDERED][:_MOST_LINES]
+            lines = lines[: len(fits[0].weights) // 50]
+            fits = [
+                absorb(each, self._factors.codes, np.reshape(lines, (-1, len(each.weights)))) for each in fits
+            ]
+        elif self._subjects.by_cluster and self._subjects.known_propensity is None:
+            fits = [*map(recentred, fits)]
+        predictors = {}
+        for column in self._factors.others if self._corrects and not self._subjects.by_cluster else ():
+            fits, predictors[column.name] = self._with_level_means(fits, level_codes(column.values))
+        z: Floats = np.nan * none
+        share: Floats = none
+        threats: list[Threat] = []
+        if self._all is not None:
+            fits, z, share, threats = self._with_all_columns(self._all, fits)
+        if (
+            self._all is not None
+            and len(fits[0].weights) >= _CELLS_FROM_ROWS
+            and columns
+            and not self._subjects.by_cluster
+        ):
+            fits, about_cells = self._with_cells(fits, _cells(columns))
+            threats = threats or about_cells
+        return Mended(fits, z, share, predictors, threats)
+
+    def _with_level_means(self, fits: list[ArmFit], codes: Ints) -> tuple[list[ArmFit], Floats]:
+        found = [self._by_levels(each, codes, None) for each in fits]
+        rows = residual_rows(fits[0])[1:]
+        helps = np.sum((rows - found[0].smoothed[1:]) ** 2, axis=1) < np.sum(rows**2, axis=1)
+        related = np.array([level_effects(row, codes)[0] > _COMPONENT_EVIDENCE for row in rows])
+        share = related * np.maximum(helps, np.median([each.share() for each in found], axis=0))
+        return [each.corrected(share) for each in found], share
+
+    def _by_levels(self, fit: ArmFit, codes: Ints, units: Ints | None) -> Leftover:
+        return Leftover(
+            fit, others_means(residual_rows(fit), fit.weights, codes, units), self._limits, self._sampling
+        )
+
+    def _with_all_columns(
+        self, columns: AllColumns, fits: list[ArmFit]
+    ) -> tuple[list[ArmFit], Floats, Floats, list[Threat]]:
+        weights = np.mean([each.weights for each in fits], axis=0)
+        smoothed, held = columns.smooth(np.vstack([residual_rows(each) for each in fits]), weights)
+        found = [
+            Leftover(*pair, self._limits, self._sampling)
+            for pair in zip(fits, np.split(smoothed, len(fits)), strict=True)
+        ]
+        z, bias, share = self._measured(found)
+        remaining = np.abs(bias) * (1 / held - share)
+        remedy = "The default method and learners adjust for that."
+        if held < 1:
+            remedy = "The rows are too few to adjust for so many: give scores of them as `covariates`."
+        threats = [
+            Threat(
+                "leftover_confounding",
+                f"The effect on {outcome.name!r} is still confounded, and its interval leaves that bias "
+                f"out: the {columns.count:,} columns together predict what the models left of both "
+                f"treatment and outcome (z = {each:.1f}). The estimate is probably too "
+                f"{'high' if each > 0 else 'low'}. {remedy}",
+            )
+            for outcome, each, left in zip(self._subjects.outcomes, z, remaining, strict=True)
+            if abs(each) > _ALARM and left > _HARM
+        ]
+        if self._corrects:
+            fits = [replace(each.corrected(share), propensity=each.propensity()) for each in found]
+        return fits, z, share, threats
+
+    def _with_cells(self, fits: list[ArmFit], cells: Ints) -> tuple[list[ArmFit], list[Threat]]:
+        found = [self._by_levels(each, cells, self._sampling.clusters) for each in fits]
+        z, bias, share = self._measured(found)
+        threats = [
+            Threat(
+                "leftover_confounding",
+                "With so many rows, the models' error matters beside the standard error of the effect on "
+                f"{outcome.name!r}: within fine cells of the columns in use they leave a bias of "
+                f"{abs(size):.1f} standard errors (z = {each:.1f}). "
+                f"{'That much was removed, but more' if self._corrects else 'More'} may lie in finer "
+                "detail, which the interval leaves out. Compare other learners, through `propensity_model` "
+                "and `outcome_model`.",
+            )
+            for outcome, each, size in zip(self._subjects.outcomes, z, bias, strict=True)
+            if abs(each) > _CELL_ALARM and abs(size) > 2 * _HARM
+        ]
+        return [each.corrected(share) for each in found], threats
+
+    def _measured(self, found: Sequence[Leftover]) -> tuple[Floats, Floats, Floats]:
+        effect = self._design.effect
+        z, bias, share = np.median(
+            [[each.z(effect), each.bias(effect), each.share()] for each in found], axis=0
+        )
+        return z, bias, share * self._corrects
+
+
+def _cells(columns: Sequence[Column]) -> Ints:
+    """A grid over the ranks of the leading columns, with a few dozen rows to a cell."""
+    n, leading = len(columns[0].values), columns[:_MOST_CELL_COLUMNS]
+    room, axes = n / _ROWS_A_CELL, []
+    counts = {column: len(np.unique(column.values)) for column in leading}
+    for done, column in enumerate(sorted(leading, key=counts.__getitem__)):
+        bins = max(int(room ** (1 / (len(leading) - done))), 2)
+        axes.append(
+            column.values if counts[column] <= bins else np.floor(bins * mid_ranks(column.values[None])[0])
+        )
+        room /= min(bins, counts[column])
+    return copies(axes, n)

@@ -1,0 +1,68 @@
+"""An effect for each level of some factors, added to fitted nuisances.
+
+The effects are neither shrunk nor cross-fitted. With a few rows to a level either would leave a bias, and
+with whole clusters held out there would be nothing to learn them from.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.levels import level_means, with_both_arms, within
+from distcde.kernels.kinds import Floats, Ints
+
+_NEWTON_STEPS = 25
+
+
+def absorb(fitted: ArmFit, factors: Sequence[Ints], columns: Floats) -> ArmFit:
+    """Rows in a level that lacks an arm get weight 0. `columns` (d, n) get their slopes within levels."""
+    kept = with_both_arms(fitted.treated, fitted.weights > 0, factors)
+    part, factors = fitted.take(kept), [codes[kept] for codes in factors]
+    root, treated = np.sqrt(part.weights), 1.0 * part.treated
+    lines = np.vstack([treated, columns[:, kept]])
+    lines = within(lines / np.maximum(lines.std(axis=1, keepdims=True), 1e-300), part.weights, factors)
+    gram = (lines * part.weights) @ lines.T
+    # The slight penalty settles columns that are constant within levels, and spares the treatment.
+    gram += np.diag(np.r_[0.0, np.full(len(columns), 1e-6 * part.weights.sum())])
+    left = within(part.residuals, part.weights, factors)
+    slopes = np.linalg.lstsq(gram, (lines * root) @ (left * root).T)[0].T
+    shift, step = part.residuals - (left - slopes @ lines), slopes[:, :1] / treated.std()
+    mu0, mu1, propensity = fitted.mu0.copy(), fitted.mu1.copy(), fitted.propensity.copy()
+    mu0[:, kept] += shift - step * treated
+    mu1[:, kept] += shift + step * (1 - treated)
+    propensity[kept] = _with_intercepts(part, factors)
+    return replace(fitted, propensity=propensity, mu0=mu0, mu1=mu1, weights=fitted.weights * kept)
+
+
+def recentred(fitted: ArmFit) -> ArmFit:
+    """Shift the log odds until the two arms weigh the same. A few uneven clusters leave them far apart."""
+    part = fitted.take(fitted.weights > 0)
+    index, sign = logit(np.clip(part.propensity, 1e-6, 1 - 1e-6)), np.where(part.treated, 1.0, -1.0)
+    shift = brentq(lambda shift: (sign * part.weights) @ (1 + np.exp(-sign * (index + shift))), -30, 30)
+    return replace(fitted, propensity=expit(logit(np.clip(fitted.propensity, 1e-6, 1 - 1e-6)) + shift))
+
+
+def _with_intercepts(fitted: ArmFit, factors: Sequence[Ints]) -> Floats:
+    """A logistic regression on the fitted log odds, with an intercept for each level."""
+    treated, weights = 1.0 * fitted.treated, fitted.weights
+    fitted_odds = logit(np.clip(fitted.propensity, 1e-3, 1 - 1e-3))
+    index, slope = logit(level_means(treated, weights, factors[0])), 0.0
+    for _ in range(_NEWTON_STEPS):
+        for codes in factors:
+            m = expit(index)
+            gradient, curvature = level_means(np.array([treated - m, m * (1 - m)]), weights, codes)
+            index = index + np.clip(gradient / np.maximum(curvature, 1e-9), -1, 1)
+        m = expit(index)
+        curvature = weights * m * (1 - m)
+        line = within(fitted_odds, curvature, factors)
+        # A weak pull towards one decides where the log odds hardly vary within levels.
+        step = (line @ (weights * (treated - m)) / weights.mean() + 1 - slope) / (
+            line**2 @ curvature / weights.mean() + 1
+        )
+        step = np.clip(slope + np.clip(step, -1, 1), 0, 3) - slope
+        index, slope = index + step * line, slope + step
+    return expit(index)

@@ -1,0 +1,67 @@
+"""Signs that a column, or a table's rows, are not what they seem."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.ranks import copies, mid_ranks
+
+_NINES = [10.0**digits - less for digits in range(1, 10) for less in (1, 2, 3)]
+_CODES = [*_NINES, 77.0, 88.0, 777.0, 888.0, 7777.0, 8888.0, 99.9, 99.99, 999.9, 999.99, 9999.9]
+_CODES = [-1.0, *_CODES, *(-code for code in _CODES)]
+
+
+def missing_codes(values: Floats) -> list[float]:
+    """Values such as −99 or 9999 that recur, and stand well apart from all the others."""
+    distinct, counts = np.unique(values, return_counts=True)
+    spelt = np.isin(distinct.astype(np.float32), np.array(_CODES, dtype=np.float32))
+    if np.count_nonzero(~spelt) < 2:
+        return []
+    low, high = distinct[~spelt][[0, -1]]
+    size, many = np.abs(distinct), np.count_nonzero(~spelt) > 10
+    gap = np.maximum(low - distinct, distinct - high)
+    # A one-digit code could as well be the last of a few counts, so it must stand further out.
+    apart = gap > np.where(size < 10, 1.0, 0.5) * (high - low)
+    apart |= (low >= 0) & (distinct < 0) & many & (size > 1) & (np.count_nonzero(distinct < 0) <= 3)
+    # A scale such as 97, 98, 99 that runs on from the other values is no code.
+    apart &= (gap > 3) | ((distinct < 0) & (gap > 1))
+    return [
+        float(f"{value:.7g}") if value % 1 else float(value)
+        for value in distinct[spelt & apart & (counts >= 2)]
+    ]
+
+
+def numbers_rows(values: Floats) -> bool:
+    """Whether whole numbers, all different, lie too close together or too evenly in order to be measured."""
+    ascending = np.sort(values)
+    steps = np.diff(ascending)
+    if len(values) < 20 or steps.min() < 1 or np.any(values % 1):
+        return False
+    return bool(np.median(steps) <= 2 or abs(np.corrcoef(values, np.arange(len(values)))[0, 1]) > 0.99)
+
+
+def surplus_copies(covariates: Floats, targets: Sequence[Floats], clusters: Ints | None, seed: int) -> int:
+    """How many more rows repeat another than do once the targets are shuffled among rows that are alike.
+
+    Coarse columns coincide by chance, and all the more where they predict the targets. So rows are alike
+    if a line through the columns before a target gives them about the same value of it.
+    """
+    n, rng = covariates.shape[1], np.random.default_rng(seed)
+    pattern = copies(covariates, n)
+
+    def repeats(columns: Sequence[Floats]) -> int:
+        rows = copies([pattern, *columns], n)
+        # Copies within a cluster do no harm.
+        return (n if clusters is None else copies([rows, clusters], n).max() + 1) - (rows.max() + 1)
+
+    if not (found := repeats(targets)):
+        return 0
+    shuffled: list[Floats] = []
+    for at, target in enumerate(targets):
+        lines = np.vstack([np.ones(n), mid_ranks(np.vstack([covariates[:50], *targets[:at]]))])
+        index = np.linalg.lstsq(lines @ lines.T, lines @ target)[0] @ lines
+        bands = np.floor(10 * mid_ranks(index.round(9)[None])[0])
+        shuffled.append(np.empty(n))
+        shuffled[-1][np.argsort(bands, kind="stable")] = target[np.lexsort((rng.random(n), bands))]
+    return int(found - repeats(shuffled))

@@ -1,0 +1,70 @@
+"""A block of columns as standardised features: as they are, within fixed effects, or as cluster means."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcde.effects.numerics.levels import level_sums, within
+from distcde.kernels.kinds import Floats, Ints, Kind
+
+_FARTHEST = 6.0  # standard deviations: an outlier must not decide a slope, nor get a wild prediction
+
+
+def most_indicators(n: int) -> int:
+    return int(np.clip(2**24 // n, 4, 50))
+
+
+@dataclass(frozen=True, eq=False)
+class RowSpace:
+    """`units` are the groups of dependent rows, if any. With `collapsed`, each becomes one row."""
+
+    weights: Floats
+    units: Ints | None = None
+    factors: tuple[Ints, ...] = ()
+    collapsed: bool = False
+
+    @property
+    def size(self) -> int:
+        return int(self.units.max()) + 1 if self.collapsed and self.units is not None else len(self.weights)
+
+    def features(self, values: Floats, kinds: Ints) -> Floats:
+        """Of `values` (columns, n), as (features, size). A factor gives marks of its commonest levels."""
+        factors = kinds == Kind.UNORDERED
+        if factors.any():
+            parts = [
+                _marks(row) if factor else row[None] for row, factor in zip(values, factors, strict=True)
+            ]
+            values = np.vstack(parts)
+        features = values - values.mean(axis=1, keepdims=True, dtype=np.float64)
+        features /= np.maximum(
+            np.sqrt(np.einsum("ij,ij->i", features, features) / len(self.weights)), 1e-300
+        )[:, None]
+        np.clip(features, -_FARTHEST, _FARTHEST, out=features)
+        features = self.down(within(features, self.weights, self.factors), self.weights)
+        features -= features.mean(axis=1, keepdims=True)
+        return features
+
+    def down(self, values: Floats, weights: Floats) -> Floats:
+        if not self.collapsed or self.units is None:
+            return values
+        return level_sums(values * weights, self.units) / np.maximum(np.bincount(self.units, weights), 1e-300)
+
+    def up(self, values: Floats) -> Floats:
+        return values[..., self.units] if self.collapsed else values
+
+    def case_weights(self, weights: Floats) -> Floats:
+        """With mean one where they are positive. Collapsed units count the same, whatever their size."""
+        if self.collapsed and self.units is not None:
+            return 1.0 * (np.bincount(self.units, weights) > 0)
+        return weights / weights[weights > 0].mean()
+
+    def folds(self, count: int, rng: np.random.Generator) -> Ints:
+        if self.collapsed or self.units is None:
+            return rng.permutation(self.size) % count
+        return rng.permutation(self.units.max() + 1)[self.units] % count
+
+
+def _marks(codes: Floats) -> Floats:
+    levels, first, counts = np.unique(codes, return_index=True, return_counts=True)
+    common = np.lexsort((first, -counts))[: min(most_indicators(len(codes)), max(len(levels) - 1, 1))]
+    return 1.0 * (codes == levels[common, None])

@@ -1,0 +1,107 @@
+"""The confounding that fitted nuisances leave, measured by a smoother H of their residuals, and its removal.
+
+With e the outcome's residual and a the signed arm weight, an effect's bias is the mean product of the parts
+of a and e that the covariates predict. H never uses a row to predict itself, so Σ a·He estimates that.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, logit
+
+from distcde.effects.numerics import arm_scores
+from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.sampling import Sampling
+from distcde.kernels.kinds import Floats
+
+# The correction adds noise, so it fades in as its z, and its size in standard errors, rise through these.
+_EVIDENCE, _SIZE = (1.0, 2.0), (0.15, 0.3)
+_PROPENSITY_EVIDENCE = 3.0
+# The share of the treatment's residual that is taken to be left, however well the smoother predicts it.
+_LEAST_LEFT = 0.2
+
+
+def residual_rows(fitted: ArmFit) -> Floats:
+    """What to smooth: the treatment's residual, and then each outcome's, all centred."""
+    rows = np.where(
+        fitted.weights > 0, np.vstack([fitted.treated - fitted.propensity, fitted.residuals]), 0.0
+    )
+    return (rows - np.average(rows, axis=1, weights=fitted.weights)[:, None]) * (fitted.weights > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Leftover:
+    """`smoothed` is H applied to `residual_rows`. Weights use the propensity held within `limits`."""
+
+    fitted: ArmFit
+    smoothed: Floats
+    limits: tuple[float, float]
+    sampling: Sampling
+
+    def z(self, effect: str) -> Floats:
+        """Σ a·He over its standard error, for each outcome.
+
+        That is the larger of the errors with He fixed and with Ha fixed, so that covariates which predict
+        only one of the two raise no alarm.
+        """
+        weights, rows = self.fitted.weights, residual_rows(self.fitted)
+        signed = self._signed(effect)
+        terms = weights * signed * self.smoothed[1:]
+        slope = (weights * signed) @ rows[0] / max(weights @ rows[0] ** 2, 1e-300)
+        mirrored = weights * rows[1:] * slope * self.smoothed[0]
+        variances = [np.sum(self.sampling.totals(each) ** 2, axis=1) for each in (terms, mirrored)]
+        return terms.sum(axis=1) / np.sqrt(np.maximum(np.maximum(*variances), 1e-300))
+
+    def bias(self, effect: str) -> Floats:
+        """What the full correction takes off the effect, in its standard errors."""
+        before, after = (
+            arm_scores.estimate(self._bounded(each), effect, "aipw")
+            for each in (self.fitted, self.corrected(1.0))
+        )
+        error = np.sqrt(self.sampling.variance(before.influence, self.fitted.weights))
+        return np.nan_to_num((before.value - after.value) / np.maximum(error, 1e-300))
+
+    def share(self) -> Floats:
+        """How much of the correction each outcome's evidence calls for."""
+        evidence, size = (
+            np.maximum(np.abs(measure("ate")), np.abs(measure("ato"))) for measure in (self.z, self.bias)
+        )
+        return np.interp(evidence, _EVIDENCE, (0, 1)) * np.interp(size, _SIZE, (0, 1))
+
+    def corrected(self, share: Floats | float) -> ArmFit:
+        """Add He to both means. The arms' gap was fitted without what H knows, so it is fitted again."""
+        fitted, rows = self.fitted, residual_rows(self.fitted)
+        (d, *_), left, pull = rows, rows - self.smoothed, fitted.weights * rows[0]
+        gap = (left[1:] @ pull / max(left[0] @ pull, _LEAST_LEFT * (d @ pull), 1e-300))[:, None]
+        share = np.reshape(share, (-1, 1))
+        common = self.smoothed[1:] - gap * (self.smoothed[0] + fitted.treated - d)
+        return replace(fitted, mu0=fitted.mu0 + share * common, mu1=fitted.mu1 + share * (common + gap))
+
+    def propensity(self) -> Floats:
+        """With the smoother's index added to the log odds, if that clearly predicts the treatment."""
+        fitted, counted = self.fitted, self.fitted.weights > 0
+        terms = fitted.weights * residual_rows(fitted)[0] * self.smoothed[0]
+        # Each pair of rows meets twice in this sum, which doubles its variance.
+        if not terms.sum() > _PROPENSITY_EVIDENCE * np.sqrt(
+            2 * np.sum(self.sampling.totals(terms[None]) ** 2)
+        ):
+            return fitted.propensity
+        part, index = fitted.take(counted), self.smoothed[0, counted]
+        start, slope = logit(np.clip(part.propensity, 1e-6, 1 - 1e-6)), 0.0
+        for _ in range(12):
+            m = expit(start + slope * index)
+            step = (part.weights * index) @ (part.treated - m) / ((part.weights * index**2) @ (m * (1 - m)))
+            slope += np.clip(step * index.std(), -1, 1) / index.std()
+        updated = fitted.propensity.copy()
+        updated[counted] = expit(start + slope * index)
+        return updated
+
+    def _bounded(self, fitted: ArmFit) -> ArmFit:
+        return replace(fitted, propensity=np.clip(fitted.propensity, *self.limits))
+
+    def _signed(self, effect: str) -> Floats:
+        fitted = self._bounded(self.fitted)
+        signed = np.where(fitted.treated, 1.0, -1.0) * arm_scores.arm_weights(
+            effect, fitted.treated, fitted.propensity
+        )
+        return np.where(fitted.weights > 0, signed, 0.0)
