@@ -30,10 +30,12 @@ class Factors:
     ----------
     absorbed : those that get fixed effects, with the most levels first
     others : the other such candidates. The treatment does not depend on them, or hardly varies within them.
+    unseen : those that a textbook estimator is given, but cannot learn
     """
 
     absorbed: list[Column] = field(default_factory=list)
     others: list[Column] = field(default_factory=list)
+    unseen: list[Column] = field(default_factory=list)
     threats: list[Threat] = field(default_factory=list)
 
     @property
@@ -78,7 +80,12 @@ def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Des
 
     given = [each for each in map(as_factor, sample.roles["given"]) if _is_fine(each, subjects)]
     if design.textbook:
-        return Factors(threats=_unseen_levels(given, subjects))
+        unseen = [
+            each
+            for each in given
+            if subjects.clusters is not None and _clusters_a_level(each, subjects.clusters) < 1.5
+        ]
+        return Factors(unseen=unseen, threats=[*map(_unseen_levels, unseen)])
     positions = _many_levelled(sample, subjects, cluster)
     candidates = [
         each for each in map(as_factor, sample.columns(runner, positions)) if _is_fine(each, subjects)
@@ -155,14 +162,10 @@ def _cannot_absorb(column: Column) -> Threat:
     )
 
 
-def _unseen_levels(given: list[Column], subjects: Subjects) -> list[Threat]:
-    return [
-        Threat(
-            "unadjusted_factor",
-            f"Column {column.name!r}, in `given`, adjusts for next to nothing: whole clusters are held out, "
-            "so the models have not seen the levels that they score. The default method and learners give "
-            "it fixed effects.",
-        )
-        for column in given
-        if subjects.clusters is not None and _clusters_a_level(column, subjects.clusters) < 1.5
-    ]
+def _unseen_levels(column: Column) -> Threat:
+    return Threat(
+        "unadjusted_factor",
+        f"Column {column.name!r}, in `given`, adjusts for next to nothing: whole clusters are held out, so "
+        "the models have not seen the levels that they score. The default method and learners give it "
+        "fixed effects.",
+    )

@@ -58,7 +58,8 @@ class Mender:
         space = RowSpace(subjects.weights, units, codes, subjects.by_cluster and not codes)
         wanted = len(sample.usable) and subjects.known_propensity is None
         self._all = AllColumns.of(runner, sample, space, design.seed(Draw.LEFTOVER)) if wanted else None
-        self._sampling, self._limits = Sampling(units), design.clip or design.trim or (0.01, 0.99)
+        low, high = design.clip or design.trim or (0.01, 0.99)
+        self._sampling, self._limits = Sampling(units), (max(low, 1e-6), min(high, 1 - 1e-6))
         self._corrects = not design.textbook and design.form in ("aipw", "hajek")
 
     def components(self) -> list[Column]:

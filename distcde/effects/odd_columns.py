@@ -167,7 +167,7 @@ def check_groupings(
             )
             threats.append(Threat(kind, message))
 
-    adjusted = {each.name for each in factors.absorbed} | {
+    adjusted = {each.name for each in factors.absorbed + factors.unseen} | {
         each.name for each in used if each.kind == Kind.UNORDERED
     }
     for role, codes in (("cluster", subjects.clusters), ("strata", subjects.strata)):
@@ -198,7 +198,7 @@ def check_groupings(
                 len(found),
                 "unadjusted_factor",
                 "is not adjusted for",
-                f"To give it fixed effects, add given=[{name!r}]",
+                f"To give it fixed effects, use the default method and learners, with given=[{name!r}]",
             )
         else:
             remedy = f'If it holds codes, say so with kinds={{{name!r}: "unordered"}}'

@@ -149,7 +149,7 @@ def _effect_contents(subjects: Subjects, study: Study, effect: str) -> Contents:
             "counts": study.overlap.counts | counts,
             "unsupported": study.overlap.unsupported,
             "fixed_effects": [each.name for each in study.factors.absorbed],
-            "not_adjusted_for": [each.name for each in study.factors.others],
+            "not_adjusted_for": [each.name for each in study.factors.others + study.factors.unseen],
             "components": len(study.components),
             "treated_by_cluster": subjects.by_cluster,
             "errors": {"jackknife": study.sampling.arms is not None, "inflation": study.sampling.inflation},

@@ -208,3 +208,15 @@ def test_no_text_reaches_a_spreadsheet_as_a_formula():
         rows = list(csv.reader(file))
     assert [row[0] for row in rows] == [*(f"'{text}" for text in ["=name", *texts[:-1]]), "a\n=A1"]
     assert rows[1][1] == "-1.5"
+
+
+def test_codes_and_a_known_propensity_are_typed_as_a_warning_spells_them(calls):
+    advice = respell("""missing_codes={'a b': [-99, 999]} and effect='att'""", main.commands["ate"])
+    assert advice == "--missing-codes 'a b=-99' --missing-codes 'a b=999' and --effect att"
+    start = "ate data.csv --outcome y --treatment d"
+    run(f"{start} {advice.replace(' and', '')} --missing-codes NA --propensity 0.5", 2)
+    run(f"{start} --missing-codes -99 --propensity p", 2)
+    assert [(each["missing_codes"], each["propensity"]) for each in calls] == [
+        ({"a b": [-99, 999], "*": ["NA"]}, 0.5),
+        ([-99], "p"),
+    ]

@@ -167,3 +167,31 @@ def test_bad_requests(fit):
         summarize(fit, top=0)
     with pytest.raises(distcde.InputError, match="must be one of 'covariates'"):
         summarize(fit).to_frame("effects")
+
+
+@pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+def test_poor_overlap_is_said_once_and_the_headline_is_what_the_data_support():
+    rng = np.random.default_rng(0)
+    d = 1 * (np.arange(1200) < 150)
+    age, pay = np.where(d, rng.uniform(20, 30, (2, 1200)), rng.uniform(18, 60, (2, 1200)))
+    frame = pd.DataFrame({"age": age, "pay": pay, "d": d, "y": d + pay / 10 + rng.normal(size=1200)})
+    study = distcde.estimate_ate(frame, "y", "d", folds=3)
+    (warning,), summary = study.cde.diagnostics["warnings"], study.cde.summary()
+    assert "support only the effect on the treated (ATT)" in warning
+    assert "exclude" not in warning
+    assert summary.findings[0].startswith("On average for the treated (ATT)")
+    for page in (prose(study), summary.html()):
+        assert page.count("Poor overlap") == 1
+        assert page.index("Poor overlap") < page.index("On average")
+    assert distcde.estimate_ate(frame, "y", "d", folds=3, effect="att").cde.diagnostics["warnings"] == []
+
+
+def test_roles_are_shown_as_what_was_found_with_its_evidence():
+    push, luck, y = np.random.default_rng(0).normal(size=(3, 400))
+    study = distcde.estimate_ate({"push": push, "d": push / 2 > luck, "y": y}, "y", "d", folds=2)
+    text, roles = prose(study), study.cde.summary().to_frame("roles").loc["y"]
+    assert roles.loc["push", "role"] == study.role.sel(covariate="push") == "possible instrument"
+    assert roles.loc["push", "treatment_p_value"] < 1e-6 < roles.loc["push", "outcome_p_value"]
+    assert "push treatment only" in text
+    assert "possible instrument" not in text
+    assert "does not make it an instrument" in text

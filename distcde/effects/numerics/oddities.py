@@ -24,6 +24,9 @@ def missing_codes(values: Floats) -> list[float]:
     # A one-digit code could as well be the last of a few counts, so it must stand further out.
     apart = gap > np.where(size < 10, 1.0, 0.5) * (high - low)
     apart |= (low >= 0) & (distinct < 0) & many & (size > 1) & (np.count_nonzero(distinct < 0) <= 3)
+    # In a list of prices, the others end in nines too.
+    cents = np.round(100 * distinct[~spelt])
+    apart &= (distinct < 0) | (np.mean((cents % 100 == 99) | (cents % 1000 == 900)) < 0.5)
     # A scale such as 97, 98, 99 that runs on from the other values is no code.
     apart &= (gap > 3) | ((distinct < 0) & (gap > 1))
     return [

@@ -15,7 +15,7 @@ from distcde.learners.stack.trees import Forest, TreeEffort, fit_forest
 from distcde.learners.stored_arrays import read
 
 FROM_ROWS = 100_000
-_EFFORT = TreeEffort(7, 0.3, 200, patience=10)
+_EFFORT = TreeEffort(8, 0.25, 200, patience=10)
 # Even shares place a jump well; even normal scores keep the tails, where weights are largest, from one bin.
 _SHARES = np.sort(np.r_[np.linspace(0, 1, 770)[1:-1], ndtr(np.linspace(-4.2, 4.2, 255))])
 

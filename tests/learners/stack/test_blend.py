@@ -155,3 +155,19 @@ def test_past_the_column_limit_the_line_and_the_trees_remain(monkeypatch):
     stack, _ = fit_stack(x, KINDS, y, 0)
     assert stack.surface is None
     assert rmse(Stack.from_arrays(stack.to_arrays()).predict(x), mean) < 0.7
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_tall_fit_learns_from_the_rows_past_its_members_limits(binary, monkeypatch):
+    for name, value in {"_TREE_ROWS": 500, "_CELLS": 40_000, "FROM_ROWS": 5000}.items():
+        monkeypatch.setattr(module, name, value)
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.normal(size=(22_000, 2)), rng.integers(0, 3, 22_000)]
+    mean = 0.5 + 0.45 * np.sin(4 * x[:, 0]) * np.sign(x[:, 1]) * np.where(x[:, 2] == 1, -1, 1)
+    y = 1.0 * (rng.random(22_000) < mean) if binary else mean + rng.normal(size=22_000) / 3
+    before, after = (
+        fit_stack(x[2000:], [0, 0, 2], y[2000:], 0, StackPlan(finish=each), binary=binary)[0]
+        for each in (False, True)
+    )
+    assert rmse(after.predict(x[:2000]), mean[:2000]) < 0.6 * rmse(before.predict(x[:2000]), mean[:2000])
+    np.testing.assert_array_equal(Stack.from_arrays(after.to_arrays()).predict(x[:50]), after.predict(x[:50]))

@@ -1,0 +1,93 @@
+"""Each oddity is named first, with an option that really mends it; and ordinary tables raise no alarm."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import distcde
+
+pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+N = 800
+
+
+def table(seed=0, risk=0.0, **more):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=N)
+    d = 1 * (rng.random(N) < expit(0.7 * x + risk))
+    return pd.DataFrame({"x": x, "d": d, "y": d + x + 2 * risk + rng.normal(size=N), **more})
+
+
+STORE = np.random.default_rng(1).integers(0, 60, N)
+LEVELS = np.random.default_rng(2).normal(size=60)[STORE]
+GAPS = np.arange(N) % 20 == 0
+SORTED = table(wave=np.arange(N) % 3).sort_values(["wave", "y"]).assign(id=np.arange(N) * 2)
+TOGETHER = table(store=STORE).assign(d=STORE % 2, y=lambda f: f.d + LEVELS + f.x)
+CASES = {
+    "repeated_rows": (
+        table(person=np.arange(N)).iloc[np.arange(N) // 3],
+        {"exclude": "person"},
+        "`cluster`",
+        {"cluster": "person"},
+    ),
+    "row_number": (SORTED, {}, "exclude=['id']", {"exclude": "id"}),
+    "codes_as_numbers": (
+        table(0, LEVELS, store=STORE),
+        {},
+        """kinds={'store': "unordered"}""",
+        {"kinds": {"store": "unordered"}},
+    ),
+    "missing_code": (
+        table().assign(y=lambda f: f.y.mask(GAPS, -99)),
+        {},
+        "missing_codes={'y': [-99]}",
+        {"missing_codes": {"y": [-99]}, "missing": "impute"},
+    ),
+    "unadjusted_factor": (
+        table(0, LEVELS, store=STORE),
+        {"cluster": "store"},
+        "given=['store']",
+        {"given": "store"},
+    ),
+    "undeclared_clusters": (TOGETHER, {}, "cluster='store'", {"cluster": "store"}),
+    "wrong_propensity": (table(), {"propensity": 0.5}, "along 'x'", {"propensity": None}),
+}
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_the_cause_comes_first_and_its_remedy_works(kind):
+    frame, options, advice, remedy = CASES[kind]
+    before = distcde.estimate_ate(frame, "y", "d", **options)
+    assert before.cde.diagnostics["warning_kinds"][0] == kind
+    assert advice in before.cde.diagnostics["warnings"][0]
+    assert str(before.cde.summary()).splitlines()[3].startswith("Warning.")
+    after = distcde.estimate_ate(frame, "y", "d", **options | remedy)
+    assert set(after.cde.diagnostics["warning_kinds"]) <= {"note"}
+    assert abs(after.ate[0, 0] - 1) < 3 * after.ate[0, 1]
+
+
+def test_a_confounder_that_was_set_aside_is_named(quick):
+    firm = np.arange(6600) // 6
+    rng = np.random.default_rng(0)
+    risk = rng.normal(size=1100)[firm]
+    d = 1 * (rng.random(6600) < expit(risk))
+    study = quick(
+        pd.DataFrame(
+            {"x": rng.normal(size=6600), "d": d, "y": d + risk, "firm": firm.astype(str).astype(object) + "f"}
+        )
+    )
+    assert study.cde.diagnostics["warnings"][0].startswith("Column 'firm' is not adjusted for")
+    assert "default method and learners" in study.cde.diagnostics["warnings"][0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coarse_and_heaped_columns_are_not_odd(seed):
+    rng = np.random.default_rng(seed)
+    age, visits = rng.integers(18, 100, N), rng.poisson(6, N)
+    spending = np.minimum(rng.lognormal(6, 1, N).round(), 999) * (rng.random(N) < 0.6)
+    d = 1 * (rng.random(N) < expit((age - 60) / 30))
+    frame = pd.DataFrame(
+        {"age": age, "square": age**2, "visits": visits, "spending": spending, "store": STORE, "d": d}
+    )
+    frame = frame.assign(ill=rng.random(N) < expit((age - 60) / 10), hours=rng.poisson(age / 20) * 10)
+    assert distcde.estimate_ate(frame, ["ill", "hours"], "d", folds=3).cde.diagnostics["warnings"] == []
