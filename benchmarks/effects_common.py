@@ -27,7 +27,8 @@ def quiet_study(data, outcome, treatment, **options):
 def ours(frame, seed, given=()):
     """The default, on a table with outcome `y` and treatment `d`."""
     start = time.process_time()
-    return record(*quiet_study(frame, "y", "d", given=given, seed=seed).ate.values[0, :4], start)
+    study = quiet_study(frame, "y", "d", given=given, seed=seed)
+    return record(*study.ate.values[0, :4], start) | {"warnings": study.cde.diagnostics["warning_kinds"]}
 
 
 def peer(frame, seed, given=()):

@@ -2,12 +2,12 @@
 
 python -m benchmarks.effects_data FOLDER [--seeds 5] [--acic-seeds 1]
 
-FOLDER holds 401k/sipp1991.dta, nhefs/nhefs_complete.dta, rhc/rhc.csv, lalonde/{nsw_dw,cps_controls}.dta
-and acic2016/{x,zymu_*}.csv.
+FOLDER holds 401k/sipp1991.dta, nhefs/nhefs_complete.dta, rhc/rhc.csv, lalonde/{nsw_dw,cps_controls}.dta,
+lalonde/psid_controls.csv, trials/{star_kindergarten,indo_rct}.csv, survey/nhanes.csv and
+acic2016/{x,zymu_*}.csv.
 """
 
 import argparse
-import json
 from functools import partial
 from pathlib import Path
 
@@ -42,10 +42,17 @@ def problem(folder, name):
 def published(folder, seed, name):
     arguments, options = problem(folder, name)
     study = quiet_study(*arguments, seed=seed, **options)
-    warnings = json.loads(study.attrs["diagnostics"])["warnings"]
+    warnings = study.cde.diagnostics["warning_kinds"]
     (estimate, error), (att, att_error) = study.ate.values[0, :2], study.att.values[0, :2]
-    overlap = any("overlap" in warning for warning in warnings)
-    return {"estimate": estimate, "std_error": error, "att": att, "att_error": att_error, "overlap": overlap}
+    overlap = "overlap" in warnings
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "att": att,
+        "att_error": att_error,
+        "overlap": overlap,
+        "warnings": warnings,
+    }
 
 
 def acic(folder, seed, name, method):
@@ -95,6 +102,38 @@ def show_rhc_models(folder):
     show("RHC: the estimate beside the held-out errors of its models", runs.drop(columns="seed"))
 
 
+def show_trials_and_surveys(folder):
+    star = pd.read_csv(folder / "trials/star_kindergarten.csv").query("stark in ['small', 'regular']")
+    star = star.assign(score=star.readk + star.mathk).drop(columns=["readk", "mathk"])
+    schools = {"treated": "small", "given": "schoolidk", "cluster": "schoolidk", "missing": "impute"}
+    survey = {
+        "treated": 2,
+        "strata": "SDMVSTRA",
+        "cluster": "SDMVPSU",
+        "weights": "WTMEC2YR",
+        "missing": "drop",
+    }
+    trial = {"treated": "1_indomethacin", "exclude": ["id", "bleed"], "missing": "impute"}
+    nsw = pd.read_stata(folder / "lalonde/nsw_dw.dta").query("treat == 1").drop(columns="data_id")
+    psid = pd.concat([nsw, pd.read_csv(folder / "lalonde/psid_controls.csv")])
+    studies = {
+        "STAR": ("ate", quiet_study(star, "score", "stark", **schools)),
+        "NHANES": ("unadjusted", quiet_study(folder / "survey/nhanes.csv", "HI_CHOL", "RIAGENDR", **survey)),
+        "Indomethacin": ("risk_ratio", quiet_study(folder / "trials/indo_rct.csv", "outcome", "rx", **trial)),
+        "NSW and PSID": ("att", quiet_study(psid, "re78", "treat")),
+    }
+    table = [
+        {
+            "data": name,
+            "variable": key,
+            **study[key][0].to_series(),
+            "warnings": study.cde.diagnostics["warning_kinds"],
+        }
+        for name, (key, study) in studies.items()
+    ]
+    show("Trials and surveys, with seed 0", table)
+
+
 def show_acic(folder, seeds):
     names = sorted(path.stem for path in folder.glob("acic2016/zymu_*.csv"))
     cells = [{"name": name, "method": method} for name in names for method in METHODS]
@@ -121,6 +160,7 @@ def main():
     arguments = parser.parse_args()
     show_published(arguments.folder, arguments.seeds)
     show_rhc_models(arguments.folder)
+    show_trials_and_surveys(arguments.folder)
     show_acic(arguments.folder, arguments.acic_seeds)
 
 

@@ -57,6 +57,7 @@ def main():
             "RMSE": rmse(cell.error),
             "over DoubleML's": round(cell.error.pow(2).mean() ** 0.5 / peer_error[design], 2),
             "coverage": rate(cell.covered),
+            "warns": cell.warnings.map(bool).mean() if method != PEER else np.nan,
             "length": round(cell.length.mean(), 2),
         }
         for (design, method), cell in runs.groupby(["design", "method"])

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from distcde.datasets import simulate
-
 
 @dataclass(frozen=True)
 class Design:
@@ -90,19 +88,6 @@ def clustered_rows(rng):
     firm = rng.integers(0, 60, 900)
     frame = plain(rng, 900)[0]
     return frame.assign(y=frame.y + rng.standard_normal(60)[firm], firm=firm), {"cluster": "firm"}
-
-
-def _paper(number):
-    def draw(rng):
-        frame = simulate(number, 1000, 100, int(rng.integers(2**31)))
-        return frame.assign(y=frame.y + frame.d * (1 - frame.attrs["ate"])), {"given": "w"}
-
-    draw.__name__ = f"design_{number}"
-    return design(clean=True, runs=60)(draw)
-
-
-for _number in (4, 5, 6):
-    _paper(_number)
 
 
 # Many confounders

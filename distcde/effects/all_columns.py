@@ -51,8 +51,6 @@ class AllColumns(ABC):
     count : the number of features, at most
     """
 
-    fold_count: int
-
     def __init__(self, runner: Runner, sample: Sample, space: RowSpace, seed: int) -> None:
         self._runner, self._sample, self.space, self._seed = runner, sample, space, seed
         self._widths = _feature_counts(sample)
@@ -81,6 +79,10 @@ class AllColumns(ABC):
         # An eigenvector's sign is arbitrary, and must not depend on rounding.
         signs = np.sign(scores @ np.random.default_rng(self._seed).normal(size=scores.shape[1]))
         return (scores * (signs / scores.std(axis=1))[:, None]).round(5)
+
+    @property
+    @abstractmethod
+    def fold_count(self) -> int: ...
 
     @abstractmethod
     def _held_out(self, values: Floats, folds: Ints, weights: Floats, penalty: float) -> Floats: ...
@@ -158,16 +160,18 @@ class _FewFeatures(AllColumns):
         some = np.vstack(
             [part[:, :: ceil(len(self._rows) / 20_000)] for part in self._parts], dtype=np.float64
         )
-        sizes, axes = ridge.leading_axes(
-            lambda basis: basis @ some @ some.T / some.shape[1], len(some), 5, self._seed
+        axes = ridge.leading_axes(
+            lambda basis: basis @ some @ some.T / some.shape[1], len(some), 5, least, self._seed
         )
-        if not len(axes := axes[sizes > least][:_MOST_COMPONENTS]):
+        if not len(axes := axes[:_MOST_COMPONENTS]):
             return np.empty((0, self.space.size))
         return self._predictions(axes.T[:, None, :], np.zeros(self.space.size, dtype=np.int8))
 
 
 class _ManyFeatures(AllColumns):
-    fold_count = 5
+    @property
+    def fold_count(self) -> int:
+        return 5 if self.space.size > _MOST_GRAM_ROWS else 20
 
     @cached_property
     def _held_gram(self) -> Floats | None:
@@ -187,15 +191,12 @@ class _ManyFeatures(AllColumns):
 
     def _held_out(self, values: Floats, folds: Ints, weights: Floats, penalty: float) -> Floats:
         # Without the matrix, each step reads the table.
-        return ridge.iterate(
-            self._times, values, folds, weights, penalty, 8 if self._held_gram is None else 40
-        )
+        steps, tolerance = (8, 0.05) if self._held_gram is None else (40, 1e-8)
+        return ridge.iterate(self._times, values, folds, weights, penalty, steps, tolerance)
 
     def _leading(self, least: float) -> Floats:
-        sizes, scores = ridge.leading_axes(
-            self._times, self.space.size, 3 if self._held_gram is None else 6, self._seed
-        )
-        return scores[sizes > least * self.space.size][:_MOST_COMPONENTS]
+        size, steps = self.space.size, 3 if self._held_gram is None else 6
+        return ridge.leading_axes(self._times, size, steps, least * size, self._seed)[:_MOST_COMPONENTS]
 
     def _fixed_bytes(self) -> int:
         size = self.space.size

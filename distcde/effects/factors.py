@@ -29,18 +29,24 @@ class Factors:
     Attributes
     ----------
     absorbed : those that get fixed effects, with the most levels first
-    others : the other such candidates. The treatment does not depend on them, or hardly varies within them.
+    unrelated : those that the treatment does not depend on
+    one_armed : those within whose levels it varies too little for fixed effects
     unseen : those that a textbook estimator is given, but cannot learn
     """
 
     absorbed: list[Column] = field(default_factory=list)
-    others: list[Column] = field(default_factory=list)
+    unrelated: list[Column] = field(default_factory=list)
+    one_armed: list[Column] = field(default_factory=list)
     unseen: list[Column] = field(default_factory=list)
     threats: list[Threat] = field(default_factory=list)
 
     @property
     def codes(self) -> list[Ints]:
         return [level_codes(column.values) for column in self.absorbed]
+
+    @property
+    def others(self) -> list[Column]:
+        return self.unrelated + self.one_armed
 
     @property
     def names(self) -> set[Name]:
@@ -92,20 +98,17 @@ def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Des
     ]
     found, counted = Factors(), subjects.weights > 0
     for column in (*given, *candidates):
-        codes, required = level_codes(column.values), column in given
+        codes, rarer = level_codes(column.values), min(subjects.treated, ~subjects.treated, key=np.sum)
         kept = with_both_arms(subjects.treated, counted, [*found.codes, codes])
-        if required:
-            absorbs = min(kept[subjects.treated].sum(), kept[~subjects.treated].sum()) >= MIN_ARM
-            found.threats.extend([] if absorbs else [_cannot_absorb(column)])
+        if column not in given and not _moves_treatment(codes, subjects):
+            found.unrelated.append(column)
+        elif min(kept[rarer].sum(), kept[~rarer].sum()) < MIN_ARM:
+            found.one_armed.append(column)
+            found.threats.extend([_cannot_absorb(column)] * (column in given))
+        elif column in given or kept[rarer].sum() >= _LEAST_KEPT * counted[rarer].sum():
+            found.absorbed.append(column)
         else:
-            related = level_effects(subjects.treatment.values, codes, subjects.clusters)[0] > _EVIDENCE
-            rarer = min(subjects.treated, ~subjects.treated, key=np.sum)
-            absorbs = (
-                related
-                and subjects.known_propensity is None
-                and kept[rarer].sum() >= _LEAST_KEPT * counted[rarer].sum()
-            )
-        (found.absorbed if absorbs else found.others).append(column)
+            found.one_armed.append(column)
     found.absorbed.sort(key=lambda column: -len(np.unique(column.values)))
     return found
 
@@ -118,6 +121,11 @@ def check_levels_left_out(factors: Factors, before: Floats, after: Floats) -> li
         "compared within it. The effects describe the rest. To keep more rows, merge levels."
     )
     return [Threat("one_arm_levels", message)] if lost >= _NOTABLE_LOST * rows else []
+
+
+def _moves_treatment(codes: Ints, subjects: Subjects) -> bool:
+    z, _ = level_effects(subjects.treatment.values, codes, subjects.clusters)
+    return z > _EVIDENCE and subjects.known_propensity is None
 
 
 def _is_fine(column: Column, subjects: Subjects) -> bool:

@@ -23,10 +23,11 @@ from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import copies, mid_ranks
 
-_COMPONENT_EVIDENCE = 3.0
+_CLEAR = 3.0
 _MOST_LINES = 60
-# A warning needs this z, and a bias of this many standard errors that may remain.
-_ALARM, _CELL_ALARM, _HARM = 2.3, 3.0, 0.75
+# A warning needs this z, and a bias of this many standard errors that may remain. Less z will do where
+# the columns clearly predict one side.
+_ALARM, _LIKELY_ALARM, _CELL_ALARM, _HARM = 2.5, 1.96, 3.0, 0.75
 _CELLS_FROM_ROWS, _ROWS_A_CELL, _MOST_CELL_COLUMNS = 20_000, 50, 6
 
 
@@ -69,7 +70,7 @@ class Mender:
         d, found = self._subjects.treatment.values, []
         for place, scores in enumerate(self._all.components(), start=1):
             terms = (scores - scores.mean()) * (d - d.mean())
-            if abs(terms.sum()) > _COMPONENT_EVIDENCE * np.linalg.norm(self._sampling.totals(terms[None])):
+            if abs(terms.sum()) > _CLEAR * np.linalg.norm(self._sampling.totals(terms[None])):
                 found.append(Column(Encoding(f"(principal component {place})", Kind.CONTINUOUS), scores))
         return found
 
@@ -85,7 +86,7 @@ class Mender:
         elif self._subjects.by_cluster and self._subjects.known_propensity is None:
             fits = [*map(recentred, fits)]
         predictors = {}
-        for column in self._factors.others if self._corrects and not self._subjects.by_cluster else ():
+        for column in self._factors.unrelated if self._corrects and not self._subjects.by_cluster else ():
             fits, predictors[column.name] = self._with_level_means(fits, level_codes(column.values))
         z: Floats = np.nan * none
         share: Floats = none
@@ -106,7 +107,7 @@ class Mender:
         found = [self._by_levels(each, codes, None) for each in fits]
         rows = residual_rows(fits[0])[1:]
         helps = np.sum((rows - found[0].smoothed[1:]) ** 2, axis=1) < np.sum(rows**2, axis=1)
-        related = np.array([level_effects(row, codes)[0] > _COMPONENT_EVIDENCE for row in rows])
+        related = np.array([level_effects(row, codes)[0] > _CLEAR for row in rows])
         share = related * np.maximum(helps, np.median([each.share() for each in found], axis=0))
         return [each.corrected(share) for each in found], share
 
@@ -125,7 +126,9 @@ class Mender:
             for pair in zip(fits, np.split(smoothed, len(fits)), strict=True)
         ]
         z, bias, share = self._measured(found)
-        remaining = np.abs(bias) * (1 / held - share)
+        predictable = np.median([each.predictable() for each in found], axis=0) > _CLEAR
+        alarm = np.abs(z) > np.where(predictable[0] | predictable[1:], _LIKELY_ALARM, _ALARM)
+        alarm &= np.abs(bias) * (1 / held - share) > _HARM
         remedy = "The default method and learners adjust for that."
         if held < 1:
             remedy = "The rows are too few to adjust for so many: give scores of them as `covariates`."
@@ -137,8 +140,8 @@ class Mender:
                 f"treatment and outcome (z = {each:.1f}). The estimate is probably too "
                 f"{'high' if each > 0 else 'low'}. {remedy}",
             )
-            for outcome, each, left in zip(self._subjects.outcomes, z, remaining, strict=True)
-            if abs(each) > _ALARM and left > _HARM
+            for outcome, each, raised in zip(self._subjects.outcomes, z, alarm, strict=True)
+            if raised
         ]
         if self._corrects:
             fits = [replace(each.corrected(share), propensity=each.propensity()) for each in found]

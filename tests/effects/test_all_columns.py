@@ -17,7 +17,7 @@ ROUTES = {
     "few features": (300, 40, {}, 1e-5),
     "few features, sampled rows": (4000, 40, {"_SAMPLED_ROWS": 2500}, 0.2),
     "few rows": (120, 200, {}, 1e-6),
-    "many of both": (120, 200, {"_MOST_GRAM_ROWS": 0}, 0.02),
+    "many of both": (120, 200, {"_MOST_GRAM_ROWS": 0}, 0.06),
 }
 
 

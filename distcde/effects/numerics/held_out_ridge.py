@@ -67,13 +67,14 @@ def iterate(
     weights: Floats,
     penalty: float,
     steps: int,
+    tolerance: float,
 ) -> Floats:
     """Held-out predictions by conjugate gradients. One product with XXᵀ a step serves every fold."""
     inside = (folds == np.arange(folds.max() + 1)[:, None])[:, None, :]
     root = np.sqrt(weights) * ~inside
     left = values * root
     direction, predicted, size = left.copy(), np.zeros(left.shape), np.sum(left**2, axis=2, keepdims=True)
-    negligible = 1e-20 * size + 1e-300
+    negligible, enough = 1e-20 * size + 1e-300, tolerance**2 * size
     for _ in range(steps):
         image = times_gram((direction * root).reshape(-1, len(folds))).reshape(left.shape)
         pushed = image * root + penalty * direction
@@ -81,18 +82,20 @@ def iterate(
         predicted += length * image
         left -= length * pushed
         size, before = np.sum(left**2, axis=2, keepdims=True), size
+        if np.all(size <= enough):
+            break
         direction = left + size / np.maximum(before, negligible) * direction
     return np.sum(predicted * inside, axis=0)
 
 
-def leading_axes(
-    times: Callable[[Floats], Floats], size: int, steps: int, seed: int
-) -> tuple[Floats, Floats]:
-    """A few leading eigenvalues of a symmetric operator, descending, and their vectors as rows."""
+def leading_axes(times: Callable[[Floats], Floats], size: int, steps: int, least: float, seed: int) -> Floats:
+    """The leading eigenvectors of a symmetric operator whose eigenvalues pass `least`, as rows."""
     image: Floats = np.random.default_rng(seed).normal(size=(min(12, size), size))
-    for _ in range(steps):
+    for step in range(steps):
         basis = np.linalg.qr(image.T)[0].T
         image = times(basis)
-    eigenvalues, turn = np.linalg.eigh(basis @ image.T)
-    vectors = turn.T[::-1] @ image
-    return eigenvalues[::-1], vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+        eigenvalues, turn = np.linalg.eigh(basis @ image.T)
+        if step and eigenvalues[-1] < least / 2:
+            break
+    vectors = turn.T[eigenvalues > least][::-1] @ image
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -52,6 +52,14 @@ class Leftover:
         variances = [np.sum(self.sampling.totals(each) ** 2, axis=1) for each in (terms, mirrored)]
         return terms.sum(axis=1) / np.sqrt(np.maximum(np.maximum(*variances), 1e-300))
 
+    def predictable(self) -> Floats:
+        """For the treatment and then each outcome, the z of Σ e·He: whether H predicts it at all."""
+        terms = self.fitted.weights * residual_rows(self.fitted) * self.smoothed
+        # Each pair of rows meets twice in this sum, which doubles its variance.
+        return terms.sum(axis=1) / np.sqrt(
+            np.maximum(2 * np.sum(self.sampling.totals(terms) ** 2, axis=1), 1e-300)
+        )
+
     def bias(self, effect: str) -> Floats:
         """What the full correction takes off the effect, in its standard errors."""
         before, after = (
@@ -80,11 +88,7 @@ class Leftover:
     def propensity(self) -> Floats:
         """With the smoother's index added to the log odds, if that clearly predicts the treatment."""
         fitted, counted = self.fitted, self.fitted.weights > 0
-        terms = fitted.weights * residual_rows(fitted)[0] * self.smoothed[0]
-        # Each pair of rows meets twice in this sum, which doubles its variance.
-        if not terms.sum() > _PROPENSITY_EVIDENCE * np.sqrt(
-            2 * np.sum(self.sampling.totals(terms[None]) ** 2)
-        ):
+        if not self.predictable()[0] > _PROPENSITY_EVIDENCE:
             return fitted.propensity
         part, index = fitted.take(counted), self.smoothed[0, counted]
         start, slope = logit(np.clip(part.propensity, 1e-6, 1 - 1e-6)), 0.0
