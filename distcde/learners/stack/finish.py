@@ -15,7 +15,12 @@ from distcde.learners.stack.trees import Forest, TreeEffort, fit_forest
 from distcde.learners.stored_arrays import read
 
 FROM_ROWS = 100_000
-_EFFORT = TreeEffort(8, 0.25, 200, patience=10)
+# A mean is boosted well past its best: that trades bias, which an effect inherits, for noise, which averages
+# out. Noise in a probability makes wild weights, so that stops at its best.
+_FOR_MEANS, _FOR_ODDS = (
+    TreeEffort(8, 0.8, 100, patience=10, slack=0.06),
+    TreeEffort(8, 0.25, 200, patience=10),
+)
 # Even shares place a jump well; even normal scores keep the tails, where weights are largest, from one bin.
 _SHARES = np.sort(np.r_[np.linspace(0, 1, 770)[1:-1], ndtr(np.linspace(-4.2, 4.2, 255))])
 
@@ -48,7 +53,13 @@ def fit_finish(
         distinct = np.unique(np.quantile(x[:, column], _SHARES, method="lower"))
         cuts[column, : len(distinct)], counts[column] = distinct, len(distinct) + 1
     forest, held_out = fit_forest(
-        replace(coding, counts=counts), _bins(coding, cuts, x), target, halves, _EFFORT, rng, index
+        replace(coding, counts=counts),
+        _bins(coding, cuts, x),
+        target,
+        halves,
+        _FOR_ODDS if target.binary else _FOR_MEANS,
+        rng,
+        index,
     )
     return Finish(cuts, forest), held_out
 

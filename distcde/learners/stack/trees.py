@@ -32,6 +32,7 @@ class TreeEffort:
     rate: float
     rounds: int
     patience: int
+    slack: float = 0.0  # rounds go on until the held-out loss is this much above its least
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,8 @@ def fit_forest(
             trees = splits[fold, new], leaves[fold, new]
             _boost(bins, y, weights, target.binary, rows, index[fold], *trees, *rules, rng.integers(1, 2**62))
         loss = target.loss(index[own][:, None])[0]
-        if loss < least:
-            held_out, kept, least = index[own], done, loss
+        if loss < least * (1 + effort.slack):
+            held_out, kept, least = index[own], done, min(loss, least)
         elif done - kept >= effort.patience:
             break
     forest = Forest(
