@@ -12,7 +12,7 @@ from distcde.data.names import listing
 from distcde.data.raw import Raw
 from distcde.data.roles import too_many_levels
 from distcde.data.rows import RowSet
-from distcde.data.scan import UNDECLARED, Scan, Status, scan, scan_block
+from distcde.data.scan import SHARED_LEVELS, UNDECLARED, Scan, Status, scan, scan_block
 from distcde.data.table import Table
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
@@ -61,7 +61,7 @@ def scan_candidates(
 ) -> Scan:
     """Scan the table's columns at `positions`, and refuse any that cannot be used as it is.
 
-    With `many_levels`, a factor may have any number of them.
+    With `many_levels`, a factor may have any number of them, so long as some rows share one.
     """
     names = [table.names[position] for position in positions.tolist()]
     asked = np.full(len(names), UNDECLARED, dtype=np.int8)
@@ -90,9 +90,8 @@ def scan_candidates(
         error = refusal(names[faulty[0]], found.objections[faulty[0]], candidate=True)
         others = [names[place] for place in faulty[1:]]
         raise InputError(f"{error} Also check {listing(others)}.") if others else error
-    for place in np.flatnonzero(
-        (found.status >= Status.IDENTIFIER) & (asked == Kind.UNORDERED) & (not many_levels)
-    ):
+    refused = (found.status >= Status.IDENTIFIER) & (asked == Kind.UNORDERED)
+    for place in np.flatnonzero(refused & (found.distinct > many_levels * SHARED_LEVELS * len(rows))):
         raise InputError(
             f"Column {names[place]!r} is declared unordered, but "
             f"{too_many_levels(found.distinct[place], len(rows))}, or leave it out with "

@@ -15,6 +15,7 @@ from distcde.data.rows import RowSet
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 
 MAX_LEVELS = 1000
+SHARED_LEVELS = 0.9  # with more levels than this for each row, too few rows share one to learn anything
 UNDECLARED = -1
 _HEAD = 32  # rows that are enough to show that most continuous columns are so
 

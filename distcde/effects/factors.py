@@ -7,6 +7,7 @@ import numpy as np
 from distcde.data.column import Column, Encoding, Name
 from distcde.data.names import listing
 from distcde.data.sample import Sample
+from distcde.data.scan import SHARED_LEVELS
 from distcde.effects.design import Design
 from distcde.effects.numerics.levels import level_codes, level_effects, with_both_arms
 from distcde.effects.subjects import MIN_ARM, Subjects
@@ -152,8 +153,7 @@ def _many_levelled(sample: Sample, subjects: Subjects, cluster: Column | None) -
         if subjects.clusters is None
         else min(_MANY_LEVELS, (subjects.clusters.max() + 1) / _FEW_CLUSTERS_A_LEVEL)
     )
-    # An identifier that no row shares can say nothing, and one that few share little.
-    repeated = sample.distinct <= 0.9 * sample.n
+    repeated = sample.distinct <= SHARED_LEVELS * sample.n
     wanted = (sample.kinds == Kind.UNORDERED) & (sample.distinct > least) & repeated
     if cluster is not None and cluster.name in sample.names:
         wanted[sample.names.index(cluster.name)] = True

@@ -28,9 +28,9 @@ def check_copies(columns: Sequence[Column], subjects: Subjects) -> list[Threat]:
             if left < _COPY:
                 raise InputError(
                     f"Column {column.name!r} gives away {subject} in every row, so nothing is left to "
-                    f"compare once it is adjusted for. If it is a copy or a consequence, {remedy}."
-                    + _as_clusters(column)
-                    * (target is subjects.treatment)
+                    "compare once it is adjusted "
+                    f"for.{_as_clusters(column) * (target is subjects.treatment)} If it is a copy or a "
+                    f"consequence, {remedy}."
                 )
             if left < (_NEAR_COPY_OF_TWO_LEVELS if subjects.binary(target) else _NEAR_COPY):
                 message = (

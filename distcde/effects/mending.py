@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import copies, mid_ranks
 
 _CLEAR = 3.0
-_MOST_LINES = 60
+_ROWS_A_LINE, _MOST_LINES, _LINE_CELLS = 10, 150, 2**25
 # A warning needs this z, and a bias of this many standard errors that may remain. Less z will do where
 # the columns clearly predict one side.
 _ALARM, _LIKELY_ALARM, _CELL_ALARM, _HARM = 2.5, 1.96, 3.0, 0.75
@@ -78,11 +79,7 @@ class Mender:
         """`columns` are those that the models used, the most important first."""
         fits, none = list(fits), np.zeros(len(self._subjects.outcomes))
         if self._factors.absorbed:
-            lines = [each.values for each in columns if each.kind != Kind.UNORDERED][:_MOST_LINES]
-            lines = lines[: len(fits[0].weights) // 50]
-            fits = [
-                absorb(each, self._factors.codes, np.reshape(lines, (-1, len(each.weights)))) for each in fits
-            ]
+            fits = [absorb(each, self._factors.codes, _lines(columns, len(each.weights))) for each in fits]
         elif self._subjects.by_cluster and self._subjects.known_propensity is None:
             fits = [*map(recentred, fits)]
         predictors = {}
@@ -171,6 +168,22 @@ class Mender:
             [[each.z(effect), each.bias(effect), each.share()] for each in found], axis=0
         )
         return z, bias, share * self._corrects
+
+
+def _lines(columns: Sequence[Column], n: int) -> Floats:
+    """Numbers as they are, and a mark for each level of a factor but its first, while there is room."""
+    parts = (
+        each
+        for column in columns
+        for each in (
+            [column.values]
+            if column.kind != Kind.UNORDERED
+            else (column.values == level for level in np.unique(column.values)[1:])
+        )
+    )
+    return np.array(
+        [*islice(parts, min(_MOST_LINES, n // _ROWS_A_LINE, _LINE_CELLS // n))], dtype=np.float64
+    ).reshape(-1, n)
 
 
 def _cells(columns: Sequence[Column]) -> Ints:

@@ -16,6 +16,7 @@ from distcde.effects.estimand import Inference
 from distcde.effects.estimands.average_effects import AverageEffect, arm_fit, as_scored
 from distcde.effects.estimation import Estimation, fitted_rows, plan_fitting, sampling_of
 from distcde.effects.factors import Factors, check_levels_left_out, find_factors
+from distcde.effects.groupings import Groupings
 from distcde.effects.mending import Mended, Mender
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
@@ -115,11 +116,17 @@ def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design
     )
     overlap = judge_overlap(subjects, raw, eligible, passes, separating, design.effect)
     about_values, numbering = odd_columns.check_values(sample, subjects, used, design.selection.seed)
+    ate, errors = (
+        [arm_scores.estimate(each, "ate", design.form) for each in passes],
+        effects[design.effect][:, 1],
+    )
+    predictors = {name for name, share in mended.predictors.items() if share.any()}
     threats += [
         *about_values,
-        *odd_columns.check_groupings(
-            runner, sample, subjects, factors, passes[0], effects[design.effect][:, 1], used
+        *Groupings(sample, subjects, factors, passes[0], errors).check(
+            runner, used, influence, estimation.inference.sampling.inflation
         ),
+        *odd_columns.check_imputed(sample, subjects, used, ate[0], passes[0].weights, errors),
         *odd_columns.check_known_propensity(subjects, used + description.columns),
         *giveaways.check_exact_fits(subjects, r_squared),
         *overlap.threats,
@@ -129,9 +136,8 @@ def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design
         *precision.check_outcomes(
             subjects, eligible, influence, sample.labels, design.effect, not design.textbook
         ),
-        *notes(sample.warnings(explained={*factors.names, *numbering}) + about_groups),
+        *notes(sample.warnings(explained={*absorbed, *predictors, *numbering}) + about_groups),
     ]
-    ate = [arm_scores.estimate(each, "ate", design.form) for each in passes]
     return Study(
         description,
         fitting.folds,

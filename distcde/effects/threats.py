@@ -15,6 +15,7 @@ KINDS = (
     "wrong_propensity",
     "overlap",
     "leftover_confounding",
+    "imputed_confounder",
     "one_arm_levels",
     "few_clusters",
     "few_events",

@@ -100,6 +100,19 @@ def test_factors_with_small_levels_get_fixed_effects(frame, options):
     assert np.isfinite(study.cde.balance(frame).smd_after.sel(covariate="x0"))
 
 
+def test_a_factor_with_few_levels_is_adjusted_for_within_the_fixed_effects():
+    rng, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(1200), 8)
+    start = rng.integers(2, 7, 150)[firm]
+    d = 1 * (year >= start)
+    frame = pd.DataFrame(
+        {"firm": firm, "year": year, "d": d, "y": d + 0.3 * year + start / 2 + rng.normal(size=1200) / 4}
+    )
+    study = distcde.estimate_ate(
+        frame, "y", "d", given=["firm", "year"], cluster="firm", kinds={"year": "unordered"}
+    )
+    assert abs(study.ato[0, 0] - 1) < 0.12
+
+
 def test_errors_allow_for_the_fixed_effects_of_pairs():
     frame = as_text(by_level(200, 2)).assign(d=np.arange(400) % 2)
     study = distcde.estimate_ate(frame[["y", "d", "code"]], "y", "d", given="code")

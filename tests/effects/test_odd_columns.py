@@ -24,6 +24,12 @@ GAPS = np.arange(N) % 20 == 0
 SORTED = table(wave=np.arange(N) % 3).sort_values(["wave", "y"]).assign(id=np.arange(N) * 2)
 TOGETHER = table(store=STORE).assign(d=STORE % 2, y=lambda f: f.d + LEVELS + f.x)
 CASES = {
+    "imputed_confounder": (
+        table().assign(y=lambda f: f.y + 2 * f.x, x=lambda f: f.x.mask(f.index % 4 == 0)),
+        {"missing": "impute"},
+        'missing="drop"',
+        {"missing": "drop"},
+    ),
     "repeated_rows": (
         table(person=np.arange(N)).iloc[np.arange(N) // 3],
         {"exclude": "person"},
@@ -41,7 +47,7 @@ CASES = {
         table().assign(y=lambda f: f.y.mask(GAPS, -99)),
         {},
         "missing_codes={'y': [-99]}",
-        {"missing_codes": {"y": [-99]}, "missing": "impute"},
+        {"missing_codes": {"y": [-99]}, "missing": "drop"},
     ),
     "unadjusted_factor": (
         table(0, LEVELS, store=STORE),
@@ -64,6 +70,64 @@ def test_the_cause_comes_first_and_its_remedy_works(kind):
     after = distcde.estimate_ate(frame, "y", "d", **options | remedy)
     assert set(after.cde.diagnostics["warning_kinds"]) <= {"note"}
     assert abs(after.ate[0, 0] - 1) < 3 * after.ate[0, 1]
+
+
+def panel():
+    rng, (state, year) = np.random.default_rng(0), np.divmod(np.arange(1200), 20)
+    d, drift = 1 * (year >= rng.integers(4, 16, 60)[state]), rng.normal(size=(60, 20)).cumsum(axis=1).ravel()
+    return pd.DataFrame({"state": state.astype(str).astype(object) + "s", "d": d, "y": d + drift})
+
+
+@pytest.mark.parametrize(
+    ("frame", "options", "advice"),
+    [
+        (panel(), {"given": "state"}, "cluster='state'"),
+        (TOGETHER.sort_values("store"), {"exclude": "store"}, "runs of neighbouring rows"),
+        (
+            TOGETHER.assign(store=STORE % 8, y=lambda f: f.y / 3 + STORE % 8 % 3 * 2.0),
+            {},
+            "cluster='store'",
+        ),
+    ],
+)
+def test_dependent_rows_are_seen_in_other_ways_too(frame, options, advice):
+    diagnostics = distcde.estimate_ate(frame, "y", "d", **options).cde.diagnostics
+    assert diagnostics["warning_kinds"][0] == "undeclared_clusters"
+    assert advice in diagnostics["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("frame", "options", "kinds"),
+    [
+        (table().sort_values("d"), {}, []),
+        (table(k=1 + np.arange(N) % 3), {"frequencies": "k"}, []),
+        (
+            table(region=STORE % 12).assign(
+                y=lambda f: (2 * LEVELS[f.region] + f.y / 9).round(), x=lambda f: (9 * f.x).round()
+            ),
+            {"kinds": {"region": "unordered"}},
+            [],
+        ),
+        (
+            table().assign(
+                x=lambda f: (65 + 9 * f.x).round(),
+                d=lambda f: 1 * ((f.x > 64) ^ (f.index % 14 == 0) & (abs(f.x - 65) < 9)),
+            ),
+            {},
+            ["near_copy", "overlap"],
+        ),
+    ],
+    ids=["sorted by arm", "frequencies", "a factor decides a coarse outcome", "a threshold"],
+)
+def test_what_only_looks_like_dependent_rows_is_not_called_so(frame, options, kinds):
+    assert set(distcde.estimate_ate(frame, "y", "d", **options).cde.diagnostics["warning_kinds"]) <= set(
+        kinds
+    )
+
+
+def test_a_declared_factor_whose_levels_no_rows_share_is_refused():
+    with pytest.raises(distcde.InputError, match="'x' is declared unordered, but has 800 levels"):
+        distcde.estimate_ate(table(), "y", "d", kinds={"x": "unordered"})
 
 
 def test_a_confounder_that_was_set_aside_is_named(quick):

@@ -62,6 +62,12 @@ def test_an_arm_without_events_is_no_proof_of_an_effect():
     assert "E-value" in str(study.cde.summary())
 
 
+def test_a_risk_that_only_weights_make_small_has_many_events():
+    frame = two_by_two((200, 400), (600, 800))
+    study = distcde.estimate_ate(frame.assign(w=np.where(frame.y, 1, 60)), "y", "d", weights="w")
+    assert study.ate[0, 3] - study.ate[0, 0] == pytest.approx(1.96 * study.ate.values[0, 1], rel=1e-3)
+
+
 @pytest.mark.parametrize("cluster", [None, "site"])
 def test_groups_are_tested_for_a_common_effect(draw, quick, cluster):
     frame = draw(900).assign(site=np.arange(900) // 10, coin=np.arange(900) % 3)

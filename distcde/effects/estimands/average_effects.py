@@ -10,7 +10,7 @@ from distcde.effects.estimand import Estimand, Inference, Nuisance, Scored
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.few_events import TwoRisks, odds
-from distcde.effects.numerics.inference import STATISTICS, Estimate
+from distcde.effects.numerics.inference import STATISTICS, Estimate, effective_size
 from distcde.effects.subjects import Subjects
 from distcde.kernels.kinds import Floats
 
@@ -79,14 +79,14 @@ class AverageEffect(Estimand):
         table = inference(self.solve)
         for outcome, risks in self._few_events(inference).items():
             table[outcome, 2:] = *risks.difference(inference.critical), risks.p_value(inference.degrees)
-        return table
+        return _holding_estimates(table)
 
     def arm_means(self, inference: Inference) -> Floats:
         """The mean outcome of the effect's population in each arm, as (outcomes, arms, statistics)."""
         table = self._plain_arm_means(inference)
         for outcome, risks in self._few_events(inference).items():
             table[outcome, :, 2], table[outcome, :, 3] = risks.limits(inference.critical)
-        return table
+        return _holding_estimates(table)
 
     def ratio(self, inference: Inference, in_odds: bool) -> Floats:
         """Of the risks or odds; NaN for other outcomes. The standard error is on the ratio's scale."""
@@ -124,13 +124,29 @@ class AverageEffect(Estimand):
     def _few_events(self, inference: Inference) -> dict[int, TwoRisks]:
         if not self.risks:
             return {}
-        rows = np.median(
-            [arm_scores.arm_sizes(arm_fit(each), self.effect) for each in inference.repeats], axis=0
-        )
+        fit, found = arm_fit(inference.repeats[0]), {}
         means, errors = self._plain_arm_means(inference), inference(self.solve)[:, 1]
-        found = {at: TwoRisks.of(means[at, :, 0], means[at, :, 1], rows, errors[at]) for at in self.risks}
-        return {
-            at: each
-            for at, each in found.items()
-            if (np.minimum(each.risks, 1 - each.risks) * rows).min() < _FEW_EVENTS
-        }
+        weights = arm_scores.balancing_weights(fit, self.effect)
+        for at in self.risks:
+            # Weights can make a risk small though many rows had the event, as in a case-control sample.
+            events = np.array(
+                [
+                    [effective_size(weights * arm * (fit.y[at] == value)) for value in (1, 0)]
+                    for arm in (~fit.treated, fit.treated)
+                ]
+            )
+            if events.min() < _FEW_EVENTS:
+                rows = np.array(arm_scores.arm_sizes(fit, self.effect))
+                found[at] = TwoRisks.of(
+                    means[at, :, 0], means[at, :, 1], rows, errors[at], events.min(axis=1)
+                )
+        return found
+
+
+def _holding_estimates(table: Floats) -> Floats:
+    """A doubly robust risk can stray outside [0, 1], where score limits never do."""
+    table[..., 2], table[..., 3] = (
+        np.minimum(table[..., 2], table[..., 0]),
+        np.maximum(table[..., 3], table[..., 0]),
+    )
+    return table

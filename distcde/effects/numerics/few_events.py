@@ -14,6 +14,8 @@ from distcde.effects.numerics.inference import two_sided
 from distcde.kernels.kinds import Floats
 
 _FARTHEST = 37.0
+# With this many events, a standard error is believed even if it claims more precision than the rows hold.
+_TRUSTED_EVENTS = 5
 
 
 def odds(risks: Floats) -> Floats:
@@ -30,16 +32,20 @@ class TwoRisks:
     correlation: float
 
     @classmethod
-    def of(cls, means: Floats, errors: Floats, rows: Floats, gap_error: float) -> "TwoRisks":
-        """`rows` are the arms' effective numbers of rows, and `gap_error` is that of the difference."""
+    def of(cls, means: Floats, errors: Floats, rows: Floats, gap_error: float, events: Floats) -> "TwoRisks":
+        """`rows` and `events` are each arm's effective numbers, and `gap_error` is that of the difference."""
         risks = np.clip(means, 0, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            # Under one event, the standard error says nothing of how far clusters or weights cost precision.
-            implied = np.where(risks * (1 - risks) * rows > 1, risks * (1 - risks) / errors**2, np.inf)
+            # Under two events, the standard error says nothing of how far clusters or weights cost precision.
+            implied = np.where((events > 1) & (risks % 1 > 0), risks * (1 - risks) / errors**2, np.inf)
             correlation = (errors @ errors - gap_error**2) / (2 * errors.prod())
         return cls(
             risks,
-            np.fmin(rows, implied),
+            np.where(
+                events >= _TRUSTED_EVENTS,
+                np.where(np.isfinite(implied), implied, rows),
+                np.fmin(rows, implied),
+            ),
             float(np.clip(np.nan_to_num(correlation), 0, 0.9)) if np.isfinite(implied).all() else 0.0,
         )
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from distcde.effects.numerics.levels import level_codes, level_means
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.ranks import copies, mid_ranks
 
@@ -19,16 +20,18 @@ def missing_codes(values: Floats) -> list[float]:
     if np.count_nonzero(~spelt) < 2:
         return []
     low, high = distinct[~spelt][[0, -1]]
-    size, many = np.abs(distinct), np.count_nonzero(~spelt) > 10
-    gap = np.maximum(low - distinct, distinct - high)
+    gap, edge = np.maximum(low - distinct, distinct - high), np.r_[counts[~spelt][:5], counts[~spelt][-5:]]
     # A one-digit code could as well be the last of a few counts, so it must stand further out.
-    apart = gap > np.where(size < 10, 1.0, 0.5) * (high - low)
-    apart |= (low >= 0) & (distinct < 0) & many & (size > 1) & (np.count_nonzero(distinct < 0) <= 3)
+    apart = gap >= np.where(np.abs(distinct) < 10, 1.0, 0.5) * (high - low)
+    apart |= (np.abs(distinct) > 10) & (gap > 0.15 * (high - low)) & (counts >= max(3 * np.median(edge), 5))
+    # A few negative values among none otherwise, unless they only continue a short scale.
+    lone = (low >= 0) & (distinct < 0) & (np.count_nonzero(distinct < 0) <= 3)
+    lone &= low - distinct[distinct < 0].max(initial=-np.inf) > 1 or high - low > 50
     # In a list of prices, the others end in nines too.
     cents = np.round(100 * distinct[~spelt])
     apart &= (distinct < 0) | (np.mean((cents % 100 == 99) | (cents % 1000 == 900)) < 0.5)
     # A scale such as 97, 98, 99 that runs on from the other values is no code.
-    apart &= (gap > 3) | ((distinct < 0) & (gap > 1))
+    apart = lone | (apart & (gap > 3))
     return [
         float(f"{value:.7g}") if value % 1 else float(value)
         for value in distinct[spelt & apart & (counts >= 2)]
@@ -48,7 +51,7 @@ def surplus_copies(covariates: Floats, targets: Sequence[Floats], clusters: Ints
     """How many more rows repeat another than do once the targets are shuffled among rows that are alike.
 
     Coarse columns coincide by chance, and all the more where they predict the targets. So rows are alike
-    if a line through the columns before a target gives them about the same value of it.
+    if a simple fit to the columns before a target gives them about the same value of it.
     """
     n, rng = covariates.shape[1], np.random.default_rng(seed)
     pattern = copies(covariates, n)
@@ -62,9 +65,21 @@ def surplus_copies(covariates: Floats, targets: Sequence[Floats], clusters: Ints
         return 0
     shuffled: list[Floats] = []
     for at, target in enumerate(targets):
-        lines = np.vstack([np.ones(n), mid_ranks(np.vstack([covariates[:50], *targets[:at]]))])
+        lines = np.array(
+            [np.ones(n), *(_predictor(each, target) for each in (*covariates[:50], *targets[:at]))]
+        )
         index = np.linalg.lstsq(lines @ lines.T, lines @ target)[0] @ lines
-        bands = np.floor(10 * mid_ranks(index.round(9)[None])[0])
+        bands = np.floor(np.sqrt(n) / 2 * mid_ranks(index.round(9)[None])[0])
         shuffled.append(np.empty(n))
         shuffled[-1][np.argsort(bands, kind="stable")] = target[np.lexsort((rng.random(n), bands))]
     return int(found - repeats(shuffled))
+
+
+def _predictor(values: Floats, target: Floats) -> Floats:
+    """The target's mean at each value of a coarse column, which may be a factor; a fine one's ranks."""
+    codes = level_codes(values)
+    return (
+        level_means(target, np.ones(len(codes)), codes)
+        if 20 * codes.max() < len(codes)
+        else codes / len(codes)
+    )

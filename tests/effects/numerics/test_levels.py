@@ -60,6 +60,10 @@ AGES, INCOMES, SCALE = RNG.integers(18, 90, 500), RNG.lognormal(10, 1, 500).roun
     ("values", "codes"),
     [
         (AGES, [999]),
+        (AGES, [-1]),
+        (np.repeat(np.arange(18, 80), 2), [99]),
+        (SCALE, [9]),
+        (SCALE, [-1]),
         (AGES, [-9, -8]),
         (INCOMES, [-99]),
         (INCOMES, [9_999_999]),

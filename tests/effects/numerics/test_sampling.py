@@ -54,7 +54,13 @@ def test_strata_match_the_textbook_formula_in_any_subgroup(seed, clustered):
 def counted(events, sizes):
     risks = np.divide(events, sizes)
     errors = np.sqrt(risks * (1 - risks) / sizes)
-    return TwoRisks.of(risks, errors, np.array(sizes, dtype=float), np.hypot(*errors))
+    return TwoRisks.of(
+        risks,
+        errors,
+        np.array(sizes, dtype=float),
+        np.hypot(*errors),
+        np.minimum(events, np.subtract(sizes, events)),
+    )
 
 
 @pytest.mark.parametrize("risks", [(0.01, 0.01), (0.005, 0.03), (0.98, 0.995)])
