@@ -26,9 +26,9 @@ from distcde.kernels.ranks import copies, mid_ranks
 
 _CLEAR = 3.0
 _ROWS_A_LINE, _MOST_LINES, _LINE_CELLS = 10, 150, 2**25
-# A warning needs this z, and a bias of this many standard errors that may remain. Less z will do where
-# the columns clearly predict one side.
-_ALARM, _LIKELY_ALARM, _CELL_ALARM, _HARM = 2.5, 1.96, 3.0, 0.75
+# A warning needs this z, and a bias of this many standard errors that may remain. Where the columns are
+# seen to predict one side, confounding is likely and the test weak, so far less z will do.
+_ALARM, _LIKELY_ALARM, _PREDICTS, _CELL_ALARM, _HARM = 2.6, 1.3, 2.3, 3.0, 0.75
 _CELLS_FROM_ROWS, _ROWS_A_CELL, _MOST_CELL_COLUMNS = 20_000, 50, 6
 
 
@@ -122,27 +122,41 @@ class Mender:
             Leftover(*pair, self._limits, self._sampling)
             for pair in zip(fits, np.split(smoothed, len(fits)), strict=True)
         ]
-        z, bias, share = self._measured(found)
-        predictable = np.median([each.predictable() for each in found], axis=0) > _CLEAR
-        alarm = np.abs(z) > np.where(predictable[0] | predictable[1:], _LIKELY_ALARM, _ALARM)
-        alarm &= np.abs(bias) * (1 / held - share) > _HARM
-        remedy = "The default method and learners adjust for that."
-        if held < 1:
-            remedy = "The rows are too few to adjust for so many: give scores of them as `covariates`."
-        threats = [
-            Threat(
-                "leftover_confounding",
-                f"The effect on {outcome.name!r} is still confounded, and its interval leaves that bias "
-                f"out: the {columns.count:,} columns together predict what the models left of both "
-                f"treatment and outcome (z = {each:.1f}). The estimate is probably too "
-                f"{'high' if each > 0 else 'low'}. {remedy}",
-            )
-            for outcome, each, raised in zip(self._subjects.outcomes, z, alarm, strict=True)
-            if raised
-        ]
+        z, _, share = self._measured(found)
+        threats = self._unmended(found, columns.count, held, share)
         if self._corrects:
             fits = [replace(each.corrected(share), propensity=each.propensity()) for each in found]
         return fits, z, share, threats
+
+    def _unmended(self, found: Sequence[Leftover], count: int, held: float, share: Floats) -> list[Threat]:
+        """`held` is the share of a diffuse bias that the ridge can see, and `share` how much of that was removed."""
+        # One wild weight can hide what the overlap weights show.
+        z, bias = (
+            np.median(
+                [[measure(each, effect) for effect in (self._design.effect, "ato")] for each in found], axis=0
+            )
+            for measure in (Leftover.z, Leftover.bias)
+        )
+        predictable = np.median([each.predictable() for each in found], axis=0) > _PREDICTS
+        alarm = np.abs(z) > np.where(predictable[0] | predictable[1:], _LIKELY_ALARM, _ALARM)
+        z = z * (alarm & (np.abs(bias) * (1 / held - share) > _HARM))
+        remedy = "The default method and learners adjust for that."
+        if held < 1:
+            remedy = (
+                "The rows are too few to adjust for so many: give scores of them as `covariates`, or give "
+                "`propensity` if the treatment was randomised."
+            )
+        return [
+            Threat(
+                "leftover_confounding",
+                f"The effect on {outcome.name!r} {'is still' if abs(worst) > _ALARM else 'may still be'} "
+                f"confounded, and its interval leaves that bias out: the {count:,} columns together predict "
+                f"what the models left of both treatment and outcome (z = {worst:.1f}). The estimate is "
+                f"probably too {'high' if worst > 0 else 'low'}. {remedy}",
+            )
+            for outcome, both in zip(self._subjects.outcomes, z.T, strict=True)
+            if (worst := max(both, key=abs))
+        ]
 
     def _with_cells(self, fits: list[ArmFit], cells: Ints) -> tuple[list[ArmFit], list[Threat]]:
         found = [self._by_levels(each, cells, self._sampling.clusters) for each in fits]

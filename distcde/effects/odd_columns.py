@@ -100,6 +100,8 @@ def check_imputed(
         for each in used
         if str(each.name) in sample.notes["imputed"]
     }
+    # A column that is mostly missing leaves too few complete rows to compare with.
+    imputed = {name: rows for name, rows in imputed.items() if rows.mean() < 0.5}
     rows = np.logical_or.reduce([np.zeros(sample.n, dtype=bool), *imputed.values()])
     share = np.average(rows, weights=weights)
     if (
