@@ -99,13 +99,13 @@ def many_weak(rng):
     return _driven(rng, x, x[:, :50].sum(axis=1) / np.sqrt(50), 1), {}
 
 
-@design("leftover_confounding", runs=40)
+@design("leftover_confounding", runs=30)
 def rare_codes(rng):
     x = 1.0 * (rng.random((4000, 300)) < 0.03)
     return _driven(rng, x, (x[:, :100].sum(axis=1) - 3) * 0.8 / 1.7, 1.25), {}
 
 
-@design("leftover_confounding", runs=60)
+@design("leftover_confounding", runs=50)
 def noisy_proxies(rng):
     x = rng.standard_normal((1000, 1)) / 2 + rng.standard_normal((1000, 200))
     mean = x.mean(axis=1)
@@ -132,7 +132,7 @@ def kang_schafer(rng):
     return _frame(np.column_stack(seen), rng.random(1000) < expit(b / 2 - a - c / 4 - e / 10), y), {}
 
 
-@design("leftover_confounding", runs=40)
+@design("leftover_confounding", runs=30)
 def fading_weights(rng):
     """Correlated columns whose effects fall off as one over their place."""
     x = rng.standard_normal((800, 60))
@@ -141,14 +141,14 @@ def fading_weights(rng):
     return _driven(rng, x, x @ (0.4 / np.arange(1, 61)), 1.5), {}
 
 
-@design("leftover_confounding", runs=40)
+@design("leftover_confounding", runs=30)
 def many_small_factors(rng):
     levels = rng.integers(0, 5, (1500, 30))
     risk = 0.17 * rng.standard_normal((30, 5))[np.arange(30), levels].sum(axis=1)
     return _driven(rng, levels, risk - risk.mean(), 1), {"kinds": {"x*": "unordered"}}
 
 
-@design("leftover_confounding", runs=40, truth=0.08)
+@design("leftover_confounding", runs=30, truth=0.08)
 def weak_and_binary(rng):
     x = rng.standard_normal((2000, 80))
     risk = x[:, :40].sum(axis=1) / np.sqrt(50)

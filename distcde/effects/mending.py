@@ -129,7 +129,7 @@ class Mender:
         return fits, z, share, threats
 
     def _unmended(self, found: Sequence[Leftover], count: int, held: float, share: Floats) -> list[Threat]:
-        """`held` is the share of a diffuse bias that the ridge can see, and `share` how much of that was removed."""
+        """The ridge sees the share `held` of a diffuse bias, and `share` of that was removed."""
         # One wild weight can hide what the overlap weights show.
         z, bias = (
             np.median(

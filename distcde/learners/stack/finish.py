@@ -15,12 +15,10 @@ from distcde.learners.stack.trees import Forest, TreeEffort, fit_forest
 from distcde.learners.stored_arrays import read
 
 FROM_ROWS = 100_000
-# A mean is boosted well past its best: that trades bias, which an effect inherits, for noise, which averages
-# out. Noise in a probability makes wild weights, so that stops at its best.
-_FOR_MEANS, _FOR_ODDS = (
-    TreeEffort(8, 0.8, 100, patience=10, slack=0.06),
-    TreeEffort(8, 0.25, 200, patience=10),
-)
+# Boosting goes on past the best held-out loss. That trades bias, which an effect inherits, for noise, which
+# averages out. A probability gets less slack, because its noise makes the weights uneven.
+_FOR_MEANS = TreeEffort(8, 0.8, 100, patience=10, slack=0.06)
+_FOR_ODDS = TreeEffort(8, 0.6, 60, patience=10, slack=0.012)
 # Even shares place a jump well; even normal scores keep the tails, where weights are largest, from one bin.
 _SHARES = np.sort(np.r_[np.linspace(0, 1, 770)[1:-1], ndtr(np.linspace(-4.2, 4.2, 255))])
 
