@@ -190,9 +190,10 @@ class Sample:
         }
         return replace(self.take(own.first), roles=roles, _means=GroupMeans(self._taken, groups))
 
-    def recast(self, roles: dict[str, list[Column]], usable: Ints) -> "Sample":
-        """The same rows, with other columns in the roles, and perhaps fewer candidates."""
-        return replace(self, roles=roles, usable=usable, _whole=self.whole)
+    def recast(self, usable: Ints | None = None, **roles: list[Column]) -> "Sample":
+        """The same rows, with other columns in some roles, and perhaps fewer candidates."""
+        usable = self.usable if usable is None else usable
+        return replace(self, roles=self.roles | roles, usable=usable, _whole=self.whole)
 
     @cached_property
     def _taken_set(self) -> RowSet:

@@ -46,6 +46,10 @@ class Factors:
         return [level_codes(column.values) for column in self.absorbed]
 
     @property
+    def absorbed_names(self) -> list[Name]:
+        return [column.name for column in self.absorbed]
+
+    @property
     def others(self) -> list[Column]:
         return self.unrelated + self.one_armed
 
@@ -59,7 +63,7 @@ class Factors:
         usable = (
             sample.usable[[sample.names[at] not in names for at in sample.usable]] if names else sample.usable
         )
-        return sample.recast(sample.roles | {"given": given}, usable)
+        return sample.recast(usable, given=given)
 
     def inflation(self, subjects: Subjects, weights: Floats) -> float:
         """Each fixed effect takes one degree of freedom from the errors, unless a cluster holds it whole."""
@@ -114,11 +118,11 @@ def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Des
     return found
 
 
-def check_levels_left_out(factors: Factors, before: Floats, after: Floats) -> list[Threat]:
-    rows, lost = np.count_nonzero(before), np.count_nonzero(before) - np.count_nonzero(after)
+def check_levels_left_out(factors: Factors, kept: int, lost: int) -> list[Threat]:
+    rows = kept + lost
     message = (
         f"Left out {lost:,} of {rows:,} rows, whose level of "
-        f"{listing([each.name for each in factors.absorbed])} has only one arm, so that nothing can be "
+        f"{listing(factors.absorbed_names)} has only one arm, so that nothing can be "
         "compared within it. The effects describe the rest. To keep more rows, merge levels."
     )
     return [Threat("one_arm_levels", message)] if lost >= _NOTABLE_LOST * rows else []

@@ -79,12 +79,7 @@ class Question:
 
     def posed(self, sample: Sample) -> tuple[Sample, Column, list[Column]]:
         """The candidates, the response and what it is conditioned on."""
-        roles = {
-            "given": sample.roles["given"],
-            "target": [self.target],
-            "arms": [self.arms] if self.arms else [],
-        }
-        part = sample.recast(roles, sample.usable).take(self.rows)
+        part = sample.recast(target=[self.target], arms=[self.arms] if self.arms else []).take(self.rows)
         if self.clusters is not None:
             part = part.averaged(self.clusters[self.rows])
         return part, part.roles["target"][0], part.roles["given"] + part.roles["arms"]

@@ -39,13 +39,24 @@ class Mended:
     ----------
     z, share : for each outcome, the test of leftover confounding, and how much of its correction was made
     predictors : factors that the treatment does not depend on, with how far each outcome's means use them
+    left_out : how many rows lie in a level that has only one arm
     """
 
     fits: list[ArmFit]
     z: Floats
     share: Floats
     predictors: dict[Any, Floats]
+    left_out: int
     threats: list[Threat]
+
+    @property
+    def weights(self) -> Floats:
+        """Before any trimming, and so the same in each repeat."""
+        return self.fits[0].weights
+
+    @property
+    def propensities(self) -> Floats:
+        return np.array([each.propensity for each in self.fits])
 
 
 class Mender:
@@ -78,6 +89,7 @@ class Mender:
     def __call__(self, fits: Sequence[ArmFit], columns: Sequence[Column]) -> Mended:
         """`columns` are those that the models used, the most important first."""
         fits, none = list(fits), np.zeros(len(self._subjects.outcomes))
+        scored = np.count_nonzero(fits[0].weights)
         if self._factors.absorbed:
             fits = [absorb(each, self._factors.codes, _lines(columns, len(each.weights))) for each in fits]
         elif self._subjects.by_cluster and self._subjects.known_propensity is None:
@@ -98,7 +110,7 @@ class Mender:
         ):
             fits, about_cells = self._with_cells(fits, _cells(columns))
             threats = threats or about_cells
-        return Mended(fits, z, share, predictors, threats)
+        return Mended(fits, z, share, predictors, int(scored - np.count_nonzero(fits[0].weights)), threats)
 
     def _with_level_means(self, fits: list[ArmFit], codes: Ints) -> tuple[list[ArmFit], Floats]:
         found = [self._by_levels(each, codes, None) for each in fits]

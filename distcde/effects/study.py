@@ -1,6 +1,6 @@
 """From a sample to its effects, with what a reader needs to judge them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 _CLIP = 0.01
 # A column counts as in use if the models of this share of the folds have it.
 _IN_USE = 0.4
+# Just below a candidate that every propensity uses, whose two shares add up to 2.
+_GIVEN_PRIORITY = 1.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +41,13 @@ class Study:
     """
     Attributes
     ----------
-    passes, estimates
-        One for each repeat: what went into the scores, and the ATE that came out.
+    passes
+        What went into the scores in each repeat.
     effects
         The result's tables of statistics, by the name of their variable.
-    influence
-        Each row's mean influence on the chosen effect over the repeats, (outcomes, n).
-    r_squared
-        For each outcome, the share of its variance within arms that the models explain on the scored rows.
     """
 
+    design: Design
     description: Description
     folds: Ints
     predictions: Predictions
@@ -57,12 +56,22 @@ class Study:
     mended: Mended
     sampling: Sampling
     passes: list[ArmFit]
-    estimates: list[Estimate]
     effects: dict[str, Floats]
-    influence: Floats
-    r_squared: Floats
     overlap: Overlap
-    threats: list[Threat]
+    threats: list[Threat] = field(default_factory=list)
+
+    def estimates(self, effect: str) -> list[Estimate]:
+        return [arm_scores.estimate(each, effect, self.design.form) for each in self.passes]
+
+    @property
+    def influence(self) -> Floats:
+        """Each row's mean influence on the chosen effect over the repeats, (outcomes, n)."""
+        return np.mean([each.influence for each in self.estimates(self.design.effect)], axis=0)
+
+    @property
+    def r_squared(self) -> Floats:
+        """The share of each outcome's variance within arms that the models explain on the scored rows."""
+        return np.median([_r_squared(each) for each in self.passes], axis=0)
 
 
 def default_clip(subjects: Subjects) -> Interval:
@@ -73,72 +82,35 @@ def default_clip(subjects: Subjects) -> Interval:
 
 def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design, fold_labels: Any) -> Study:
     fitting = plan_fitting(sample, subjects, design, [AverageEffect("ate", design.form)], fold_labels)
-    factors, given = find_factors(runner, sample, subjects, design), sample.roles["given"]
-    absorbed = {each.name for each in factors.absorbed}
-    forced = [each for each in given + subjects.outcome_covariates if each.name not in absorbed]
-    threats = factors.threats + giveaways.check_copies(forced, subjects)
+    factors = find_factors(runner, sample, subjects, design)
+    given = [each for each in sample.roles["given"] if each.name not in factors.absorbed_names]
+    threats = factors.threats + giveaways.check_copies(given + subjects.outcome_covariates, subjects)
 
-    learnt = factors.withheld_from(sample)
-    mender = Mender(runner, learnt, subjects, design, factors)
+    for_models = factors.withheld_from(sample)
+    mender = Mender(runner, for_models, subjects, design, factors)
     components = mender.components()
-    fitting = replace(
-        fitting,
-        sample=learnt.recast(learnt.roles | {"given": learnt.roles["given"] + components}, learnt.usable),
-    )
-    described = sample.recast(
-        sample.roles | {"given": [each for each in given if _can_smooth(each)]}, learnt.usable
-    )
+    fitting = replace(fitting, sample=for_models.recast(given=for_models.roles["given"] + components))
+    for_reader = for_models.recast(given=[*filter(_can_smooth, sample.roles["given"])])
     description, chosen = follow(
-        runner, one(Fork([describe(runner, described, subjects, design), fitting.choose(runner)]))
+        runner, one(Fork([describe(runner, for_reader, subjects, design), fitting.choose(runner)]))
     )
-    if description.selection.ranking and not absorbed:
+    if description.selection.ranking and not factors.absorbed:
         threats += notes(description.selection.ranking.warnings)
     # A copy of the treatment or of an outcome is the first thing that a selection finds.
     threats += giveaways.check_copies(description.columns, subjects)
 
     predictions = fitting.fit(runner, *chosen)
-    used, fits = _in_use(sample, predictions), [arm_fit(each) for each in fitted_rows(fitting, predictions)]
-    mended = mender(fits, used)
-    eligible = mended.fits[0].weights
-    estimation = Estimation.of(fitting, [*map(as_scored, mended.fits)], factors.inflation(subjects, eligible))
+    used = _in_use(sample, predictions)
+    mended = mender([arm_fit(each) for each in fitted_rows(fitting, predictions)], used)
+    estimation = Estimation.of(
+        fitting, [*map(as_scored, mended.fits)], factors.inflation(subjects, mended.weights)
+    )
     passes = [arm_fit(each) for each in estimation.repeats]
     effects, about_groups = _effects(estimation, subjects, design)
-    influence = np.mean(
-        [arm_scores.estimate(each, design.effect, design.form).influence for each in passes], axis=0
-    )
-    r_squared = np.median([_r_squared(each) for each in passes], axis=0)
-
-    raw = np.array([each.propensity for each in mended.fits])
-    separating = (
-        []
-        if subjects.by_cluster
-        else [each for each in given if each.name not in absorbed] + description.columns
-    )
-    overlap = judge_overlap(subjects, raw, eligible, passes, separating, design.effect)
-    about_values, numbering = odd_columns.check_values(sample, subjects, used, design.selection.seed)
-    ate, errors = (
-        [arm_scores.estimate(each, "ate", design.form) for each in passes],
-        effects[design.effect][:, 1],
-    )
-    predictors = {name for name, share in mended.predictors.items() if share.any()}
-    threats += [
-        *about_values,
-        *Groupings(sample, subjects, factors, passes[0], errors).check(
-            runner, used, influence, estimation.inference.sampling.inflation
-        ),
-        *odd_columns.check_imputed(sample, subjects, used, ate[0], passes[0].weights, errors),
-        *odd_columns.check_known_propensity(subjects, used + description.columns),
-        *giveaways.check_exact_fits(subjects, r_squared),
-        *overlap.threats,
-        *mended.threats,
-        *check_levels_left_out(factors, fits[0].weights, eligible),
-        *precision.check_clusters(subjects, eligible, not design.textbook),
-        *precision.check_outcomes(
-            subjects, eligible, influence, sample.labels, design.effect, not design.textbook
-        ),
-        *notes(sample.warnings(explained={*absorbed, *predictors, *numbering}) + about_groups),
-    ]
-    return Study(
+    separating = [] if subjects.by_cluster else given + description.columns
+    overlap = judge_overlap(subjects, mended.propensities, mended.weights, passes, separating, design.effect)
+    study = Study(
+        design,
         description,
         fitting.folds,
         predictions,
@@ -147,13 +119,35 @@ def run_study(runner: Runner, sample: Sample, subjects: Subjects, design: Design
         mended,
         estimation.inference.sampling,
         passes,
-        ate,
         effects,
-        influence,
-        r_squared,
         overlap,
-        threats,
     )
+    return replace(
+        study, threats=threats + _threats(runner, sample, subjects, study, used) + notes(about_groups)
+    )
+
+
+def _threats(
+    runner: Runner, sample: Sample, subjects: Subjects, study: Study, used: list[Column]
+) -> list[Threat]:
+    design, factors, mended, first = study.design, study.factors, study.mended, study.passes[0]
+    errors, influence, widened = study.effects[design.effect][:, 1], study.influence, not design.textbook
+    about_values, numbering = odd_columns.check_values(sample, subjects, used, design.selection.seed)
+    predictors = [name for name, share in mended.predictors.items() if share.any()]
+    groupings = Groupings(sample, subjects, factors, first, errors)
+    return [
+        *about_values,
+        *groupings.check(runner, used, influence, study.sampling.inflation),
+        *odd_columns.check_imputed(sample, subjects, used, study.estimates("ate")[0], first.weights, errors),
+        *odd_columns.check_known_propensity(subjects, used + study.description.columns),
+        *giveaways.check_exact_fits(subjects, study.r_squared),
+        *study.overlap.threats,
+        *mended.threats,
+        *check_levels_left_out(factors, int(np.count_nonzero(mended.weights)), mended.left_out),
+        *precision.check_clusters(subjects, mended.weights, widened),
+        *precision.check_outcomes(subjects, mended.weights, influence, sample.labels, design.effect, widened),
+        *notes(sample.warnings(explained={*factors.absorbed_names, *predictors, *numbering})),
+    ]
 
 
 def _can_smooth(column: Column) -> bool:
@@ -170,7 +164,7 @@ def _in_use(sample: Sample, predictions: Predictions) -> list[Column]:
     rare = {sample.names[at] for at in np.flatnonzero((shares > 0) & (shares < _IN_USE))}
     return sorted(
         (each for each in predictions.columns if each.name not in rare),
-        key=lambda each: -order.get(each.name, 1.9),
+        key=lambda each: -order.get(each.name, _GIVEN_PRIORITY),
     )
 
 

@@ -67,7 +67,8 @@ class ClusterBackend:
 
     def hold(self, stage: str, function: Callable[..., Any], arguments: list[Any]) -> Future:
         # A task, not `scatter`: the scheduler can run it again when every holder is lost.
-        return self._submit(stage, function, arguments)
+        # It goes first, since other tasks wait for it, or it frees the results that it combines.
+        return self._submit(stage, function, arguments, priority=1)
 
     def fetch(self, held: Future) -> Any:
         with _explained():
@@ -96,6 +97,8 @@ class ClusterBackend:
             threads = sum(workers.values())
             # A lazy block is read ahead of its task and then sits in memory, so keep those few.
             window = threads + 1 if lazy else max(_MIN_TASKS_AHEAD, _TASKS_AHEAD_PER_THREAD * threads)
+            if not gather:  # Results that wait for their neighbours sit in memory too.
+                window = min(window, 2 * threads)
             for index, arguments in islice(waiting, max(0, window - len(running))):
                 future = self._submit(stage, function, arguments)
                 running[future] = index
@@ -143,7 +146,9 @@ class ClusterBackend:
             )
         self._checked.update(new)
 
-    def _submit(self, stage: str, function: Callable[..., Any], arguments: list[Any]) -> Future:
+    def _submit(
+        self, stage: str, function: Callable[..., Any], arguments: list[Any], priority: int = 0
+    ) -> Future:
         slots = [index for index, value in enumerate(arguments) if isinstance(value, Future | Delayed)]
         boxed = [None if index in slots else value for index, value in enumerate(arguments)]
         # In-memory blocks are sent on purpose, and the planner bounds their size.
@@ -153,4 +158,6 @@ class ClusterBackend:
                 for value in (arguments[slot] for slot in slots)
             ]
             key = f"{stage}-{uuid.uuid4().hex}"
-            return self._client.submit(run_call, Call(function, boxed, slots), *supplied, key=key)
+            return self._client.submit(
+                run_call, Call(function, boxed, slots), *supplied, key=key, priority=priority
+            )

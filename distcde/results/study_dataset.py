@@ -92,7 +92,7 @@ def study_dataset(
     sample: Sample, subjects: Subjects, study: Study, settings: Mapping[str, Any], threats: list[Threat]
 ) -> xr.Dataset:
     parts = [
-        _effect_contents(subjects, study, settings["effect"]),
+        _effect_contents(subjects, study),
         _row_contents(sample, subjects, study),
         selection_contents(sample, study.description.selection),
         _covariate_contents(sample, study),
@@ -115,20 +115,18 @@ def study_dataset(
     return assemble("study", registry, values, coords, settings, diagnostics)
 
 
-def _effect_contents(subjects: Subjects, study: Study, effect: str) -> Contents:
+def _effect_contents(subjects: Subjects, study: Study) -> Contents:
     treated = subjects.treated
     sizes, eligible = (
-        [arm_scores.arm_sizes(each, effect) for each in study.passes],
-        study.mended.fits[0].weights,
+        [arm_scores.arm_sizes(each, study.design.effect) for each in study.passes],
+        study.mended.weights,
     )
     counts = {
         "folds": study.folds.max() + 1,
         "clusters": study.sampling.cluster_count(subjects.weights),
         "effective_clusters": effective_clusters(subjects, eligible),
         "strata": None if subjects.strata is None else len(np.unique(subjects.strata)),
-        "in_one_arm_levels": np.sum(
-            np.isfinite(study.mended.fits[0].propensity) & (subjects.weights > 0) & (eligible == 0)
-        ),
+        "in_one_arm_levels": study.mended.left_out,
     }
     contents = Contents(
         {
@@ -148,7 +146,7 @@ def _effect_contents(subjects: Subjects, study: Study, effect: str) -> Contents:
             "counted_as_one": subjects.counted_as_one,
             "counts": study.overlap.counts | counts,
             "unsupported": study.overlap.unsupported,
-            "fixed_effects": [each.name for each in study.factors.absorbed],
+            "fixed_effects": study.factors.absorbed_names,
             "not_adjusted_for": [each.name for each in study.factors.others + study.factors.unseen],
             "components": len(study.components),
             "treated_by_cluster": subjects.by_cluster,
@@ -163,16 +161,16 @@ def _effect_contents(subjects: Subjects, study: Study, effect: str) -> Contents:
 
 
 def _row_contents(sample: Sample, subjects: Subjects, study: Study) -> Contents:
+    estimates = study.estimates("ate")
     values = {
         "fold": study.folds,
         "propensity": np.array([each.propensity for each in study.passes]),
-        "raw_propensity": np.array([each.propensity for each in study.mended.fits]),
+        "raw_propensity": study.mended.propensities,
         "weight": np.array([each.weights for each in study.passes]),
         "mu0": np.array([each.mu0 for each in study.passes]),
         "mu1": np.array([each.mu1 for each in study.passes]),
-        "score": np.array([each.scores for each in study.estimates]),
-        "influence": np.array([each.influence for each in study.estimates])
-        * np.sqrt(study.sampling.inflation),
+        "score": np.array([each.scores for each in estimates]),
+        "influence": np.array([each.influence for each in estimates]) * np.sqrt(study.sampling.inflation),
         "treatment": subjects.treated.astype(np.int64),
         "observed": subjects.y,
     }
@@ -209,7 +207,7 @@ def _covariate_contents(sample: Sample, study: Study) -> Contents:
     in_propensity, in_outcome = predictions.usage["treatment"][0].copy(), predictions.usage["outcome"].copy()
     judged, absorbed = (
         np.isin(np.arange(len(sample.names)), sample.usable),
-        [each.name for each in study.factors.absorbed],
+        study.factors.absorbed_names,
     )
     # Factors with small levels bypass selection, and have tests of their own.
     for at in (sample.names.index(name) for name in study.factors.names if name in sample.names):

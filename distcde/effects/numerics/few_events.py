@@ -39,22 +39,14 @@ class TwoRisks:
             # Under two events, the standard error says nothing of how far clusters or weights cost precision.
             implied = np.where((events > 1) & (risks % 1 > 0), risks * (1 - risks) / errors**2, np.inf)
             correlation = (errors @ errors - gap_error**2) / (2 * errors.prod())
-        return cls(
-            risks,
-            np.where(
-                events >= _TRUSTED_EVENTS,
-                np.where(np.isfinite(implied), implied, rows),
-                np.fmin(rows, implied),
-            ),
-            float(np.clip(np.nan_to_num(correlation), 0, 0.9)) if np.isfinite(implied).all() else 0.0,
-        )
+        known = np.isfinite(implied)
+        sizes = np.where(known & (events >= _TRUSTED_EVENTS), implied, np.fmin(rows, implied))
+        return cls(risks, sizes, float(np.clip(np.nan_to_num(correlation), 0, 0.9)) if known.all() else 0.0)
 
     def limits(self, z: float) -> tuple[Floats, Floats]:
         p, extra = self.risks, z**2 / self.sizes
-        centre, reach = (
-            (p + extra / 2) / (1 + extra),
-            np.sqrt(extra * p * (1 - p) + extra**2 / 4) / (1 + extra),
-        )
+        centre = (p + extra / 2) / (1 + extra)
+        reach = np.sqrt(extra * p * (1 - p) + extra**2 / 4) / (1 + extra)
         return np.clip(centre - reach, 0, p), np.clip(centre + reach, p, 1)
 
     def difference(self, z: float) -> Floats:
@@ -63,11 +55,8 @@ class TwoRisks:
         def joined(first: float, second: float) -> float:
             return np.sqrt(first**2 + second**2 - 2 * self.correlation * first * second)
 
-        return (
-            p[1]
-            - p[0]
-            + np.array([-joined(p[1] - low[1], high[0] - p[0]), joined(high[1] - p[1], p[0] - low[0])])
-        )
+        below, above = joined(p[1] - low[1], high[0] - p[0]), joined(high[1] - p[1], p[0] - low[0])
+        return p[1] - p[0] + np.array([-below, above])
 
     def ratio(self, z: float, scale: Callable[[Floats], Floats]) -> Floats:
         """The R at which the limits of treated − R·control reach zero, on the scale of risks or odds."""
