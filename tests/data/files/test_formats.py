@@ -80,7 +80,7 @@ def test_value_labels_make_categories_only_where_every_value_has_one(tmp_path, w
     assert found["day"][1][25:] == list(range(18287, 18322))
     sample = sample_of(tmp_path / "data", given="kids", kinds={"kids": "ordered"}, missing="impute")
     np.testing.assert_array_equal(sample.roles["given"][0].values, FRAME.kids)
-    assert "'age' (99 is 'refused')" in sample.warnings[0]
+    assert "'age' (99 is 'refused')" in sample.warnings()[0]
 
 
 def test_spss_measures_and_missing_codes_are_heeded(tmp_path):
@@ -101,7 +101,7 @@ def test_the_sheet_is_found_by_its_columns_or_asked_for(tmp_path):
         pd.DataFrame({"About": ["A survey"]}).to_excel(book, sheet_name="Notes", index=False)
         FRAME.to_excel(book, sheet_name="2019", index=False)
         FRAME.iloc[::-1, :2].to_excel(book, sheet_name="2020", index=False)
-    assert "Read only sheet '2019'" in sample_of(path, given="kids").warnings[0]
+    assert "Read only sheet '2019'" in sample_of(path, given="kids").warnings()[0]
     with pytest.raises(InputError, match="several sheets, '2019', '2020'"):
         sample_of(path)
     with pytest.raises(InputError, match="no sheet '2021'"):

@@ -102,7 +102,7 @@ def test_the_header_is_found_without_knowing_any_name(save, way):
     ],
 )
 def test_what_was_skipped_or_assumed_is_told(save, way, told):
-    assert told in " ".join(sample_of(save(SAVED[way])).warnings)
+    assert told in " ".join(sample_of(save(SAVED[way])).warnings())
 
 
 def test_a_row_of_data_is_not_taken_for_the_header(save):
