@@ -5,6 +5,7 @@ Few features go through XᵀX, few rows through XXᵀ, and many of both through 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
 from typing import Any
@@ -12,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from distcde.data.block import Block
+from distcde.data.column import Column
+from distcde.data.matrices import kinds_of, matrix
 from distcde.data.sample import Sample
 from distcde.effects.numerics import held_out_ridge as ridge
 from distcde.effects.numerics.row_spaces import RowSpace, most_indicators
@@ -22,12 +25,23 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 _MOST_FEATURES, _MOST_GRAM_ROWS = 1500, 3000
 # XᵀX comes from this many values, or rows, at most.
 _SAMPLED_CELLS, _SAMPLED_ROWS = 2**25, 200_000
+_FEW_GIVEN = 10
 _SECONDS_PER_VALUE, _BYTES_PER_VALUE = 3e-8, 40
 _FEWEST_FOR_COMPONENTS, _MOST_COMPONENTS, _LEAST_EIGENVALUE = 30, 4, 8.0
 
 
+@dataclass(frozen=True, eq=False)
+class _Given:
+    """Columns of W, as a block."""
+
+    values: Floats
+
+    def load(self) -> Floats:
+        return self.values
+
+
 def _on_features(
-    block: Block, kinds: Ints, space: RowSpace, function: Callable[..., Any], *arguments: Any
+    block: Block | _Given, kinds: Ints, space: RowSpace, function: Callable[..., Any], *arguments: Any
 ) -> Any:
     return function(space.features(block.load(), kinds), *arguments)
 
@@ -53,13 +67,15 @@ class AllColumns(ABC):
 
     def __init__(self, runner: Runner, sample: Sample, space: RowSpace, seed: int) -> None:
         self._runner, self._sample, self.space, self._seed = runner, sample, space, seed
-        self._widths = _feature_counts(sample)
-        self.count = int(self._widths[sample.usable].sum())
+        self._widths, self.count = _feature_counts(sample), _total_features(sample)
 
     @staticmethod
-    def of(runner: Runner, sample: Sample, space: RowSpace, seed: int) -> "AllColumns":
-        few = _feature_counts(sample)[sample.usable].sum() <= min(_MOST_FEATURES, space.size)
-        return (_FewFeatures if few else _ManyFeatures)(runner, sample, space, seed)
+    def of(runner: Runner, sample: Sample, space: RowSpace, seed: int) -> "AllColumns | None":
+        if not (count := _total_features(sample)):
+            return None
+        return (_FewFeatures if count <= min(_MOST_FEATURES, space.size) else _ManyFeatures)(
+            runner, sample, space, seed
+        )
 
     def smooth(self, values: Floats, weights: Floats) -> tuple[Floats, float]:
         """Held-out predictions of each row of `values`, and the share of a diffuse signal that they hold."""
@@ -105,7 +121,12 @@ class AllColumns(ABC):
             for part in np.array_split(run, min(len(run), ceil(self._widths[run].sum() / width)))
         ]
         space = self._runner.share(self.space)
-        return [(sample.block(run), sample.kinds[run], space) for run in runs]
+        blocks: list[tuple[Any, ...]] = [(sample.block(run), sample.kinds[run], space) for run in runs]
+        given = _many_given(sample)
+        for start in range(0, len(given), width):
+            part = given[start : start + width]
+            blocks.append((self._runner.share(_Given(matrix(part, sample.n).T)), kinds_of(part), space))
+        return blocks
 
     def _fixed_bytes(self) -> int:
         return 64 * self.space.size
@@ -206,4 +227,20 @@ class _ManyFeatures(AllColumns):
 def _feature_counts(sample: Sample) -> Ints:
     return np.where(
         sample.kinds == Kind.UNORDERED, np.clip(sample.distinct - 1, 1, most_indicators(sample.n)), 1
+    )
+
+
+def _many_given(sample: Sample) -> list[Column]:
+    """The models shrink many given columns as they would candidates, and a few hardly at all."""
+    given = sample.roles.get("given", [])
+    return given if len(given) > _FEW_GIVEN else []
+
+
+def _total_features(sample: Sample) -> int:
+    levels = (
+        len(np.unique(each.values)) if each.kind == Kind.UNORDERED else 2 for each in _many_given(sample)
+    )
+    return int(
+        _feature_counts(sample)[sample.usable].sum()
+        + sum(min(each - 1, most_indicators(sample.n)) for each in levels)
     )

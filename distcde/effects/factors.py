@@ -30,7 +30,7 @@ class Factors:
     Attributes
     ----------
     absorbed : those that get fixed effects, with the most levels first
-    unrelated : those that the treatment does not depend on
+    unrelated : those that the treatment does not depend on, or only as a known propensity says
     one_armed : those within whose levels it varies too little for fixed effects
     unseen : those that a textbook estimator is given, but cannot learn
     """
@@ -105,7 +105,9 @@ def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Des
     for column in (*given, *candidates):
         codes, rarer = level_codes(column.values), min(subjects.treated, ~subjects.treated, key=np.sum)
         kept = with_both_arms(subjects.treated, counted, [*found.codes, codes])
-        if column not in given and not _moves_treatment(codes, subjects):
+        if subjects.known_propensity is not None or not (
+            column in given or _moves_treatment(codes, subjects)
+        ):
             found.unrelated.append(column)
         elif min(kept[rarer].sum(), kept[~rarer].sum()) < MIN_ARM:
             found.one_armed.append(column)
@@ -130,7 +132,7 @@ def check_levels_left_out(factors: Factors, kept: int, lost: int) -> list[Threat
 
 def _moves_treatment(codes: Ints, subjects: Subjects) -> bool:
     z, _ = level_effects(subjects.treatment.values, codes, subjects.clusters)
-    return z > _EVIDENCE and subjects.known_propensity is None
+    return z > _EVIDENCE
 
 
 def _is_fine(column: Column, subjects: Subjects) -> bool:

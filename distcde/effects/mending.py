@@ -1,8 +1,8 @@
 """What cross-fitted models miss: fixed effects, shared factors, columns left out, and fine detail."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -69,8 +69,8 @@ class Mender:
         if codes and (units is None or copies([codes[0], units], sample.n).max() > codes[0].max()):
             units = codes[0]  # Taking out a level's mean ties its rows together.
         space = RowSpace(subjects.weights, units, codes, subjects.by_cluster and not codes)
-        wanted = len(sample.usable) and subjects.known_propensity is None
-        self._all = AllColumns.of(runner, sample, space, design.seed(Draw.LEFTOVER)) if wanted else None
+        self._learnt = subjects.known_propensity is None
+        self._all = AllColumns.of(runner, sample, space, design.seed(Draw.LEFTOVER)) if self._learnt else None
         low, high = design.clip or design.trim or (0.01, 0.99)
         self._sampling, self._limits = Sampling(units), (max(low, 1e-6), min(high, 1 - 1e-6))
         self._corrects = not design.textbook and design.form in ("aipw", "hajek")
@@ -92,7 +92,7 @@ class Mender:
         scored = np.count_nonzero(fits[0].weights)
         if self._factors.absorbed:
             fits = [absorb(each, self._factors.codes, _lines(columns, len(each.weights))) for each in fits]
-        elif self._subjects.by_cluster and self._subjects.known_propensity is None:
+        elif self._subjects.by_cluster and self._learnt:
             fits = [*map(recentred, fits)]
         predictors = {}
         for column in self._factors.unrelated if self._corrects and not self._subjects.by_cluster else ():
@@ -102,12 +102,7 @@ class Mender:
         threats: list[Threat] = []
         if self._all is not None:
             fits, z, share, threats = self._with_all_columns(self._all, fits)
-        if (
-            self._all is not None
-            and len(fits[0].weights) >= _CELLS_FROM_ROWS
-            and columns
-            and not self._subjects.by_cluster
-        ):
+        if self._learnt and columns and scored >= _CELLS_FROM_ROWS and not self._subjects.by_cluster:
             fits, about_cells = self._with_cells(fits, _cells(columns))
             threats = threats or about_cells
         return Mended(fits, z, share, predictors, int(scored - np.count_nonzero(fits[0].weights)), threats)
@@ -198,18 +193,14 @@ class Mender:
 
 def _lines(columns: Sequence[Column], n: int) -> Floats:
     """Numbers as they are, and a mark for each level of a factor but its first, while there is room."""
-    parts = (
-        each
-        for column in columns
-        for each in (
-            [column.values]
-            if column.kind != Kind.UNORDERED
-            else (column.values == level for level in np.unique(column.values)[1:])
-        )
-    )
-    return np.array(
-        [*islice(parts, min(_MOST_LINES, n // _ROWS_A_LINE, _LINE_CELLS // n))], dtype=np.float64
-    ).reshape(-1, n)
+
+    def terms(column: Column) -> Iterable[Floats]:
+        if column.kind != Kind.UNORDERED:
+            return [column.values]
+        return (1.0 * (column.values == level) for level in np.unique(column.values)[1:])
+
+    room = min(_MOST_LINES, n // _ROWS_A_LINE, _LINE_CELLS // n)
+    return np.reshape([*islice(chain.from_iterable(map(terms, columns)), room)], (-1, n))
 
 
 def _cells(columns: Sequence[Column]) -> Ints:

@@ -49,6 +49,23 @@ def test_many_weak_confounders_are_adjusted_for_or_else_warned_of():
     assert "adjusted for them all" in str(study.cde.summary()).replace("\n  ", " ")
 
 
+def test_many_given_columns_are_adjusted_for_as_fully_as_candidates(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(900, 130))
+    frame = confounded(rng, x, x.sum(axis=1) / 11, 1)
+    study = distcde.estimate_ate(frame, "y", "d", given="x*", folds=2, refine="none", checkpoint=tmp_path)
+    assert (study.leftover_confounding > 2, study.leftover_adjustment) == (True, 1)
+    assert errors_off(study) < 2
+
+
+def test_a_known_propensity_is_kept_beside_a_factor_with_small_levels():
+    frame = as_text(by_level(150, 4)).assign(d=np.random.default_rng(1).integers(0, 2, 600))
+    study = distcde.estimate_ate(frame, "y", "d", given="code", propensity=0.5)
+    assert (study.propensity == 0.5).all()
+    assert study.weight.all()
+    assert study.ate[0, 1] < 0.7 * study.unadjusted[0, 1]
+
+
 def test_confounding_too_dense_to_remove_is_said_first():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(400, 700))
