@@ -27,7 +27,9 @@ def task_token(function: Callable[..., Any], arguments: Sequence[Any]) -> str:
     parts = [value.token if isinstance(value, Deferred) else tokenize(value) for value in arguments]
     if not all(parts):
         raise RuntimeError(f"An argument of {function.__name__} has no token, so it cannot be checkpointed.")
-    return tokenize(__version__, function.__module__, function.__qualname__, parts)
+    # In NumPy 2.0, a ufunc such as `np.add` has only a bare name.
+    name = [getattr(function, key, None) for key in ("__module__", "__qualname__", "__name__")]
+    return tokenize(__version__, name, parts)
 
 
 def _flatten(tree: Any, arrays: dict[str, Any]) -> list[Any]:

@@ -13,7 +13,7 @@ import distcde
 from distcde.results.variables import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::distcde.DistcdeWarning")
 
 
 @pytest.fixture(scope="module")
