@@ -7,6 +7,7 @@ m(1 − m) for the overlap-weighted effect.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logit
 
 from distcde.effects.numerics.inference import Estimate, effective_size, ratio_of_means
 from distcde.kernels.kinds import Bools, Floats
@@ -31,6 +32,11 @@ class ArmFit:
 
     def take(self, rows: Bools) -> "ArmFit":
         return ArmFit(*(array[..., rows] for array in vars(self).values()))
+
+    @property
+    def log_odds(self) -> Floats:
+        """Of the propensity, kept finite."""
+        return logit(np.clip(self.propensity, 1e-6, 1 - 1e-6))
 
     @property
     def residuals(self) -> Floats:

@@ -41,9 +41,9 @@ def absorb(fitted: ArmFit, factors: Sequence[Ints], columns: Floats) -> ArmFit:
 def recentred(fitted: ArmFit) -> ArmFit:
     """Shift the log odds until the two arms weigh the same. A few uneven clusters leave them far apart."""
     part = fitted.take(fitted.weights > 0)
-    index, sign = logit(np.clip(part.propensity, 1e-6, 1 - 1e-6)), np.where(part.treated, 1.0, -1.0)
+    index, sign = part.log_odds, np.where(part.treated, 1.0, -1.0)
     shift = brentq(lambda shift: (sign * part.weights) @ (1 + np.exp(-sign * (index + shift))), -30, 30)
-    return replace(fitted, propensity=expit(logit(np.clip(fitted.propensity, 1e-6, 1 - 1e-6)) + shift))
+    return replace(fitted, propensity=expit(fitted.log_odds + shift))
 
 
 def _with_intercepts(fitted: ArmFit, factors: Sequence[Ints]) -> Floats:

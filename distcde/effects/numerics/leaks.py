@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.stats import rankdata
 
+from distcde.effects.numerics.levels import level_codes
 from distcde.kernels.kinds import Bools, Floats, Ints
 
 # A rare level may lack an arm by chance; with this many rows of that arm expected, it hardly can.
@@ -40,7 +41,7 @@ def one_arm_rows(x: Floats, unordered: bool, treated: Bools) -> Bools:
     for arm in (treated, ~treated):
         own, other = x[arm], x[~arm]
         if unordered:
-            regions = np.where(np.isin(own, other), 0, 1 + np.unique(own, return_inverse=True)[1])
+            regions = np.where(np.isin(own, other), 0, 1 + level_codes(own))
         else:
             regions = (own < other.min()) + 2 * (own > other.max())
         found[arm] = (regions > 0) & (np.bincount(regions)[regions] * len(other) / len(x) >= _EXPECTED_ROWS)

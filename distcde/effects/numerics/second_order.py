@@ -7,7 +7,7 @@ of a and e that the covariates predict. H never uses a row to predict itself, so
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
@@ -91,7 +91,7 @@ class Leftover:
         if not self.predictable()[0] > _PROPENSITY_EVIDENCE:
             return fitted.propensity
         part, index = fitted.take(counted), self.smoothed[0, counted]
-        start, slope = logit(np.clip(part.propensity, 1e-6, 1 - 1e-6)), 0.0
+        start, slope = part.log_odds, 0.0
         for _ in range(12):
             m = expit(start + slope * index)
             step = (part.weights * index) @ (part.treated - m) / ((part.weights * index**2) @ (m * (1 - m)))
