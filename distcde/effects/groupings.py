@@ -15,7 +15,13 @@ from distcde.effects.factors import Factors
 from distcde.effects.numerics.arm_scores import ArmFit, without_covariates
 from distcde.effects.numerics.inference import effective_size
 from distcde.effects.numerics.leaks import unexplained
-from distcde.effects.numerics.levels import confounding_by_levels, design_effect, level_codes, level_effects
+from distcde.effects.numerics.levels import (
+    confounding_by_levels,
+    design_effect,
+    level_codes,
+    level_effects,
+    persistence,
+)
 from distcde.effects.numerics.second_order import residual_rows
 from distcde.effects.subjects import Subjects
 from distcde.effects.threats import Threat
@@ -29,6 +35,8 @@ _FALSE_ALARMS, _HARM = 0.005, 0.7
 _SHARED_TREATMENT, _NOTABLE_DESIGN_EFFECT = 0.8, 1.5
 # If one cut of a number leaves under this share of the treatment unexplained, it is a threshold and no code.
 _THRESHOLD = 0.25
+# Spells need this z, in the order of the rows or of one of this many leading columns, which may be a time.
+_SPELLS, _MOST_CLOCKS = 3.3, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +122,9 @@ class Groupings:
         )
         if subjects.clusters is None and not sample.roles["frequencies"]:
             threats += (
-                self._shared_treatment(found) or self._absorbed_clusters(influence, inflation) or self._runs()
+                self._shared_treatment(found)
+                or self._absorbed_clusters(influence, inflation, used)
+                or self._runs()
             )
         return threats
 
@@ -167,13 +177,17 @@ class Groupings:
         )
         return [Threat("undeclared_clusters", message)]
 
-    def _absorbed_clusters(self, influence: Floats, inflation: float) -> list[Threat]:
+    def _absorbed_clusters(self, influence: Floats, inflation: float, used: Sequence[Column]) -> list[Threat]:
+        """Effects may vary between levels harmlessly, unless the treatment runs in spells within them."""
+        rows, left = self._residuals.rows, self._residuals.left[0]
+        times = [rows, *(each.values[rows] for each in (*self._sample.roles["given"], *used)[:_MOST_CLOCKS])]
         for column, codes in zip(self._factors.absorbed, self._factors.codes, strict=True):
-            if (ratio := _clear_design_effect(influence, codes, inflation)) is not None:
+            ratio = _clear_design_effect(influence, codes, inflation)
+            if ratio and any(persistence(left, codes[rows], time) > _SPELLS for time in times):
                 message = (
-                    f"The effect differs between the levels of {column.name!r} more than independent rows "
-                    "explain. If their rows are dependent, as in a panel, or the levels are a sample of "
-                    f"others, the interval is about {np.sqrt(ratio):.1f} times too short: add "
+                    f"Within the levels of {column.name!r} the treatment comes in spells, and the effect "
+                    "differs between them more than independent rows explain. If their rows are dependent, "
+                    f"as in a panel, the interval is about {np.sqrt(ratio):.1f} times too short: add "
                     f"cluster={column.name!r}."
                 )
                 return [Threat("undeclared_clusters", message)]

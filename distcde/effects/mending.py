@@ -17,7 +17,7 @@ from distcde.effects.numerics.fixed_effects import absorb, recentred
 from distcde.effects.numerics.levels import level_codes, level_effects, others_means
 from distcde.effects.numerics.row_spaces import RowSpace
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.numerics.second_order import Leftover, residual_rows
+from distcde.effects.numerics.second_order import Leftover, mean_rows, residual_rows
 from distcde.effects.subjects import Subjects
 from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
@@ -124,10 +124,11 @@ class Mender:
         self, columns: AllColumns, fits: list[ArmFit]
     ) -> tuple[list[ArmFit], Floats, Floats, list[Threat]]:
         weights = np.mean([each.weights for each in fits], axis=0)
-        smoothed, held = columns.smooth(np.vstack([residual_rows(each) for each in fits]), weights)
+        rows = [np.vstack([residual_rows(each), mean_rows(each)]) for each in fits]
+        smoothed, held = columns.smooth(np.vstack(rows), weights)
         found = [
-            Leftover(*pair, self._limits, self._sampling)
-            for pair in zip(fits, np.split(smoothed, len(fits)), strict=True)
+            Leftover(fit, own[: -len(fit.y)], self._limits, self._sampling, own[-len(fit.y) :])
+            for fit, own in zip(fits, np.split(smoothed, len(fits)), strict=True)
         ]
         z, _, share = self._measured(found)
         threats = self._unmended(found, columns.count, held, share)

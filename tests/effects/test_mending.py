@@ -10,6 +10,9 @@ from sklearn.dummy import DummyRegressor
 
 import distcde
 from distcde.effects import mending
+from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.numerics.second_order import Leftover
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning", "error::RuntimeWarning")
 
@@ -47,6 +50,34 @@ def test_many_weak_confounders_are_adjusted_for_or_else_warned_of():
     assert study.leftover_confounding > 4
     assert (kinds(study), kinds(paper)[0]) == ([], "leftover_confounding")
     assert "adjusted for them all" in str(study.cde.summary()).replace("\n  ", " ")
+
+
+def test_noise_in_the_outcome_model_is_taken_out_where_a_line_does_better():
+    rng, n = np.random.default_rng(0), 4000
+    line, noise, treated = rng.normal(size=n), rng.normal(size=n) / 2, rng.random(n) < 0.5
+    y = (line + treated + rng.normal(size=n))[None]
+
+    def error_left(truth, extra):
+        mean = (truth + extra)[None]
+        fit = ArmFit(treated, y - line + truth, np.full(n, 0.5), mean, mean + 1, np.ones(n))
+        mended = Leftover(fit, np.zeros((2, n)), (0.01, 0.99), Sampling(None), line[None]).corrected(1.0)
+        return np.std(mended.mu0 - truth)
+
+    assert error_left(line, noise) < 0.05
+    assert error_left(line + noise, 0) < 0.05  # A bend that the outcome has is kept.
+
+
+@pytest.mark.parametrize(("spells", "shuffled"), [(False, False), (True, False), (True, True)])
+def test_effects_that_vary_by_level_warn_only_where_treatment_comes_in_spells(spells, shuffled):
+    rng, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(1200), 20)
+    start = rng.integers(4, 17, 60)[firm]
+    d = 1 * ((year >= start) ^ (firm % 2 == 0) if spells else rng.random(1200) < 0.4)
+    y = d * 2 * rng.normal(size=60)[firm] + rng.normal(size=1200)
+    frame = as_text(pd.DataFrame({"code": firm, "year": year, "d": d, "y": y}))
+    study = distcde.estimate_ate(
+        frame.sample(frac=1, random_state=0) if shuffled else frame, "y", "d", given=["code", "year"]
+    )
+    assert ("undeclared_clusters" in kinds(study)) == spells
 
 
 def test_many_given_columns_are_adjusted_for_as_fully_as_candidates(tmp_path):

@@ -100,3 +100,14 @@ def design_effect(influence: Floats, codes: Ints) -> Floats:
     return np.sum(level_sums(influence, codes) ** 2, axis=1) / np.maximum(
         np.sum(influence**2, axis=1), 1e-300
     )
+
+
+def persistence(values: Floats, codes: Ints, order: Floats | Ints) -> float:
+    """The normal deviate of the correlation between neighbours in `order` within each level."""
+    rows = np.lexsort((order, codes))
+    centred = within(values, np.ones(len(values)), [codes])[rows]
+    codes, same = codes[rows], np.diff(codes[rows]) == 0
+    # Taking out a level's mean makes its rows a little unlike each other.
+    expected = -np.sum(centred**2 / np.bincount(codes)[codes])
+    products = centred[1:] * centred[:-1] * same
+    return float((products.sum() - expected) / max(np.linalg.norm(products), 1e-300))

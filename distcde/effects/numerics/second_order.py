@@ -5,6 +5,7 @@ of a and e that the covariates predict. H never uses a row to predict itself, so
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -23,20 +24,34 @@ _LEAST_LEFT = 0.2
 
 def residual_rows(fitted: ArmFit) -> Floats:
     """What to smooth: the treatment's residual, and then each outcome's, all centred."""
-    rows = np.where(
-        fitted.weights > 0, np.vstack([fitted.treated - fitted.propensity, fitted.residuals]), 0.0
-    )
-    return (rows - np.average(rows, axis=1, weights=fitted.weights)[:, None]) * (fitted.weights > 0)
+    return _centred(np.vstack([fitted.treated - fitted.propensity, fitted.residuals]), fitted.weights)
+
+
+def mean_rows(fitted: ArmFit) -> Floats:
+    """Each outcome's fitted mean, midway between the arms and centred."""
+    return _centred((fitted.mu0 + fitted.mu1) / 2, fitted.weights)
+
+
+def _centred(rows: Floats, weights: Floats) -> Floats:
+    rows = np.where(weights > 0, rows, 0.0)
+    return (rows - np.average(rows, axis=1, weights=weights)[:, None]) * (weights > 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Leftover:
-    """`smoothed` is H applied to `residual_rows`. Weights use the propensity held within `limits`."""
+    """
+    Attributes
+    ----------
+    smoothed : H applied to `residual_rows`
+    limits : bounds on the propensity in the weights
+    smoothed_means : H applied to `mean_rows`, if H can stand in for the outcome's models
+    """
 
     fitted: ArmFit
     smoothed: Floats
     limits: tuple[float, float]
     sampling: Sampling
+    smoothed_means: Floats | None = None
 
     def z(self, effect: str) -> Floats:
         """Σ a·He over its standard error, for each outcome.
@@ -77,13 +92,33 @@ class Leftover:
         return np.interp(evidence, _EVIDENCE, (0, 1)) * np.interp(size, _SIZE, (0, 1))
 
     def corrected(self, share: Floats | float) -> ArmFit:
-        """Add He to both means. The arms' gap was fitted without what H knows, so it is fitted again."""
-        fitted, rows = self.fitted, residual_rows(self.fitted)
-        (d, *_), left, pull = rows, rows - self.smoothed, fitted.weights * rows[0]
-        gap = (left[1:] @ pull / max(left[0] @ pull, _LEAST_LEFT * (d @ pull), 1e-300))[:, None]
-        share = np.reshape(share, (-1, 1))
-        common = self.smoothed[1:] - gap * (self.smoothed[0] + fitted.treated - d)
+        fitted, (common, gap), share = self.fitted, self._correction, np.reshape(share, (-1, 1))
         return replace(fitted, mu0=fitted.mu0 + share * common, mu1=fitted.mu1 + share * (common + gap))
+
+    @cached_property
+    def _correction(self) -> tuple[Floats, Floats]:
+        """What to add to both means: He. The arms' gap was fitted without it, and so is fitted again."""
+        fitted, rows = self.fitted, residual_rows(self.fitted)
+        d, (d_left, *_), left = rows[0], rows - self.smoothed, (rows - self.smoothed)[1:]
+        pull = fitted.weights * d
+
+        def gap_in(residuals: Floats) -> Floats:
+            return (residuals @ pull / max(d_left @ pull, _LEAST_LEFT * (d @ pull), 1e-300))[:, None]
+
+        noise = self._noise_in_means(left - gap_in(left) * d_left)
+        gap = gap_in(left + noise)
+        return self.smoothed[1:] - noise - gap * (self.smoothed[0] + fitted.treated - d), gap
+
+    def _noise_in_means(self, left: Floats) -> Floats:
+        """What H cannot reproduce of the fitted means, as far as the residuals `left` speak against it.
+
+        The outcome's and the treatment's models learn alike noise from the same rows, which is a bias too.
+        """
+        if self.smoothed_means is None:
+            return np.zeros(left.shape)
+        rough, weights = mean_rows(self.fitted) - self.smoothed_means, self.fitted.weights
+        slopes = -(left * rough) @ weights / np.maximum(rough**2 @ weights, 1e-300)
+        return np.clip(slopes, 0, 1)[:, None] * rough
 
     def propensity(self) -> Floats:
         """With the smoother's index added to the log odds, if that clearly predicts the treatment."""
