@@ -16,12 +16,12 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from distcde.api.fit_density import fit_density
+from distcde.api.shared_options import ROW_ROLES
 from distcde.data.missing import MIN_ROWS
 from distcde.data.names import as_list
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats
 from distcde.option_checks import one_of
-from distcde.results.fit_dataset import read_fit
 
 __all__ = ["ConditionalDensity", "KernelPropensity", "Selector"]
 
@@ -87,7 +87,9 @@ class _Fitter(BaseEstimator):
             )
         return self._names()[int(key)]
 
-    def _fit(self, table: pd.DataFrame, y: Any, name: Any, kind: str | None, **fixed: Any) -> Self:
+    def _fit(
+        self, table: pd.DataFrame, y: Any, name: Any, kind: str | None, rows: Mapping[str, Any], **fixed: Any
+    ) -> Self:
         name = name if isinstance(name, str) and name else "y"
         while name in table.columns:
             name += "_"
@@ -103,10 +105,19 @@ class _Fitter(BaseEstimator):
         kinds = {self._column("kinds", key): value for key, value in (self.kinds or {}).items()}
         options["kinds"] = kinds | ({name: kind} if kind else {})
         options["given"] = [self._column("given", key) for key in as_list(self.given)]
-        whole = pd.concat([table, pd.DataFrame({name: y}, table.index)], axis="columns")
+        columns = {name: y}
+        for role in ROW_ROLES:
+            if rows[role] is None:
+                options[role] = self._column(role, options[role])
+                continue
+            if options[role] is not None:
+                raise InputError(f"`{role}` names a column, and fit was given values for it too. Keep one.")
+            check_consistent_length(table, rows[role])
+            options[role] = f"({role})"
+            columns[options[role]] = getattr(rows[role], "array", rows[role])
+        whole = pd.concat([table, pd.DataFrame(columns, table.index)], axis="columns")
         self.result_: xr.Dataset = fit_density(whole, name, seed=seed, progress=False, **options)
-        used = {encoding.source for encoding in read_fit(self.result_, "fit").predictors}
-        self.support_: Bools = table.columns.isin(used)
+        self.support_: Bools = table.columns.isin(self.result_.cde.inputs)
         return self
 
 
@@ -122,8 +133,10 @@ class Selector(SelectorMixin, _Fitter):
         By default inferred, as for any column. Give "unordered" for classes that are coded as numbers.
     missing : {"raise", "impute"}
         With "impute", a column is also kept if its being missing matters. `transform` fills in nothing.
+    cluster, time, weights, frequencies : name or position, optional
+        The column of X with that role in `distcde.screen`. Or pass its values to `fit`, under the same name.
     random_state : int, RandomState or None, default 0
-    method, kernel, anchors, reference, pool, threshold, refine, refine_given
+    method, kernel, anchors, reference, pool, threshold, refine, refine_given, missing_codes
         As in `distcde.fit_density`.
 
     Attributes
@@ -156,22 +169,38 @@ class Selector(SelectorMixin, _Fitter):
         threshold: float | None = None,
         refine: str | None = None,
         refine_given: bool = False,
+        cluster: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        frequencies: Any = None,
         missing: str = "raise",
+        missing_codes: Any = None,
         random_state: Any = 0,
     ) -> None:
         self.given, self.kinds, self.response_kind = given, kinds, response_kind
         self.method, self.kernel, self.anchors, self.reference = method, kernel, anchors, reference
         self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
-        self.missing, self.random_state = missing, random_state
+        self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
+        self.missing, self.missing_codes, self.random_state = missing, missing_codes, random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        cluster: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        frequencies: Any = None,
+    ) -> Self:
+        rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
         table, values = self._start(X, y)
-        self._fit(table, values, getattr(y, "name", None), self.response_kind, tune=False)
+        self._fit(table, values, getattr(y, "name", None), self.response_kind, rows, tune=False)
         rho = self.result_["rho"]
         self.scores_, self.pvalues_ = (
             measure.to_series().reindex(self._names()).to_numpy()
@@ -191,9 +220,9 @@ class ConditionalDensity(_Fitter):
     ----------
     response_kind : {"continuous", "ordered"}, default "continuous"
         It is not inferred, so that every fold of a search scores the same thing.
-    given, kinds, missing, random_state
+    given, kinds, missing, missing_codes, cluster, time, weights, frequencies, random_state
         As in `Selector`.
-    method, kernel, anchors, reference, pool, threshold, refine, refine_given, tune, adjust
+    method, kernel, anchors, reference, pool, threshold, refine, refine_given, tune, adjust, goal
         As in `distcde.fit_density`.
 
     Attributes
@@ -220,12 +249,20 @@ class ConditionalDensity(_Fitter):
         refine_given: bool = False,
         tune: bool | None = None,
         adjust: bool | None = None,
+        goal: str = "explain",
+        cluster: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        frequencies: Any = None,
         missing: str = "raise",
+        missing_codes: Any = None,
         random_state: Any = 0,
     ) -> None:
         self.given, self.kinds, self.response_kind = given, kinds, response_kind
         self.method, self.kernel, self.anchors, self.reference = method, kernel, anchors, reference
         self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
+        self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
+        self.goal, self.missing_codes = goal, missing_codes
         self.tune, self.adjust, self.missing, self.random_state = tune, adjust, missing, random_state
 
     def __sklearn_tags__(self) -> Tags:
@@ -233,10 +270,20 @@ class ConditionalDensity(_Fitter):
         tags.estimator_type = "density_estimator"
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        cluster: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        frequencies: Any = None,
+    ) -> Self:
+        rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
         table, values = self._start(X, y)
         kind = one_of("response_kind", self.response_kind, ["continuous", "ordered"])
-        return self._fit(table, _numbers(values), getattr(y, "name", None), kind)
+        return self._fit(table, _numbers(values), getattr(y, "name", None), kind, rows)
 
     def predict(self, X: Any, quantiles: Any = None) -> Floats:
         """The conditional mean; or one quantile as (rows,), or a list of them as (rows, quantiles)."""
@@ -262,9 +309,9 @@ class KernelPropensity(ClassifierMixin, _Fitter):
 
     Parameters
     ----------
-    given, kinds, missing, random_state
+    given, kinds, missing, missing_codes, cluster, time, weights, frequencies, random_state
         As in `Selector`.
-    method, kernel, anchors, pool, threshold, refine, refine_given, tune
+    method, kernel, anchors, pool, threshold, refine, refine_given, tune, goal
         As in `distcde.fit_density`.
 
     Attributes
@@ -288,20 +335,38 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         refine: str | None = None,
         refine_given: bool = False,
         tune: bool | None = None,
+        goal: str = "explain",
+        cluster: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        frequencies: Any = None,
         missing: str = "raise",
+        missing_codes: Any = None,
         random_state: Any = 0,
     ) -> None:
         self.given, self.kinds, self.method, self.kernel, self.anchors = given, kinds, method, kernel, anchors
         self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
+        self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
+        self.goal, self.missing_codes = goal, missing_codes
         self.tune, self.missing, self.random_state = tune, missing, random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        cluster: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        frequencies: Any = None,
+    ) -> Self:
+        rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
         table, values = self._start(X, y)
         check_classification_targets(np.asarray(values))
         self.classes_, codes = np.unique(np.asarray(values), return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError(f"y has only one class, {self.classes_[0]}. A propensity needs two or more.")
-        return self._fit(table, codes, getattr(y, "name", None), "unordered")
+        return self._fit(table, codes, getattr(y, "name", None), "unordered", rows)
 
     def predict_proba(self, X: Any) -> Floats:
         """The probability of each of `classes_`, as (rows, classes)."""

@@ -9,6 +9,7 @@ import xarray as xr
 
 from distcde.option_checks import whole_number
 from distcde.results.evaluation import evaluate
+from distcde.results.fit_dataset import read_fit
 from distcde.results.prediction import Prediction, checked_quantiles
 from distcde.results.variables import diagnostics_of, require_result, settings_of
 
@@ -36,7 +37,14 @@ class Accessor:
         diagnostics = diagnostics_of(ds)
         # Coordinates hold mixed names as text, and the JSON keeps their own types.
         names = {str(name): name for name in diagnostics.get("regressors", [])}
-        return [names.get(str(name), name) for name in ds["regressor"].values[ds["in_model"].values].tolist()]
+        indices = ds["index"].values.tolist() if "index" in ds.coords else []
+        used = ds["regressor"].values[ds["in_model"].values].tolist()
+        return [names.get(str(name), name) for name in used if name not in indices]
+
+    @property
+    def inputs(self) -> list[Any]:
+        """What a fit needs in new rows: those `selected`, and those of its index if it has one."""
+        return read_fit(self._ds, "inputs").inputs
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -7,15 +7,60 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.shared_options import checked_bandwidths, emit, response_record, selection_settings
+from distcde.api.shared_options import (
+    ROW_ROLES,
+    checked_bandwidths,
+    emit,
+    response_record,
+    selection_settings,
+)
+from distcde.data.missing_codes import checked_codes
 from distcde.data.sample import prepare
 from distcde.data.sweeps import follow
+from distcde.density.forecast import Model, best_forecast, better_forecast
 from distcde.density.tuning import estimate
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.option_checks import flag
+from distcde.option_checks import flag, one_of, whole_number
 from distcde.results.fit_dataset import fit_dataset
+from distcde.results.variables import Contents, text_array
+from distcde.selection.cautions import Cautions, check_ranking
+from distcde.selection.declared_rows import Declared, declare_rows
 from distcde.selection.procedures import select, take_as_given
+from distcde.selection.settings import Settings
+from distcde.selection.stability import require_halves, selection_frequency
+from distcde.selection.stand_ins import stand_ins
+
+_MOST_RESAMPLES = 10_000
+
+
+def _checked_resamples(resamples: Any) -> int | None:
+    if resamples is not None and whole_number("resamples", resamples, 0) > _MOST_RESAMPLES:
+        raise InputError(
+            f"`resamples` is {resamples:,}, and the limit is {_MOST_RESAMPLES:,}. About 50 are enough."
+        )
+    return int(resamples) if resamples else None
+
+
+def _review(
+    runner: Runner, rows: Declared, model: Model, settings: Settings, goal: str, selects: bool
+) -> Contents:
+    """Warnings, and what a reader needs in order to trust the selection."""
+    sample, selection, ranking = rows.sample, model.selection, model.selection.ranking
+    cautions = follow(runner, check_ranking(rows, ranking, settings.seed)) if ranking else Cautions()
+    warnings = sample.warnings() + rows.warnings + cautions.warnings + (ranking.warnings if ranking else [])
+    warnings += selection.warnings + model.estimate.warnings
+    review = Contents(diagnostics=rows.facts | {"reach": cautions.reach, "warnings": warnings})
+    if selects and settings.method.has_test:
+        held = selection.regressors[: len(selection.regressors) - len(selection.pool)]
+        found = follow(runner, stand_ins(sample, rows.response, held, selection.chosen, settings.seed))
+        names = [str(sample.names[found[each]]) if each in found else "" for each in range(len(sample.names))]
+        review.values["stands_in_for"] = text_array(names)
+        if not len(selection.chosen) and not model.index:
+            warnings += cautions.if_nothing_found(rows)
+        if goal == "explain":
+            warnings += better_forecast(runner, sample, selection, settings.seed)
+    return review
 
 
 def _finishing_steps(by_default: bool, tune: Any, adjust: Any) -> tuple[bool, bool]:
@@ -45,7 +90,14 @@ def fit_density(
     refine_given: bool = False,
     tune: bool | None = None,
     adjust: bool | None = None,
+    goal: str = "explain",
+    resamples: int | None = None,
+    cluster: Any = None,
+    time: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
     missing: str = "raise",
+    missing_codes: Any = None,
     seed: int = 0,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -55,7 +107,9 @@ def fit_density(
     Parameters
     ----------
     data, response, given, covariates, exclude, kinds, kernel, reference, missing, seed, progress, checkpoint
-        As in `screen`.
+        As in `screen`, but with one response, and without ``missing="skip"``.
+    cluster, time, weights, frequencies, missing_codes
+        As in `screen`. Cross-validation leaves out whole clusters or blocks of time.
     method : {"auto", "paper"}
         ``"paper"`` refines the top of the ρ̂ ranking by cross-validation (CV). ``"auto"`` selects by
         forward steps with a calibrated test, then tunes and adjusts the density.
@@ -79,12 +133,17 @@ def fit_density(
     adjust : bool, optional
         Try smoothing (y − μ̂(x))/σ̂(x) instead of y, and keep the better. On in ``"auto"``, unless
         ``tune=False``.
+    goal : {"explain", "predict"}
+        ``"predict"`` adds a linear index of all columns where that forecasts better. New rows then need
+        every column of the index.
+    resamples : int, optional
+        Select again in this many random halves of the sample, for `selection_frequency`.
 
     Returns
     -------
     xarray.Dataset
-        What `screen` gives, and `selected`, `bandwidth`, `cv`, `subset_cv` and `density`. It holds the rows
-        of the columns in use, and predicts through its `cde` accessor.
+        What `screen` gives, and `selected`, `stands_in_for`, `bandwidth`, `cv`, `subset_cv` and `density`.
+        It holds the rows of the columns in use, and predicts through its `cde` accessor.
 
     Examples
     --------
@@ -101,28 +160,53 @@ def fit_density(
         method=method, kernel=kernel, anchors=anchors, seed=seed, reference=reference, **choice
     )
     asked = None if bandwidths is None else checked_bandwidths(bandwidths)
+    resamples, missing_codes = _checked_resamples(resamples), checked_codes(missing_codes)
+    predicts = one_of("goal", goal, ["explain", "predict"]) == "predict"
     if asked is not None:
-        wanted = {**choice, "tune": tune, "adjust": adjust}
+        wanted = {**choice, "tune": tune, "adjust": adjust, "goal": predicts, "resamples": resamples}
         if clashes := [name for name, value in wanted.items() if value not in (None, False, "none")]:
             raise InputError(
                 f"`bandwidths` are used as they are, so `{clashes[0]}` cannot apply. Remove one of them."
             )
     tune, adjust = _finishing_steps(settings.method.tunes and asked is None, tune, adjust)
-    with Runner(progress, checkpoint) as runner:
-        roles = {"response": response, "given": given}
-        sample = prepare(
-            runner, data, roles=roles, covariates=covariates, exclude=exclude, kinds=kinds, missing=missing
+    if predicts and not tune:
+        raise InputError(
+            'goal="predict" compares tuned models. Remove tune=False or, with method="paper", give tune=True.'
         )
-        y, w = sample.roles["response"][0], sample.roles["given"]
+    with Runner(progress, checkpoint) as runner:
+        roles = {"response": response, "given": given} | dict(
+            zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True)
+        )
+        sample = prepare(
+            runner,
+            data,
+            roles=roles,
+            covariates=covariates,
+            exclude=exclude,
+            kinds=kinds,
+            missing=missing,
+            missing_codes=missing_codes,
+        )
+        rows = follow(runner, declare_rows(sample, sample.roles["response"][0]))
+        sample, y, w = rows.sample, rows.response, rows.given
+        if resamples:
+            require_halves(sample)
         if asked is None:
             selection = follow(runner, select(runner, sample, y, w, settings))
         else:
             selection = follow(runner, take_as_given(sample, y, w, settings, asked))
-        fitted = estimate(runner, y, selection, settings, tune=tune, adjust=adjust)
-        screening = selection.ranking.warnings if selection.ranking else []
-        warnings = sample.warnings() + screening + selection.warnings + fitted.warnings
-        refined = settings.refine if asked is None else "none"
-        record = response_record(settings, sample, bandwidths=asked, refine=refined, tune=tune, adjust=adjust)
-        result = fit_dataset(runner, sample, selection, fitted, record, warnings)
-    emit(warnings)
+        model = Model(selection, estimate(runner, sample, selection, settings, tune=tune, adjust=adjust))
+        if predicts:
+            model = best_forecast(runner, sample, model, settings, adjust)
+        review = _review(runner, rows, model, settings, goal, selects=asked is None)
+        if resamples:
+            review.values["selection_frequency"] = follow(
+                runner, selection_frequency(runner, sample, settings, resamples)
+            )
+        record = response_record(
+            settings, sample, bandwidths=asked, tune=tune, adjust=adjust, goal=goal, resamples=resamples
+        )
+        record.update(refine=settings.refine if asked is None else "none", missing_codes=missing_codes)
+        result = fit_dataset(runner, sample, model, review, record)
+    emit(review.diagnostics["warnings"])
     return result

@@ -12,6 +12,7 @@ from distcde.option_checks import flag, is_number, one_of, whole_number
 from distcde.selection.methods import METHODS
 from distcde.selection.settings import MAX_POOL, Settings
 
+ROW_ROLES = ("cluster", "time", "weights", "frequencies")
 _FEWEST_ANCHORS = 16
 
 
@@ -87,10 +88,11 @@ def selection_record(settings: Settings, sample: Sample) -> dict[str, Any]:
     }
 
 
-def response_record(settings: Settings, sample: Sample, **more: Any) -> dict[str, Any]:
-    (response,) = sample.roles["response"]
-    return (
-        selection_record(settings, sample)
-        | {"response": response.name, "response_kind": response.kind.label}
-        | more
-    )
+def response_record(settings: Settings, sample: Sample, several: bool = False, **more: Any) -> dict[str, Any]:
+    names = [column.name for column in sample.roles["response"]]
+    kinds = [column.kind.label for column in sample.roles["response"]]
+    record: dict[str, Any] = {
+        role: next((column.name for column in sample.roles[role]), None) for role in ROW_ROLES
+    }
+    record.update(response=names if several else names[0], response_kind=kinds if several else kinds[0])
+    return selection_record(settings, sample) | record | more

@@ -61,9 +61,19 @@ def _analyse(function: Callable[..., Any], data: Any, options: dict[str, Any]) -
 
 
 def _ranking(result: Any) -> dict[str, list[Any]]:
-    names = [name for name, variable in result.data_vars.items() if variable.dims == ("covariate",)]
-    frame = result[names].to_dataframe().sort_values("rho", ascending=False, kind="stable")
-    return frame.reset_index().to_dict("list")
+    """From the strongest evidence down, for one response after another."""
+    from distcde.report.reading import evidence_order
+    from distcde.results.screen_dataset import each_response
+
+    columns: dict[str, list[Any]] = {}
+    for each in each_response(result):
+        order, frame = evidence_order(each), each.to_dataframe().reset_index()
+        if "response" in result.dims:
+            frame.insert(0, "response", each.cde.settings["response"])
+        for rows in (frame.iloc[order], frame.drop(order)):
+            for name, values in rows.to_dict("list").items():
+                columns.setdefault(name, []).extend(values)
+    return columns
 
 
 @click.command(short_help="Estimate the effect of 401(k) eligibility on wealth.")
@@ -92,8 +102,14 @@ def demo(**options: Any) -> None:
 
 @click.command(short_help="Rank covariates by their dependence on a response.")
 @click.argument("file")
-@column("--response", "The column to explain.", required=True)
+@column("--response", "The column to explain. Repeat for several.", required=True, multiple=True)
 @shared.covariate_options
+@choice(
+    "--missing",
+    "raise drop impute skip",
+    "Refuse gaps (default), drop their rows, impute, or skip them column by column.",
+)
+@shared.row_options
 @shared.response_options
 @_output_options("Save the result as .nc or .zarr, or the whole ranking as .csv.")
 @_last_options
@@ -111,6 +127,8 @@ def screen(file: str, **options: Any) -> None:
     """
     from distcde.api import screen as api
 
+    responses = options["response"]
+    options["response"] = list(responses) if responses[1:] else responses[0]
     _analyse(api.screen, file, options)
 
 
@@ -118,12 +136,16 @@ def screen(file: str, **options: Any) -> None:
 @click.argument("file")
 @column("--response", "The column whose distribution is estimated.", required=True)
 @shared.covariate_options
+@shared.missing_option
+@shared.row_options
 @shared.response_options
 @shared.refinement_options
 @click.option("--tune/--no-tune", default=None, help="Tune each bandwidth. Default: on in auto.")
 @click.option(
     "--adjust/--no-adjust", default=None, help="Try a location-scale adjustment. Default: on in auto."
 )
+@choice("--goal", "explain predict", "A few covariates (default), or the best forecast from all.")
+@click.option("--resamples", type=int, metavar="N", help="Select again in N random halves, for frequencies.")
 @_output_options("Save the fit as .nc or .zarr, for `distcde predict`.")
 @_last_options
 def density(file: str, **options: Any) -> None:
@@ -148,23 +170,15 @@ def density(file: str, **options: Any) -> None:
 @column("--treatment", "A column with two levels.", required=True)
 @click.option("--treated", metavar="LEVEL", help="The treated level, unless it is 1, yes or true.")
 @shared.covariate_options
+@shared.missing_option
 @column("--outcome-covariates", "Always in the outcome models.", multiple=True)
-@column("--cluster", "Clusters of rows, for robust errors and whole folds.")
-@column("--weights", "Survey weights.")
+@shared.row_options
 @column("--strata", "Survey strata, within which --cluster is read.")
-@column("--frequencies", "How many identical rows each row stands for.")
 @click.option(
     "--propensity",
     metavar="P|COLUMN",
     callback=shared.chance_or_word,
     help="The chance of treatment, if known by design.",
-)
-@click.option(
-    "--missing-codes",
-    metavar="[COLUMN=]CODE",
-    multiple=True,
-    callback=shared.codes_by_column,
-    help="A value that means missing, such as -99: everywhere, or in a column or pattern.",
 )
 @choice("--effect", "ate att atc ato", "What the headline, checks and groups are about. Default: ate.")
 @column("--by", "Also give the effect in each of its groups.", multiple=True)

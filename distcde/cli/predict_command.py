@@ -63,7 +63,7 @@ def predict(
     require_result(model, "fit", action="predict")
     data = shared.data_file(new, options)
     with chosen_cluster(options):
-        rows = open_table(data, [*model.cde.selected, *keep])
+        rows = open_table(data, [*model.cde.inputs, *keep])
         kept = kept_columns(rows, keep)
         columns = dict(column for array in _answers(model.cde, rows, options) for column in _columns(array))
     if clashes := kept.keys() & columns.keys():

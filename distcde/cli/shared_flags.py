@@ -102,13 +102,30 @@ covariate_options = together(
         click.Choice(["continuous", "ordered", "unordered"]),
         "continuous, ordered or unordered, for a column or pattern.",
     ),
-    choice("--missing", "raise drop impute", "Refuse gaps (default), drop their rows, or impute covariates."),
+    click.option(
+        "--missing-codes",
+        metavar="[COLUMN=]CODE",
+        multiple=True,
+        callback=codes_by_column,
+        help="A value that means missing, such as -99: everywhere, or in a column or pattern.",
+    ),
     choice("--method", "auto paper", "The calibrated default, or the published procedure."),
     choice("--kernel", "gaussian gaussian4 epanechnikov", "Default: gaussian."),
     click.option("--anchors", metavar="N|all", callback=count_or_word, help="Rows to average over."),
 )
 
+missing_option = choice(
+    "--missing", "raise drop impute", "Refuse gaps (default), drop their rows, or impute covariates."
+)
+
+row_options = together(
+    column("--cluster", "Groups of dependent rows, such as the people of a panel."),
+    column("--weights", "Survey weights."),
+    column("--frequencies", "How many identical rows each row stands for."),
+)
+
 response_options = together(
+    column("--time", "The order of rows that depend on their neighbours, within --cluster."),
     click.option(
         "--reference",
         type=float,

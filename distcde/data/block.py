@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distcde.data.coding import code, indicator
-from distcde.data.column import Column, Name
+from distcde.data.column import Column, Encoding, Name
 from distcde.data.raw import Raw, Reader
 from distcde.data.rows import RowSet
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
@@ -23,13 +23,22 @@ class Recipe:
         Whether that column has missing values; whether the candidate marks them instead of filling them.
     kept, taken
         The rows of the input that define the codes; and the rows, among those, to deliver.
+    skips
+        Gaps are delivered as NaN, and not filled.
     """
 
     def __init__(
-        self, sources: Ints, kinds: Ints, gaps: Bools, indicators: Bools, kept: RowSet, taken: RowSet
+        self,
+        sources: Ints,
+        kinds: Ints,
+        gaps: Bools,
+        indicators: Bools,
+        kept: RowSet,
+        taken: RowSet,
+        skips: bool,
     ) -> None:
         self.sources, self.kinds, self.gaps, self.indicators = sources, kinds, gaps, indicators
-        self.kept, self.taken = kept, taken
+        self.kept, self.taken, self.skips = kept, taken, skips
 
 
 class Block:
@@ -38,7 +47,7 @@ class Block:
         self.recipe = recipe
 
     def load(self) -> Floats:
-        """A fresh C-ordered `[column, row]` array without gaps; float32 where that is exact."""
+        """A fresh C-ordered `[column, row]` array; float32 where that is exact."""
         recipe, raw = self.recipe, self.reader.read()
         values = recipe.kept.pick(raw.numbers)
         if not np.array_equal(recipe.sources, np.arange(len(values))):
@@ -50,7 +59,7 @@ class Block:
             coded = self._code(raw, values[place], place, "", bool(recipe.gaps[place])).values
             if values.dtype == np.float32 and not np.array_equal(coded, coded.astype(np.float32)):
                 values = values.astype(np.float64)
-            values[place] = coded
+            values[place] = np.where(np.isfinite(values[place]), coded, np.nan) if recipe.skips else coded
         return np.require(recipe.taken.pick(values), requirements=["C", "A", "W"])
 
     def columns(self, names: Sequence[Name], impute: bool) -> list[Column]:
@@ -75,3 +84,7 @@ class Block:
 def read_columns(block: Block, names: Sequence[Name], impute: bool) -> list[Column]:
     """The task that workers run."""
     return block.columns(names, impute)
+
+
+def read_encodings(block: Block, names: Sequence[Name], impute: bool) -> list[Encoding]:
+    return [column.encoding for column in block.columns(names, impute)]

@@ -105,10 +105,10 @@ def keep_aside(earlier: Scan, later: Scan) -> Scan:
     return replace(later, status=np.where(earlier.status == Status.OK, later.status, earlier.status))
 
 
-def list_candidates(table: Table, positions: Ints, found: Scan) -> Candidates:
-    """The scanned columns, each numeric one with gaps followed by the 0/1 column that marks them."""
-    marked = (found.missing > 0) & (found.status == Status.OK) & (found.kinds != Kind.UNORDERED)
-    origin = np.repeat(np.arange(len(positions)), 1 + marked)
+def list_candidates(table: Table, positions: Ints, found: Scan, mark: bool) -> Candidates:
+    """The scanned columns. With `mark`, a numeric one with gaps is followed by a 0/1 column for them."""
+    gappy = (found.missing > 0) & (found.status == Status.OK) & ((found.kinds != Kind.UNORDERED) | (not mark))
+    origin = np.repeat(np.arange(len(positions)), 1 + gappy * mark)
     indicators = np.diff(origin, prepend=-1) == 0
     names = [table.names[position] for position in positions[origin].tolist()]
     for place in np.flatnonzero(indicators):
@@ -120,7 +120,7 @@ def list_candidates(table: Table, positions: Ints, found: Scan) -> Candidates:
             )
     kinds, status = found.kinds[origin], found.status[origin]
     kinds[indicators] = Kind.ORDERED
-    status[(marked & (found.distinct == 1))[origin] & ~indicators] = Status.CONSTANT
+    status[(gappy & (found.distinct == 1))[origin] & ~indicators] = Status.CONSTANT
     gaps = found.missing[origin] > 0
     scanned = found.digests[origin], np.where(indicators, 2, found.distinct[origin]), found.whole[origin]
     return Candidates(names, positions[origin], kinds, status, gaps, indicators, *scanned)

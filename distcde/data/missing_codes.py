@@ -81,3 +81,17 @@ class CodedTable(Table):
             if any(codes)
             else super().reader(positions)
         )
+
+
+def with_codes(table: Table, codes: Sequence[Label] | Mapping[Any, Sequence[Label]]) -> Table:
+    """For new rows, which need not have every column that the codes name."""
+
+    def present(key: Any) -> bool:
+        try:
+            return bool(find(table, key, "missing_codes"))
+        except InputError:
+            return False
+
+    if isinstance(codes, Mapping):
+        codes = {key: own for key, own in codes.items() if present(key)}
+    return CodedTable(table, codes, [])

@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from distcde.data.coding import level_numbers
-from distcde.data.column import Encoding, Label
+from distcde.data.column import Encoding, Label, Name
+from distcde.data.missing_codes import with_codes
 from distcde.data.names import exact, find, hint, listing
 from distcde.data.parse import LARGEST_EXACT, to_label
 from distcde.data.raw import Form
@@ -29,24 +30,28 @@ class NewRows:
     warnings: list[str]
 
 
-def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
-    """Match columns by name and levels by label. A level that the training rows lacked gets the code -1."""
+def open_rows(new: Any, needed: Sequence[Name], missing_codes: Any = None) -> Table:
     if isinstance(new, pd.Series):  # one row, as from frame.iloc[0]; or one column, as from frame["x"]
-        is_column = any(new.name == encoding.source for encoding in encodings)
-        new = new.to_frame() if is_column else new.to_frame().T
-    table = open_table(new, [encoding.source for encoding in encodings])
-    positions = {encoding.source: exact(table, encoding.source) for encoding in encodings}
-    absent = [name for name, position in positions.items() if position is None]
-    if absent:
+        new = new.to_frame() if any(new.name == name for name in needed) else new.to_frame().T
+    table = open_table(new, needed)
+    if absent := [name for name in dict.fromkeys(needed) if exact(table, name) is None]:
         raise InputError(
             f"The new rows lack {listing(absent)}, which the model needs. {hint(table, absent[0])}"
         )
+    return with_codes(table, missing_codes) if missing_codes else table
+
+
+def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
+    """Match columns by name and levels by label. A level that the training rows lacked gets the code -1."""
+    table = open_rows(new, [encoding.source for encoding in encodings])
+    positions = {encoding.source: exact(table, encoding.source) for encoding in encodings}
+    columns = {name: column for column, name in enumerate(positions)}
     values = np.empty((table.n, len(encodings)))
     warnings = list(table.warnings)
     if encodings and table.n:
         raw = table.read([position for position in positions.values() if position is not None])
         for place, encoding in enumerate(encodings):
-            column = list(positions).index(encoding.source)
+            column = columns[encoding.source]
             values[:, place] = _encode(raw.numbers[column], raw.form(column), encoding, warnings)
     return NewRows(values, storable_labels(table.index), warnings)
 

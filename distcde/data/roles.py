@@ -22,7 +22,7 @@ from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 
 TARGETS = ("response", "treatment", "outcome")
 REGRESSORS = ("given", "outcome_covariates")
-_SINGLE = ("response", "treatment", "cluster", "weights", "folds", "strata", "frequencies", "propensity")
+_SINGLE = ("treatment", "cluster", "time", "weights", "folds", "strata", "frequencies", "propensity")
 _GROUPINGS = ("cluster", "folds", "strata")
 _NUMBERS = ("weights", "frequencies", "propensity")
 MAX_EXPANDED_ROWS = 20_000_000
@@ -175,6 +175,10 @@ def check_roles(
                 f"{start} is constant: it has one value in all {n:,} rows, so there is nothing to explain. "
                 "Choose a column that varies."
             )
+        if column.role == "time" and found.kinds[place] == Kind.UNORDERED:
+            raise InputError(
+                f"{start} holds labels with no order. Store it as numbers, dates or an ordered categorical."
+            )
         if status >= Status.IDENTIFIER and column.role not in _GROUPINGS + ("given",) * many_levels:
             raise InputError(
                 f"{start} {too_many_levels(found.distinct[place], n)}, or choose another column."
@@ -222,11 +226,33 @@ def code_roles(
     for column, (kind, status) in zip(columns, verdicts, strict=True):
         numbers, regressor = rows.pick(column.numbers), column.role in REGRESSORS
         into = coded.setdefault(column.role, [])
-        main = code(column.name, numbers, column.form, kind, impute=impute and regressor)
+        main = code(
+            column.name,
+            numbers,
+            column.form,
+            kind,
+            impute=(impute and regressor) or (column.role == "response" and not np.isfinite(numbers).all()),
+        )
         if regressor and (status == Status.CONSTANT or np.ptp(main.values) == 0):
             warnings.append(f"Column {column.name!r}, in `{column.role}`, is constant and was set aside.")
         else:
             into.append(main)
-        if kind != Kind.UNORDERED and not np.isfinite(numbers).all():
+        if regressor and kind != Kind.UNORDERED and not np.isfinite(numbers).all():
             into.append(indicator(column.name, numbers))
     return coded, warnings
+
+
+def as_numbers(column: Column) -> Floats:
+    if column.encoding.levels is None:
+        return column.values
+    return level_numbers(column.encoding.levels)[column.values.astype(np.int64)]
+
+
+def survey_weights(column: Column) -> Floats:
+    weights = as_numbers(column)
+    if not np.all(weights >= 0):
+        raise InputError(
+            f"Column {column.name!r}, the `weights`, is negative or no number in "
+            f"{np.sum(~(weights >= 0)):,} rows. Weights must be zero or more."
+        )
+    return weights

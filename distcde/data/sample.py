@@ -1,7 +1,7 @@
 """From the user's data to a `Sample`: role columns in hand, and candidates that workers read in blocks."""
 
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from distcde.data.block import Block, Recipe, read_columns
+from distcde.data.block import Block, Recipe, read_columns, read_encodings
 from distcde.data.candidates import (
     FINDINGS,
     Candidates,
@@ -20,7 +20,7 @@ from distcde.data.candidates import (
     scan_candidates,
     scan_findings,
 )
-from distcde.data.column import Column, Name
+from distcde.data.column import Column, Encoding, Name
 from distcde.data.missing import missing_error, missing_report, require_rows
 from distcde.data.missing_codes import CodedTable
 from distcde.data.names import declared_kinds, listing
@@ -40,7 +40,9 @@ from distcde.data.sources.opening import open_table
 from distcde.data.table import Table, build
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
+from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Ints
+from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.option_checks import one_of
 
 
@@ -62,6 +64,10 @@ class Sample:
         The candidates that each of `candidates.FINDINGS` is about.
     notes
         A JSON-safe record of how the data was read, and of what was dropped or imputed.
+    lacking
+        For each response that some of these rows lack, the positions in the input of those rows.
+    design
+        The weights and units that selection and densities heed.
     """
 
     rows: Ints
@@ -74,14 +80,15 @@ class Sample:
     reading_warnings: list[str]
     findings: dict[str, list[Name]]
     notes: dict[str, Any]
+    lacking: dict[Name, Ints]
     _table: Table
     _candidates: Candidates
-    _impute: bool
     _kept: RowSet
     _kept_count: int
     _taken: Ints
     _whole: "Sample | None" = None
     _means: GroupMeans | None = None
+    design: RowDesign = INDEPENDENT
 
     @property
     def n(self) -> int:
@@ -126,6 +133,11 @@ class Sample:
         """Whether each candidate starts with whole numbers."""
         return self._candidates.whole
 
+    @property
+    def skipped(self) -> Ints:
+        """The usable candidates whose blocks hold NaN for gaps."""
+        return self.usable[self._candidates.gaps[self.usable] & (self.notes["missing"] == "skip")]
+
     def warnings(self, explained: Collection[Name] = ()) -> list[str]:
         """About the input, except for columns of which more is said elsewhere."""
         left = {
@@ -146,26 +158,32 @@ class Sample:
         candidates = self._candidates
         read, sources = np.unique(candidates.sources[positions], return_inverse=True)
         flags = (candidates.kinds[positions], candidates.gaps[positions], candidates.indicators[positions])
-        recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self._taken_set)
+        skips = self.notes["missing"] == "skip"
+        recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self._taken_set, skips)
         token = ""
         if candidates.digests.size:
             content = b"".join(array.tobytes() for array in (candidates.digests[positions], *flags))
-            token = hashlib.sha256(self._rows_digest + content).hexdigest()
+            token = hashlib.sha256(self._rows_digest + content + bytes(skips)).hexdigest()
         return Deferred(build(Block, self._table.reader(read), recipe), token)
 
     def columns(self, runner: Runner, positions: ArrayLike) -> list[Column]:
         """A few candidates, read by workers and brought here."""
+        return self._read(runner, positions, read_columns)
+
+    def encodings(self, runner: Runner, positions: ArrayLike) -> list[Encoding]:
+        return self._read(runner, positions, read_encodings)
+
+    def _read(self, runner: Runner, positions: ArrayLike, task: Callable[..., list[Any]]) -> list[Any]:
+        impute = self.notes["missing"] == "impute"
         jobs = [
             (self.block(run), [self._table.names[source] for source in self._candidates.sources[run]])
             for run in self.batches(positions, block_width(runner, self._table, self._kept_count))
         ]
         if self.in_memory:
-            found = [read_columns(block.payload, names, self._impute) for block, names in jobs]
+            found = [task(block.payload, names, impute) for block, names in jobs]
         else:
-            found = runner.map(
-                "read-columns", read_columns, [(*job, self._impute) for job in jobs], keep=False
-            )
-        return [column for columns in found for column in columns]
+            found = runner.map("read-columns", task, [(*job, impute) for job in jobs], keep=False)
+        return [each for part in found for each in part]
 
     def take(self, rows: ArrayLike) -> "Sample":
         """The same sample on some of its rows, given by position or by mask. Codes keep their meaning."""
@@ -179,6 +197,7 @@ class Sample:
             _taken=self._taken[rows],
             _whole=self.whole,
             _means=self._means and self._means.take(rows),
+            design=self.design.take(rows),
         )
 
     def averaged(self, groups: Ints) -> "Sample":
@@ -188,12 +207,17 @@ class Sample:
             role: [Column(each.encoding, own.of(each.values, each.kind)) for each in columns]
             for role, columns in self.roles.items()
         }
-        return replace(self.take(own.first), roles=roles, _means=GroupMeans(self._taken, groups))
+        return replace(
+            self.take(own.first), roles=roles, _means=GroupMeans(self._taken, groups), design=INDEPENDENT
+        )
 
     def recast(self, usable: Ints | None = None, **roles: list[Column]) -> "Sample":
         """The same rows, with other columns in some roles, and perhaps fewer candidates."""
         usable = self.usable if usable is None else usable
         return replace(self, roles=self.roles | roles, usable=usable, _whole=self.whole)
+
+    def drawn_by(self, design: RowDesign) -> "Sample":
+        return replace(self, design=design, _whole=self.whole)
 
     @cached_property
     def _taken_set(self) -> RowSet:
@@ -215,18 +239,32 @@ def prepare(
     missing: str = "raise",
     missing_codes: Any = None,
     many_levels: bool = False,
+    screening: bool = False,
 ) -> Sample:
     """Read the role columns, have the workers scan the candidates, and raise every error in the input.
 
-    With `many_levels`, W and declared factors may have any number of levels.
+    With `many_levels`, W and declared factors may have any number of levels. With `screening`, there may
+    be several responses, and gaps may be skipped.
     """
-    one_of("missing", missing, ["raise", "drop", "impute"])
+    if not screening and isinstance(missing, str) and missing == "skip":
+        raise InputError(
+            'missing="skip" judges one covariate at a time, so only `screen` takes it. '
+            'Use "impute" or "drop".'
+        )
+    one_of("missing", missing, ["raise", "drop", "impute", *["skip"] * screening])
     listed = listed_roles(roles)
     table = open_table(data, [item for items in listed.values() for item in items])
     if missing_codes:
         outside = [item.name for items in listed.values() for item in items if isinstance(item, pd.Series)]
         table = CodedTable(table, missing_codes, outside)
     held = read_roles(table, listed, missing)
+    responses = [column for column in held if column.role == "response"]
+    if "response" in roles and not responses:
+        raise InputError("`response` names no column. Name the one to explain.")
+    if len(responses) > 1 and not screening:
+        raise InputError(
+            f"`response` takes one column, but got {listing([each.name for each in responses])}."
+        )
     positions = candidate_positions(table, held, covariates, exclude)
     declared = declared_kinds(table, kinds, [column.name for column in held if not column.from_table])
     rows = expanded_rows(held, table.n)
@@ -234,8 +272,10 @@ def prepare(
     require_rows(n, n, target, {}, {})
     verdicts = check_roles(held, RowSet(rows, table.n), declared, many_levels)
 
-    essential = [column for column in held if column.role not in REGRESSORS]
-    regressors = [column for column in held if column.role in REGRESSORS]
+    regressors = [column for column in held if column.role in REGRESSORS and missing != "skip"]
+    # Where gaps are skipped, each of several responses keeps its own rows.
+    apart = responses if missing == "skip" and len(responses) > 1 else []
+    essential = [column for column in held if column not in regressors and column not in apart]
     essential_gaps = _gaps(essential, rows)
     if missing != "raise":
         rows = _complete(essential, rows)
@@ -245,7 +285,7 @@ def prepare(
     dropped_for, imputed = essential_gaps, {}
     if missing == "impute":
         imputed = covariate_gaps
-    elif essential_gaps or covariate_gaps:
+    elif missing != "skip" and (essential_gaps or covariate_gaps):
         complete = _complete(held, rows[np.unpackbits(found.incomplete, count=len(rows)) == 0])
         if missing == "raise":
             raise missing_error(essential_gaps, covariate_gaps, n - len(complete), n)
@@ -258,7 +298,7 @@ def prepare(
     if len(rows) < n:
         verdicts = check_roles(held, kept, declared, many_levels)
     coded, role_warnings = code_roles(held, kept, verdicts, missing == "impute")
-    candidates = list_candidates(table, positions, found)
+    candidates = list_candidates(table, positions, found, mark=missing != "skip")
     missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n)
     reasons = [status.label for status in Status]
     return Sample(
@@ -272,9 +312,9 @@ def prepare(
         reading_warnings=table.warnings + missing_warnings + role_warnings,
         findings=scan_findings(table, positions, found),
         notes={**table.notes, "missing": missing, **record},
+        lacking={each.name: np.flatnonzero(each.gaps) for each in apart if each.gaps[rows].any()},
         _table=table,
         _candidates=candidates,
-        _impute=missing == "impute",
         _kept=kept,
         _kept_count=len(rows),
         _taken=np.arange(len(rows)),

@@ -1,13 +1,14 @@
 """The final estimate on the selected regressors: as refined, or tuned and adjusted where that wins."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.matrices import kinds_of, matrix
+from distcde.data.sample import Sample
 from distcde.density.families import Family, family_of
 from distcde.density.numerics.distribution import Adjustment, Distribution, prior_shares
 from distcde.engine.runner import Runner
@@ -15,6 +16,7 @@ from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import PAPER_CONSTANT, BandwidthRule
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.ranks import copies, mid_ranks
+from distcde.kernels.row_design import RowDesign
 from distcde.kernels.training import Training
 from distcde.learners.stack.blend import Stack, fit_stack
 from distcde.learners.stack.effort import StackPlan, Thorough
@@ -62,18 +64,20 @@ class _Form:
     adjustment: Adjustment | None = None
 
 
-def _stack_task(x: Floats, kinds: Ints, y: Floats, seed: int, groups: Ints | None, plan: StackPlan) -> Any:
-    stack, held_out = fit_stack(x, kinds, y, seed, plan, groups=groups)
+def _stack_task(x: Floats, kinds: Ints, y: Floats, seed: int, design: RowDesign, plan: StackPlan) -> Any:
+    stack, held_out = fit_stack(x, kinds, y, seed, plan, weights=design.weights, groups=design.units)
     return stack.to_arrays(), held_out
 
 
 def _adjusted_forms(
-    runner: Runner, x: Floats, kinds: Ints, y: Floats, seed: int, copied: bool
+    runner: Runner, x: Floats, kinds: Ints, y: Floats, seed: int, design: RowDesign, copied: bool
 ) -> list[_Form]:
-    shared, groups = runner.share(x), copies([y, *x.T], len(y)) if copied else None
+    shared = runner.share(x)
+    if copied and design.units is None:
+        design = replace(design, units=copies([y, *x.T], len(y)))
 
     def learn(stage: str, target: Floats, plan: StackPlan) -> tuple[Stack, Floats]:
-        ((arrays, held_out),) = runner.map(stage, _stack_task, [(shared, kinds, target, seed, groups, plan)])
+        ((arrays, held_out),) = runner.map(stage, _stack_task, [(shared, kinds, target, seed, design, plan)])
         return Stack.from_arrays(arrays), held_out
 
     location, mean = learn("learn-location", y, StackPlan(Thorough()))
@@ -137,22 +141,27 @@ class _Tuner:
         family: Family,
         x: Floats,
         unadjusted: Training,
+        design: RowDesign,
         settings: Settings,
         anchors: Anchors,
     ) -> None:
         self._runner, self._x, self._unadjusted, self._anchors = runner, x, unadjusted, anchors
-        self._family = family
+        self._family, self._design = family, design
         # The log score needs a positive density, which a fourth-order kernel does not give.
         self.kernel = "gaussian" if settings.kernel == "gaussian4" else settings.kernel
         self._rows = np.sort(np.random.default_rng(settings.seed).permutation(len(x))[:_SEARCH_ROWS])
         self._search_anchors = Anchors.draw(
             unadjusted.y[unadjusted.places[self._rows], None], _SEARCH_ANCHORS, settings.seed
-        )
+        ).weighted(design.take(self._rows).weights)
 
     def _score(self, form: _Form, rows: Ints | slice, anchors: Anchors) -> _LogScore:
         regressors = self._unadjusted.regressors
         training = self._unadjusted.of(
-            self._x[rows], regressors.kinds, form.values[rows], regressors.ordered_kernel
+            self._x[rows],
+            regressors.kinds,
+            form.values[rows],
+            regressors.ordered_kernel,
+            self._design.take(rows),
         )
         criterion = Criterion(self._runner, training, self.kernel, robust=True)
         return _LogScore(self._family, criterion, anchors, form.scale[rows])
@@ -190,24 +199,39 @@ class _Tuner:
 
 
 def estimate(
-    runner: Runner, response: Column, selection: Selection, settings: Settings, *, tune: bool, adjust: bool
+    runner: Runner,
+    sample: Sample,
+    selection: Selection,
+    settings: Settings,
+    *,
+    tune: bool,
+    adjust: bool,
+    indexed: bool = False,
 ) -> Estimate:
+    """A model that is `indexed` has a mean that is nearly a line, which even a few rows can learn."""
+    (response,), design = sample.roles["response"], sample.design
     used, family = selection.in_use, family_of(response)
     y, n = response.values, len(response.values)
-    training = training_set(response, used, selection.ordered_kernel)
-    anchors = Anchors.draw(matrix([response, *used], n), settings.cv_anchors(n), settings.seed)
+    training = training_set(response, used, selection.ordered_kernel, design)
+    anchors = Anchors.draw(matrix([response, *used], n), settings.cv_anchors(n), settings.seed).weighted(
+        design.weights
+    )
     criterion = Criterion(runner, training, settings.kernel, settings.method.robust_spread)
-    warnings = _tie_warnings(criterion.rule, response) + _copy_warnings(response, used)
+    warnings = _tie_warnings(criterion.rule, response, bool(sample.roles["frequencies"])) + _copy_warnings(
+        response, used
+    )
     form, log_scores = _Form("response", y, np.ones(n)), {}
     model = family.distribution(
         training, selection.bandwidths[np.insert(selection.members, 0, True)], settings.kernel
     )
     if tune:
         x = matrix(used, n)
-        tuner = _Tuner(runner, family, x, training, settings, anchors)
+        tuner = _Tuner(runner, family, x, training, design, settings, anchors)
         guesses = [(form, tuner.first_guess(form))]
-        if adjust and used and family.measurable and n >= _FEWEST_ROWS_TO_ADJUST:
-            forms = _adjusted_forms(runner, x, kinds_of(used), y, settings.seed, criterion.rule.copied > 0)
+        if adjust and used and family.measurable and (indexed or n >= _FEWEST_ROWS_TO_ADJUST):
+            forms = _adjusted_forms(
+                runner, x, kinds_of(used), y, settings.seed, design, criterion.rule.copied > 0
+            )
             adjusted = [(each, tuner.first_guess(each)) for each in forms]
             guesses += sorted(adjusted, key=lambda guess: -guess[1][0])[:1]
         tuned = [(each, *tuner.tune(each, *guess[1:])) for each, guess in guesses]
@@ -218,14 +242,14 @@ def estimate(
     return Estimate(model, form.values, cv, error, len(anchors), log_scores, warnings)
 
 
-def _tie_warnings(rule: BandwidthRule, response: Column) -> list[str]:
+def _tie_warnings(rule: BandwidthRule, response: Column, counted: bool) -> list[str]:
     warnings = []
     if rule.heaped:
         warnings.append(
             f"{rule.heaped:.0%} of the rows have one and the same value of {response.name!r}. A density "
             "cannot show such a heap, so it is spread over a bandwidth that is kept from shrinking to zero."
         )
-    if rule.copied:
+    if rule.copied and not counted:
         warnings.append(
             f"{rule.copied:.0%} of the rows repeat another row in every column of the model. That misleads "
             "cross-validation, so bandwidths are kept from shrinking to zero. Remove accidental duplicates."

@@ -5,7 +5,6 @@ Few features go through XᵀX, few rows through XXᵀ, and many of both through 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
 from typing import Any
@@ -14,34 +13,22 @@ import numpy as np
 
 from distcde.data.block import Block
 from distcde.data.column import Column
-from distcde.data.matrices import kinds_of, matrix
+from distcde.data.feature_blocks import HeldBlock, feature_blocks, feature_count
 from distcde.data.sample import Sample
 from distcde.effects.numerics import held_out_ridge as ridge
-from distcde.effects.numerics.row_spaces import RowSpace, most_indicators
+from distcde.effects.numerics.row_spaces import RowSpace
 from distcde.engine.runner import Runner
-from distcde.engine.task_sizes import Cost, plan_blocks
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Floats, Ints
 
 _MOST_FEATURES, _MOST_GRAM_ROWS = 1500, 3000
 # XᵀX comes from this many values, or rows, at most.
 _SAMPLED_CELLS, _SAMPLED_ROWS = 2**25, 200_000
 _FEW_GIVEN = 10
-_SECONDS_PER_VALUE, _BYTES_PER_VALUE = 3e-8, 40
 _FEWEST_FOR_COMPONENTS, _MOST_COMPONENTS, _LEAST_EIGENVALUE = 30, 4, 8.0
 
 
-@dataclass(frozen=True, eq=False)
-class _Given:
-    """Columns of W, as a block."""
-
-    values: Floats
-
-    def load(self) -> Floats:
-        return self.values
-
-
 def _on_features(
-    block: Block | _Given, kinds: Ints, space: RowSpace, function: Callable[..., Any], *arguments: Any
+    block: Block | HeldBlock, kinds: Ints, space: RowSpace, function: Callable[..., Any], *arguments: Any
 ) -> Any:
     return function(space.features(block.load(), kinds), *arguments)
 
@@ -67,11 +54,11 @@ class AllColumns(ABC):
 
     def __init__(self, runner: Runner, sample: Sample, space: RowSpace, seed: int) -> None:
         self._runner, self._sample, self.space, self._seed = runner, sample, space, seed
-        self._widths, self.count = _feature_counts(sample), _total_features(sample)
+        self.count = feature_count(sample, _many_given(sample))
 
     @staticmethod
     def of(runner: Runner, sample: Sample, space: RowSpace, seed: int) -> "AllColumns | None":
-        if not (count := _total_features(sample)):
+        if not (count := feature_count(sample, _many_given(sample))):
             return None
         return (_FewFeatures if count <= min(_MOST_FEATURES, space.size) else _ManyFeatures)(
             runner, sample, space, seed
@@ -108,25 +95,9 @@ class AllColumns(ABC):
 
     @cached_property
     def _blocks(self) -> list[tuple[Any, ...]]:
-        sample = self._sample
-        cost = Cost(
-            _SECONDS_PER_VALUE * sample.n * self.count,
-            _BYTES_PER_VALUE * sample.working_rows,
-            self._fixed_bytes(),
-        )
-        width, _ = plan_blocks(self._runner, self.count, sample.chunk, cost)
-        runs = [
-            part
-            for run in sample.batches(sample.usable, width)
-            for part in np.array_split(run, min(len(run), ceil(self._widths[run].sum() / width)))
-        ]
+        blocks = feature_blocks(self._runner, self._sample, _many_given(self._sample), self._fixed_bytes())
         space = self._runner.share(self.space)
-        blocks: list[tuple[Any, ...]] = [(sample.block(run), sample.kinds[run], space) for run in runs]
-        given = _many_given(sample)
-        for start in range(0, len(given), width):
-            part = given[start : start + width]
-            blocks.append((self._runner.share(_Given(matrix(part, sample.n).T)), kinds_of(part), space))
-        return blocks
+        return [(*each, space) for each in blocks]
 
     def _fixed_bytes(self) -> int:
         return 64 * self.space.size
@@ -224,23 +195,7 @@ class _ManyFeatures(AllColumns):
         return 16 * size**2 if size <= _MOST_GRAM_ROWS else 400 * size
 
 
-def _feature_counts(sample: Sample) -> Ints:
-    return np.where(
-        sample.kinds == Kind.UNORDERED, np.clip(sample.distinct - 1, 1, most_indicators(sample.n)), 1
-    )
-
-
 def _many_given(sample: Sample) -> list[Column]:
     """The models shrink many given columns as they would candidates, and a few hardly at all."""
     given = sample.roles.get("given", [])
     return given if len(given) > _FEW_GIVEN else []
-
-
-def _total_features(sample: Sample) -> int:
-    levels = (
-        len(np.unique(each.values)) if each.kind == Kind.UNORDERED else 2 for each in _many_given(sample)
-    )
-    return int(
-        _feature_counts(sample)[sample.usable].sum()
-        + sum(min(each - 1, most_indicators(sample.n)) for each in levels)
-    )

@@ -180,7 +180,10 @@ class Groupings:
     def _absorbed_clusters(self, influence: Floats, inflation: float, used: Sequence[Column]) -> list[Threat]:
         """Effects may vary between levels harmlessly, unless the treatment runs in spells within them."""
         rows, left = self._residuals.rows, self._residuals.left[0]
-        times = [rows, *(each.values[rows] for each in (*self._sample.roles["given"], *used)[:_MOST_CLOCKS])]
+        times = [
+            1.0 * rows,
+            *(each.values[rows] for each in (*self._sample.roles["given"], *used)[:_MOST_CLOCKS]),
+        ]
         for column, codes in zip(self._factors.absorbed, self._factors.codes, strict=True):
             ratio = _clear_design_effect(influence, codes, inflation)
             if ratio and any(persistence(left, codes[rows], time) > _SPELLS for time in times):

@@ -11,6 +11,7 @@ from distcde.data.coding import level_numbers
 from distcde.data.column import Column, Encoding, Label
 from distcde.data.names import listing
 from distcde.data.parse import to_label
+from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
 from distcde.effects.design import Design, Interval
 from distcde.effects.numerics.sampling import Sampling
@@ -79,7 +80,7 @@ def read_subjects(sample: Sample, treated: Any, design: Design, propensity: floa
     """
     roles, winsorize, warnings, threats = sample.roles, design.winsorize, list[str](), []
     treatment, arms = code_treatment(roles["treatment"][0], treated)
-    weights = _survey_weights(roles["weights"][0]) if roles.get("weights") else np.ones(sample.n)
+    weights = survey_weights(roles["weights"][0]) if roles.get("weights") else np.ones(sample.n)
     clusters: Ints | None
     clusters, strata = (
         roles[role][0].values.astype(np.int64) if roles.get(role) else None for role in ("cluster", "strata")
@@ -141,19 +142,13 @@ def _lone_draws(strata: Column, sampling: Sampling) -> list[str]:
 
 
 def _known_propensity(column: Column) -> Floats:
-    values = _as_numbers(column)
+    values = as_numbers(column)
     if wrong := np.count_nonzero(~((values > 0) & (values < 1))):
         raise InputError(
             f"Column {column.name!r}, the `propensity`, is not strictly between 0 and 1 in {wrong:,} rows. "
             "Give each row's chance of treatment, and leave out rows that could only be in one arm."
         )
     return values
-
-
-def _as_numbers(column: Column) -> Floats:
-    if column.encoding.levels is None:
-        return column.values
-    return level_numbers(column.encoding.levels)[column.values.astype(np.int64)]
 
 
 def _levels(column: Column) -> tuple[Floats, list[Label]]:
@@ -250,16 +245,6 @@ def _winsorized(outcome: Column, weights: Floats, quantiles: Interval) -> Column
             "Choose quantiles further apart."
         )
     return Column(outcome.encoding, np.clip(outcome.values, low, high))
-
-
-def _survey_weights(column: Column) -> Floats:
-    weights = _as_numbers(column)
-    if not np.all(weights >= 0):
-        raise InputError(
-            f"Column {column.name!r}, the `weights`, is negative or no number in "
-            f"{np.sum(~(weights >= 0)):,} rows. Weights must be zero or more."
-        )
-    return weights
 
 
 def _check_size(subject: str, count: int, unit: str, least: int, few: int) -> list[Threat]:

@@ -29,10 +29,11 @@ class Anchors:
         return cls(np.arange(n), np.full(n, 1 / n), np.empty(0))
 
     @classmethod
-    def distinct(cls, keys: Floats) -> Self:
+    def distinct(cls, keys: Floats, weights: Floats | None = None) -> Self:
         """Every row, with equal rows of `keys` (n, d) counted once and weighted."""
-        _, rows, counts = np.unique(copies(keys.T, len(keys)), return_index=True, return_counts=True)
-        return cls(rows, counts / len(keys), np.empty(0))
+        cells = copies(keys.T, len(keys))
+        sizes = np.bincount(cells, weights)
+        return cls(np.unique(cells, return_index=True)[1], sizes / sizes.sum(), np.empty(0))
 
     @classmethod
     def draw(cls, keys: Floats, count: int | None, seed: int) -> Self:
@@ -46,6 +47,14 @@ class Anchors:
         rows = np.concatenate([generator.choice(stratum, 2, replace=False) for stratum in strata])
         sizes = np.array([len(stratum) for stratum in strata])
         return cls(rows, np.repeat(sizes / (2 * n), 2), (sizes / (2 * n)) ** 2 * (1 - 2 / sizes))
+
+    def weighted(self, weights: Floats | None) -> "Anchors":
+        """For means under case weights."""
+        if weights is None:
+            return self
+        own = weights[self.rows] / self.mean(weights[self.rows])
+        pairs = self.pair_weights if self.exact else self.pair_weights * (own**2).reshape(-1, 2).mean(axis=1)
+        return Anchors(self.rows, self.weights * own, pairs)
 
     @property
     def exact(self) -> bool:

@@ -53,7 +53,7 @@ class TileWeigher:
 
     def __init__(self, regressors: Regressors, bandwidths: Floats, kernel: str) -> None:
         self._smoother = Smoother(regressors, bandwidths, kernel)
-        self._scaled = _Scaled(self._smoother) if kernel == "gaussian" else None
+        self._scaled = _Scaled(self._smoother) if kernel == "gaussian" and self._smoother.plain else None
 
     def fill(self, queries: Floats, out: Floats, first_lane: int) -> tuple[Floats, Bools]:
         """Write to sixteen columns of `out`. Gives the factors that normalise them, and which fell back."""

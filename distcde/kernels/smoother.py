@@ -8,6 +8,7 @@ import numpy as np
 
 from distcde.kernels.jit import compilable
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.kernels.simd import LANES
 from distcde.kernels.weight_loops import MOMENTS, NEVER, Shape, fill_masses, fill_moments, fill_weights
 
@@ -34,15 +35,18 @@ class Regressors:
     kinds: Ints
     levels: tuple[Floats, ...]
     ordered_kernel: bool
+    design: RowDesign = INDEPENDENT
 
     @classmethod
-    def of(cls, values: Floats, kinds: Ints, ordered_kernel: bool = False) -> Self:
+    def of(
+        cls, values: Floats, kinds: Ints, ordered_kernel: bool = False, design: RowDesign = INDEPENDENT
+    ) -> Self:
         kinds = np.asarray(kinds, dtype=np.int8)
         levels = tuple(
             np.empty(0) if kind == Kind.CONTINUOUS else np.unique(column)
             for column, kind in zip(values.T, kinds, strict=True)
         )
-        bare = cls(values, kinds, levels, ordered_kernel)
+        bare = cls(values, kinds, levels, ordered_kernel, design)
         return replace(bare, x=bare.coordinates(values))
 
     def coordinates(self, values: Floats) -> Floats:
@@ -52,6 +56,15 @@ class Regressors:
         for column in ordered:
             x[:, column] = np.interp(x[:, column], self.levels[column], np.arange(len(self.levels[column])))
         return x
+
+    @cached_property
+    def design_columns(self) -> dict[Shape, Floats]:
+        design, columns = self.design, {}
+        if design.weights is not None:
+            columns[Shape.WEIGHT] = np.log(design.case_weights(len(self.x)))
+        if design.units is not None:
+            columns[Shape.APART] = 1.0 * design.units
+        return columns
 
     @cached_property
     def continuous(self) -> Bools:
@@ -73,11 +86,13 @@ class Smoother:
 
     Each query's weights sum to one. A query whose window is empty falls back to equal weights, and one
     whose fourth-order weights cancel falls back to Gaussian ones; the methods also return which did.
-    `omit` gives the training row that each query leaves out.
+    `omit` gives the training row that each query leaves out, and with it the rest of that row's unit.
     """
 
     def __init__(self, regressors: Regressors, bandwidths: Floats, kernel: str) -> None:
-        self.x = compilable(regressors.x)
+        extra = regressors.design_columns
+        self.x = compilable(np.column_stack([regressors.x, *extra.values()]) if extra else regressors.x)
+        self.plain = not extra
         self._active = np.flatnonzero(bandwidths < regressors.widest)
         self.terms = np.empty((len(self._active), 2), dtype=np.int64)
         self.rates = np.empty(len(self._active))
@@ -92,12 +107,19 @@ class Smoother:
                 step = bandwidth if geometric[column] else bandwidth / others / (1 - bandwidth)
                 rate = np.log(step) if step > 0 else NEVER
             self.terms[term], self.rates[term] = (column, shape), rate
+        if extra:
+            self.terms = np.vstack([self.terms, np.array(list(enumerate(extra, start=len(bandwidths))))])
+            self.rates = np.r_[self.rates, [NEVER] * len(extra)]
 
     def lanes(self, queries: Floats, omit: Ints | None = None) -> tuple[Floats, Ints]:
         """Queries (groups, d, LANES) and omitted rows (groups, LANES), padded by repeating the last."""
         groups = -(-len(queries) // LANES)
         padded = np.minimum(np.arange(groups * LANES), len(queries) - 1)
-        by_lane = queries[padded][:, self._active].reshape(groups, LANES, len(self._active))
+        values = queries[padded][:, self._active]
+        if len(extra := self.terms[len(self._active) :, 0]):
+            own = np.full((len(padded), len(extra)), -1.0) if omit is None else self.x[omit[padded]][:, extra]
+            values = np.hstack([values, own])
+        by_lane = values.reshape(groups, LANES, len(self.terms))
         omitted = np.full(len(padded), -1) if omit is None else omit[padded]
         return compilable(by_lane.transpose(0, 2, 1)), compilable(omitted.reshape(groups, LANES), np.int64)
 

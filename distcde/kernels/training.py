@@ -9,6 +9,7 @@ import numpy as np
 from distcde.kernels.float32_path import float32_terms
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.mixtures import Mixtures, ResponseKernel, batches, level_shares, run_bounds
+from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.kernels.smoother import Regressors, Smoother
 
 
@@ -26,11 +27,17 @@ class Training(ABC):
     places: Ints
 
     @classmethod
-    def of(cls, x: Floats, kinds: Ints, y: Floats, ordered_kernel: bool = False) -> Self:
+    def of(
+        cls, x: Floats, kinds: Ints, y: Floats, ordered_kernel: bool = False, design: RowDesign = INDEPENDENT
+    ) -> Self:
         order = np.argsort(y, kind="stable")
         places = np.empty(len(y), dtype=np.int32)
         places[order] = np.arange(len(y))
-        return cls(Regressors.of(x[order], kinds, ordered_kernel), y[order], places)
+        return cls(Regressors.of(x[order], kinds, ordered_kernel, design.take(order)), y[order], places)
+
+    @property
+    def weights(self) -> Floats | None:
+        return self.regressors.design.weights
 
     @property
     @abstractmethod
@@ -48,7 +55,7 @@ class Training(ABC):
         )
         own = self.places[rows].astype(np.int64)
         terms = np.full((2, len(own)), np.nan)
-        if kernel == "gaussian":
+        if kernel == "gaussian" and smoother.plain:
             terms = float32_terms(smoother, self.y, response, own)
         left = np.flatnonzero(np.isnan(terms[0]))
         for batch in batches(len(left), self._bytes_per_query(response)) if len(left) else ():

@@ -33,6 +33,9 @@ class Shape(IntEnum):
     EPANECHNIKOV = 2
     MATCH = 3
     GEOMETRIC = 4
+    # No kernels: a column of log case weights, and one of units whose rows must not see each other.
+    WEIGHT = 5
+    APART = 6
 
 
 # Rows are taken this many at a time, so that each short loop below works in the first-level cache.
@@ -70,11 +73,29 @@ def _apply_term(column: Floats, query: Any, shape: int, rate: float, chunk: Floa
         for row in range(len(column)):
             steps = simd.absolute(query - column[row])
             simd.store(chunk, row * LANES, simd.load(chunk, row * LANES) + steps * rate)
+    elif shape == Shape.WEIGHT:
+        for row in range(len(column)):
+            simd.store(chunk, row * LANES, simd.load(chunk, row * LANES) + column[row])
+    elif shape == Shape.APART:
+        for row in range(len(column)):
+            step = simd.if_equal(query, column[row], rate, 0.0)
+            simd.store(chunk, row * LANES, simd.load(chunk, row * LANES) + step)
     if shape == Shape.GAUSSIAN4 or shape == Shape.EPANECHNIKOV:
         top, slope, least = (1.5, 0.5, NEVER) if shape == Shape.GAUSSIAN4 else (1.0, 0.2, 0.0)
         for row in range(len(column)):
             gap, at = (query - column[row]) * rate, (_CHUNK + row) * LANES
             simd.store(chunk, at, simd.load(chunk, at) * simd.maximum(top - gap * (gap * slope), least))
+
+
+@jit
+def _without_kernels(row: Floats, terms: Ints, query: Floats) -> float:
+    exponent = 0.0
+    for term in range(len(terms)):
+        if terms[term, 1] == Shape.WEIGHT:
+            exponent += row[terms[term, 0]]
+        elif terms[term, 1] == Shape.APART and row[terms[term, 0]] == query[term]:
+            return NEVER
+    return exponent
 
 
 @jit
@@ -104,7 +125,7 @@ def _weigh_chunk(
     for lane in range(LANES):
         if not state[_USE_EXPONENT, lane]:
             for row in range(count):
-                chunk[row * LANES + lane] = 0.0
+                chunk[row * LANES + lane] = _without_kernels(x[start + row], terms, queries[:, lane])
         if not state[_USE_FACTOR, lane]:
             for row in range(count):
                 chunk[(_CHUNK + row) * LANES + lane] = 1.0

@@ -11,15 +11,18 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from distcde.destinations import PathLike, replacing, writable_path
-from distcde.report.plots import density_plots, selection_plots, study_plots
+from distcde.report.plots import density_plots, p_value_plots, selection_plots, study_plots
 from distcde.report.plots.canvas import off_screen
 from distcde.report.reading import result_kind, supported_effect
 from distcde.report.summary import summarize
 from distcde.report.summary.document import STYLE, as_html
 from distcde.results.balance import balance
+from distcde.results.screen_dataset import each_response
 from distcde.results.variables import settings_of
 
-_MOST_FORESTS, _MOST_FANS = 6, 4
+_MOST_FORESTS, _MOST_FANS, _MOST_RESPONSES = 6, 4, 6
+# With fewer candidates, the ranking's own plot shows nearly all of them.
+_FEWEST_FOR_MANHATTAN = 50
 _DOTS_PER_INCH = 150
 # The policy forbids scripts and every request, so the page shows the same offline and tells no one.
 _PAGE = """<!DOCTYPE html>
@@ -91,9 +94,18 @@ def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
         return
     if kind == "study":
         yield from _study_plots(ds)
-    if ds["rho"].notnull().any():
-        caption = "Each covariate's dependence, judged alone. Those that matter stand clear of the crowd."
-        yield selection_plots.screening(ds, off_screen), caption
+    screens = each_response(ds)
+    for each in screens[:_MOST_RESPONSES]:
+        if each["rho"].notnull().any():
+            caption = "Each covariate's dependence, judged alone. Those that matter stand clear of the crowd."
+            yield selection_plots.screening(each, off_screen), caption
+    if kind != "study" and "screen_p_value" in ds and ds.sizes["covariate"] >= _FEWEST_FOR_MANHATTAN:
+        yield (
+            p_value_plots.manhattan(screens, off_screen),
+            "A point above the dashed line is unlikely to be chance.",
+        )
+        caption = "Noise follows the line. If most points leave it, suspect dependent rows or a common cause."
+        yield p_value_plots.qq(screens, off_screen), caption
     if ds.sizes.get("subset", 0) > 1:
         caption = "How well other subsets predict. One close to the chosen subset is nearly as good."
         yield selection_plots.refinement(ds, off_screen), caption

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from distcde.errors import InputError
-from distcde.kernels.kinds import Ints
+from distcde.kernels.kinds import Floats, Ints
 from distcde.results.variables import diagnostics_of, require_result, settings_of
+from distcde.selection.cautions import DISCOVERY_RATE
 
-DISCOVERY_RATE = 0.05
 EFFECT_NAMES = {"ate": "ATE", "att": "ATT", "atc": "ATC", "ato": "ATO", "unadjusted": "unadjusted"}
 _LABELLED_DIMS = ("outcome", "covariate", "regressor", "group", "interval")
 
@@ -32,19 +32,27 @@ def with_dims(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def rho_order(ds: xr.Dataset) -> Ints:
-    """Positions of the measured covariates from the largest ρ̂ down; ties go to the earlier column."""
+def evidence(ds: xr.Dataset) -> Floats:
+    """−log₁₀ of each p-value. Older results hold only the p-values."""
+    if "screen_evidence" in ds:
+        return ds["screen_evidence"].values
+    return np.abs(np.log10(np.maximum(ds["screen_p_value"].values, 1e-300)))
+
+
+def evidence_order(ds: xr.Dataset) -> Ints:
+    """The measured covariates' positions: by p-value if there is a test, then by ρ̂, then in order."""
     rho = ds["rho"].values
-    measured = np.flatnonzero(~np.isnan(rho))
-    return measured[np.argsort(-rho[measured].round(9), kind="stable")]
+    keys = [-rho, -evidence(ds)] if "screen_p_value" in ds else [-rho]
+    order = np.lexsort([key.round(9) for key in keys])
+    return order[~np.isnan(rho[order])]
 
 
 def discoveries(ds: xr.Dataset) -> Ints:
     """Positions of the covariates that the test finds, from the smallest p-value up."""
     if "screen_q_value" not in ds:
         return np.empty(0, dtype=np.int64)
-    found = np.flatnonzero(ds["screen_q_value"].values <= DISCOVERY_RATE)
-    return found[np.lexsort((-ds["rho"].values[found].round(9), ds["screen_p_value"].values[found]))]
+    order = evidence_order(ds)
+    return order[ds["screen_q_value"].values[order] <= DISCOVERY_RATE]
 
 
 def positions_of(ds: xr.Dataset, names: Iterable[Any]) -> Ints:

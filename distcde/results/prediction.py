@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.data.new_rows import encode_rows
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning, InputError
@@ -31,7 +30,7 @@ class Prediction:
     def __init__(self, ds: xr.Dataset, new: Any, action: str, observed: bool = False) -> None:
         self.fit = fit = read_fit(ds, action)
         self.family = fit.family
-        rows = encode_rows(new, [*fit.predictors, *([fit.response.encoding] if observed else [])])
+        rows = fit.encode(new, observed)
         self._x, self.labels = rows.values[:, : len(fit.predictors)], rows.labels
         self.y = rows.values[:, len(fit.predictors) :]
         self.n = len(self._x)

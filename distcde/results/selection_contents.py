@@ -21,11 +21,16 @@ def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
         return contents
     contents.values.update(rho=ranking.rho, rho_std_error=ranking.std_error, rho_anchors=ranking.anchors)
     contents.diagnostics["empty_windows"] = ranking.fell_back
+    if ranking.rows is not None:
+        contents.values["rows_used"] = ranking.rows
     if ranking.log_p is not None:
         p_values, q_values = np.exp(ranking.log_p), np.full(len(sample.names), np.nan)
         tested = ~np.isnan(p_values)
         q_values[tested] = false_discovery_control(p_values[tested])
         contents.values.update(screen_p_value=p_values, screen_q_value=q_values)
+        contents.values.update(
+            screen_evidence=np.abs(ranking.log_p) / np.log(10), direction=ranking.direction
+        )
         contents.diagnostics["test_rows"] = ranking.test_rows
     return contents
 
@@ -46,6 +51,7 @@ def selection_contents(sample: Sample, selection: Selection) -> Contents:
         reasons={str(sample.names[position]): reason for position, reason in selection.reasons.items()},
         reason_for_the_rest=selection.otherwise,
         dense=selection.dense,
+        pairs_searched=selection.paired,
         greedy=refined.greedy,
         bandwidth_constant=refined.constant,
     )

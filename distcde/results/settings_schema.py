@@ -32,11 +32,16 @@ _SHARED = {
     "kernel": _one(str),
     "anchors": _optional(int, str),
     "seed": _one(int),
+    "cluster": _optional(*_Name),
+    "weights": _optional(*_Name),
+    "frequencies": _optional(*_Name),
+    "missing_codes": _optional(list, dict),
 }
 _RESPONSE = {
-    "response": _one(*_Name),
-    "response_kind": _one(str),
+    "response": _one(*_Name, list),
+    "response_kind": _one(str, list),
     **_SHARED,
+    "time": _optional(*_Name),
     "reference": _optional(list),
     "bandwidths": _optional(dict),
 }
@@ -48,7 +53,14 @@ _REFINEMENT = {
 }
 SCHEMA: dict[str, dict[str, Setting]] = {
     "screen": _RESPONSE,
-    "fit": {**_RESPONSE, **_REFINEMENT, "tune": _one(bool), "adjust": _one(bool)},
+    "fit": {
+        **_RESPONSE,
+        **_REFINEMENT,
+        "tune": _one(bool),
+        "adjust": _one(bool),
+        "goal": _optional(str, before="explain"),
+        "resamples": _optional(int),
+    },
     "study": {
         "outcome": _one(list),
         "treatment": _one(*_Name),
@@ -67,16 +79,12 @@ SCHEMA: dict[str, dict[str, Setting]] = {
         "clip": _optional(list),
         "winsorize": _optional(list),
         "level": _one(float),
-        "cluster": _optional(*_Name),
-        "weights": _optional(*_Name),
         "by": _one(list),
         "outcome_covariates": _one(list),
         "stabilize": _one(bool),
         "effect": _optional(str, before="ate"),
         "strata": _optional(*_Name),
-        "frequencies": _optional(*_Name),
         "propensity": _optional(float, *_Name),
-        "missing_codes": _optional(list, dict),
     },
 }
 

@@ -15,7 +15,9 @@ from distcde.errors import InputError
 from distcde.results.settings_schema import settings_as_read, settings_to_save
 from distcde.version import __version__
 
-FORMAT_VERSION = 1
+# A result is marked with the oldest format that holds it. Format 2 adds case weights and an index to a fit,
+# and several responses to a screen, none of which a reader of format 1 would heed.
+FORMAT_VERSION = 2
 RESULTS = {"screen": "screen", "fit": "fit_density", "study": "estimate_ate"}
 
 
@@ -44,6 +46,9 @@ SHARED = {
     "rho_anchors": Variable(("covariate",), "rows that rho is the mean over"),
     "screen_p_value": Variable(("covariate",), "p-value for independence of the response, given W"),
     "screen_q_value": Variable(("covariate",), "screen_p_value adjusted for the false discovery rate"),
+    "screen_evidence": Variable(("covariate",), "-log10 of screen_p_value, which never rounds to infinity"),
+    "direction": Variable(("covariate",), "rank correlation with the response, given W; NaN if unordered"),
+    "rows_used": Variable(("covariate",), "rows on which the covariate was judged"),
     "kind": Variable(("covariate",), "continuous, ordered or unordered"),
     "status": Variable(("covariate",), "ok, or why the covariate was set aside"),
     "selected": Variable(("covariate",), "directly relevant to the response or treatment"),
@@ -108,6 +113,7 @@ def assemble(
     coords: Mapping[str, Any],
     settings: Mapping[str, Any],
     diagnostics: Mapping[str, Any],
+    format_version: int = 1,
 ) -> xr.Dataset:
     """A result, whose `registry` adds to `SHARED`."""
     return labelled(
@@ -116,7 +122,7 @@ def assemble(
         coords,
         {
             "result": result,
-            "format_version": FORMAT_VERSION,
+            "format_version": format_version,
             "distcde_version": __version__,
             "settings": to_json(settings_to_save(result, _json_types(settings))),
             "diagnostics": to_json(diagnostics),

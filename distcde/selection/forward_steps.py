@@ -14,6 +14,7 @@ from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.stepwise import Stepwise
 from distcde.selection.p_values import Tester
+from distcde.selection.pair_search import PairSearch
 from distcde.selection.ranking import Ranking
 from distcde.selection.refine import Refiner
 from distcde.selection.rho_pool import verdict
@@ -23,7 +24,7 @@ from distcde.selection.verdict import Selection
 
 # Steps run within a shortlist, so that a wide file is read a few times and not once for each step.
 _SHORTLIST, _MOST_PASSES, _SINGLE_STEPS = 24, 5, 8
-_GENEROUS_PASSES = 4
+_GENEROUS_PASSES, _MOST_PAIRS = 4, 4
 _ROWS_PER_COVARIATE = 15
 _LAXEST, _SUGGESTIVE = log(0.1), log(0.05)
 # Dependence counts as dense when this many are selected, or this much of the rest is still suggestive.
@@ -66,6 +67,7 @@ class _Path:
     rest: Floats
     kept: dict[int, float] = field(default_factory=dict)
     dropped: dict[int, float] = field(default_factory=dict)
+    partners: dict[int, int] = field(default_factory=dict)
 
 
 def _step_task(stepwise: Stepwise, chosen: list[int], first: Floats, cuts: Cuts, most: int) -> Any:
@@ -87,8 +89,9 @@ def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -
             break
         shortlist = sorted([*before, *ranked[:_SHORTLIST]])
         seen = set(shortlist)
-        sides = (tester.y, tester.y_kind, tester.z, tester.z_kinds)
-        stepwise = Stepwise(*sides, (yield from tester.read(shortlist)), kinds[shortlist], credit[shortlist])
+        stepwise = Stepwise(
+            tester.target, (yield from tester.read(shortlist)), kinds[shortlist], credit[shortlist]
+        )
         first = np.array([before.get(each, path.rest[each]) for each in shortlist]) - credit[shortlist]
         job = (stepwise, [shortlist.index(each) for each in before], first, cuts, most)
         staying, leaving = yield Job("step", _step_task, job)
@@ -107,6 +110,23 @@ def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -
     if all(min(value, alone[position]) >= cuts.first for position, value in path.kept.items()):
         path.kept, path.dropped = {}, path.dropped | path.kept
     return path
+
+
+def _search_with_pairs(
+    tester: Tester, pairs: PairSearch, alone: Floats, cuts: Cuts, most: int
+) -> Steps[_Path]:
+    """A pair that is found joins W, and the steps start again: it may explain or reveal single columns."""
+    kinds, paired, partners = tester.sample.kinds, dict[int, float](), dict[int, int]()
+    path = yield from _search(tester, kinds, alone, cuts, most)
+    while len(paired) < 2 * _MOST_PAIRS and len(paired) + len(path.kept) + 2 <= most:
+        if not (pair := (yield from pairs.beside([*paired, *path.kept]))):
+            break
+        paired, partners = paired | pair, partners | dict(zip(pair, reversed(pair), strict=True))
+        yield from tester.fix(list(pair))
+        path = yield from _search(
+            tester, kinds, (yield from tester.full_pass([], _SUGGESTIVE)), cuts, most - len(paired)
+        )
+    return _Path(path.rest, paired | path.kept, path.dropped, partners)
 
 
 def _p_text(log_p: float) -> str:
@@ -149,20 +169,28 @@ def select_by_test(
     tester = Tester(sample, response, given, settings.seed)
     cuts = Cuts.of(tester.rows, len(sample.usable), settings.generous)
     most = int(np.clip(tester.rows // _ROWS_PER_COVARIATE, 3, MAX_POOL))
+    pairs = PairSearch(sample, response, given, settings)
+    yield from pairs.read()
     alone = ranking.log_p if ranking else None
     if alone is None:
         alone = yield from tester.full_pass([], _SUGGESTIVE)
-    path = yield from _search(tester, sample.kinds, alone, cuts, most)
+    path = yield from _search_with_pairs(tester, pairs, alone, cuts, most)
     pool = sorted(path.kept, key=path.kept.__getitem__)
-    doubtful = [position for position in pool if path.kept[position] >= cuts.sure][-MAX_EXHAUSTIVE:]
+    doubtful = [each for each in pool if path.kept[each] >= cuts.sure and each not in path.partners][
+        -MAX_EXHAUSTIVE:
+    ]
     sure = [place for place, position in enumerate(pool) if position not in doubtful]
     columns = yield Columns(sample, pool)
     # CV settles only the doubtful cases here, and the coarse grid of constants does for that.
-    refined = Refiner(runner, response, given, settings, polished=0)(columns, sure)
+    refined = Refiner(runner, response, given, sample.design, settings, polished=0)(columns, sure)
     reasons = _reasons_for_leaving_out(path, alone, cuts)
     for place, position in enumerate(pool, start=len(given)):
         evidence = _p_text(path.kept[position])
         reasons[position] = f"it matters given the others ({evidence})"
+        if position in path.partners:
+            reasons[position] = (
+                f"it matters together with {sample.names[path.partners[position]]} ({evidence})"
+            )
         if position in doubtful:
             reasons[position] = f"the test is in doubt ({evidence}), and {verdict(refined, place, settings)}"
     otherwise = f"it does not reach p < {exp(cuts.stay if pool else cuts.first):.1g} given those selected"
@@ -178,4 +206,5 @@ def select_by_test(
         warnings,
         bool(warnings),
         alone,
+        pairs.runs,
     )

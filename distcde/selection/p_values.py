@@ -12,8 +12,10 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Load, Steps, Sweep
 from distcde.engine.task_sizes import Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.basis import holds_every_level
 from distcde.selection.numerics.dependence import DependenceTest
+from distcde.selection.numerics.probes import Target
 
 # Past this many rows the test runs on a sample, which still shows a share of variance of 0.1%.
 MOST_ROWS = 50_000
@@ -23,39 +25,48 @@ _MIN_WIDTH = 128
 
 
 def _test_task(load: Load, kinds: Ints, test: DependenceTest, under: float) -> Floats:
-    return test.log_p(load(), kinds, under)
+    return test.measure(load(), kinds, under)
 
 
 def _read_task(load: Load, *_: object) -> Floats:
     return load()
 
 
-def _sample_rows(response: Column, seed: int) -> Ints:
+def rows_to_test(response: Column, seed: int, most: int = MOST_ROWS) -> Ints:
     """Rare levels of a discrete response are kept whole. Sampling on y leaves X ⊥ Y given Z as it is."""
+    if len(response.values) <= most:
+        return np.arange(len(response.values))
     shuffled = np.random.default_rng([seed, MOST_ROWS]).permutation(len(response.values))
     if is_discrete(response):
         _, codes, counts = np.unique(response.values[shuffled], return_inverse=True, return_counts=True)
         turn = np.empty(len(codes), dtype=np.int64)
         turn[np.argsort(codes, kind="stable")] = np.concatenate([np.arange(count) for count in counts])
         shuffled = shuffled[np.argsort(turn, kind="stable")]
-    return np.sort(shuffled[:MOST_ROWS])
+    return np.sort(shuffled[:most])
+
+
+def target_of(response: Column, given: Sequence[Column], design: RowDesign) -> Target:
+    z = matrix(given, len(response.values)).T.copy()
+    return Target(response.values, int(response.kind), z, kinds_of(given), design)
 
 
 class Tester:
     """The response, W and the candidates on the rows that the test uses. Blocks are (columns, rows)."""
 
-    def __init__(self, sample: Sample, response: Column, given: Sequence[Column], seed: int) -> None:
-        if sample.n > MOST_ROWS:
-            rows = _sample_rows(response, seed)
+    def __init__(
+        self, sample: Sample, response: Column, given: Sequence[Column], seed: int, most: int = MOST_ROWS
+    ) -> None:
+        if sample.n > most:
+            rows = rows_to_test(response, seed, most)
             sample, response, given = (
                 sample.take(rows),
                 response.take(rows),
                 [each.take(rows) for each in given],
             )
-        self._sample, self.rows = sample, sample.n
-        self.y, self.y_kind = response.values, int(response.kind)
-        self.z, self.z_kinds = matrix(given, sample.n).T.copy(), kinds_of(given)
+        self.sample, self.rows = sample, sample.n
+        self.target = target_of(response, given, sample.design)
         self._held: dict[int, Floats] = {}
+        self._fixed: list[int] = []
         factors = {each.name: len(np.unique(each.values)) for each in given if each.kind == Kind.UNORDERED}
         self.warnings = []
         if factors and not holds_every_level(list(factors.values()), sample.n):
@@ -65,8 +76,8 @@ class Tester:
                 "may look relevant when it is not. Group the levels into fewer."
             )
 
-    def _cost(self, columns: int) -> Cost:
-        sample = self._sample
+    def cost(self, columns: int) -> Cost:
+        sample = self.sample
         return Cost(
             seconds=_SECONDS_PER_VALUE * sample.n * columns,
             column_bytes=_BYTES_PER_VALUE * sample.working_rows,
@@ -78,20 +89,32 @@ class Tester:
     def read(self, positions: Sequence[int]) -> Steps[Floats]:
         fresh = np.array(sorted(set(positions) - set(self._held)), dtype=np.int64)
         if len(fresh):
-            cost = replace(self._cost(len(fresh)), fixed_bytes=0)
+            cost = replace(self.cost(len(fresh)), fixed_bytes=0)
             for block, (values,) in (
-                yield Sweep("read-columns", self._sample, fresh, _read_task, cost, keep=False)
+                yield Sweep("read-columns", self.sample, fresh, _read_task, cost, keep=False)
             ):
                 self._held.update(zip(block.tolist(), values, strict=True))
         return np.array([self._held[each] for each in positions], dtype=np.float64).reshape(-1, self.rows)
 
+    def given(self, positions: Sequence[int]) -> Steps[Target]:
+        """The target, given these candidates too."""
+        return self.target.given((yield from self.read(positions)), self.sample.kinds[list(positions)])
+
+    def fix(self, positions: Sequence[int]) -> Steps[None]:
+        """From now on, treat these candidates as part of W."""
+        self.target = yield from self.given(positions)
+        self._fixed += positions
+
     def full_pass(self, chosen: Sequence[int], under: float = 0.0) -> Steps[Floats]:
         """Each candidate's log p-value given W and the `chosen` ones; NaN for those and any set aside."""
-        sample, held = self._sample, (yield from self.read(chosen))
-        z, z_kinds = np.vstack([self.z, held]), np.r_[self.z_kinds, sample.kinds[list(chosen)]]
-        rest = np.setdiff1d(sample.usable, np.array(chosen, dtype=np.int64))
-        test, log_p = (DependenceTest, self.y, self.y_kind, z, z_kinds), np.full(len(sample.names), np.nan)
-        sweep = Sweep("test", sample, rest, _test_task, self._cost(len(rest)), test, lambda _: [(under,)])
-        for block, (found,) in (yield sweep):
-            log_p[block] = found
-        return log_p
+        return (yield from self.measure(chosen, under))[0]
+
+    def measure(self, chosen: Sequence[int] = (), under: float = 0.0) -> Steps[Floats]:
+        """`full_pass` and each candidate's direction, as (2, candidates)."""
+        sample, test = self.sample, (DependenceTest, (yield from self.given(chosen)))
+        rest = np.setdiff1d(sample.usable, np.array([*self._fixed, *chosen], dtype=np.int64))
+        found = np.full((2, len(sample.names)), np.nan)
+        sweep = Sweep("test", sample, rest, _test_task, self.cost(len(rest)), test, lambda _: [(under,)])
+        for block, (part,) in (yield sweep):
+            found[:, block] = part
+        return found

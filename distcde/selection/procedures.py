@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from distcde.selection.ranking import Ranking
 from distcde.selection.refine import Refined
 from distcde.selection.rho_pool import select_by_rho
 from distcde.selection.settings import PAPER_POOL, Settings
+from distcde.selection.skipping import measure_skipping
 from distcde.selection.verdict import Selection
 
 
@@ -68,13 +70,24 @@ def rank_candidates(
     bandwidths: Mapping[str, float] | None = None,
 ) -> Steps[Ranking]:
     """ρ̂, and the p-values beside it if the method has a test."""
-    ranking = Ranking(sample, response, given, settings, bandwidths)
-    if not settings.method.has_test:
-        return (yield from ranking.measure())
-    tester = Tester(sample, response, given, settings.seed)
-    _, ranking.log_p = yield Fork([ranking.measure(), tester.full_pass([])])
-    ranking.test_rows = tester.rows
-    ranking.warnings += tester.warnings
+    skipped = sample.skipped
+    complete = sample.recast(np.setdiff1d(sample.usable, skipped))
+    ranking = Ranking(complete, response, given, settings, bandwidths)
+    parts: dict[str, Steps[Any]] = {"rho": ranking.measure()}
+    if settings.method.has_test:
+        tester = Tester(complete, response, given, settings.seed)
+        parts["test"] = tester.measure()
+    if len(skipped):
+        parts["skipped"] = measure_skipping(sample, response, given, settings, bandwidths or {})
+    found = dict(zip(parts, (yield Fork(list(parts.values()))), strict=True))
+    if settings.method.has_test:
+        (ranking.log_p, ranking.direction), ranking.test_rows = found["test"], tester.rows
+        ranking.warnings += tester.warnings
+    if sample.notes["missing"] == "skip":
+        ranking.rows = sample.n * np.isin(np.arange(len(sample.names)), sample.usable)
+    for name, values in found.get("skipped", {}).items():
+        if getattr(ranking, name) is not None:
+            getattr(ranking, name)[skipped] = values
     return ranking
 
 

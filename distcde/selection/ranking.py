@@ -15,6 +15,7 @@ from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import rule_of_thumb, spread
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import sort_orders
+from distcde.kernels.row_design import RowDesign
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.selection.numerics.rho import TILE, TILE_BYTES_PER_ROW, Conditioning, rho_share
 from distcde.selection.settings import Settings
@@ -30,7 +31,7 @@ _SHARPENING = ((4, 15), (16, 5))
 _DOUBT_IN_STD_ERRORS = 2.5
 
 
-def _rho_task(load: Load, kinds: Ints, conditioning: Conditioning, anchors: Anchors) -> tuple[Any, ...]:
+def rho_task(load: Load, kinds: Ints, conditioning: Conditioning, anchors: Anchors) -> tuple[Any, ...]:
     values = load()
     # A column can be constant on a fold alone, and then has no ρ̂.
     varies = values.min(axis=1) < values.max(axis=1)
@@ -53,14 +54,18 @@ def _references(response: Column, y: Floats, settings: Settings) -> tuple[Floats
 
 
 def condition_on(
-    response: Column, given: Sequence[Column], settings: Settings, bandwidths: Mapping[str, float]
+    response: Column,
+    given: Sequence[Column],
+    settings: Settings,
+    bandwidths: Mapping[str, float],
+    weights: Floats | None = None,
 ) -> Conditioning:
     columns = [response, *given]
     asked = user_bandwidths(bandwidths, response, given)
     values, kinds = matrix(columns, len(response.values)), kinds_of(columns)
     scaled = (kinds == Kind.CONTINUOUS) & np.isnan(asked)
     values[:, scaled] = settings.method.rho_scale(values.T[scaled]).T
-    regressors = Regressors.of(values, kinds)
+    regressors = Regressors.of(values, kinds, design=RowDesign(weights))
     spreads = np.array([spread(column, robust=False) for column in regressors.x.T])
     constant = settings.method.rho_constant
     rule = rule_of_thumb(regressors, spreads, np.full(len(columns), True), constant, settings.kernel)[1]
@@ -70,13 +75,36 @@ def condition_on(
     return Conditioning(regressors, chosen, settings.kernel, references, fixed_level)
 
 
+def draw_anchors(conditioning: Conditioning, count: int | None, seed: int) -> Anchors:
+    # For a binary response, every anchor compares the same two levels.
+    keyed, regressors = slice(conditioning.fixed_level is not None, None), conditioning.regressors
+    keys, weights = regressors.x[:, keyed], regressors.design.weights
+    if not regressors.continuous[keyed].any():
+        cells = Anchors.distinct(keys, weights)
+        if count is None or len(cells) <= count:
+            return cells
+    return Anchors.draw(keys, count, seed).weighted(weights)
+
+
+def rho_cost(sample: Sample, columns: int, anchors: int, references: int, tiles: int = 1) -> Cost:
+    per_pair = _SECONDS_PER_CELL * columns + 2 * _SECONDS_PER_WEIGHT * tiles
+    return Cost(
+        seconds=sample.n * max(anchors, 4 * TILE) * references * per_pair,
+        column_bytes=_BYTES_PER_VALUE * sample.working_rows,
+        fixed_bytes=TILE_BYTES_PER_ROW * sample.n,
+        kept_bytes=_BYTES_PER_ORDER * sample.n,
+        min_width=_MIN_WIDTH,
+    )
+
+
 class Ranking:
     """ρ̂ and its sampling error for each of the sample's candidates; NaN for one that was set aside.
 
     Attributes
     ----------
     anchors : how many rows each ρ̂ is the mean over
-    log_p : logs of the p-values of the test given W, once `auto` has run it
+    log_p, direction : logs of the p-values of the test given W and its signs, once `auto` has run it
+    rows : how many rows each candidate was judged on, if gaps were skipped
     """
 
     def __init__(
@@ -88,11 +116,15 @@ class Ranking:
         bandwidths: Mapping[str, float] | None = None,
     ) -> None:
         self._sample, self._seed = sample, settings.seed
-        self.conditioning = conditioning = condition_on(response, given, settings, bandwidths or {})
+        self.conditioning = conditioning = condition_on(
+            response, given, settings, bandwidths or {}, sample.design.weights
+        )
         self._count = settings.rho_anchors(sample.n)
         self.rho, self.std_error = np.full((2, len(sample.names)), np.nan)
         self.anchors = np.zeros(len(sample.names), dtype=np.int64)
         self.log_p: Floats | None = None
+        self.direction: Floats | None = None
+        self.rows: Ints | None = None
         self.test_rows = self.fell_back = 0
         self.warnings = []
         has_quantiles = response.kind != Kind.UNORDERED and conditioning.fixed_level is None
@@ -136,40 +168,23 @@ class Ranking:
             return
         count = factor * self._count
         rough = np.flatnonzero((self.std_error > 0) & (self.anchors < count))
+        rough = np.intersect1d(rough, self._sample.usable)
         distance = np.abs(self.rho[rough] - edge) / self.std_error[rough]
         nearest = np.argsort(distance, kind="stable")[:most]
         doubtful = np.sort(rough[nearest[distance[nearest] < _DOUBT_IN_STD_ERRORS]])
         if len(doubtful):
             yield from self._measure("sharpen", doubtful, count)
 
-    def _draw(self, count: int | None) -> Anchors:
-        conditioning = self.conditioning
-        # For a binary response, every anchor compares the same two levels.
-        keyed = slice(conditioning.fixed_level is not None, None)
-        keys = conditioning.regressors.x[:, keyed]
-        if not conditioning.regressors.continuous[keyed].any():
-            cells = Anchors.distinct(keys)
-            if count is None or len(cells) <= count:
-                return cells
-        return Anchors.draw(keys, count, self._seed)
-
     def _measure(self, stage: str, positions: Ints, count: int | None) -> Steps[int]:
-        sample, anchors, references = self._sample, self._draw(count), len(self.conditioning.references)
-        per_pair = _SECONDS_PER_CELL * len(positions) + 2 * _SECONDS_PER_WEIGHT
-        cost = Cost(
-            seconds=sample.n * max(len(anchors), 4 * TILE) * references * per_pair,
-            column_bytes=_BYTES_PER_VALUE * sample.working_rows,
-            fixed_bytes=TILE_BYTES_PER_ROW * sample.n,
-            kept_bytes=_BYTES_PER_ORDER * sample.n,
-            min_width=_MIN_WIDTH,
-        )
+        sample, anchors = self._sample, draw_anchors(self.conditioning, count, self._seed)
+        cost = rho_cost(sample, len(positions), len(anchors), len(self.conditioning.references))
 
         def tiles(most: int) -> list[tuple[Anchors]]:
             return [(anchors.part(span),) for span in spans(len(anchors), most, TILE)]
 
         fell_back: Sequence[int] = ()
         for block, parts in (
-            yield Sweep(stage, sample, positions, _rho_task, cost, (copy, self.conditioning), tiles)
+            yield Sweep(stage, sample, positions, rho_task, cost, (copy, self.conditioning), tiles)
         ):
             shares, variances, fell_back = zip(*parts, strict=True)
             self.rho[block], self.std_error[block] = sum(shares), np.sqrt(sum(variances))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from distcde.engine.runner import Runner
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import PAPER_CONSTANT, BandwidthRule
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.row_design import RowDesign
 from distcde.kernels.training import TRAINING, Training
 from distcde.selection.bandwidth_search import BandwidthSpace, minimise
 from distcde.selection.criterion import Criterion
@@ -49,9 +50,11 @@ class Refined:
         return cls(members, bandwidths, np.empty((0, len(members)), dtype=bool), np.empty(0), constant)
 
 
-def training_set(response: Column, regressors: Sequence[Column], ordered_kernel: bool) -> Training:
+def training_set(
+    response: Column, regressors: Sequence[Column], ordered_kernel: bool, design: RowDesign
+) -> Training:
     x = matrix(regressors, len(response.values))
-    return TRAINING[response.kind].of(x, kinds_of(regressors), response.values, ordered_kernel)
+    return TRAINING[response.kind].of(x, kinds_of(regressors), response.values, ordered_kernel, design)
 
 
 class Refiner:
@@ -61,20 +64,28 @@ class Refiner:
     """
 
     def __init__(
-        self, runner: Runner, response: Column, given: Sequence[Column], settings: Settings, polished: int
+        self,
+        runner: Runner,
+        response: Column,
+        given: Sequence[Column],
+        design: RowDesign,
+        settings: Settings,
+        polished: int,
     ) -> None:
-        self._polished = polished
+        self._polished, self._design = polished, design
         self._runner, self._response, self._given, self._settings = runner, response, given, settings
         self._count = settings.cv_anchors(len(response.values))
         keys = matrix([response, *given], len(response.values))
-        self._draw = cache(partial(Anchors.draw, keys, seed=settings.seed))
+        self._draw = cache(lambda count: Anchors.draw(keys, count, settings.seed).weighted(design.weights))
         self._search: SubsetSearch | None = None
         self._pool: list[Column] = []
 
     def __call__(self, pool: Sequence[Column], sure: Sequence[int] = ()) -> Refined:
         """`sure` lists the places in the pool of candidates that stay whatever CV says."""
         settings, given = self._settings, len(self._given)
-        training = training_set(self._response, [*self._given, *pool], settings.method.ordered_kernel)
+        training = training_set(
+            self._response, [*self._given, *pool], settings.method.ordered_kernel, self._design
+        )
         everything = np.full(given + len(pool), True)
         if settings.refine == "none":
             rule = BandwidthRule.of(training, settings.kernel, settings.method.robust_spread)

@@ -38,7 +38,7 @@ def select_by_rho(
             )
             size, otherwise = MAX_POOL, f"ρ̂ ranks it below the top {MAX_POOL}"
     may_grow = settings.threshold is None and settings.refine != "none"
-    refiner, held = Refiner(runner, response, given, settings, _POLISHED), dict[int, Column]()
+    refiner, held = Refiner(runner, response, given, sample.design, settings, _POLISHED), dict[int, Column]()
     while True:
         if settings.threshold is None:
             yield from ranking.sharpen_top(size)

@@ -22,6 +22,7 @@ class Selection:
     otherwise : why the candidates without a reason of their own are out
     dense : whether more covariates matter than a kernel estimate can use well
     alone : each candidate's log p-value given W alone, if there was a test; rough above 0.05
+    paired : whether all pairs of candidates were searched; None for a procedure that never does
     """
 
     regressors: list[Column]
@@ -34,6 +35,7 @@ class Selection:
     warnings: list[str] = field(default_factory=list)
     dense: bool = False
     alone: Floats | None = None
+    paired: bool | None = None
 
     @property
     def members(self) -> Bools:

@@ -31,8 +31,12 @@ class Wide:
     scale: float
 
     @classmethod
-    def of(cls, values: Floats) -> Self:
-        return cls(float(np.median(values)), spread(values, robust=True))
+    def of(cls, training: Training) -> Self:
+        y, weights = training.y, training.weights
+        centre = (
+            np.median(y) if weights is None else np.quantile(y, 0.5, weights=weights, method="inverted_cdf")
+        )
+        return cls(float(centre), spread(y, robust=True))
 
     def logpdf(self, points: Floats) -> Floats:
         distance = np.hypot(1, (points - self.centre) / (self.scale * np.sqrt(_DEGREES)))
@@ -53,7 +57,7 @@ class ContinuousDistribution(Distribution):
 
     @staticmethod
     def wide_heights(training: Training, points: Floats) -> Floats:
-        return np.exp(Wide.of(training.y).logpdf(points))
+        return np.exp(Wide.of(training).logpdf(points))
 
     def jump(self, x: Floats, points: Floats) -> tuple[Floats, int]:
         return np.zeros((len(x), points.shape[-1])), 0
@@ -89,7 +93,7 @@ class ContinuousDistribution(Distribution):
         return out, fell_back
 
     def _batches(self, x: Floats, width: int) -> Iterator[tuple[slice, "_Rows"]]:
-        smoother, wide = self._smoother(), Wide.of(self.training.y)
+        smoother, wide = self._smoother(), Wide.of(self.training)
         response = ResponseKernel(self.training.y, self.bandwidths[0], self.kernel)
         flat = Smoother(self.training.regressors, self.training.regressors.widest, self.kernel)
         marginal = Mixtures(flat, response, flat.x[:1]) if self.prior_rows else None

@@ -18,8 +18,12 @@ class DiscreteDistribution(Distribution):
 
     @staticmethod
     def wide_heights(training: Training, points: Floats) -> Floats:
-        counts = np.searchsorted(training.y, points, side="right") - np.searchsorted(training.y, points)
-        return counts / len(training.y)
+        n = len(training.y)
+        below = np.r_[0, np.cumsum(training.regressors.design.case_weights(n))]
+        return (
+            below[np.searchsorted(training.y, points, side="right")]
+            - below[np.searchsorted(training.y, points)]
+        ) / n
 
     @property
     def working_width(self) -> int:

@@ -102,7 +102,7 @@ def design_effect(influence: Floats, codes: Ints) -> Floats:
     )
 
 
-def persistence(values: Floats, codes: Ints, order: Floats | Ints) -> float:
+def persistence(values: Floats, codes: Ints, order: Floats) -> float:
     """The normal deviate of the correlation between neighbours in `order` within each level."""
     rows = np.lexsort((order, codes))
     centred = within(values, np.ones(len(values)), [codes])[rows]

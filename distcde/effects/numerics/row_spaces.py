@@ -5,13 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcde.effects.numerics.levels import level_sums, within
-from distcde.kernels.kinds import Floats, Ints, Kind
-
-_FARTHEST = 6.0  # standard deviations: an outlier must not decide a slope, nor get a wild prediction
-
-
-def most_indicators(n: int) -> int:
-    return int(np.clip(2**24 // n, 4, 50))
+from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.standardised import Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +23,8 @@ class RowSpace:
         return int(self.units.max()) + 1 if self.collapsed and self.units is not None else len(self.weights)
 
     def features(self, values: Floats, kinds: Ints) -> Floats:
-        """Of `values` (columns, n), as (features, size). A factor gives marks of its commonest levels."""
-        factors = kinds == Kind.UNORDERED
-        if factors.any():
-            parts = [
-                _marks(row) if factor else row[None] for row, factor in zip(values, factors, strict=True)
-            ]
-            values = np.vstack(parts)
-        features = values - values.mean(axis=1, keepdims=True, dtype=np.float64)
-        features /= np.maximum(
-            np.sqrt(np.einsum("ij,ij->i", features, features) / len(self.weights)), 1e-300
-        )[:, None]
-        np.clip(features, -_FARTHEST, _FARTHEST, out=features)
+        """Of `values` (columns, n), as (features, size)."""
+        features = Terms.learn(values, kinds)[1]
         features = self.down(within(features, self.weights, self.factors), self.weights)
         features -= features.mean(axis=1, keepdims=True)
         return features
@@ -62,9 +47,3 @@ class RowSpace:
         if self.collapsed or self.units is None:
             return rng.permutation(self.size) % count
         return rng.permutation(self.units.max() + 1)[self.units] % count
-
-
-def _marks(codes: Floats) -> Floats:
-    levels, first, counts = np.unique(codes, return_index=True, return_counts=True)
-    common = np.lexsort((first, -counts))[: min(most_indicators(len(codes)), max(len(levels) - 1, 1))]
-    return 1.0 * (codes == levels[common, None])

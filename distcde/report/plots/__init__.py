@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 
 from distcde.errors import InputError
 from distcde.option_checks import whole_number
-from distcde.report.plots import density_plots, selection_plots, study_plots
+from distcde.report.plots import density_plots, p_value_plots, selection_plots, study_plots
 from distcde.report.plots.canvas import on
 from distcde.report.reading import result_kind, with_dims
 from distcde.results.balance import balance
 from distcde.results.evaluation import evaluate
 from distcde.results.prediction import Prediction
+from distcde.results.screen_dataset import each_response
 from distcde.results.variables import require_result
 
 
@@ -30,8 +31,24 @@ class Plots:
         return with_dims(self._ds)
 
     def screening(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
-        """Ranked ρ̂: a row for each of the `top` covariates and the pool, and one strip for the rest."""
-        return selection_plots.screening(self._result("screening"), on(ax), whole_number("top", top, 1))
+        """ρ̂ in order of evidence: rows for the `top` covariates and the pool, and a strip for the rest."""
+        first, *others = each_response(self._result("screening"))
+        if others:
+            raise InputError(
+                f"plot.screening() shows one response. Choose it, "
+                f"as with .sel(response={self._ds['response'].values.tolist()[0]!r})."
+            )
+        return selection_plots.screening(first, on(ax), whole_number("top", top, 1))
+
+    def manhattan(self, *, top: int = 10, ax: Axes | None = None) -> Axes:
+        """−log₁₀ p of each covariate, in the order of the data, with names at the `top` peaks."""
+        return p_value_plots.manhattan(
+            each_response(self._result("manhattan")), on(ax), whole_number("top", top, 0)
+        )
+
+    def qq(self, *, ax: Axes | None = None) -> Axes:
+        """The p-values against those of pure noise. A curve that leaves the line early means inflation."""
+        return p_value_plots.qq(each_response(self._result("qq")), on(ax))
 
     def refinement(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
         """The cross-validation criterion of the `top` subsets, named by how they differ from the chosen."""

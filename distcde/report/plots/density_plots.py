@@ -84,7 +84,7 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
                 f"plot.density() draws a curve for each of 1 to {_MOST_CURVES} rows, but `new` has "
                 f"{rows.n:,}. Pass a few, such as new.head()."
             )
-        encoded = encode_rows(new, fit.predictors)
+        encoded = fit.encode(new)
         x, row_labels = encoded.values, encoded.labels
     names = [_row_name(fit, *row) for row in zip(x, row_labels, strict=True)]
     shades = colormaps["viridis"](np.linspace(0, 0.85, len(x)))

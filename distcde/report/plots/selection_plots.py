@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 from distcde.report.plots.canvas import BLUE, GREY, ORANGE, Canvas, finish, label, labels, named_rows, remark
-from distcde.report.reading import DISCOVERY_RATE, discoveries, positions_of, rho_order
+from distcde.report.reading import discoveries, evidence_order, positions_of
 from distcde.results.variables import diagnostics_of, settings_of
+from distcde.selection.cautions import DISCOVERY_RATE
 
 _STRIP_TICKS = 1000
 
@@ -24,7 +25,7 @@ def _marked(ds: xr.Dataset, top: int) -> list[tuple[str, Ints, Ints]]:
 
 
 def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
-    settings, order, classes = settings_of(ds), rho_order(ds), _marked(ds, top)
+    settings, order, classes = settings_of(ds), evidence_order(ds), _marked(ds, top)
     rho, errors, names = ds["rho"].values, ds["rho_std_error"].values, ds["covariate"].values
     has_row = np.isin(order, np.concatenate([needed for *_, needed in classes]))
     # A strip for a single covariate would take the row that its name could have.
@@ -49,7 +50,7 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
         ax.hlines(range(len(shown)), low, high, GREY, linewidth=1, label="± 2 s.e. of anchors")
     if len(rest):
         # Ticks too close to tell apart are drawn once.
-        ticks = rest[np.unique(np.round(_STRIP_TICKS * rest / (rho[order[0]] or 1)), return_index=True)[1]]
+        ticks = rest[np.unique(np.round(_STRIP_TICKS * rest / (rho[order].max() or 1)), return_index=True)[1]]
         ax.plot(ticks, np.full(len(ticks), len(shown)), "|", color=GREY, markersize=9, alpha=0.7)
     if not len(order):
         remark(ax, "No covariate could be ranked.")
@@ -57,7 +58,8 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
     subject = label(settings["treatment" if ds.attrs["result"] == "study" else "response"], 18)
     given = f" given {labels(settings['given'], 2, 12)}" if settings["given"] else ""
     empty = "\nNothing was selected" if "selected" in ds and not ds["selected"].any() else ""
-    return finish(ax, f"Dependence of {subject}{given}{empty}", r"$\hat\rho$")
+    ranked = ", with rows in order of p-value" if "screen_p_value" in ds else ""
+    return finish(ax, f"Dependence of {subject}{given}{empty}", rf"$\hat\rho${ranked}")
 
 
 def refinement(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:

@@ -5,8 +5,14 @@ import xarray as xr
 from distcde.option_checks import whole_number
 from distcde.report.reading import result_kind, with_dims
 from distcde.report.summary.document import Summary
-from distcde.report.summary.fit_summary import summarize_evaluation, summarize_fit, summarize_screen
+from distcde.report.summary.fit_summary import (
+    summarize_evaluation,
+    summarize_fit,
+    summarize_screen,
+    summarize_screens,
+)
 from distcde.report.summary.study_summary import summarize_study
+from distcde.results.screen_dataset import each_response
 
 __all__ = ["Summary", "summarize"]
 
@@ -22,5 +28,8 @@ def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
     kind, top = result_kind(ds), whole_number("top", top, 1)
     if kind == "evaluation":
         return summarize_evaluation(with_dims(ds))
+    parts = each_response(with_dims(ds))
+    if len(parts) > 1:
+        return summarize_screens(ds, parts, top)
     summarizers = {"screen": summarize_screen, "fit": summarize_fit, "study": summarize_study}
-    return summarizers[kind](with_dims(ds), top)
+    return summarizers[kind](parts[0], top)

@@ -9,12 +9,26 @@ import pandas as pd
 import xarray as xr
 
 from distcde.kernels.kinds import Ints
-from distcde.report.reading import DISCOVERY_RATE, discoveries, positions_of, rho_order
+from distcde.report.reading import discoveries, evidence_order, positions_of
 from distcde.report.summary import words
 from distcde.report.summary.document import Section, Table
+from distcde.selection.cautions import DISCOVERY_RATE
+from distcde.selection.pair_search import MOST_PAIRED
 
 Record = Mapping[str, Any]
-_MEASURES = ("kind", "rho", "rho_std_error", "screen_p_value", "screen_q_value")
+_MEASURES = (
+    "kind",
+    "rho",
+    "rho_std_error",
+    "screen_p_value",
+    "screen_q_value",
+    "direction",
+    "rows_used",
+    "selection_frequency",
+    "stands_in_for",
+)
+# Past this correlation, a sample is too small for its silence to mean much.
+_WEAK_REACH, _MOST_STAND_INS = 0.5, 6
 
 
 def common_facts(ds: xr.Dataset, settings: Record, diagnostics: Record) -> dict[str, Any]:
@@ -56,16 +70,16 @@ def data_section(ds: xr.Dataset, diagnostics: Record, *more: str) -> Section:
 
 
 def _listed_positions(ds: xr.Dataset, diagnostics: Record, order: Ints, top: int) -> list[int]:
-    """The pool and the selected, then the best of the others: those with a reason, a discovery, a high ρ̂."""
+    """The pool and the selected, then the best of the others: those with a reason, and the strongest."""
     sure = positions_of(ds, diagnostics.get("pool", [])).tolist()
     sure += np.flatnonzero(ds["selected"].values).tolist() if "selected" in ds else []
-    others = [*positions_of(ds, diagnostics.get("reasons", {})), *discoveries(ds)[:top], *order[:top]]
+    others = [*positions_of(ds, diagnostics.get("reasons", {})), *order[:top]]
     return list(dict.fromkeys([*sure, *map(int, others)]))[: max(top, len(set(sure)))]
 
 
 def covariate_frame(ds: xr.Dataset, diagnostics: Record, top: int) -> pd.DataFrame:
-    """The covariates worth a line, by their rank in ρ̂; after a selection, the selected come first."""
-    order = rho_order(ds)
+    """The covariates worth a line, by their evidence; after a selection, the selected come first."""
+    order = evidence_order(ds)
     ranks = np.full(ds.sizes["covariate"], len(order) + 1)
     ranks[order] = np.arange(1, len(order) + 1)
     listed = sorted(_listed_positions(ds, diagnostics, order, top), key=ranks.__getitem__)
@@ -88,6 +102,11 @@ def covariate_frame(ds: xr.Dataset, diagnostics: Record, top: int) -> pd.DataFra
         else diagnostics["reasons"].get(name, diagnostics["reason_for_the_rest"])
         for name, selected in zip(map(str, names), frame["selected"], strict=True)
     ]
+    if "stands_in_for" in frame:
+        stands = frame["stands_in_for"] != ""
+        frame.loc[stands, "reason"] = [
+            f"the data cannot tell it from {name}" for name in frame["stands_in_for"][stands]
+        ]
     return frame.sort_values("selected", ascending=False, kind="stable")
 
 
@@ -102,9 +121,12 @@ def covariate_table(frame: pd.DataFrame) -> Table:
         "rank": shown("rank", "{:,}".format),
         "ρ̂": shown("rho", "{:.3f}".format),
         "± s.e.": shown("rho_std_error", lambda error: f"{error:.4f}" if error > 0 else ""),
+        "direction": shown("direction", lambda value: "" if np.isnan(value) else f"{value:+z.2f}"),
+        "rows": shown("rows_used", "{:,}".format),
         "p-value": shown("" if chose else "screen_p_value", words.p_value),
         "q-value": shown("" if chose else "screen_q_value", words.p_value),
         "in?": shown("selected", lambda selected: "yes" if selected else "no"),
+        "in halves": shown("selection_frequency", words.percent),
         "why": shown("reason", str),
     }
     return Table("covariates", frame, cells, ["covariate", "kind", "in?", "why"])
@@ -129,13 +151,68 @@ def the_rest(ds: xr.Dataset, diagnostics: Record, frame: pd.DataFrame) -> str:
     return f"{subject} out because {diagnostics['reason_for_the_rest']}.{apart}"
 
 
-def discovery_sentence(ds: xr.Dataset, subject: str) -> str:
+def discovery_sentence(ds: xr.Dataset, diagnostics: Record, subject: str) -> str:
     found = ds["covariate"].values[discoveries(ds)].tolist()
     rate = f"At a false discovery rate of {DISCOVERY_RATE:.0%}"
     if not found:
-        return f"{rate}, no covariate is related to {subject}."
+        return f"{rate}, no covariate was found to be related to {subject}. {reach_sentence(diagnostics)}".strip()
     some = "one covariate is" if len(found) == 1 else f"{len(found):,} covariates are"
     return f"{rate}, {some} related to {subject}: {words.listed(found)}."
+
+
+def reach_sentence(diagnostics: Record) -> str:
+    """How little it means that nothing was found."""
+    if (reach := diagnostics.get("reach")) is None:
+        return ""
+    if reach == 1:
+        return "The sample is too small for even a perfect predictor to stand out among so many candidates."
+    if reach > _WEAK_REACH:
+        return f"The sample is too small to find a correlation under about {reach:.2f}."
+    return f"A correlation under about {reach:.2f} would probably have been missed."
+
+
+def stand_in_sentences(ds: xr.Dataset) -> list[str]:
+    if "stands_in_for" not in ds:
+        return []
+    order = evidence_order(ds)
+    names, originals = ds["covariate"].values[order], ds["stands_in_for"].values[order]
+    return [
+        f"The data cannot tell {words.name(each)} from "
+        f"{words.listed(names[originals == each].tolist(), _MOST_STAND_INS)}."
+        for each in dict.fromkeys(originals[originals != ""].tolist())
+    ]
+
+
+def pair_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
+    if diagnostics.get("pairs_searched") is not False or (ds["status"].values == "ok").sum() <= MOST_PAIRED:
+        return ""
+    return f"Pairs that matter only together are searched for only among up to {MOST_PAIRED:,} candidates."
+
+
+def row_sentences(settings: Record, diagnostics: Record) -> list[str]:
+    """How the rows were taken to be drawn."""
+    cluster, time, weights, frequencies = (
+        None if settings[role] is None else words.name(settings[role])
+        for role in ("cluster", "time", "weights", "frequencies")
+    )
+    units, length, sentences = diagnostics.get("units"), diagnostics.get("block_length"), []
+    if length:
+        within = f" within {cluster}" if cluster else ""
+        sentences.append(
+            f"Tests and cross-validation treat {units:,} blocks of about {length:.0f} values of "
+            f"{time}{within} as independent."
+        )
+    elif cluster:
+        sentences.append(
+            f"Tests and cross-validation treat the {units:,} clusters of {cluster} as independent."
+        )
+    if weights:
+        sentences.append(f"Rows are weighted by {weights}.")
+    if frequencies:
+        sentences.append(f"Each row of the input counts as often as {frequencies} says.")
+    if settings["missing"] == "skip":
+        sentences.append("Each covariate is judged on the rows where it is present.")
+    return sentences
 
 
 def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
@@ -145,9 +222,10 @@ def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
         return ""
     anchors, error = ds["rho_anchors"].values[measured], ds["rho_std_error"].values[measured].max()
     text = "ρ̂ measures dependence from 0 to 1; noise alone keeps it above 0."
+    text = f"Ranks are by the p-value of each covariate alone. {text}" if "screen_p_value" in ds else text
     if diagnostics.get("treated_by_cluster"):
         return f"{text} It and the test compare the means of the clusters."
-    if anchors.min() < n:
+    if error > 0 or (anchors.min() < n and "rows_used" not in ds):
         sharpened = int((anchors > anchors.min()).sum())
         extra = f" (up to {anchors.max():,} for {sharpened:,} near the edge of the pool)" if sharpened else ""
         text += (

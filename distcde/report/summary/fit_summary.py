@@ -1,14 +1,17 @@
 """The summaries of a screen, a fit and an evaluation."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distcde.report.reading import discoveries, rho_order
+from distcde.report.reading import discoveries, evidence_order
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
 from distcde.report.summary.document import Section, Summary, Table
 from distcde.results.variables import diagnostics_of, settings_of
+from distcde.selection.cautions import DISCOVERY_RATE
 
 _FORMS = {
     "response": "the response itself",
@@ -16,6 +19,7 @@ _FORMS = {
     "location-scale": "the response less its fitted mean, over its fitted scale",
 }
 _CALIBRATION_LEVEL = 0.05
+_MOST_LEADING = 5
 
 
 def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
@@ -24,20 +28,67 @@ def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
     frame, names = covariates.covariate_frame(ds, diagnostics, top), ds["covariate"].values
     facts = covariates.common_facts(ds, settings, diagnostics)
     if "screen_q_value" in ds:
-        finding = covariates.discovery_sentence(ds, subject)
+        finding = covariates.discovery_sentence(ds, diagnostics, subject)
         facts["discoveries"] = len(discoveries(ds))
     elif len(frame):
-        finding = f"The top of the ranking by ρ̂: {words.listed(names[rho_order(ds)[:3]].tolist())}."
+        finding = f"The top of the ranking by ρ̂: {words.listed(names[evidence_order(ds)[:3]].tolist())}."
     else:
         finding = "No covariate could be ranked."
     ranking: list[str | Table] = [
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.precision_sentence(ds, diagnostics),
-        "Each covariate is judged alone, so one that only follows a relevant one ranks high too.",
+        "Each covariate is judged alone, so one that only follows a relevant one ranks high too, and "
+        "a pair that matters only together does not.",
     ]
-    sections = [Section("Covariates", ranking), covariates.data_section(ds, diagnostics)]
+    sections = [
+        Section("Covariates", ranking),
+        covariates.data_section(ds, diagnostics, *covariates.row_sentences(settings, diagnostics)),
+    ]
     return Summary(f"Screening for {subject}", [finding], sections, diagnostics["warnings"], facts)
+
+
+def summarize_screens(ds: xr.Dataset, screens: Sequence[xr.Dataset], top: int) -> Summary:
+    """One line for each response."""
+    settings, diagnostics, names = settings_of(ds), diagnostics_of(ds), ds["covariate"].values
+    tested, rows = "screen_q_value" in ds, []
+    for each in screens:
+        found = discoveries(each)
+        leading = (found if tested else evidence_order(each))[: min(top, _MOST_LEADING)]
+        row = {
+            "rows": diagnostics_of(each)["n"],
+            "discoveries": len(found),
+            "reach": diagnostics_of(each)["reach"],
+        }
+        rows.append((row if tested else {"rows": row["rows"]}) | {"leading": names[leading].tolist()})
+    frame = pd.DataFrame(rows, pd.Index(ds["response"].values, name="response"))
+    cells = {
+        "response": [words.name(name) for name in frame.index],
+        "rows": [f"{count:,}" for count in frame["rows"]],
+        "found": [f"{count:,}" for count in frame.get("discoveries", [])],
+        "finds correlations over": [
+            "" if pd.isna(each) else f"{each:.2f}" for each in frame.get("reach", [])
+        ],
+        "strongest": [words.listed(each) or "none found" for each in frame["leading"]],
+    }
+    finding = "Covariates are ranked by ρ̂ for each response."
+    if tested:
+        finding = (
+            f"At a false discovery rate of {DISCOVERY_RATE:.0%} for each response, related covariates were "
+            f"found for {np.count_nonzero(frame['discoveries']):,} of {len(frame):,}."
+        )
+    listing: list[str | Table] = [
+        Table("responses", frame, cells, ["response", "strongest"]),
+        "For the covariates of one response, use .sel(response=name).cde.summary().",
+    ]
+    told = covariates.row_sentences(settings, diagnostics_of(screens[0]))
+    return Summary(
+        f"Screening for {words.counted(len(frame), 'response')}{covariates.given_clause(settings)}",
+        [finding],
+        [Section("Responses", listing), covariates.data_section(ds, diagnostics, *told)],
+        diagnostics["warnings"],
+        covariates.common_facts(ds, settings, diagnostics),
+    )
 
 
 def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
@@ -54,6 +105,7 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
     selection: list[str | Table] = [
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
+        covariates.pair_sentence(ds, diagnostics),
         covariates.precision_sentence(ds, diagnostics),
     ]
     facts = covariates.common_facts(ds, settings, diagnostics) | {
@@ -64,11 +116,17 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
     }
     return Summary(
         f"Conditional {'distribution' if 'level' in ds.dims else 'density'} of {response}",
-        [_selection_sentence(ds, settings, selected, set(by_text)), covariates.dense_sentence(diagnostics)],
+        [
+            _selection_sentence(ds, settings, selected, set(by_text)),
+            _index_sentence(settings, diagnostics),
+            "" if selected or "index" in ds.dims else covariates.reach_sentence(diagnostics),
+            *covariates.stand_in_sentences(ds),
+            covariates.dense_sentence(diagnostics),
+        ],
         [
             Section("Covariates", selection),
             Section("Model", _model_sentences(ds, settings, diagnostics, by_text)),
-            covariates.data_section(ds, diagnostics),
+            covariates.data_section(ds, diagnostics, *covariates.row_sentences(settings, diagnostics)),
         ],
         diagnostics["warnings"],
         facts,
@@ -85,6 +143,15 @@ def _selection_sentence(ds: xr.Dataset, settings: Record, selected: list[object]
     text += f" The model {'also ' if selected else ''}conditions on {words.listed(kept)}." if kept else ""
     text += f" Of the given columns, it smooths out {words.listed(left)}." if left else ""
     return text if used else f"{text} The estimate is the same for every row."
+
+
+def _index_sentence(settings: Record, diagnostics: Record) -> str:
+    if count := diagnostics.get("index_columns"):
+        return (
+            f"The model uses a linear index of {words.counted(count, 'column')}, which new rows must have. A "
+            "covariate is selected only if it adds to that index."
+        )
+    return "An index of all columns would not forecast better." if settings["goal"] == "predict" else ""
 
 
 def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used: Record) -> list[str]:

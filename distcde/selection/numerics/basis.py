@@ -1,6 +1,7 @@
 """Features of ranks, and a basis for the smooth functions of a conditioning set Z."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import combinations, islice
 
 import numpy as np
@@ -10,9 +11,11 @@ from scipy.special import ndtri
 
 from distcde.kernels.kinds import Floats, Kind
 from distcde.kernels.ranks import mid_ranks
+from distcde.kernels.row_design import RowDesign
 
 # The basis stays well below n columns, and small enough for any worker.
 _ROWS_PER_TERM, _MOST_TERMS = 4, 200
+_FEWEST_FAST_WAVES, _MOST_FAST_WAVES, _MOST_WITH_WAVES, _UNEXPLAINED = 12, 96, 256, 0.1
 _DEPENDENT = 1e-9
 _TAIL_KNOTS, _FEWEST_IN_TAILS = (1.6, 2.2, 2.8), 24
 
@@ -42,26 +45,53 @@ def indicators(values: Floats, most: int) -> Floats:
     return ((values == levels[common, None]) - shares) / np.sqrt(shares * (1 - shares))
 
 
-class Profile:
-    """One column of Z, as functions of it in order of falling smoothness."""
+def finest_wave(size: float) -> int:
+    return min(round(2 * size**0.3), 16)
 
-    def __init__(self, values: Floats, kind: int, most: int) -> None:
+
+def effective_rows(values: Floats, design: RowDesign) -> float:
+    """How many independent rows would give the mean of `values` as precisely."""
+    n, weights = len(values), design.case_weights(len(values))
+    centred = values - np.average(values, weights=weights)
+    if design.plain or not centred.any():
+        return n
+    inflation = np.sum(design.sums((weights * centred)[None]) ** 2) / np.sum(weights * centred**2)
+    return max(n / max(inflation, 1), design.effective_units(n))
+
+
+class Profile:
+    """One column of Z, as functions of it in order of falling smoothness.
+
+    Attributes
+    ----------
+    size : the rows that it is worth. One that is constant within clusters must not get a term for each
+    """
+
+    def __init__(self, values: Floats, kind: int, design: RowDesign) -> None:
         self.ranks = mid_ranks(values[None])[0]
         self.levels = len(np.unique(values))
+        self.size = effective_rows(self.ranks, design)
         self.unordered = kind == Kind.UNORDERED and self.levels > 2
         if self.unordered:
             self.functions = indicators(values, _MOST_TERMS // 2)
         else:
-            self.functions = waves(self.ranks, min(most, self.levels - 1))
+            self.functions = waves(
+                self.ranks, min(max(finest_wave(self.size), round(self.size**0.27)), self.levels - 1)
+            )
 
-    def main_terms(self, count: int) -> list[Floats]:
+    def main_terms(self) -> list[Floats]:
+        count = round(self.size**0.27)
         if self.unordered:
             return list(self.functions)
-        if self.levels <= max(count + 1, min(np.sqrt(len(self.ranks)) / 2, 30)):
+        if self.levels <= max(count + 1, min(np.sqrt(self.size) / 2, 30)):
             return [trend(self.ranks), *indicators(self.ranks, self.levels)[1:]][: self.levels - 1]
         # Waves of ranks are flat at both ends, where a column's few extreme values need terms of their own.
         score = ndtri(self.ranks)
-        knots = [knot for knot in _TAIL_KNOTS if np.count_nonzero(np.abs(score) > knot) >= _FEWEST_IN_TAILS]
+        knots = [
+            knot
+            for knot in _TAIL_KNOTS
+            if self.size * np.mean(np.abs(score) > knot) >= _FEWEST_IN_TAILS - 1e-9
+        ]
         tails = [np.maximum(side * score - knot, 0) for knot in knots for side in (1, -1)]
         return [score, *self.functions[:count], *tails]
 
@@ -75,7 +105,7 @@ def holds_every_level(level_counts: Sequence[int], n: int) -> bool:
 def orthonormal(terms: Floats, against: Floats | None = None) -> Floats:
     """Orthonormal rows that span `terms` (k, n), less the span of the orthonormal rows `against`."""
     terms = terms / np.maximum(np.linalg.norm(terms, axis=1, keepdims=True), 1e-300)
-    if against is not None:
+    if against is not None and len(against):
         terms = residuals(terms, against)
     gram = terms @ terms.T
     if gram.diagonal().max() <= _DEPENDENT:
@@ -89,9 +119,44 @@ def residuals(rows: Floats, basis: Floats) -> Floats:
     return rows - (rows @ basis.T) @ basis
 
 
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Functions (terms, n) that are orthonormal under the case weights, if there are any."""
+
+    functions: Floats
+    weights: Floats | None
+
+    @classmethod
+    def spanning(cls, terms: Floats, weights: Floats | None) -> "Basis":
+        return cls(terms[:0], weights).extended(terms)
+
+    def __len__(self) -> int:
+        return len(self.functions)
+
+    def extended(self, terms: Floats) -> "Basis":
+        if self.weights is None:
+            more = orthonormal(terms, self.functions)
+        else:
+            root = np.sqrt(self.weights)
+            more = orthonormal(terms * root, self.functions * root) / root
+        return Basis(np.vstack([self.functions, more]), self.weights)
+
+    def weighted(self, values: Floats, rows: slice = slice(None)) -> Floats:
+        return values if self.weights is None else values * self.weights[rows]
+
+    def fitted(self, values: Floats) -> Floats:
+        return (self.weighted(values) @ self.functions.T) @ self.functions
+
+    def left(self, values: Floats) -> Floats:
+        return values - self.fitted(values)
+
+    def leverages(self) -> Floats:
+        return self.weighted((self.functions**2).sum(axis=0))
+
+
 def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
     """Main effects and products of pairs, the smoothest first, so that a cut loses only the finest."""
-    mains = [profile.main_terms(round(n**0.27)) for profile in profiles]
+    mains = [profile.main_terms() for profile in profiles]
     yield np.ones(n)
     # A factor has no smooth part to fall back on, so all its levels come first.
     yield from (term for terms, each in zip(mains, profiles, strict=True) if each.unordered for term in terms)
@@ -99,7 +164,8 @@ def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
     smooth = [
         each.functions if each.unordered else [trend(each.ranks), *each.functions[1:]] for each in profiles
     ]
-    highest_pair = 1 if n < 400 else 2 if n < 1500 else 3 if n < 6000 else 4
+    size = min((each.size for each in profiles), default=n)
+    highest_pair = 1 if size < 400 else 2 if size < 1500 else 3 if size < 6000 else 4
     for degree in range(max(map(len, mains), default=0) + 2 * highest_pair + 1):
         yield from (terms[degree] for terms in mains if degree < len(terms))
         total = (degree - 3) // 2
@@ -109,20 +175,37 @@ def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
                 yield from (first[k] * second[total - k] for k in splits)
 
 
-def conditioning_basis(profiles: Sequence[Profile], response: Floats) -> Floats:
-    """Orthonormal rows for functions of Z. They include hats in the fitted `response`, a score of y.
+def conditioning_basis(profiles: Sequence[Profile], response: Floats, weights: Floats | None) -> Basis:
+    """For functions of Z. They include hats in the fitted `response`, a score of y.
 
     Without the hats, a response that is nearly a function of Z leaves a pattern that any column related
     to Z would seem to explain.
     """
     n = len(response)
-    hats = min(round(n ** (1 / 3)), 25) if profiles else 0
-    basis = orthonormal(
-        np.array(list(islice(_terms(profiles, n), max(2, min(n // _ROWS_PER_TERM, _MOST_TERMS)))))
-    )
+    hats = min(round(min(each.size for each in profiles) ** (1 / 3)), 25) if profiles else 0
+    terms = islice(_terms(profiles, n), max(2, min(n // _ROWS_PER_TERM, _MOST_TERMS)))
+    basis = Basis.spanning(np.array(list(terms)), weights)
     if hats < 3 or len(basis) < 3:
         return basis
     # Rounding keeps rows with equal Z tied, whatever order their sums were taken in.
-    place = (hats - 1) * mid_ranks(((basis @ response) @ basis).round(9)[None])[0]
-    tents = np.maximum(0, 1 - np.abs(place - np.arange(hats)[:, None]))
-    return np.vstack([basis, orthonormal(tents, basis)])
+    place = (hats - 1) * mid_ranks(basis.fitted(response).round(9)[None])[0]
+    basis = basis.extended(np.maximum(0, 1 - np.abs(place - np.arange(hats)[:, None])))
+    for profile in profiles:
+        basis = _with_fast_waves(basis, profile, response)
+    return basis
+
+
+def _with_fast_waves(basis: Basis, profile: Profile, response: Floats) -> Basis:
+    """Finer waves of a column along which much of the `response` is still unexplained."""
+    room = min(profile.size // 8, profile.levels - 1, _MOST_FAST_WAVES, _MOST_WITH_WAVES - len(basis))
+    if profile.unordered or room < _FEWEST_FAST_WAVES:
+        return basis
+    left, bins = basis.left(response), (profile.ranks * room).astype(np.intp)
+    sums, sizes = (
+        np.bincount(bins, basis.weighted(left)),
+        np.bincount(bins, basis.weighted(np.ones(len(bins)))),
+    )
+    share = np.sum(sums**2 / np.maximum(sizes, 1e-300)) / np.maximum(basis.weighted(left) @ left, 1e-300)
+    if share < _UNEXPLAINED + (room + 5 * np.sqrt(2 * room)) / profile.size:
+        return basis
+    return basis.extended(waves(profile.ranks, int(room)))

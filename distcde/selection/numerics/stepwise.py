@@ -7,6 +7,7 @@ import numpy as np
 
 from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.dependence import DependenceTest
+from distcde.selection.numerics.probes import Target
 
 # With more columns than this, a drop has only the next weakest tested again, and the rest at the end.
 _RETESTED = 12
@@ -18,22 +19,17 @@ class Stepwise:
 
     Attributes
     ----------
-    z : (d, n) always conditioned on
     shortlist : (columns, n) the candidates
     """
 
-    y: Floats
-    y_kind: int
-    z: Floats
-    z_kinds: Ints
+    target: Target
     shortlist: Floats
     kinds: Ints
     credit: Floats
 
     def _scores(self, columns: list[int], given: list[int], cut: float | None = None) -> Floats:
-        z, z_kinds = np.vstack([self.z, self.shortlist[given]]), np.r_[self.z_kinds, self.kinds[given]]
         under = 0.0 if cut is None else min(0.0, cut + self.credit[columns].max())
-        test = DependenceTest(self.y, self.y_kind, z, z_kinds)
+        test = DependenceTest(self.target.given(self.shortlist[given], self.kinds[given]))
         return (
             np.nan_to_num(test.log_p(self.shortlist[columns], self.kinds[columns], under))
             - self.credit[columns]

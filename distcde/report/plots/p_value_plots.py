@@ -1,0 +1,165 @@
+"""Manhattan and QQ plots. Points too close to tell apart are drawn once, so a million stay light."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.stats import beta, chi2
+
+from distcde.errors import InputError
+from distcde.kernels.kinds import Floats, Ints
+from distcde.report.plots.canvas import BLUE, GREY, HEIGHT, ORANGE, Canvas, finish, label, remark
+from distcde.report.reading import discoveries, evidence
+from distcde.results.variables import settings_of
+from distcde.selection.cautions import DISCOVERY_RATE
+
+_CELLS = (300, 150)
+_EVIDENCE = r"$-\log_{10} p$"
+# One huge peak must not flatten the rest, so the scale is logarithmic from here up.
+_LINEAR_UP_TO = 20
+# Names closer than these shares of the axes would overlap.
+_NAME_WIDTH, _NAME_HEIGHT = 0.14, 0.06
+_MOST_TRIED_NAMES = 2000
+
+
+def _evidence(screens: Sequence[xr.Dataset], plot: str) -> Floats:
+    if "screen_p_value" not in screens[0]:
+        raise InputError(
+            f'plot.{plot}() needs p-values, which method="paper" does not give. See plot.screening().'
+        )
+    return np.array([evidence(each) for each in screens])
+
+
+def _subject(screens: Sequence[xr.Dataset]) -> str:
+    if len(screens) > 1:
+        return f"{len(screens):,} responses"
+    return label(
+        settings_of(screens[0])["treatment" if screens[0].attrs["result"] == "study" else "response"], 18
+    )
+
+
+def _height(values: Floats) -> Floats:
+    return np.minimum(values, _LINEAR_UP_TO) + 8 * np.log(np.maximum(values / _LINEAR_UP_TO, 1))
+
+
+def _from_height(heights: Floats) -> Floats:
+    return np.minimum(heights, _LINEAR_UP_TO) * np.exp(np.maximum(heights - _LINEAR_UP_TO, 0) / 8)
+
+
+def _scale(ax: Axes, top: float) -> None:
+    if top > 2 * _LINEAR_UP_TO:
+        ax.set_yscale("function", functions=(_height, _from_height))
+        ticks = [5, 10, 20, *(digit * 10**power for power in range(1, 7) for digit in (5, 10, 20))]
+        ax.set_yticks([0, *(tick for tick in ticks if tick <= top)])
+    ax.set_ylim(
+        0, float(_from_height(1.1 * _height(np.array(top)))) if top > 2 * _LINEAR_UP_TO else 1.1 * top
+    )
+
+
+def _distinct(x: Floats | Ints, y: Floats) -> Ints:
+    across, up = (
+        np.round(count * each / max(each.max(initial=0), 1e-9))
+        for count, each in zip(_CELLS, (x, _height(y)), strict=True)
+    )
+    return np.unique(across * (_CELLS[1] + 1) + up, return_index=True)[1]
+
+
+def _name_peaks(ax: Axes, names: Any, x: Ints, y: Floats, top: int) -> None:
+    order = np.argsort(-y, kind="stable")[:_MOST_TRIED_NAMES]
+    placed: list[Floats] = []
+    for place, at in zip(order, (ax.transScale + ax.transLimits).transform(np.c_[x, y][order]), strict=True):
+        if len(placed) < top and all(
+            abs(at[0] - u) > _NAME_WIDTH or abs(at[1] - v) > _NAME_HEIGHT for u, v in placed
+        ):
+            placed.append(at)
+            side = "left" if at[0] < 0.06 else "right" if at[0] > 0.94 else "center"
+            ax.annotate(
+                label(names[x[place]], 14),
+                (x[place], y[place]),
+                (0, 4),
+                textcoords="offset points",
+                ha=side,
+                fontsize="small",
+            )
+
+
+def manhattan(screens: Sequence[xr.Dataset], canvas: Canvas, top: int = 10) -> Axes:
+    """With several responses, each covariate stands at its strongest evidence."""
+    all_heights = _evidence(screens, "manhattan")
+    heights, ds, ax = np.fmax.reduce(all_heights), screens[0], canvas(HEIGHT)
+    tested, count = np.flatnonzero(~np.isnan(heights)), np.count_nonzero(~np.isnan(all_heights))
+    if not count:
+        remark(ax, "No covariate could be tested.")
+        return finish(ax, f"Evidence of dependence for {_subject(screens)}", "")
+    line, selected = (
+        -np.log10(DISCOVERY_RATE / count),
+        np.flatnonzero(ds["selected"].values if "selected" in ds else []),
+    )
+    found = np.unique(np.concatenate([discoveries(each) for each in screens]))
+    classes = [(np.setdiff1d(tested, found), GREY, None), (found, BLUE, f"q-value at most {DISCOVERY_RATE}")]
+    size = float(np.interp(np.log10(len(tested)), (2, 5), (4.5, 2.5)))
+    for members, colour, name in classes:
+        if len(members):
+            shown = members[_distinct(members, heights[members])]
+            ax.plot(
+                shown,
+                heights[shown],
+                "o",
+                color=colour,
+                markersize=size + bool(name),
+                markeredgewidth=0,
+                label=name,
+                rasterized=len(shown) > 2000,
+            )
+    if len(selected):
+        ax.plot(
+            selected, heights[selected], "o", color=ORANGE, fillstyle="none", markersize=9, label="selected"
+        )
+    ax.axhline(
+        line, color=GREY, linestyle="--", linewidth=0.9, label=f"{DISCOVERY_RATE} over {count:,} tests"
+    )
+    ax.set_xlim(-0.02 * len(heights) - 0.5, 1.02 * len(heights) - 0.5)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    _scale(ax, max(heights[tested].max(), line))
+    named = np.union1d(found, selected)
+    _name_peaks(ax, ds["covariate"].values, named, heights[named], top)
+    return finish(
+        ax, f"Evidence of dependence for {_subject(screens)}", "position among the candidates", _EVIDENCE
+    )
+
+
+def qq(screens: Sequence[xr.Dataset], canvas: Canvas) -> Axes:
+    """The p-values of all responses together."""
+    heights = _evidence(screens, "qq").ravel()
+    observed, ax, title = (
+        -np.sort(-heights[~np.isnan(heights)]),
+        canvas(HEIGHT),
+        f"P-values for {_subject(screens)}",
+    )
+    if not (count := len(observed)):
+        remark(ax, "No covariate could be tested.")
+        return finish(ax, title, "")
+    expected = -np.log10((np.arange(count) + 0.5) / count)
+    ranks = np.unique(np.geomspace(1, count, 200).round()).astype(np.int64)
+    band = -np.log10(beta.ppf([[0.975], [0.025]], ranks, count + 1 - ranks))
+    ax.fill_between(
+        expected[ranks - 1],
+        *band,
+        color=GREY,
+        alpha=0.25,
+        linewidth=0,
+        label="95% band for independent noise",
+    )
+    ax.plot(expected[[-1, 0]], expected[[-1, 0]], color=GREY, linewidth=0.9)
+    shown = _distinct(expected, observed)
+    ax.plot(expected[shown], observed[shown], "o", color=BLUE, markersize=3.5, markeredgewidth=0)
+    _scale(ax, max(observed[0], band.max()))
+    ax.set_xlim(left=0)
+    inflation = chi2.isf(10 ** -min(float(np.median(observed)), 300), 1) / chi2.isf(0.5, 1)
+    return finish(
+        ax, f"{title}; inflation at the median: {inflation:.2f}", f"{_EVIDENCE} expected of noise", _EVIDENCE
+    )

@@ -1,0 +1,105 @@
+"""A screen as a Dataset: of one response, or of several along a `response` dim."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distcde.data.sample import Sample
+from distcde.errors import InputError
+from distcde.results.selection_contents import ranking_contents
+from distcde.results.variables import (
+    SHARED,
+    Contents,
+    Variable,
+    assemble,
+    diagnostics_of,
+    name_labels,
+    settings_of,
+    to_json,
+)
+from distcde.selection.cautions import DISCOVERY_RATE, Cautions
+from distcde.selection.declared_rows import Declared
+from distcde.selection.ranking import Ranking
+
+_SAME_FOR_ALL = ("kind", "status")
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    rows: Declared
+    ranking: Ranking
+    cautions: Cautions
+
+    def contents(self) -> Contents:
+        contents = ranking_contents(self.rows.sample, self.ranking)
+        warnings = self.rows.warnings + self.cautions.warnings + self.ranking.warnings
+        if not np.any(contents.values.get("screen_q_value", 0) <= DISCOVERY_RATE):
+            warnings += self.cautions.if_nothing_found(self.rows)
+        contents.diagnostics.update(self.rows.facts, reach=self.cautions.reach, warnings=warnings)
+        return contents
+
+
+def screen_dataset(sample: Sample, screens: Sequence[Screened], settings: Mapping[str, Any]) -> xr.Dataset:
+    """`settings` lists the responses if the result is to have their dim."""
+    parts = [each.contents() for each in screens]
+    first = parts[0]
+    if not isinstance(names := settings["response"], list):
+        first.diagnostics["warnings"] = sample.warnings() + first.diagnostics["warnings"]
+        return assemble("screen", {}, first.values, first.coords, settings, first.diagnostics)
+    stacked = [key for key in first.values if key not in _SAME_FOR_ALL]
+    registry = {key: Variable(("response", "covariate"), SHARED[key].long_name) for key in stacked}
+    registry["response"] = Variable(("response",), "response that the covariates are screened for")
+    values = first.values | {key: np.array([part.values[key] for part in parts]) for key in stacked}
+    own = {str(name): part.diagnostics for name, part in zip(names, parts, strict=True)}
+    common = {key: first.diagnostics[key] for key in ("input_rows", "input")}
+    diagnostics = common | {
+        "n": sample.n,
+        "warnings": sample.warnings() + _grouped({name: each["warnings"] for name, each in own.items()}),
+        "by_response": {
+            name: {key: value for key, value in each.items() if key not in common}
+            | {"warnings": sample.warnings() + each["warnings"]}
+            for name, each in own.items()
+        },
+    }
+    coords = first.coords | {"response": name_labels(names)}
+    return assemble("screen", registry, values, coords, settings, diagnostics, format_version=2)
+
+
+def _grouped(warnings: Mapping[str, list[str]]) -> list[str]:
+    """Each warning once, with the responses that it is about. Those that start alike count as one."""
+    about: dict[str, tuple[str, list[str]]] = {}
+    for name, messages in warnings.items():
+        for message in messages:
+            about.setdefault(message.partition(":")[0], (message, []))[1].append(name)
+    return [
+        f"For {names[0]!r}{f' and {len(names) - 1:,} more of the responses' if names[1:] else ''}: {message}"
+        for message, names in about.values()
+    ]
+
+
+def each_response(ds: xr.Dataset) -> list[xr.Dataset]:
+    """A result as screens of one response each; or just itself, if it has no such dim or coordinate."""
+    if ds.attrs.get("result") != "screen" or "by_response" not in (diagnostics := diagnostics_of(ds)):
+        return [ds]
+    if "response" not in ds.coords or not ds["response"].size:
+        raise InputError("This screen has lost its responses. Select with .sel(response=...).")
+    settings, own = settings_of(ds), diagnostics.pop("by_response")
+    known = {
+        str(name): (name, kind)
+        for name, kind in zip(settings["response"], settings["response_kind"], strict=True)
+    }
+    parts = (
+        [ds.isel(response=place) for place in range(ds.sizes["response"])] if "response" in ds.dims else [ds]
+    )
+
+    def alone(part: xr.Dataset) -> xr.Dataset:
+        name, kind = known[str(part["response"].item())]
+        return part.drop_vars("response").assign_attrs(
+            settings=to_json(settings | {"response": name, "response_kind": kind}),
+            diagnostics=to_json(diagnostics | own[str(name)]),
+        )
+
+    return [alone(part) for part in parts]

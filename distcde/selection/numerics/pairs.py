@@ -1,0 +1,59 @@
+"""Pairs of columns that matter only together, as in an exclusive-or."""
+
+import numpy as np
+
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.ranks import mid_ranks
+from distcde.selection.numerics.basis import indicators, trend
+from distcde.selection.numerics.dependence import DependenceTest
+from distcde.selection.numerics.probes import ResponseSide, Target
+
+_STRIP, _TRIED = 256, 6
+
+
+def pair_features(block: Floats, kinds: Ints) -> Floats:
+    """Each column's centred trend; for a factor, the mark of its commonest level."""
+    features = trend(mid_ranks(block))
+    for column in np.flatnonzero((kinds == Kind.UNORDERED) & (np.ptp(block, axis=1) > 0)):
+        features[column] = indicators(block[column], 1)[0]
+    return (features - features.mean(axis=1, keepdims=True)).astype(np.float32)
+
+
+def product_scores(features: Floats, u: Floats, least: float) -> list[tuple[float, int, int]]:
+    """z² of u against each product of two features, for the largest few that pass `least`."""
+    found: list[tuple[float, int, int]] = []
+    u, squares = (u / np.abs(u).max()).astype(np.float32), features**2
+    for start in range(0, len(features), _STRIP):
+        strip = slice(start, start + _STRIP)
+        sums, variances = (
+            (features[strip] * u) @ features[start:].T,
+            (squares[strip] * u**2) @ squares[start:].T,
+        )
+        scores = np.triu(sums**2 / np.maximum(variances, 1e-20), 1)
+        first, second = np.nonzero(scores > least)
+        best = np.argsort(-scores[first, second], kind="stable")[:_TRIED]
+        found += [
+            (float(scores[a, b]), start + int(a), start + int(b))
+            for a, b in zip(first[best], second[best], strict=True)
+        ]
+    return sorted(found, reverse=True)[:_TRIED]
+
+
+def strongest_pair(target: Target, features: Floats, cut: float) -> tuple[float, int, int] | None:
+    """The pair in which each has the smallest log p-value given the other and Z, if that is under `cut`."""
+    side, kinds = ResponseSide(target), np.zeros(1, dtype=np.int8)
+
+    def log_p(column: int, other: int) -> float:
+        test = DependenceTest(target.given(features[[other]].astype(np.float64), kinds))
+        return float(np.nan_to_num(test.log_p(features[[column]], kinds)[0]))
+
+    # The z² whose tail is e^cut is a little under −2·cut.
+    hopeful = [
+        each for u in side.basis.weighted(side.lead[:3]) for each in product_scores(features, u, -1.6 * cut)
+    ]
+    tested = [
+        (max(first, log_p(b, a)), a, b)
+        for _, a, b in sorted(hopeful, reverse=True)[:_TRIED]
+        if (first := log_p(a, b)) < cut
+    ]
+    return min((each for each in tested if each[0] < cut), default=None)
