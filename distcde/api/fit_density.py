@@ -17,7 +17,8 @@ from distcde.api.shared_options import (
 from distcde.data.missing_codes import checked_codes
 from distcde.data.sample import prepare
 from distcde.data.sweeps import follow
-from distcde.density.forecast import Model, best_forecast, better_forecast
+from distcde.density.advice import better_forecast
+from distcde.density.forecast import Model, best_forecast
 from distcde.density.tuning import estimate
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
@@ -59,7 +60,7 @@ def _review(
         if not len(selection.chosen) and not model.index:
             warnings += cautions.if_nothing_found(rows)
         if goal == "explain":
-            warnings += better_forecast(runner, sample, selection, settings.seed)
+            warnings += better_forecast(runner, sample, selection, settings)
     return review
 
 

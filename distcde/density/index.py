@@ -20,7 +20,7 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.standardised import Terms
 from distcde.learners.stack.blend import convex_shares
 
-MOST_GRAM_ROWS, HELD_CELLS = 2000, 2**23
+FEWEST_ROWS, MOST_GRAM_ROWS, HELD_CELLS = 20, 2000, 2**23
 # Without a matrix in memory, each step reads the table.
 _STEPS_IN_MEMORY, _STEPS_OVER_TABLE = 30, 12
 _KRYLOV_CELLS = 2**24
@@ -118,7 +118,7 @@ class IndexFitter:
         most = _KRYLOV_CELLS // (2 * _STEPS_IN_MEMORY * (fold_count + 1) * len(self.targets))
         self.rows = rows = np.sort(rng.permutation(sample.n)[: max(most, MOST_GRAM_ROWS)])
         design = sample.design.take(rows)
-        self._weights = fold_weights(design.folds(len(rows), fold_count, rng), design.case_weights(len(rows)))
+        self.weights = fold_weights(design.folds(len(rows), fold_count, rng), design.case_weights(len(rows)))
         self._is_gram = len(rows) <= min(MOST_GRAM_ROWS, self._count // 2) or (
             len(rows) <= MOST_GRAM_ROWS and self._count * len(rows) > HELD_CELLS
         )
@@ -132,7 +132,7 @@ class IndexFitter:
 
     @cached_property
     def ridge(self) -> Held:
-        runner, problem = self._runner, (self.targets[:, self.rows], self._weights)
+        runner, problem = self._runner, (self.targets[:, self.rows], self.weights)
         if self._is_gram:
             held = runner.reduce("gram", _on_features, self._jobs(_gram), np.add)
         elif self._count * len(self.rows) <= HELD_CELLS:
@@ -161,7 +161,7 @@ class IndexFitter:
             if len(own)
         ]
         features = np.vstack(self._runner.map("read-features", _on_features, jobs, keep=False))
-        job = (features, list(np.searchsorted(union, lists)), self.targets[:, self.rows], self._weights)
+        job = (features, list(np.searchsorted(union, lists)), self.targets[:, self.rows], self.weights)
         ((predictions, some),) = self._runner.map("sparse-index", _net_task, [job])
         slopes = np.zeros((1, edges[-1]))
         slopes[:, union] = some
@@ -169,7 +169,7 @@ class IndexFitter:
 
     def fit(self) -> tuple[Index, list[Column]]:
         """The index, and its value at each row as learnt without that row's fold."""
-        runner, sample, rows, weights = self._runner, self._sample, self.rows, self._weights
+        runner, sample, rows, weights = self._runner, self._sample, self.rows, self.weights
         targets, (predictions, dual) = self.targets[:, rows], self.ridge
         pulls = weights * (targets[0] - (weights @ targets[0] / weights.sum(axis=1))[:, None])
         vectors = runner.share(np.vstack([dual, pulls]))

@@ -88,8 +88,8 @@ def _undeclared(tester: Tester, ranking: Ranking) -> Steps[list[str]]:
     either = "Name the groups of rows with `cluster=`, or their order in time with `time=`."
     if order == COPIES:
         return [
-            f"The rows look dependent: many repeat another row's covariates, {harm} Remove duplicates, or "
-            "name the groups of rows with `cluster=`. Count distinct cases that are alike in `frequencies=`."
+            f"The rows look dependent: many repeat another row's covariates, {harm} Name the groups of rows "
+            "with `cluster=`, or remove duplicates. Count distinct cases that are alike in `frequencies=`."
         ]
     where = (
         "neighbouring rows"

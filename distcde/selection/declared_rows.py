@@ -19,7 +19,7 @@ from distcde.selection.numerics.probes import ResponseSide, Target
 from distcde.selection.numerics.time_blocks import time_blocks
 from distcde.selection.p_values import MOST_ROWS, target_of
 
-_LEAST_UNITS, _FEW_UNITS = 5, 15
+_LEAST_UNITS, _FEW_UNITS = 5, 12
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,7 @@ def _read_task(load: Load, *_: object) -> Floats:
     return load()
 
 
-def rows_to_test(response: Column, seed: int, most: int = MOST_ROWS) -> Ints:
+def rows_to_test(response: Column, seed: int, most: int) -> Ints:
     """Rare levels of a discrete response are kept whole. Sampling on y leaves X ⊥ Y given Z as it is."""
     if len(response.values) <= most:
         return np.arange(len(response.values))
@@ -54,9 +54,9 @@ class Tester:
     """The response, W and the candidates on the rows that the test uses. Blocks are (columns, rows)."""
 
     def __init__(
-        self, sample: Sample, response: Column, given: Sequence[Column], seed: int, most: int = MOST_ROWS
+        self, sample: Sample, response: Column, given: Sequence[Column], seed: int, most: int | None = None
     ) -> None:
-        if sample.n > most:
+        if sample.n > (most := most or MOST_ROWS):
             rows = rows_to_test(response, seed, most)
             sample, response, given = (
                 sample.take(rows),

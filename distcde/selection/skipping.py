@@ -13,7 +13,7 @@ from distcde.data.sweeps import Load, Steps, Sweep
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.p_values import rows_to_test, target_of
+from distcde.selection.p_values import MOST_ROWS, rows_to_test, target_of
 from distcde.selection.ranking import condition_on, draw_anchors, rho_cost, rho_task
 from distcde.selection.settings import Settings
 
@@ -46,7 +46,7 @@ class _Screen:
         found[1], variance, _ = rho_task(lambda: block, kinds, conditioning, anchors)
         found[2], found[3] = np.sqrt(variance), n if anchors.exact else len(anchors)
         if settings.method.has_test:
-            tested = rows_to_test(response, settings.seed)
+            tested = rows_to_test(response, settings.seed, MOST_ROWS)
             found[4:] = DependenceTest(target_of(response, given, design).take(tested)).measure(
                 block[:, tested], kinds
             )

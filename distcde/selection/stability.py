@@ -19,11 +19,12 @@ from distcde.selection.settings import Settings
 _AT_ONCE = 10
 
 
-def _chosen(runner: Runner, half: Sample, settings: Settings) -> Steps[Sequence[int]]:
-    (response,), given = half.roles["response"], half.roles["given"]
-    if half.n < MIN_ROWS or np.ptp(response.values) == 0:
+def chosen_in(runner: Runner, part: Sample, settings: Settings) -> Steps[Sequence[int]]:
+    """The positions of the candidates that are selected in part of a sample."""
+    (response,), given = part.roles["response"], part.roles["given"]
+    if part.n < MIN_ROWS or np.ptp(response.values) == 0:
         return []
-    return (yield from select(runner, half, response, given, settings, rank=False)).chosen.tolist()
+    return (yield from select(runner, part, response, given, settings, rank=False)).chosen.tolist()
 
 
 def require_halves(sample: Sample) -> None:
@@ -43,7 +44,7 @@ def selection_frequency(runner: Runner, sample: Sample, settings: Settings, resa
 
     for wave in spans(resamples, ceil(resamples / _AT_ONCE)):
         for chosen in (
-            yield Fork([_chosen(runner, half(draw), settings) for draw in range(resamples)[wave]])
+            yield Fork([chosen_in(runner, half(draw), settings) for draw in range(resamples)[wave]])
         ):
             counts[chosen] += 1
     return np.where(np.isin(np.arange(len(counts)), sample.usable), counts / resamples, np.nan)

@@ -75,8 +75,10 @@ def _flags():
     for name, command in main.commands.items():
         for each in command.params:
             shape = f"takes {0 if getattr(each, 'is_flag', False) else each.nargs}"
-            shape += " required" * each.required + " repeats" * each.multiple
-            yield from (f"distcde {name} {flag} {shape}" for flag in (*each.opts, *each.secondary_opts))
+            shape += " required" * each.required
+            # A flag that may be repeated still works when it is given once.
+            for full in {shape, shape + " repeats" * each.multiple}:
+                yield from (f"distcde {name} {flag} {full}" for flag in (*each.opts, *each.secondary_opts))
             yield from (f"distcde {name} {each.opts[0]} {word}" for word in getattr(each.type, "choices", ()))
 
 

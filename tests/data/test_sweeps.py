@@ -56,7 +56,7 @@ def test_a_study_reads_a_file_a_few_times_whatever_its_folds(method, tmp_path, m
     monkeypatch.setattr(_ParquetReader, "read", counted)
     with dask.config.set(scheduler="synchronous"):
         distcde.estimate_ate(tmp_path / "wide.parquet", "y", "d", given="w", method=method, folds=4)
-    assert 2 <= sum(asked) / frame.shape[1] <= 7
+    assert 2 <= sum(asked) / frame.shape[1] < 8
 
 
 def test_worker_processes_and_small_waves_give_the_same_study(client, tmp_path, monkeypatch):

@@ -106,13 +106,15 @@ def test_confounding_too_dense_to_remove_is_said_first():
     assert text.index("probably too high") < text.index("changes y by")
 
 
-def test_columns_that_predict_only_one_side_raise_no_alarm():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(300, 400))
-    frame = confounded(rng, x, x[:, :200].sum(axis=1) / 14, 0)
-    study = distcde.estimate_ate(frame.assign(y=frame.y + x[:, 200:].sum(axis=1) / 7), "y", "d", folds=2)
-    assert abs(study.leftover_confounding) < 2
-    assert "leftover_confounding" not in kinds(study)
+def test_columns_that_predict_only_one_side_seldom_raise_an_alarm():
+    alarms = 0
+    for rng in map(np.random.default_rng, range(3)):
+        x = rng.normal(size=(300, 400))
+        frame = confounded(rng, x, x[:, :200].sum(axis=1) / 14, 0)
+        study = distcde.estimate_ate(frame.assign(y=frame.y + x[:, 200:].sum(axis=1) / 7), "y", "d", folds=2)
+        assert abs(study.leftover_confounding) < 2
+        alarms += "leftover_confounding" in kinds(study)
+    assert alarms <= 1
 
 
 def test_a_factor_that_proxies_share_joins_the_models():

@@ -95,7 +95,7 @@ def test_a_killed_client_resumes_without_redoing_finished_work(undisturbed, tmp_
     # The rerun has more cores than the first run, and must still cut the same tasks.
     with dask.config.set(scheduler="threads", num_workers=4):
         fit = distcde.fit_density(DATA, "y", checkpoint=tmp_path, **OPTIONS)
-    assert "_rho_task" not in computed
+    assert "rho_task" not in computed
     assert computed.count("cv_losses") == len(list(tmp_path.glob("refine-*"))) - 1
     xr.testing.assert_allclose(fit, undisturbed, rtol=0, atol=1e-9)
 
@@ -109,7 +109,7 @@ def test_only_damaged_checkpoint_files_are_computed_again(undisturbed, tmp_path,
     flipped.write_bytes(content.replace(value, value[::-1]))
     computed.clear()
     again = distcde.screen(DATA, "y", checkpoint=tmp_path, **OPTIONS)
-    assert computed.count("_rho_task") == 3
+    assert computed.count("rho_task") == 3
     np.testing.assert_allclose(again.rho, undisturbed.rho, rtol=0, atol=1e-9)
 
 
@@ -140,7 +140,7 @@ def test_the_default_method_resumes_every_stage(tmp_path, computed, monkeypatch)
     first = distcde.fit_density(rows, "y", checkpoint=tmp_path)
     computed.clear()
     xr.testing.assert_identical(distcde.fit_density(rows, "y", checkpoint=tmp_path), first)
-    assert not {"_rho_task", "_test_task", "_step_task", "_stack_task", "left_out_densities"} & set(computed)
+    assert not {"rho_task", "_test_task", "_step_task", "_stack_task", "left_out_densities"} & set(computed)
 
 
 def test_a_checkpoint_that_cannot_be_written_is_refused(tmp_path):

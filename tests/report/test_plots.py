@@ -33,7 +33,9 @@ def test_screening_marks_the_pool_at_its_rho(paper_fit, ax):
 
 
 def test_screening_stays_small_and_keeps_a_selected_covariate_of_low_rank(wide, ax):
-    sunk = wide.assign(rho=wide["rho"].where(wide["covariate"] != "b", 0.0))
+    sunk = wide.assign(
+        {key: wide[key].where(wide["covariate"] != "b", 0.0) for key in ("rho", "screen_evidence")}
+    )
     sunk.cde.plot.screening(ax=ax)
     assert row_names(ax)[-2:] == ["b (rank 100,023)", "the other 100,008"]
     assert sum(len(each.get_xdata()) for each in ax.lines) < 1500

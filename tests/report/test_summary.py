@@ -30,7 +30,7 @@ def test_a_summary_is_standard_json_and_survives_saving(name, request, tmp_path)
 def test_a_screen_lists_the_top_of_the_ranking(ranked):
     frame = summarize(ranked, top=4).to_frame()
     pd.testing.assert_series_equal(
-        frame["rho"], ranked["rho"].to_series().nlargest(4), check_index_type=False
+        frame["screen_p_value"], ranked["screen_p_value"].to_series().nsmallest(4), check_index_type=False
     )
     assert frame["rank"].tolist() == [1, 2, 3, 4]
     assert f"{int((ranked['screen_q_value'] <= 0.05).sum())} covariates are related to y given w" in prose(

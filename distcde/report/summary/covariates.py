@@ -155,7 +155,8 @@ def discovery_sentence(ds: xr.Dataset, diagnostics: Record, subject: str) -> str
     found = ds["covariate"].values[discoveries(ds)].tolist()
     rate = f"At a false discovery rate of {DISCOVERY_RATE:.0%}"
     if not found:
-        return f"{rate}, no covariate was found to be related to {subject}. {reach_sentence(diagnostics)}".strip()
+        silence = f"{rate}, no covariate was found to be related to {subject}."
+        return f"{silence} {reach_sentence(diagnostics)}".strip()
     some = "one covariate is" if len(found) == 1 else f"{len(found):,} covariates are"
     return f"{rate}, {some} related to {subject}: {words.listed(found)}."
 

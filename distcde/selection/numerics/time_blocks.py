@@ -12,7 +12,7 @@ _ENOUGH_CLUSTERS = 20
 _FEWEST_BLOCKS = 8
 _GROWTH = 1.25
 # Blocks grow while the sums of neighbours correlate by more than this.
-_ALIKE = 0.15
+_ALIKE = 0.2
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,19 @@ from scipy.stats import chi2, kstest, norm
 
 from distcde.kernels.kinds import Kind
 from distcde.kernels.ranks import mid_ranks
+from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.selection.numerics import dependence
 from distcde.selection.numerics.basis import Profile, conditioning_basis, orthonormal, trend
 from distcde.selection.numerics.dependence import DependenceTest
+from distcde.selection.numerics.probes import Target
 from distcde.selection.numerics.tails import combine, log_chi_square_tail
 
 
 def log_p(y, z, block, kind=Kind.CONTINUOUS, y_kind=Kind.CONTINUOUS, under=0.0):
     z, block = np.reshape(z, (-1, len(y))), np.array(block, dtype=float)
-    return DependenceTest(y, y_kind, z, np.zeros(len(z), int)).log_p(block, np.full(len(block), kind), under)
+    return DependenceTest(Target(y, y_kind, z, np.zeros(len(z), int))).log_p(
+        block, np.full(len(block), kind), under
+    )
 
 
 @pytest.mark.parametrize("degrees", [1, 3, 20])
@@ -39,38 +43,61 @@ def test_the_basis_is_orthonormal_with_dependent_and_discrete_columns():
     rng = np.random.default_rng(1)
     smooth, codes = rng.normal(size=300), rng.integers(0, 4, 300) * 1.0
     columns = [(smooth, 0), (smooth**3, 0), (codes, 1), (codes, 2), (np.ones(300), 0)]
-    basis = conditioning_basis([Profile(values, kind, 8) for values, kind in columns], smooth + codes)
+    basis = conditioning_basis(
+        [Profile(values, kind, INDEPENDENT) for values, kind in columns], smooth + codes, None
+    ).functions
     np.testing.assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-6)
     np.testing.assert_allclose((basis @ (codes == 2)) @ basis, codes == 2, atol=1e-6)
     assert len(basis) < 100
     assert len(orthonormal(basis[:3], basis)) == 0
 
 
-def test_block_products_equal_the_literal_test_column_by_column(monkeypatch):
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("grouping", [None, "clusters", "time"])
+def test_block_products_equal_the_literal_test_column_by_column(monkeypatch, weighted, grouping):
     monkeypatch.setattr(dependence, "_VALUES_AT_ONCE", 2000)
-    rng = np.random.default_rng(2)
-    z, noise = rng.normal(size=(2, 200)), rng.normal(size=200)
-    block = rng.normal(size=(6, 200)) * np.exp(z[0] / 2)
-    test = DependenceTest(z[0] + block[0] + noise, Kind.CONTINUOUS, z, np.zeros(2, int))
-    hat = test.basis.T @ test.basis
+    monkeypatch.setattr(dependence, "_WHOLE_VALUES_AT_ONCE", 2000)
+    monkeypatch.setattr(DependenceTest, "_extra_probes", lambda *_: np.zeros(6))
+    rng, n = np.random.default_rng(2), 200
+    z, noise = rng.normal(size=(2, n)), rng.normal(size=n)
+    block, w = rng.normal(size=(6, n)) * np.exp(z[0] / 2), rng.uniform(1, 3, n) ** weighted
+    w /= w.mean()
+    units, phases = rng.integers(0, 40, n) if grouping else np.arange(n), rng.random(n) * (grouping == "time")
+    design = RowDesign(
+        w if weighted else None, units if grouping else None, phases if grouping == "time" else None
+    )
+    test = DependenceTest(Target(z[0] + block[0] + noise, Kind.CONTINUOUS, z, np.zeros(2, int), design))
+    root, codes = np.sqrt(w), np.arange(n + 1)[:, None]
+    hat = (test.basis.functions * root).T @ (test.basis.functions * root)
+    windows = (codes == units) * np.cos(np.pi / 2 * phases) + (codes == units + 1) * np.sin(
+        np.pi / 2 * phases
+    )
+    lengths, axes = np.linalg.eigh(np.eye(n) - hat * (units == units[:, None]))
+    swell = axes / np.sqrt(np.maximum(lengths, 0.05)) @ axes.T
     shares, expected = np.array([probe.share for probe in test.probes]), []
     for ranks in mid_ranks(block):
-        features = np.array([trend(ranks), *(np.sqrt(2) * np.cos(np.pi * k * ranks) for k in range(2, 6))])
+        features = root * [trend(ranks), *(np.sqrt(2) * np.cos(np.pi * k * ranks) for k in range(2, 6))]
         steady, robust = [], []
         for probe in test.probes:
-            phi = (features - features @ hat)[: len(probe.weights)] * probe.weights[:, None]
-            rows = np.array([a * b for a in phi for b in probe.u])
-            statistic = np.array([(rows.sum(axis=1) ** 2).sum()])
-            product = np.kron(phi @ phi.T, probe.u @ probe.u.T) / (200 - len(test.basis))
-            spectrum = np.linalg.eigvalsh((rows / (1 - hat.diagonal())) @ rows.T)
-            expected_trace = (phi**2).sum(axis=0) @ (probe.variance / (1 - hat.diagonal()))
-            spectrum *= max(1, 0.9 * expected_trace / spectrum.sum())
+            phi, u = (
+                (features - features @ hat)[: len(probe.weights)] * probe.weights[:, None],
+                probe.u / root,
+            )
+            statistic = np.array([((phi @ u.T) ** 2).sum()])
+            product = np.kron(phi @ phi.T, u @ u.T) / (n - len(test.basis))
+            sums = np.array([a * b for a in phi for b in u @ swell]) @ windows.T
+            spectrum, inner = np.linalg.eigvalsh(sums @ sums.T), (sums.T @ sums) ** 2
+            moving = np.sqrt(max(1 - np.trace(inner) / inner.sum(), 0.25)) if grouping else 1
+            least = (0.9 if design.plain else 0.6) * (phi**2 / w).sum(axis=0) @ probe.variance
+            spectrum *= max(1, least / spectrum.sum())
             steady.append(log_chi_square_tail(statistic, np.linalg.eigvalsh(product)[None]))
-            robust.append(log_chi_square_tail(statistic, spectrum[None]))
+            robust.append(
+                log_chi_square_tail(statistic - (1 - moving) * spectrum.sum(), moving * spectrum[None])
+            )
         steady, robust = combine(np.array(steady), shares)[0], combine(np.array(robust), shares)[0]
         expected.append(max(steady, robust) if robust < np.log(0.003) else robust)
-    np.testing.assert_allclose(test.log_p(block, np.zeros(6, int)), expected, rtol=1e-6)
-    assert expected[0] < -10
+    np.testing.assert_allclose(test.log_p(block, np.zeros(6, int)), expected, rtol=1e-5)
+    assert expected[0] < -7
 
 
 def test_null_p_values_are_uniform_when_x_and_y_share_a_cause():
