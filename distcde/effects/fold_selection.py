@@ -155,7 +155,13 @@ def _one_task_each(
     token = ""
     if runner.checkpointing:
         given = [(column.kind, column.values) for column in sample.roles["given"]]
-        token = tokenize(sample.block(sample.usable).token, sample.usable, given)
+        token = tokenize(
+            sample.block(sample.usable).token,
+            sample.usable,
+            given,
+            sample.design.weights,
+            sample.design.units,
+        )
     shared = Deferred(runner.share(sample).payload, token)
     found = runner.map("select-in-fold", _select_task, [(shared, settings, each) for each in questions])
     return [Choice(*each) for each in found]

@@ -12,6 +12,8 @@ from distcde.effects.fold_selection import Choice, Question, answer, at_its_size
 from distcde.effects.subjects import Subjects
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.row_design import RowDesign
+from distcde.selection.declared_rows import FEW_UNITS
 from distcde.selection.procedures import select
 from distcde.selection.verdict import Selection
 
@@ -35,7 +37,16 @@ class Description:
     outcome_log_p: Floats
 
 
+def _as_drawn(subjects: Subjects) -> RowDesign:
+    """The models in the folds lose little by a needless covariate, but a reader would believe in it."""
+    weights, clusters = subjects.weights, subjects.clusters
+    weighted = np.ptp(weights) > 0 and weights.min() > 0
+    grouped = clusters is not None and not subjects.by_cluster and len(np.unique(clusters)) >= FEW_UNITS
+    return RowDesign(weights / weights.mean() if weighted else None, clusters if grouped else None)
+
+
 def describe(runner: Runner, sample: Sample, subjects: Subjects, design: Design) -> Steps[Description]:
+    sample = sample if design.textbook else sample.drawn_by(_as_drawn(subjects))
     everyone, treatment = np.ones(sample.n, dtype=bool), subjects.treatment
     question = Question(treatment, None, everyone)
     halved = [asked for half in halves(subjects, design, question) for asked in at_its_size(subjects, half)]

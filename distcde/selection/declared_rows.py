@@ -19,7 +19,7 @@ from distcde.selection.numerics.probes import ResponseSide, Target
 from distcde.selection.numerics.time_blocks import time_blocks
 from distcde.selection.p_values import MOST_ROWS, target_of
 
-_LEAST_UNITS, _FEW_UNITS = 5, 12
+_LEAST_UNITS, FEW_UNITS = 5, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ def _few_units(sample: Sample, facts: dict[str, Any]) -> list[str]:
             f"{start} leaves {facts['units']} independent {unit}, and a test needs at least {_LEAST_UNITS}. "
             f"{remedy} To hold a few groups fixed, put their column in `given`."
         )
-    if facts["effective_units"] >= min(_FEW_UNITS, sample.n / 2):
+    if facts["effective_units"] >= min(FEW_UNITS, sample.n / 2):
         return []
     remedy = " If the series trend or wander, their changes from step to step would tell more." * (
         role == "time"

@@ -22,6 +22,7 @@ MOST_ROWS = 50_000
 _SECONDS_PER_VALUE = 6e-8
 _BYTES_PER_VALUE, _FIXED_BYTES_PER_ROW = 16, 2500
 _MIN_WIDTH = 128
+_NO_AND_YES = ({"false", "true"}, {"no", "yes"})
 
 
 def _test_task(load: Load, kinds: Ints, test: DependenceTest, under: float) -> Floats:
@@ -47,6 +48,11 @@ def rows_to_test(response: Column, seed: int, most: int) -> Ints:
 
 def target_of(response: Column, given: Sequence[Column], design: RowDesign) -> Target:
     z = matrix(given, len(response.values)).T.copy()
+    labels = [str(level).lower() for level in response.encoding.levels or ()]
+    if response.kind == Kind.UNORDERED and set(labels) in _NO_AND_YES:
+        # The test is the same either way, but now has a direction.
+        yes = np.isin(labels, ("true", "yes"))[response.values.astype(np.int64)]
+        return Target(1.0 * yes, Kind.ORDERED, z, kinds_of(given), design)
     return Target(response.values, int(response.kind), z, kinds_of(given), design)
 
 

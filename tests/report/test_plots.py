@@ -187,3 +187,20 @@ def test_a_bad_request_is_explained_and_leaves_no_figure(name, plot, options, me
     with pytest.raises(distcde.InputError, match=message):
         getattr(request.getfixturevalue(name).cde.plot, plot)(**options)
     assert pyplot.get_fignums() == before
+
+
+@pytest.mark.parametrize("plot", ["manhattan", "qq"])
+def test_p_value_plots_stay_light_and_keep_the_peaks(wide, paper_fit, plot, ax):
+    heights = np.r_[wide.screen_evidence[:24], np.random.default_rng(0).exponential(1 / np.log(10), 100_000)]
+    heights[5000] = 900
+    p_values = {"screen_evidence": heights, "screen_q_value": 1.0 * (heights < 10)}
+    getattr(wide.assign({key: ("covariate", each) for key, each in p_values.items()}).cde.plot, plot)(ax=ax)
+    drawn = np.concatenate([each.get_ydata() for each in ax.lines])
+    assert len(drawn) < 20_000
+    assert drawn.max() == 900 < ax.get_ylim()[1]
+    if plot == "qq":
+        assert float(ax.get_title("left").split()[-1]) == pytest.approx(1, abs=0.02)
+    else:
+        assert "gene4976" in [each.get_text() for each in ax.texts]
+    with pytest.raises(distcde.InputError, match="needs p-values"):
+        getattr(paper_fit.cde.plot, plot)()

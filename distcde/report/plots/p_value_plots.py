@@ -22,7 +22,8 @@ _EVIDENCE = r"$-\log_{10} p$"
 _LINEAR_UP_TO = 20
 # Names closer than these shares of the axes would overlap.
 _NAME_WIDTH, _NAME_HEIGHT = 0.14, 0.06
-_MOST_TRIED_NAMES = 2000
+# Only the highest of the points within this share of the axis is a peak.
+_PEAK_WIDTH, _MOST_TRIED_NAMES = 0.015, 2000
 
 
 def _evidence(screens: Sequence[xr.Dataset], plot: str) -> Floats:
@@ -70,10 +71,11 @@ def _distinct(x: Floats | Ints, y: Floats) -> Ints:
 def _name_peaks(ax: Axes, names: Any, x: Ints, y: Floats, top: int) -> None:
     order = np.argsort(-y, kind="stable")[:_MOST_TRIED_NAMES]
     placed: list[Floats] = []
-    for place, at in zip(order, (ax.transScale + ax.transLimits).transform(np.c_[x, y][order]), strict=True):
-        if len(placed) < top and all(
-            abs(at[0] - u) > _NAME_WIDTH or abs(at[1] - v) > _NAME_HEIGHT for u, v in placed
-        ):
+    points = (ax.transScale + ax.transLimits).transform(np.c_[x, y][order])
+    for rank, (place, at) in enumerate(zip(order, points, strict=True)):
+        peak = np.abs(points[:rank, 0] - at[0]).min(initial=1) > _PEAK_WIDTH
+        room = all(abs(at[0] - u) > _NAME_WIDTH or abs(at[1] - v) > _NAME_HEIGHT for u, v in placed)
+        if peak and room and len(placed) < top:
             placed.append(at)
             side = "left" if at[0] < 0.06 else "right" if at[0] > 0.94 else "center"
             ax.annotate(

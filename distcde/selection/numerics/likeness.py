@@ -17,7 +17,7 @@ from distcde.selection.numerics.basis import orthonormal, residuals, trend, wave
 FILE_ORDER, COPIES = -1, -2
 _MOST_LAGS, _ROWS_PER_LAG, _MOST_TRENDS = 50, 20, 6
 _LEAST_INFLATION, _LEAST_Z = 1.3, 4.5
-_SORTED = 0.9
+_SORTED, _MOST_SORT_KEYS = 0.9, 4
 _MOST_KEYS, _FEWEST_LEVELS, _MOST_CHANCE_TWINS = 6, 12, 0.01
 
 
@@ -34,14 +34,21 @@ class Likeness:
     inflation: float
 
 
-def _autocorrelations(rows: Floats, lags: int) -> Floats:
-    """Of what a slow trend leaves of each row, as shares of all its variance."""
+def _slow_trends(keys: Floats) -> Floats:
+    """Smooth functions of the place in the order, and of the columns `keys` that it is sorted by."""
+    n = keys.shape[1]
+    ranks = np.vstack([(np.arange(n) + 0.5) / n, mid_ranks(keys[:_MOST_SORT_KEYS])])
+    terms = waves(ranks, int(np.clip(n // 50, 1, _MOST_TRENDS))).reshape(-1, n)
+    return orthonormal(np.vstack([np.ones(n), terms]))
+
+
+def _autocorrelations(rows: Floats, slow: Floats, lags: int) -> Floats:
+    """Of what the `slow` trends leave of each row, as shares of all its variance."""
     n, rows = rows.shape[1], rows - rows.mean(axis=1, keepdims=True)
-    slow = orthonormal(waves((np.arange(n) + 0.5) / n, int(np.clip(n // 50, 1, _MOST_TRENDS))))
     size = next_fast_len(n + lags)
     sums = irfft(np.abs(rfft(residuals(rows, slow), size)) ** 2, size)
     # Fitting the trend makes neighbours slightly unlike.
-    return (sums[:, 1 : lags + 1] + sums[:, :1] * (len(slow) + 1) / n) / np.maximum(
+    return (sums[:, 1 : lags + 1] + sums[:, :1] * min(len(slow), _MOST_TRENDS + 1) / n) / np.maximum(
         (rows**2).sum(axis=1, keepdims=True), 1e-300
     )
 
@@ -76,11 +83,15 @@ def find_likeness(y: Floats, u: Floats, columns: Floats, kinds: Ints) -> Likenes
     n = len(u)
     lags, features = int(np.clip(n // _ROWS_PER_LAG, 1, _MOST_LAGS)), trend(mid_ranks(columns))
     for key, order in _orders(columns, kinds, u):
-        own = _autocorrelations(u[None, order], lags)[0]
-        if _sorted_by(y[None, order])[0] or np.abs(own).max() * np.sqrt(n) < 2:
-            continue
         others = features[:, order]
-        theirs = _autocorrelations(others[~_sorted_by(others)], lags)
+        keys = _sorted_by(others)
+        if _sorted_by(y[None, order])[0] or keys.all():
+            continue
+        slow = _slow_trends(others[keys])
+        own = _autocorrelations(u[None, order], slow, lags)[0]
+        if np.abs(own).max() * np.sqrt(n) < 2:
+            continue
+        theirs = _autocorrelations(others[~keys], slow, lags)
         shared, sizes = np.cumsum(theirs * own, axis=1), np.sqrt(np.cumsum(theirs**2, axis=1) / n)
         # A column that follows the response shares its chance correlations too.
         inflation = 1 + 2 * shared - 4 * np.arange(1, lags + 1) / n

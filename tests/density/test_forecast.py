@@ -1,0 +1,128 @@
+"""The index of all columns, the models that use it, and the advice to ask for it."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import ElasticNet, Ridge
+
+import distcde
+from distcde.data.sample import prepare
+from distcde.data.sources.opening import open_table
+from distcde.density import index
+from distcde.density.numerics import penalised
+from distcde.engine.runner import Runner
+from tests.selection.conftest import fit, prose, table, warned
+
+
+def dense(n, p=60, seed=0):
+    rng = np.random.default_rng(seed)
+    x, word = rng.normal(size=(n, p)), rng.choice(list("abc"), n)
+    return table(x, word=word, y=x.sum(axis=1) / p**0.5 + (word == "b") / 2 + 0.3 * rng.normal(size=n))
+
+
+@pytest.mark.parametrize("p", [5, 70])
+def test_both_solvers_equal_scikit_learn_fold_by_fold(monkeypatch, p):
+    rng = np.random.default_rng(1)
+    x, w, folds = rng.normal(size=(40, p)) + 1, rng.uniform(1, 2, 40), np.arange(40) % 4
+    y, weights = x[:, :2].T + rng.normal(size=(2, 40)), penalised.fold_weights(folds, w)
+    monkeypatch.setattr(penalised, "_PENALTIES", np.array([0.3]))
+    monkeypatch.setattr(penalised, "_PATH_STEPS", 2)
+    monkeypatch.setattr(penalised, "_PATH_DEPTH", 0.3)
+    held, dual = penalised.ridge(lambda vectors: vectors @ x @ x.T, p, y, weights, 40)
+    sparse = penalised.elastic_net(x.T, [np.arange(p)] * 5, y[:1], weights)
+    np.testing.assert_allclose(dual @ x, Ridge(0.3 * p).fit(x, y.T, w).coef_, atol=1e-6)
+    top = np.abs((y[0] - np.average(y[0], weights=w)) * w @ x).max() / w.sum() / 0.9
+    for out in folds == np.arange(4)[:, None]:
+        np.testing.assert_allclose(
+            held[:, out].T, Ridge(0.3 * p).fit(x[~out], y.T[~out], w[~out]).predict(x[out]), atol=1e-6
+        )
+        net = ElasticNet(0.3 * top, l1_ratio=0.9).fit(x[~out], y[0, ~out], w[~out])
+        np.testing.assert_allclose(sparse.predictions[0, out], net.predict(x[out]), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "limits", [{"HELD_CELLS": 100}, {"HELD_CELLS": 100, "MOST_GRAM_ROWS": 199, "_STEPS_OVER_TABLE": 30}]
+)
+def test_every_route_and_cut_gives_the_same_index(monkeypatch, limits):
+    frame = dense(1200, 20).head(200 if len(limits) == 1 else 1200).assign(flat=1.0)
+
+    def learnt(memory):
+        with Runner(progress=False) as runner:
+            runner.memory = memory
+            sample = prepare(runner, frame, roles={"response": "y", "given": "x3"})
+            found, (column,) = index.IndexFitter(runner, sample, 0).fit()
+        return np.array([found.at(open_table(frame))[0][:, 0], column.values])
+
+    whole = learnt(2**30)
+    for name, value in limits.items():
+        monkeypatch.setattr(index, name, value)
+    np.testing.assert_allclose(learnt(2**18), whole, atol=2e-3)
+    assert np.corrcoef(whole[0], frame.y)[0, 1] > np.corrcoef(whole[1], frame.y)[0, 1] > 0.9
+
+
+def test_rows_past_the_limit_are_predicted_by_the_index(monkeypatch):
+    monkeypatch.setattr(index, "_KRYLOV_CELLS", 1)
+    monkeypatch.setattr(index, "MOST_GRAM_ROWS", 150)
+    frame = dense(400, 10)
+    with Runner(progress=False) as runner:
+        found, (column,) = index.IndexFitter(
+            runner, prepare(runner, frame, roles={"response": "y", "given": ()}), 0
+        ).fit()
+    assert np.isclose(found.at(open_table(frame))[0][:, 0], column.values).sum() == 250
+
+
+def test_a_dense_signal_is_forecast_from_all_columns_and_the_default_says_so(tmp_path):
+    train, test = dense(200), dense(300, seed=1)
+    train.loc[:5, "x2"] = test.loc[:5, "x2"] = np.nan
+    few, many = (
+        fit(train, tune=True, adjust=False, missing="impute", goal=goal) for goal in ("explain", "predict")
+    )
+    assert warned(few, 'goal="predict" would')
+    assert not warned(many, 'goal="predict" would')
+    distcde.save(many, tmp_path / "fit.zarr")
+    loaded = distcde.load(tmp_path / "fit.zarr")
+    with pytest.warns(distcde.DistcdeWarning, match="'x2' is missing"):
+        errors = [np.mean((each.cde.mean(test) - test.y.values) ** 2) for each in (few, many, loaded)]
+    assert errors[2] == errors[1] < errors[0] / 2
+    assert (many.format_version, few.format_version) == (2, 1)
+    assert set(many.cde.selected) < set(many.cde.inputs) == set(train) - {"y"}
+    assert "linear index of" in prose(many)
+    with pytest.raises(distcde.InputError, match="lack 'x7'"):
+        loaded.cde.mean(test.drop(columns="x7"))
+    with pytest.raises(distcde.InputError, match="index has been cut"):
+        loaded.isel(term=slice(5)).cde.mean(test)
+
+
+def test_each_class_gets_an_index():
+    rng = np.random.default_rng(2)
+    labels = np.r_[rng.integers(0, 3, 298), 3, 3][::-1]
+    frame = table(
+        rng.normal(size=(300, 150)) + 0.3 * rng.normal(size=(4, 150))[labels],
+        y=np.array(list("abcd"))[labels],
+    )
+    found = fit(frame[:120], tune=True, goal="predict")
+    assert found.sizes["index"] == 4
+    assert (found.cde.probability(frame[120:]).idxmax("level") == frame.y[120:].values).mean() > 0.85
+
+
+@pytest.mark.parametrize(
+    "signal", [lambda x: 0 * x[0], lambda x: np.exp(x[0]) + x[1], lambda x: 2 * np.cos(2 * x[0])]
+)
+def test_a_sparse_signal_gets_no_such_advice(signal):
+    x = np.random.default_rng(3).normal(size=(41, 200))
+    frame = table(x[:40].T, y=signal(x) + x[40] / 2).assign(x0=lambda rows: np.exp(rows.x0))
+    assert not warned(fit(frame), "goal=")
+
+
+def test_a_few_bends_are_not_given_up_for_an_index():
+    x = np.random.default_rng(4).normal(size=(21, 200))
+    found = fit(table(x[:20].T, y=2 * np.cos(2 * x[0]) + x[20] / 2), tune=True, adjust=False, goal="predict")
+    assert found.cde.inputs == ["x0"]
+    with pytest.raises(distcde.InputError, match="Remove tune=False"):
+        fit(dense(50), goal="predict")
+
+
+def test_a_forecast_resumes_from_its_checkpoint(tmp_path):
+    options = {"tune": True, "adjust": False, "goal": "predict", "resamples": 2, "checkpoint": tmp_path}
+    first, again = (fit(dense(80, 20).assign(t=np.arange(80)), time="t", **options) for _ in range(2))
+    assert first.identical(again)
+    assert "index" in first.dims
