@@ -114,7 +114,8 @@ class _Fitter(BaseEstimator):
                 raise InputError(f"`{role}` names a column, and fit was given values for it too. Keep one.")
             check_consistent_length(table, rows[role])
             options[role] = f"({role})"
-            columns[options[role]] = getattr(rows[role], "array", rows[role])
+            values = rows[role]
+            columns[options[role]] = values.array if isinstance(values, pd.Series) else column_or_1d(values)
         whole = pd.concat([table, pd.DataFrame(columns, table.index)], axis="columns")
         self.result_: xr.Dataset = fit_density(whole, name, seed=seed, progress=False, **options)
         self.support_: Bools = table.columns.isin(self.result_.cde.inputs)

@@ -1,19 +1,22 @@
 """What the reader of a ranking must know: that its rows look dependent, or are too few to find much."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import exp, log, sqrt
 
 import numpy as np
 from scipy.special import stdtrit
 
+from distcde.data.names import listing
 from distcde.data.sweeps import Job, Steps
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.row_design import RowDesign
 from distcde.selection.declared_rows import Declared
 from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.numerics.dependence import DependenceTest
 from distcde.selection.numerics.few_units import TREND_SHARE
 from distcde.selection.numerics.likeness import COPIES, FILE_ORDER, find_likeness
 from distcde.selection.numerics.probes import ResponseSide, Target
+from distcde.selection.numerics.shared_time import is_panel, without_shared_time
 from distcde.selection.p_values import Tester
 from distcde.selection.ranking import Ranking
 
@@ -60,23 +63,76 @@ def _reach_task(target: Target, cut: float) -> float | None:
     return min(-t / sqrt(t**2 + free), 0.99)
 
 
-def _likeness_task(target: Target, columns: Floats, kinds: Ints) -> tuple[int, float] | None:
+def _likeness_task(
+    target: Target, columns: Floats, kinds: Ints, times: Floats | None
+) -> tuple[int, float] | None:
     lead = ResponseSide(target).lead
-    columns = np.where(np.isnan(columns), np.nanmedian(columns, axis=1, keepdims=True), columns)
-    found = find_likeness(target.y, lead[0], columns, kinds) if len(lead) else None
+    found = find_likeness(target.y, lead[0], columns, kinds, times) if len(lead) else None
     return None if found is None else (found.order, found.inflation)
 
 
-def _undeclared(tester: Tester, ranking: Ranking) -> Steps[list[str]]:
-    sample = tester.sample
-    measured = ranking.order()
-    leading = (
-        measured if ranking.log_p is None else measured[np.argsort(ranking.log_p[measured], kind="stable")]
+def _shared_time_task(target: Target, times: Floats, columns: Floats, kinds: Ints) -> Floats:
+    """Log p-values once the response is freed of what all rows share in time."""
+    found = [
+        DependenceTest(replace(target, y=without_shared_time(lead, times), y_kind=Kind.CONTINUOUS)).log_p(
+            columns, kinds
+        )
+        for lead in ResponseSide(target).left[:2]
+    ]
+    return np.nan_to_num(np.min(found, axis=0)) + log(len(found))
+
+
+def _filled(tester: Tester, positions: list[int]) -> Steps[Floats]:
+    columns = yield from tester.read(positions)
+    return np.where(np.isnan(columns), np.nanmedian(columns, axis=1, keepdims=True), columns)
+
+
+def _leading(ranking: Ranking) -> Ints:
+    measured, log_p = ranking.order(), ranking.log_p
+    return (measured if log_p is None else measured[np.argsort(log_p[measured], kind="stable")])[
+        :_LEADING_COLUMNS
+    ]
+
+
+def _shared_time(tester: Tester, ranking: Ranking, cut: float) -> Steps[list[str]]:
+    sample, log_p = tester.sample, ranking.log_p
+    if log_p is None or not (positions := [each for each in _leading(ranking).tolist() if log_p[each] < cut]):
+        return []
+    (time,) = sample.roles["time"]
+    job = (tester.target, time.values, (yield from _filled(tester, positions)), sample.kinds[positions])
+    gone = np.flatnonzero((yield Job("check-time", _shared_time_task, job)) > log(0.02))
+    if 2 * len(gone) < len(positions):
+        return []
+    what, remedy = (
+        "a trend or a season",
+        "Put the time, or the month or the like, in `given`; or use changes from step to step.",
     )
-    spread = np.sort(measured)[np.arange(_SPREAD_COLUMNS) * len(measured) // _SPREAD_COLUMNS]
-    positions = np.union1d(spread, leading[:_LEADING_COLUMNS]).tolist()
+    if is_panel(time.values):
+        what, remedy = (
+            "what happens to all rows at each time",
+            f"To hold that fixed, put {time.name!r} in `given` too.",
+        )
+    return [
+        f"The evidence for {listing([sample.names[positions[each]] for each in gone])} rests on {what}, "
+        f"which unrelated series can share with the response. The p-values do not allow for that. {remedy}"
+    ]
+
+
+def _undeclared(tester: Tester, ranking: Ranking) -> Steps[list[str]]:
+    sample, target, measured = tester.sample, tester.target, np.sort(ranking.order())
+    spread = measured[np.arange(_SPREAD_COLUMNS) * len(measured) // _SPREAD_COLUMNS]
+    positions = np.union1d(spread, _leading(ranking)).tolist()
+    # A given column may be the key of the groups.
+    names = [*(sample.names[each] for each in positions), *(each.name for each in sample.roles["given"])]
+    columns, kinds = (
+        np.vstack([(yield from _filled(tester, positions)), target.z]),
+        np.r_[sample.kinds[positions], target.z_kinds],
+    )
+    times = next((each.values for each in sample.roles["time"]), None)
     found = yield Job(
-        "check", _likeness_task, (tester.target, (yield from tester.read(positions)), sample.kinds[positions])
+        "check",
+        _likeness_task,
+        (replace(target, design=RowDesign(target.design.weights)), columns, kinds, times),
     )
     if found is None:
         return []
@@ -85,17 +141,15 @@ def _undeclared(tester: Tester, ranking: Ranking) -> Steps[list[str]]:
         "so p-values are too small and noise will look relevant: for some covariates the test's variance is "
         f"about {inflation:.1f} times what it assumes."
     )
-    either = "Name the groups of rows with `cluster=`, or their order in time with `time=`."
+    either = "Name the groups of rows with `cluster=`" + (
+        ", or their order in time with `time=`." if times is None else "."
+    )
     if order == COPIES:
         return [
             f"The rows look dependent: many repeat another row's covariates, {harm} Name the groups of rows "
             "with `cluster=`, or remove duplicates. Count distinct cases that are alike in `frequencies=`."
         ]
-    where = (
-        "neighbouring rows"
-        if order == FILE_ORDER
-        else f"rows that are close in {sample.names[positions[order]]!r}"
-    )
+    where = "neighbouring rows" if order == FILE_ORDER else f"rows that are close in {names[order]!r}"
     return [f"The rows look dependent: {where} are alike in the response and in covariates, {harm} {either}"]
 
 
@@ -103,8 +157,14 @@ def check_ranking(rows: Declared, ranking: Ranking, seed: int) -> Steps[Cautions
     sample = rows.sample
     if not len(ranking.order()):
         return Cautions()
-    tester, reach = Tester(sample, rows.response, rows.given, seed), None
+    tester, roles = Tester(sample, rows.response, rows.given, seed), sample.roles
+    reach, warnings, cut = None, [], log(DISCOVERY_RATE / len(sample.usable))
     if ranking.log_p is not None:
-        reach = yield Job("reach", _reach_task, (tester.target, log(DISCOVERY_RATE / len(sample.usable))))
-    declared = sample.design.units is not None or sample.roles["frequencies"]
-    return Cautions(reach, [] if declared else (yield from _undeclared(tester, ranking)))
+        reach = yield Job("reach", _reach_task, (tester.target, cut))
+    if roles["time"]:
+        warnings += yield from _shared_time(tester, ranking, cut)
+    if not (roles["cluster"] or roles["frequencies"]) and all(
+        is_panel(each.values) for each in roles["time"]
+    ):
+        warnings += yield from _undeclared(tester, ranking)
+    return Cautions(reach, warnings)

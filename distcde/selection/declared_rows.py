@@ -116,10 +116,10 @@ def _few_units(sample: Sample, facts: dict[str, Any]) -> list[str]:
         )
     if facts["effective_units"] >= min(FEW_UNITS, sample.n / 2):
         return []
-    remedy = " If the series trend or wander, their changes from step to step would tell more." * (
+    remedy = " If the series trend or wander, findings may be spurious: screen their changes instead." * (
         role == "time"
     )
     return [
         f"{start} leaves the information of only about {facts['effective_units']:.0f} independent {unit}. "
-        f"P-values are rough, and only strong dependence can be found.{remedy}"
+        f"P-values are rough, and all but strong dependence will be missed.{remedy}"
     ]

@@ -21,8 +21,8 @@ _MOST_ROWS, _FEWEST_ROWS = 4000, 40
 _FALSE_PAIRS = 0.02
 
 
-def _features_task(load: Load, kinds: Ints, *_: object) -> Floats:
-    return pair_features(load(), kinds)
+def _features_task(load: Load, kinds: Ints, count: int) -> Floats:
+    return pair_features(load(), kinds, count)
 
 
 class PairSearch:
@@ -30,13 +30,17 @@ class PairSearch:
         self._tester = Tester(sample, response, given, settings.seed, _MOST_ROWS)
         most = _MOST_PAIRED_IN_FOLDS if settings.generous else MOST_PAIRED
         self.runs = 2 <= len(sample.usable) <= most and sample.n >= _FEWEST_ROWS
-        self._features = np.empty((0, self._tester.rows), dtype=np.float32)
+        # A bend beside each trend makes four times the pairs.
+        self._count = 2 if 2 * len(sample.usable) <= most else 1
+        self._features = np.empty((0, self._count, self._tester.rows), dtype=np.float32)
 
     def read(self) -> Steps[None]:
         if self.runs:
             sample = self._tester.sample
             cost = replace(self._tester.cost(len(sample.usable)), fixed_bytes=0)
-            blocks = yield Sweep("read-features", sample, sample.usable, _features_task, cost, keep=False)
+            blocks = yield Sweep(
+                "read-features", sample, sample.usable, _features_task, cost, (int, self._count), keep=False
+            )
             self._features = np.vstack([part for _, (part,) in blocks])
 
     def beside(self, chosen: Sequence[int]) -> Steps[dict[int, float]]:
@@ -47,7 +51,7 @@ class PairSearch:
             return {}
         target, cut = (
             (yield from self._tester.given(chosen)),
-            log(_FALSE_PAIRS / max(comb(len(rest), 2), 100)),
+            log(_FALSE_PAIRS / max(comb(len(rest), 2) * self._count**2, 100)),
         )
         found = yield Job("pairs", strongest_pair, (target, self._features[rest], cut))
         return {} if found is None else {int(usable[rest[place]]): found[0] for place in found[1:]}

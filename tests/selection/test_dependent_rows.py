@@ -161,3 +161,56 @@ def test_a_study_reports_p_values_that_heed_its_clusters():
     )
     assert (study.screen_p_value < 0.05).mean() < 0.13
     assert (study.outcome_screen_p_value < 0.05).mean() < 0.13
+
+
+def shared_time(kind):
+    """Unrelated columns, and the options that leave what they share unaccounted for."""
+    rng, clock = np.random.default_rng(7), np.arange(400)
+    if kind == "shocks":
+        firm, year = np.divmod(clock, 10)
+        z = rng.normal(size=(40, 31))[firm] + rng.normal(size=(10, 31))[year]
+        options, keys = {"cluster": "firm", "time": "t"}, {"firm": firm, "t": year}
+    else:
+        z = (
+            np.sin(2 * np.pi * clock[:, None] / 12 + rng.uniform(0, 6, 31))
+            if kind == "season"
+            else clock[:, None] / 100
+        )
+        options, keys = {"time": "t"}, {"t": clock}
+    z = z + rng.normal(size=(400, 31))
+    return table(z[:, 1:], y=z[:, 0], **keys), options
+
+
+@pytest.mark.parametrize("kind", ["shocks", "season", "trend"])
+def test_findings_that_rest_on_what_all_rows_share_in_time_are_named(kind):
+    frame, options = shared_time(kind)
+    assert warned(screen(frame, **options), "rests on")
+    held = screen(
+        frame.assign(y=frame.y + frame.x4, fixed=frame.t % 12 if kind == "season" else frame.t),
+        given="fixed",
+        **options,
+    )
+    assert held.covariate[held.screen_q_value < 0.01].values.tolist() == ["x4"]
+    assert not warned(held, "rests on")
+
+
+def test_a_panel_with_only_its_time_declared_is_asked_for_its_clusters():
+    frame = panel(40, 30, 20).assign(year=np.arange(1200) % 30)
+    assert warned(screen(frame, time="year", exclude="key"), "`cluster=`.")
+    assert not warned(screen(frame, time="key", exclude="year"), "look dependent")
+
+
+def test_a_few_duplicates_are_seen_and_shared_haplotypes_are_no_duplicates():
+    rng = np.random.default_rng(8)
+    frame = table(rng.normal(size=(300, 5)), y=rng.normal(size=300))
+    assert warned(screen(pd.concat([frame, frame[:40]])), "remove duplicates")
+    x = (rng.random((20, 60)) < 0.3)[rng.integers(0, 20, (2, 600))].sum(axis=0)
+    assert not warned(screen(table(x, y=x[:, 5] - x[:, 9] + rng.normal(size=600))), "look dependent")
+
+
+@pytest.mark.parametrize("batches", [12, 20, 40])
+def test_a_given_code_is_held_fixed_though_it_is_a_number(batches):
+    for rng in map(np.random.default_rng, range(4)):
+        batch = rng.integers(0, batches, 600)
+        z = rng.normal(size=(batches, 31))[batch] + rng.normal(size=(600, 31))
+        assert screen(table(z[:, 1:], y=z[:, 0], batch=batch), given="batch").screen_p_value.min() > 1e-4

@@ -44,6 +44,22 @@ def test_a_pair_that_matters_only_together_is_found_up_to_the_limit(monkeypatch)
     assert fit(frame).cde.diagnostics["pairs_searched"] is False
 
 
+@pytest.mark.parametrize(
+    ("columns", "response"),
+    [
+        (lambda rng: rng.binomial(2, 0.5, (900, 10)), lambda a, b: (a + b) % 2),
+        (lambda rng: rng.choice(list("abcd"), (900, 10)), lambda a, b: a == b),
+        (lambda rng: rng.normal(size=(900, 10)), lambda a, b: (abs(a) > 0.674) ^ (b > 0)),
+    ],
+)
+def test_pairs_of_genotypes_words_and_bends_are_found(columns, response):
+    x = columns(rng := np.random.default_rng(1))
+    assert sorted(fit(table(x, y=response(x[:, 3], x[:, 7]) + rng.normal(size=900) / 5)).cde.selected) == [
+        "x3",
+        "x7",
+    ]
+
+
 def test_near_copies_stand_in_only_while_the_data_cannot_tell():
     x, noise = draw(300, 12)
     frame = table(

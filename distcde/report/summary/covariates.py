@@ -207,6 +207,8 @@ def row_sentences(settings: Record, diagnostics: Record) -> list[str]:
         sentences.append(
             f"Tests and cross-validation treat the {units:,} clusters of {cluster} as independent."
         )
+    if time and not length:
+        sentences.append(f"Each cluster counts whole, whatever the order of {time} within it.")
     if weights:
         sentences.append(f"Rows are weighted by {weights}.")
     if frequencies:

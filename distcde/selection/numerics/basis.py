@@ -16,6 +16,7 @@ from distcde.kernels.row_design import RowDesign
 # The basis stays well below n columns, and small enough for any worker.
 _ROWS_PER_TERM, _MOST_TERMS = 4, 200
 _FEWEST_FAST_WAVES, _MOST_FAST_WAVES, _MOST_WITH_WAVES, _UNEXPLAINED = 12, 96, 256, 0.1
+_FEWEST_LEVELS = 5
 _DEPENDENT = 1e-9
 _TAIL_KNOTS, _FEWEST_IN_TAILS = (1.6, 2.2, 2.8), 24
 
@@ -196,16 +197,21 @@ def conditioning_basis(profiles: Sequence[Profile], response: Floats, weights: F
 
 
 def _with_fast_waves(basis: Basis, profile: Profile, response: Floats) -> Basis:
-    """Finer waves of a column along which much of the `response` is still unexplained."""
-    room = min(profile.size // 8, profile.levels - 1, _MOST_FAST_WAVES, _MOST_WITH_WAVES - len(basis))
-    if profile.unordered or room < _FEWEST_FAST_WAVES:
+    """Finer waves, or else the levels, of a column along which the `response` is still unexplained."""
+    room = int(min(profile.size // 8, profile.levels - 1, _MOST_FAST_WAVES, _MOST_WITH_WAVES - len(basis)))
+    by_level = room == profile.levels - 1
+    if profile.unordered or room < (_FEWEST_LEVELS if by_level else _FEWEST_FAST_WAVES):
         return basis
-    left, bins = basis.left(response), (profile.ranks * room).astype(np.intp)
-    sums, sizes = (
-        np.bincount(bins, basis.weighted(left)),
-        np.bincount(bins, basis.weighted(np.ones(len(bins)))),
+    bins = (
+        np.unique(profile.ranks, return_inverse=True)[1]
+        if by_level
+        else (profile.ranks * room).astype(np.intp)
     )
+    left = basis.left(response)
+    sums, sizes = (np.bincount(bins, basis.weighted(each)) for each in (left, np.ones(len(bins))))
     share = np.sum(sums**2 / np.maximum(sizes, 1e-300)) / np.maximum(basis.weighted(left) @ left, 1e-300)
-    if share < _UNEXPLAINED + (room + 5 * np.sqrt(2 * room)) / profile.size:
+    # In standard deviations of a χ². The levels of a code are few terms, and cost little if needless.
+    margin, least = (1, _UNEXPLAINED / 20) if by_level else (5, _UNEXPLAINED)
+    if share < least + (room + margin * np.sqrt(2 * room)) / profile.size:
         return basis
-    return basis.extended(waves(profile.ranks, int(room)))
+    return basis.extended(indicators(profile.ranks, room) if by_level else waves(profile.ranks, room))

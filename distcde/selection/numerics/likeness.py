@@ -13,10 +13,12 @@ from scipy.fft import irfft, next_fast_len, rfft
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.ranks import copies, mid_ranks
 from distcde.selection.numerics.basis import orthonormal, residuals, trend, waves
+from distcde.selection.numerics.shared_time import without_shared_time
 
 FILE_ORDER, COPIES = -1, -2
 _MOST_LAGS, _ROWS_PER_LAG, _MOST_TRENDS = 50, 20, 6
 _LEAST_INFLATION, _LEAST_Z = 1.3, 4.5
+_MANY_COPIES, _MOST_CAUSES = 0.05, 12
 _SORTED, _MOST_SORT_KEYS = 0.9, 4
 _MOST_KEYS, _FEWEST_LEVELS, _MOST_CHANCE_TWINS = 6, 12, 0.01
 
@@ -58,14 +60,33 @@ def _sorted_by(rows: Floats) -> Bools:
     return np.abs(steps.sum(axis=1)) >= (2 * _SORTED - 1) * np.abs(steps).sum(axis=1)
 
 
-def _orders(columns: Floats, kinds: Ints, u: Floats) -> Iterator[tuple[int, Ints]]:
-    """That of copies, if rows repeat; the table's own; and those of the columns that may be keys or times."""
-    n, shuffled = len(u), np.random.default_rng(0).permutation(len(u))
-    counts = [np.unique(column, return_counts=True)[1] for column in columns]
-    patterns = copies(columns, n)
+def _patterns(columns: Floats) -> Ints | None:
+    """A code for each distinct row, if many repeat where they would not were the columns unrelated."""
+    n, patterns = columns.shape[1], copies(columns, columns.shape[1])
+    counts = (np.unique(column, return_counts=True)[1] for column in columns)
     chance_twins = n * np.prod([np.sum(each * (each - 1)) / (n * (n - 1)) for each in counts])
-    if _FEWEST_LEVELS <= patterns.max() < 0.9 * n and chance_twins < _MOST_CHANCE_TWINS:
-        yield COPIES, shuffled[np.argsort(shuffled[patterns][shuffled], kind="stable")]
+    return (
+        patterns
+        if _FEWEST_LEVELS <= patterns.max() < (1 - _MANY_COPIES) * n and chance_twins < _MOST_CHANCE_TWINS
+        else None
+    )
+
+
+def _unexplained(u: Floats, features: Floats, count: int) -> Floats:
+    """What the best few `features` leave. Rows that are alike in a true cause are still independent."""
+    rest = np.vstack([features, features**2])
+    rest = rest - rest.mean(axis=1, keepdims=True)
+    for _ in range(count):
+        lengths = np.linalg.norm(rest, axis=1)
+        axes = rest / np.where(lengths > 1e-6, lengths, np.inf)[:, None]
+        axis = axes[[np.abs(axes @ u).argmax()]]
+        u, rest = residuals(u, axis), residuals(rest, axis)
+    return u
+
+
+def _orders(columns: Floats, kinds: Ints, u: Floats, shuffled: Ints) -> Iterator[tuple[int, Ints]]:
+    """The table's own, and those of the columns that may be keys or times."""
+    n, counts = len(u), [np.unique(column, return_counts=True)[1] for column in columns]
     yield FILE_ORDER, np.arange(n)
     keys = {
         place: shuffled[np.argsort(column[shuffled], kind="stable")]
@@ -78,24 +99,46 @@ def _orders(columns: Floats, kinds: Ints, u: Floats) -> Iterator[tuple[int, Ints
         yield place, keys[place]
 
 
-def find_likeness(y: Floats, u: Floats, columns: Floats, kinds: Ints) -> Likeness | None:
-    """`u` is the residual of the response `y`, and `columns` (any, n) are some of the candidates."""
-    n = len(u)
-    lags, features = int(np.clip(n // _ROWS_PER_LAG, 1, _MOST_LAGS)), trend(mid_ranks(columns))
-    for key, order in _orders(columns, kinds, u):
-        others = features[:, order]
-        keys = _sorted_by(others)
-        if _sorted_by(y[None, order])[0] or keys.all():
-            continue
-        slow = _slow_trends(others[keys])
-        own = _autocorrelations(u[None, order], slow, lags)[0]
-        if np.abs(own).max() * np.sqrt(n) < 2:
-            continue
-        theirs = _autocorrelations(others[~keys], slow, lags)
-        shared, sizes = np.cumsum(theirs * own, axis=1), np.sqrt(np.cumsum(theirs**2, axis=1) / n)
-        # A column that follows the response shares its chance correlations too.
-        inflation = 1 + 2 * shared - 4 * np.arange(1, lags + 1) / n
-        clear = (inflation > _LEAST_INFLATION) & (shared > _LEAST_Z * sizes)
-        if clear.any():
-            return Likeness(key, float(np.median((inflation * clear).max(axis=1)[clear.any(axis=1)])))
+def _inflation(y: Floats, u: Floats, features: Floats) -> float | None:
+    """For rows in the order to be judged."""
+    n, keys = len(u), _sorted_by(features)
+    if _sorted_by(y[None])[0] or keys.all():
+        return None
+    lags, slow = int(np.clip(n // _ROWS_PER_LAG, 1, _MOST_LAGS)), _slow_trends(features[keys])
+    own = _autocorrelations(u[None], slow, lags)[0]
+    if np.abs(own).max() * np.sqrt(n) < 2:
+        return None
+    theirs = _autocorrelations(features[~keys], slow, lags)
+    shared, sizes = np.cumsum(theirs * own, axis=1), np.sqrt(np.cumsum(theirs**2, axis=1) / n)
+    # A column that follows the response shares its chance correlations too.
+    inflation = 1 + 2 * shared - 4 * np.arange(1, lags + 1) / n
+    clear = (inflation > _LEAST_INFLATION) & (shared > _LEAST_Z * sizes)
+    return float(np.median((inflation * clear).max(axis=1)[clear.any(axis=1)])) if clear.any() else None
+
+
+def find_likeness(
+    y: Floats, u: Floats, columns: Floats, kinds: Ints, times: Floats | None
+) -> Likeness | None:
+    """`u` is the residual of the response `y`, and `columns` (any, n) are some of the covariates.
+
+    What rows share at each of the `times` of a panel has been allowed for, and does not count.
+    """
+    n, features = len(u), trend(mid_ranks(columns))
+    shuffled = np.random.default_rng(0).permutation(n)
+    if times is not None:
+        u, features = (
+            without_shared_time(u, times),
+            np.array([without_shared_time(each, times) for each in features]),
+        )
+    elif (patterns := _patterns(columns)) is not None:
+        sizes = np.bincount(copies([patterns, y], n))
+        if len(np.unique(y)) > len(sizes) / 2 and len(sizes) < (1 - _MANY_COPIES) * n:
+            return Likeness(COPIES, float(sizes @ sizes / n))
+        order = shuffled[np.argsort(shuffled[patterns][shuffled], kind="stable")]
+        left = _unexplained(u, features, min(int(patterns.max()) // 10, _MOST_CAUSES))
+        if inflation := _inflation(y[order], left[order], features[:, order]):
+            return Likeness(COPIES, inflation)
+    for key, order in _orders(columns, kinds, u, shuffled):
+        if inflation := _inflation(y[order], u[order], features[:, order]):
+            return Likeness(key, inflation)
     return None

@@ -81,8 +81,9 @@ def test_a_fast_wave_is_seen_and_then_conditioned_on():
 def test_strips_of_products_find_what_every_pair_does(monkeypatch):
     monkeypatch.setattr(pairs, "_STRIP", 4)
     rng = np.random.default_rng(4)
-    features, u = pairs.pair_features(rng.normal(size=(14, 90)), np.zeros(14)), rng.normal(size=90)
-    terms = {(a, b): features[a] * features[b] * u for a, b in combinations(range(14), 2)}
+    features, u = pairs.pair_features(rng.normal(size=(7, 90)), np.zeros(7), 2), rng.normal(size=90)
+    flat = features.reshape(14, 90)
+    terms = {(a, b): flat[a] * flat[b] * u for a, b in combinations(range(14), 2) if a // 2 != b // 2}
     expected = sorted(
         ((each.sum() ** 2 / (each @ each), *pair) for pair, each in terms.items()), reverse=True
     )

@@ -1,0 +1,44 @@
+"""What all rows share in time: shocks, a trend, seasons. Neither clusters nor blocks allow for those."""
+
+import numpy as np
+from scipy.fft import rfft
+from scipy.ndimage import median_filter
+from scipy.optimize import minimize_scalar
+
+from distcde.kernels.kinds import Floats
+from distcde.selection.numerics.basis import orthonormal, residuals
+
+_ROWS_PER_TIME = 4
+_MOST_CYCLES, _PEAK, _NEIGHBOURS = 8, 16, 21
+
+
+def is_panel(times: Floats) -> bool:
+    return len(np.unique(times)) * _ROWS_PER_TIME <= len(times)
+
+
+def without_shared_time(values: Floats, times: Floats) -> Floats:
+    """`values` less their mean at each time, in a panel; or less a trend and any sharp cycles."""
+    steps = np.unique(times, return_inverse=True)[1]
+    means = np.bincount(steps, values) / np.bincount(steps)
+    if is_panel(times):
+        return values - means[steps]
+    clock = np.arange(len(means))
+    terms = np.vander(clock / len(clock) - 0.5, 3).T
+    for _ in range(_MOST_CYCLES):
+        left = residuals(means, orthonormal(terms))
+        power = np.abs(rfft(left)) ** 2
+        sharpness = power / np.maximum(median_filter(power, _NEIGHBOURS, mode="mirror"), 1e-300)
+        if sharpness.max() < _PEAK:
+            break
+        turn = _frequency(left, int(sharpness.argmax()))
+        terms = np.vstack([terms, np.cos(turn * clock), np.sin(turn * clock)])
+    return values - (means - residuals(means, orthonormal(terms)))[steps]
+
+
+def _frequency(series: Floats, near: int) -> float:
+    """In radians a step. A season seldom fits the sample a whole number of times."""
+    unit, clock = 2 * np.pi / len(series), np.arange(len(series))
+    best = minimize_scalar(
+        lambda cycles: -abs(series @ np.exp(1j * unit * cycles * clock)), bounds=(near - 0.6, near + 0.6)
+    )
+    return float(best.x * unit)
