@@ -191,13 +191,15 @@ def conditioning_basis(profiles: Sequence[Profile], response: Floats, weights: F
     # Rounding keeps rows with equal Z tied, whatever order their sums were taken in.
     place = (hats - 1) * mid_ranks(basis.fitted(response).round(9)[None])[0]
     basis = basis.extended(np.maximum(0, 1 - np.abs(place - np.arange(hats)[:, None])))
+    left = basis.left(response)
     for profile in profiles:
-        basis = _with_fast_waves(basis, profile, response)
+        if (finer := _with_fast_waves(basis, profile, left)) is not basis:
+            basis, left = finer, finer.left(response)
     return basis
 
 
-def _with_fast_waves(basis: Basis, profile: Profile, response: Floats) -> Basis:
-    """Finer waves, or else the levels, of a column along which the `response` is still unexplained."""
+def _with_fast_waves(basis: Basis, profile: Profile, left: Floats) -> Basis:
+    """Finer waves, or else the levels, of a column along which the residual `left` has a pattern."""
     room = int(min(profile.size // 8, profile.levels - 1, _MOST_FAST_WAVES, _MOST_WITH_WAVES - len(basis)))
     by_level = room == profile.levels - 1
     if profile.unordered or room < (_FEWEST_LEVELS if by_level else _FEWEST_FAST_WAVES):
@@ -207,7 +209,6 @@ def _with_fast_waves(basis: Basis, profile: Profile, response: Floats) -> Basis:
         if by_level
         else (profile.ranks * room).astype(np.intp)
     )
-    left = basis.left(response)
     sums, sizes = (np.bincount(bins, basis.weighted(each)) for each in (left, np.ones(len(bins))))
     share = np.sum(sums**2 / np.maximum(sizes, 1e-300)) / np.maximum(basis.weighted(left) @ left, 1e-300)
     # In standard deviations of a χ². The levels of a code are few terms, and cost little if needless.
