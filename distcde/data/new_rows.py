@@ -32,7 +32,11 @@ class NewRows:
 
 def open_rows(new: Any, needed: Sequence[Name], missing_codes: Any = None) -> Table:
     if isinstance(new, pd.Series):  # one row, as from frame.iloc[0]; or one column, as from frame["x"]
-        new = new.to_frame() if any(new.name == name for name in needed) else new.to_frame().T
+        new = (
+            new.to_frame()
+            if set(needed) == {new.name} or (new.name in needed and not set(needed) <= set(new.index))
+            else new.to_frame().T
+        )
     table = open_table(new, needed)
     if absent := [name for name in dict.fromkeys(needed) if exact(table, name) is None]:
         raise InputError(

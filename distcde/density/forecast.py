@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from math import log
 
+import numpy as np
+
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
 from distcde.density.index import FEWEST_ROWS, Index, IndexFitter
@@ -12,6 +14,9 @@ from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
+
+# In units of the response's variance: about what a test at the 5% level asks of one regressor.
+_LEAST_GAIN = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +40,16 @@ def best_forecast(runner: Runner, sample: Sample, few: Model, settings: Settings
     """Covariates are selected again beside the index, and that model is kept if it scores better."""
     if sample.n < FEWEST_ROWS or not len(sample.usable):
         return few
-    (response,), (index, columns) = sample.roles["response"], IndexFitter(runner, sample, settings.seed).fit()
-    if not index.encodings:
+    (response,), fitter = sample.roles["response"], IndexFitter(runner, sample, settings.seed)
+    index, columns = fitter.fit()
+    # An index of noise would win now and then by chance, and new rows would need every column for nothing.
+    errors = fitter.targets - [column.values for column in columns]
+    weights = sample.design.case_weights(sample.n)
+    spreads = fitter.targets - np.average(fitter.targets, axis=1, weights=weights)[:, None]
+    if (
+        not index.encodings
+        or np.sum((spreads**2 - errors**2) @ weights) < _LEAST_GAIN * np.mean(spreads**2 @ weights) / sample.n
+    ):
         return few
     given = [*sample.roles["given"], *columns]
     selection = follow(runner, select(runner, sample, response, given, settings, rank=False))

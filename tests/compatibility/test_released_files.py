@@ -1,4 +1,4 @@
-"""What a release stored still opens whole. Each file under saved/ was written once, by that release."""
+"""What a release stored still opens whole. Each file under saved/ was written once."""
 
 import json
 import shutil
@@ -32,13 +32,19 @@ def answers(folder):
 def test_files_of_every_format_version_still_open_and_answer(version):
     folder = SAVED / f"format{version}"
     expected = pd.read_csv(folder / "predictions.csv")
-    fit, study, screen = (distcde.load(folder / f"{name}.nc") for name in ("fit", "study", "screen"))
+    fit, screen = (distcde.load(folder / f"{name}.nc") for name in ("fit", "screen"))
     np.testing.assert_allclose(fit.cde.logpdf(expected), expected.logpdf, rtol=1e-6)
+    for result in (fit, screen):
+        assert result.format_version == version
+        assert "dose" in str(result.cde.summary())
+
+
+def test_a_stored_study_still_adds_up(folder):
+    study = distcde.load(folder / "study.nc")
     estimate = (study.score * study.weight).sum("obs") / study.weight.sum()
     np.testing.assert_allclose(estimate, study.ate.sel(statistic="estimate"))
     assert len(study.cde.balance()) > 0
-    for result in (fit, study, screen):
-        assert "dose" in str(result.cde.summary())
+    assert "dose" in str(study.cde.summary())
 
 
 @pytest.mark.parametrize(

@@ -126,3 +126,15 @@ def test_a_forecast_resumes_from_its_checkpoint(tmp_path):
     first, again = (fit(dense(80, 20).assign(t=np.arange(80)), time="t", **options) for _ in range(2))
     assert first.identical(again)
     assert "index" in first.dims
+
+
+def test_noise_gets_no_index():
+    for rng in map(np.random.default_rng, range(4)):
+        noise = table(rng.normal(size=(60, 100)), y=rng.integers(0, 2, 60))
+        assert "index" not in fit(noise, tune=True, goal="predict").dims
+
+
+def test_one_row_of_numbered_columns_is_not_taken_for_a_column():
+    frame = dense(80, 20).drop(columns="word").set_axis([*range(20), "y"], axis=1)
+    found = fit(frame, tune=True, adjust=False, goal="predict").cde
+    assert found.mean(frame.iloc[0]).item() == pytest.approx(found.mean(frame)[0].item())

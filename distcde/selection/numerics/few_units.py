@@ -8,7 +8,6 @@ from scipy.sparse import csr_array
 from scipy.special import gammaln, stdtr
 
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.ranks import copies
 from distcde.selection.numerics.probes import ResponseSide
 
 # With more independent units than this, the probes lose little.
@@ -23,13 +22,8 @@ def _log_tail(t_squared: Floats, degrees: Floats | float) -> Floats:
     return np.log(np.maximum(2 * stdtr(degrees, -np.sqrt(t_squared)), 1e-300))
 
 
-def _log_table_mass(x: Ints, y: Floats) -> float:
-    """The chance that shuffling gives the very table of `x` against `y`, which no p-value can be under."""
-
-    def arrangements(*columns: Floats | Ints) -> float:
-        return float(gammaln(np.bincount(copies(columns, len(x))) + 1).sum())
-
-    return arrangements(x) + arrangements(y) - arrangements(x, y) - arrangements()
+def _log_arrangements(counts: Ints) -> float:
+    return float(gammaln(counts[counts > 1] + 1).sum())
 
 
 class SingleFeatures:
@@ -45,6 +39,7 @@ class SingleFeatures:
         self._responses = responses / np.sqrt(np.maximum(responses**2 @ self._weights, 1e-300))[:, None]
         self._units = side.design.unit_codes(n)
         self._members = csr_array((np.ones(n), (self._units, np.arange(n))))
+        _, self._y_codes, self._y_counts = np.unique(side.target.y, return_inverse=True, return_counts=True)
         self._degrees = n - len(side.basis) - 1
 
     def log_p(self, features: Floats, places: Ints, factor: bool, under: Floats) -> Floats:
@@ -80,10 +75,15 @@ class SingleFeatures:
         side = self._side
         if len(side.target.z) or not side.design.plain:
             return False
-        return max(len(np.unique(values)), len(np.unique(side.target.y))) > _UNTIED * len(values)
+        return max(len(self._y_counts), np.count_nonzero(np.bincount(values))) > _UNTIED * len(values)
 
     def _floor(self, values: Ints) -> float:
-        return _log_table_mass(values, self._side.target.y) * self._members.shape[0] / len(values)
+        """The chance that shuffling units gives this very table against y, which no p-value can be under."""
+        n = len(values)
+        mass = _log_arrangements(np.bincount(values)) + _log_arrangements(self._y_counts) - gammaln(n + 1)
+        if len(self._y_counts) < n:
+            mass -= _log_arrangements(np.unique(values * n + self._y_codes, return_counts=True)[1])
+        return float(mass) * self._members.shape[0] / n
 
     def _robust(self, x: Floats, u: Floats) -> Floats:
         """For features (columns, n), with errors that allow unequal variances and dependent rows."""

@@ -134,7 +134,7 @@ def find_likeness(
         sizes = np.bincount(copies([patterns, y], n))
         if len(np.unique(y)) > len(sizes) / 2 and len(sizes) < (1 - _MANY_COPIES) * n:
             return Likeness(COPIES, float(sizes @ sizes / n))
-        order = shuffled[np.argsort(shuffled[patterns][shuffled], kind="stable")]
+        order: Ints = shuffled[np.argsort(shuffled[patterns][shuffled], kind="stable")]
         left = _unexplained(u, features, min(int(patterns.max()) // 10, _MOST_CAUSES))
         if inflation := _inflation(y[order], left[order], features[:, order]):
             return Likeness(COPIES, inflation)

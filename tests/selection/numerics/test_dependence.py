@@ -5,7 +5,7 @@ from scipy.stats import chi2, kstest, norm
 from distcde.kernels.kinds import Kind
 from distcde.kernels.ranks import mid_ranks
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
-from distcde.selection.numerics import dependence
+from distcde.selection.numerics import candidate_features
 from distcde.selection.numerics.basis import Profile, conditioning_basis, orthonormal, trend
 from distcde.selection.numerics.dependence import DependenceTest
 from distcde.selection.numerics.probes import Target
@@ -55,8 +55,8 @@ def test_the_basis_is_orthonormal_with_dependent_and_discrete_columns():
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("grouping", [None, "clusters", "time"])
 def test_block_products_equal_the_literal_test_column_by_column(monkeypatch, weighted, grouping):
-    monkeypatch.setattr(dependence, "_VALUES_AT_ONCE", 2000)
-    monkeypatch.setattr(dependence, "_WHOLE_VALUES_AT_ONCE", 2000)
+    monkeypatch.setattr(candidate_features, "_VALUES_AT_ONCE", 2000)
+    monkeypatch.setattr(candidate_features, "_WHOLE_VALUES_AT_ONCE", 2000)
     monkeypatch.setattr(DependenceTest, "_extra_probes", lambda *_: np.zeros(6))
     rng, n = np.random.default_rng(2), 200
     z, noise = rng.normal(size=(2, n)), rng.normal(size=n)
