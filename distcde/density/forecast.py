@@ -15,8 +15,8 @@ from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
-# In units of the response's variance: about what a test at the 5% level asks of one regressor.
-_LEAST_GAIN = 4
+# In units of the response's variance: a little more than a test asks of one regressor.
+_LEAST_GAIN = 6
 
 
 @dataclass(frozen=True, eq=False)

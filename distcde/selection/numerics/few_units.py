@@ -75,7 +75,7 @@ class SingleFeatures:
         side = self._side
         if len(side.target.z) or not side.design.plain:
             return False
-        return max(len(self._y_counts), np.count_nonzero(np.bincount(values))) > _UNTIED * len(values)
+        return max(len(self._y_counts), int(np.count_nonzero(np.bincount(values)))) > _UNTIED * len(values)
 
     def _floor(self, values: Ints) -> float:
         """The chance that shuffling units gives this very table against y, which no p-value can be under."""
