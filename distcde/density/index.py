@@ -77,17 +77,13 @@ def _gram(terms: Terms, features: Floats, rows: Ints) -> Floats:
     return some.T @ some
 
 
-def _moments(terms: Terms, features: Floats, rows: Ints, vectors: Floats) -> Floats:
-    return vectors @ features[:, rows].T
-
-
 def _times_gram(terms: Terms, features: Floats, rows: Ints, vectors: Floats) -> Floats:
     some = features[:, rows]
     return (vectors @ some.T) @ some
 
 
 def _described(terms: Terms, features: Floats, rows: Ints, vectors: Floats) -> tuple[Terms, Floats]:
-    return terms, _moments(terms, features, rows, vectors)
+    return terms, vectors @ features[:, rows].T
 
 
 def _combined(terms: Terms, features: Floats, slopes: Floats) -> Floats:

@@ -13,7 +13,6 @@ from distcde.data.scan import SHARED_LEVELS
 from distcde.data.sweeps import Load, Sweep, follow, one
 from distcde.effects.factors import Factors
 from distcde.effects.numerics.arm_scores import ArmFit, without_covariates
-from distcde.effects.numerics.inference import effective_size
 from distcde.effects.numerics.leaks import unexplained
 from distcde.effects.numerics.levels import (
     confounding_by_levels,
@@ -28,6 +27,7 @@ from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.row_design import effective_size
 
 _FEWEST_GROUPS, _FEWEST_CODES, _MOST_SUSPECTS = 4, 11, 2000
 # A test of confounding may raise a false alarm this often, and must find this many standard errors of bias.

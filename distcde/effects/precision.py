@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.effects.numerics.inference import effective_size
 from distcde.effects.subjects import Subjects
 from distcde.effects.threats import Threat
 from distcde.kernels.kinds import Floats
+from distcde.kernels.row_design import effective_size
 
 _FEW_EVENTS, _FEW_EFFECTIVE_CLUSTERS = 10, 6
 _DOMINANT_SHARE, _ROWS_TO_SHARE_VARIANCE = 0.5, 100

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.kernels.ranks import copies
+from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.ranks import copies, repeats_across
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.kernels.training import Training
 
@@ -48,13 +48,6 @@ def heaped_share(values: Floats) -> float:
     counts = np.unique(values, return_counts=True)[1]
     heaped = counts.max() >= max(_HEAP_SHARE * len(values), _HEAP_OVER_MEDIAN * np.median(counts))
     return float(counts.max() / len(values)) if heaped else 0.0
-
-
-def _copied_share(columns: list[Floats], units: Ints | None) -> float:
-    """Copies within a unit are left out together, and do no harm."""
-    n = len(columns[0])
-    patterns = copies(columns, n)
-    return float((n if units is None else copies([patterns, units], n).max() + 1) - patterns.max() - 1) / n
 
 
 def rule_of_thumb(
@@ -101,7 +94,7 @@ class BandwidthRule:
         heaped = heaped_share(training.y) if continuous[0] else 0.0
         # Rows of coarse columns coincide by chance, and their resolution already sets a floor.
         fine = any(len(np.unique(columns[each])) > n**0.75 for each in smoothed)
-        copied = _copied_share(columns, training.regressors.design.units) if fine else 0.0
+        copied = repeats_across(copies(columns, n), training.regressors.design.units) / n if fine else 0.0
         copied *= copied > _MANY_COPIES
         tied = continuous & ((copied > 0) | ((np.arange(len(columns)) == 0) & (heaped > 0)))
         floors = np.maximum(floors, tied * _TIED_CONSTANT * spreads * n**-0.2)

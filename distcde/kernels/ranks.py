@@ -100,3 +100,16 @@ def copies(columns: Iterable[Floats | Ints], n: int) -> Ints:
             codes = np.unique(column, return_inverse=True)[1]
             cell = np.unique(cell * (codes.max() + 1) + codes, return_inverse=True)[1]
     return cell
+
+
+def repeats_across(patterns: Ints, units: Ints | None) -> int:
+    """How many rows repeat another's code from `copies`. Repeats within a unit do no harm, and count once."""
+    distinct = len(patterns) if units is None else copies([patterns, units], len(patterns)).max() + 1
+    return int(distinct - patterns.max() - 1)
+
+
+def commonest(values: Floats) -> tuple[Floats, Ints]:
+    """The levels and their counts, from the commonest down. Ties go to the level that appears first."""
+    levels, first, counts = np.unique(values, return_index=True, return_counts=True)
+    order = np.lexsort((first, -counts))
+    return levels[order], counts[order]

@@ -10,6 +10,11 @@ from scipy.sparse import csr_array
 from distcde.kernels.kinds import Floats, Ints
 
 
+def effective_size(weights: Floats | Ints) -> float:
+    """Kish's count: how many equally weighted rows would give a mean as precise."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class RowDesign:
     """
@@ -42,8 +47,7 @@ class RowDesign:
 
     def effective_units(self, n: int) -> float:
         """Kish's count, which is lower where a few units hold most of the weight."""
-        sizes = np.bincount(self.unit_codes(n), self.case_weights(n))
-        return float(sizes.sum() ** 2 / (sizes**2).sum())
+        return effective_size(np.bincount(self.unit_codes(n), self.case_weights(n)))
 
     @cached_property
     def windows(self) -> csr_array | None:

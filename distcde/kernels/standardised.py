@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.ranks import commonest
 
 _FARTHEST = 6.0  # standard deviations: an outlier must not decide a slope, nor get a wild prediction
 
@@ -15,8 +16,8 @@ def most_indicators(n: int) -> int:
 
 
 def _common_levels(codes: Floats) -> Floats:
-    levels, first, counts = np.unique(codes, return_index=True, return_counts=True)
-    return levels[np.lexsort((first, -counts))[: min(most_indicators(len(codes)), max(len(levels) - 1, 1))]]
+    levels, _ = commonest(codes)
+    return levels[: min(most_indicators(len(codes)), max(len(levels) - 1, 1))]
 
 
 def _unscaled(values: Floats, columns: Ints, levels: Floats) -> Floats:

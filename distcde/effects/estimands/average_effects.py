@@ -10,9 +10,10 @@ from distcde.effects.estimand import Estimand, Inference, Nuisance, Scored
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.few_events import TwoRisks, odds
-from distcde.effects.numerics.inference import STATISTICS, Estimate, effective_size
+from distcde.effects.numerics.inference import STATISTICS, Estimate
 from distcde.effects.subjects import Subjects
 from distcde.kernels.kinds import Floats
+from distcde.kernels.row_design import effective_size
 
 # By the option `select`: whose covariates the propensity uses, and whose the outcome models.
 _SELECTED_FOR: dict[str, tuple[tuple[str, ...] | None, tuple[str, ...] | None]] = {

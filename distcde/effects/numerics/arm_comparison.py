@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import stdtr
 
-from distcde.effects.numerics.inference import effective_size
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.row_design import effective_size
 
 FEWEST_FOR_TEST = 5
 

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logit
 
-from distcde.effects.numerics.inference import Estimate, effective_size, ratio_of_means
+from distcde.effects.numerics.inference import Estimate, ratio_of_means
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.row_design import effective_size
 
 EFFECTS = ("ate", "att", "atc", "ato")
 FORMS = ("aipw", "hajek", "ipw", "regression")

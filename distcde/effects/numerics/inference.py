@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from distcde.effects.numerics.sampling import Sampling
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Floats
 
 STATISTICS = ("estimate", "std_error", "ci_lower", "ci_upper", "p_value")
 
@@ -58,8 +58,3 @@ def infer(
         return np.column_stack(
             [value, error, value - reach, value + reach, two_sided(value / error, degrees)]
         )
-
-
-def effective_size(weights: Floats | Ints) -> float:
-    """Kish's count: how many equally weighted rows would give a mean as precise."""
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from distcde.effects.numerics.levels import level_codes, level_means
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.ranks import copies, mid_ranks
+from distcde.kernels.ranks import copies, mid_ranks, repeats_across
 
 _NINES = [10.0**digits - less for digits in range(1, 10) for less in (1, 2, 3)]
 _CODES = [*_NINES, 77.0, 88.0, 777.0, 888.0, 7777.0, 8888.0, 99.9, 99.99, 999.9, 999.99, 9999.9]
@@ -57,9 +57,7 @@ def surplus_copies(covariates: Floats, targets: Sequence[Floats], clusters: Ints
     pattern = copies(covariates, n)
 
     def repeats(columns: Sequence[Floats]) -> int:
-        rows = copies([pattern, *columns], n)
-        # Copies within a cluster do no harm.
-        return (n if clusters is None else copies([rows, clusters], n).max() + 1) - (rows.max() + 1)
+        return repeats_across(copies([pattern, *columns], n), clusters)
 
     if not (found := repeats(targets)):
         return 0

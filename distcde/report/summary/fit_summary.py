@@ -53,12 +53,12 @@ def summarize_screens(ds: xr.Dataset, screens: Sequence[xr.Dataset], top: int) -
     settings, diagnostics, names = settings_of(ds), diagnostics_of(ds), ds["covariate"].values
     tested, rows = "screen_q_value" in ds, []
     for each in screens:
-        found = discoveries(each)
+        found, own = discoveries(each), diagnostics_of(each)
         leading = (found if tested else evidence_order(each))[: min(top, _MOST_LEADING)]
         row = {
-            "rows": diagnostics_of(each)["n"],
+            "rows": own["n"],
             "discoveries": len(found),
-            "reach": diagnostics_of(each)["reach"],
+            "reach": own["reach"],
         }
         rows.append((row if tested else {"rows": row["rows"]}) | {"leading": names[leading].tolist()})
     frame = pd.DataFrame(rows, pd.Index(ds["response"].values, name="response"))

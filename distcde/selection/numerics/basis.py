@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dpstrf
 from scipy.special import ndtri
 
 from distcde.kernels.kinds import Floats, Kind
-from distcde.kernels.ranks import mid_ranks
+from distcde.kernels.ranks import commonest, mid_ranks
 from distcde.kernels.row_design import RowDesign
 
 # The basis stays well below n columns, and small enough for any worker.
@@ -40,8 +40,8 @@ def waves(ranks: Floats, count: int) -> Floats:
 
 def indicators(values: Floats, most: int) -> Floats:
     """Standardised marks (levels, n) of the commonest levels, leaving at least one level unmarked."""
-    levels, first, counts = np.unique(values, return_index=True, return_counts=True)
-    common = np.lexsort((first, -counts))[: min(most, len(levels) - 1)]
+    levels, counts = commonest(values)
+    common = slice(min(most, len(levels) - 1))
     shares = counts[common, None] / len(values)
     return ((values == levels[common, None]) - shares) / np.sqrt(shares * (1 - shares))
 

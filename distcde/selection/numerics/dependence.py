@@ -11,7 +11,7 @@ from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.ranks import mid_ranks
 from distcde.selection.numerics.basis import indicators
 from distcde.selection.numerics.candidate_features import Features, rank_table
-from distcde.selection.numerics.few_units import FEW_UNITS, SingleFeatures
+from distcde.selection.numerics.few_units import MOST_UNITS, SingleFeatures
 from distcde.selection.numerics.fine_bins import fine_log_p
 from distcde.selection.numerics.probes import FLAT, ResponseSide, Target
 from distcde.selection.numerics.robust_tails import robust_tails
@@ -35,7 +35,7 @@ class DependenceTest:
         self.side = side = ResponseSide(target)
         self.basis, self.probes, n = side.basis, side.probes(), len(target.y)
         self._degrees = max(n - len(self.basis), 1)
-        few = self.probes and target.design.effective_units(n) <= FEW_UNITS
+        few = self.probes and target.design.effective_units(n) <= MOST_UNITS
         self._single = SingleFeatures(side) if few else None
 
     def log_p(self, block: Floats, kinds: Ints, under: float = 0.0) -> Floats:

@@ -11,7 +11,7 @@ from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.probes import ResponseSide
 
 # With more independent units than this, the probes lose little.
-FEW_UNITS = 200
+MOST_UNITS = 200
 # Of the significance level: for a monotone effect on the location, and for all other pairs of features.
 TREND_SHARE, _OTHER_SHARE = 0.4, 0.2
 _UNTIED = 0.8

@@ -52,7 +52,7 @@ def time_blocks(times: Floats, clusters: Ints | None, residuals: Floats, design:
 
 
 def _neighbours_alike(sums: Floats, owners: Ints, length: int) -> float:
-    """The correlation of each run of `length` steps with the next in its series, less its standard error."""
+    """The correlation of each run of `length` steps with the next in its series, less a margin for noise."""
     if len(owners) <= 2 * length or not len(sums):
         return 0.0
     running = np.pad(np.cumsum(sums, axis=1), ((0, 0), (1, 0)))
