@@ -26,7 +26,7 @@ def writable_path(path: PathLike, *suffixes: str, inputs: Sequence[str] = ()) ->
     suffix = Path(path).suffix.lower()
     if suffixes and suffix not in suffixes:
         raise InputError(f"{start}: the name must end in {' or '.join(suffixes)}.")
-    if target.is_dir() and suffix != ".zarr":
+    if target.is_dir() and suffix not in (".zarr", ".parquet"):
         raise InputError(f"{start}: it is a folder. Name a file.")
     if not target.parent.is_dir():
         raise InputError(f"{start}: the folder does not exist. Create it first.")

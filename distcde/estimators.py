@@ -201,7 +201,7 @@ class Selector(SelectorMixin, _Fitter):
     ) -> Self:
         rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
         table, values = self._start(X, y)
-        self._fit(table, values, getattr(y, "name", None), self.response_kind, rows, tune=False)
+        self._fit(table, values, getattr(y, "name", None), self.response_kind, rows, tune=False, bounds=False)
         rho = self.result_["rho"]
         self.scores_, self.pvalues_ = (
             measure.to_series().reindex(self._names()).to_numpy()
@@ -225,6 +225,8 @@ class ConditionalDensity(_Fitter):
         As in `Selector`.
     method, kernel, anchors, reference, pool, threshold, refine, refine_given, tune, adjust, goal
         As in `distcde.fit_density`.
+    bounds, atoms, whole
+        As there too. Declare them for a search, so that no fold infers others.
 
     Attributes
     ----------
@@ -250,6 +252,9 @@ class ConditionalDensity(_Fitter):
         refine_given: bool = False,
         tune: bool | None = None,
         adjust: bool | None = None,
+        bounds: Any = None,
+        atoms: Any = None,
+        whole: bool | None = None,
         goal: str = "explain",
         cluster: Any = None,
         time: Any = None,
@@ -264,6 +269,7 @@ class ConditionalDensity(_Fitter):
         self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
         self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
         self.goal, self.missing_codes = goal, missing_codes
+        self.bounds, self.atoms, self.whole = bounds, atoms, whole
         self.tune, self.adjust, self.missing, self.random_state = tune, adjust, missing, random_state
 
     def __sklearn_tags__(self) -> Tags:

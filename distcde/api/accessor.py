@@ -4,13 +4,14 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
-from distcde.option_checks import whole_number
-from distcde.results.evaluation import evaluate
+from distcde.engine.runner import Runner
+from distcde.option_checks import flag, whole_number
+from distcde.results.evaluation import USUAL_QUANTILES, evaluate
 from distcde.results.fit_dataset import read_fit
-from distcde.results.prediction import Prediction, checked_quantiles
+from distcde.results.intervals import calibrate
+from distcde.results.prediction import Prediction, checked_level, checked_quantiles
 from distcde.results.variables import diagnostics_of, require_result, settings_of
 
 if TYPE_CHECKING:
@@ -57,49 +58,98 @@ class Accessor:
         return diagnostics_of(self._ds)
 
     def pdf(self, new: Any, y: Any = None) -> xr.DataArray:
-        """The density (or a discrete response's probability) at each row's response, or on the grid `y`."""
-        return Prediction(self._ds, new, "pdf", observed=y is None).evaluate("pdf", y)
+        """The density, or a point mass's probability, at each row's response or on the grid `y`."""
+        return Prediction(read_fit(self._ds, "pdf"), new, observed=y is None).at("pdf", y)
 
     def logpdf(self, new: Any, y: Any = None) -> xr.DataArray:
         """The log of `pdf`, which stays finite far into Gaussian tails."""
-        return Prediction(self._ds, new, "logpdf", observed=y is None).evaluate("logpdf", y)
+        return Prediction(read_fit(self._ds, "logpdf"), new, observed=y is None).at("logpdf", y)
 
     def cdf(self, new: Any, y: Any = None) -> xr.DataArray:
         """The distribution function at each row's response, or on the grid `y`."""
-        rows = Prediction(self._ds, new, "cdf", observed=y is None)
-        rows.family.require_order("cdf")
-        return rows.evaluate("cdf", y)
+        return Prediction(read_fit(self._ds, "cdf"), new, observed=y is None).at("cdf", y)
 
     def quantile(self, new: Any, q: Any) -> xr.DataArray:
         """The quantile `q`, or a list of them along the dim `quantile`."""
-        q, rows = checked_quantiles("q", q), Prediction(self._ds, new, "quantile")
-        rows.family.require_order("quantile")
-        return rows.labelled(rows.inverse_cdf(np.atleast_1d(q)), "response", "quantile", q)
+        q = checked_quantiles("q", q)
+        return Prediction(read_fit(self._ds, "quantile"), new).quantile(q)
 
     def mean(self, new: Any) -> xr.DataArray:
         """The conditional mean."""
-        rows = Prediction(self._ds, new, "mean")
-        return rows.labelled(rows.family.mean(rows.ask), "mean")
+        return Prediction(read_fit(self._ds, "mean"), new).mean()
 
     def sample(self, new: Any, size: int, seed: int = 0) -> xr.DataArray:
         """`size` draws for each row, along the dim `draw`."""
         size, seed = whole_number("size", size, 1), whole_number("seed", seed, 0)
-        rows = Prediction(self._ds, new, "sample")
-        uniform = np.random.default_rng(seed).uniform(1e-12, 1 - 1e-12, (rows.n, size))
-        return rows.labelled(rows.inverse_cdf(uniform), "response", "draw", np.arange(size))
+        return Prediction(read_fit(self._ds, "sample"), new).sample(size, seed)
 
     def probability(self, new: Any) -> xr.DataArray:
         """The probability of each level of a discrete response, along the dim `level`."""
-        rows = Prediction(self._ds, new, "probability")
-        levels = rows.family.response.labels(rows.family.levels())
-        return rows.labelled(rows.ask("probabilities"), "probability", "level", levels)
+        return Prediction(read_fit(self._ds, "probability"), new).probability()
 
-    def evaluate(self, new: Any, levels: Any = (0.5, 0.8, 0.9, 0.95), seed: int = 0) -> xr.Dataset:
-        """Judge the fit on held-out rows: `log_score`, `cde_loss`, `coverage` at `levels`, and `pit`.
+    def mass(self, new: Any) -> xr.DataArray:
+        """The probability of each point mass, whole number or level, along the dim `atom`."""
+        return Prediction(read_fit(self._ds, "mass"), new).mass()
 
+    def interval(self, new: Any, level: float = 0.9, shortest: bool = False) -> xr.DataArray:
+        """The central, or shortest, prediction interval along the dim `bound`. It includes its ends.
+
+        It is calibrated so that `level` of the training rows, each left out, fall inside.
+        """
+        level, shortest = checked_level("level", level), flag("shortest", shortest)
+        fit = read_fit(self._ds, "interval")
+        fit.family.require_order("interval")
+        rows = Prediction(fit, new)
+        with Runner() as runner:
+            return rows.interval(calibrate(runner, fit, level, shortest))
+
+    def profile(
+        self, along: Any, q: float | None = None, *, at: Any = None, level: float = 0.95
+    ) -> xr.Dataset:
+        """The mean, or the quantile `q`, along one regressor, averaged over the others.
+
+        It has `profile` and `slope` at each `point`: those in `at`, or else from the regressor's 5% to its
+        95% quantile. `profile_band` and `slope_band` hold the whole curve with probability `level`.
+        `.cde.plot.profile()` on the result draws it.
+        """
+        from distcde.results.profiles import profile
+
+        return profile(read_fit(self._ds, "profile"), along, q, at, level)
+
+    def predict(self, new: Any, output: str | os.PathLike[str], *, keep: Any = (), **wanted: Any) -> Path:
+        """Write answers for a table of any length, which the workers take in blocks of rows.
+
+        Parameters
+        ----------
+        output : str or path
+            A `.csv` file, or a `.parquet` folder to which the workers write their own parts.
+        keep : name or list of names
+            Columns of `new` to copy, such as an id.
+        mean, probability, mass, pdf, logpdf, cdf : bool
+        quantile, interval, shortest, y, sample, seed
+            As the flags of `distcde predict`. By default, the mean and three quantiles, or the probabilities.
+        """
+        from distcde.results.table_prediction import TablePrediction
+        from distcde.results.wanted import Wanted
+
+        return TablePrediction(read_fit(self._ds, "predict"), new, keep, Wanted.checked(wanted)).write(output)
+
+    def evaluate(
+        self,
+        new: Any,
+        levels: Any = (0.5, 0.8, 0.9, 0.95),
+        seed: int = 0,
+        *,
+        quantiles: Any = USUAL_QUANTILES,
+    ) -> xr.Dataset:
+        """Judge the fit on held-out rows.
+
+        It gives `log_score`, `cde_loss`, `crps`, `pinball` at `quantiles`, `coverage` at `levels`, and `pit`.
         `.cde.plot.pit()` on the result draws the PIT plot. `seed` spreads the PIT of a discrete response.
         """
-        return evaluate(Prediction(self._ds, new, "evaluate", observed=True), levels, seed)
+        return evaluate(
+            Prediction(read_fit(self._ds, "evaluate"), new, observed=True), levels, seed, quantiles
+        )
 
     def summary(self, top: int = 10) -> "Summary":
         """The findings as text, as HTML in a notebook, or through `.to_frame()` as a table.

@@ -18,8 +18,10 @@ from distcde.data.missing_codes import checked_codes
 from distcde.data.sample import prepare
 from distcde.data.sweeps import follow
 from distcde.density.advice import better_forecast
+from distcde.density.families import family_of
+from distcde.density.final_estimate import Finish, estimate
 from distcde.density.forecast import Model, best_forecast
-from distcde.density.tuning import estimate
+from distcde.density.shape_options import ShapeOptions, support_of
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.option_checks import flag, one_of, whole_number
@@ -91,6 +93,9 @@ def fit_density(
     refine_given: bool = False,
     tune: bool | None = None,
     adjust: bool | None = None,
+    bounds: Any = None,
+    atoms: Any = None,
+    whole: bool | None = None,
     goal: str = "explain",
     resamples: int | None = None,
     cluster: Any = None,
@@ -134,9 +139,16 @@ def fit_density(
     adjust : bool, optional
         Try smoothing (y − μ̂(x))/σ̂(x) instead of y, and keep the better. On in ``"auto"``, unless
         ``tune=False``.
+    bounds : (low, high) or False, optional
+        The least and greatest possible response; either may be None. ``"auto"`` infers these, `atoms` and
+        `whole`, unless `bandwidths` are given. False turns all three off, and transforms too.
+    atoms : list of float, optional
+        Up to eight values that have a probability of their own, such as zero spending; ``[]`` for none.
+    whole : bool, optional
+        Whether only whole numbers can occur. Not inferred for a response that `kinds` calls continuous.
     goal : {"explain", "predict"}
-        ``"predict"`` adds a linear index of all columns where that forecasts better. New rows then need
-        every column of the index.
+        ``"predict"`` adds a linear index of all columns, or up to 20 columns themselves, where that
+        forecasts better. New rows then need all of those.
     resamples : int, optional
         Select again in this many random halves of the sample, for `selection_frequency`.
 
@@ -170,6 +182,7 @@ def fit_density(
                 f"`bandwidths` are used as they are, so `{clashes[0]}` cannot apply. Remove one of them."
             )
     tune, adjust = _finishing_steps(settings.method.tunes and asked is None, tune, adjust)
+    shape = ShapeOptions.checked(bounds, atoms, whole, infer=settings.method.tunes and asked is None)
     if predicts and not tune:
         raise InputError(
             'goal="predict" compares tuned models. Remove tune=False or, with method="paper", give tune=True.'
@@ -190,15 +203,19 @@ def fit_density(
         )
         rows = follow(runner, declare_rows(sample, sample.roles["response"][0]))
         sample, y, w = rows.sample, rows.response, rows.given
+        family = family_of(y, support_of(y, shape, sample.declared.get(y.name)))
+        finish = Finish(
+            family, tune, adjust, reshape=(shape.infer or shape.declares) and not y.encoding.dates
+        )
         if resamples:
             require_halves(sample)
         if asked is None:
             selection = follow(runner, select(runner, sample, y, w, settings))
         else:
             selection = follow(runner, take_as_given(sample, y, w, settings, asked))
-        model = Model(selection, estimate(runner, sample, selection, settings, tune=tune, adjust=adjust))
+        model = Model(selection, estimate(runner, sample, selection, settings, finish))
         if predicts:
-            model = best_forecast(runner, sample, model, settings, adjust)
+            model = best_forecast(runner, sample, model, settings, finish)
         review = _review(runner, rows, model, settings, goal, selects=asked is None)
         if resamples:
             review.values["selection_frequency"] = follow(
@@ -208,6 +225,7 @@ def fit_density(
             settings, sample, bandwidths=asked, tune=tune, adjust=adjust, goal=goal, resamples=resamples
         )
         record.update(refine=settings.refine if asked is None else "none", missing_codes=missing_codes)
-        result = fit_dataset(runner, sample, model, review, record)
+        record.update(bounds=False if bounds is False else shape.bounds, atoms=shape.atoms, whole=shape.whole)
+        result = fit_dataset(runner, sample, family, model, review, record)
     emit(review.diagnostics["warnings"])
     return result

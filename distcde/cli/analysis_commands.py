@@ -144,6 +144,16 @@ def screen(file: str, **options: Any) -> None:
 @click.option(
     "--adjust/--no-adjust", default=None, help="Try a location-scale adjustment. Default: on in auto."
 )
+@click.option(
+    "--bounds",
+    metavar="LOW,HIGH",
+    callback=shared.bounds_or_off,
+    help="Of the response, such as 0,100 or 0,none; or off. Default: inferred.",
+)
+@click.option(
+    "--atoms", metavar="VALUES", callback=shared.number_list, help="Its point masses, such as 0,40; or none."
+)
+@click.option("--whole/--no-whole", default=None, help="Whether it is a whole number. Default: inferred.")
 @choice("--goal", "explain predict", "A few covariates (default), or the best forecast from all.")
 @click.option("--resamples", type=int, metavar="N", help="Select again in N random halves, for frequencies.")
 @_output_options("Save the fit as .nc or .zarr, for `distcde predict`.")

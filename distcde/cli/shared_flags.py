@@ -46,6 +46,24 @@ def chance_or_word(_context: click.Context, _option: click.Parameter, text: str 
     return None if text is None else _number_or_word(text)
 
 
+def number_list(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    return (
+        None
+        if text is None
+        else []
+        if text == "none"
+        else [_number_or_word(each) for each in text.split(",")]
+    )
+
+
+def bounds_or_off(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    if text is None or text == "off":
+        return None if text is None else False
+    return [
+        None if each.strip().lower() in ("", "none") else _number_or_word(each) for each in text.split(",")
+    ]
+
+
 def codes_by_column(_context: click.Context, _option: click.Parameter, items: tuple[str, ...]) -> Any:
     """A list if no code names a column, and otherwise lists by name or pattern."""
     codes: dict[str, list[Any]] = {}

@@ -46,6 +46,11 @@ class Encoding:
         """The column of the user's table that this one is made from."""
         return self.name if self.indicates is None else self.indicates
 
+    @property
+    def is_quantity(self) -> bool:
+        """Whether the values are amounts, so that one can lie between or beyond those that were seen."""
+        return self.levels is None and self.indicates is None
+
     def to_json(self) -> dict[str, Any]:
         return {
             "name": self.name,

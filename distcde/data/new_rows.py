@@ -60,7 +60,7 @@ def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
     return NewRows(values, storable_labels(table.index), warnings)
 
 
-def kept_columns(table: Table, names: Sequence[str]) -> dict[str, list[Any]]:
+def kept_columns(table: Table, names: Sequence[Name]) -> dict[str, list[Any]]:
     """The columns so named, to be copied beside predictions: labels, numbers or dates, and None for a gap."""
     kept = {}
     for position in (position for name in names for position in find(table, name, "keep")):

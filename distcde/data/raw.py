@@ -1,7 +1,7 @@
 """Columns as a source delivers them: numbers with gaps, before rows are dropped or kinds applied."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -50,6 +50,19 @@ class Raw:
 
     def form(self, column: int) -> Form:
         return self.forms.get(column, PLAIN)
+
+    def read(self) -> "Raw":
+        return self
+
+    def of_rows(self, rows: slice) -> "Raw":
+        """With only the levels that these rows have, since ids can have as many as there are rows."""
+        numbers, forms = self.numbers[:, rows].copy(), dict(self.forms)
+        for column, form in self.forms.items():
+            if form.levels is not None:
+                known = np.isfinite(numbers[column])
+                used, numbers[column, known] = np.unique(numbers[column, known], return_inverse=True)
+                forms[column] = replace(form, levels=tuple(form.levels[int(code)] for code in used))
+        return Raw(numbers, forms)
 
 
 class Reader(Protocol):

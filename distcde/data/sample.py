@@ -41,7 +41,7 @@ from distcde.data.table import Table, build
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Bools, Ints
+from distcde.kernels.kinds import Bools, Ints, Kind
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.option_checks import one_of
 
@@ -66,6 +66,8 @@ class Sample:
         A JSON-safe record of how the data was read, and of what was dropped or imputed.
     lacking
         For each response that some of these rows lack, the positions in the input of those rows.
+    declared
+        The kinds that the user gave.
     design
         The weights and units that selection and densities heed.
     """
@@ -81,6 +83,7 @@ class Sample:
     findings: dict[str, list[Name]]
     notes: dict[str, Any]
     lacking: dict[Name, Ints]
+    declared: dict[Name, Kind]
     _table: Table
     _candidates: Candidates
     _kept: RowSet
@@ -313,6 +316,7 @@ def prepare(
         findings=scan_findings(table, positions, found),
         notes={**table.notes, "missing": missing, **record},
         lacking={each.name: np.flatnonzero(each.gaps) for each in apart if each.gaps[rows].any()},
+        declared=declared,
         _table=table,
         _candidates=candidates,
         _kept=kept,

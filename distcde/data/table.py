@@ -20,7 +20,7 @@ _SAVED_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|rownames|row\.names|__index_leve
 
 
 class Part:
-    """Columns that are stored together. A source of data implements `reader`, and nothing else."""
+    """Columns that are stored together. A source of data need implement only `reader`."""
 
     #: The columns are in this process already, so it would be a waste to have workers scan them.
     in_memory = False
@@ -33,6 +33,15 @@ class Part:
     def reader(self, columns: Ints) -> Any:
         """A `Reader` of the part's columns at these positions, or a Delayed that yields one."""
         raise NotImplementedError
+
+    def row_readers(self, columns: Ints) -> Callable[[slice], Any]:
+        """From a run of rows to what `reader` gives, but for those rows alone."""
+        whole = self.reader(columns)
+        return (whole.compute() if isinstance(whole, Delayed) else whole).read().of_rows
+
+    def row_edges(self) -> Ints | None:
+        """Where stored runs of rows start, if cutting elsewhere wastes a read."""
+        return None
 
 
 class Table:
@@ -109,6 +118,11 @@ class Table:
             for part, place in zip(used, places, strict=True)
         ]
         return readers[0] if len(readers) == 1 else build(Joined, places, *readers)
+
+    def by_part(self, positions: Ints) -> list[tuple[Part, Ints]]:
+        """The parts that hold these columns, each with their positions in it."""
+        owners = self._part[positions]
+        return [(self.parts[part], self._offset[positions[owners == part]]) for part in np.unique(owners)]
 
     def read(self, positions: Sequence[int]) -> Raw:
         """Bring a few columns to this process."""

@@ -11,12 +11,14 @@ from distcde.data.column import Column
 from distcde.data.new_rows import encode_rows
 from distcde.density.numerics.continuous import ContinuousDistribution
 from distcde.density.numerics.discrete import DiscreteDistribution
-from distcde.density.numerics.distribution import Distribution
+from distcde.density.numerics.distribution import Distribution, KernelEstimate
+from distcde.density.numerics.support import Support
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
 from distcde.option_checks import numbers
 
 _FEWEST_GRID_POINTS, _MOST_GRID_POINTS = 128, 1024
+_MOST_LISTED_NUMBERS = 2000
 
 Ask = Callable[..., Floats]
 """Calls the fitted distribution's method of that name on some rows."""
@@ -27,21 +29,24 @@ class Family(ABC):
     """
     Attributes
     ----------
+    support : None for a response that takes only the levels that were seen
     axis, heights : the dim along which a result stores the distribution, and what it stores there
     measurable : values can be subtracted, so that there are residuals, and intervals have widths
     ordered : there is a CDF
     """
 
     response: Column
+    support: Support | None = None
 
-    distribution: ClassVar[type[Distribution]]
+    distribution: ClassVar[type[KernelEstimate]]
+    smoothed_as: ClassVar[Kind]
     axis: ClassVar[str]
     heights: ClassVar[str]
     measurable: ClassVar[bool]
     ordered: ClassVar[bool] = True
 
     @abstractmethod
-    def support(self, model: Distribution, x: Floats) -> Floats:
+    def stored_points(self, model: Distribution, x: Floats) -> Floats:
         """The points at which the distributions of the rows `x` are stored."""
 
     @abstractmethod
@@ -55,6 +60,14 @@ class Family(ABC):
     def levels(self) -> Floats:
         """The codes of the levels, ascending."""
 
+    def probabilities(self, ask: Ask) -> Floats:
+        """Of the `levels`. Each row sums to one."""
+        return ask("pdf", self.levels())
+
+    def masses(self) -> Floats:
+        """The values that have a probability of their own, ascending."""
+        return self.levels()
+
     def require_order(self, action: str) -> None:
         name = self.response.name
         if not self.ordered:
@@ -65,22 +78,30 @@ class Family(ABC):
 
 
 class ContinuousFamily(Family):
-    distribution, axis, heights, measurable = (
-        ContinuousDistribution,
-        "grid",
-        "estimated density of the response",
-        True,
-    )
+    support: Support
 
-    def support(self, model: Distribution, x: Floats) -> Floats:
+    distribution, smoothed_as = ContinuousDistribution, Kind.CONTINUOUS
+    axis, heights, measurable = "grid", "estimated density of the response", True
+
+    def stored_points(self, model: Distribution, x: Floats) -> Floats:
         """Even steps that resolve the kernel, over all of y but a far tail that would crowd out the rest."""
-        y, scales = self.response.values, model.adjustment(x)[1] if model.adjustment else np.ones(1)
-        width = model.bandwidths[0] * np.quantile(scales, 0.1)
+        core, support = model.core, self.support
+        y, scales = self.response.values, core.adjustment(x)[1] if core.adjustment else np.ones(1)
+        y = y[~np.isin(y, support.atoms)]
         low, high = np.quantile(y, [0.01, 0.99])
-        reach = 4 * model.bandwidths[0] * np.median(scales)
-        low, high = max(y.min(), 2 * low - high) - reach, min(y.max(), 2 * high - low) + reach
-        count = np.clip((high - low) / width, _FEWEST_GRID_POINTS, _MOST_GRID_POINTS)
-        return np.linspace(low, high, int(count))
+        ends = model.transform(np.array([max(y.min(), 2 * low - high), min(y.max(), 2 * high - low)]))
+        width = (
+            core.bandwidths[0] * np.quantile(scales, 0.1) / model.transform.slope(np.quantile(y, [0.25]))[0]
+        )
+        reach = 4 * core.bandwidths[0] * np.median(scales) * np.array([-1, 1])
+        low, high = np.clip(model.transform.inverse(ends + reach), support.low, support.high)
+        count = int(np.clip((high - low) / width, _FEWEST_GRID_POINTS, _MOST_GRID_POINTS))
+        grid = np.linspace(low, high, count)
+        # At an atom itself, `pdf` would give its mass.
+        return np.where(np.isin(grid, support.atoms), np.nextafter(grid, (low + high) / 2), grid)
+
+    def masses(self) -> Floats:
+        return np.array(self.support.atoms)
 
     def points(self, y: Any) -> tuple[Floats, Any]:
         grid = numbers("y", y)
@@ -93,15 +114,49 @@ class ContinuousFamily(Family):
         raise InputError(f"{self.response.name!r} is continuous, so it has no levels. Use pdf() or cdf().")
 
 
-class OrderedFamily(Family):
-    distribution, axis, heights, measurable = (
-        DiscreteDistribution,
-        "level",
-        "estimated probability of the level",
-        False,
-    )
+class WholeFamily(ContinuousFamily):
+    """Whole numbers, each with a probability, whether or not a row has it."""
 
-    def support(self, model: Distribution, x: Floats) -> Floats:
+    heights = "estimated probability of the whole number"
+
+    def stored_points(self, model: Distribution, x: Floats) -> Floats:
+        return self.masses()
+
+    def masses(self) -> Floats:
+        """As far again as the rows reach, on either side; or those around the median, if that is too many."""
+        y, support = self.response.values, self.support
+        reach, middle = np.ptp(y) + 5, np.rint(np.median(y))
+        low = max(support.low, y.min() - reach, middle - _MOST_LISTED_NUMBERS // 2)
+        high = min(support.high, y.max() + reach, low + _MOST_LISTED_NUMBERS - 1)
+        return np.union1d(np.arange(low, high + 1), support.atoms)
+
+    def levels(self) -> Floats:
+        raise InputError(
+            f"{self.response.name!r} is a whole number with no list of levels. Use mass() or cdf()."
+        )
+
+
+class CountFamily(WholeFamily):
+    """An ordered response whose levels are counts, and not the only ones that can occur."""
+
+    axis, heights = "level", "estimated probability of the level, with the unseen counts nearest to it"
+
+    def stored_points(self, model: Distribution, x: Floats) -> Floats:
+        return self.levels()
+
+    def levels(self) -> Floats:
+        return np.unique(self.response.values)
+
+    def probabilities(self, ask: Ask) -> Floats:
+        levels = self.levels()
+        return np.diff(ask("cdf", (levels[1:] + levels[:-1]) / 2), prepend=0, append=1).clip(0, 1)
+
+
+class OrderedFamily(Family):
+    distribution, smoothed_as = DiscreteDistribution, Kind.ORDERED
+    axis, heights, measurable = "level", "estimated probability of the level", False
+
+    def stored_points(self, model: Distribution, x: Floats) -> Floats:
         return self.levels()
 
     def points(self, y: Any) -> tuple[Floats, Any]:
@@ -119,7 +174,7 @@ class OrderedFamily(Family):
         labels = self.response.labels(self.levels())
         if labels.dtype.kind not in "biuf":
             raise InputError(f"The levels of {self.response.name!r} are not numbers. Use probability().")
-        return ask("probabilities") @ labels.astype(np.float64)[:, None]
+        return self.probabilities(ask) @ labels.astype(np.float64)[:, None]
 
     def levels(self) -> Floats:
         return np.unique(self.response.values)
@@ -129,12 +184,9 @@ class UnorderedFamily(OrderedFamily):
     ordered = False
 
 
-_BY_KIND: dict[Kind, type[Family]] = {
-    Kind.CONTINUOUS: ContinuousFamily,
-    Kind.ORDERED: OrderedFamily,
-    Kind.UNORDERED: UnorderedFamily,
-}
-
-
-def family_of(response: Column) -> Family:
-    return _BY_KIND[response.kind](response)
+def family_of(response: Column, support: Support | None) -> Family:
+    if support is None:
+        return (OrderedFamily if response.kind == Kind.ORDERED else UnorderedFamily)(response)
+    if response.kind == Kind.ORDERED:
+        return CountFamily(response, support)
+    return (WholeFamily if support.whole else ContinuousFamily)(response, support)

@@ -4,7 +4,7 @@ from math import ceil
 
 import numpy as np
 
-from distcde.density.numerics.distribution import Distribution
+from distcde.density.numerics.distribution import Distribution, Queries
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import spans, task_count
 from distcde.kernels.kinds import Floats
@@ -13,24 +13,29 @@ from distcde.kernels.simd import LANES
 _SECONDS_PER_PAIR, _SECONDS_PER_POINT = 1.5e-9, 3e-6
 
 
-def _predict_task(model: Distribution, method: str, x: Floats, *points: Floats) -> tuple[Floats, int]:
-    return getattr(model, method)(x, *points)
+def _predict_task(model: Distribution, method: str, rows: Queries, *points: Floats) -> tuple[Floats, int]:
+    return model.answer(method, rows, *points)
+
+
+def row_seconds(model: Distribution, points: int) -> float:
+    """About how long one core takes to answer for one row."""
+    return len(model.core.training.y) * _SECONDS_PER_PAIR + points * _SECONDS_PER_POINT
 
 
 def predict(
-    runner: Runner, model: Distribution, method: str, x: Floats, points: Floats | None = None
+    runner: Runner, model: Distribution, method: str, x: Floats | Queries, points: Floats | None = None
 ) -> tuple[Floats, int]:
-    """The model's `method` at the rows `x`, and how many of them fell back to other weights."""
-    extra = [] if points is None else [points]
-    if not len(x):
-        return np.empty((0, model.working_width if points is None else points.shape[-1])), 0
-    width = max([model.working_width, *(each.shape[-1] for each in extra)])
-    seconds = len(x) * (len(model.training.y) * _SECONDS_PER_PAIR + width * _SECONDS_PER_POINT)
-    tasks = max(task_count(runner, seconds), ceil(32 * len(x) * (width + x.shape[1]) / runner.memory))
+    """That method of `Conditionals` at the rows `x`, and how many of them fell back to other weights."""
+    rows, extra = x if isinstance(x, Queries) else Queries(x), [] if points is None else [points]
+    if not len(rows):
+        return np.empty((0, 1 if points is None else points.shape[-1])), 0
+    width = max([model.core.working_width, *(each.shape[-1] for each in extra)])
+    tasks = task_count(runner, len(rows) * row_seconds(model, width))
+    tasks = max(tasks, ceil(32 * len(rows) * (width + rows.x.shape[1]) / runner.memory))
     shared = runner.share(model)
     jobs = [
-        (shared, method, x[span], *(each if each.ndim == 1 else each[span] for each in extra))
-        for span in spans(len(x), tasks, LANES)
+        (shared, method, rows[span], *(each if each.ndim == 1 else each[span] for each in extra))
+        for span in spans(len(rows), tasks, LANES)
     ]
     results = runner.map("predict", _predict_task, jobs, keep=False)
     return np.concatenate([values for values, _ in results]), sum(count for _, count in results)

@@ -1,6 +1,6 @@
 """Rule-of-thumb bandwidths at the paper's optimal rates, and the floors that ties call for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -99,6 +99,11 @@ class BandwidthRule:
         tied = continuous & ((copied > 0) | ((np.arange(len(columns)) == 0) & (heaped > 0)))
         floors = np.maximum(floors, tied * _TIED_CONSTANT * spreads * n**-0.2)
         return cls(training, kernel, spreads, floors, heaped, copied)
+
+    def with_tied_response(self) -> Self:
+        floors = self.floors.copy()
+        floors[0] = max(floors[0], _TIED_CONSTANT * self.spreads[0] * len(self.training.y) ** -0.2)
+        return replace(self, floors=floors)
 
     @property
     def unit(self) -> float:

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from distcde.destinations import PathLike, replacing, writable_path
-from distcde.report.plots import density_plots, p_value_plots, selection_plots, study_plots
+from distcde.report.plots import along_plots, density_plots, p_value_plots, selection_plots, study_plots
 from distcde.report.plots.canvas import off_screen
 from distcde.report.reading import result_kind, supported_effect
 from distcde.report.summary import summarize
@@ -60,7 +60,7 @@ def _page(ds: xr.Dataset) -> str:
     summary = summarize(ds)
     figures = [_figure(ax, caption) for ax, caption in _plots(ds)]
     parts = [summary.html(), *(["<h3>Plots</h3>", *figures] if figures else [])]
-    if result_kind(ds) != "evaluation":
+    if result_kind(ds) not in ("evaluation", "profile"):
         rows = "\n".join(
             f"<tr><td>{as_html(option)}</td><td>{as_html(json.dumps(value, ensure_ascii=False))}</td></tr>"
             for option, value in settings_of(ds).items()
@@ -92,6 +92,13 @@ def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
             caption = "Flat is calibrated. A U means that the intervals are too narrow; a hump, too wide."
             yield density_plots.pit(ds, off_screen), caption
         return
+    if kind == "profile":
+        yield along_plots.profile(ds, off_screen, slope=False), "An association, and by itself no effect."
+        yield (
+            along_plots.profile(ds, off_screen, slope=True),
+            "Where the band leaves zero, the sign is clear.",
+        )
+        return
     if kind == "study":
         yield from _study_plots(ds)
     screens = each_response(ds)
@@ -117,7 +124,7 @@ def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
         given = list(map(str, settings_of(ds)["given"]))
         for name in sorted(map(str, ds["predictor"].values), key=given.__contains__)[:_MOST_FANS]:
             yield (
-                density_plots.fan(ds, off_screen, name),
+                along_plots.fan(ds, off_screen, name),
                 "The estimate as one regressor moves and any others stay.",
             )
 

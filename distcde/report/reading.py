@@ -13,12 +13,12 @@ from distcde.results.variables import diagnostics_of, require_result, settings_o
 from distcde.selection.cautions import DISCOVERY_RATE
 
 EFFECT_NAMES = {"ate": "ATE", "att": "ATT", "atc": "ATC", "ato": "ATO", "unadjusted": "unadjusted"}
-_LABELLED_DIMS = ("outcome", "covariate", "regressor", "group", "interval")
+_LABELLED_DIMS = ("outcome", "covariate", "regressor", "group", "interval", "point")
 
 
 def result_kind(ds: xr.Dataset) -> str:
-    """One of "screen", "fit", "study" and "evaluation"."""
-    return "evaluation" if ds.attrs.get("result") == "evaluation" else require_result(ds)
+    """One of "screen", "fit", "study", "evaluation" and "profile"."""
+    return ds.attrs["result"] if ds.attrs.get("result") in ("evaluation", "profile") else require_result(ds)
 
 
 def with_dims(ds: xr.Dataset) -> xr.Dataset:

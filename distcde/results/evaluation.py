@@ -6,12 +6,14 @@ import numpy as np
 import xarray as xr
 from scipy.stats import kstest
 
+from distcde.density.numerics.scores import pinball
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.option_checks import whole_number
 from distcde.results.prediction import Prediction, checked_quantiles
 from distcde.results.variables import SHARED, Variable, labelled
 
+USUAL_QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _VARIABLES = {
     **{name: SHARED[name] for name in ("obs", "obs_label")},
     "log_score": Variable((), "mean log density of the observed responses; higher is better"),
@@ -20,6 +22,9 @@ _VARIABLES = {
         (), "mean of the integral of the squared density less twice the density; lower is better"
     ),
     "cde_loss_std_error": Variable((), "standard error of cde_loss"),
+    "crps": Variable((), "mean continuous ranked probability score; lower is better"),
+    "crps_std_error": Variable((), "standard error of crps"),
+    "pinball": Variable(("quantile",), "mean pinball loss of the quantile; lower is better"),
     "coverage": Variable(("interval",), "share of responses inside the central interval"),
     "interval_width": Variable(("interval",), "mean width of the central interval"),
     "pit": Variable(("obs",), "CDF at the observed response; uniform for a calibrated fit"),
@@ -35,7 +40,8 @@ def _mean_and_error(name: str, terms: Floats) -> dict[str, Any]:
     }
 
 
-def evaluate(rows: Prediction, levels: Any, seed: int) -> xr.Dataset:
+def evaluate(rows: Prediction, levels: Any, seed: int, quantiles: Any = USUAL_QUANTILES) -> xr.Dataset:
+    q = np.atleast_1d(checked_quantiles("quantiles", quantiles))
     levels = np.atleast_1d(checked_quantiles("levels", levels))
     seed = whole_number("seed", seed, 0)
     if not rows.n:
@@ -44,12 +50,14 @@ def evaluate(rows: Prediction, levels: Any, seed: int) -> xr.Dataset:
     values = _mean_and_error("log_score", logs) | _mean_and_error("cde_loss", losses)
     coords = {}
     if rows.family.ordered:
-        # Where the CDF jumps, only a point drawn within the jump can be uniform.
-        top, jump = (rows.ask(method, rows.y)[:, 0] for method in ("cdf", "jump"))
-        pit = top - jump * (1 - np.random.default_rng(seed).random(rows.n))
+        pit = rows.ask("pit", np.column_stack([rows.y, np.random.default_rng(seed).random(rows.n)]))[:, 0]
         inside = np.abs(pit[:, None] - 0.5) <= levels / 2
         values.update(coverage=inside.mean(axis=0), pit=pit, pit_p_value=kstest(pit, "uniform").pvalue)
         coords = {"interval": levels, "obs": np.arange(rows.n), "obs_label": rows.labels}
+    # The codes of named levels have no distances, but ordered numbers do.
+    if rows.family.ordered and rows.family.response.encoding.levels is None:
+        values.update(_mean_and_error("crps", rows.ask("crps", rows.y)[:, 0]))
+        values["pinball"], coords["quantile"] = pinball(rows.ask("quantile", q), q, rows.y).mean(axis=0), q
     if rows.family.measurable:
         low, high = np.split(rows.ask("quantile", np.r_[0.5 - levels / 2, 0.5 + levels / 2]), 2, axis=1)
         values["interval_width"] = (high - low).mean(axis=0)

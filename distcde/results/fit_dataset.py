@@ -4,29 +4,27 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
-from math import prod
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from distcde.data.column import Column, Encoding, Name
-from distcde.data.matrices import matrix
+from distcde.data.names import listing
 from distcde.data.new_rows import NewRows, encode_rows, open_rows
 from distcde.data.sample import Sample
-from distcde.density.families import ContinuousFamily, Family, family_of
+from distcde.density.families import ContinuousFamily, Family
 from distcde.density.forecast import Model
 from distcde.density.index import Index
-from distcde.density.numerics.distribution import Adjustment, Distribution
+from distcde.density.numerics.distribution import Distribution, Queries
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.kernels.row_design import RowDesign
-from distcde.kernels.training import TRAINING
-from distcde.learners.stack.blend import Stack
 from distcde.results.selection_contents import selection_contents
 from distcde.results.stored_index import INDEX, add_index, read_index
+from distcde.results.stored_model import MODEL, add_model, held_out_rows, read_model
 from distcde.results.variables import (
     Contents,
     Variable,
@@ -52,28 +50,45 @@ FIT = {
     "predictor": Variable(("predictor",), "regressor that the model uses"),
     "training": Variable(("obs", "predictor"), "training rows, with levels as codes"),
     "response": Variable(("obs",), "training response, with levels as codes"),
-    "weight": Variable(("obs",), "case weight of the training row, with mean one"),
     "stands_in_for": Variable(("covariate",), "selected covariate that the data cannot tell this one from"),
     "selection_frequency": Variable(("covariate",), "share of random halves of the sample that select it"),
-    "residual": Variable(("obs",), "standardised out-of-fold residual that was smoothed"),
-    "learner": Variable(("learner_value",), "parameters of the location and scale learners"),
+    "mass": Variable(("density_obs", "atom"), "estimated probability of the atom"),
 }
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A model with what is needed to read new rows. `x` and `y` are the training rows."""
+    """A model with what is needed to read new rows. `rows` are the training rows."""
 
     model: Distribution
     family: Family
     predictors: list[Encoding]
-    x: Floats
+    rows: Queries
+    design: RowDesign
     index: Index | None = None
     missing_codes: Any = None
 
     @property
     def response(self) -> Column:
         return self.family.response
+
+    @property
+    def x(self) -> Floats:
+        return self.rows.x
+
+    def left_out(self, most: int) -> tuple[Queries, Floats, RowDesign]:
+        """At most so many training rows, each with what was learnt without it; their responses and design."""
+        some = np.sort(np.random.default_rng(0).permutation(len(self.rows))[:most])
+        y = self.response.values[some]
+        return held_out_rows(self.model, self.rows[some], y), y, self.design.take(some)
+
+    def place(self, option: str, name: Any) -> int:
+        """Of the regressor that this option names."""
+        names = [encoding.name for encoding in self.predictors]
+        if str(name) not in map(str, names):
+            known = f"Its regressors are {listing(names)}." if names else "It has no regressor."
+            raise InputError(f"`{option}` names {name!r}, which the model does not use. {known}")
+        return list(map(str, names)).index(str(name))
 
     @property
     def _direct(self) -> list[bool]:
@@ -107,50 +122,38 @@ class Fit:
         return NewRows(values, rows.labels, warnings)
 
 
-def _pack(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Floats]:
-    arrays = {role: stack.to_arrays() for role, stack in stacks.items() if stack is not None}
-    layout = {
-        role: [[name, array.dtype.name, array.shape] for name, array in named.items()]
-        for role, named in arrays.items()
-    }
-    flat = [array.ravel() for named in arrays.values() for array in named.values()]
-    return layout, np.concatenate(flat, dtype=np.float64)
-
-
-def _unpack(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
-    stacks, start = {}, 0
-    for role, entries in layout.items():
-        arrays = {}
-        for name, dtype, shape in entries:
-            arrays[name] = flat[start : start + prod(shape)].astype(dtype).reshape(shape)
-            start += prod(shape)
-        stacks[role] = Stack.from_arrays(arrays)
-    return stacks
-
-
 def _add_density(contents: Contents, runner: Runner, sample: Sample, fit: Fit) -> None:
     count = min(sample.n, max(_FEWEST_DENSITY_ROWS, min(_MOST_DENSITY_ROWS, 10**8 // sample.n)))
     rows = np.arange(count) * sample.n // count
     contents.coords["density_obs"] = sample.rows[rows]
-    points = fit.family.support(fit.model, fit.x[rows])
-    contents.coords[fit.family.axis] = fit.response.labels(points)
-    contents.values["density"] = predict(runner, fit.model, "pdf", fit.x[rows], points)[0]
+    family, points = fit.family, fit.family.stored_points(fit.model, fit.x[rows])
+
+    def ask(method: str, at: Floats) -> Floats:
+        return predict(runner, fit.model, method, fit.x[rows], at)[0]
+
+    contents.coords[family.axis] = fit.response.labels(points)
+    contents.values["density"] = family.probabilities(ask) if family.axis == "level" else ask("pdf", points)
+    if family.support and family.support.atoms:
+        contents.values["mass"] = ask("pdf", np.array(family.support.atoms))
+
+
+def _shape_facts(fit: Fit) -> dict[str, Any]:
+    support = fit.family.support
+    if support is None:
+        return {}
+    shape = {"bounds": [support.low, support.high], "atoms": support.atoms, "whole": support.whole}
+    return shape | {"transform": fit.model.transform.name}
 
 
 def fit_dataset(
-    runner: Runner, sample: Sample, chosen: Model, more: Contents, settings: Mapping[str, Any]
+    runner: Runner, sample: Sample, family: Family, chosen: Model, more: Contents, settings: Mapping[str, Any]
 ) -> xr.Dataset:
     """`more` has the warnings, and what else was learnt about the selection."""
-    selection, estimate, weights = chosen.selection, chosen.estimate, sample.design.weights
-    model, contents = estimate.model, selection_contents(sample, selection)
+    selection, estimate = chosen.selection, chosen.estimate
+    model, contents = estimate.model.core, selection_contents(sample, selection)
     contents.values.update(more.values)
     used = selection.in_use
-    fit = Fit(
-        model,
-        family_of(sample.roles["response"][0]),
-        [column.encoding for column in used],
-        matrix(used, sample.n),
-    )
+    fit = Fit(estimate.model, family, [column.encoding for column in used], estimate.left_out, sample.design)
     bandwidths = selection.bandwidths[1:].copy()
     bandwidths[selection.members] = model.bandwidths[1:]
     contents.values.update(bandwidth=bandwidths, response_bandwidth=model.bandwidths[0])
@@ -163,26 +166,23 @@ def fit_dataset(
         "rows": sample.n,
         "response": fit.response.encoding.to_json(),
         "predictors": [encoding.to_json() for encoding in fit.predictors],
-        "kernel": model.kernel,
         "ordered_kernel": selection.ordered_kernel,
-        "wide_share": model.wide_share,
-        "prior_rows": model.prior_rows,
+        **add_model(contents, estimate, sample.design),
     }
-    if weights is not None:
-        contents.values["weight"], record["weighted"] = weights, True
+    if chosen.unproven:
+        contents.diagnostics["unproven"] = chosen.unproven
     if chosen.index:
         record["index"] = add_index(contents, chosen.index)
         contents.diagnostics["index_columns"] = len(chosen.index.encodings)
     form = "response"
     if adjustment := model.adjustment:
         form = "location-scale" if adjustment.root_scale else "location"
-        layout, flat = _pack({"location": adjustment.location, "root_scale": adjustment.root_scale})
-        record.update(learners=layout, least_root=adjustment.least_root)
-        contents.values.update(residual=estimate.smoothed, learner=flat)
-    contents.diagnostics.update(form=form, log_scores=estimate.log_scores)
+    contents.diagnostics.update(_shape_facts(fit), form=form, log_scores=estimate.log_scores)
     contents.diagnostics.update(wide_share=model.wide_share, prior_rows=model.prior_rows)
     contents.diagnostics.update(more.diagnostics, density_kernel=model.kernel, cv_anchors=estimate.cv_anchors)
-    registry = FIT | INDEX | {"density": Variable(("density_obs", fit.family.axis), fit.family.heights)}
+    registry = (
+        FIT | MODEL | INDEX | {"density": Variable(("density_obs", fit.family.axis), fit.family.heights)}
+    )
     ds = assemble(
         "fit",
         registry,
@@ -190,9 +190,11 @@ def fit_dataset(
         contents.coords,
         settings,
         contents.diagnostics,
-        1 if weights is None and not chosen.index else 2,
+        3 if "shape" in record else 2 if "weighted" in record or chosen.index else 1,
     )
-    ds["response_bandwidth"].attrs["smoothed"] = "residual" if adjustment else "y"
+    ds["response_bandwidth"].attrs["smoothed"] = (
+        "residual" if adjustment or fit.model.transform.name != "none" else "y"
+    )
     return ds.assign_attrs(model=to_json(record))
 
 
@@ -208,28 +210,12 @@ def read_fit(ds: xr.Dataset, action: str) -> Fit:
             raise ValueError("its training rows have been cut or reordered")
         by_name = dict(zip(map(str, ds["regressor"].values), ds["bandwidth"].values, strict=True))
         bandwidths = np.array([float(ds["response_bandwidth"]), *(by_name[name] for name in names)])
-        smoothed, adjustment = response.values, None
-        if "learners" in record:
-            stacks = _unpack(record["learners"], ds["learner"].values)
-            adjustment = Adjustment(stacks["location"], stacks.get("root_scale"), record["least_root"])
-            smoothed = ds["residual"].values
-        weights = ds["weight"].values if record.get("weighted") else None
+        kinds = np.array([encoding.kind for encoding in predictors], dtype=np.int8)
+        model, family, rows, design = read_model(ds, record, response, x, kinds, bandwidths)
         index = read_index(ds, record["index"]) if "index" in record else None
-        if weights is not None and not (weights > 0).all():
-            raise ValueError("it holds weights that are not positive")
-        if not (np.isfinite(x).all() and np.isfinite(smoothed).all() and (bandwidths >= 0).all()):
-            raise ValueError("it holds values that are not numbers")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"This fit cannot predict, because part of its model is missing or changed ({error}). Use the "
             "whole Dataset that fit_density or load returned."
         ) from error
-    kinds = np.array([encoding.kind for encoding in predictors], dtype=np.int8)
-    family, training = (
-        family_of(response),
-        TRAINING[response.kind].of(x, kinds, smoothed, record["ordered_kernel"], RowDesign(weights)),
-    )
-    model = family.distribution(
-        training, bandwidths, record["kernel"], record["wide_share"], adjustment, record["prior_rows"]
-    )
-    return Fit(model, family, predictors, x, index, settings_of(ds)["missing_codes"])
+    return Fit(model, family, predictors, rows, design, index, settings_of(ds)["missing_codes"])

@@ -9,12 +9,14 @@ import xarray as xr
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning, InputError
-from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.kinds import Floats
 from distcde.option_checks import numbers
-from distcde.results.fit_dataset import read_fit
+from distcde.results.fit_dataset import Fit
+from distcde.results.intervals import Interval
+from distcde.results.unusual_rows import Unusual
 from distcde.results.variables import SHARED
 
-_FAR_IN_STD_DEVIATIONS = 3
+BOUNDS = np.array(["lower", "upper"], dtype=object)
 
 
 def checked_quantiles(option: str, values: Any) -> Floats:
@@ -24,46 +26,39 @@ def checked_quantiles(option: str, values: Any) -> Floats:
     return q
 
 
+def checked_level(option: str, value: Any) -> float:
+    if (level := checked_quantiles(option, value)).ndim:
+        raise InputError(f"`{option}` takes one number, such as 0.9, but is {value!r}.")
+    return float(level)
+
+
 class Prediction:
-    """One set of new rows. With `observed`, they must hold the response too."""
+    """One set of new rows. With `observed`, they must hold the response too.
 
-    def __init__(self, ds: xr.Dataset, new: Any, action: str, observed: bool = False) -> None:
-        self.fit = fit = read_fit(ds, action)
-        self.family = fit.family
+    If `quiet`, what would be a warning is only counted, in `unusual`.
+    """
+
+    def __init__(self, fit: Fit, new: Any, observed: bool = False, quiet: bool = False) -> None:
+        self.fit, self.family, self._quiet = fit, fit.family, quiet
         rows = fit.encode(new, observed)
-        self._x, self.labels = rows.values[:, : len(fit.predictors)], rows.labels
+        self.x, self.labels = rows.values[:, : len(fit.predictors)], rows.labels
         self.y = rows.values[:, len(fit.predictors) :]
-        self.n = len(self._x)
-        for message in [*rows.warnings, *self._range_warnings()]:
-            warnings.warn(message, DistcdeWarning, stacklevel=3)
+        self.n = len(self.x)
+        self.unusual = Unusual.among(fit, self.x, self.y, rows.warnings)
+        self._warn(self.unusual)
 
-    def _range_warnings(self) -> list[str]:
-        found = []
-        for encoding, old, new in zip(self.fit.predictors, self.fit.x.T, self._x.T, strict=True):
-            if encoding.kind == Kind.CONTINUOUS:
-                margin = _FAR_IN_STD_DEVIATIONS * old.std()
-                odd = (new < old.min() - margin) | (new > old.max() + margin)
-                what = f"lies far outside the training range ({old.min():.6g} to {old.max():.6g})"
-            else:
-                odd = ~np.isin(new, old) & ((new >= 0) | (encoding.levels is None))
-                what = "has a level that the training rows did not have"
-            if odd.any():
-                found.append(
-                    f"Column {encoding.name!r} {what} in {odd.sum():,} of the new rows. The answers there "
-                    "rest on training rows that are unlike them, and may be poor."
-                )
-        return found
+    def _warn(self, unusual: Unusual) -> None:
+        for message in [] if self._quiet else unusual.warnings(self.fit):
+            warnings.warn(message, DistcdeWarning, stacklevel=4)
 
     def ask(self, method: str, points: Floats | None = None) -> Floats:
-        with Runner() as runner:
-            values, fell_back = predict(runner, self.fit.model, method, self._x, points)
-        if fell_back:
-            warnings.warn(
-                f"The kernel window of {fell_back:,} of the new rows had no usable weights, so wider ones "
-                "stood in.",
-                DistcdeWarning,
-                stacklevel=4,
-            )
+        with Runner(False if self._quiet else None) as runner:
+            values, fell_back = predict(runner, self.fit.model, method, self.x, points)
+        if fell_back > self.unusual.counts["fell back", -1]:
+            more = Unusual()
+            more.add("fell back", fell_back - self.unusual.counts["fell back", -1])
+            self.unusual += more
+            self._warn(more)
         return values
 
     def labelled(self, values: Any, name: str, dim: str | None = None, labels: Any = None) -> xr.DataArray:
@@ -77,13 +72,42 @@ class Prediction:
         array = xr.DataArray(values, {**coords, dim: np.atleast_1d(labels)}, ["obs", dim], name)
         return array if np.ndim(labels) else array.squeeze(dim)
 
-    def evaluate(self, method: str, y: Any) -> xr.DataArray:
+    def at(self, method: str, y: Any) -> xr.DataArray:
         """The `pdf`, `logpdf` or `cdf` at each row's own response, or at each of `y`."""
+        if method == "cdf":
+            self.family.require_order("cdf")
         if y is None:
             return self.labelled(self.ask(method, self.y), method)
         points, labels = self.family.points(y)
         return self.labelled(self.ask(method, points), method, "y", labels)
 
-    def inverse_cdf(self, q: Floats) -> Any:
+    def mean(self) -> xr.DataArray:
+        return self.labelled(self.family.mean(self.ask), "mean")
+
+    def quantile(self, q: Floats) -> xr.DataArray:
+        self.family.require_order("quantile")
+        return self.labelled(self._inverse_cdf(np.atleast_1d(q)), "response", "quantile", q)
+
+    def sample(self, size: int, seed: int, rows_before: int = 0) -> xr.DataArray:
+        """Rows get the same draws however a table is cut into blocks."""
+        generator = np.random.Generator(np.random.PCG64(seed).advance(rows_before * size))
+        uniform = generator.uniform(1e-12, 1 - 1e-12, (self.n, size))
+        return self.labelled(self._inverse_cdf(uniform), "response", "draw", np.arange(size))
+
+    def probability(self) -> xr.DataArray:
+        levels = self.family.response.labels(self.family.levels())
+        return self.labelled(self.family.probabilities(self.ask), "probability", "level", levels)
+
+    def mass(self) -> xr.DataArray:
+        atoms = self.family.masses()
+        masses = self.ask("pdf", atoms) if len(atoms) else np.empty((self.n, 0))
+        return self.labelled(masses, "mass", "atom", self.family.response.labels(atoms))
+
+    def interval(self, interval: Interval) -> xr.DataArray:
+        return self.labelled(
+            self.family.response.labels(interval.ends(self.ask)), "response", "bound", BOUNDS
+        )
+
+    def _inverse_cdf(self, q: Floats) -> Any:
         """Quantiles for `q` (k,) or (rows, k), as the user's own values."""
         return self.family.response.labels(self.ask("quantile", q))

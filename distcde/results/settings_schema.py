@@ -60,6 +60,9 @@ SCHEMA: dict[str, dict[str, Setting]] = {
         "adjust": _one(bool),
         "goal": _optional(str, before="explain"),
         "resamples": _optional(int),
+        "bounds": _optional(list, bool, before=False),
+        "atoms": _optional(list),
+        "whole": _optional(bool),
     },
     "study": {
         "outcome": _one(list),

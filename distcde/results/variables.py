@@ -16,8 +16,9 @@ from distcde.results.settings_schema import settings_as_read, settings_to_save
 from distcde.version import __version__
 
 # A result is marked with the oldest format that holds it. Format 2 adds case weights and an index to a fit,
-# and several responses to a screen, none of which a reader of format 1 would heed.
-FORMAT_VERSION = 2
+# and several responses to a screen, none of which a reader of format 1 would heed. Format 3 adds a fit's
+# bounds, point masses, whole numbers, transform and slopes past the training range.
+FORMAT_VERSION = 3
 RESULTS = {"screen": "screen", "fit": "fit_density", "study": "estimate_ate"}
 
 

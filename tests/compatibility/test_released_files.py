@@ -32,11 +32,33 @@ def answers(folder):
 def test_files_of_every_format_version_still_open_and_answer(version):
     folder = SAVED / f"format{version}"
     expected = pd.read_csv(folder / "predictions.csv")
-    fit, screen = (distcde.load(folder / f"{name}.nc") for name in ("fit", "screen"))
-    np.testing.assert_allclose(fit.cde.logpdf(expected), expected.logpdf, rtol=1e-6)
-    for result in (fit, screen):
+    results = {
+        path.stem: distcde.load(path) for path in folder.glob("*.nc") if path.stem in ("fit", "screen")
+    }
+    np.testing.assert_allclose(results["fit"].cde.logpdf(expected), expected.logpdf, rtol=1e-6)
+    for result in results.values():
         assert result.format_version == version
         assert "dose" in str(result.cde.summary())
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
+def test_a_stored_shape_gives_the_means_and_intervals_that_it_did():
+    expected, cde = (
+        pd.read_csv(SAVED / "format3" / "predictions.csv"),
+        distcde.load(SAVED / "format3" / "fit.nc").cde,
+    )
+    new = expected.assign(dose=expected.far_dose)
+    np.testing.assert_allclose(
+        np.c_[cde.mean(new), cde.interval(new)], expected[["mean", "low", "high"]], rtol=1e-5
+    )
+
+
+def test_a_fit_of_the_first_format_has_calibrated_intervals(folder):
+    fit = distcde.load(folder / "fit.nc")
+    rows = pd.read_csv(folder / "predictions.csv")
+    np.testing.assert_allclose(
+        fit.cde.interval(rows, 0.8), fit.cde.quantile(rows, [0.1, 0.9]), atol=0.3 * fit.response.std().item()
+    )
 
 
 def test_a_stored_study_still_adds_up(folder):

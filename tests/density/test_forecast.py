@@ -83,7 +83,6 @@ def test_a_dense_signal_is_forecast_from_all_columns_and_the_default_says_so(tmp
     with pytest.warns(distcde.DistcdeWarning, match="'x2' is missing"):
         errors = [np.mean((each.cde.mean(test) - test.y.values) ** 2) for each in (few, many, loaded)]
     assert errors[2] == errors[1] < errors[0] / 2
-    assert (many.format_version, few.format_version) == (2, 1)
     assert set(many.cde.selected) < set(many.cde.inputs) == set(train) - {"y"}
     assert "linear index of" in prose(many)
     with pytest.raises(distcde.InputError, match="lack 'x7'"):
@@ -138,3 +137,11 @@ def test_one_row_of_numbered_columns_is_not_taken_for_a_column():
     frame = dense(80, 20).drop(columns="word").set_axis([*range(20), "y"], axis=1)
     found = fit(frame, tune=True, adjust=False, goal="predict").cde
     assert found.mean(frame.iloc[0]).item() == pytest.approx(found.mean(frame)[0].item())
+
+
+def test_a_narrow_table_of_weak_bends_is_forecast_from_every_column():
+    x = np.random.default_rng(5).normal(size=(8, 500))
+    frame = table(x[:7].T, y=2 * x[0] + 0.16 * (x[1:7] ** 2).sum(axis=0) + x[7] * 1.3)
+    few, many = (fit(frame, goal=goal, tune=True) for goal in ("explain", "predict"))
+    assert len(few.cde.inputs) < len(many.cde.inputs) == 7
+    assert "passed no test" in prose(many)

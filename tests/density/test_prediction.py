@@ -8,6 +8,7 @@ import distcde
 from distcde.density import tuning
 from distcde.density.numerics.continuous import ContinuousDistribution
 from distcde.density.numerics.discrete import DiscreteDistribution
+from distcde.density.numerics.distribution import Queries
 from distcde.kernels.kinds import Kind
 from distcde.kernels.leave_one_out import left_out_masses
 from distcde.kernels.training import ContinuousTraining, DiscreteTraining
@@ -80,11 +81,15 @@ def test_prior_rows_add_the_same_to_every_weight(kernel):
     shares = (raw(new) + 2 / 70) / (raw(new).sum(axis=1, keepdims=True) + 2)
     smooth = ContinuousTraining.of(x, kinds, y, True)
     binary = DiscreteTraining.of(x, kinds, 1.0 * (y > 1), True)
-    found = ContinuousDistribution(smooth, bandwidths, kernel, prior_rows=2).pdf(new, points)[0]
+    found = ContinuousDistribution(smooth, bandwidths, kernel, prior_rows=2).answer(
+        "pdf", Queries(new), points
+    )[0]
     np.testing.assert_allclose(
         found, [reference.density(s, y, 0.7, kernel, points) for s in shares], atol=1e-7
     )
-    found = DiscreteDistribution(binary, bandwidths, kernel, prior_rows=2).probabilities(new)[0]
+    found = DiscreteDistribution(binary, bandwidths, kernel, prior_rows=2).answer(
+        "pdf", Queries(new), np.arange(2.0)
+    )[0]
     np.testing.assert_allclose(found[:, 1], shares @ (y > 1))
     masses = left_out_masses(smooth, bandwidths[None], kernel, np.arange(70))[0]
     np.testing.assert_allclose(masses, raw(x).sum(axis=1) - 1, atol=1e-9)
@@ -235,7 +240,7 @@ def test_shifts_change_nothing_and_densities_rescale(options):
 def test_ties_cannot_drive_bandwidths_to_zero(spoil, message):
     data = spoil(rows(150))
     with pytest.warns(distcde.DistcdeWarning, match=message):
-        fit = distcde.fit_density(data, "y", adjust=False)
+        fit = distcde.fit_density(data, "y", adjust=False, bounds=False)
     assert fit.response_bandwidth > 0.05 * data.y.std()
 
 

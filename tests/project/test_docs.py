@@ -11,6 +11,7 @@ import distcde
 from distcde.api.accessor import Accessor
 from distcde.effects.threats import KINDS
 from distcde.results.fit_dataset import FIT
+from distcde.results.stored_model import MODEL
 from distcde.results.study_dataset import VARIABLES as STUDY
 from distcde.results.variables import SHARED
 
@@ -44,7 +45,7 @@ def test_the_reference_names_every_option_method_and_variable():
     methods = {name for name in vars(Accessor) if not name.startswith("_")}
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
-    assert {*options, *methods, *SHARED, *FIT, *STUDY, *distcde.__all__} - quoted == set()
+    assert {*options, *methods, *SHARED, *FIT, *MODEL, *STUDY, *distcde.__all__} - quoted == set()
 
 
 def test_the_manual_explains_every_kind_of_warning():

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import distcde
 from distcde.report.plots.canvas import off_screen
 from distcde.report.plots.study_plots import love
+from tests.density.responses import fitted
 
 
 def row_names(ax):
@@ -204,3 +205,23 @@ def test_p_value_plots_stay_light_and_keep_the_peaks(wide, paper_fit, plot, ax):
         assert "gene4976" in [each.get_text() for each in ax.texts]
     with pytest.raises(distcde.InputError, match="needs p-values"):
         getattr(paper_fit.cde.plot, plot)()
+
+
+def test_a_point_mass_is_drawn_as_a_mass_beside_a_curve_that_keeps_to_the_bounds():
+    cde = fitted("zeros").cde
+    ax = cde.plot.density({"x": [0.5]})
+    (curve,), (_, right) = ax.lines, ax.figure.axes
+    assert right.collections[-1].get_offsets()[0, 1] == pytest.approx(cde.mass({"x": [0.5]}).item())
+    assert 0 < curve.get_xdata().min() < curve.get_xdata().max() < cde.quantile({"x": [0.5]}, 0.999)
+    assert min(ax.get_xticks()) == 0
+
+
+@pytest.mark.parametrize("kind", ["count", "censored", "heaped hours", "inner heap"])
+def test_every_kind_of_response_has_a_report(kind, tmp_path):
+    assert fitted(kind).cde.report(tmp_path / "page.html").read_text("utf-8").count("<img") == 2
+
+
+def test_counts_are_drawn_at_whole_numbers():
+    cde = fitted("count").cde
+    numbers, heights = cde.plot.density({"x": [0.5]}).lines[0].get_data()
+    np.testing.assert_allclose(heights, cde.mass({"x": [0.5]}).sel(atom=numbers)[0])

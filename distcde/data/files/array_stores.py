@@ -1,7 +1,8 @@
 """Zarr, netCDF and .npy: arrays on disk, of which each worker reads only its own columns."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _CELLS_PER_STRIP = 2**15
 _MIN_STRIP = 64
 # A column of chunks this large is many blocks, each of which decompresses all of it.
 _WASTEFUL_CELLS = 2**27
+_EVERY_ROW = slice(None)
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 
@@ -31,9 +33,16 @@ class StoredReader:
     """Columns of anything that can be sliced and pickled without being loaded. Rows run along `axis`."""
 
     def __init__(
-        self, witness: Witness, array: Any, axis: int, chunks: tuple[int, int], columns: Ints
+        self,
+        witness: Witness,
+        array: Any,
+        axis: int,
+        chunks: tuple[int, int],
+        columns: Ints,
+        rows: slice = _EVERY_ROW,
     ) -> None:
         self.witness, self.array, self.axis, self.chunks, self.columns = witness, array, axis, chunks, columns
+        self.rows = range(array.shape[axis if array.ndim == 2 else 0])[rows]
 
     def read(self) -> Raw:
         # Text has no fixed length until it has been read.
@@ -43,14 +52,18 @@ class StoredReader:
         # Checked first, because Zarr reads a store that is not there as all missing values.
         with self.witness.open():
             try:
-                return np.asarray(self.array[:])[None] if self.array.ndim == 1 else self._in_tiles(dtype)
+                return (
+                    self._in_tiles(dtype)
+                    if self.array.ndim == 2
+                    else np.asarray(self.array[self.rows.start : self.rows.stop])[None]
+                )
             except (OSError, RuntimeError, ValueError) as error:
                 raise InputError(
                     f"Cannot read the data in {self.witness.location} ({error}). Write or copy it again."
                 ) from error
 
     def _in_tiles(self, dtype: DTypeLike) -> NDArray[Any]:
-        n, (width, height) = self.array.shape[self.axis], self.chunks
+        n, above, (width, height) = len(self.rows), self.rows.start, self.chunks
         values = np.empty((len(self.columns), n), dtype)
         order = np.argsort(self.columns)
         ascending = self.columns[order]
@@ -63,7 +76,8 @@ class StoredReader:
             step = max(1, _CELLS_PER_READ // (touched * height)) * height
             for start in range(0, n, step):
                 rows, span = slice(start, start + step), slice(first, last + 1)
-                tile = np.asarray(self.array[(span, rows) if self.axis else (rows, span)])
+                stored = slice(above + start, above + min(start + step, n))
+                tile = np.asarray(self.array[(span, stored) if self.axis else (stored, span)])
                 tile = tile if self.axis else tile.T
                 target, source, into = values[:, rows], as_slice(wanted - first), as_slice(places)
                 # Transposing in strips that fit the cache is several times quicker.
@@ -83,8 +97,11 @@ class StoredPart(Part):
         self.chunks = (chunks[1 - axis], chunks[axis]) if chunks and array.ndim == 2 else (1, 1)
         self.chunk = min(self.chunks[0], max(1, len(names)))
 
-    def reader(self, columns: Ints) -> StoredReader:
-        return StoredReader(self.witness, self.array, self.axis, self.chunks, columns)
+    def reader(self, columns: Ints, rows: slice = _EVERY_ROW) -> StoredReader:
+        return StoredReader(self.witness, self.array, self.axis, self.chunks, columns, rows)
+
+    def row_readers(self, columns: Ints) -> Callable[[slice], StoredReader]:
+        return partial(self.reader, columns)
 
 
 def zarr_marker(folder: Location) -> Location | None:

@@ -121,6 +121,10 @@ class _ConvertedPart(Part):
     def reader(self, columns: Ints) -> _ConvertedReader:
         return _ConvertedReader(self.values.reader(columns), self.forms, bool(self.single[columns].all()))
 
+    def row_readers(self, columns: Ints) -> Callable[[slice], _ConvertedReader]:
+        single = bool(self.single[columns].all())
+        return lambda rows: _ConvertedReader(self.values.reader(columns, rows), self.forms, single)
+
 
 def converted_table(group: Any, witness: Witness) -> Table:
     record = json.loads(group.attrs[MARKER])

@@ -1,8 +1,8 @@
 """Parquet files, of which each worker reads only its own columns."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -24,6 +24,7 @@ from distcde.kernels.kinds import Ints
 
 # Arrow needs kilobytes for each column of each row group that it reads, however few the rows.
 _CHUNKS_PER_READ = 2**13
+_BUFFER = 2**18
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -34,17 +35,43 @@ class _Piece:
     witness: Witness
     excerpt: Excerpt
     schema: pa.Schema | None
+    rows: slice | None = None
+
+    def within(self, start: int, stop: int) -> "_Piece":
+        """Those rows, and a footer with only the row groups that hold them."""
+        edges = np.cumsum([0, *self.excerpt.group_rows])
+        groups = slice(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
+        excerpt = replace(
+            self.excerpt, chunks=self.excerpt.chunks[groups], group_rows=self.excerpt.group_rows[groups]
+        )
+        return replace(
+            self, excerpt=excerpt, rows=slice(start - edges[groups.start], stop - edges[groups.start])
+        )
 
     def read(self) -> pa.Table:
         with self.witness.open() as file:
             try:
                 metadata = self.excerpt.metadata(file, self.schema)
                 remote = not self.witness.location.is_local
+                if self.rows is not None:
+                    return _rows_of(pq.ParquetFile(file, metadata=metadata, buffer_size=_BUFFER), self.rows)
                 return pq.ParquetFile(file, metadata=metadata, pre_buffer=remote).read(use_threads=False)
             except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
                 raise InputError(
                     f"Cannot read {self.witness.location} ({error}). Write or copy the file again."
                 ) from error
+
+
+def _rows_of(file: pq.ParquetFile, rows: slice) -> pa.Table:
+    """One row group may be larger than memory, and can only be read from its start."""
+    kept, start = [], 0
+    for batch in file.iter_batches(use_threads=False):
+        if start + len(batch) > rows.start:
+            kept.append(batch[max(rows.start - start, 0) : rows.stop - start])
+        start += len(batch)
+        if start >= rows.stop:
+            break
+    return pa.Table.from_batches(kept)
 
 
 class _ParquetReader:
@@ -104,6 +131,22 @@ class _ParquetPart(Part):
         places = np.array_split(np.arange(len(columns)), -(-len(columns) // width))
         return Joined(places, *(self.at_once(columns[some]) for some in places))
 
+    def row_edges(self) -> Ints:
+        return np.cumsum([0, *(rows for footer in self.footers for rows in footer.group_rows)])
+
+    def row_readers(self, columns: Ints) -> Callable[[slice], _ParquetReader]:
+        whole, edges = self.at_once(columns), np.cumsum([0, *(sum(each.group_rows) for each in self.footers)])
+
+        def reader(rows: slice) -> _ParquetReader:
+            starts, stops = (np.clip(at - edges[:-1], 0, np.diff(edges)) for at in (rows.start, rows.stop))
+            pieces = [
+                whole.pieces[file].within(starts[file], stops[file])
+                for file in np.flatnonzero(stops > starts)
+            ]
+            return _ParquetReader(pieces, whole.names, whole.categoricals)
+
+        return reader
+
     def at_once(self, columns: Ints) -> _ParquetReader:
         pieces, schemas = [], {}
         for witness, footer in zip(self.witnesses, self.footers, strict=True):
@@ -136,9 +179,16 @@ class _FolderKeys(Part):
         self.keys, self.rows = keys, rows
 
     def reader(self, columns: Ints) -> ParsedReader:
+        return self._repeated(columns, self.rows)
+
+    def row_readers(self, columns: Ints) -> Callable[[slice], ParsedReader]:
+        edges = np.cumsum([0, *self.rows])
+        return lambda rows: self._repeated(columns, np.diff(edges.clip(rows.start, rows.stop)))
+
+    def _repeated(self, columns: Ints, counts: Any) -> ParsedReader:
         coded = [pd.factorize(self.keys.iloc[:, column]) for column in columns]
         return ParsedReader(
-            [parse_words(codes.repeat(self.rows), words.tolist(), typed_text=False) for codes, words in coded]
+            [parse_words(codes.repeat(counts), words.tolist(), typed_text=False) for codes, words in coded]
         )
 
 

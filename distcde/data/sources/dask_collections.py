@@ -1,7 +1,7 @@
 """Tables that are Dask collections, whatever their chunking."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,15 @@ class DaskArrayPart(Part):
         self.chunk = max(1, *array.chunks[0])
 
     def reader(self, columns: Ints) -> Any:
-        piece = self.array[as_slice(columns)]
+        return self._reader(self.array[as_slice(columns)])
+
+    def row_readers(self, columns: Ints) -> Callable[[slice], Any]:
+        return lambda rows: self._reader(self.array[as_slice(columns)][:, rows])
+
+    def row_edges(self) -> Ints:
+        return np.cumsum([0, *self.array.chunks[1]])
+
+    def _reader(self, piece: Any) -> Any:
         if self.source is not None:
             piece = piece.map_blocks(_unless_unseen, self.source, meta=np.empty((0, 0), piece.dtype))
         # Optimising each piece alone fuses its slice with the read. Otherwise the pieces would share

@@ -1,13 +1,15 @@
 """The fitted distribution of a continuous response."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.special import logsumexp, stdtr, stdtrit
 
-from distcde.density.numerics.distribution import Distribution, prior_shares
+from distcde.density.numerics.distribution import Conditionals, KernelEstimate, Queries, prior_shares
+from distcde.density.numerics.outline import MOST_NODES, Outline, outline_nodes
 from distcde.kernels.bandwidths import spread
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.mixtures import Mixtures, ResponseKernel, batches
@@ -49,7 +51,7 @@ class Wide:
         return self.centre + self.scale * stdtrit(_DEGREES, q)
 
 
-class ContinuousDistribution(Distribution):
+class ContinuousDistribution(KernelEstimate):
     """y = μ̂(x) + σ̂(x)·z, where z has a kernel density mixed with a little of a `Wide` one.
 
     Without an adjustment, z is y.
@@ -59,71 +61,85 @@ class ContinuousDistribution(Distribution):
     def wide_heights(training: Training, points: Floats) -> Floats:
         return np.exp(Wide.of(training).logpdf(points))
 
-    def jump(self, x: Floats, points: Floats) -> tuple[Floats, int]:
-        return np.zeros((len(x), points.shape[-1])), 0
-
-    def pdf(self, x: Floats, points: Floats) -> tuple[Floats, int]:
-        return self._each_batch(x, points, lambda rows, at: rows.values(at)[0] / rows.scale)
-
-    def cdf(self, x: Floats, points: Floats) -> tuple[Floats, int]:
-        return self._each_batch(x, points, lambda rows, at: rows.values(at)[1])
-
-    def logpdf(self, x: Floats, points: Floats) -> tuple[Floats, int]:
-        return self._each_batch(x, points, lambda rows, at: rows.logpdf(at) - np.log(rows.scale))
-
-    def quantile(self, x: Floats, q: Floats) -> tuple[Floats, int]:
-        return self._each_batch(x, q, lambda rows, at: rows.location + rows.scale * rows.quantile(at))
-
-    def mean(self, x: Floats) -> tuple[Floats, int]:
-        return self._each_batch(x, np.zeros(1), lambda rows, _: rows.location + rows.scale * rows.mean())
-
-    def cde_loss(self, x: Floats, points: Floats) -> tuple[Floats, int]:
-        """∫f̂² − 2·f̂(y), for one y in each row."""
-        return self._each_batch(
-            x, points, lambda rows, at: (rows.square() - 2 * rows.values(at)[0]) / rows.scale
-        )
-
-    def _each_batch(
-        self, x: Floats, points: Floats, compute: Callable[["_Rows", Floats], Floats]
-    ) -> tuple[Floats, int]:
-        out, fell_back = np.empty((len(x), points.shape[-1])), 0
-        for batch, rows in self._batches(x, points.shape[-1]):
-            out[batch] = compute(rows, points if points.ndim == 1 else points[batch])
-            fell_back += int(rows.mixtures.fell_back.sum())
-        return out, fell_back
-
-    def _batches(self, x: Floats, width: int) -> Iterator[tuple[slice, "_Rows"]]:
-        smoother, wide = self._smoother(), Wide.of(self.training)
-        response = ResponseKernel(self.training.y, self.bandwidths[0], self.kernel)
-        flat = Smoother(self.training.regressors, self.training.regressors.widest, self.kernel)
-        marginal = Mixtures(flat, response, flat.x[:1]) if self.prior_rows else None
-        for batch in batches(len(x), response.bytes_per_query + 8 * width):
-            yield batch, _Rows(self, smoother, response, wide, marginal, x[batch])
+    def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, "Smooth"]]:
+        shared = _Shared(self, self._smoother())
+        for batch in batches(len(queries), shared.response.bytes_per_query + 8 * max(width, MOST_NODES)):
+            yield batch, Smooth(self, shared, queries[batch])
 
 
-class _Rows:
-    """The distributions of z for one batch of rows. Points come in the units of y."""
+class _Shared:
+    """What every batch needs."""
 
-    def __init__(
-        self,
-        model: Distribution,
-        smoother: Smoother,
-        response: ResponseKernel,
-        wide: Wide,
-        marginal: Mixtures | None,
-        x: Floats,
-    ) -> None:
-        self._smoother, self._response, self._wide, self._share = smoother, response, wide, model.wide_share
-        self._queries, self._adjusted = model.training.regressors.coordinates(x), model.adjustment is not None
-        self.mixtures = Mixtures(smoother, response, self._queries)
-        if marginal:
-            self.mixtures.shrink(marginal, prior_shares(model.prior_rows, smoother.masses(self._queries)))
-        shift = model.adjustment(x) if model.adjustment else (np.zeros(len(x)), np.ones(len(x)))
-        self.location, self.scale = shift[0][:, None], shift[1][:, None]
+    def __init__(self, model: KernelEstimate, smoother: Smoother) -> None:
+        training = model.training
+        self.smoother, self.wide = smoother, Wide.of(training)
+        self.response = ResponseKernel(training.y, model.bandwidths[0], model.kernel)
+        flat = Smoother(training.regressors, training.regressors.widest, model.kernel)
+        self.marginal = Mixtures(flat, self.response, flat.x[:1]) if model.prior_rows else None
 
-    def values(self, points: Floats) -> tuple[Floats, Floats]:
+    @cached_property
+    def nodes(self) -> Floats:
+        return outline_nodes(self.response.y, self.response.bandwidth, self.wide.quantile)
+
+
+class Smooth(Conditionals):
+    """Each row's distribution is `location` + `scale`·z. Points come in the units of y."""
+
+    def __init__(self, model: KernelEstimate, shared: _Shared, rows: Queries) -> None:
+        self._shared, self._share = shared, model.wide_share
+        self._smoother, self._response, self._wide = shared.smoother, shared.response, shared.wide
+        self._queries, self._omit = model.training.regressors.coordinates(rows.x), rows.omit
+        self.mixtures = Mixtures(self._smoother, self._response, self._queries, rows.omit)
+        self.fell_back = int(self.mixtures.fell_back.sum())
+        if shared.marginal:
+            masses = self._smoother.masses(self._queries, rows.omit)
+            self.mixtures.shrink(shared.marginal, prior_shares(model.prior_rows, masses))
+        if rows.location is not None and rows.scale is not None:
+            location, scale = rows.location, rows.scale
+        elif model.adjustment:
+            location, scale = model.adjustment(rows.x)
+        else:
+            location, scale = np.zeros(len(rows)), np.ones(len(rows))
+        self.location, self.scale = location[:, None], scale[:, None]
+
+    @property
+    def spread(self) -> Floats:
+        return self.scale * self._wide.scale
+
+    def move(self, shift: Floats, widening: Floats) -> None:
+        """Shift each distribution, and stretch it about its mean. Both are (m, 1)."""
+        self.location = self.location + shift + (1 - widening) * self.scale * self._mean()
+        self.scale = self.scale * widening
+
+    def outline(self) -> Outline:
+        nodes = self._shared.nodes
+        cdf = self._mixed(nodes, *self.mixtures.on_grid(nodes))[1]
+        return Outline(self.location + self.scale * nodes, np.maximum.accumulate(cdf, axis=1))
+
+    def pdf(self, points: Floats) -> Floats:
+        return self._values(points)[0] / self.scale
+
+    def cdf(self, points: Floats) -> Floats:
+        return self._values(points)[1]
+
+    def jump(self, points: Floats) -> Floats:
+        return np.zeros((len(self.scale), points.shape[-1]))
+
+    def logpdf(self, points: Floats) -> Floats:
+        return self._logpdf(points) - np.log(self.scale)
+
+    def mean(self) -> Floats:
+        return self.location + self.scale * self._mean()
+
+    def quantile(self, q: Floats) -> Floats:
+        return self.location + self.scale * self._quantile(q)
+
+    def rough_quantile(self, q: Floats) -> Floats:
+        return self.outline().quantile(q)
+
+    def _values(self, points: Floats) -> tuple[Floats, Floats]:
         z = (points - self.location) / self.scale
-        if points.ndim == 1 and not self._adjusted:
+        if points.ndim == 1 and not self.location.any() and (self.scale == 1).all():
             density, cdf = self.mixtures.on_grid(points)
         else:
             flat = self.mixtures.values(np.repeat(np.arange(len(z)), z.shape[1]), z.ravel())
@@ -137,8 +153,8 @@ class _Rows:
         wide_density, wide_cdf = np.exp(self._wide.logpdf(z)), self._wide.cdf(z)
         return density + share * (wide_density - density), cdf + share * (wide_cdf - cdf)
 
-    def logpdf(self, points: Floats) -> Floats:
-        z, density, response = (points - self.location) / self.scale, self.values(points)[0], self._response
+    def _logpdf(self, points: Floats) -> Floats:
+        z, density, response = (points - self.location) / self.scale, self._values(points)[0], self._response
         with np.errstate(divide="ignore"):
             logs = np.log(density)
         if self._share:
@@ -150,12 +166,13 @@ class _Rows:
         return logs
 
     def _gaussian_logs(self, row: int, z: Floats) -> list[float]:
-        weights, response = self._smoother.weights(self._queries[row : row + 1])[0][0], self._response
+        omit = None if self._omit is None else self._omit[row : row + 1]
+        weights, response = self._smoother.weights(self._queries[row : row + 1], omit)[0][0], self._response
         y, log_weights = response.y[weights > 0], np.log(weights[weights > 0])
         constant = np.log(response.bandwidth * np.sqrt(2 * np.pi))
         return [logsumexp(log_weights - 0.5 * ((at - y) / response.bandwidth) ** 2) - constant for at in z]
 
-    def mean(self) -> Floats:
+    def _mean(self) -> Floats:
         return ((1 - self._share) * self.mixtures.mean() + self._share * self._wide.centre)[:, None]
 
     def square(self) -> Floats:
@@ -167,9 +184,9 @@ class _Rows:
             heights = np.diff(self._wide.cdf(edges)) / np.diff(edges)
             cross = np.diff(self.mixtures.on_grid(edges)[1], axis=1) @ heights
             square = (1 - share) ** 2 * square + 2 * share * (1 - share) * cross + share**2 * heights.mean()
-        return square[:, None]
+        return square[:, None] / self.scale
 
-    def quantile(self, q: Floats) -> Floats:
+    def _quantile(self, q: Floats) -> Floats:
         """Newton steps inside a shrinking bracket.
 
         A fourth-order CDF can fall, so it gets plain bisection from one bracket, which is monotone in q.
@@ -180,7 +197,7 @@ class _Rows:
         low, high = np.full(len(q), response.y[0] - reach), np.full(len(q), response.y[-1] + reach)
         if self._share:
             low, high = np.minimum(low, self._wide.quantile(q)), np.maximum(high, self._wide.quantile(q))
-        z = (low + high) / 2 if response.fourth else np.clip(self.mean()[rows, 0], low, high)
+        z = (low + high) / 2 if response.fourth else np.clip(self._mean()[rows, 0], low, high)
         last_step = high - low
         active: Ints = np.arange(len(q))
         while len(active):

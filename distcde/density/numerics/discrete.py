@@ -1,17 +1,18 @@
 """The fitted distribution of a response with levels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from distcde.density.numerics.distribution import Answer, Distribution, prior_shares
+from distcde.density.numerics.distribution import Conditionals, KernelEstimate, Queries, prior_shares
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.mixtures import level_shares
+from distcde.kernels.mixtures import batches, level_shares
 from distcde.kernels.training import DiscreteTraining, Training
 
 
 @dataclass(frozen=True)
-class DiscreteDistribution(Distribution):
+class DiscreteDistribution(KernelEstimate):
     """Points and quantiles are codes of levels. The wide distribution is the marginal one."""
 
     training: DiscreteTraining
@@ -29,49 +30,48 @@ class DiscreteDistribution(Distribution):
     def working_width(self) -> int:
         return len(self.training.levels)
 
-    def probabilities(self, x: Floats) -> Answer:
+    def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, "Levels"]]:
         training, smoother = self.training, self._smoother()
-        queries = training.regressors.coordinates(x)
-        shares, fell_back = level_shares(smoother, training.y, queries)
-        # Fourth-order weights can be negative.
-        shares = np.maximum(shares, 0)
-        marginal = self.wide_heights(training, training.levels)
-        kept = np.full((len(x), 1), 1 - self.wide_share)
-        if self.prior_rows:
-            kept[:, 0] *= 1 - prior_shares(self.prior_rows, smoother.masses(queries))
-        return kept * shares / shares.sum(axis=1, keepdims=True) + (1 - kept) * marginal, fell_back
+        levels = training.levels
+        marginal = self.wide_heights(training, levels)
+        for batch in batches(len(queries), 8 * (len(levels) + width)):
+            rows = queries[batch]
+            x = training.regressors.coordinates(rows.x)
+            shares, fell_back = level_shares(smoother, training.y, x, rows.omit)
+            # Fourth-order weights can be negative.
+            shares = np.maximum(shares, 0)
+            kept = np.full((len(x), 1), 1 - self.wide_share)
+            if self.prior_rows:
+                kept[:, 0] *= 1 - prior_shares(self.prior_rows, smoother.masses(x, rows.omit))
+            shares = kept * shares / shares.sum(axis=1, keepdims=True) + (1 - kept) * marginal
+            yield batch, Levels(levels, shares, fell_back)
 
-    def pdf(self, x: Floats, points: Floats) -> Answer:
-        shares, fell_back = self.probabilities(x)
-        return self._at(shares, points), fell_back
+
+class Levels(Conditionals):
+    def __init__(self, levels: Floats, shares: Floats, fell_back: int) -> None:
+        self._levels, self._shares, self.fell_back = levels, shares, fell_back
+
+    def pdf(self, points: Floats) -> Floats:
+        places = np.searchsorted(self._levels, points).clip(max=len(self._levels) - 1)
+        return _look_up(self._shares, np.where(self._levels[places] == points, places + 1, 0))
 
     jump = pdf
 
-    def logpdf(self, x: Floats, points: Floats) -> Answer:
-        heights, fell_back = self.pdf(x, points)
+    def logpdf(self, points: Floats) -> Floats:
         with np.errstate(divide="ignore"):
-            return np.log(heights), fell_back
+            return np.log(self.pdf(points))
 
-    def cdf(self, x: Floats, points: Floats) -> Answer:
-        shares, fell_back = self.probabilities(x)
-        passed = np.searchsorted(self.training.levels, points, side="right")
-        return _look_up(np.cumsum(shares, axis=1), passed), fell_back
+    def cdf(self, points: Floats) -> Floats:
+        return _look_up(np.cumsum(self._shares, axis=1), np.searchsorted(self._levels, points, side="right"))
 
-    def quantile(self, x: Floats, q: Floats) -> Answer:
-        shares, fell_back = self.probabilities(x)
-        places = np.zeros((len(x), q.shape[-1]), dtype=np.int64)
-        for cumulative in np.cumsum(shares, axis=1).T[:-1]:
+    def quantile(self, q: Floats) -> Floats:
+        places = np.zeros((len(self._shares), q.shape[-1]), dtype=np.int64)
+        for cumulative in np.cumsum(self._shares, axis=1).T[:-1]:
             places += cumulative[:, None] < q - 1e-12
-        return self.training.levels[places], fell_back
+        return self._levels[places]
 
-    def cde_loss(self, x: Floats, points: Floats) -> Answer:
-        shares, fell_back = self.probabilities(x)
-        return (shares**2).sum(axis=1, keepdims=True) - 2 * self._at(shares, points), fell_back
-
-    def _at(self, shares: Floats, points: Floats) -> Floats:
-        levels = self.training.levels
-        places = np.searchsorted(levels, points).clip(max=len(levels) - 1)
-        return _look_up(shares, np.where(levels[places] == points, places + 1, 0))
+    def square(self) -> Floats:
+        return (self._shares**2).sum(axis=1, keepdims=True)
 
 
 def _look_up(table: Floats, places: Ints) -> Floats:

@@ -1,22 +1,123 @@
 """What can be asked of any fitted conditional distribution."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from distcde.kernels.kinds import Floats
+from distcde.density.numerics.extrapolation import Extrapolation
+from distcde.density.numerics.scores import SCORE_GRID, crps, shortest_level, shortest_start
+from distcde.density.numerics.transforms import Transform
+from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.smoother import Smoother
 from distcde.kernels.training import Training
 from distcde.learners.stack.blend import Stack
-
-Answer = tuple[Floats, int]
-"""A row of results for each row asked about, and how many of those fell back to other weights."""
 
 
 def prior_shares(prior_rows: float, masses: Floats) -> Floats:
     """The marginal distribution's share of windows that hold these masses."""
     return prior_rows / (prior_rows + masses) if prior_rows else np.zeros_like(masses)
+
+
+@dataclass(frozen=True)
+class Queries:
+    """Rows `x` (m, d) to ask about. A training row comes with what was learnt without it.
+
+    Attributes
+    ----------
+    omit : its place in the kernel's training set, which then leaves out its whole unit; or -1
+    location, scale : μ̂ and σ̂
+    chances : (m, atoms) the probability of each point mass
+    """
+
+    x: Floats
+    omit: Ints | None = None
+    location: Floats | None = None
+    scale: Floats | None = None
+    chances: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Any) -> "Queries":
+        return replace(self, **{name: each[rows] for name, each in vars(self).items() if each is not None})
+
+
+class Conditionals(ABC):
+    """The distributions of one batch of rows. `points` and `q` are (m, k), or (k,) if all rows share them."""
+
+    fell_back: int
+    """How many of the rows had no usable weights, and took others."""
+
+    @abstractmethod
+    def pdf(self, points: Floats) -> Floats:
+        """The density, or where there is a point mass its probability."""
+
+    @abstractmethod
+    def logpdf(self, points: Floats) -> Floats: ...
+
+    @abstractmethod
+    def cdf(self, points: Floats) -> Floats: ...
+
+    @abstractmethod
+    def jump(self, points: Floats) -> Floats:
+        """How far the CDF jumps at each point."""
+
+    @abstractmethod
+    def quantile(self, q: Floats) -> Floats: ...
+
+    @abstractmethod
+    def square(self) -> Floats:
+        """(m, 1): ∫f̂², plus the squares of the point masses."""
+
+    def rough_quantile(self, q: Floats) -> Floats:
+        """Quicker for many `q`, and good to about a thousandth of the spread."""
+        return self.quantile(q)
+
+    def cde_loss(self, y: Floats) -> Floats:
+        return self.square() - 2 * self.pdf(y)
+
+    def crps(self, y: Floats) -> Floats:
+        return crps(self.rough_quantile(SCORE_GRID), y)
+
+    def pit(self, y_and_draw: Floats) -> Floats:
+        """The CDF at y. Where it jumps, only a point drawn within the jump can be uniform."""
+        y, draw = np.hsplit(y_and_draw, 2)
+        return self.cdf(y) - self.jump(y) * (1 - draw)
+
+    def shortest(self, level: Floats) -> Floats:
+        """(m, 2): the ends of the shortest interval that holds the probability `level[0]`."""
+        start = shortest_start(self.rough_quantile, float(level[0]))
+        return self.quantile(np.clip(start + np.array([0, level[0]]), 1e-9, 1 - 1e-9))
+
+    def shortest_level(self, pit: Floats) -> Floats:
+        """(m, 1): the probability at which the shortest interval comes to hold this point of the CDF."""
+        return shortest_level(self.rough_quantile, pit)
+
+
+class Distribution(ABC):
+    transform = Transform()
+    """The scale on which the `core` sees the response."""
+    extrapolation: Extrapolation | None = None
+
+    @property
+    @abstractmethod
+    def core(self) -> "KernelEstimate": ...
+
+    @abstractmethod
+    def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, Conditionals]]:
+        """`width` is how many numbers each row will be asked for."""
+
+    def answer(self, method: str, queries: Queries, points: Floats | None = None) -> tuple[Floats, int]:
+        """That method of `Conditionals` at each row, and how many rows fell back to other weights."""
+        parts, fell_back = [], 0
+        for batch, rows in self.batches(queries, 1 if points is None else points.shape[-1]):
+            own = [] if points is None else [points if points.ndim == 1 else points[batch]]
+            parts.append(getattr(rows, method)(*own))
+            fell_back += rows.fell_back
+        return np.concatenate(parts), fell_back
 
 
 @dataclass(frozen=True)
@@ -34,13 +135,11 @@ class Adjustment:
 
 
 @dataclass(frozen=True)
-class Distribution(ABC):
+class KernelEstimate(Distribution):
     """A Nadaraya-Watson estimate, mixed with `wide_share` of a distribution that misses no value.
 
     Each window also holds `prior_rows` rows' worth of the marginal distribution, so that one with few
     neighbours does not rest on them alone.
-
-    Methods take rows `x` (m, d). `points` and `q` are (m, k), or (k,) if all rows share them.
     """
 
     training: Training
@@ -50,30 +149,14 @@ class Distribution(ABC):
     adjustment: Adjustment | None = None
     prior_rows: float = 0.0
 
+    @property
+    def core(self) -> "KernelEstimate":
+        return self
+
     @staticmethod
     @abstractmethod
     def wide_heights(training: Training, points: Floats) -> Floats:
         """The density, or probability, of the wide distribution."""
-
-    @abstractmethod
-    def pdf(self, x: Floats, points: Floats) -> Answer: ...
-
-    @abstractmethod
-    def logpdf(self, x: Floats, points: Floats) -> Answer: ...
-
-    @abstractmethod
-    def cdf(self, x: Floats, points: Floats) -> Answer: ...
-
-    @abstractmethod
-    def jump(self, x: Floats, points: Floats) -> Answer:
-        """How far the CDF jumps at each point."""
-
-    @abstractmethod
-    def quantile(self, x: Floats, q: Floats) -> Answer: ...
-
-    @abstractmethod
-    def cde_loss(self, x: Floats, points: Floats) -> Answer:
-        """∫f̂² − 2·f̂(y), for one y in each row."""
 
     @property
     def working_width(self) -> int:

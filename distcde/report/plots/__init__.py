@@ -7,13 +7,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from distcde.errors import InputError
-from distcde.option_checks import whole_number
-from distcde.report.plots import density_plots, p_value_plots, selection_plots, study_plots
+from distcde.option_checks import flag, whole_number
+from distcde.report.plots import along_plots, density_plots, p_value_plots, selection_plots, study_plots
 from distcde.report.plots.canvas import on
 from distcde.report.reading import result_kind, with_dims
 from distcde.results.balance import balance
 from distcde.results.evaluation import evaluate
+from distcde.results.fit_dataset import read_fit
 from distcde.results.prediction import Prediction
+from distcde.results.profiles import profile
 from distcde.results.screen_dataset import each_response
 from distcde.results.variables import require_result
 
@@ -27,6 +29,8 @@ class Plots:
     def _result(self, plot: str, *wanted: str) -> xr.Dataset:
         if result_kind(self._ds) == "evaluation":
             raise InputError(f"An evaluation has only plot.pit(). Call plot.{plot}() on the result itself.")
+        if result_kind(self._ds) == "profile":
+            raise InputError(f"A profile has only plot.profile(). Call plot.{plot}() on the fit itself.")
         require_result(self._ds, *wanted, action=f"plot.{plot}()")
         return with_dims(self._ds)
 
@@ -86,7 +90,19 @@ class Plots:
             raise InputError(
                 "Give `new` for curves, or `along` for a fan; `at` fixes a fan's other regressors."
             )
-        return density_plots.fan(ds, on(ax), along, at, (0.5, 0.9) if levels is None else levels)
+        return along_plots.fan(ds, on(ax), along, at, (0.5, 0.9) if levels is None else levels)
+
+    def profile(
+        self, along: Any = None, q: float | None = None, *, slope: bool = False, ax: Axes | None = None
+    ) -> Axes:
+        """What `profile` returned, or a fit's profile `along` a regressor; or its `slope`."""
+        canvas, slope = on(ax), flag("slope", slope)
+        if result_kind(self._ds) == "profile":
+            if along is not None or q is not None:
+                raise InputError("A profile already has its regressor. Leave out `along` and `q`.")
+            return along_plots.profile(with_dims(self._ds), canvas, slope)
+        fit = read_fit(self._result("profile", "fit"), "plot.profile()")
+        return along_plots.profile(profile(fit, along, q, None, 0.95), canvas, slope)
 
     def pit(self, new: Any = None, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
         """The PIT's histogram, flat for a calibrated fit: of an evaluation, or of a fit at `new` rows."""
@@ -99,7 +115,7 @@ class Plots:
         if new is None:
             raise InputError("plot.pit() needs rows that the fit has not seen: fit.cde.plot.pit(new).")
         return density_plots.pit(
-            evaluate(Prediction(ds, new, "plot.pit()", observed=True), 0.5, 0), canvas, bins
+            evaluate(Prediction(read_fit(ds, "plot.pit()"), new, observed=True), 0.5, 0), canvas, bins
         )
 
     def overlap(self, *, bins: int = 40, ax: Axes | None = None) -> Axes:

@@ -6,11 +6,11 @@ from distcde.option_checks import whole_number
 from distcde.report.reading import result_kind, with_dims
 from distcde.report.summary.document import Summary
 from distcde.report.summary.fit_summary import (
-    summarize_evaluation,
     summarize_fit,
     summarize_screen,
     summarize_screens,
 )
+from distcde.report.summary.prediction_summary import summarize_evaluation, summarize_profile
 from distcde.report.summary.study_summary import summarize_study
 from distcde.results.screen_dataset import each_response
 
@@ -18,7 +18,7 @@ __all__ = ["Summary", "summarize"]
 
 
 def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
-    """Summarise a screen, a fit, a study or an evaluation.
+    """Summarise a screen, a fit, a study, an evaluation or a profile.
 
     Parameters
     ----------
@@ -28,6 +28,8 @@ def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
     kind, top = result_kind(ds), whole_number("top", top, 1)
     if kind == "evaluation":
         return summarize_evaluation(with_dims(ds))
+    if kind == "profile":
+        return summarize_profile(with_dims(ds))
     parts = each_response(with_dims(ds))
     if len(parts) > 1:
         return summarize_screens(ds, parts, top)

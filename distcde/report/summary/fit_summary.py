@@ -1,4 +1,4 @@
-"""The summaries of a screen, a fit and an evaluation."""
+"""The summaries of a screen and a fit."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ _FORMS = {
     "location": "the response less its fitted mean",
     "location-scale": "the response less its fitted mean, over its fitted scale",
 }
-_CALIBRATION_LEVEL = 0.05
+_SHAPE = ("bounds", "atoms", "whole", "transform")
 _MOST_LEADING = 5
 
 
@@ -114,10 +114,13 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
         **{key: float(ds[key]) for key in ("response_bandwidth", "cv", "cv_std_error")},
         **{key: diagnostics[key] for key in ("dense", "form", "log_scores")},
     }
+    facts.update({key: diagnostics[key] for key in _SHAPE if key in diagnostics})
+    counted = "level" in ds.dims or diagnostics.get("whole")
     return Summary(
-        f"Conditional {'distribution' if 'level' in ds.dims else 'density'} of {response}",
+        f"Conditional {'distribution' if counted else 'density'} of {response}",
         [
             _selection_sentence(ds, settings, selected, set(by_text)),
+            _support_sentence(ds, settings, diagnostics),
             _index_sentence(settings, diagnostics),
             "" if selected or "index" in ds.dims else covariates.reach_sentence(diagnostics),
             *covariates.stand_in_sentences(ds),
@@ -145,21 +148,52 @@ def _selection_sentence(ds: xr.Dataset, settings: Record, selected: list[object]
     return text if used else f"{text} The estimate is the same for every row."
 
 
+def _support_sentence(ds: xr.Dataset, settings: Record, diagnostics: Record) -> str:
+    low, high = (each if each is None else f"{each:,.12g}" for each in diagnostics.get("bounds", [None] * 2))
+    found = {}
+    if low or high:
+        found["bounds"] = (
+            f"is bounded between {low} and {high}"
+            if low and high
+            else f"is bounded {'below' if low else 'above'} at {low or high}"
+        )
+    if diagnostics.get("whole"):
+        found["whole"] = "takes whole numbers only"
+    if atoms := diagnostics.get("atoms"):
+        y, weights = ds["response"].values, ds.get("weight")
+        shares = [f"{atom:,.12g} ({np.average(y == atom, weights=weights):.1%} of rows)" for atom in atoms]
+        found["atoms"] = f"has {'point masses' if atoms[1:] else 'a point mass'} at {words.listed(shares)}"
+    if not found:
+        return ""
+    text = f"{words.name(settings['response'])} {'; it '.join(found.values())}."
+    inferred = [f"`{option}`" for option in found if settings[option] is None]
+    origin = (
+        f"{words.listed(inferred)} can correct what was inferred." if inferred else "That is as declared."
+    )
+    return f"The response {text} {origin}"
+
+
 def _index_sentence(settings: Record, diagnostics: Record) -> str:
     if count := diagnostics.get("index_columns"):
         return (
             f"The model uses a linear index of {words.counted(count, 'column')}, which new rows must have. A "
             "covariate is selected only if it adds to that index."
         )
+    if count := diagnostics.get("unproven"):
+        return f"To forecast better, the model takes every column, though {count} of them passed no test."
     return "An index of all columns would not forecast better." if settings["goal"] == "predict" else ""
 
 
 def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used: Record) -> list[str]:
     form, kernel = diagnostics["form"], diagnostics["density_kernel"]
-    what = f"the probabilities of {ds.sizes['level']:,} levels" if "level" in ds.dims else _FORMS[form]
+    what, transform = _FORMS[form], diagnostics.get("transform", "none")
+    if "level" in ds.dims and not diagnostics.get("whole"):
+        what = f"the probabilities of {ds.sizes['level']:,} levels"
+    what += "" if transform == "none" else f", on the {transform} scale"
     widths = [f"{words.number(value)} ({words.name(name)})" for name, value in used.items()]
     if ds["response_bandwidth"] > 0:
         smoothed = words.name(settings["response"]) if form == "response" else "the residual"
+        smoothed = smoothed if transform == "none" else f"{smoothed}, on that scale"
         widths.insert(0, f"{words.number(float(ds['response_bandwidth']))} ({smoothed})")
     origin = "as given" if settings["bandwidths"] is not None else "tuned" if settings["tune"] else ""
     scores = ", ".join(
@@ -174,44 +208,3 @@ def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used
         f"Cross-validated log score (higher is better): {scores}." if scores else "",
         f"Cross-validation criterion (lower is better): {cv:.4g}{sampled}.",
     ]
-
-
-def summarize_evaluation(ds: xr.Dataset) -> Summary:
-    rows, names = int(ds.attrs["rows"]), ["log_score", "cde_loss"]
-    frame = pd.DataFrame(
-        [[float(ds[name]), float(ds[f"{name}_std_error"])] for name in names],
-        pd.Index(names, name="score"),
-        ["value", "std_error"],
-    )
-    cells = {
-        "score": ["log score", "CDE loss"],
-        "value": [words.number(*row) for row in frame.to_numpy()],
-        "std. error": [words.number(error) for error in frame["std_error"]],
-        "better if": ["higher", "lower"],
-    }
-    findings = [f"The mean log score is {cells['value'][0]}."]
-    sections = [Section("Scores", [Table("scores", frame, cells, ["score", "better if"])])]
-    facts: dict[str, object] = {"result": "evaluation", "rows": rows}
-    if "pit" in ds:
-        facts["pit_p_value"] = p_value = float(ds["pit_p_value"])
-        verdict = "The fit is not calibrated" if p_value < _CALIBRATION_LEVEL else "No miscalibration shows"
-        findings.append(
-            f"{verdict}: the test that the PIT is uniform has a p-value of {words.p_value(p_value)}."
-        )
-        sections.append(Section("Central prediction intervals", [_interval_table(ds, rows)]))
-    return Summary(f"Evaluation on {words.counted(rows, 'row')}", findings, sections, (), facts)
-
-
-def _interval_table(ds: xr.Dataset, rows: int) -> Table:
-    levels = ds["interval"].values
-    frame = pd.DataFrame(
-        {key: ds[key].values for key in ("coverage", "interval_width") if key in ds},
-        pd.Index(levels, name="interval"),
-    )
-    cells = {
-        "interval": [words.level(level) for level in levels],
-        "covers": [f"{share:.1%}" for share in frame["coverage"]],
-        "by chance": [f"± {1.96 * np.sqrt(level * (1 - level) / rows):.1%}" for level in levels],
-        "mean width": [words.number(width) for width in frame.get("interval_width", [])],
-    }
-    return Table("intervals", frame, cells, [])

@@ -4,11 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from distcde.report.reading import shortened
 
 NAME_WIDTH = 40
+SLOPES = {
+    "derivative": "slope",
+    "step": "step from the one before",
+    "from first": "difference from the first",
+}
 
 
 def name(value: Any) -> str:
@@ -38,6 +44,19 @@ def number(value: float, scale: float | None = None) -> str:
     if digits > 7 or abs(value) >= 1e12:
         return f"{value:.3e}"
     return f"{value:z,.{max(digits, 0)}f}"
+
+
+def point(value: Any) -> str:
+    """A value of a regressor: a number, a date or a label."""
+    if isinstance(value, np.datetime64):
+        return str(value.astype("datetime64[D]"))
+    return (
+        f"{value:,.5g}"
+        if isinstance(value, float) and abs(value) < 1e4
+        else f"{value:,.0f}"
+        if isinstance(value, float)
+        else name(value)
+    )
 
 
 def p_value(value: float) -> str:

@@ -1,0 +1,144 @@
+"""A long table as blocks of rows, each of which a worker reads for itself."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask import compute, is_dask_collection
+
+from distcde.data.column import Name
+from distcde.data.names import exact, find
+from distcde.data.new_rows import kept_columns, open_rows
+from distcde.data.raw import Raw, Reader
+from distcde.data.sources.opening import open_table
+from distcde.data.sources.pandas_frames import frame_table
+from distcde.data.table import Part, Table, build
+from distcde.engine.deferred import Deferred
+from distcde.kernels.kinds import Ints
+
+
+class _ReadPart(Part):
+    in_memory = True
+
+    def __init__(self, names: Sequence[Name], raw: Raw) -> None:
+        super().__init__(names)
+        self.raw = raw
+
+    def reader(self, columns: Ints) -> Raw:
+        return Raw(
+            self.raw.numbers[columns], {at: self.raw.form(each) for at, each in enumerate(columns.tolist())}
+        )
+
+
+class StoredRows:
+    """Readers of the same rows, with the names of each one's columns."""
+
+    def __init__(self, names: Sequence[Sequence[Name]], *readers: Reader) -> None:
+        self.names, self.readers = names, readers
+
+    def table(self) -> Table:
+        parts = [_ReadPart(names, each.read()) for names, each in zip(self.names, self.readers, strict=True)]
+        return Table(parts, parts[0].raw.numbers.shape[1])
+
+    def as_stored(self, name: Name) -> Any:
+        """A column in its own Arrow type, if it has one."""
+        for names, reader in zip(self.names, self.readers, strict=True):
+            if name in names and hasattr(reader, "arrow"):
+                return reader.arrow()[name]
+        return None
+
+
+class FrameRows:
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+
+    def table(self) -> Table:
+        return frame_table(self.frame.reset_index(drop=True))
+
+    def as_stored(self, name: Name) -> Any:
+        try:
+            return pa.array(self.frame.iloc[:, Part(self.frame.columns.tolist()).names.index(name)])
+        except (pa.ArrowInvalid, pa.ArrowTypeError):  # values of mixed types
+            return None
+
+
+Rows = StoredRows | FrameRows
+
+
+def arrow_column(rows: Rows, table: Table, name: Name) -> Any:
+    """To be copied beside predictions."""
+    column = rows.as_stored(name)
+    if column is not None:
+        return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+    form, (values,) = table.read([table.positions[name]]).form(0), kept_columns(table, [name]).values()
+    if len({isinstance(each, str) for each in values if each is not None}) > 1:
+        values = [each if each is None else str(each) for each in values]
+    return pa.array(pd.to_datetime(values, format="ISO8601") if form.dates else values)
+
+
+@dataclass(frozen=True)
+class RowBlocks:
+    """
+    Attributes
+    ----------
+    kept : the names of the columns to copy
+    cut : gives blocks of about so many rows, each as its first row and a task argument that yields `Rows`
+    """
+
+    n: int
+    kept: list[Name]
+    warnings: list[str]
+    cut: Callable[[int], Iterator[tuple[int, Deferred]]]
+
+
+def _runs(n: int, size: int, stored: Ints | None) -> Iterator[slice]:
+    """Stored runs that are short go together, and long ones are cut evenly."""
+    stored, start = np.array([0, n]) if stored is None else stored, 0
+    while start < n:
+        within, following = (
+            stored[np.searchsorted(stored, start + size, "right") - 1],
+            stored[np.searchsorted(stored, start, "right")],
+        )
+        stop = int(max(within, following))
+        cuts = np.linspace(start, stop, -((start - stop) // size) + 1).astype(np.int64).tolist()
+        yield from (slice(*pair) for pair in pairwise(cuts))
+        start = stop
+
+
+def row_blocks(new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: str) -> RowBlocks:
+    """A file that can only be read row by row waits in `scratch`, and its `needed` columns come here."""
+    partitioned = is_dask_collection(new) and hasattr(new, "columns")
+    if partitioned:
+        table = Table([Part(new.columns.tolist())], 0)
+    else:
+        table = open_table(new, [*needed, *keep], scratch)
+    open_rows(table, needed)
+    kept = list(dict.fromkeys(position for name in keep for position in find(table, name, "keep")))
+    positions = np.unique([*kept, *(at for name in needed if (at := exact(table, name)) is not None)] or [0])
+    names = [table.names[position] for position in kept]
+
+    if partitioned:
+        partitions = new[new.columns[positions].tolist()].to_delayed(optimize_graph=True)
+        lengths = np.array(compute(*(build(len, each) for each in partitions)), dtype=np.int64)
+        starts = (np.cumsum(lengths) - lengths).tolist()
+        blocks = [
+            (starts[at], Deferred(build(FrameRows, partitions[at]), "")) for at in np.flatnonzero(lengths)
+        ]
+        return RowBlocks(int(lengths.sum()), names, [], lambda _: iter(blocks))
+
+    def cut(size: int) -> Iterator[tuple[int, Deferred]]:
+        if isinstance(new, pd.DataFrame):
+            for rows in _runs(table.n, size, None):
+                yield rows.start, Deferred(FrameRows(new.iloc[rows, positions]), "")
+            return
+        parts = table.by_part(positions)
+        own = [[part.names[column] for column in columns] for part, columns in parts]
+        readers = [part.row_readers(columns) for part, columns in parts]
+        for rows in _runs(table.n, size, parts[0][0].row_edges()):
+            yield rows.start, Deferred(build(StoredRows, own, *(reader(rows) for reader in readers)), "")
+
+    return RowBlocks(table.n, names, table.warnings, cut)

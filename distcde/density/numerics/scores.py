@@ -1,0 +1,41 @@
+"""Scores and shortest intervals, from many quantiles of each row's distribution."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from distcde.kernels.kinds import Floats
+
+Quantiles = Callable[[Floats], Floats]
+
+# Cells of probability that shrink towards 0 and 1, where a quantile function is steep.
+_EDGES = np.sin(np.linspace(0, np.pi / 2, 513)) ** 2
+SCORE_GRID = (_EDGES[1:] + _EDGES[:-1]) / 2
+_STARTS, _LEVEL_STEPS, _LEAST_TAIL = 101, 200, 1e-9
+
+
+def pinball(quantiles: Floats, q: Floats, y: Floats) -> Floats:
+    errors = y - quantiles
+    return errors * (q - (errors < 0))
+
+
+def crps(quantiles: Floats, y: Floats) -> Floats:
+    """∫(F − 1[· ≥ y])², or twice the pinball loss integrated over q, from quantiles at `SCORE_GRID`."""
+    return 2 * pinball(quantiles, SCORE_GRID, y) @ np.diff(_EDGES)[:, None]
+
+
+def shortest_start(quantiles: Quantiles, level: float) -> Floats:
+    """(m, 1): the probability below the shortest interval that holds `level`."""
+    starts = np.linspace(0, 1 - level, _STARTS)
+    low, high = np.hsplit(quantiles(np.r_[starts, starts + level].clip(_LEAST_TAIL, 1 - _LEAST_TAIL)), 2)
+    return starts[(high - low).argmin(axis=1), None]
+
+
+def shortest_level(quantiles: Quantiles, pit: Floats) -> Floats:
+    """The share of levels whose shortest interval misses `pit`: if they nest, the first that holds it."""
+    values = quantiles(np.linspace(0, 1, _LEVEL_STEPS + 1).clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+    places, misses = pit[:, 0] * _LEVEL_STEPS, np.full(len(pit), 0.5)
+    for steps in range(1, _LEVEL_STEPS):
+        start = (values[:, steps:] - values[:, :-steps]).argmin(axis=1)
+        misses += (places < start) | (places > start + steps)
+    return misses[:, None] / _LEVEL_STEPS

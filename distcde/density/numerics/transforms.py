@@ -1,0 +1,103 @@
+"""Scales on which a bounded, skewed or heavy-tailed response is easier to smooth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from distcde.kernels.kinds import Floats
+
+Function = Callable[[Floats], Floats]
+# A transform bends until this many times as far out as the data reach, and then goes on straight. So a
+# heavy tail on its scale still has a mean on the response's.
+_BENDS_UNTIL = 2.0
+# One that follows the data this closely would change nothing but the time that a fit takes.
+_NEARLY_STRAIGHT = 0.997
+_HEAVY_TAILS = 0.95
+
+
+class _Bend(NamedTuple):
+    forward: Function
+    inverse: Function
+    slope: Function
+
+
+BENDS = {
+    "none": _Bend(np.positive, np.positive, np.ones_like),
+    "square root": _Bend(np.sqrt, np.square, lambda u: 0.5 / np.sqrt(u)),
+    "log": _Bend(np.log, np.exp, np.reciprocal),
+    "arcsine": _Bend(
+        lambda u: np.arcsin(np.sqrt(u)), lambda t: np.sin(t) ** 2, lambda u: 0.5 / np.sqrt(u - u * u)
+    ),
+    "logit": _Bend(logit, expit, lambda u: 1 / (u - u * u)),
+    "asinh": _Bend(np.arcsinh, np.sinh, lambda u: 1 / np.hypot(1, u)),
+}
+
+
+@dataclass(frozen=True)
+class Transform:
+    """A bend of u = (y − `origin`)/`unit` between the `knees` of u. It rises over the whole line.
+
+    A negative unit measures the distance down from an upper bound.
+    """
+
+    name: str = "none"
+    origin: float = 0.0
+    unit: float = 1.0
+    knees: tuple[float, float] = (0.0, 0.0)
+
+    def __call__(self, y: Floats) -> Floats:
+        if self.name == "none":
+            return y
+        bend, u = BENDS[self.name], (y - self.origin) / self.unit
+        bent = np.clip(u, *self.knees)
+        return np.sign(self.unit) * (bend.forward(bent) + (u - bent) * bend.slope(bent))
+
+    def inverse(self, t: Floats) -> Floats:
+        if self.name == "none":
+            return t
+        bend, t = BENDS[self.name], np.sign(self.unit) * t
+        bent = np.clip(t, *bend.forward(np.array(self.knees)))
+        u = np.clip(bend.inverse(bent), *self.knees)
+        return self.origin + self.unit * (u + (t - bent) / bend.slope(u))
+
+    def slope(self, y: Floats) -> Floats:
+        return BENDS[self.name].slope(np.clip((y - self.origin) / self.unit, *self.knees)) / abs(self.unit)
+
+
+def candidate_transforms(y: Floats, low: float, high: float, whole: bool) -> list[Transform]:
+    """Those that suit values between `low` and `high`, which may be infinite. The first changes nothing."""
+    found = []
+    for bound, sign in ((low, 1), (high, -1)):
+        distances = sign * (y - bound)
+        if np.isfinite(bound) and np.mean((distances - distances.mean()) ** 3) > 0:
+            margin = _margin(distances, whole)
+            unit = float(np.median(distances)) + margin
+            knees = margin / unit, (_BENDS_UNTIL * float(distances.max()) + margin) / unit
+            found += [
+                Transform(name, bound - sign * margin, sign * unit, knees) for name in ("square root", "log")
+            ]
+    if np.isfinite(high - low):
+        below, above = _margin(y - low, whole), _margin(high - y, whole)
+        unit = high - low + below + above
+        knees = below / unit, 1 - above / unit
+        found += [Transform(name, low - below, unit, knees) for name in ("arcsine", "logit")]
+    found = [each for each in found if _straightness(each, y) < _NEARLY_STRAIGHT]
+    if np.isinf(low) and np.isinf(high):
+        centre = float(np.median(y))
+        unit = float(np.median(np.abs(y - centre))) or float(y.std())
+        reach = _BENDS_UNTIL * float(np.abs(y - centre).max()) / unit
+        squeezed = Transform("asinh", centre, unit, (-reach, reach))
+        found += [squeezed] if _straightness(squeezed, y) < _HEAVY_TAILS else []
+    return [Transform(), *found]
+
+
+def _margin(distances: Floats, whole: bool) -> float:
+    """How far past the bound the pole of a transform lies, so that the bound itself has a finite density."""
+    return 0.5 if whole else max(float(distances[distances > 0].min()) / 4, 1e-9 * float(distances.max()))
+
+
+def _straightness(transform: Transform, y: Floats) -> float:
+    return float(np.corrcoef((y - y.mean()) / np.ptp(y), transform(y))[0, 1])

@@ -1,0 +1,50 @@
+"""Prediction intervals that are calibrated on the PIT of training rows, each left out of its own answer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcde.density.predict import predict
+from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Floats
+from distcde.results.fit_dataset import Fit
+
+_MOST_ROWS, _FEWEST_ROWS, _PAIRS = 10_000, 3000, 10**9
+_LEAST_TAIL = 1e-6
+
+
+@dataclass(frozen=True)
+class Interval:
+    """What to ask of the model: the probabilities below the central ends, and that inside the shortest."""
+
+    central: Floats
+    shortest: Floats | None
+
+    def ends(self, ask: Callable[[str, Floats], Floats]) -> Floats:
+        central = ask("quantile", self.central)
+        if self.shortest is None:
+            return central
+        shortest = ask("shortest", self.shortest)
+        return np.where(np.diff(shortest) <= np.diff(central), shortest, central)
+
+
+def _conformal(scores: Floats, weights: Floats, q: Floats) -> Floats:
+    """A new score falls below the ith of n with probability i/(n + 1)."""
+    order = np.argsort(scores, kind="stable")
+    below = (np.cumsum(weights[order]) - (weights[order] - 1) / 2) / (len(scores) + 1)
+    return np.interp(q, np.r_[0, below, 1], np.r_[0, scores[order], 1]).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
+
+
+def calibrate(runner: Runner, fit: Fit, level: float, shortest: bool) -> Interval:
+    rows, y, design = fit.left_out(int(np.clip(_PAIRS // len(fit.x), _FEWEST_ROWS, _MOST_ROWS)))
+    draws = (np.random.default_rng(1).permutation(len(y)) + 0.5) / len(y)
+    pit, weights = (
+        predict(runner, fit.model, "pit", rows, np.column_stack([y, draws]))[0],
+        design.case_weights(len(y)),
+    )
+    central = _conformal(pit[:, 0], weights, 0.5 + np.array([-level, level]) / 2)
+    if not shortest:
+        return Interval(central, None)
+    needed = predict(runner, fit.model, "shortest_level", rows, pit)[0][:, 0]
+    return Interval(central, _conformal(needed, weights, np.array([level])))

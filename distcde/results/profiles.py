@@ -1,0 +1,163 @@
+"""How a fit's mean or quantile moves with one regressor, averaged over the others.
+
+The fit's own average is smoothed, and so biased where it bends. Each training row's left-out residual is
+therefore added to it, and a spline is fitted to the sums. The bands are those of that regression.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distcde.data.column import Column, Encoding
+from distcde.data.new_rows import encode_rows
+from distcde.density.numerics.curves import Regression, control_terms, half_widths, undersmoothed_spline
+from distcde.density.numerics.distribution import Queries
+from distcde.density.predict import predict
+from distcde.engine.runner import Runner
+from distcde.errors import InputError
+from distcde.kernels.kinds import Floats, Kind
+from distcde.results.fit_dataset import Fit
+from distcde.results.prediction import BOUNDS, checked_level
+from distcde.results.variables import Variable, labelled
+
+_POINTS, _NODES, _MOST_POINTS, _FEW_VALUES = 25, 33, 1000, 10
+# The fewest and most rows that are averaged over, and that are regressed; and the pairs that each may cost.
+_AVERAGED, _REGRESSED, _PAIRS = (200, 1000), (5000, 20_000), 4 * 10**9
+_FEWEST_ROWS, _FEWEST_UNITS = 30, 5
+
+_VARIABLES = {
+    "point": Variable(("point",), "value of the regressor"),
+    "profile": Variable(("point",), "mean or quantile of the response, averaged over the other regressors"),
+    "profile_std_error": Variable(("point",), "standard error of profile"),
+    "profile_band": Variable(("point", "bound"), "band that holds the whole profile"),
+    "slope": Variable(
+        ("point",), "derivative of profile; for levels, its step from the one before, or the first"
+    ),
+    "slope_std_error": Variable(("point",), "standard error of slope"),
+    "slope_band": Variable(("point", "bound"), "band that holds the whole slope"),
+}
+
+
+def _checked_points(encoding: Encoding, seen: Floats, smooth: bool, at: Any) -> Floats:
+    if at is None:
+        low, high = np.quantile(seen, [0.05, 0.95])
+        if smooth:
+            return np.linspace(*((low, high) if low < high else (seen.min(), seen.max())), _POINTS)
+        codes = np.unique(seen)
+        return (
+            codes[np.argsort(Column(encoding, codes).labels(codes))]
+            if encoding.kind == Kind.UNORDERED
+            else codes
+        )
+    if np.ndim(at) > 1 or isinstance(at, dict) or not 0 < np.size(at) <= _MOST_POINTS:
+        raise InputError(f"`at` takes 1 to {_MOST_POINTS:,} values of {encoding.name!r}, as a flat list.")
+    plain = Encoding(encoding.name, encoding.kind, encoding.levels, dates=encoding.dates)
+    points = encode_rows({encoding.name: np.atleast_1d(at)}, [plain]).values[:, 0]
+    known = (seen.min() <= points) & (points <= seen.max()) if smooth else np.isin(points, seen)
+    if not known.all():
+        raise InputError(
+            f"`at` holds {np.atleast_1d(at)[known.argmin()]}, but the training rows have no such value of "
+            f"{encoding.name!r}, so no band can be given there. Use mean() or quantile() to go beyond them."
+        )
+    return points
+
+
+def _steps(points: Floats, encoding: Encoding) -> Floats:
+    """The matrix that turns a profile at these levels into its steps."""
+    identity = np.eye(len(points))
+    if encoding.kind == Kind.UNORDERED:
+        return identity - identity[0]
+    gaps = np.diff(points, prepend=points[0]) if encoding.is_quantity else np.ones(len(points))
+    return np.diff(identity, axis=0, prepend=identity[:1]) / np.where(gaps, gaps, 1)[:, None]
+
+
+def _residuals(ask: Callable[..., Floats], fit: Fit, y: Floats, q: float | None) -> Floats:
+    """To first order, how far each row says that its own mean or quantile should move."""
+    if q is None:
+        return fit.response.labels(y).astype(np.float64) - fit.family.mean(ask)[:, 0]
+    reach = min(len(y) ** (-1 / 3), q / 2, (1 - q) / 2)
+    low, high = ask("quantile", np.array([q - reach, q + reach])).T
+    pit = ask("pit", np.column_stack([y, np.random.default_rng(1).random(len(y))]))[:, 0]
+    return (q - (pit <= q)) * (high - low) / (2 * reach)
+
+
+def _require_profile(fit: Fit, q: float | None) -> None:
+    if fit.index:
+        raise InputError('A regressor cannot move while an index of it stays put. Fit with goal="explain".')
+    if q is not None and not fit.family.measurable:
+        raise InputError(
+            f"The quantiles of {fit.response.name!r} are levels, which cannot be averaged. Leave `q` "
+            "out for the mean, or use plot.density(along=...)."
+        )
+    if len(fit.x) < _FEWEST_ROWS or fit.design.unit_codes(len(fit.x)).max() + 1 < _FEWEST_UNITS:
+        raise InputError(
+            f"A profile's bands need {_FEWEST_ROWS} rows, in {_FEWEST_UNITS} clusters or more. Use "
+            "plot.density(along=...) for the fit alone."
+        )
+
+
+def profile(fit: Fit, along: Any, q: Any, at: Any, level: Any) -> xr.Dataset:
+    q, level = None if q is None else checked_level("q", q), checked_level("level", level)
+    _require_profile(fit, q)
+    place, n = fit.place("along", along), len(fit.x)
+    rows, y, design = fit.left_out(int(np.clip(_PAIRS // n, *_REGRESSED)))
+    encoding, seen, weights = fit.predictors[place], rows.x[:, place], design.case_weights(len(y))
+    smooth = encoding.is_quantity and len(np.unique(seen)) > _FEW_VALUES
+    points = _checked_points(encoding, seen, smooth, at)
+    nodes = np.unique(np.quantile(seen, np.linspace(0, 1, _NODES)) if smooth else seen)
+    if len(nodes) > _MOST_POINTS:
+        raise InputError(
+            f"{encoding.name!r} has {len(nodes):,} levels, and a profile takes {_MOST_POINTS:,}."
+        )
+    count = int(np.clip(_PAIRS // (n * len(nodes)), *_AVERAGED))
+    some = np.sort(np.random.default_rng(2).permutation(len(y))[: count if len(fit.predictors) > 1 else 1])
+    moved = np.tile(rows.x[some], (len(nodes), 1))
+    moved[:, place] = nodes.repeat(len(some))
+
+    with Runner() as runner:
+
+        def ask(x: Floats | Queries, method: str, where: Floats | None = None) -> Floats:
+            return predict(runner, fit.model, method, x, where)[0]
+
+        residuals = _residuals(partial(ask, rows), fit, y, q)
+        each = fit.family.mean(partial(ask, moved)) if q is None else ask(moved, "quantile", np.array([q]))
+    each, shares = each.reshape(len(nodes), len(some)), weights[some] / weights[some].sum()
+    between = np.array([np.interp(seen, nodes, row) for row in np.eye(len(nodes))]).T
+    values = between @ each @ shares + residuals
+    kinds = np.array([other.kind for other in fit.predictors])
+    controls = control_terms(np.delete(rows.x, place, axis=1), np.delete(kinds, place))
+
+    if smooth:
+        basis = undersmoothed_spline(seen, controls, values, weights)
+        terms, views = basis(seen), {"profile": basis(points), "slope": basis(points, 1)}
+    else:
+        chosen = (points[:, None] == nodes).astype(np.float64)
+        terms, views = between, {"profile": chosen, "slope": _steps(points, encoding) @ chosen}
+    found = Regression.of(terms, controls, values, weights)
+    # The rows that were averaged over are a sample too.
+    scatter = design.take(some).sums((each - (each @ shares)[:, None]) * shares)
+    results = {}
+    for name, view in views.items():
+        influence, centre = view @ found.influence, view @ found.coefficients
+        errors, widths = half_widths(influence * found.errors, influence @ between @ scatter, design, level)
+        band = centre[:, None] + widths[:, None] * [-1, 1]
+        if name == "profile" and (support := fit.family.support):
+            centre, band = centre.clip(support.low, support.high), band.clip(support.low, support.high)
+        results.update({name: centre, f"{name}_std_error": errors, f"{name}_band": band})
+    labels = (
+        (points * 86_400).astype("datetime64[s]")
+        if encoding.dates
+        else Column(encoding, points).labels(points)
+    )
+    attrs = {
+        "result": "profile",
+        "response": str(fit.response.name),
+        "along": str(encoding.name),
+        "level": level,
+    }
+    attrs.update(statistic="mean" if q is None else f"{q:.6g} quantile", rows=len(y))
+    attrs["slope"] = "derivative" if smooth else "from first" if encoding.kind == Kind.UNORDERED else "step"
+    return labelled(_VARIABLES, results, {"point": labels, "bound": BOUNDS}, attrs)

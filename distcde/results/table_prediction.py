@@ -1,0 +1,193 @@
+"""Predictions for a table of any length: workers read, answer and write a block of rows each."""
+
+import socket
+import tempfile
+import warnings
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distcde.csv_text import csv_lines
+from distcde.data.column import Name
+from distcde.data.names import as_list
+from distcde.data.new_rows import kept_columns
+from distcde.data.row_blocks import Rows, arrow_column, row_blocks
+from distcde.data.sources.data_file import DataFile
+from distcde.data.table import Table
+from distcde.density.predict import row_seconds
+from distcde.destinations import PathLike, replacing, writable_path
+from distcde.engine.runner import Runner
+from distcde.engine.task_sizes import task_count
+from distcde.errors import ClusterError, DistcdeWarning, InputError
+from distcde.results.fit_dataset import Fit
+from distcde.results.intervals import Interval, calibrate
+from distcde.results.prediction import Prediction
+from distcde.results.unusual_rows import Unusual
+from distcde.results.wanted import Wanted
+
+# A number that becomes text is a Python object on the way.
+_BYTES_PER_CELL = 160
+# Short tasks would make a great many small files, and read a large row group again and again.
+_SECONDS_PER_BLOCK = 10
+_BLOCKS_PER_CORE = 4
+_MARKER = "_distcde_predictions"
+
+
+@dataclass(frozen=True)
+class _Job:
+    fit: Fit
+    wanted: Wanted
+    interval: Interval | None
+    kept: list[Name]
+
+    def answers(self, table: Table, start: int) -> tuple[dict[str, Any], Unusual]:
+        try:
+            rows = Prediction(self.fit, table, self.wanted.observed, quiet=True)
+        except InputError as error:
+            if not start:
+                raise
+            raise InputError(f"In the block of rows that follows data row {start:,}: {error}") from error
+        columns = self.wanted.columns(rows, self.interval, start)
+        if clashes := [name for name in self.kept if name in columns or name == "row"]:
+            raise InputError(
+                f"`keep` names {clashes[0]!r}, which is also a column of predictions. Rename it."
+            )
+        return columns, rows.unusual
+
+
+def _lists_task(job: _Job, start: int, rows: Rows) -> tuple[dict[str, list[Any]], Unusual]:
+    table = rows.table()
+    columns, unusual = job.answers(table, start)
+    first = {"row": list(range(start + 1, start + table.n + 1)), **kept_columns(table, job.kept)}
+    return first | {name: values.tolist() for name, values in columns.items()}, unusual
+
+
+def _csv_task(job: _Job, start: int, rows: Rows) -> tuple[str, Unusual]:
+    columns, unusual = _lists_task(job, start, rows)
+    return csv_lines(columns, header=not start), unusual
+
+
+def _parquet_task(job: _Job, start: int, rows: Rows, folder: Path) -> tuple[tuple[Path, pa.Schema], Unusual]:
+    if not (folder / _MARKER).exists():
+        raise ClusterError(
+            f"A worker on {socket.gethostname()} cannot see the folder {folder.parent}. Workers write "
+            "Parquet themselves: name a file system that they all share, or write a .csv file."
+        )
+    table = rows.table()
+    columns, unusual = job.answers(table, start)
+    kept = {str(name): arrow_column(rows, table, name) for name in job.kept}
+    part, path = (
+        pa.table({"row": start + 1 + np.arange(table.n), **kept, **columns}),
+        folder / f"part-{start:013d}.parquet",
+    )
+    pq.write_table(part, path)
+    return (path, part.schema), unusual
+
+
+def _cast_task(path: Path, schema: pa.Schema) -> None:
+    pq.write_table(pq.read_table(path).cast(schema, safe=False), path)
+
+
+def _common_type(types: set[pa.DataType]) -> pa.DataType:
+    try:
+        return pa.unify_schemas(
+            [pa.schema({"x": each}) for each in types], promote_options="permissive"
+        ).types[0]
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        return pa.string()
+
+
+class TablePrediction:
+    """`rows` is known once the work has begun."""
+
+    def __init__(self, fit: Fit, new: Any, keep: Any, wanted: Wanted) -> None:
+        self._fit, self._new, self._keep, self._wanted = fit, new, as_list(keep), wanted.or_usual(fit)
+        self.rows = 0
+
+    def _results(self, task: Callable[..., tuple[Any, Unusual]], *more: Any) -> Generator[Any, None, None]:
+        """In order, and in rounds, so that the client holds only a few blocks at a time."""
+        fit, wanted, interval = self._fit, self._wanted, None
+        needed = [*fit.inputs, *[fit.response.encoding.source] * wanted.observed]
+        with Runner() as runner, tempfile.TemporaryDirectory() as scratch:
+            blocks = row_blocks(self._new, needed, self._keep, scratch)
+            if not blocks.n:
+                raise InputError("The new table has no rows.")
+            if wanted.interval is not None:
+                fit.family.require_order("interval")
+                interval = calibrate(runner, fit, wanted.interval, wanted.shortest)
+            width = (wanted.sample or 0) + len(wanted.y or ()) * 3 + np.size(wanted.quantile) + 8
+            width += len(fit.family.masses()) * (wanted.mass + wanted.probability)
+            seconds = row_seconds(fit.model, width) * blocks.n
+            tasks = max(min(task_count(runner, seconds), 3 * runner.cores), int(seconds / _SECONDS_PER_BLOCK))
+            fitting = runner.memory // (_BYTES_PER_CELL * (width + len(needed) + len(blocks.kept)))
+            waiting = blocks.cut(max(1, min(-(-blocks.n // tasks), fitting)))
+            job, unusual = (
+                runner.share(_Job(fit, wanted, interval, blocks.kept)),
+                Unusual(messages=blocks.warnings),
+            )
+            self.rows, at_once = blocks.n, runner.cores * (_BLOCKS_PER_CORE if more else 1)
+            while batch := [(job, *block, *more) for block in islice(waiting, at_once)]:
+                for result, own in runner.map("predict", task, batch, keep=False):
+                    unusual += own
+                    yield result
+        for message in unusual.warnings(fit):
+            warnings.warn(message, DistcdeWarning, stacklevel=4)
+
+    def lists(self) -> dict[str, list[Any]]:
+        columns: dict[str, list[Any]] = {}
+        for block in self._results(_lists_task):
+            for name, values in block.items():
+                columns.setdefault(name, []).extend(values)
+        return columns
+
+    def stream_csv(self, write: Callable[[str], Any]) -> None:
+        with closing(self._results(_csv_task)) as texts:
+            for text in texts:
+                write(text)
+
+    def write(self, output: PathLike) -> Path:
+        """Whole, or not at all."""
+        target = check_output(output, [self._new])
+        with replacing(target) as partial:
+            if Path(output).suffix.lower() == ".csv":
+                with open(partial, "w", encoding="utf-8", newline="") as file:
+                    self.stream_csv(file.write)
+            else:
+                self._write_parts(partial)
+        return target
+
+    def _write_parts(self, folder: Path) -> None:
+        folder.mkdir()
+        (folder / _MARKER).touch()
+        parts = dict(self._results(_parquet_task, folder))
+        # A kept column may be empty in one block, or hold only whole numbers there.
+        names = next(iter(parts.values())).names
+        types = zip(*(schema.types for schema in parts.values()), strict=True)
+        common = pa.schema(zip(names, (_common_type(set(each)) for each in types), strict=True))
+        with Runner() as runner:
+            runner.map(
+                "retype",
+                _cast_task,
+                [(path, common) for path, own in parts.items() if own != common],
+                keep=False,
+            )
+
+
+def check_output(output: PathLike, inputs: list[Any]) -> Path:
+    paths = [each.path if isinstance(each, DataFile) else each for each in inputs]
+    target = writable_path(
+        output, ".csv", ".parquet", inputs=[str(each) for each in paths if isinstance(each, str | Path)]
+    )
+    if target.is_dir() and any(target.iterdir()) and not (target / _MARKER).exists():
+        raise InputError(
+            f"{str(output)!r} is a folder that holds something other than predictions, so it will not be "
+            "replaced. Name another path."
+        )
+    return target
