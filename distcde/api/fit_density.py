@@ -21,7 +21,7 @@ from distcde.density.advice import better_forecast
 from distcde.density.families import family_of
 from distcde.density.final_estimate import Finish, estimate
 from distcde.density.forecast import Model, best_forecast
-from distcde.density.shape_options import ShapeOptions, support_of
+from distcde.density.shape_options import ShapeOptions, level_warnings, support_of
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.option_checks import flag, one_of, whole_number
@@ -217,6 +217,8 @@ def fit_density(
         if predicts:
             model = best_forecast(runner, sample, model, settings, finish)
         review = _review(runner, rows, model, settings, goal, selects=asked is None)
+        if family.support is None:
+            review.diagnostics["warnings"] += level_warnings(y, sample.declared.get(y.name))
         if resamples:
             review.values["selection_frequency"] = follow(
                 runner, selection_frequency(runner, sample, settings, resamples)

@@ -13,7 +13,7 @@ from distcde.density.forms import Form, Learners
 from distcde.density.numerics.distribution import KernelEstimate, Queries
 from distcde.density.numerics.extrapolation import Extrapolation, fit_extrapolation
 from distcde.density.numerics.shaped import left_out_places
-from distcde.density.numerics.support import Support, spread_over_steps
+from distcde.density.numerics.support import Support, coarse_step, spread_over_steps
 from distcde.density.numerics.transforms import Transform, candidate_transforms
 from distcde.density.tuning import Tuner
 from distcde.engine.runner import Runner
@@ -28,7 +28,7 @@ from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
 _TRIAL_ROWS = 2000
-_FEW_DISTINCT, _SPIKE = 0.9, 1.5
+_FEW_DISTINCT, _SPIKE, _MANY_COPIES = 0.9, 1.5, 0.1
 # A transform must raise the mean log score by this much, and by this many nats in all.
 _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.005, 2.0
 
@@ -49,11 +49,23 @@ def _rests_on_ties(values: Floats, bandwidth: float) -> bool:
     )
 
 
+def _copies_by_chance(columns: Sequence[Floats], rng: np.random.Generator) -> float:
+    """The share of rows that repeat another once each column is shuffled, as counts and codes do."""
+    n = len(columns[0])
+    return 1 - len(np.unique(copies([rng.permutation(each) for each in columns], n))) / n
+
+
 class Body:
     """The `rows` that the kernel smooths, with their responses `y`."""
 
     def __init__(
-        self, runner: Runner, sample: Sample, selection: Selection, settings: Settings, family: Family
+        self,
+        runner: Runner,
+        sample: Sample,
+        selection: Selection,
+        settings: Settings,
+        family: Family,
+        reshape: bool,
     ) -> None:
         self.runner, self.settings, self.family = runner, settings, family
         self.all_x, self.kinds = matrix(selection.in_use, sample.n), kinds_of(selection.in_use)
@@ -65,14 +77,18 @@ class Body:
         self.y, self._held_together, twins = y[self.rows], self.design, None
         self.training = self._training(slice(None))
         self.copied = BandwidthRule.of(self.training, settings.kernel, settings.method.robust_spread).copied
+        self.copied *= self.copied > _MANY_COPIES + _copies_by_chance([self.y, *self.all_x[self.rows].T], rng)
         if self.copied:
             twins = copies([y, *self.all_x.T], len(y))
             # Learners must hold out a row's copies with it, or they would seem to know it.
             self._held_together = (
                 self.design if self.design.units is not None else replace(self.design, units=twins)
             )
-        if support.whole:
-            self.y = spread_over_steps(y, twins, rng)[self.rows]
+        self.step = 1.0 if support.whole else coarse_step(self.y) * reshape
+        if self.step:
+            offsets = self.step * spread_over_steps(y, twins, rng)[self.rows]
+            inside = (support.edges[0] <= self.y + offsets) & (self.y + offsets <= support.edges[1])
+            self.y = self.y + np.where(inside, offsets, -offsets)
             self.training = self._training(slice(None))
 
     def _training(self, some: Ints | slice) -> Training:
@@ -96,11 +112,11 @@ class Body:
             self.runner, kind, self.all_x[rows], training, self.design.take(rows), self.settings, anchors
         )
 
-    def best_transform(self, support: Support, adjust: bool) -> Transform:
+    def ranked_transforms(self, support: Support, adjust: bool) -> list[Transform]:
         """By the held-out log score of quick fits, Jacobian included."""
         transforms = candidate_transforms(self.y, *support.edges, support.whole)
         if len(transforms) == 1:
-            return transforms[0]
+            return transforms
         some = np.sort(np.random.default_rng(self.settings.seed).permutation(len(self.y))[:_TRIAL_ROWS])
         tuner, forms = (
             self._tuner(some, self._training(some)),
@@ -114,7 +130,7 @@ class Body:
             for form, own in zip(forms, others, strict=True)
         ]
         scores[0] += max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(some))
-        return transforms[int(np.argmax(scores))]
+        return [transforms[place] for place in np.argsort(-np.array(scores), kind="stable")]
 
     def tuned(self, transform: Transform, adjust: bool, reshape: bool) -> list[Candidate]:
         tuner, form = self._tuner(slice(None), self.training), Form.unadjusted(self.y, transform)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from distcde.density.numerics.support import Support
 from distcde.density.numerics.transforms import Transform
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
-from distcde.kernels.bandwidths import heaped_share
+from distcde.kernels.bandwidths import heaped_share, spread
 from distcde.kernels.kinds import Floats
 from distcde.kernels.ranks import mid_ranks
 from distcde.learners.stack.blend import Stack
@@ -29,6 +30,7 @@ _FEWEST_ROWS_TO_ADJUST = 50
 _WHOLE_BANDWIDTHS = (1.0, 0.6, 0.3)
 # How far the body may shrink to make its mean right, and how much of the log score that may cost.
 _NARROWEST, _AFFORDABLE = 0.88, 0.004
+_SLIGHT_BIAS = 0.03
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,13 @@ class Estimate:
 class _Assembly:
     """Joins a body to the rest of the distribution, and judges the whole on left-out rows."""
 
-    def __init__(self, body: Body, transform: Transform, used: Sequence[Column], finish: Finish) -> None:
-        self._body, self._transform, self._support = body, transform, finish.family.support
-        self._y, self._classifiers, self._chances = finish.family.response.values, tuple[Stack, ...](), None
+    def __init__(self, body: Body, used: Sequence[Column], finish: Finish) -> None:
+        self._body, self._support, self._y = body, finish.family.support, finish.family.response.values
+        self._classifiers, self._chances = tuple[Stack, ...](), None
         self.anchors = body.anchors(np.arange(len(self._y)), self._y)
-        self.plain = self._support in (None, Support()) and transform == Transform()
-        self._extrapolation = body.extrapolation(used, transform) if self._support and finish.tune else None
+        self._extrapolation = cache(
+            lambda transform: body.extrapolation(used, transform) if finish.tune else None
+        )
         if self._support and self._support.atoms:
             plan = StackPlan(Thorough()) if finish.adjust else StackPlan()
             learners = body.learners(slice(None))
@@ -78,11 +81,17 @@ class _Assembly:
                 body.places, len(self._support.atoms), plan
             )
 
+    def _is_plain(self, found: Candidate) -> bool:
+        return (
+            self._support in (None, Support()) and found.form.transform == Transform() and not self._body.step
+        )
+
     def model(self, found: Candidate) -> Distribution:
-        if self._support is None or (self.plain and not self._extrapolation):
+        transform = found.form.transform
+        if self._support is None or (self._is_plain(found) and not self._extrapolation(transform)):
             return found.core
         assert isinstance(found.core, ContinuousDistribution)
-        rest = self._transform, self._classifiers, self._extrapolation, found.narrowing
+        rest = transform, self._classifiers, self._extrapolation(transform), found.narrowing
         return ShapedDistribution(found.core, self._support, len(self._y), *rest)
 
     def left_out(self, found: Candidate) -> Queries:
@@ -97,29 +106,33 @@ class _Assembly:
 
     def judged(self, found: Candidate) -> Candidate:
         """Bounds, point masses and rounding all change the score that tuning saw."""
-        if self.plain:
+        if self._is_plain(found):
             return found
         own, *others = found.core.bandwidths
         shares = _WHOLE_BANDWIDTHS if self._support and self._support.whole else _WHOLE_BANDWIDTHS[:1]
         cores = [replace(found.core, bandwidths=np.r_[share * own, others]) for share in shares]
         return max((self._scored(replace(found, core=core)) for core in cores), key=lambda each: each.score)
 
-    def unbiased(self, found: Candidate) -> Candidate:
-        """Narrowed until its left-out means average to that of the rows, as far as the log score allows."""
-        if self._transform == Transform():
-            return found
+    def _bias(self, found: Candidate) -> float:
+        """Of its left-out means, in standard deviations of the response."""
         mean = np.average(self._y, weights=self._body.design.weights)
-        wide, narrow = (
-            float(self.anchors.mean(self._ask(replace(found, narrowing=each), "mean", at_own=False)) - mean)
-            for each in (1.0, _NARROWEST)
+        return float(self.anchors.mean(self._ask(found, "mean", at_own=False)) - mean) / spread(
+            self._y, False
         )
+
+    def unbiased(self, found: Candidate) -> tuple[Candidate, float]:
+        """Narrowed until its means are right, as far as the log score allows; and the bias that is left."""
+        if found.form.transform == Transform():
+            return found, 0.0 if self._is_plain(found) else abs(self._bias(found))
+        wide, narrow = self._bias(found), self._bias(replace(found, narrowing=_NARROWEST))
         needed = (1 - _NARROWEST) * float(np.clip(wide / (wide - narrow), 0, 1)) if wide != narrow else 0.0
         trials = (self._scored(replace(found, narrowing=1 - step)) for step in (needed, needed / 2) if step)
-        return next((each for each in trials if each.score >= found.score - _AFFORDABLE), found)
+        best = next((each for each in trials if each.score >= found.score - _AFFORDABLE), found)
+        return best, abs(wide + (narrow - wide) * (1 - best.narrowing) / (1 - _NARROWEST))
 
     def losses(self, found: Candidate) -> Floats:
         """Each anchor's term of Î₁ − 2Î₂."""
-        if not self.plain:
+        if not self._is_plain(found):
             return self._ask(found, "cde_loss")
         losses = found.criterion.losses("refine", found.core.bandwidths[None], self.anchors)[0]
         return losses / found.form.scale[self.anchors.rows]
@@ -135,18 +148,23 @@ def estimate(
 ) -> Estimate:
     """A model that is `indexed` has a mean that is nearly a line, which even a few rows can learn."""
     family, used = finish.family, selection.in_use
-    body, transform = Body(runner, sample, selection, settings, family), Transform()
+    reshape = bool(family.support and finish.reshape and finish.tune)
+    body = Body(runner, sample, selection, settings, family, reshape)
     enough = indexed or len(body.y) >= _FEWEST_ROWS_TO_ADJUST
     adjust = bool(finish.adjust and used and family.support and enough)
-    if family.support and finish.reshape and finish.tune:
-        transform = body.best_transform(family.support, adjust)
-    whole, log_scores = _Assembly(body, transform, used, finish), {}
+    whole, tried = _Assembly(body, used, finish), []
     if finish.tune:
-        candidates = [whole.judged(each) for each in body.tuned(transform, adjust, finish.reshape)]
-        best = whole.unbiased(max(candidates, key=lambda each: each.score))
-        log_scores = {each.form.name: each.score for each in candidates}
+        for transform in (
+            body.ranked_transforms(family.support, adjust) if family.support and reshape else [Transform()]
+        ):
+            candidates = [whole.judged(each) for each in body.tuned(transform, adjust, reshape)]
+            best, bias = whole.unbiased(max(candidates, key=lambda each: each.score))
+            tried.append((bias, best, {each.form.name: each.score for each in candidates}))
+            if bias <= max(_SLIGHT_BIAS, 0.5 / np.sqrt(sample.n)):
+                break
+        _, best, log_scores = min(tried, key=lambda each: each[0])
     else:
-        best = body.untuned(selection.bandwidths[np.insert(selection.members, 0, True)])
+        best, log_scores = body.untuned(selection.bandwidths[np.insert(selection.members, 0, True)]), {}
     losses, anchors = whole.losses(best), whole.anchors
     heaped = heaped_share(body.y) * len(body.y) / sample.n if family.support else 0.0
     copied = 0.0 if sample.roles["frequencies"] else body.copied

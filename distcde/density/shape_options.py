@@ -12,7 +12,7 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
 from distcde.option_checks import flag, is_number, numbers
 
-_MOST_RATINGS = 11
+_MOST_RATINGS, _MANY_SINGLES = 11, 3
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,18 @@ def support_of(response: Column, options: ShapeOptions, declared: Kind | None = 
         return _support(response, options, whole=True) if _is_count(y, options) else None
     inferred = options.infer and declared is None and evidence.counts_steps(y)
     return _support(response, options, inferred if options.whole is None else options.whole)
+
+
+def level_warnings(response: Column, declared: Kind | None) -> list[str]:
+    """For a response that was taken to have levels, when many of them turn up only once."""
+    counts = np.unique(response.values, return_counts=True)[1]
+    if declared is not None or not response.encoding.is_quantity or np.sum(counts == 1) < _MANY_SINGLES:
+        return []
+    return [
+        f"{response.name!r} has only {len(counts)} values, so no other gets any probability. But "
+        f"{np.sum(counts == 1)} occur just once, and new rows will bring more. If they are amounts, give "
+        f'kinds={{{response.name!r}: "continuous"}}.'
+    ]
 
 
 def _require_agreement(response: Column, options: ShapeOptions) -> None:

@@ -51,14 +51,17 @@ class Prediction:
         for message in [] if self._quiet else unusual.warnings(self.fit):
             warnings.warn(message, DistcdeWarning, stacklevel=4)
 
+    def _count(self, what: str, rows: int) -> None:
+        if rows > self.unusual.counts[what, -1]:
+            more = Unusual()
+            more.add(what, rows - self.unusual.counts[what, -1])
+            self.unusual += more
+            self._warn(more)
+
     def ask(self, method: str, points: Floats | None = None) -> Floats:
         with Runner(False if self._quiet else None) as runner:
             values, fell_back = predict(runner, self.fit.model, method, self.x, points)
-        if fell_back > self.unusual.counts["fell back", -1]:
-            more = Unusual()
-            more.add("fell back", fell_back - self.unusual.counts["fell back", -1])
-            self.unusual += more
-            self._warn(more)
+        self._count("fell back", fell_back)
         return values
 
     def labelled(self, values: Any, name: str, dim: str | None = None, labels: Any = None) -> xr.DataArray:
@@ -101,6 +104,8 @@ class Prediction:
     def mass(self) -> xr.DataArray:
         atoms = self.family.masses()
         masses = self.ask("pdf", atoms) if len(atoms) else np.empty((self.n, 0))
+        if self.family.support and self.family.support.whole:
+            self._count("unlisted", int(np.sum(masses.sum(axis=1) < 0.99)))
         return self.labelled(masses, "mass", "atom", self.family.response.labels(atoms))
 
     def interval(self, interval: Interval) -> xr.DataArray:

@@ -13,7 +13,13 @@ import xarray as xr
 
 from distcde.data.column import Column, Encoding
 from distcde.data.new_rows import encode_rows
-from distcde.density.numerics.curves import Regression, control_terms, half_widths, undersmoothed_spline
+from distcde.density.numerics.curves import (
+    Regression,
+    control_terms,
+    half_widths,
+    spread_nodes,
+    undersmoothed_spline,
+)
 from distcde.density.numerics.distribution import Queries
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
@@ -23,10 +29,10 @@ from distcde.results.fit_dataset import Fit
 from distcde.results.prediction import BOUNDS, checked_level
 from distcde.results.variables import Variable, labelled
 
-_POINTS, _NODES, _MOST_POINTS, _FEW_VALUES = 25, 33, 1000, 10
+_POINTS, _NODES, _MOST_POINTS, _FEW_VALUES = 25, 49, 1000, 10
 # The fewest and most rows that are averaged over, and that are regressed; and the pairs that each may cost.
-_AVERAGED, _REGRESSED, _PAIRS = (200, 1000), (5000, 20_000), 4 * 10**9
-_FEWEST_ROWS, _FEWEST_UNITS = 30, 5
+_AVERAGED, _REGRESSED, _PAIRS = (200, 700), (5000, 20_000), 4 * 10**9
+_FEWEST_ROWS, _FEWEST_UNITS, _FEWEST_IN_TAIL = 30, 5, 15
 
 _VARIABLES = {
     "point": Variable(("point",), "value of the regressor"),
@@ -74,14 +80,28 @@ def _steps(points: Floats, encoding: Encoding) -> Floats:
     return np.diff(identity, axis=0, prepend=identity[:1]) / np.where(gaps, gaps, 1)[:, None]
 
 
-def _residuals(ask: Callable[..., Floats], fit: Fit, y: Floats, q: float | None) -> Floats:
-    """To first order, how far each row says that its own mean or quantile should move."""
+def _residuals(ask: Callable[..., Floats], fit: Fit, y: Floats, q: float | None) -> tuple[Floats, Floats]:
+    """To first order, how far each row says that its mean or quantile should move; and its spread."""
     if q is None:
-        return fit.response.labels(y).astype(np.float64) - fit.family.mean(ask)[:, 0]
+        mean = fit.family.mean(ask)
+        if fit.family.measurable:
+            spreads = ask("rough_quantile", (np.arange(100) + 0.5) / 100).std(axis=1)
+        else:
+            numbers = fit.response.labels(fit.family.levels()).astype(np.float64)
+            spreads = np.sqrt(np.sum(fit.family.probabilities(ask) * (numbers - mean) ** 2, axis=1))
+        return fit.response.labels(y).astype(np.float64) - mean[:, 0], spreads
     reach = min(len(y) ** (-1 / 3), q / 2, (1 - q) / 2)
     low, high = ask("quantile", np.array([q - reach, q + reach])).T
     pit = ask("pit", np.column_stack([y, np.random.default_rng(1).random(len(y))]))[:, 0]
-    return (q - (pit <= q)) * (high - low) / (2 * reach)
+    sparsity = (high - low) / (2 * reach)
+    return (q - (pit <= q)) * sparsity, np.sqrt(q * (1 - q)) * sparsity
+
+
+def _possible(fit: Fit) -> tuple[float, float]:
+    if support := fit.family.support:
+        return support.low, support.high
+    numbers = fit.response.labels(fit.family.levels()).astype(np.float64)
+    return float(numbers.min()), float(numbers.max())
 
 
 def _require_profile(fit: Fit, q: float | None) -> None:
@@ -91,6 +111,11 @@ def _require_profile(fit: Fit, q: float | None) -> None:
         raise InputError(
             f"The quantiles of {fit.response.name!r} are levels, which cannot be averaged. Leave `q` "
             "out for the mean, or use plot.density(along=...)."
+        )
+    if q is not None and len(fit.x) * min(q, 1 - q) < _FEWEST_IN_TAIL:
+        raise InputError(
+            f"Only about {len(fit.x) * min(q, 1 - q):.0f} rows lie beyond the quantile {q}, and its bands "
+            f"need {_FEWEST_IN_TAIL}. Take `q` nearer to 0.5, or use plot.density(along=...)."
         )
     if len(fit.x) < _FEWEST_ROWS or fit.design.unit_codes(len(fit.x)).max() + 1 < _FEWEST_UNITS:
         raise InputError(
@@ -107,7 +132,7 @@ def profile(fit: Fit, along: Any, q: Any, at: Any, level: Any) -> xr.Dataset:
     encoding, seen, weights = fit.predictors[place], rows.x[:, place], design.case_weights(len(y))
     smooth = encoding.is_quantity and len(np.unique(seen)) > _FEW_VALUES
     points = _checked_points(encoding, seen, smooth, at)
-    nodes = np.unique(np.quantile(seen, np.linspace(0, 1, _NODES)) if smooth else seen)
+    nodes = spread_nodes(seen, _NODES) if smooth else np.unique(seen)
     if len(nodes) > _MOST_POINTS:
         raise InputError(
             f"{encoding.name!r} has {len(nodes):,} levels, and a profile takes {_MOST_POINTS:,}."
@@ -122,30 +147,33 @@ def profile(fit: Fit, along: Any, q: Any, at: Any, level: Any) -> xr.Dataset:
         def ask(x: Floats | Queries, method: str, where: Floats | None = None) -> Floats:
             return predict(runner, fit.model, method, x, where)[0]
 
-        residuals = _residuals(partial(ask, rows), fit, y, q)
+        residuals, spreads = _residuals(partial(ask, rows), fit, y, q)
         each = fit.family.mean(partial(ask, moved)) if q is None else ask(moved, "quantile", np.array([q]))
     each, shares = each.reshape(len(nodes), len(some)), weights[some] / weights[some].sum()
     between = np.array([np.interp(seen, nodes, row) for row in np.eye(len(nodes))]).T
     values = between @ each @ shares + residuals
     kinds = np.array([other.kind for other in fit.predictors])
-    controls = control_terms(np.delete(rows.x, place, axis=1), np.delete(kinds, place))
+    ordered = (seen - seen.mean()) / (seen.std() or 1) * (encoding.kind != Kind.UNORDERED)
+    controls = control_terms(ordered, np.delete(rows.x, place, axis=1), np.delete(kinds, place), weights)
 
     if smooth:
-        basis = undersmoothed_spline(seen, controls, values, weights)
+        basis = undersmoothed_spline(seen, controls, values, design)
         terms, views = basis(seen), {"profile": basis(points), "slope": basis(points, 1)}
     else:
         chosen = (points[:, None] == nodes).astype(np.float64)
         terms, views = between, {"profile": chosen, "slope": _steps(points, encoding) @ chosen}
-    found = Regression.of(terms, controls, values, weights)
+    found = Regression.of(terms, controls, values, design)
     # The rows that were averaged over are a sample too.
     scatter = design.take(some).sums((each - (each @ shares)[:, None]) * shares)
     results = {}
     for name, view in views.items():
         influence, centre = view @ found.influence, view @ found.coefficients
-        errors, widths = half_widths(influence * found.errors, influence @ between @ scatter, design, level)
+        errors, widths = half_widths(
+            influence * found.errors, influence * spreads, influence @ between @ scatter, design, level
+        )
         band = centre[:, None] + widths[:, None] * [-1, 1]
-        if name == "profile" and (support := fit.family.support):
-            centre, band = centre.clip(support.low, support.high), band.clip(support.low, support.high)
+        if name == "profile":
+            centre, band = centre.clip(*_possible(fit)), band.clip(*_possible(fit))
         results.update({name: centre, f"{name}_std_error": errors, f"{name}_band": band})
     labels = (
         (points * 86_400).astype("datetime64[s]")

@@ -12,11 +12,16 @@ from distcde.data.names import listing
 from distcde.kernels.kinds import Floats, Kind
 from distcde.results.fit_dataset import Fit
 
-_FAR_IN_STD_DEVIATIONS = 3
 # Rows like the training rows fall outside their range now and then. Shares below the first pass in silence,
 # and those below the second do so unless chance would hardly give them.
 _SMALL_SHARE, _LARGE_SHARE, _CHANCE = 0.05, 0.5, 1e-3
 _COUNT = re.compile(r"in ([\d,]+) of the (?:[\d,]+ )?new rows")
+
+
+def _far(old: Floats) -> float:
+    """One to three standard deviations: more where the outermost training rows lie far apart."""
+    ends = np.quantile(old, np.clip([0, 5 / len(old), 1 - 5 / len(old), 1], 0, 1))
+    return float(np.clip(3 * np.diff(ends)[::2].max(), old.std(), 3 * old.std()))
 
 
 @dataclass
@@ -35,7 +40,7 @@ class Unusual:
                 beyond = np.maximum(old.min() - new, new - old.max())
                 outside |= beyond > 0
                 found.add("outside", np.sum(beyond > 0), place)
-                found.add("far", np.sum(beyond > _FAR_IN_STD_DEVIATIONS * old.std()), place)
+                found.add("far", np.sum(beyond > _far(old)), place)
             else:
                 found.add(
                     "level", np.sum(~np.isin(new, old) & ((new >= 0) | (encoding.levels is None))), place
@@ -44,6 +49,8 @@ class Unusual:
         found.add("outside", np.count_nonzero(outside))
         if fit.family.support:
             found.add("impossible", int(np.sum(~fit.family.support.holds(y))))
+        elif fit.response.encoding.is_quantity:
+            found.add("impossible", int(np.sum(~np.isin(y, fit.response.values))))
         return found
 
     def add(self, what: str, count: int | np.integer, place: int = -1) -> None:
@@ -76,7 +83,12 @@ class Unusual:
         if count := self.counts["impossible", -1]:
             found.append(
                 f"The fit takes the value of {fit.response.name!r} in {count:,} of the new rows to be "
-                "impossible, so their density is zero. If it is not, fit again with `bounds` or whole=False."
+                "impossible, so their density is zero. Check `bounds` and `kinds`."
+            )
+        if count := self.counts["unlisted", -1]:
+            found.append(
+                f"In {count:,} of the new rows, over 1% of the probability lies beyond the whole numbers that "
+                "`mass` lists. Use cdf() or pdf() with your own values."
             )
         if count := self.counts["fell back", -1]:
             found.append(

@@ -41,16 +41,15 @@ def test_files_of_every_format_version_still_open_and_answer(version):
         assert "dose" in str(result.cde.summary())
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the training range")
 def test_a_stored_shape_gives_the_means_and_intervals_that_it_did():
     expected, cde = (
         pd.read_csv(SAVED / "format3" / "predictions.csv"),
         distcde.load(SAVED / "format3" / "fit.nc").cde,
     )
     new = expected.assign(dose=expected.far_dose)
-    np.testing.assert_allclose(
-        np.c_[cde.mean(new), cde.interval(new)], expected[["mean", "low", "high"]], rtol=1e-5
-    )
+    with pytest.warns(distcde.DistcdeWarning, match="outside the training range"):
+        found = np.c_[cde.mean(new), cde.interval(new)]
+    np.testing.assert_allclose(found, expected[["mean", "low", "high"]], rtol=1e-5)
 
 
 def test_a_fit_of_the_first_format_has_calibrated_intervals(folder):

@@ -38,3 +38,20 @@ def test_rows_like_the_training_rows_pass_in_silence():
         axis=1
     ).mean() > 0.05
     assert np.isfinite(cde.mean(frame[40:])).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
+def test_a_trend_stops_at_a_bound_and_growth_goes_on():
+    rng = np.random.default_rng(2)
+    x, error = rng.uniform(0, 10, 300), rng.normal(size=300)
+    falling = distcde.fit_density({"y": 100 - 8 * x + 3 * error, "x": x}, "y", bounds=(0, None)).cde
+    assert falling.mean({"x": [13, 20, 40]}).max() < 4
+    low, high = distcde.fit_density({"y": np.exp(0.3 * x + error / 5), "x": x}, "y").cde.interval(
+        {"x": [20]}
+    )[0]
+    assert 10 < low < np.exp(6) < high
+
+
+def test_one_row_well_past_a_sharp_edge_is_named():
+    with pytest.warns(distcde.DistcdeWarning, match="far outside the training range .* in 1 of"):
+        fitted("unbounded").cde.mean({"x": [3.5] + [0] * 99})

@@ -236,3 +236,35 @@ def test_weights_and_clusters_reach_the_masses_and_the_intervals():
     new = rows("zeros", 1000, seed=5).query("abs(x) < 1.5")
     low, high = cde.interval(new).values.T
     assert np.average((low <= new.y) & (new.y <= high), weights=1 + 3.0 * (new.y == 0)) > 0.85
+
+
+def test_a_transform_that_inflates_the_mean_is_passed_over():
+    y = np.random.default_rng(3).gamma(0.1, size=500)
+    mean = distcde.fit_density({"y": y, "x": np.arange(500) % 2}, "y").cde.mean({"x": [0]}).item()
+    assert mean == pytest.approx(y.mean(), rel=0.25)
+
+
+def test_coarse_rounding_leaves_no_ripples():
+    data = rows("positive", 400).assign(y=lambda frame: 5 * np.rint(4 + 2 * frame.y))
+    on, between = distcde.fit_density(data, "y", adjust=False).cde.pdf(NEW[1:2], [30, 32.5]).values[0]
+    assert on < 1.6 * between
+
+
+def test_a_few_scattered_amounts_are_not_taken_for_levels_in_silence():
+    data = rows("positive", 200).assign(y=lambda frame: frame.y * (frame.index < 7))
+    with pytest.warns(distcde.DistcdeWarning, match="7 occur just once"):
+        distcde.fit_density(data, "y", tune=False)
+
+
+def test_masses_that_are_not_listed_are_told():
+    data = pd.DataFrame({"y": np.random.default_rng(0).geometric(0.004, 200), "x": 0.0})
+    data.loc[:6, "y"] *= 60
+    with pytest.warns(distcde.DistcdeWarning, match="beyond the whole numbers"):
+        distcde.fit_density(data, "y", whole=True).cde.mass(NEW)
+
+
+@pytest.mark.filterwarnings("error::distcde.DistcdeWarning")
+def test_counts_that_coincide_by_chance_are_not_called_duplicates():
+    rng = np.random.default_rng(0)
+    fit = distcde.fit_density({"y": rng.geometric(0.01, 300), "x": rng.normal(size=300)}, "y")
+    assert fit.cde.diagnostics["whole"]

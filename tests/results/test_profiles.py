@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from scipy.stats import norm
 
 import distcde
@@ -56,9 +57,10 @@ def test_a_profile_is_summarised_plotted_and_reported(cde, tmp_path):
     assert found.cde.report(tmp_path / "profile.html").read_text("utf-8").count("<img") == 2
 
 
+@pytest.mark.filterwarnings("ignore:The rows look dependent")
 def test_clusters_widen_the_bands(frame):
-    panel = frame[:100].loc[np.arange(600) // 6].assign(unit=np.arange(600) // 6)
-    panel["y"] += np.random.default_rng(1).normal(size=600) / 10
+    unit = np.arange(700) // 14
+    panel = frame.assign(unit=unit, y=frame.y + 3 * np.random.default_rng(1).normal(size=50)[unit])
     options = {"given": ["a", "b"], "covariates": [], "bandwidths": {"y": 0.5, "a": 1, "b": 1}}
     errors = [
         distcde.fit_density(panel, "y", cluster=each, **options)
@@ -66,13 +68,13 @@ def test_clusters_widen_the_bands(frame):
         .profile_std_error.item()
         for each in (None, "unit")
     ]
-    assert errors[1] > 1.5 * errors[0]
+    assert errors[1] > 1.4 * errors[0]
 
 
 def test_the_regression_is_least_squares_with_each_row_left_out():
     rng = np.random.default_rng(2)
     x, y, weights = np.c_[np.ones(30), rng.normal(size=(30, 3))], rng.normal(size=30), rng.uniform(1, 3, 30)
-    found = Regression.of(x[:, :2], x[:, 2:], y, weights)
+    found = Regression.of(x[:, :2], x[:, 2:], y, RowDesign(weights))
     for row in range(30):
         roots = np.sqrt(weights) * (np.arange(30) != row)
         assert found.errors[row] == pytest.approx(
@@ -81,7 +83,7 @@ def test_the_regression_is_least_squares_with_each_row_left_out():
 
 
 def test_a_band_over_independent_points_is_sidaks():
-    errors, widths = half_widths(np.kron(np.eye(5), np.ones(2000)), np.empty((5, 0)), RowDesign(), 0.9)
+    errors, widths = half_widths(*[np.kron(np.eye(5), np.ones(2000))] * 2, np.empty((5, 0)), RowDesign(), 0.9)
     np.testing.assert_allclose(widths / errors, norm.isf((1 - 0.9**0.2) / 2), rtol=0.02)
 
 
@@ -89,6 +91,7 @@ def test_a_band_over_independent_points_is_sidaks():
     ("options", "message"),
     [
         ({"along": "z"}, "does not use"),
+        ({"q": 0.99}, "about 7 rows"),
         ({"q": [0.1, 0.9]}, "one number"),
         ({"at": [0, 99]}, "no band can be given"),
     ],
@@ -96,3 +99,18 @@ def test_a_band_over_independent_points_is_sidaks():
 def test_what_cannot_be_profiled_is_refused(cde, options, message):
     with pytest.raises(distcde.InputError, match=message):
         cde.profile(**{"along": "a"} | options)
+
+
+def test_a_level_without_events_still_has_a_band():
+    x = np.random.default_rng(5).integers(0, 4, 400)
+    y = (x > 0) & (np.random.default_rng(3).random(400) < x / 8)
+    low, high = distcde.fit_density({"y": 1 * y, "x": x}, "y").cde.profile("x").profile_band.values.T
+    assert low[0] == 0
+    assert 0.005 < high[0] < 0.1
+
+
+def test_a_band_along_time_does_not_follow_dependent_noise():
+    t = np.arange(500.0)
+    y = 0.02 * t + lfilter([1], [1, -0.8], np.random.default_rng(4).normal(size=500))
+    found = distcde.fit_density({"y": y, "t": t}, "y", given="t", time="t").cde.profile("t")
+    assert holds(found, "profile", 0.02 * found.point.values)

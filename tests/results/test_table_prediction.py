@@ -124,7 +124,7 @@ def test_warnings_count_the_rows_of_all_blocks(fit, new, tmp_path):
     with pytest.warns(distcde.DistcdeWarning) as blocked:
         fit.cde.predict(odd, tmp_path / "out.csv")
     assert [str(each.message) for each in blocked] == [str(each.message) for each in whole]
-    assert len(whole) == 2
+    assert len(whole) == 3
 
 
 def test_a_failure_leaves_the_last_output_and_other_folders_alone(fit, new, tmp_path):

@@ -1,6 +1,5 @@
 """A curve along one regressor, fitted beside additive terms in the others, with bands for all of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,21 +12,30 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign, effective_size
 
 _KNOT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 28)
-_ROWS_PER_TERM, _MOST_LEVELS, _DRAWS = 10, 50, 4000
+_ROWS_PER_TERM, _MOST_LEVELS, _DRAWS, _TAIL = 10, 50, 4000, 0.025
+_MOST_LEVERAGE = 0.95
 
-Basis = Callable[[Floats], Floats]
+
+def spread_nodes(x: Floats, count: int) -> Floats:
+    """From the least x to the greatest: half as the rows lie, and half in even steps."""
+    values, counts = np.unique(x, return_counts=True)
+    measure = (np.cumsum(counts) - counts / 2) / len(x) + (values - values[0]) / np.ptp(values)
+    return np.unique(np.interp(np.linspace(measure[0], measure[-1], count), measure, values))
 
 
 def spline(x: Floats, count: int, degree: int = 3) -> BSpline:
-    """All B-splines with `count` knots at quantiles of x, held back from where ties would stack them."""
-    inner = np.unique(np.quantile(x, np.linspace(0.02, 0.98, count + 2)[1:-1]))
+    """All B-splines with `count` knots. From four up, two cut off the tails, which would bend the rest."""
+    low, high = np.quantile(x, [_TAIL, 1 - _TAIL], method="nearest")
+    inner = np.unique(np.quantile(x, np.linspace(0, 1, count + 2)[1:-1]))
+    if count > 3 and low < high:
+        inner = spread_nodes(x[(low <= x) & (x <= high)], count)
     inner = inner[(x.min() < inner) & (inner < x.max())]
     knots = np.r_[[x.min()] * (degree + 1), inner, [x.max()] * (degree + 1)]
     return BSpline(knots, np.eye(len(knots) - degree - 1), degree)
 
 
-def control_terms(x: Floats, kinds: Ints) -> Floats:
-    """Centred columns that span smooth additive functions of `x`."""
+def control_terms(along: Floats, x: Floats, kinds: Ints, weights: Floats) -> Floats:
+    """Smooth additive functions of `x`, and its slopes times `along`. At any `along`, each averages zero."""
     n, terms = len(x), [np.empty((len(x), 0))]
     room = n // (_ROWS_PER_TERM * max(len(kinds), 1))
     for column, kind in zip(x.T, kinds, strict=True):
@@ -38,7 +46,21 @@ def control_terms(x: Floats, kinds: Ints) -> Floats:
             )
         else:
             terms.append(spline(column, int(np.clip(room - 3, 0, 3)), 3 if room > 2 else 1)(column)[:, 1:])
-    return np.hstack(terms) - np.hstack(terms).mean(axis=0)
+    additive, slopes = (
+        each - np.average(each, 0, weights) for each in (np.hstack(terms), x[:, kinds != Kind.UNORDERED])
+    )
+    return (
+        np.hstack([additive, along[:, None] * slopes / slopes.std(axis=0).clip(1e-300)])
+        if room > 2
+        else additive
+    )
+
+
+def _left_out_shift(terms: Floats, solver: Floats, errors: Floats) -> Floats:
+    """(I − H)⁻¹e − e for one unit's block H of the hat matrix, in whichever dimension is smaller."""
+    if len(terms) <= len(solver):
+        return np.linalg.solve(np.eye(len(terms)) - _MOST_LEVERAGE * terms @ solver, errors) - errors
+    return terms @ np.linalg.solve(np.eye(len(solver)) / _MOST_LEVERAGE - solver @ terms, solver @ errors)
 
 
 @dataclass(frozen=True)
@@ -48,7 +70,7 @@ class Regression:
     Attributes
     ----------
     influence : (terms, n) how each row's value moves the curve's coefficients
-    errors : each row's residual when it is left out
+    errors : each row's residual when it is left out, with the rest of its unit
     """
 
     coefficients: Floats
@@ -56,29 +78,41 @@ class Regression:
     errors: Floats
 
     @classmethod
-    def of(cls, terms: Floats, controls: Floats, values: Floats, weights: Floats) -> Self:
-        both, roots = np.hstack([terms, controls - np.average(controls, 0, weights)]), np.sqrt(weights)
+    def of(cls, terms: Floats, controls: Floats, values: Floats, design: RowDesign) -> Self:
+        weights = design.case_weights(len(values))
+        both, roots = np.hstack([terms, controls]), np.sqrt(weights)
         solver = np.linalg.pinv(both * roots[:, None], rcond=1e-9) * roots
         coefficients, leverage = solver @ values, np.einsum("ij,ji->i", both, solver)
-        errors = (values - both @ coefficients) / np.maximum(1 - leverage, 0.05)
+        errors = values - both @ coefficients
+        if design.units is None:
+            errors /= np.maximum(1 - leverage, 1 - _MOST_LEVERAGE)
+        else:
+            order = np.argsort(design.units, kind="stable")
+            for rows in np.split(order, np.flatnonzero(np.diff(design.units[order])) + 1):
+                errors[rows] += _left_out_shift(both[rows], solver[:, rows], errors[rows])
         return cls(coefficients[: terms.shape[1]], solver[: terms.shape[1]], errors)
 
 
-def undersmoothed_spline(x: Floats, controls: Floats, values: Floats, weights: Floats) -> BSpline:
+def undersmoothed_spline(x: Floats, controls: Floats, values: Floats, design: RowDesign) -> BSpline:
     """With more knots than predict best, so that the bias is small beside the bands."""
-    most = min(len(x) // _ROWS_PER_TERM, len(np.unique(x)) // 2) - 4
+    most = min(len(x) // _ROWS_PER_TERM, len(np.unique(x)) // 2, int(design.effective_units(len(x)) / 2)) - 4
     counts = [count for count in _KNOT_COUNTS if count <= max(most, 0)]
-    errors = [Regression.of(spline(x, count)(x), controls, values, weights).errors for count in counts]
-    best = counts[int(np.argmin(np.square(errors) @ weights))]
-    return spline(x, min(best + 2 + best // 3, max(most, 0)))
+    errors = [Regression.of(spline(x, count)(x), controls, values, design).errors for count in counts]
+    best = counts[int(np.argmin(np.square(errors) @ design.case_weights(len(x))))]
+    return spline(x, min(best + 3 + best // 3, max(most, 0)))
 
 
-def half_widths(own: Floats, averaging: Floats, design: RowDesign, level: float) -> tuple[Floats, Floats]:
+def half_widths(
+    own: Floats, expected: Floats, averaging: Floats, design: RowDesign, level: float
+) -> tuple[Floats, Floats]:
     """Standard errors, and the half-widths of a band that holds every point at once.
 
-    `own` (points, n) and `averaging` (points, any) are independent contributions to the points' errors.
+    `own` (points, n) and `averaging` (points, any) are independent contributions to the points' errors. Where
+    events are rare, a stretch of rows can show no error at all, so those `expected` by the fit set a floor.
     """
     sums = design.sums(own)
+    lacking = np.sqrt(np.clip(1 - np.sum(sums**2, axis=1) / np.sum(expected**2, axis=1).clip(1e-300), 0, 1))
+    averaging = np.hstack([averaging, lacking[:, None] * expected])
     covariance = sums @ sums.T + averaging @ averaging.T
     errors = np.sqrt(np.diag(covariance))
     scale = np.where(errors > 0, errors, np.inf)

@@ -50,13 +50,17 @@ class Extrapolation:
                 beyond @ self.slopes[2],
             ]
         )
-        start = transform.inverse(centre)
-        reached = start + steps if self.additive else transform.inverse(centre + steps)
-        shift, straight = np.hsplit(
-            transform(np.clip(reached, *edges)) - transform(np.clip(start, *edges)), 2
-        )
+        start, bent = np.clip(transform.inverse(centre), *edges), transform.bent_further()
+        wanted = start + steps if self.additive else bent.inverse(bent(start) + steps)
+        reached = np.clip(wanted, *edges)
+        shift, straight = np.hsplit(transform(reached) - transform(start), 2)
+        stretch = 1 if self.additive else transform.slope(reached[:, :1]) / bent.slope(reached[:, :1])
         distance = np.abs(beyond / self.spreads).max(axis=1, keepdims=True, initial=0)
-        return shift, np.sqrt(1 + (distance / _DOUBLING_DISTANCE) ** 2 + ((shift - straight) / spread) ** 2)
+        growth = (distance / _DOUBLING_DISTANCE) ** 2 + ((shift - straight) / (stretch * spread)) ** 2
+        # Held at a bound, a distribution that went on widening would move away from it again.
+        asked = np.abs(transform(wanted[:, :1]) - transform(start))
+        made = np.divide(np.abs(shift), asked, out=np.ones_like(asked), where=asked > 0)
+        return shift, stretch * np.sqrt(1 + growth * made**4)
 
 
 def fit_extrapolation(

@@ -14,7 +14,8 @@ MOST_STEPS = 1000
 _AT_AN_END, _WITHIN = (4, 0.005, 3.0), (10, 0.05, 4.0)
 _HURDLE_SHARE, _FEWEST_OTHERS = 0.05, 5
 # A value is a bound if at least this many rows were to be expected beyond it, and there are none.
-_MISSED_BEYOND_WALL, _MISSED_BEYOND_COUNT = 3.0, 8.0
+_MISSED_BEYOND_WALL, _MISSED_BEYOND_COUNT = 3.0, 6.0
+_SCALES, _ROWS_PER_STEP = ((1, 5), (1, 7), (-2, 2), (-3, 3)), 8
 _OUT_OF_REACH, _CLEAR_SKEW = 1e-6, 3.0
 
 
@@ -52,14 +53,14 @@ class Support:
 
 
 def spread_over_steps(y: Floats, twins: Ints | None, rng: np.random.Generator) -> Floats:
-    """The rows of each whole number, in random order, evenly over its step. `twins` stay together."""
+    """Offsets of up to half a step, that put each value's rows evenly over it. `twins` stay together."""
     if twins is not None:
         _, first, codes = np.unique(twins, return_index=True, return_inverse=True)
         return spread_over_steps(y[first], None, rng)[codes]
     order, spread = np.lexsort([rng.random(len(y)), y]), np.empty(len(y))
     _, starts, counts = np.unique(y[order], return_index=True, return_counts=True)
     spread[order] = (np.arange(len(y)) - starts.repeat(counts) + 0.5) / counts.repeat(counts) - 0.5
-    return y + spread
+    return spread
 
 
 def is_whole(y: Floats) -> bool:
@@ -77,9 +78,23 @@ def counts_steps(y: Floats) -> bool:
 def is_open_count(y: Floats) -> bool:
     """Whether a few ordered levels are counts whose highest is not the last, and so no rating scale."""
     values, counts = np.unique(y, return_counts=True)
-    if len(values) < 3 or values[0] < 0 or not counts_steps(y) or _stops_short(values, counts):
+    if (
+        len(values) < 3
+        or not counts_steps(y)
+        or _stops_short(values, counts)
+        or tuple(values[[0, -1]]) in _SCALES
+    ):
         return False
-    return bool(counts[-1] < counts.max() / 2 and (values[0] == 0 or counts[-1] <= 2))
+    rare_ends = counts[-1] <= 2 and (values[0] > 0 or counts[0] <= 2)
+    return bool(counts[-1] < counts.max() / 2 and (values[0] == 0 or rare_ends))
+
+
+def coarse_step(y: Floats) -> float:
+    """The step of values that are so coarsely rounded that many rows share each; else zero."""
+    gaps = np.diff(np.unique(y))
+    if not 2 < len(gaps) < len(y) / _ROWS_PER_STEP:
+        return 0.0
+    return float(gaps.min()) * np.allclose(gaps / gaps.min(), np.rint(gaps / gaps.min()), rtol=0, atol=0.01)
 
 
 def find_atoms(y: Floats, whole: bool) -> list[float]:
@@ -125,8 +140,10 @@ def find_bounds(y: Floats, atoms: list[float], whole: bool) -> tuple[float, floa
     elif values[0] >= 0 and values[-1] <= 100:
         top = 1.0 if values[-1] <= 1 else 100.0
         shares = (top - y) / top
-        # Few responses that are no shares happen to end between 0.8 and 1. Ending near 100 says less.
-        if shares.min() < 0.2 and (top == 1 or _is_wall(shares) or _is_skewed(shares) or _crowds(shares)):
+        # Few responses that are no shares happen to span most of 0 to 1. Ending near 100 says less.
+        if shares.min() < 0.2 and (
+            (top == 1 and values[0] < 0.35) or _is_wall(shares) or _is_skewed(shares) or _crowds(shares)
+        ):
             low, high = max(low, 0.0), top
     return float(low), float(high)
 

@@ -1,7 +1,7 @@
 """Scales on which a bounded, skewed or heavy-tailed response is easier to smooth."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ _BENDS_UNTIL = 2.0
 # One that follows the data this closely would change nothing but the time that a fit takes.
 _NEARLY_STRAIGHT = 0.997
 _HEAVY_TAILS = 0.95
+_ONE_SIDED = ("square root", "fourth root", "log")
 
 
 class _Bend(NamedTuple):
@@ -27,6 +28,7 @@ class _Bend(NamedTuple):
 BENDS = {
     "none": _Bend(np.positive, np.positive, np.ones_like),
     "square root": _Bend(np.sqrt, np.square, lambda u: 0.5 / np.sqrt(u)),
+    "fourth root": _Bend(lambda u: u**0.25, lambda t: t**4, lambda u: 0.25 * u**-0.75),
     "log": _Bend(np.log, np.exp, np.reciprocal),
     "arcsine": _Bend(
         lambda u: np.arcsin(np.sqrt(u)), lambda t: np.sin(t) ** 2, lambda u: 0.5 / np.sqrt(u - u * u)
@@ -63,6 +65,10 @@ class Transform:
         u = np.clip(bend.inverse(bent), *self.knees)
         return self.origin + self.unit * (u + (t - bent) / bend.slope(u))
 
+    def bent_further(self) -> "Transform":
+        """Far past the data, as a trend that is straight on this scale needs."""
+        return replace(self, knees=(self.knees[0], 1e6 * self.knees[1])) if self.name in _ONE_SIDED else self
+
     def slope(self, y: Floats) -> Floats:
         return BENDS[self.name].slope(np.clip((y - self.origin) / self.unit, *self.knees)) / abs(self.unit)
 
@@ -76,9 +82,7 @@ def candidate_transforms(y: Floats, low: float, high: float, whole: bool) -> lis
             margin = _margin(distances, whole)
             unit = float(np.median(distances)) + margin
             knees = margin / unit, (_BENDS_UNTIL * float(distances.max()) + margin) / unit
-            found += [
-                Transform(name, bound - sign * margin, sign * unit, knees) for name in ("square root", "log")
-            ]
+            found += [Transform(name, bound - sign * margin, sign * unit, knees) for name in _ONE_SIDED]
     if np.isfinite(high - low):
         below, above = _margin(y - low, whole), _margin(high - y, whole)
         unit = high - low + below + above

@@ -170,6 +170,10 @@ def _support_sentence(ds: xr.Dataset, settings: Record, diagnostics: Record) -> 
     origin = (
         f"{words.listed(inferred)} can correct what was inferred." if inferred else "That is as declared."
     )
+    if "level" in ds.dims and not high and settings["whole"] is None:
+        origin = (
+            f"So values above {ds['response'].max().item():,.0f} can occur; for a rating, give whole=False."
+        )
     return f"The response {text} {origin}"
 
 
