@@ -49,7 +49,8 @@ clean:
 	rm -rf .venvs benchmarks/scratch
 
 EXTRAS_test = test,lint
-EXTRAS_oldest = test
+# anndata holds pandas below 3, so its tests run with the oldest versions, and the others on the newest.
+EXTRAS_oldest = test,genomics
 PINS_oldest = $(shell sed -n '/^dependencies/,/^]/s/>=\(.*\),/==\1/p' pyproject.toml)
 
 .PRECIOUS: .venvs/%/ready

@@ -40,6 +40,12 @@ class Accessor:
         names = {str(name): name for name in diagnostics.get("regressors", [])}
         indices = ds["index"].values.tolist() if "index" in ds.coords else []
         used = ds["regressor"].values[ds["in_model"].values].tolist()
+        # A study also selects in halves of the sample, and by tests of its own.
+        used += [
+            name
+            for name in ds["covariate"].values[ds["selected"].values].tolist()
+            if str(name) not in map(str, used)
+        ]
         return [names.get(str(name), name) for name in used if name not in indices]
 
     @property
@@ -133,6 +139,15 @@ class Accessor:
         from distcde.results.wanted import Wanted
 
         return TablePrediction(read_fit(self._ds, "predict"), new, keep, Wanted.checked(wanted)).write(output)
+
+    def refit(self, data: Any, **changes: Any) -> xr.Dataset:
+        """The same model on other rows: this fit's columns and options, tuned anew, with no selection.
+
+        `changes` are options of `fit_density`.
+        """
+        from distcde.api.fit_density import refit
+
+        return refit(self._ds, data, changes)
 
     def evaluate(
         self,

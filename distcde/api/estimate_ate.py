@@ -198,8 +198,8 @@ def estimate_ate(
         "propensity": propensity_column,
     }
     for role in ("outcome", "treatment"):
-        roles[role] = as_list(roles[role])
-        if not roles[role]:
+        roles[role] = roles[role] if hasattr(roles[role], "ndim") else as_list(roles[role])
+        if not len(roles[role]):
             raise InputError(
                 f"`{role}` names no column. Give the outcome, or a list of them, then the treatment."
             )
@@ -223,9 +223,7 @@ def estimate_ate(
         study = run_study(runner, sample, subjects, design, fold_labels)
     threats = worst_first(threats + study.threats)
     settings = _settings(sample, design) | {"estimator": estimator, "treated": subjects.arms[1]}
-    settings.update(
-        kinds=kinds, missing_codes=missing_codes, propensity=shared_propensity or settings["propensity"]
-    )
+    settings.update(missing_codes=missing_codes, propensity=shared_propensity or settings["propensity"])
     emit(threat.message for threat in threats)
     return study_dataset(sample, subjects, study, settings, threats)
 

@@ -14,10 +14,11 @@ from distcde.api.shared_options import (
     response_record,
     selection_settings,
 )
-from distcde.data.missing_codes import checked_codes
+from distcde.data.missing_codes import checked_codes, with_codes
 from distcde.data.sample import prepare
+from distcde.data.sources.opening import open_table
 from distcde.data.sweeps import follow
-from distcde.density.advice import better_forecast
+from distcde.density.advice import better_forecast, poor_bandwidths
 from distcde.density.families import family_of
 from distcde.density.final_estimate import Finish, estimate
 from distcde.density.forecast import Model, best_forecast
@@ -25,8 +26,8 @@ from distcde.density.shape_options import ShapeOptions, level_warnings, support_
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.option_checks import flag, one_of, whole_number
-from distcde.results.fit_dataset import fit_dataset
-from distcde.results.variables import Contents, text_array
+from distcde.results.fit_dataset import fit_dataset, read_fit
+from distcde.results.variables import Contents, diagnostics_of, settings_of, text_array
 from distcde.selection.cautions import Cautions, check_ranking
 from distcde.selection.declared_rows import Declared, declare_rows
 from distcde.selection.procedures import select, take_as_given
@@ -217,6 +218,8 @@ def fit_density(
         if predicts:
             model = best_forecast(runner, sample, model, settings, finish)
         review = _review(runner, rows, model, settings, goal, selects=asked is None)
+        if asked is not None:
+            review.diagnostics["warnings"] += poor_bandwidths(runner, sample, selection, settings)
         if family.support is None:
             review.diagnostics["warnings"] += level_warnings(y, sample.declared.get(y.name))
         if resamples:
@@ -231,3 +234,27 @@ def fit_density(
         result = fit_dataset(runner, sample, family, model, review, record)
     emit(review.diagnostics["warnings"])
     return result
+
+
+def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
+    fit, settings, facts = read_fit(ds, "refit"), settings_of(ds), diagnostics_of(ds)
+    carried = ("method", "kernel", "anchors", "reference", "missing", "seed", "bandwidths", *ROW_ROLES)
+    options = {key: settings[key] for key in (*carried, "missing_codes")}
+    direct = fit.inputs if not fit.index else settings["given"]
+    options.update(given=direct, covariates=[name for name in fit.inputs if name not in direct])
+    options["kinds"] = {
+        each.name: each.kind.label
+        for each in (*fit.predictors, fit.response.encoding)
+        if each.name in (*direct, fit.response.name)
+    }
+    if settings["bandwidths"] is None:
+        options.update(
+            tune=settings["tune"], adjust=settings["adjust"], goal="predict" if fit.index else "explain"
+        )
+    if isinstance(settings["missing_codes"], dict):  # they may name columns that are no longer needed
+        data = with_codes(open_table(data, [fit.response.name]), options.pop("missing_codes"))
+    if settings["bounds"] is False or "bounds" not in facts or fit.response.encoding.dates:
+        options.update(bounds=False)
+    else:
+        options.update({key: facts[key] for key in ("bounds", "atoms", "whole")})
+    return fit_density(data, fit.response.name, **options | dict(changes))

@@ -142,6 +142,11 @@ def screen(
         )
         if not sample.names:
             raise InputError("There is no covariate to screen: every column has another role or is excluded.")
+        if not len(sample.usable):
+            reasons = ", ".join(sorted(set(sample.status)))
+            raise InputError(
+                f"There is no covariate to screen: all {len(sample.names):,} were set aside ({reasons})."
+            )
         screens = follow(
             runner,
             one(Fork([_screening(sample, y, settings, asked or {}) for y in sample.roles["response"]])),

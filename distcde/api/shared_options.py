@@ -85,6 +85,7 @@ def selection_record(settings: Settings, sample: Sample) -> dict[str, Any]:
         "method": settings.method.name,
         "given": given,
         "missing": sample.notes["missing"],
+        **sample.chosen,
     }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 Decorator = Callable[[Any], Any]
-_READING = ("delimiter", "decimal", "encoding", "header_row", "sheet")
+_READING = ("delimiter", "decimal", "encoding", "header_row", "sheet", "member", "date_order", "first_year")
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -108,6 +108,13 @@ reading_options = together(
     click.option("--encoding", metavar="NAME", help="Of the file, such as cp1250. Detected."),
     click.option("--header-row", type=int, metavar="N", help="The row of column names, from 1. Detected."),
     click.option("--sheet", metavar="NAME", help="Of a workbook that has several."),
+    click.option(
+        "--member", metavar="NAME", help="A netCDF or Zarr group, R object or SAS transport member."
+    ),
+    choice("--date-order", "dmy mdy ymd", "Of dates such as 01/02/03."),
+    click.option(
+        "--first-year", type=int, metavar="YEAR", help="The earliest that a two-digit year can mean."
+    ),
 )
 
 covariate_options = together(

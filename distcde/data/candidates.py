@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.data.coding import refusal
+from distcde.data.coding import CASED, refusal
 from distcde.data.column import Name, indicator_name
 from distcde.data.names import listing
 from distcde.data.raw import Raw
@@ -29,6 +29,7 @@ FINDINGS = {
     "out with `exclude`.",
     "text": "These covariates are stored as text, but were read as the numbers they spell: {}. If they are "
     "codes, declare them unordered with `kinds`.",
+    "cased": CASED,
 }
 
 
@@ -106,9 +107,9 @@ def keep_aside(earlier: Scan, later: Scan) -> Scan:
 
 
 def list_candidates(table: Table, positions: Ints, found: Scan, mark: bool) -> Candidates:
-    """The scanned columns. With `mark`, a numeric one with gaps is followed by a 0/1 column for them."""
+    """The scanned columns. With `mark`, a number with gaps, unless a genotype, gets a 0/1 column."""
     gappy = (found.missing > 0) & (found.status == Status.OK) & ((found.kinds != Kind.UNORDERED) | (not mark))
-    origin = np.repeat(np.arange(len(positions)), 1 + gappy * mark)
+    origin = np.repeat(np.arange(len(positions)), 1 + (gappy & ~table.calls[positions]) * mark)
     indicators = np.diff(origin, prepend=-1) == 0
     names = [table.names[position] for position in positions[origin].tolist()]
     for place in np.flatnonzero(indicators):
@@ -133,6 +134,7 @@ def scan_findings(table: Table, positions: Ints, found: Scan) -> dict[str, list[
         "identifiers": found.status == Status.IDENTIFIER,
         "levels": found.status == Status.TOO_MANY_LEVELS,
         "counters": found.counters & usable,
+        "cased": found.cased & usable,
         "text": found.from_text & usable,
     }
     return {key: [table.names[position] for position in positions[mask]] for key, mask in which.items()}

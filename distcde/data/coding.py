@@ -11,6 +11,10 @@ from distcde.data.raw import Form
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
 
+CASED = (
+    "Labels differ only in letter case in {}, and were kept apart. If they mean the same, spell them alike."
+)
+
 
 def level_numbers(levels: tuple[Label, ...]) -> Floats:
     """The number that each label spells; NaN for a word."""
@@ -37,6 +41,16 @@ def objection(form: Form, declared: Kind | None) -> str | None:
     return f"is declared continuous, but holds labels such as {example!r}. Store it as numbers"
 
 
+def cased_twins(form: Form) -> bool:
+    """Whether two labels differ only in letter case. In short codes, such as Aa and AA, that is meant."""
+    words = [
+        level.casefold()
+        for level in form.levels or ()
+        if isinstance(level, str) and (len(level) > 2 or level.lower() == "no")
+    ]
+    return len(set(words)) < len(words)
+
+
 def refusal(name: Name, reason: str, *, candidate: bool) -> InputError:
     leave_out = f", leave it out with exclude=[{name!r}]" if candidate else ""
     return InputError(
@@ -54,9 +68,12 @@ def code(name: Name, numbers: Floats, form: Form, kind: Kind, *, impute: bool) -
         codes, seen = pd.factorize(values + 0.0)  # adding zero turns -0.0 into 0.0
         levels = tuple(_label(value, form) for value in seen.tolist())
         fill = float(codes[missing.argmax()]) if missing.any() else -1.0 if impute else None
-        return Column(Encoding(name, kind, levels, fill, dates=form.dates), codes.astype(np.float64))
+        last = levels[np.where(np.isfinite(seen), seen, -1).argmax()] if form.sequenced else None
+        return Column(
+            Encoding(name, kind, levels, fill, dates=form.dates, last=last), codes.astype(np.float64)
+        )
 
-    encoding = Encoding(name, kind, form.levels, dates=form.dates)
+    encoding = Encoding(name, kind, form.levels, dates=form.dates, zoned=form.zoned if form.dates else None)
     if form.levels is not None and not (kind == Kind.ORDERED and form.sequenced):
         spelt = level_numbers(form.levels)
         if np.isnan(spelt).any():  # two words: any order is as good as the other

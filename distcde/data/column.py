@@ -1,6 +1,6 @@
 """One column as the statistics see it, and the record of how it was coded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,10 @@ class Encoding:
         The coded value that stands in for a missing one; None where missing values are refused.
     indicates
         For a derived 0/1 column, the column whose missing values it marks.
-    dates
-        Whether the numbers are days since 1970-01-01.
+    dates, zoned
+        Whether the numbers are days since 1970-01-01; whether the dates had a time zone, if that is known.
+    last
+        The level with the highest code, of categories that somebody put in sequence. It is not saved.
     """
 
     name: Name
@@ -40,6 +42,8 @@ class Encoding:
     fill: float | None = None
     indicates: Name | None = None
     dates: bool = False
+    zoned: bool | None = None
+    last: Label | None = field(default=None, compare=False)
 
     @property
     def source(self) -> Name:
@@ -59,13 +63,21 @@ class Encoding:
             "fill": self.fill,
             "indicates": self.indicates,
             "dates": self.dates,
-        }
+        } | ({} if self.zoned is None else {"zoned": self.zoned})
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Encoding":
         levels = None if record["levels"] is None else tuple(record["levels"])
         kind = Kind[record["kind"].upper()]
-        return cls(record["name"], kind, levels, record["fill"], record["indicates"], record["dates"])
+        return cls(
+            record["name"],
+            kind,
+            levels,
+            record["fill"],
+            record["indicates"],
+            record["dates"],
+            record.get("zoned"),
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,7 +68,7 @@ def missing_report(
     if imputed:
         warnings.append(
             f"Imputed missing values in {_tally(imputed)}: a number by its median, beside a 0/1 column that "
-            "marks the gaps; a category by a level of its own."
+            "marks the gaps, except for a genotype; a category by a level of its own."
         )
     return warnings, {
         "rows_read": n,

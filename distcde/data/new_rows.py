@@ -1,5 +1,6 @@
 """Code new rows as the training rows were coded."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from distcde.data.coding import level_numbers
 from distcde.data.column import Encoding, Label, Name
 from distcde.data.missing_codes import with_codes
-from distcde.data.names import exact, find, hint, listing
+from distcde.data.names import exact, hint, listing
 from distcde.data.parse import LARGEST_EXACT, to_label
 from distcde.data.raw import Form
 from distcde.data.rows import storable_labels
@@ -60,22 +61,6 @@ def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
     return NewRows(values, storable_labels(table.index), warnings)
 
 
-def kept_columns(table: Table, names: Sequence[Name]) -> dict[str, list[Any]]:
-    """The columns so named, to be copied beside predictions: labels, numbers or dates, and None for a gap."""
-    kept = {}
-    for position in (position for name in names for position in find(table, name, "keep")):
-        raw = table.read([position])
-        numbers, form = raw.numbers[0], raw.form(0)
-        codes, seen = pd.factorize(numbers)
-        if form.dates:
-            stamps = pd.to_datetime(seen.astype(np.float64), unit="D").round("ms")
-            labels: list[Any] = stamps.astype(str).tolist()
-        else:
-            labels = [to_label(value) if form.levels is None else form.levels[int(value)] for value in seen]
-        kept[str(table.names[position])] = np.array([*labels, None], dtype=object)[codes].tolist()
-    return kept
-
-
 def _encode(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:
     missing = ~np.isfinite(numbers)
     if encoding.indicates is not None:
@@ -109,6 +94,12 @@ def _as_numbers(numbers: Floats, form: Form, encoding: Encoding) -> Floats:
     if form.levels is None:
         if form.dates != encoding.dates:
             raise InputError(f"{start} {'dates' if form.dates else 'numbers'}. Give it the same type.")
+        if encoding.zoned not in (None, form.zoned):
+            had, has = ("with", "none") if encoding.zoned else ("without", "one")
+            raise InputError(
+                f"Column {encoding.name!r} held dates {had} a time zone in the training rows, but the new "
+                f"rows have {has}, which could shift them by hours. Write both alike."
+            )
         return numbers
     codes = numbers.astype(np.int64)
     values = level_numbers(form.levels)[codes]
@@ -136,7 +127,7 @@ def _as_codes(numbers: Floats, form: Form, encoding: Encoding, warnings: list[st
 
 def _meaning(label: Label) -> Label:
     """What survives a trip through a text file: 1, 1.0, "1" and True are one level there."""
-    word = str(label).strip()
+    word = unicodedata.normalize("NFC", str(label).strip())
     if word.lower() in ("true", "false"):
         return word.lower() == "true"
     try:

@@ -1,7 +1,10 @@
 """Turn one column of any type into numbers and a `Form`. Nothing is refused here: it may go unused."""
 
 import math
+import unicodedata
+from datetime import date, time, timedelta
 from decimal import Decimal
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from distcde.data import spelling as spelling
+from distcde.data import dates, spelling
 from distcde.data.column import Label
 from distcde.data.raw import PLAIN, Form, Raw, float_type, stack
 from distcde.kernels.kinds import Bools, Floats, Ints
@@ -47,12 +50,15 @@ def parse(values: Any) -> Parsed:
         series = pa.chunked_array(pa.array(series)).to_pandas(integer_object_nulls=True)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = tuple(map(to_label, dtype.categories))
-        return _spread(series.cat.codes.to_numpy(), len(levels)), Form(levels, bool(dtype.ordered), True)
+        levels = list(map(to_label, dtype.categories))
+        codes, levels = _one_spelling(series.cat.codes.to_numpy(), levels)
+        return _spread(codes, len(levels)), Form(tuple(levels), bool(dtype.ordered), True)
     if isinstance(dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if series.dtype.kind in "Mm":
-        return spelling.days(series), Form(dates=series.dtype.kind == "M")
+        return dates.series_days(series), Form(
+            dates=series.dtype.kind == "M", zoned=hasattr(series.dtype, "tz")
+        )
     if dtype.kind == "b":
         return series.to_numpy(np.float32, na_value=np.nan), Form((False, True), sequenced=True)
     if dtype.kind == "f" or (dtype.kind in "iu" and is_plain(np.asarray(series.dropna()))):
@@ -84,7 +90,21 @@ def _spread(codes: Ints, values: Floats | int) -> Floats:
     return np.append(values, values.dtype.type(np.nan))[codes]
 
 
+def _one_spelling(codes: Ints, labels: list[Any]) -> tuple[Ints, list[Any]]:
+    """An accent may be a letter's own code point, or one that follows it. Both are the same label."""
+    usual = [unicodedata.normalize("NFC", each) if isinstance(each, str) else each for each in labels]
+    if usual == labels:
+        return codes, labels
+    merged, distinct = pd.factorize(np.array(usual, dtype=object))
+    return np.append(merged, -1)[codes], distinct.tolist()
+
+
 def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
+    for kind in (date, time | timedelta):
+        if distinct and all(isinstance(value, kind) for value in distinct):
+            zoned = kind is date and any(getattr(value, "tzinfo", None) for value in distinct)
+            days = np.array([dates.object_days(value) for value in distinct])
+            return _spread(codes, days), Form(dates=kind is date, zoned=zoned)
     if distinct and all(isinstance(value, bool | np.bool_) for value in distinct):
         return _spread(codes, np.array(distinct, np.float32)), Form((False, True), sequenced=True)
     if all(isinstance(value, int | float | Decimal | np.integer | np.floating) for value in distinct):
@@ -102,13 +122,21 @@ def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
     return parse_words(np.append(merged, -1)[codes], words.tolist(), typed_text=typed_text)
 
 
-def parse_words(codes: Ints, words: list[str], *, typed_text: bool, decimal: str | None = None) -> Parsed:
+def parse_words(
+    codes: Ints,
+    words: list[str],
+    *,
+    typed_text: bool,
+    decimal: str | None = None,
+    style: dates.DateStyle | None = None,
+) -> Parsed:
     """Decide whether distinct words are numbers, dates or levels.
 
     `typed_text` says that someone chose a text type for them, so that a few whole numbers stay levels.
     `decimal` is the mark to assume where the words fit both; without one, 1.234 is taken as it stands
     and 1,234 is doubted.
     """
+    codes, words = _one_spelling(codes, words)
     as_levels = _spread(codes, len(words))
     text = pa.array(words, pa.string())
     if not spelling.matches(text, r"\d").any():
@@ -116,6 +144,9 @@ def parse_words(codes: Ints, words: list[str], *, typed_text: bool, decimal: str
     few_digits = typed_text and len(words) <= FEW_VALUES and spelling.matches(text, r"^-?\d+$").all()
     if few_digits or spelling.are_codes(text):
         return as_levels, Form(tuple(words))
+
+    if len(words) > FEW_VALUES and spelling.matches(text, dates.DURATION).all():
+        return _spread(codes, np.array([dates.duration_days(word) for word in words])), PLAIN
 
     counts = np.bincount(codes[codes >= 0], minlength=len(words))
     counts[[word.lower() in spelling.NUMERIC_MARKERS for word in words]] = 0
@@ -135,22 +166,21 @@ def parse_words(codes: Ints, words: list[str], *, typed_text: bool, decimal: str
     measured = fitting.sum() > FEW_VALUES and (~fitting).sum() <= _FEW_WORDS
     if 2 * counts[fitting].sum() <= counts.sum() and not measured:
         # Amounts in several currencies or units are still no categories.
-        fitting = spelling.look_like_dates(text)
+        fitting = dates.look_like_dates(text)
         if 2 * counts[fitting].sum() <= counts.sum():
             amounts = spelling.matches(text, r"^[-+(]?[$€£¥₹]? ?-?\d[\d.,]* ?[$€£¥₹%]?\)?$")
             if 2 * counts[amounts].sum() > counts.sum():
                 odd = words[(amounts & np.isnan(numbers)).argmax()]
                 doubt = f"holds numbers in mixed styles or units, such as {odd!r}. Store it as plain numbers"
             return as_levels, Form(tuple(words), doubt=doubt)
-        form, noun, numbers = Form(dates=True), "dates", np.full(len(words), np.nan)
-        dates = spelling.to_days([word for word, fits in zip(words, fitting, strict=True) if fits])
-        if dates is None:
-            doubt = (
-                f"holds dates such as {words[fitting.argmax()]!r}, where the day cannot be told from the "
-                "month. Write them as year-month-day"
+        noun, numbers = "dates", np.full(len(words), np.nan)
+        try:
+            numbers[fitting], zoned = dates.to_days(
+                list(compress(words, fitting)), style or dates.DateStyle()
             )
-        else:
-            numbers[fitting] = dates
+            form = Form(dates=True, zoned=zoned)
+        except dates.DateDoubtError as error:
+            doubt = str(error)
     doubt = doubt or _stray(codes, words, np.isnan(numbers) & (counts > 0), noun)
     if doubt:
         return as_levels, Form(tuple(words), doubt=doubt)

@@ -21,8 +21,8 @@ class Form:
         The numbers are positions in this tuple.
     ordered, sequenced
         The levels are an ordered scale; or at least come in an order that somebody chose.
-    dates
-        The numbers are days since 1970-01-01.
+    dates, zoned
+        The numbers are days since 1970-01-01; in UTC, since the dates named their time zone.
     from_text
         The numbers were stored as text.
     doubt
@@ -36,6 +36,7 @@ class Form:
     dates: bool = False
     from_text: bool = False
     doubt: str | None = None
+    zoned: bool = False
 
 
 PLAIN = Form()

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distcde.data.coding import code, indicator, level_numbers, refusal
+from distcde.data.coding import CASED, cased_twins, code, indicator, level_numbers, refusal
 from distcde.data.column import Column, Name
+from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
 from distcde.data.names import as_list, exact, find, listing
 from distcde.data.parse import parse
@@ -48,9 +49,35 @@ class RoleColumn:
         return ~np.isfinite(self.numbers)
 
 
+def _may_be_values(value: Any) -> bool:
+    return (
+        isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray)
+        and value.ndim == 1
+        and len(value) >= MIN_ROWS
+    )
+
+
+def _as_items(table: Table, role: str, item: Any) -> list[Any]:
+    """An array holds one value for each row, unless it is a list of distinct columns."""
+    if not _may_be_values(item):
+        return [item]
+    names = all(exact(table, each) is not None for each in item) and len(set(item)) == len(item)
+    if names or (len(item) != table.n and item.dtype.kind in "OUT" and len(set(item)) == len(item)):
+        return list(item)
+    if len(item) != table.n:
+        raise InputError(
+            f"The array given as `{role}` has {len(item):,} values, but the data has {table.n:,} rows. Give "
+            "one for each row, or a named Series, which is aligned by label."
+        )
+    return [pd.Series(item, table.index, name=role if exact(table, role) is None else f"({role})")]
+
+
 def listed_roles(roles: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Each role's names and Series, with the targets first."""
-    listed = {role: as_list(roles[role]) for role in sorted(roles, key=lambda role: role not in TARGETS)}
+    listed = {
+        role: [roles[role]] if _may_be_values(roles[role]) else as_list(roles[role])
+        for role in sorted(roles, key=lambda role: role not in TARGETS)
+    }
     return {
         role: [item.to_series() if isinstance(item, xr.DataArray) else item for item in items]
         for role, items in listed.items()
@@ -58,6 +85,10 @@ def listed_roles(roles: Mapping[str, Any]) -> dict[str, list[Any]]:
 
 
 def read_roles(table: Table, roles: dict[str, list[Any]], missing: str) -> list[RoleColumn]:
+    roles = {
+        role: [each for item in items for each in _as_items(table, role, item)]
+        for role, items in roles.items()
+    }
     named = {exact(table, item) for items in roles.values() for item in items}
     chosen: list[tuple[str, Any]] = []
     for role, items in roles.items():
@@ -127,7 +158,7 @@ def candidate_positions(table: Table, roles: Sequence[RoleColumn], covariates: A
         if column.position is not None and column.role not in _STILL_CANDIDATES
     }
     excluded = set()
-    for name in _names(exclude):
+    for name in names_in(exclude):
         excluded.update(find(table, name, "exclude"))
         if taken.get(exact(table, name)) == "given":  # type: ignore[arg-type]
             raise _two_roles(name, "given", "exclude")
@@ -135,7 +166,7 @@ def candidate_positions(table: Table, roles: Sequence[RoleColumn], covariates: A
         asked = [position for position, name in enumerate(table.names) if name not in table.auxiliary]
     else:
         asked = []
-        for name in _names(covariates):
+        for name in names_in(covariates):
             asked.extend(find(table, name, "covariates"))
             role = taken.get(exact(table, name))  # type: ignore[arg-type]
             if role in (*TARGETS, "given"):
@@ -148,7 +179,7 @@ def candidate_positions(table: Table, roles: Sequence[RoleColumn], covariates: A
     return np.array(kept, dtype=np.int64)
 
 
-def _names(value: Any) -> list[Any]:
+def names_in(value: Any) -> list[Any]:
     return value.tolist() if isinstance(value, pd.Series | xr.DataArray) and value.ndim else as_list(value)
 
 
@@ -225,6 +256,7 @@ def code_roles(
     warnings = []
     for column, (kind, status) in zip(columns, verdicts, strict=True):
         numbers, regressor = rows.pick(column.numbers), column.role in REGRESSORS
+        warnings += [CASED.format(repr(column.name))] * cased_twins(column.form)
         into = coded.setdefault(column.role, [])
         main = code(
             column.name,

@@ -1,6 +1,7 @@
 """A long table as blocks of rows, each of which a worker reads for itself."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -8,11 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from dask import compute, is_dask_collection
 
 from distcde.data.column import Name
+from distcde.data.dates import as_stamps
 from distcde.data.names import exact, find
-from distcde.data.new_rows import kept_columns, open_rows
+from distcde.data.new_rows import open_rows
+from distcde.data.parse import to_label
 from distcde.data.raw import Raw, Reader
 from distcde.data.sources.opening import open_table
 from distcde.data.sources.pandas_frames import frame_table
@@ -34,11 +38,22 @@ class _ReadPart(Part):
         )
 
 
+def _numbers_if_same(text: pa.Array) -> pa.Array:
+    """Numbers, if they would be written just as the text is."""
+    text = pc.if_else(pc.equal(text, ""), None, text).cast(pa.string())
+    for kind in (pa.int64(), pa.float64()):
+        with suppress(pa.ArrowInvalid):
+            numbers = text.cast(kind)
+            if numbers.cast(pa.string()).equals(text) and pc.all(pc.is_finite(numbers), min_count=0).as_py():
+                return numbers
+    return text
+
+
 class StoredRows:
     """Readers of the same rows, with the names of each one's columns."""
 
-    def __init__(self, names: Sequence[Sequence[Name]], *readers: Reader) -> None:
-        self.names, self.readers = names, readers
+    def __init__(self, names: Sequence[Sequence[Name]], texts: dict[Name, Any], *readers: Reader) -> None:
+        self.names, self.texts, self.readers = names, texts, readers
 
     def table(self) -> Table:
         parts = [_ReadPart(names, each.read()) for names, each in zip(self.names, self.readers, strict=True)]
@@ -46,6 +61,8 @@ class StoredRows:
 
     def as_stored(self, name: Name) -> Any:
         """A column in its own Arrow type, if it has one."""
+        if name in self.texts:
+            return _numbers_if_same(self.texts[name])
         for names, reader in zip(self.names, self.readers, strict=True):
             if name in names and hasattr(reader, "arrow"):
                 return reader.arrow()[name]
@@ -74,10 +91,25 @@ def arrow_column(rows: Rows, table: Table, name: Name) -> Any:
     column = rows.as_stored(name)
     if column is not None:
         return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
-    form, (values,) = table.read([table.positions[name]]).form(0), kept_columns(table, [name]).values()
-    if len({isinstance(each, str) for each in values if each is not None}) > 1:
-        values = [each if each is None else str(each) for each in values]
-    return pa.array(pd.to_datetime(values, format="ISO8601") if form.dates else values)
+    raw = table.read([table.positions[name]])
+    if raw.form(0).dates:
+        return pa.array(as_stamps(raw.numbers[0]), pa.timestamp("ms", "UTC" if raw.form(0).zoned else None))
+    known, (codes, seen) = raw.form(0).levels, pd.factorize(raw.numbers[0])
+    labels = [to_label(value) if known is None else known[int(value)] for value in seen]
+    if len({isinstance(each, str) for each in labels}) > 1 or any(
+        isinstance(each, int) and abs(each) >= 2**63 for each in labels
+    ):
+        labels = list(map(str, labels))
+    return pa.array([*labels, None]).take(np.where(codes < 0, len(labels), codes))
+
+
+def plain_values(column: Any) -> list[Any]:
+    """An Arrow column as labels, numbers and dates in text, with None for a gap."""
+    if pa.types.is_timestamp(column.type):
+        return [None if pd.isna(each) else str(each).removesuffix(" 00:00:00") for each in column.to_pylist()]
+    if pa.types.is_float32(column.type):  # by way of its shortest spelling
+        column = column.cast(pa.string()).cast(pa.float64())
+    return [None if each is None or each != each else to_label(each) for each in column.to_pylist()]
 
 
 @dataclass(frozen=True)
@@ -138,7 +170,20 @@ def row_blocks(new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: s
         parts = table.by_part(positions)
         own = [[part.names[column] for column in columns] for part, columns in parts]
         readers = [part.row_readers(columns) for part, columns in parts]
+        written = {
+            part.names[at]: part.as_written(at)
+            for part, some in table.by_part(np.array(kept, dtype=np.int64))
+            for at in some
+        }
         for rows in _runs(table.n, size, parts[0][0].row_edges()):
-            yield rows.start, Deferred(build(StoredRows, own, *(reader(rows) for reader in readers)), "")
+            texts = {
+                name: each.take(np.arange(rows.start, rows.stop))
+                for name, each in written.items()
+                if each is not None
+            }
+            yield (
+                rows.start,
+                Deferred(build(StoredRows, own, texts, *(reader(rows) for reader in readers)), ""),
+            )
 
     return RowBlocks(table.n, names, table.warnings, cut)

@@ -32,6 +32,7 @@ from distcde.data.roles import (
     code_roles,
     expanded_rows,
     listed_roles,
+    names_in,
     read_roles,
 )
 from distcde.data.rows import GroupMeans, RowSet, storable_labels
@@ -66,8 +67,8 @@ class Sample:
         A JSON-safe record of how the data was read, and of what was dropped or imputed.
     lacking
         For each response that some of these rows lack, the positions in the input of those rows.
-    declared
-        The kinds that the user gave.
+    declared, chosen
+        The kinds that the user gave; and the options that chose and typed the candidates, as given.
     design
         The weights and units that selection and densities heed.
     """
@@ -84,6 +85,7 @@ class Sample:
     notes: dict[str, Any]
     lacking: dict[Name, Ints]
     declared: dict[Name, Kind]
+    chosen: dict[str, Any]
     _table: Table
     _candidates: Candidates
     _kept: RowSet
@@ -255,7 +257,8 @@ def prepare(
             'Use "impute" or "drop".'
         )
     one_of("missing", missing, ["raise", "drop", "impute", *["skip"] * screening])
-    listed = listed_roles(roles)
+    listed, exclude = listed_roles(roles), names_in(exclude)
+    covariates = None if covariates is None else names_in(covariates)
     table = open_table(data, [item for items in listed.values() for item in items])
     if missing_codes:
         outside = [item.name for items in listed.values() for item in items if isinstance(item, pd.Series)]
@@ -269,6 +272,11 @@ def prepare(
             f"`response` takes one column, but got {listing([each.name for each in responses])}."
         )
     positions = candidate_positions(table, held, covariates, exclude)
+    if table.unread and covariates is None and not len(positions):
+        raise InputError(
+            f"No covariate is left to test, since {listing(table.unread)} cannot be read as columns. Give "
+            "each variable one or two dims, or choose a group with `member`."
+        )
     declared = declared_kinds(table, kinds, [column.name for column in held if not column.from_table])
     rows = expanded_rows(held, table.n)
     n, target = len(rows), held[0].name if held else None
@@ -317,6 +325,7 @@ def prepare(
         notes={**table.notes, "missing": missing, **record},
         lacking={each.name: np.flatnonzero(each.gaps) for each in apart if each.gaps[rows].any()},
         declared=declared,
+        chosen={"covariates": covariates, "exclude": exclude, "kinds": kinds},
         _table=table,
         _candidates=candidates,
         _kept=kept,

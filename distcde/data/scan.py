@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.data.coding import objection
+from distcde.data.coding import cased_twins, objection
 from distcde.data.parse import FEW_VALUES
 from distcde.data.raw import Raw, Reader
 from distcde.data.rows import RowSet
@@ -42,9 +42,9 @@ class Scan:
         The number of values; for plain numbers, any count above `FEW_VALUES` may be too low.
     objections
         Why the column cannot be used, or None.
-    counters, from_text, whole
-        Whether it merely counts the rows; whether its numbers were stored as text; whether its first rows
-        hold whole numbers.
+    counters, from_text, cased, whole
+        Whether it merely counts the rows; whether its numbers were stored as text; whether two of its labels
+        differ only in case; whether its first rows hold whole numbers.
     digests
         32 bytes that identify its content, or no bytes if none were asked for.
     incomplete
@@ -58,6 +58,7 @@ class Scan:
     objections: NDArray[np.object_]
     counters: Bools
     from_text: Bools
+    cased: Bools
     whole: Bools
     digests: NDArray[np.uint8]
     incomplete: NDArray[np.uint8]
@@ -87,13 +88,13 @@ def scan(raw: Raw, rows: RowSet, declared: Ints, digest: bool = False) -> Scan:
 
     natural = np.full(width, UNDECLARED, dtype=np.int8)
     objections = np.full(width, None, dtype=object)
-    from_text = np.zeros(width, dtype=bool)
+    from_text, cased = np.zeros((2, width), dtype=bool)
     for column, form in raw.forms.items():
         if form.levels is not None:
             natural[column] = Kind.ORDERED if form.ordered else Kind.UNORDERED
         asked = None if declared[column] == UNDECLARED else Kind(declared[column])
         objections[column] = objection(form, asked)
-        from_text[column] = form.from_text and asked is None
+        from_text[column], cased[column] = form.from_text and asked is None, cased_twins(form)
     kinds = np.where(declared == UNDECLARED, natural, declared).astype(np.int8)
 
     unordered = kinds == Kind.UNORDERED
@@ -114,7 +115,9 @@ def scan(raw: Raw, rows: RowSet, declared: Ints, digest: bool = False) -> Scan:
     head = np.where(finite[:, :_HEAD], numbers[:, :_HEAD], 0)
     whole = (head == np.round(head)).all(axis=1)
     digests = _digests(raw) if digest else np.empty((width, 0), dtype=np.uint8)
-    return Scan(kinds, status, missing, distinct, objections, counters, from_text, whole, digests, incomplete)
+    return Scan(
+        kinds, status, missing, distinct, objections, counters, from_text, cased, whole, digests, incomplete
+    )
 
 
 def _count_distinct(numbers: Floats) -> Ints:

@@ -1,10 +1,5 @@
-"""Numbers and dates as people spell them."""
+"""Numbers as people spell them."""
 
-import re
-from collections.abc import Sequence
-
-import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -71,41 +66,3 @@ def to_numbers(words: pa.Array, decimal: str) -> Floats:
 def are_codes(words: pa.Array) -> bool:
     """Whether digits are labels: postcodes with leading zeros, or ids too long for a float to tell apart."""
     return bool(matches(words, r"^(0\d+|\d{16,})$").any() and not matches(words, r"\d[.,]\d").any())
-
-
-_TIME = r"([T ]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm]|Z|[+-]\d\d:?\d\d)?)?"
-_YEAR_FIRST = r"\d{4}[-/.]\d\d?[-/.]\d\d?"
-_NAMED_MONTH = r"\d\d?[- ]?[A-Za-z]{3,9}[- ]?(\d{4}|\d\d)|[A-Za-z]{3,9}\.? \d\d?,? \d{4}"
-_YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.](?:\d{4}|\d\d)"
-_MONTHS = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-
-
-def look_like_dates(words: pa.Array) -> Bools:
-    numeric = matches(words, f"^({_YEAR_FIRST}|{_YEAR_LAST}){_TIME}$")
-    return numeric | (matches(words, f"^({_NAMED_MONTH}){_TIME}$") & matches(words, _MONTHS))
-
-
-def to_days(words: Sequence[str]) -> Floats | None:
-    """Days since 1970 of words that `look_like_dates`; None if nothing tells the day from the month."""
-    fields = [found.groups() for word in words if (found := re.match(_YEAR_LAST + r"\b", word))]
-    day_first = any(int(first) > 12 for first, _ in fields)
-    if fields and day_first == any(int(second) > 12 for _, second in fields):
-        return None
-    series = pd.Series(words, dtype=object)
-    year_first = series.str.match(_YEAR_FIRST).to_numpy(dtype=bool)
-    result = np.empty(len(words))
-    for rows, flipped in ((year_first, False), (~year_first, day_first)):
-        stamps = pd.to_datetime(series[rows], format="mixed", dayfirst=flipped, errors="coerce", utc=True)
-        result[rows] = days(stamps)
-    return result
-
-
-def days(times: pd.Series) -> Floats:
-    """Dates as days since 1970-01-01 UTC, and durations in days."""
-    if times.dtype.kind == "M":
-        if times.dt.tz is not None:
-            times = times.dt.tz_convert("UTC").dt.tz_localize(None)
-        spans = times.to_numpy("datetime64[us]") - np.datetime64(0, "us")
-    else:
-        spans = times.to_numpy()
-    return np.asarray(spans / np.timedelta64(1, "D"), dtype=np.float64)

@@ -39,6 +39,10 @@ class Part:
         whole = self.reader(columns)
         return (whole.compute() if isinstance(whole, Delayed) else whole).read().of_rows
 
+    def as_written(self, column: int) -> Any:
+        """The cells of a text file or a sheet, as Arrow text. Other sources have none."""
+        return None
+
     def row_edges(self) -> Ints | None:
         """Where stored runs of rows start, if cutting elsewhere wastes a read."""
         return None
@@ -81,6 +85,10 @@ class Table:
             self.auxiliary.add(self.names[0])
         self.warnings: list[str] = []
         self.notes: dict[str, Any] = {}
+        #: Genotypes, whose gaps say nothing about the row, and so get no column that marks them.
+        self.calls = np.full(len(names), False)
+        #: Arrays that could not be read as columns.
+        self.unread: list[str] = []
         refuse_duplicates(self.names)
 
     @property

@@ -1,4 +1,4 @@
-"""Whether a model of a few covariates should say that an index of all would forecast clearly better."""
+"""Whether an index of all columns, or other bandwidths than the user's, would do clearly better."""
 
 from math import exp, log, sqrt
 
@@ -10,12 +10,16 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Fork, Job, Steps, follow, one
 from distcde.density.index import FEWEST_ROWS, HELD_CELLS, MOST_GRAM_ROWS, IndexFitter
 from distcde.engine.runner import Runner
+from distcde.kernels.anchors import Anchors
+from distcde.kernels.bandwidths import PAPER_CONSTANT
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.standardised import Terms
 from distcde.learners.stack.blend import fit_stack
+from distcde.selection.criterion import Criterion
 from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.numerics.probes import ResponseSide, Target
 from distcde.selection.p_values import target_of
+from distcde.selection.refine import training_set
 from distcde.selection.settings import Settings
 from distcde.selection.stability import chosen_in
 from distcde.selection.verdict import Selection
@@ -117,4 +121,22 @@ def better_forecast(runner: Runner, sample: Sample, selection: Selection, settin
         f'goal="predict" would forecast {response.name!r} clearly better: in held-out rows, an index of all '
         f"columns cuts the squared error by about {share:.0%}. Do not read the covariates that were left out "
         "as irrelevant."
+    ]
+
+
+def poor_bandwidths(runner: Runner, sample: Sample, selection: Selection, settings: Settings) -> list[str]:
+    """Those of an adjusted fit were tuned for its residuals, and would smooth the mean away."""
+    (response,), columns = sample.roles["response"], selection.regressors
+    training = training_set(response, columns, selection.ordered_kernel, sample.design)
+    criterion = Criterion(runner, training, settings.kernel, robust=True)
+    rule, flat = (criterion.rule(np.full(len(columns), each), PAPER_CONSTANT) for each in (True, False))
+    # The response keeps one bandwidth, so that only the regressors' are judged.
+    given = np.r_[rule[0], selection.bandwidths[1:]]
+    anchors = Anchors.draw(matrix([response], sample.n), 2048, settings.seed).weighted(sample.design.weights)
+    own, usual, none = criterion.values("refine", np.array([given, rule, flat]), anchors)
+    if none - usual < 0.1 * abs(none) or own - usual < 0.4 * (none - usual) or (given <= 2 * rule)[1:].all():
+        return []
+    return [
+        "These `bandwidths` smooth away much of what the regressors tell: a rule of thumb predicts clearly "
+        "better. Those of a default fit belong to its residuals, so to reuse one, call its cde.refit(data)."
     ]

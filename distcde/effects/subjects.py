@@ -224,7 +224,9 @@ def _code_outcome(column: Column, warnings: list[str]) -> tuple[Column, Label | 
             "which have no mean. Recode it as numbers, or as one 0/1 column for each category."
         )
     if place is None:
-        place = 1 if column.kind == Kind.ORDERED else labels.index(max(labels, key=str))
+        place = (
+            labels.index(column.encoding.last or max(labels, key=str)) if column.kind != Kind.ORDERED else 1
+        )
         warnings.append(
             f"Outcome {column.name!r} counts {labels[place]!r} as 1 and {labels[1 - place]!r} as 0, so its "
             f"effect is a difference in the probability of {labels[place]!r}. For the reverse, change "

@@ -27,6 +27,9 @@ def _optional(*types: type, before: Any = None) -> Setting:
 
 _SHARED = {
     "given": _one(list),
+    "covariates": _optional(list),
+    "exclude": _optional(list),
+    "kinds": _optional(dict),
     "missing": _one(str),
     "method": _one(str),
     "kernel": _one(str),
@@ -69,7 +72,6 @@ SCHEMA: dict[str, dict[str, Setting]] = {
         "treatment": _one(*_Name),
         "treated": _one(str, int, float, bool),
         **_SHARED,
-        "kinds": _optional(dict),
         **_REFINEMENT,
         "select": _one(str),
         "estimator": _optional(str),

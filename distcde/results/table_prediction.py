@@ -17,8 +17,7 @@ import pyarrow.parquet as pq
 from distcde.csv_text import csv_lines
 from distcde.data.column import Name
 from distcde.data.names import as_list
-from distcde.data.new_rows import kept_columns
-from distcde.data.row_blocks import Rows, arrow_column, row_blocks
+from distcde.data.row_blocks import Rows, arrow_column, plain_values, row_blocks
 from distcde.data.sources.data_file import DataFile
 from distcde.data.table import Table
 from distcde.density.predict import row_seconds
@@ -65,7 +64,8 @@ class _Job:
 def _lists_task(job: _Job, start: int, rows: Rows) -> tuple[dict[str, list[Any]], Unusual]:
     table = rows.table()
     columns, unusual = job.answers(table, start)
-    first = {"row": list(range(start + 1, start + table.n + 1)), **kept_columns(table, job.kept)}
+    kept = {str(name): plain_values(arrow_column(rows, table, name)) for name in job.kept}
+    first = {"row": list(range(start + 1, start + table.n + 1)), **kept}
     return first | {name: values.tolist() for name, values in columns.items()}, unusual
 
 

@@ -87,7 +87,7 @@ class Unusual:
             )
         if count := self.counts["unlisted", -1]:
             found.append(
-                f"In {count:,} of the new rows, over 1% of the probability lies beyond the whole numbers that "
+                f"In {count:,} of the new rows, over 1% of the mass lies beyond the whole numbers that "
                 "`mass` lists. Use cdf() or pdf() with your own values."
             )
         if count := self.counts["fell back", -1]:

@@ -1,18 +1,24 @@
 """The paper's selection: the top of the ρ̂ ranking, refined by CV and grown until one is smoothed out."""
 
 from collections.abc import Sequence
+from itertools import compress
 
-from distcde.data.column import Column
+import numpy as np
+
+from distcde.data.column import Column, Name
+from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Steps
 from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Bools
+from distcde.kernels.ranks import mid_ranks
 from distcde.selection.ranking import Ranking
 from distcde.selection.refine import Refined, Refiner
 from distcde.selection.settings import MAX_POOL, PAPER_POOL, Settings
 from distcde.selection.subsets import MAX_EXHAUSTIVE
 from distcde.selection.verdict import Selection
 
-_POLISHED = 3
+_POLISHED, _NEAR_COPY = 3, 0.9
 
 
 def select_by_rho(
@@ -63,6 +69,14 @@ def select_by_rho(
             f"More than {MAX_EXHAUSTIVE} regressors were in doubt, so subsets were searched greedily, one "
             "change at a time, and the best may have been missed. A sparse model needs no such pool."
         )
+    if size < len(order) and (
+        twins := _near_copies([held[each] for each in pool], refined.members[len(given) :])
+    ):
+        warnings.append(
+            f"{listing(twins)} are near copies, which fill the pool and may have pushed a relevant covariate "
+            "out of "
+            'it. Keep one of them, raise `pool`, or use method="auto".'
+        )
     reasons = {
         int(position): f"ρ̂ ranks it number {rank + 1}, and {verdict(refined, len(given) + rank, settings)}"
         for rank, position in enumerate(pool)
@@ -79,6 +93,15 @@ def select_by_rho(
         warnings,
         dense,
     )
+
+
+def _near_copies(pool: Sequence[Column], kept: Bools) -> list[Name]:
+    """If the pool stopped growing only because such copies were smoothed out."""
+    if len(pool) < 2:
+        return []
+    alike = np.abs(np.corrcoef(mid_ranks(np.array([each.values for each in pool])))) > _NEAR_COPY
+    copied = alike.sum(axis=1) > 1
+    return [each.name for each in compress(pool, copied)] if not kept.all() and copied[~kept].all() else []
 
 
 def verdict(refined: Refined, regressor: int, settings: Settings) -> str:

@@ -1,18 +1,18 @@
-"""Zarr, netCDF and .npy: arrays on disk, of which each worker reads only its own columns."""
+"""Arrays on disk, of which each worker reads only its own columns."""
 
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from distcde.data.files.location import Location, Witness, locate
+from distcde.data.names import listing
 from distcde.data.parse import parse_rows
 from distcde.data.raw import Raw
-from distcde.data.sources.arrays import array_table, dataset_table, variable_part
+from distcde.data.sources.arrays import array_table
 from distcde.data.sources.dask_collections import DaskArrayPart
 from distcde.data.table import Part, Table, as_slice
 from distcde.errors import InputError
@@ -23,8 +23,6 @@ _CELLS_PER_READ = 2**22
 _GAP_WORTH_READING = 16
 _CELLS_PER_STRIP = 2**15
 _MIN_STRIP = 64
-# A column of chunks this large is many blocks, each of which decompresses all of it.
-_WASTEFUL_CELLS = 2**27
 _EVERY_ROW = slice(None)
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -126,64 +124,30 @@ def watch_source(table: Table, source: Any) -> Table:
 def open_zarr(folder: Location) -> Any:
     import zarr
 
-    return zarr.open(_address(folder), mode="r")
+    return zarr.open(zarr_address(folder), mode="r")
 
 
-def _address(folder: Location) -> Any:
+def zarr_address(folder: Location) -> Any:
     return folder.path if folder.is_local else folder.fs.get_mapper(folder.path)
 
 
-def zarr_table(folder: Location, node: Any, witness: Witness, wanted: Sequence[Any]) -> Table:
-    if hasattr(node, "shape"):
-        return _bare_table(witness, node, node.chunks)
-    try:
-        dataset = xr.open_dataset(_address(folder), engine="zarr", cache=False, consolidated=False)
-    except KeyError as error:
-        raise InputError(
-            f"The arrays in {folder} have no dimension names. Write the store with xarray, or give the "
-            "path of one 2-D array inside it."
-        ) from error
-    return _lazy_table(dataset, witness, wanted)
-
-
-def netcdf_table(file: Location, wanted: Sequence[Any], *, classic: bool) -> Table:
-    source = file.path if file.is_local else file.fs.open(file.path, "rb")
-    if classic:  # SciPy's reader maps the whole file, so there is nothing to gain from workers
-        with xr.open_dataset(source, engine="scipy") as dataset:
-            return dataset_table(dataset.load(), wanted)
-    return _lazy_table(xr.open_dataset(source, engine="h5netcdf", cache=False), Witness(file), wanted)
-
-
-def _lazy_table(dataset: xr.Dataset, witness: Witness, wanted: Sequence[Any]) -> Table:
-    if "distcde_version" in dataset.attrs:
-        raise InputError(f"{witness.location} is a saved result, not data. Open it with distcde.load.")
-
-    def make_part(names: list[Any], array: xr.DataArray, dim: Hashable) -> Part:
-        if array.name in dataset.indexes:
-            return variable_part(names, array, dim)
-        chunks = array.encoding.get("chunks") or array.encoding.get("chunksizes")
-        return StoredPart(names, witness, array.variable, array.dims.index(dim), chunks)
-
-    return _advised(dataset_table(dataset, wanted, make_part))
-
-
-def _bare_table(witness: Witness, array: Any, chunks: Sequence[int] | None) -> Table:
-    if array.ndim != 2:
-        raise InputError(
-            f"The array in {witness.location} must have rows and columns, but its shape is {array.shape}."
-        )
-    return _advised(
-        Table([StoredPart(range(array.shape[1]), witness, array, 0, chunks)], int(array.shape[0]))
+def incomplete_arrays(node: Any) -> list[str]:
+    """Zarr reads a chunk that is not there as all fill values, and says nothing."""
+    arrays = [node] if hasattr(node, "shape") else [array for _, array in node.arrays()]
+    return sorted(
+        each.basename or "the array"
+        for each in arrays
+        if each.size and each.nchunks_initialized < each.nchunks
     )
 
 
-def _advised(table: Table) -> Table:
-    if table.chunk * table.n > _WASTEFUL_CELLS and table.chunk > 1:
-        table.warnings.append(
-            f"The store's chunks are {table.chunk:,} columns wide, so each is decompressed many times. "
-            "A copy made with `distcde convert` is read faster."
-        )
-    return table
+def lost_chunk_warnings(node: Any, ignored: Collection[Any] = ()) -> list[str]:
+    if not (names := [name for name in incomplete_arrays(node) if name not in ignored]):
+        return []
+    return [
+        f"Some chunks of {listing(names)} are not in the store, and were read as its fill value. That is "
+        "right if the writer left out chunks with nothing else in them, and wrong if a copy lost them."
+    ]
 
 
 class _MappedFile:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distcde.data.files.array_stores import StoredPart, StoredReader
+from distcde.data.files.array_stores import StoredPart, StoredReader, incomplete_arrays, lost_chunk_warnings
 from distcde.data.files.location import Witness
 from distcde.data.files.spill import memory_limit
+from distcde.data.names import listing
 from distcde.data.raw import Form, Raw
 from distcde.data.rows import storable_labels
 from distcde.data.table import Part, Table
@@ -21,6 +22,7 @@ from distcde.kernels.kinds import Ints
 
 MARKER = "distcde_table"
 _FORMAT = 1
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}
 _CELLS_PER_CHUNK = 2**20
 _CELLS_PER_BLOCK = 2**21
 _MEMORY_PER_CELL = 128
@@ -43,7 +45,7 @@ def _chunk_width(table: Table) -> int:
 def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
     """xarray can open the result: `values[column, obs]`, and in `form` what each column's numbers mean."""
     import zarr
-    from zarr.codecs import BloscCodec
+    from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
     p, width = len(table.names), _chunk_width(table)
     group = zarr.open_group(folder, mode="w", zarr_format=3)
@@ -51,9 +53,17 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
     def vector(name: str, dim: str, content: Any, chunk: int = _CELLS_PER_CHUNK) -> None:
         dtype = str if content.dtype == object else content.dtype
         chunks = (max(1, min(chunk, len(content))),)
-        group.create_array(name, shape=content.shape, dtype=dtype, chunks=chunks, dimension_names=[dim])[
-            :
-        ] = content
+        codecs = [ZstdCodec(), Crc32cCodec()]
+        array = group.create_array(
+            name,
+            shape=content.shape,
+            dtype=dtype,
+            chunks=chunks,
+            dimension_names=[dim],
+            compressors=codecs,
+            config=_EVERY_CHUNK,
+        )
+        array[:] = content
 
     values = group.create_array(
         "values",
@@ -63,7 +73,8 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
         fill_value=np.nan,
         dimension_names=["column", "obs"],
         # Shuffled bytes pack narrower types back down to about their own size.
-        compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+        config=_EVERY_CHUNK,
     )
     forms, single = np.full(p, "", dtype=object), np.zeros(p, dtype=bool)
     for block in write_blocks(table):
@@ -74,7 +85,9 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
                 axis=1
             )
         for column, form in raw.forms.items():
-            forms[block.start + column] = json.dumps(asdict(form))
+            forms[block.start + column] = json.dumps(
+                {key: value for key, value in asdict(form).items() if key != "zoned" or value}
+            )
         advance()
     vector("form", "column", forms, width)
     vector("single_precision", "column", single)
@@ -91,6 +104,8 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
         "dated_index": table.index.dtype.kind == "M",
         "warnings": table.warnings,
         "notes": table.notes,
+        "every_chunk_written": True,
+        "calls": int(table.calls.sum()),  # they are the last columns
         "id": os.urandom(8).hex(),  # lets a worker tell this store from another of the same shape
     }
     group.attrs[MARKER] = json.dumps(record)
@@ -132,12 +147,18 @@ def converted_table(group: Any, witness: Witness) -> Table:
         raise InputError(
             f"{witness.location} was written by a newer distcde. Upgrade, or convert the file again."
         )
+    if record.get("every_chunk_written") and (lost := incomplete_arrays(group)):
+        raise InputError(
+            f"Part of {listing(lost)} is missing from {witness.location.beside('')}. Copy or convert it "
+            "again."
+        )
     index = pd.RangeIndex(group["values"].shape[1])
     if "obs" in group:
         labels = group["obs"][:].tolist()
         index = pd.to_datetime(labels) if record["dated_index"] else pd.Index(labels)
     table = Table([_ConvertedPart(group, witness)], index, auxiliary=record["auxiliary"])
-    table.warnings, table.notes = record["warnings"], record["notes"]
+    table.warnings, table.notes = record["warnings"] + lost_chunk_warnings(group["values"]), record["notes"]
+    table.calls[len(table.calls) - record.get("calls", 0) :] = True
     return table
 
 

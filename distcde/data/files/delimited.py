@@ -40,7 +40,7 @@ def text_table(
     if declared is None and len(re.findall(rb"[\x01-\x08]|\0+", start)) > len(start) // 100:
         raise InputError(
             f"{file} is not in a format that distcde reads. Save it as CSV, Parquet, Feather, Excel, Stata, "
-            "SAS, SPSS, Zarr, netCDF or .npy."
+            "SAS, SPSS, R data, Zarr, netCDF or .npy."
         )
     for encoding in [declared] if declared else ["utf-8", "cp1252", "latin-1"]:
         try:
@@ -91,7 +91,7 @@ def _cells(lines: Iterator[str], encoding: str, options: DataFile, wanted: Seque
     decimal = options.decimal or decimal_mark(layout.sample, delimiter)
     notes = {"format": "text", "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
     longest = max(map(len, head)) * (4 if encoding.startswith(("utf-16", "utf-32")) else 1)
-    return Cells(layout, decimal, notes, size // (2 * longest))
+    return Cells(layout, decimal, notes, size // (2 * longest), options)
 
 
 def _split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Any:

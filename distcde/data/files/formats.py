@@ -1,7 +1,7 @@
 """Tell a file's format from its content, and open it."""
 
 import lzma
-import posixpath
+import os
 import re
 import zipfile
 import zlib
@@ -10,13 +10,13 @@ from typing import Any
 
 import fsspec
 import pyarrow as pa
-from pyarrow import feather
+from pyarrow import feather, json
 
-from distcde.data.files import array_stores, converted
+from distcde.data.files import anndata_files, array_stores, converted, folders, labelled_arrays, plink
 from distcde.data.files.delimited import text_table
-from distcde.data.files.location import Location, Witness, in_natural_order, locate
+from distcde.data.files.location import Location, Witness, locate
 from distcde.data.files.parquet import parquet_table
-from distcde.data.files.spill import memory_limit, row_table
+from distcde.data.files.spill import memory_limit
 from distcde.data.names import listing
 from distcde.data.sources.arrow import arrow_table
 from distcde.data.sources.data_file import DataFile
@@ -39,11 +39,25 @@ _SIGNATURES = {
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
     "pickle": rb"\x80[\x02-\x05]",
-    "R": rb"RD[AXB]\d\n|X\n\0\0\0",
+    "R": rb"RD[AXB]\d\n|X\n\0\0\0|A\n[23]\n\d{6}\n",
+    "JSON Lines": rb'(\xef\xbb\xbf)?\s*\{[ \t]*"',
     "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"',
+    "PLINK": rb"\x6c\x1b[\0\x01]",
+    "PLINK 2": rb"\x6c\x1b[\x02-\x21]",
+    "VCF": rb"##fileformat=VCF|BCF\x02",
+    "tar": rb".{257}ustar(\0|  \0)",
+    "7z": rb"7z\xbc\xaf",
+    "rar": rb"Rar!\x1a",
     "HTML or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
 }
 _LABELLED = ("dta", "sav", "por", "sas7bdat", "xport")
+_REFUSED = {
+    **dict.fromkeys(("pickle", "JSON", "HTML or XML"), "Save it as Parquet, CSV or JSON Lines"),
+    **dict.fromkeys(("tar", "7z", "rar"), "Unpack the archive, and give the file that holds the data"),
+    "PLINK 2": "Convert it with plink2 --make-bed",
+    "VCF": "Convert it to VCF Zarr, or to PLINK's .bed",
+}
+_DATES = ("date_order", "first_year")
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -51,10 +65,9 @@ def file_table(options: DataFile, wanted: Sequence[Any], scratch: str | None = N
     """With a `scratch` folder, a file that is read row by row waits on disk there, not in memory."""
     try:
         found = locate(options.path)
-        if len(found) == 1 and not found[0].fs.isdir(found[0].path):
+        if len(found) == 1 and (not found[0].fs.isdir(found[0].path)):
             return _one_file(found[0], options, wanted, scratch)
-        options.allow("a folder or a pattern")
-        return _many_files(found, str(options.path), wanted)
+        return _many_files(found, options, wanted)
     except InputError:
         raise
     except _DAMAGE as error:
@@ -65,20 +78,23 @@ def file_table(options: DataFile, wanted: Sequence[Any], scratch: str | None = N
         ) from error
 
 
-def _many_files(found: list[Location], asked: str, wanted: Sequence[Any]) -> Table:
-    folder = found[0]
+def _many_files(found: list[Location], options: DataFile, wanted: Sequence[Any]) -> Table:
+    folder, asked = found[0], os.path.expanduser(options.path)
     if len(found) == 1 and (marker := array_stores.zarr_marker(folder)):
+        options.allow("a Zarr store", "member")
         node = array_stores.open_zarr(folder)
         if converted.MARKER in node.attrs:
             return converted.converted_table(node, Witness(marker))
-        return array_stores.zarr_table(folder, node, Witness(marker), wanted)
-    files = []
-    for place in found:
-        above = place.path if len(found) == 1 else place.path.rsplit("/", 1)[0]
-        for path in in_natural_order(place.fs.find(place.path)):
-            # Writers leave their own notes in names such as _SUCCESS and .part-0.crc.
-            if not re.search(r"/[._][^/=]*(/|$)", path.removeprefix(above)):
-                files.append(Location(place.fs, path))
+        if node.attrs.get("encoding-type") == "anndata":
+            return anndata_files.anndata_file_table(Witness(marker), folder)
+        return labelled_arrays.zarr_table(folder, node, Witness(marker), options, wanted)
+    options.allow("a folder or a pattern")
+    keys = None
+    if len(found) == 1 and folders.is_delta(folder):
+        files, keys = folders.delta_files(folder)
+        root = folder.path
+    else:
+        files, root = folders.data_files(found, asked)
     if not files:
         raise InputError(
             f"{asked} holds no data files. Give a file, a folder of Parquet files or a Zarr store."
@@ -90,8 +106,7 @@ def _many_files(found: list[Location], asked: str, wanted: Sequence[Any]) -> Tab
                     f"Only Parquet files can be read together, but {asked} includes {file.name}. Name one "
                     "file, or use a pattern such as *.parquet."
                 )
-    root = folder.path if len(found) == 1 else posixpath.commonpath([place.path for place in found])
-    return parquet_table(files, root)
+    return parquet_table(files, root, keys)
 
 
 def _format(start: bytes) -> str:
@@ -105,34 +120,36 @@ def _one_file(file: Location, options: DataFile, wanted: Sequence[Any], scratch:
         raise InputError(
             f"{options.path} is a pipe or a device, which can be read only once. Save it to a file."
         )
-    with file.stream() as content, file.open() as stored:
+    with file.stream() as content:
         start = content.read(_SNIFFED_BYTES)
-        compressed = stored.read(len(start)) != start
     format = _format(start)
     if format == "zip":
         if member := _only_member(file):
             return _one_file(member, options, wanted, scratch)
         format = "workbook"
     if format == "text":
-        options.allow("a text file", "delimiter", "decimal", "encoding", "header_row")
+        options.allow("a text file", "delimiter", "decimal", "encoding", "header_row", *_DATES)
         return text_table(file, start, options, wanted, scratch)
     if format == "workbook":
         from distcde.data.files.workbook import workbook_table
 
-        options.allow("a workbook", "decimal", "header_row", "sheet")
+        options.allow("a workbook", "decimal", "header_row", "sheet", *_DATES)
         return workbook_table(file, options, wanted, scratch)
     if format in _LABELLED:
-        from distcde.data.files.stata_sas_spss import LabelledFile
+        from distcde.data.files.stata_sas_spss import labelled_table
 
-        options.allow(f"a {format} file", "encoding")
-        with file.local_copy(compressed=compressed) as path:
-            return row_table(LabelledFile(path, format, options.encoding), scratch)
-    if format in ("pickle", "R", "JSON", "HTML or XML"):
-        raise InputError(
-            f"{file} holds {format} data, which distcde does not read. Save it as Parquet or CSV."
-        )
-    options.allow(f"a {format} file")
-    if compressed:
+        return labelled_table(file, format, options, scratch)
+    if format in _REFUSED:
+        raise InputError(f"{file} holds {format} data, which distcde does not read. {_REFUSED[format]}.")
+    if format == "R":
+        from distcde.data.files.r_data import r_table
+
+        _require_room(file)
+        return r_table(file, options)
+    options.allow(f"a {format} file", *["member"] * (format == "netcdf"))
+    if format == "JSON Lines":
+        return _json_table(file)
+    if file.compression:
         raise InputError(
             f"{file} is a compressed {format} file, whose columns cannot be read apart. Unpack it."
         )
@@ -140,8 +157,12 @@ def _one_file(file: Location, options: DataFile, wanted: Sequence[Any], scratch:
         return parquet_table([file], file.path)
     if format == "npy":
         return array_stores.npy_table(file)
+    if format == "PLINK":
+        return plink.bed_table(file)
+    if format == "netcdf" and anndata_files.is_h5ad(file):
+        return anndata_files.anndata_file_table(Witness(file), file)
     if format.endswith("netcdf"):
-        return array_stores.netcdf_table(file, wanted, classic=format != "netcdf")
+        return labelled_arrays.netcdf_table(file, options, wanted, classic=format != "netcdf")
     return _feather_table(file, format)
 
 
@@ -153,16 +174,40 @@ def _only_member(file: Location) -> Location | None:
         return None
     if len(names) == 1:
         with archive.open(names[0]) as content:
-            if _format(content.read(_SNIFFED_BYTES)) in ("text", *_LABELLED):
+            if _format(content.read(_SNIFFED_BYTES)) in ("text", "JSON Lines", "R", *_LABELLED):
                 return Location(archive, names[0])
     raise InputError(
         f"{file} is an archive of {listing(names)}. Unpack it, and give the file that holds the data."
     )
 
 
-def _feather_table(file: Location, format: str) -> Table:
+def _require_room(file: Location) -> None:
     if 2 * file.fs.size(file.path) > memory_limit():
         raise InputError(f"{file} is too large for this machine's memory. Save it as Parquet instead.")
+
+
+def _json_table(file: Location) -> Table:
+    _require_room(file)
+    with file.stream() as content:
+        try:
+            # A block must hold a whole line, however wide the table.
+            table = json.read_json(content, json.ReadOptions(block_size=2**26))
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"Cannot read {file} as JSON Lines ({error}). Give each row one object on a line of its own, "
+                "and each column one type."
+            ) from error
+    while any(pa.types.is_struct(each) for each in table.schema.types):
+        table = table.flatten()
+    if table.num_rows == 1:
+        raise InputError(
+            f"{file} holds one JSON object, and not one for each row. Save it as JSON Lines or CSV."
+        )
+    return arrow_table(table)
+
+
+def _feather_table(file: Location, format: str) -> Table:
+    _require_room(file)
     with file.stream() as content:
         table = feather.read_table(content) if format == "feather" else pa.ipc.open_stream(content).read_all()
     return arrow_table(table)

@@ -21,6 +21,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from distcde.errors import ClusterError, InputError
 
 _STAMPED_BYTES = 2**16
+_WEB = ("http://", "https://")
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "xz", b"(\xb5/\xfd": "zstd"}
 
 
@@ -32,7 +33,7 @@ class Location:
     path: str
 
     def __str__(self) -> str:
-        return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
+        return self.path if self.is_local else self.fs.unstrip_protocol(self._without_query)
 
     def __truediv__(self, name: str) -> "Location":
         return Location(self.fs, f"{self.path.rstrip('/')}/{name}")
@@ -43,7 +44,21 @@ class Location:
 
     @property
     def name(self) -> str:
-        return self.path.rstrip("/").rsplit("/", 1)[-1]
+        return self._without_query.rstrip("/").rsplit("/", 1)[-1]
+
+    @property
+    def _without_query(self) -> str:
+        return self.path.split("?")[0] if self.path.startswith(_WEB) else self.path
+
+    def beside(self, name: str) -> "Location":
+        return Location(self.fs, f"{self._without_query.rstrip('/').rpartition('/')[0]}/{name}")
+
+    @property
+    def compression(self) -> str | None:
+        with self.open() as file:
+            start = file.read(10)
+        found = next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
+        return "bz2" if re.match(rb"BZh\d1AY&SY", start) else found
 
     def open(self) -> IO[bytes]:
         """For reading scattered ranges of bytes, with nothing read ahead."""
@@ -53,21 +68,16 @@ class Location:
 
     def stream(self) -> Any:
         """A context manager for reading the content from start to end, decompressed."""
-        with self.open() as file:
-            start = file.read(10)
-        compression = next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
-        if re.match(rb"BZh\d1AY&SY", start):
-            compression = "bz2"
-        return _decompressed(self.fs.open(self.path, "rb"), compression)
+        return _decompressed(self.fs.open(self.path, "rb"), self.compression)
 
     @contextmanager
-    def local_copy(self, *, compressed: bool) -> Iterator[str]:
+    def local_copy(self) -> Iterator[str]:
         """The path of a plain local file with this content, for libraries that take nothing else."""
-        if self.is_local and not compressed:
+        if self.is_local and not self.compression:
             yield self.path
             return
         with tempfile.TemporaryDirectory() as folder:
-            path = os.path.join(folder, self.name)
+            path = os.path.join(folder, self.name[-60:])
             with self.stream() as content, open(path, "wb") as copy:
                 shutil.copyfileobj(content, copy)
             yield path
@@ -131,9 +141,12 @@ def locate(path: str | os.PathLike[str]) -> list[Location]:
             fs, inner = LocalFileSystem(), os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
     except (ImportError, ValueError) as error:
         raise InputError(f"Cannot open {text}: {error}") from error
+    fs.invalidate_cache()  # listings are kept for ever, and would miss new files
     if fs.exists(inner):
         return [Location(fs, inner)]
-    if any(sign in inner for sign in "*?["):
+    if "://" in text:
+        _explain_refusal(Location(fs, inner))
+    if any(sign in inner for sign in "*?[") and not inner.startswith(_WEB):
         if matches := fs.glob(inner):
             return [Location(fs, match) for match in in_natural_order(matches)]
         raise InputError(f"No file matches {text}. Check the pattern.")
@@ -141,8 +154,26 @@ def locate(path: str | os.PathLike[str]) -> list[Location]:
     nearby = os.listdir(folder) if isinstance(fs, LocalFileSystem) and os.path.isdir(folder) else []
     near = difflib.get_close_matches(name, nearby, n=1)
     raise InputError(
-        f"There is no file {text}. " + (f"Did you mean {near[0]}?" if near else "Check the path.")
+        f"There is no file {text.split('?')[0]}. "
+        + (f"Did you mean {near[0]}?" if near else "Check the path.")
     )
+
+
+def _explain_refusal(place: Location) -> None:
+    """fsspec says that a file does not exist whatever went wrong."""
+    try:
+        place.fs.info(place.path)
+    except Exception as error:  # each protocol's package has errors of its own
+        cause = error.__cause__ or error
+        status = getattr(cause, "status", None)
+        if status == 404 or (
+            status is None and isinstance(cause if place.path.startswith(_WEB) else error, FileNotFoundError)
+        ):
+            return
+        why = f"the server answers {status} {getattr(cause, 'message', '')}".strip() if status else str(cause)
+        raise InputError(
+            f"Cannot read {place}: {why}. Check the address and your access, or try again later."
+        ) from error
 
 
 def in_natural_order(paths: list[str]) -> list[str]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,7 +15,7 @@ import pyarrow.parquet as pq
 from distcde.data.files.location import Location, Witness
 from distcde.data.files.parquet_footer import Excerpt, Footer
 from distcde.data.names import listing
-from distcde.data.parse import parse_words
+from distcde.data.parse import Parsed, parse, parse_words
 from distcde.data.raw import Joined, Raw, Reader, stack
 from distcde.data.sources.arrow import parse_arrow, restore_index, saved_index
 from distcde.data.sources.pandas_frames import ParsedReader
@@ -52,10 +53,12 @@ class _Piece:
         with self.witness.open() as file:
             try:
                 metadata = self.excerpt.metadata(file, self.schema)
+                # Spark's old timestamps reach past 2262, where nanoseconds wrap round.
+                opened = partial(pq.ParquetFile, file, metadata=metadata, coerce_int96_timestamp_unit="ms")
                 remote = not self.witness.location.is_local
                 if self.rows is not None:
-                    return _rows_of(pq.ParquetFile(file, metadata=metadata, buffer_size=_BUFFER), self.rows)
-                return pq.ParquetFile(file, metadata=metadata, pre_buffer=remote).read(use_threads=False)
+                    return _rows_of(opened(buffer_size=_BUFFER), self.rows)
+                return opened(pre_buffer=remote).read(use_threads=False)
             except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
                 raise InputError(
                     f"Cannot read {self.witness.location} ({error}). Write or copy the file again."
@@ -75,8 +78,16 @@ def _rows_of(file: pq.ParquetFile, rows: slice) -> pa.Table:
 
 
 class _ParquetReader:
-    def __init__(self, pieces: list[_Piece], names: list[str], categoricals: dict[str, bool]) -> None:
-        self.pieces, self.names, self.categoricals = pieces, names, categoricals
+    def __init__(
+        self, pieces: list[_Piece], names: list[str], categoricals: dict[str, bool], orders: dict[str, Any]
+    ) -> None:
+        self.pieces, self.names, self.categoricals, self.orders = pieces, names, categoricals, orders
+
+    def _parse(self, name: str, column: pa.ChunkedArray) -> Parsed:
+        if name not in self.orders:
+            return parse_arrow(column, self.categoricals.get(name))
+        words, order = column.cast(pa.large_string()).to_pandas(), self.orders[name]
+        return parse(words if order is None else pd.Categorical(words, order, ordered=True))
 
     def arrow(self) -> pa.Table:
         tables = [piece.read() for piece in self.pieces]
@@ -92,7 +103,7 @@ class _ParquetReader:
         table = self.arrow()
         columns = dict(zip(table.column_names, table.columns, strict=True))
         del table
-        parsed = {name: parse_arrow(columns.pop(name), self.categoricals.get(name)) for name in list(columns)}
+        parsed = {name: self._parse(name, columns.pop(name)) for name in list(columns)}
         raw = stack([parsed[name] for name in self.names])
         del parsed
         pa.default_memory_pool().release_unused()  # Arrow would keep it, and Dask count it as in use
@@ -123,6 +134,31 @@ class _ParquetPart(Part):
             for column in (self.schema.pandas_metadata or {}).get("columns", [])
             if column.get("pandas_type") == "categorical"
         }
+        self.orders: dict[str, list[Any] | None] = {}
+        for place, field in enumerate(self.schema):
+            kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+            texts = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+            if texts and (self.categoricals.get(field.name) or getattr(field.type, "ordered", False)):
+                self.orders[field.name] = self._stored_order(place)
+        self.orderless = [name for name, order in self.orders.items() if order is None]
+
+    def _stored_order(self, column: int) -> list[Any] | None:
+        """Only a dictionary page holds the order. Without one, Arrow lists the levels as it meets them."""
+        lists = []
+        for piece in self.at_once(np.array([column])).pieces:
+            with piece.witness.open() as file:
+                metadata = piece.excerpt.metadata(file, piece.schema)
+                stored = pq.ParquetFile(file, metadata=metadata, read_dictionary=metadata.schema.names)
+                for group in range(metadata.num_row_groups):
+                    if metadata.row_group(group).num_rows:
+                        if not metadata.row_group(group).column(0).has_dictionary_page:
+                            return None
+                        batch = next(stored.iter_batches(1024, [group], use_threads=False))
+                        lists.append(batch.column(0).dictionary.to_pylist())
+        longest: list[Any] = max(lists, key=len, default=[])
+        return (
+            longest if all([each for each in longest if each in set(own)] == own for own in lists) else None
+        )
 
     def reader(self, columns: Ints) -> Reader:
         width = max(1, _CHUNKS_PER_READ // max(1, sum(len(footer.group_rows) for footer in self.footers)))
@@ -143,7 +179,7 @@ class _ParquetPart(Part):
                 whole.pieces[file].within(starts[file], stops[file])
                 for file in np.flatnonzero(stops > starts)
             ]
-            return _ParquetReader(pieces, whole.names, whole.categoricals)
+            return _ParquetReader(pieces, whole.names, whole.categoricals, whole.orders)
 
         return reader
 
@@ -158,9 +194,10 @@ class _ParquetPart(Part):
                 schemas[key] = None if plain else pa.schema(chosen)
             pieces.append(_Piece(witness, footer.excerpt(fields), schemas[key]))
         names = [str(self.names[column]) for column in columns.tolist()]
-        return _ParquetReader(
-            pieces, names, {n: self.categoricals[n] for n in names if n in self.categoricals}
+        own: Any = (
+            {name: each[name] for name in names if name in each} for each in (self.categoricals, self.orders)
         )
+        return _ParquetReader(pieces, names, *own)
 
 
 def _footer(file: Location, known: dict[bytes, Any]) -> Footer:
@@ -192,12 +229,13 @@ class _FolderKeys(Part):
         )
 
 
-def parquet_table(files: Sequence[Location], root: str) -> Table:
-    """The files' rows, one file after another. Folder names below `root` may hold further columns."""
+def parquet_table(files: Sequence[Location], root: str, keys: pd.DataFrame | None = None) -> Table:
+    """The files' rows, one file after another. `keys`, or else folder names below `root`, add columns."""
     part = _ParquetPart(files)
     rows = [sum(footer.group_rows) for footer in part.footers]
-    folders = [re.findall(r"([^/=]+)=([^/]*)/", file.path.removeprefix(root)) for file in files]
-    keys = pd.DataFrame([{unquote(key): unquote(value) for key, value in pairs} for pairs in folders])
+    if keys is None:
+        folders = [re.findall(r"([^/=]+)=([^/]*)/", file.path.removeprefix(root)) for file in files]
+        keys = pd.DataFrame([{unquote(key): unquote(value) for key, value in pairs} for pairs in folders])
     keys = keys.drop(columns=part.names, errors="ignore").replace(_HIVE_NULL, None)
     parts = [part, _FolderKeys(keys, rows)] if len(keys.columns) else [part]
 
@@ -205,4 +243,11 @@ def parquet_table(files: Sequence[Location], root: str) -> Table:
     names = [item for item in stored if isinstance(item, str)]
     places = np.array([part.schema.get_field_index(name) for name in names], dtype=np.int64)
     labels = part.at_once(places).arrow().select(names) if names else None
-    return Table(parts, restore_index(labels, stored, sum(rows)), auxiliary=names)
+    table = Table(parts, restore_index(labels, stored, sum(rows)), auxiliary=names)
+    if part.orderless:
+        table.warnings.append(
+            f"The file calls {listing(part.orderless)} ordered, but does not hold the order of the levels, "
+            "so they were read as unordered. Store them as numbers, or write it with pyarrow's "
+            "use_dictionary=True."
+        )
+    return table

@@ -63,12 +63,20 @@ class _SpilledPart(Part):
         if not self.n:
             raise InputError("The file has column names but no rows of data.")
 
-    def parsed(self, group: int) -> list[Parsed]:
+    def _pieces(self, group: int) -> list[Any]:
         pieces = []
         for offsets in self.offsets:
             self.file.seek(offsets[group])
             pieces.append(pickle.load(self.file))  # nothing but what `__init__` wrote
-        return self.source.parse(self.groups[group], pieces)
+        return pieces
+
+    def parsed(self, group: int) -> list[Parsed]:
+        return self.source.parse(self.groups[group], self._pieces(group))
+
+    def as_written(self, column: int) -> Any:
+        group, place = divmod(column, self.chunk)
+        texts = getattr(self.source, "texts", None)
+        return texts and texts(self.groups[group], self._pieces(group))[place]
 
     def reader(self, columns: Ints) -> ParsedReader:
         # A group may span several of the blocks that are asked for in turn, so the last one is kept.

@@ -1,6 +1,8 @@
 """Rows of text cells, from a text file or a sheet, parsed column by column."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
@@ -9,32 +11,80 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distcde.data import spelling as spelling
+from distcde.data.dates import DateStyle
 from distcde.data.files.spill import CELLS_PER_BATCH
-from distcde.data.files.text_layout import Layout
+from distcde.data.files.text_layout import Layout, excerpt
+from distcde.data.files.totals import LABEL, Totals, batch_of
 from distcde.data.parse import Parsed, parse_words
 from distcde.data.raw import PLAIN, Form
+from distcde.data.sources.data_file import DataFile
+from distcde.kernels.kinds import Bools, Floats
 
 _MARKERS = pa.array(sorted(spelling.MARKERS))
-_SAMPLED_CELLS = 50_000
+_SAMPLED_CELLS, _SAMPLED_ROWS, _SUMMED_COLUMNS = 50_000, 60, 8
 
 
 class Cells:
     """A `RowFile`. `decimal` is as in `parse_words`."""
 
-    def __init__(self, layout: Layout, decimal: str, notes: dict[str, Any], expected_rows: int) -> None:
+    def __init__(
+        self, layout: Layout, decimal: str, notes: dict[str, Any], expected_rows: int, options: DataFile
+    ) -> None:
+        self.style = DateStyle(options.date_order, options.first_year)
         self.layout, self.decimal, self.expected_rows = layout, decimal, expected_rows
         self.names, self.warnings = layout.names, layout.warnings
         self.notes = {"file": {**notes, "header_row": layout.header_row}}
 
     def batches(self, groups: Sequence[slice]) -> Iterator[tuple[int, list[Any]]]:
         rows, width = iter(self.layout), len(self.names)
-        while cells := list(chain.from_iterable(islice(rows, max(1, CELLS_PER_BATCH // width)))):
-            text = pc.utf8_trim(pa.array(cells, pa.string()), spelling.PADDING)
-            text = pc.if_else(pc.is_in(text, _MARKERS), None, text)
-            by_column = np.arange(len(cells)).reshape(-1, width).T
-            yield len(cells) // width, [text.take(by_column[group].ravel()) for group in groups]
+        checked, height = self._numeric_columns(), max(1, CELLS_PER_BATCH // width)
+        totals, skipped = Totals(len(checked)), list[str]()
+        while batch := list(islice(rows, height)):
+            text = pc.utf8_trim(pa.array(list(chain.from_iterable(batch)), pa.string()), spelling.PADDING)
+            by_column = np.arange(len(text)).reshape(-1, width).T
+            if checked:
+                numbers = np.column_stack([self._numbers(text.take(by_column[each])) for each in checked])
+                summed = self._totals(totals, batch, numbers, whole_file=len(batch) < height and not skipped)
+                skipped += [excerpt(batch[row]) for row in np.flatnonzero(summed)]
+                by_column = by_column[:, ~summed]
+            yield by_column.shape[1], [text.take(by_column[group].ravel()) for group in groups]
+        if skipped:
+            self.warnings.append(
+                f"Skipped {len(skipped):,} of the file's rows as totals, since they equal the sum of the "
+                f"rows beside them: {'; '.join(skipped[:3])}."
+            )
 
-    def parse(self, group: slice, pieces: list[Any]) -> list[Parsed]:
+    def _numbers(self, text: pa.Array) -> Floats:
+        if self.decimal != ",":
+            with suppress(pa.ArrowInvalid):
+                return pc.cast(pc.if_else(pc.is_in(text, _MARKERS), None, text), pa.float64()).to_numpy(False)
+        return spelling.to_numbers(spelling.bare(text), "," if self.decimal == "," else ".")
+
+    def _numeric_columns(self) -> list[int]:
+        """A few, from all across the table."""
+        sample = [cells for cells in self.layout.sample if len(cells) >= len(self.names)]
+        tried = np.unique(np.linspace(0, len(self.names) - 1, 8 * _SUMMED_COLUMNS).astype(int)).tolist()
+        texts = {at: pa.array([cells[at].strip() for cells in sample], pa.string()) for at in tried}
+        found = [at for at, text in texts.items() if 2 * np.isfinite(self._numbers(text)).sum() > len(sample)]
+        return found[:: max(1, -(-len(found) // _SUMMED_COLUMNS))]
+
+    def _totals(self, totals: Totals, rows: list[list[str]], numbers: Floats, whole_file: bool) -> Bools:
+        def labelled(row: int) -> bool:
+            return any(LABEL.search(cell) and usual[cell] <= len(rows) / 3 for cell in rows[row])
+
+        usual = Counter(cell for cells in rows[:_SAMPLED_ROWS] for cell in cells if not cell[:1].isdigit())
+        usual = Counter(
+            {cell: count * len(rows) // min(len(rows), _SAMPLED_ROWS) for cell, count in usual.items()}
+        )
+        found = totals.among(batch_of(numbers), labelled)
+        if whole_file:  # a total may also stand above its rows
+            rest = np.flatnonzero(~found)[::-1]
+            found[rest] = Totals(numbers.shape[1]).among(
+                batch_of(numbers[rest]), lambda at: labelled(rest[at])
+            )
+        return found
+
+    def texts(self, group: slice, pieces: list[Any]) -> list[pa.Array]:
         width = group.stop - group.start
         heights = np.array([len(piece) // width for piece in pieces])
         text = pa.concat_arrays([piece.cast(pa.large_string()) for piece in pieces])
@@ -46,10 +96,14 @@ class Cells:
             ]
             text = text.take(np.hstack(places).ravel())
         n = int(heights.sum())
-        return [_parse_column(text.slice(column * n, n), self.decimal) for column in range(width)]
+        return [text.slice(column * n, n) for column in range(width)]
+
+    def parse(self, group: slice, pieces: list[Any]) -> list[Parsed]:
+        blanked = [pc.if_else(pc.is_in(piece, _MARKERS), None, piece) for piece in pieces]
+        return [_parse_column(text, self.decimal, self.style) for text in self.texts(group, blanked)]
 
 
-def _parse_column(text: pa.Array, decimal: str) -> Parsed:
+def _parse_column(text: pa.Array, decimal: str, style: DateStyle) -> Parsed:
     numbers = _plain_numbers(text, decimal)
     if numbers is not None:
         with np.errstate(over="ignore"):
@@ -60,7 +114,7 @@ def _parse_column(text: pa.Array, decimal: str) -> Parsed:
     if all(word.lower() in ("true", "false") for word in words):
         truth = np.array([*(word.lower() == "true" for word in words), np.nan], dtype=np.float32)
         return truth[codes], Form((False, True), sequenced=True)
-    return parse_words(codes, words, typed_text=False, decimal=decimal)
+    return parse_words(codes, words, typed_text=False, decimal=decimal, style=style)
 
 
 def _plain_numbers(text: pa.Array, decimal: str) -> Any:

@@ -48,7 +48,7 @@ class Layout:
         if titles:
             self.warnings.append(
                 f"Took row {self.header_row} for the column names and skipped {len(titles)} above it, "
-                f"starting with {_excerpt(titles[0])}. If that is wrong, set `header_row`."
+                f"starting with {excerpt(titles[0])}. If that is wrong, set `header_row`."
             )
         self.sample = [cells for number, cells in filled if number > self.header_row]
         self._rest = chain((row for row in head if row[0] > self.header_row), rows)
@@ -81,7 +81,7 @@ class Layout:
                 asides.clear()
                 yield cells if len(cells) == width else self._fitted(row)
         if skipped := skipped + asides:
-            shown = "; ".join(f"row {number:,}, {_excerpt(cells)}" for number, cells in skipped[:3])
+            shown = "; ".join(f"row {number:,}, {excerpt(cells)}" for number, cells in skipped[:3])
             self.warnings.append(
                 f"Skipped {len(skipped):,} of the file's rows as notes, totals or repeated headers: {shown}."
             )
@@ -107,7 +107,7 @@ class Layout:
         )
         raise InputError(
             f"Row {number:,} of the file has {len(cells):,} cells, but the header in row {self.header_row} "
-            f"has {width:,}; it starts with {_excerpt(cells)}. Look for {cause}, or set `delimiter` or "
+            f"has {width:,}; it starts with {excerpt(cells)}. Look for {cause}, or set `delimiter` or "
             "`header_row`."
         )
 
@@ -146,7 +146,7 @@ def _find_header(rows: list[Row], wanted: Sequence[Any]) -> Row:
                 return wordy
             if has_numbers and not _could_be_names(cells):
                 raise InputError(
-                    f"The file seems to have no column names: row {row[0]} starts with {_excerpt(cells)}. "
+                    f"The file seems to have no column names: row {row[0]} starts with {excerpt(cells)}. "
                     f"Add a row of names or, if these are the names, set header_row={row[0]}."
                 )
             return row
@@ -167,5 +167,5 @@ def _could_be_names(cells: list[str]) -> bool:
     return values == sorted(set(values)) and (worded or all(cell.isdigit() for cell in numeric))
 
 
-def _excerpt(cells: list[str]) -> str:
+def excerpt(cells: list[str]) -> str:
     return repr(", ".join(cell for cell in cells[:8] if cell.strip())[:50])

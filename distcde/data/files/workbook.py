@@ -1,10 +1,12 @@
 """Excel and OpenDocument workbooks."""
 
 from collections.abc import Sequence
+from datetime import time, timedelta
 from typing import Any
 
 from python_calamine import CalamineError, CalamineWorkbook
 
+from distcde.data.dates import object_days
 from distcde.data.files.location import Location
 from distcde.data.files.spill import row_table
 from distcde.data.files.text_cells import Cells, decimal_mark
@@ -36,7 +38,7 @@ def workbook_table(file: Location, options: DataFile, wanted: Sequence[Any], scr
     layout = Layout(numbered, wanted, options.header_row)
     typed_as_text = [[cell for cell in row if isinstance(cell, str)] for row in rows[:_HEADER_ROWS]]
     decimal = options.decimal or decimal_mark(typed_as_text)
-    cells = Cells(layout, decimal, {"format": "workbook", "sheet": name}, 0)
+    cells = Cells(layout, decimal, {"format": "workbook", "sheet": name}, 0, options)
     if sum(sheet.start is not None for sheet in sheets.values()) > 1:
         cells.warnings.append(f"Read only sheet {name!r} of {file.name}. To read another, set `sheet`.")
     return row_table(cells, scratch)
@@ -65,6 +67,8 @@ def _choose(file: Location, sheets: dict[str, Any], wanted: Sequence[Any]) -> st
 
 def _text(cell: Any) -> str:
     """Text that parses back to the cell's value, so that sheets and text files share one parser."""
+    if isinstance(cell, time | timedelta):
+        cell = object_days(cell)
     if not isinstance(cell, float):
         return str(cell)
     if cell.is_integer() and abs(cell) < LARGEST_EXACT / 10:

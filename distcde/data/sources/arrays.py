@@ -8,31 +8,55 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from dask import is_dask_collection
+from scipy.sparse import issparse
 
+from distcde.data.raw import float_type
 from distcde.data.rows import align
+from distcde.data.sources.conventions import Validity
 from distcde.data.sources.dask_collections import DaskArrayPart
+from distcde.data.sources.genotypes import CALLS, genotype_table, held_calls
 from distcde.data.sources.pandas_frames import SeriesPart, array_part
+from distcde.data.sources.sparse import SparsePart
 from distcde.data.table import Part, Table
 from distcde.errors import InputError
 
 PartMaker = Callable[[list[Any], xr.DataArray, Hashable], Part]
 
 
-def _part(names: list[Any], data: Any, axis: int) -> Part:
+def array_columns(names: list[Any], data: Any, axis: int) -> Part:
     """The columns of a 1-D or 2-D array whose rows run along `axis`."""
     if isinstance(data, pd.api.extensions.ExtensionArray):
         return SeriesPart(names, [data])
+    if issparse(data):
+        return SparsePart(names, data.reshape(-1, 1) if data.ndim == 1 else data.T if axis else data)
     data = data[None, :] if data.ndim == 1 else data if axis == 1 else data.T
     return DaskArrayPart(names, data) if is_dask_collection(data) else array_part(names, np.asarray(data))
 
 
 def variable_part(names: list[Any], variable: xr.DataArray, dim: Hashable) -> Part:
-    return _part(names, variable.data, variable.dims.index(dim))
+    data, validity = variable.data, Validity.of(variable, netcdf="chunks" not in variable.encoding)
+    if validity and is_dask_collection(data):
+        data = data.map_blocks(
+            lambda block: validity.mask(block).astype(float_type(block.dtype)), dtype=float_type(data.dtype)
+        )
+    elif validity:
+        data = validity.mask(np.asarray(data))
+    return array_columns(names, data, variable.dims.index(dim))
 
 
-def dataset_table(dataset: xr.Dataset, wanted: Sequence[Any], make_part: PartMaker = variable_part) -> Table:
+def dataset_table(
+    dataset: xr.Dataset,
+    wanted: Sequence[Any],
+    make_part: PartMaker = variable_part,
+    calls_part: Any = held_calls,
+) -> Table:
     """`wanted` are the names, or Series, of columns that will be asked for: they show which dim is rows."""
-    dim = _observation_dim(dataset, wanted)
+    if CALLS in dataset:
+        return genotype_table(dataset, lambda own: _along(own, "samples", make_part), calls_part)
+    return _along(dataset, _observation_dim(dataset, wanted), make_part)
+
+
+def _along(dataset: xr.Dataset, dim: Hashable, make_part: PartMaker) -> Table:
     along = {name: dataset[name] for name, variable in dataset.variables.items() if dim in variable.dims}
     tables = {name: array for name, array in along.items() if array.ndim == 2 and name in dataset.data_vars}
     sharing = Counter(other for array in tables.values() for other in array.dims)
@@ -49,10 +73,11 @@ def dataset_table(dataset: xr.Dataset, wanted: Sequence[Any], make_part: PartMak
             if name in dataset.coords:
                 auxiliary.extend(parts[-1].names)
     table = Table(parts, dataset.get_index(dim), auxiliary=auxiliary)
+    table.unread = [str(name) for name, array in along.items() if array.ndim > 2]
     table.warnings.extend(
-        f"Variable {name!r} has {array.ndim} dims and was not used; only 1-D and 2-D variables hold columns."
-        for name, array in along.items()
-        if array.ndim > 2
+        f"Variable {name!r} has {along[name].ndim} dims and was not used; only 1-D and 2-D variables hold "
+        "columns."
+        for name in table.unread
     )
     return table
 
@@ -117,7 +142,7 @@ def mapping_table(mapping: Mapping[Any, Any], wanted: Sequence[Any]) -> Table:
             continue
         array = _as_array(name, value)
         names = [name] if array.ndim == 1 else [f"{name}_{column}" for column in range(array.shape[1])]
-        parts.append(_part(names, array, 0))
+        parts.append(array_columns(names, array, 0))
         lengths[name] = int(array.shape[0])
     by_length = {length: name for name, length in lengths.items()}
     if len(by_length) > 1:
@@ -134,7 +159,7 @@ def _as_array(name: Any, value: Any) -> Any:
         value = np.ma.filled(value.astype(float if value.dtype.kind in "fiu" else object), np.nan)
     elif isinstance(value, list | tuple) and np.ndim(np.array(value, dtype=object)) == 1:
         value = pd.Series(value, dtype=object).to_numpy()  # NumPy alone would turn [1, "a", nan] into text
-    elif not isinstance(value, pd.api.extensions.ExtensionArray):
+    elif not isinstance(value, pd.api.extensions.ExtensionArray) and not issparse(value):
         value = np.atleast_1d(np.asarray(value))
     if value.ndim > 2:
         raise InputError(f"Array {name!r} has {value.ndim} dimensions; give 1-D columns or a 2-D table.")
@@ -148,4 +173,12 @@ def array_table(array: Any) -> Table:
     if array.ndim != 2:
         raise InputError(f"An array of data must have rows and columns, but its shape is {array.shape}.")
     array = _as_array("data", array)
-    return Table([_part(list(range(array.shape[1])), array, 0)], int(array.shape[0]))
+    return Table([array_columns(list(range(array.shape[1])), array, 0)], int(array.shape[0]))
+
+
+def annotated_table(obs: pd.DataFrame, genes: Part | None) -> Table:
+    """AnnData's `obs` columns, and then those of its `X`."""
+    own = [SeriesPart(obs.columns.tolist(), [column for _, column in obs.items()])] if obs.shape[1] else []
+    if genes is None:
+        raise InputError("The AnnData has no X. Put the layer to screen there.")
+    return Table([*own, genes], obs.index)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from dask import compute, delayed
+from scipy.sparse import issparse
 
 from distcde.data.files.location import Witness
 from distcde.data.parse import parse_rows
@@ -24,7 +25,14 @@ class _Chunks:
         self.chunks = chunks
 
     def read(self) -> Raw:
-        return parse_rows(np.block([[np.asarray(chunk) for chunk in row] for row in self.chunks]))
+        return parse_rows(
+            np.block(
+                [
+                    [chunk.toarray() if issparse(chunk) else np.asarray(chunk) for chunk in row]
+                    for row in self.chunks
+                ]
+            )
+        )
 
 
 def _unless_unseen(chunk: Any, source: Witness) -> Any:

@@ -4,11 +4,12 @@ import os
 from dataclasses import KW_ONLY, dataclass, fields
 
 from distcde.errors import InputError
+from distcde.option_checks import one_of, whole_number
 
 
 @dataclass(frozen=True)
 class DataFile:
-    """A text file or workbook, with how to read it. Pass it wherever a path is accepted.
+    """A file, with how to read it. Pass it wherever a path is accepted.
 
     A plain path is enough unless a message asks for one of these.
 
@@ -25,6 +26,12 @@ class DataFile:
         The row that holds the column names, counting from 1.
     sheet : str, optional
         The name of a workbook's sheet.
+    member : str, optional
+        The netCDF or Zarr group, object in R data, or SAS transport member to read.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        Of dates in text, such as 01/02/03.
+    first_year : int, optional
+        The earliest year that a two-digit year can mean.
 
     Examples
     --------
@@ -38,6 +45,9 @@ class DataFile:
     encoding: str | None = None
     header_row: int | None = None
     sheet: str | None = None
+    member: str | None = None
+    date_order: str | None = None
+    first_year: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike):
@@ -51,6 +61,10 @@ class DataFile:
             raise InputError(f"`decimal` must be '.' or ',', not {self.decimal!r}.")
         if self.header_row is not None and (type(self.header_row) is not int or self.header_row < 1):
             raise InputError(f"`header_row` must be a row number from 1 up, not {self.header_row!r}.")
+        if self.date_order is not None:
+            one_of("date_order", self.date_order, ["dmy", "mdy", "ymd"])
+        if self.first_year is not None:
+            whole_number("first_year", self.first_year, 1000, 9900)
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding)
@@ -64,3 +78,10 @@ class DataFile:
         for field in fields(self)[1:]:
             if getattr(self, field.name) is not None and field.name not in options:
                 raise InputError(f"`{field.name}` does not apply to {kind}. Leave it out.")
+
+    def choose_member(self, names: list[str]) -> str:
+        """The one that was asked for, or the only one."""
+        if self.member in names or (self.member is None and len(names) == 1):
+            return self.member or names[0]
+        lacks = "holds several tables" if self.member is None else f"has no member {self.member!r}"
+        raise InputError(f"{self.path} {lacks}. Choose one of {names[:20]} with `member`.")
