@@ -215,9 +215,9 @@ def profiles(_, replications):
             )
         return row
 
-    runs = replicate("profiles", run, [{"data": data} for data in DESIGNS], 5 * replications)
+    runs = replicate("profiles", run, [{"data": data} for data in DESIGNS], 3 * replications)
     means = runs.drop(columns="seed").groupby("data", sort=False).mean().reset_index()
-    show(f"Share of {5 * replications} runs whose 95% band holds the whole true curve", means)
+    show(f"Share of {3 * replications} runs whose 95% band holds the whole true curve", means)
 
 
 if __name__ == "__main__":

@@ -3,12 +3,12 @@
 import json
 import re
 import shlex
-import sys
 import sysconfig
 
 import psutil
 import pytest
 
+from deploy.tests.documented_install import python_with_extra
 from deploy.tests.processes import DEPLOY, run, wait_for, with_site_settings
 from deploy.tests.slurm import Job, await_empty_queue, queue
 
@@ -38,7 +38,8 @@ WORDS = ["two words", "$HOME", "", "--cores", "*", "--"]
 def site_copy(name, folder, **settings):
     scratch = folder / "node's scratch"
     scratch.mkdir(exist_ok=True)
-    paths = {"PYTHON": sys.executable, "DEPLOY": DEPLOY, "LOCAL_SCRATCH": scratch}
+    python = python_with_extra("mpi" if name == "mpi" else "hpc", folder.parent)
+    paths = {"PYTHON": python, "DEPLOY": DEPLOY, "LOCAL_SCRATCH": scratch}
     quoted = {setting: shlex.quote(str(path)) for setting, path in paths.items()}
     return with_site_settings(f"slurm/{name}.sbatch", folder, **quoted, **settings)
 

@@ -32,6 +32,8 @@ _PRESETS = {
 _AUTO_FOLDS = 5
 _PAPER_TRIM = (0.1, 0.9)
 
+_MOST_REPEATS = 10_000
+
 
 def study_design(
     selection: Settings,
@@ -80,7 +82,7 @@ def study_design(
         outcome_model=_learner("outcome_model", chosen[2], selection),
         outcomes_use_all=estimator == "psi2",
         folds=_folds(("split" if as_published else _AUTO_FOLDS) if folds is None else folds),
-        repeats=whole_number("repeats", repeats, 1),
+        repeats=whole_number("repeats", repeats, 1, _MOST_REPEATS),
         form=one_of("form", form, FORMS),
         trim=_interval("trim", _PAPER_TRIM if trim is None and as_published else trim),
         clip=_interval("clip", clip),
@@ -159,8 +161,9 @@ def _learner(option: str, model: Any, settings: Settings) -> Learner:
         return _built_in(option, settings)[model]
     # Importing scikit-learn takes a second, which the built-in models need not pay.
     from distcde.learners.scikit_learn import EstimatorLearner
+    from distcde.learners.user_code import code_digest
 
-    return EstimatorLearner(model)
+    return EstimatorLearner(model, code_digest(model))
 
 
 def _model(option: str, model: Any) -> Any:
@@ -175,7 +178,11 @@ def _model(option: str, model: Any) -> Any:
     from sklearn.base import clone, is_classifier
 
     needed = "predict_proba" if is_classifier(model) else "predict"
-    if not hasattr(model, needed):
+    # A stack shows the methods of its default final estimator only once it is fitted.
+    defaults = any(
+        key.endswith("final_estimator") and value is None for key, value in model.get_params().items()
+    )
+    if not hasattr(model, needed) and not defaults:
         raise InputError(
             f"`{option}` has no {needed} method: {model!r}. Give a regressor, or a classifier with "
             "probabilities."

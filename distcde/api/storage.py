@@ -1,6 +1,11 @@
 """Results on disk, as netCDF or Zarr. Neither holds code, so loading runs none."""
 
+import hashlib
+import io
+import json
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +15,14 @@ import zarr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
 from distcde.destinations import PathLike, local_path, replacing, writable_path
-from distcde.errors import InputError
+from distcde.errors import DistcdeWarning, InputError
 from distcde.results.variables import FORMAT_VERSION, RESULTS, require_result
 
 _SUFFIXES = (".nc", ".zarr", ".nc4", ".netcdf", ".h5")
 # Marks a Zarr store in which even chunks of zeros were written.
 _WHOLE = "every_chunk_written"
+# A Zarr store has its checksum in this attribute. A netCDF file has the attribute, and ends in the checksum.
+_CHECKSUM, _TRAILER = "checksum", b"\ndistcde sha256 "
 
 
 def check_destination(path: PathLike) -> Path:
@@ -27,6 +34,16 @@ def check_destination(path: PathLike) -> Path:
             "be replaced. Name another path."
         )
     return target
+
+
+@contextmanager
+def _naming_failure(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno, f"Cannot write {str(path)!r}: {error.strerror}. Make room, or save it elsewhere."
+        ) from error
 
 
 def _holds_result(folder: Path) -> bool:
@@ -48,7 +65,7 @@ def save(result: xr.Dataset, path: PathLike) -> None:
         raise InputError(f"save takes the result and then the path, but got a {type(result).__name__} first.")
     require_result(result)
     bare = result.drop_encoding()
-    with replacing(check_destination(path)) as partial:
+    with _naming_failure(path), replacing(check_destination(path)) as partial:
         if local_path(path).suffix.lower() == ".zarr":
             with warnings.catch_warnings():
                 # Text of length zero has to be stored as fixed-width, which Zarr remarks on.
@@ -56,8 +73,47 @@ def save(result: xr.Dataset, path: PathLike) -> None:
                 bare.assign_attrs({_WHOLE: 1}).to_zarr(
                     partial, mode="w-", consolidated=False, write_empty_chunks=True
                 )
+            record = json.loads((partial / "zarr.json").read_bytes())
+            record["attributes"][_CHECKSUM] = _store_digest(partial, record["attributes"])
+            (partial / "zarr.json").write_text(json.dumps(record), encoding="utf-8")
         else:
-            bare.to_netcdf(partial, engine="h5netcdf")
+            # HDF5 crashes the interpreter when a write fails, so it writes to memory.
+            content = io.BytesIO()
+            bare.assign_attrs({_CHECKSUM: "sha256"}).to_netcdf(content, engine="h5netcdf")
+            with open(partial, "wb") as file:
+                file.write(content.getbuffer())
+                file.write(_TRAILER + hashlib.sha256(content.getbuffer()).hexdigest().encode())
+
+
+def _store_digest(folder: Path, attributes: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(attributes, sort_keys=True).encode())
+    for name in sorted(
+        path.relative_to(folder).as_posix() for path in folder.glob("*/**/*") if path.is_file()
+    ):
+        if "/." not in f"/{name}":  # a file manager's own notes
+            digest.update(name.encode() + (folder / name).read_bytes())
+    return digest.hexdigest()
+
+
+def _verify(source: Path) -> bool:
+    """Whether there is a checksum. Raises ValueError if it fails, before any library meets the damage."""
+    if source.is_dir():
+        attributes = (
+            json.loads((source / "zarr.json").read_bytes()).get("attributes", {})
+            if (source / "zarr.json").is_file()
+            else {}
+        )
+        stated = attributes.pop(_CHECKSUM, None)
+        if stated and attributes.get(_WHOLE):
+            _require_every_chunk(source)
+        intact = not stated or stated == _store_digest(source, attributes)
+    else:
+        content, mark, stated = source.read_bytes().rpartition(_TRAILER)
+        stated = stated.decode("latin-1") if mark and len(stated) <= 64 else None
+        intact = not stated or stated == hashlib.sha256(content).hexdigest()
+    if not intact:
+        raise ValueError("its checksum fails")
+    return bool(stated)
 
 
 def load(path: PathLike) -> xr.Dataset:
@@ -75,8 +131,9 @@ def load(path: PathLike) -> xr.Dataset:
     if source.is_dir():
         options = {"engine": "zarr", "consolidated": False}
     try:
+        checked = _verify(source)
         result = xr.load_dataset(source, **options)
-        if result.attrs.pop(_WHOLE, None) and source.is_dir():
+        if result.attrs.pop(_WHOLE, None) and source.is_dir() and not checked:
             _require_every_chunk(source)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
@@ -90,6 +147,9 @@ def load(path: PathLike) -> xr.Dataset:
             f"{str(path)!r} was saved by distcde {result.attrs.get('distcde_version')} in format {version}, "
             f"and this release reads formats up to {FORMAT_VERSION}. Upgrade distcde."
         )
+    if result.attrs.pop(_CHECKSUM, None) and not checked:
+        message = f"{str(path)!r} has lost its checksum: another program rewrote it, or its end is damaged."
+        warnings.warn(message, DistcdeWarning, stacklevel=2)
     result.attrs["format_version"] = int(version)
     return _with_object_text(result.drop_encoding())
 

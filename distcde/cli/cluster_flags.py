@@ -2,9 +2,11 @@
 
 import logging
 import os
+import signal
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 import click
@@ -66,6 +68,20 @@ def chosen_cluster(options: dict[str, Any]) -> Iterator[None]:
 
 
 @contextmanager
+def _without_interrupts() -> Iterator[None]:
+    """Ctrl-C goes to the whole process group. Workers that start meanwhile inherit deafness to it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # its start would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
 def _local_cluster(workers: int, memory_limit: str | None) -> Iterator[None]:
     from dask.utils import parse_bytes
     from distributed import Client, LocalCluster
@@ -77,15 +93,17 @@ def _local_cluster(workers: int, memory_limit: str | None) -> Iterator[None]:
     if not enough:
         raise InputError(f"--memory-limit must be a size from 400MB up, such as 4GB, not {memory_limit!r}.")
     # Whoever can reach a scheduler can run code on it, so nothing listens beyond this machine.
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=memory_limit or "auto",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        silence_logs=logging.ERROR,
-    )
-    with cluster, Client(cluster):
+    with ExitStack() as stack:
+        with _without_interrupts():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=memory_limit or "auto",
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(Client(stack.enter_context(cluster)))
         say(f"{workers} local worker{'s' * (workers > 1)}; dashboard at {cluster.dashboard_link}")
         yield
 

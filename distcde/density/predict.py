@@ -4,9 +4,11 @@ from math import ceil
 
 import numpy as np
 
+from distcde.data.files.spill import memory_limit
 from distcde.density.numerics.distribution import Distribution, Queries
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import spans, task_count
+from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.kernels.simd import LANES
 
@@ -22,6 +24,15 @@ def row_seconds(model: Distribution, points: int) -> float:
     return len(model.core.training.y) * _SECONDS_PER_PAIR + points * _SECONDS_PER_POINT
 
 
+def require_room(rows: int, width: int) -> None:
+    """The answers are held twice while they are joined."""
+    if (size := 8 * rows * width) > memory_limit() // 2:
+        raise InputError(
+            f"{rows:,} rows by {width:,} values would take {size / 1e9:,.0f} GB, too much for this machine. "
+            "Ask for fewer at a time, or write them to a file with cde.predict."
+        )
+
+
 def predict(
     runner: Runner, model: Distribution, method: str, x: Floats | Queries, points: Floats | None = None
 ) -> tuple[Floats, int]:
@@ -30,6 +41,7 @@ def predict(
     if not len(rows):
         return np.empty((0, 1 if points is None else points.shape[-1])), 0
     width = max([model.core.working_width, *(each.shape[-1] for each in extra)])
+    require_room(len(rows), width)
     tasks = task_count(runner, len(rows) * row_seconds(model, width))
     tasks = max(tasks, ceil(32 * len(rows) * (width + rows.x.shape[1]) / runner.memory))
     shared = runner.share(model)

@@ -1,6 +1,6 @@
 """Finished tasks on disk, each under a hash of its function and of all that it was given.
 
-A changed table or option changes the hashes, so it can only miss the old results, never reuse them.
+A changed table, option or line of code changes the hashes, so it can only miss the old results.
 """
 
 import json
@@ -15,8 +15,8 @@ from dask.base import tokenize
 
 from distcde.destinations import replacing
 from distcde.engine.deferred import Deferred
+from distcde.engine.fingerprint import CODE
 from distcde.errors import InputError
-from distcde.version import __version__
 
 MISSING = object()
 # Workers of one kind report slightly different limits; a little less memory keeps the old plan.
@@ -29,7 +29,7 @@ def task_token(function: Callable[..., Any], arguments: Sequence[Any]) -> str:
         raise RuntimeError(f"An argument of {function.__name__} has no token, so it cannot be checkpointed.")
     # In NumPy 2.0, a ufunc such as `np.add` has only a bare name.
     name = [getattr(function, key, None) for key in ("__module__", "__qualname__", "__name__")]
-    return tokenize(__version__, name, parts)
+    return tokenize(CODE, name, parts)
 
 
 def _flatten(tree: Any, arrays: dict[str, Any]) -> list[Any]:

@@ -2,16 +2,19 @@
 
 import pkgutil
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
 import dask
 from dask.delayed import Delayed
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker, as_completed, wait
 
+from distcde.engine.fingerprint import CODE
 from distcde.engine.task import Call, run_call
 from distcde.errors import ClusterError
 from distcde.version import __version__
@@ -20,6 +23,9 @@ _UNLIMITED_WORKER_BYTES = 2**31
 _SECONDS_BEFORE_SAYING_WAIT = 1.0
 _TASKS_AHEAD_PER_THREAD = 8
 _MIN_TASKS_AHEAD = 32
+_SECONDS_BETWEEN_LOOKS, _LOOKS_BEFORE_GIVING_UP = 5.0, 4
+# Dask's configuration is global, so two threads that set and restore it must take turns.
+_config_lock = threading.Lock()
 
 
 @contextmanager
@@ -72,6 +78,7 @@ class ClusterBackend:
 
     def fetch(self, held: Future) -> Any:
         with _explained():
+            self._await_any([held])
             return held.result()
 
     def run(
@@ -107,7 +114,10 @@ class ClusterBackend:
         try:
             with _explained():
                 fill_window()
-                for batch in completed.batches():
+                while running:
+                    if not completed.has_ready():
+                        self._await_any(list(running))
+                    batch = completed.next_batch()
                     failed = any(future.status != "finished" for future in batch)
                     results = self._client.gather(batch) if gather or failed else batch
                     for future, result in zip(batch, results, strict=True):
@@ -121,6 +131,28 @@ class ClusterBackend:
                 with suppress(OSError, RuntimeError):  # The Client may be what failed.
                     self._client.cancel(list(running))
 
+    def _await_any(self, futures: list[Future]) -> None:
+        """A worker pauses near its memory limit. If it is idle too, nothing will ever free that memory."""
+        stuck = 0
+        while not any(future.done() for future in futures):
+            try:
+                wait(futures, _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED")
+            except CancelledError:  # gathering it says why
+                return
+            except TimeoutError:
+                workers = list(self._workers().values())
+                idle = not any(each["metrics"].get("task_counts", {}).get("executing") for each in workers)
+                stuck = (
+                    stuck + 1
+                    if workers and idle and all(each["status"] == "paused" for each in workers)
+                    else 0
+                )
+            if stuck == _LOOKS_BEFORE_GIVING_UP:
+                raise ClusterError(
+                    "Every worker has paused near its memory limit, with no task running. The libraries "
+                    "alone take about 400 MB: give each worker 1 GB or more."
+                )
+
     def _workers(self) -> dict[str, dict[str, Any]]:
         # The Client's cached `scheduler_info` can be seconds old and lists only a few workers.
         identity = self._client.sync(self._client.scheduler.identity, n_workers=-1)
@@ -130,14 +162,17 @@ class ClusterBackend:
         """Ask through the standard library: a worker that cannot unpickle a task dies without a word."""
         if not (new := [address for address in workers if address not in self._checked]):
             return
-        answers = self._client.run(
-            pkgutil.resolve_name, "distcde.version:__version__", workers=new, on_error="return"
+        versions, codes = (
+            self._client.run(pkgutil.resolve_name, name, workers=new, on_error="return")
+            for name in ("distcde.version:__version__", "distcde.engine.fingerprint:CODE")
         )
-        for address, answer in answers.items():
+        for address, answer in versions.items():
             if isinstance(answer, ImportError):
                 fault = f"lacks distcde ({answer})"
             elif isinstance(answer, str) and answer != __version__:
                 fault = f"has distcde {answer}, but the client has {__version__}"
+            elif isinstance(code := codes.get(address), str | ImportError) and code != CODE:
+                fault = f"has other code than the client, though both are distcde {__version__}"
             else:  # Any other error is from a worker that has just left.
                 continue
             raise ClusterError(
@@ -152,7 +187,7 @@ class ClusterBackend:
         slots = [index for index, value in enumerate(arguments) if isinstance(value, Future | Delayed)]
         boxed = [None if index in slots else value for index, value in enumerate(arguments)]
         # In-memory blocks are sent on purpose, and the planner bounds their size.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        with _config_lock, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             supplied = [
                 self._client.compute(value) if isinstance(value, Delayed) else value
                 for value in (arguments[slot] for slot in slots)

@@ -5,19 +5,20 @@ from typing import Any
 
 import dask
 import psutil
+from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import Task
 from distributed.system import MEMORY_LIMIT
 
-from distcde.engine.task import Call, run_call
+from distcde.engine.task import Call, inside_task, run_call
 
 
 def _run_here(call: Call) -> Any:
     # Lazy blocks are read inside their task. In one graph, Dask would hold every partition that
     # several blocks share until the last of them had run.
     lazy = [index for index, value in enumerate(call.arguments) if isinstance(value, Delayed)]
-    blocks = [call.arguments[index].compute(scheduler="synchronous") for index in lazy]
+    blocks = [call.arguments[index].compute(scheduler="synchronous", callbacks=[]) for index in lazy]
     return run_call(Call(call.function, call.arguments, lazy), *blocks)
 
 
@@ -58,6 +59,7 @@ class LocalBackend:
             if box:
                 finished(key[1], box.pop())
 
-        boxes = self._get(graph, list(graph), callbacks=[(None, None, None, after_task, None)])
+        watchers = [] if inside_task() else list(Callback.active)  # such as a ProgressBar
+        boxes = self._get(graph, list(graph), callbacks=[*watchers, (None, None, None, after_task, None)])
         for key, box in zip(graph, boxes, strict=True):  # A third-party scheduler may ignore callbacks.
             after_task(key, box)

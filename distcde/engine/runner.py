@@ -6,9 +6,11 @@ from contextlib import ExitStack, closing
 from typing import Any, Self
 
 import dask
+import dask.multiprocessing
 import dask.threaded
 from dask.base import get_scheduler
-from distributed import Client, get_worker
+from distributed import Client, get_client, get_worker
+from distributed.threadpoolexecutor import thread_state
 
 from distcde.engine.checkpoint import MISSING, Checkpoint, task_token
 from distcde.engine.cluster_backend import ClusterBackend
@@ -34,6 +36,9 @@ def _on_worker() -> bool:
 
 
 def _choose_backend() -> LocalBackend | ClusterBackend:
+    if _on_worker() and not inside_task() and not getattr(thread_state, "proceed", True):
+        # Inside `worker_client`, this thread has left the worker's pool, and may wait for other tasks.
+        return ClusterBackend(get_client())
     if inside_task() or _on_worker():
         # Waiting here for tasks that need this very thread could block for ever.
         return LocalBackend(dask.get)
@@ -41,7 +46,8 @@ def _choose_backend() -> LocalBackend | ClusterBackend:
     owner = getattr(get, "__self__", None)
     if isinstance(owner, Client):
         return ClusterBackend(owner)
-    return LocalBackend(get or dask.threaded.get)
+    # That scheduler starts new processes for each of many short rounds, and the kernels free the GIL anyway.
+    return LocalBackend(dask.threaded.get if get in (None, dask.multiprocessing.get) else get)
 
 
 def _payloads(arguments: Sequence[Any]) -> list[Any]:

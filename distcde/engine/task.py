@@ -8,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from distcde.engine.fingerprint import CODE
 from distcde.errors import ClusterError
 from distcde.version import __version__
 
@@ -64,7 +65,7 @@ class Call:
         self.function = function
         self.arguments = arguments
         self.slots = slots
-        self.version = __version__
+        self.version, self.code = __version__, CODE
 
 
 def run_call(call: Call, *supplied: Any) -> Any:
@@ -72,6 +73,11 @@ def run_call(call: Call, *supplied: Any) -> Any:
         raise ClusterError(
             f"A worker has distcde {__version__}, but the client has {call.version}. "
             "Install the same version on every machine and restart the workers."
+        )
+    if call.code != CODE:
+        raise ClusterError(
+            "A worker has other code than the client under the same version of distcde. Install the same "
+            "commit on every machine and restart the workers."
         )
     arguments = list(call.arguments)
     for slot, value in zip(call.slots, supplied, strict=True):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
@@ -62,6 +63,8 @@ class EstimatorModel(Model):
 @dataclass(frozen=True)
 class EstimatorLearner(Learner):
     estimator: Any
+    code: str = ""
+    """A hash of the code behind it, so that a checkpoint notices an edit."""
 
     @property
     def name(self) -> str:
@@ -80,7 +83,11 @@ class EstimatorLearner(Learner):
         keyword = weight_argument(model) if np.ptp(weights) > 0 else None
         options = {keyword: weights / weights.mean()} if keyword else {}
         one_hot = OneHot.learn(examples.x, examples.kinds)
-        model.fit(
-            one_hot(examples.x), examples.y.astype(np.int64) if self.needs_binary else examples.y, **options
-        )
+        # The weights are named as they are without routing, whatever the user's own setting.
+        with config_context(enable_metadata_routing=False):
+            model.fit(
+                one_hot(examples.x),
+                examples.y.astype(np.int64) if self.needs_binary else examples.y,
+                **options,
+            )
         return EstimatorModel(one_hot, model)

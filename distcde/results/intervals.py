@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distcde.density.numerics.scores import LEVELS
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats
@@ -46,5 +47,9 @@ def calibrate(runner: Runner, fit: Fit, level: float, shortest: bool) -> Interva
     central = _conformal(pit[:, 0], weights, 0.5 + np.array([-level, level]) / 2)
     if not shortest:
         return Interval(central, None)
-    needed = predict(runner, fit.model, "shortest_level", rows, pit)[0][:, 0]
-    return Interval(central, _conformal(needed, weights, np.array([level])))
+    covered = weights @ predict(runner, fit.model, "shortest_hits", rows, pit)[0] / (len(y) + 1)
+    # Shortest intervals need not nest, so a level counts only for as much as every higher one covers.
+    assured = np.minimum.accumulate(np.r_[0, covered, 1][::-1])[::-1]
+    return Interval(
+        central, np.interp([level], assured, np.r_[0, LEVELS, 1]).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
+    )

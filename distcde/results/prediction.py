@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.density.predict import predict
+from distcde.density.predict import predict, require_room
 from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning, InputError
 from distcde.kernels.kinds import Floats
@@ -93,6 +93,7 @@ class Prediction:
 
     def sample(self, size: int, seed: int, rows_before: int = 0) -> xr.DataArray:
         """Rows get the same draws however a table is cut into blocks."""
+        require_room(self.n, size)
         generator = np.random.Generator(np.random.PCG64(seed).advance(rows_before * size))
         uniform = generator.uniform(1e-12, 1 - 1e-12, (self.n, size))
         return self.labelled(self._inverse_cdf(uniform), "response", "draw", np.arange(size))

@@ -65,7 +65,7 @@ def file_table(options: DataFile, wanted: Sequence[Any], scratch: str | None = N
     """With a `scratch` folder, a file that is read row by row waits on disk there, not in memory."""
     try:
         found = locate(options.path)
-        if len(found) == 1 and (not found[0].fs.isdir(found[0].path)):
+        if len(found) == 1 and not found[0].fs.isdir(found[0].path) and not _is_partition(found[0], options):
             return _one_file(found[0], options, wanted, scratch)
         return _many_files(found, options, wanted)
     except InputError:
@@ -76,6 +76,14 @@ def file_table(options: DataFile, wanted: Sequence[Any], scratch: str | None = N
         raise InputError(
             f"Cannot read {options.path}: {error}. If it is damaged, write or copy it again."
         ) from error
+
+
+def _is_partition(file: Location, options: DataFile) -> bool:
+    """Whether a pattern's only match is Parquet, whose folders then count as they do for several."""
+    if "*" not in str(options.path) or "*" in file.path:
+        return False
+    with file.open() as content:
+        return _format(content.read(_SNIFFED_BYTES)) == "parquet"
 
 
 def _many_files(found: list[Location], options: DataFile, wanted: Sequence[Any]) -> Table:

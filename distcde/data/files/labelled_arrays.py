@@ -92,7 +92,7 @@ def zarr_table(
         ) from error
     for name, variable in raw.variables.items():
         variable.encoding.setdefault("source", str(folder))
-        # Zarr 2's default only says what a chunk that was never written holds. And calls have their own codes.
+        # Zarr 2's default only says what an unwritten chunk holds. And calls have their own codes.
         if name == CALLS or (node.metadata.zarr_format == 2 and not variable.attrs.get("_FillValue", True)):
             variable.attrs.pop("_FillValue", None)
     dataset = xr.decode_cf(raw)

@@ -1,6 +1,7 @@
 """Find files on any file system, and let a worker check that it sees what the client saw."""
 
 import difflib
+import glob
 import io
 import os
 import re
@@ -147,7 +148,13 @@ def locate(path: str | os.PathLike[str]) -> list[Location]:
     if "://" in text:
         _explain_refusal(Location(fs, inner))
     if any(sign in inner for sign in "*?[") and not inner.startswith(_WEB):
-        if matches := fs.glob(inner):
+        # fsspec's own does not look behind links to folders.
+        local = isinstance(fs, LocalFileSystem)
+        if (
+            matches := [each.replace(os.sep, "/") for each in glob.glob(inner, recursive=True)]
+            if local
+            else fs.glob(inner)
+        ):
             return [Location(fs, match) for match in in_natural_order(matches)]
         raise InputError(f"No file matches {text}. Check the pattern.")
     folder, name = os.path.split(inner)

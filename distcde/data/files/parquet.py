@@ -57,9 +57,20 @@ class _Piece:
                 opened = partial(pq.ParquetFile, file, metadata=metadata, coerce_int96_timestamp_unit="ms")
                 remote = not self.witness.location.is_local
                 if self.rows is not None:
-                    return _rows_of(opened(buffer_size=_BUFFER), self.rows)
-                return opened(pre_buffer=remote).read(use_threads=False)
-            except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+                    table, rows = (
+                        _rows_of(opened(buffer_size=_BUFFER), self.rows),
+                        self.rows.stop - self.rows.start,
+                    )
+                else:
+                    table, rows = (
+                        opened(pre_buffer=remote).read(use_threads=False),
+                        sum(self.excerpt.group_rows),
+                    )
+                table.validate(full=True)
+                if (table.num_rows, table.num_columns) != (rows, self.excerpt.counts[0]):
+                    raise ValueError("its footer disagrees with its content")
+                return table
+            except (OSError, ValueError, IndexError, pa.ArrowException) as error:
                 raise InputError(
                     f"Cannot read {self.witness.location} ({error}). Write or copy the file again."
                 ) from error
@@ -204,7 +215,7 @@ def _footer(file: Location, known: dict[bytes, Any]) -> Footer:
     with file.open() as content:
         try:
             return Footer(content, known)
-        except (OSError, ValueError, IndexError) as error:
+        except (OSError, ValueError, IndexError, pa.ArrowException) as error:
             raise InputError(f"Cannot read {file} as Parquet: {error}. Write or copy it again.") from error
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distcde.density.numerics.extrapolation import Extrapolation
-from distcde.density.numerics.scores import SCORE_GRID, crps, shortest_level, shortest_start
+from distcde.density.numerics.scores import SCORE_GRID, crps, shortest_hits, shortest_start
 from distcde.density.numerics.transforms import Transform
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.smoother import Smoother
@@ -92,9 +92,8 @@ class Conditionals(ABC):
         start = shortest_start(self.rough_quantile, float(level[0]))
         return self.quantile(np.clip(start + np.array([0, level[0]]), 1e-9, 1 - 1e-9))
 
-    def shortest_level(self, pit: Floats) -> Floats:
-        """(m, 1): the probability at which the shortest interval comes to hold this point of the CDF."""
-        return shortest_level(self.rough_quantile, pit)
+    def shortest_hits(self, pit: Floats) -> Floats:
+        return shortest_hits(self.rough_quantile, pit)
 
 
 class Distribution(ABC):

@@ -12,6 +12,7 @@ Quantiles = Callable[[Floats], Floats]
 _EDGES = np.sin(np.linspace(0, np.pi / 2, 513)) ** 2
 SCORE_GRID = (_EDGES[1:] + _EDGES[:-1]) / 2
 _STARTS, _LEVEL_STEPS, _LEAST_TAIL = 101, 200, 1e-9
+LEVELS = np.arange(1, _LEVEL_STEPS) / _LEVEL_STEPS
 
 
 def pinball(quantiles: Floats, q: Floats, y: Floats) -> Floats:
@@ -31,11 +32,11 @@ def shortest_start(quantiles: Quantiles, level: float) -> Floats:
     return starts[(high - low).argmin(axis=1), None]
 
 
-def shortest_level(quantiles: Quantiles, pit: Floats) -> Floats:
-    """The share of levels whose shortest interval misses `pit`: if they nest, the first that holds it."""
+def shortest_hits(quantiles: Quantiles, pit: Floats) -> Floats:
+    """(m, levels): whether the shortest interval at each of `LEVELS` holds this point of the CDF."""
     values = quantiles(np.linspace(0, 1, _LEVEL_STEPS + 1).clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
-    places, misses = pit[:, 0] * _LEVEL_STEPS, np.full(len(pit), 0.5)
+    places, hits = pit[:, 0] * _LEVEL_STEPS, np.empty((len(pit), len(LEVELS)), np.float32)
     for steps in range(1, _LEVEL_STEPS):
         start = (values[:, steps:] - values[:, :-steps]).argmin(axis=1)
-        misses += (places < start) | (places > start + steps)
-    return misses[:, None] / _LEVEL_STEPS
+        hits[:, steps - 1] = (start <= places) & (places <= start + steps)
+    return hits
