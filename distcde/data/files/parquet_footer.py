@@ -23,7 +23,7 @@ MAGIC = b"PAR1"
 _BINARY, _LIST, _SET, _STRUCT = 8, 9, 10, 12
 _SCHEMA, _ROW_GROUPS, _KEY_VALUES = 2, 4, 5  # of FileMetaData
 _CHILDREN = 5  # of SchemaElement
-_COLUMNS, _ROWS = 1, 3  # of RowGroup
+_COLUMNS, _ROWS = 1, 3  # of RowGroup; FileMetaData has its rows under the same number
 _MAX_DEPTH = 64
 # Below this size, walking a footer in Python is quicker than loading the compiled walker.
 _COMPILED_FROM_BYTES = 2**20
@@ -171,6 +171,7 @@ class Footer:
         start = file.seek(end - size)
         cursor = _Cursor(file.read(size))
         tree = key_values = b""
+        stated_rows = None
         self.group_rows: list[int] = []
         elements: Ints = np.empty(0, np.int64)
         chunks = []
@@ -179,6 +180,8 @@ class Footer:
             if field == _SCHEMA:
                 elements = cursor.skip(_STRUCT, cursor.length())
                 tree = cursor.data[begin : cursor.at]
+            elif field == _ROWS:
+                stated_rows = cursor.number() >> 1
             elif field == _KEY_VALUES:
                 cursor.skip(_LIST)
                 key_values = cursor.data[begin : cursor.at]
@@ -189,6 +192,8 @@ class Footer:
                             chunks.append(cursor.skip(_STRUCT, cursor.length()))
                         elif part == _ROWS:
                             self.group_rows.append(cursor.number() >> 1)
+        if stated_rows is None or stated_rows not in (0, sum(self.group_rows)):  # some writers leave it at 0
+            raise ValueError("its row groups do not add up to its rows")
         if tree + key_values not in known:
             schema = pq.read_schema(_splice(tree, 0, [], key_values))
             known[tree + key_values] = schema, *_top_level(cursor, elements, len(schema))

@@ -99,7 +99,8 @@ def undersmoothed_spline(x: Floats, controls: Floats, values: Floats, design: Ro
     counts = [count for count in _KNOT_COUNTS if count <= max(most, 0)]
     errors = [Regression.of(spline(x, count)(x), controls, values, design).errors for count in counts]
     best = counts[int(np.argmin(np.square(errors) @ design.case_weights(len(x))))]
-    return spline(x, min(best + 3 + best // 3, max(most, 0)))
+    # Noise can hide a bend from cross-validation that still shows in the slope.
+    return spline(x, min(max(best + 3 + best // 3, round(1.6 * len(x) ** 0.25)), max(most, 0)))
 
 
 def half_widths(
