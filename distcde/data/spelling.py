@@ -33,9 +33,10 @@ def matches(words: pa.Array, pattern: str) -> Bools:
 
 
 def bare(words: pa.Array) -> pa.Array:
-    """Without typographic minus signs, accountants' brackets, or the one unit that all the words share."""
+    """Without typographic or trailing minus signs, accountants' brackets, or a unit that all share."""
     words = pc.replace_substring(words, "−", "-")
     words = pc.replace_substring_regex(words, r"^\((.*\d.*)\)$", r"-\1")
+    words = pc.replace_substring_regex(words, r"^(\d[\d.,]*)-$", r"-\1")
     marked = matches(words, f"[{_SYMBOLS}]")
     if marked.any():
         symbol = next(letter for letter in words[int(marked.argmax())].as_py() if letter in _SYMBOLS)

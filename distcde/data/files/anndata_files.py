@@ -34,7 +34,7 @@ def _opened(place: Location) -> Iterator[Any]:
     if place.fs.isdir(place.path):
         yield open_zarr(place)
     elif place.is_local:
-        with h5py.File(place.path, "r", locking=False) as file:
+        with h5py.File(place.path, "r") as file:
             yield file
     else:
         with place.open() as content, h5py.File(content, "r") as file:

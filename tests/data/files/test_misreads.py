@@ -295,6 +295,11 @@ def test_a_transport_file_of_two_tables_needs_a_choice(tmp_path, version):
     assert [open_table(DataFile(path, member=name)).n for name in ("ONE", "TWO")] == [20, 60]
 
 
+def test_a_minus_sign_may_follow_its_number(tmp_path):
+    FRAME.assign(x=[f"{abs(x)}{'-' * (x < 0)}" for x in FRAME.x]).to_csv(tmp_path / "t.csv", index=False)
+    assert contents(tmp_path / "t.csv") == contents(FRAME)
+
+
 def test_a_tar_archive_is_refused_by_name(tmp_path):
     FRAME.to_csv(tmp_path / "t.csv")
     with tarfile.open(tmp_path / "t.tar.gz", "w:gz") as archive:
