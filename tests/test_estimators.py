@@ -1,3 +1,6 @@
+import os
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,10 +10,13 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
 
 import distcde
 from distcde.estimators import ConditionalDensity, KernelPropensity, Selector
+
+# Without this variable, scikit-learn 1.6 cannot import its checks beside array-api-compat, as anndata brings.
+with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):
+    from sklearn.utils.estimator_checks import check_estimator
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from xarray.backends import H5NetCDFStore
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
 from distcde.destinations import PathLike, local_path, replacing, writable_path
@@ -79,7 +80,9 @@ def save(result: xr.Dataset, path: PathLike) -> None:
         else:
             # HDF5 crashes the interpreter when a write fails, so it writes to memory.
             content = io.BytesIO()
-            bare.assign_attrs({_CHECKSUM: "sha256"}).to_netcdf(content, engine="h5netcdf")
+            # With a Client, `to_netcdf` would ask the scheduler for a lock on that memory.
+            with H5NetCDFStore.open(content, mode="w", lock=False) as store:
+                bare.assign_attrs({_CHECKSUM: "sha256"}).compute().dump_to_store(store)
             with open(partial, "wb") as file:
                 file.write(content.getbuffer())
                 file.write(_TRAILER + hashlib.sha256(content.getbuffer()).hexdigest().encode())

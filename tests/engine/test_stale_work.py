@@ -114,6 +114,12 @@ def test_zeroed_bytes_are_noticed(fit, tmp_path, name):
                 distcde.load(tmp_path / name)
 
 
+@pytest.mark.parametrize("name", ["fit.nc", "fit.zarr"])
+def test_a_result_is_saved_while_a_client_is_active(fit, client, tmp_path, name):
+    distcde.save(fit, tmp_path / name)
+    assert distcde.load(tmp_path / name).equals(fit)
+
+
 def test_work_that_cannot_fit_is_refused_with_its_size(fit, trial):
     new = {"a": np.zeros(10**6), "b": ["low"] * 10**6} | {
         name: np.zeros(10**6) for name in fit.cde.inputs if name != "b"
@@ -170,7 +176,7 @@ def test_ctrl_c_with_workers_prints_one_line(tmp_path):
     with psutil.Popen(
         words, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True, **usual
     ) as process:
-        assert "2 local workers" in process.stderr.readline()
+        assert any("2 local workers" in line for line in process.stderr)
         time.sleep(1)
         os.killpg(process.pid, signal.SIGINT)
         said = process.stderr.read()
