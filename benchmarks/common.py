@@ -1,7 +1,9 @@
 """What the benchmarks share: timing on one core, resumable replications and Markdown tables."""
 
+import argparse
 import json
 import time
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,6 +11,8 @@ import dask
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
+
+from distcde import DistcdeWarning
 
 SCRATCH = Path(__file__).parent / "scratch"
 
@@ -66,3 +70,15 @@ def rate(hits):
 def show(title, table):
     frame = pd.DataFrame(table)
     print(f"\n### {title}\n\n{frame.to_markdown(index=False, floatfmt='.4g')}", flush=True)
+
+
+def run_parts(description, parts, replications):
+    """The command line of a benchmark whose `parts` each take a data folder and a number of replications."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--replications", type=int, default=replications)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", DistcdeWarning)
+    for name in options.parts:
+        parts[name](options.folder, options.replications)

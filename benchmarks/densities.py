@@ -5,13 +5,10 @@ python -m benchmarks.densities DATA_FOLDER [shapes | design | concrete | power .
 DATA_FOLDER holds uci/ (concrete and power with Gal's published splits) and small/ (geyser and Italy).
 """
 
-import argparse
 import io
 import time
-import warnings
 from contextlib import redirect_stdout
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,7 +16,7 @@ from scipy.signal import find_peaks
 from scipy.stats import norm
 
 import distcde
-from benchmarks.common import replicate, show
+from benchmarks.common import replicate, run_parts, show
 
 
 def mean_and_error(values):
@@ -132,11 +129,4 @@ if __name__ == "__main__":
     parts = {"shapes": shapes, "design": design} | {
         data: partial(uci, data) for data in ("concrete", "power")
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--replications", type=int, default=20)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", distcde.DistcdeWarning)
-    for name in options.parts:
-        parts[name](options.folder, options.replications)
+    run_parts(__doc__, parts, 20)

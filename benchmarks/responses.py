@@ -5,15 +5,11 @@ python -m benchmarks.responses DATA_FOLDER [bounded | co2 | intervals | profiles
 DATA_FOLDER holds bounded/ (hours, spending and visits) and uci/ (concrete and power).
 """
 
-import argparse
-import warnings
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 import distcde
-from benchmarks.common import replicate, show
+from benchmarks.common import replicate, run_parts, show
 from benchmarks.densities import ngboost
 
 QUANTILES = np.arange(1, 20) / 20
@@ -222,11 +218,4 @@ def profiles(_, replications):
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (bounded, co2, intervals, profiles)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--replications", type=int, default=10)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", distcde.DistcdeWarning)
-    for name in options.parts:
-        parts[name](options.folder, options.replications)
+    run_parts(__doc__, parts, 10)

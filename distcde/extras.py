@@ -12,6 +12,5 @@ def optional(module: str, extra: str, purpose: str) -> Any:
     except ImportError as error:
         raise InputError(
             f"Reading {purpose} needs {module.split('.')[0]} ({error}). Install distcde's {extra} extra, on "
-            "the "
-            f'workers too: pip install ".[{extra}]" in its clone.'
+            f'the workers too: pip install ".[{extra}]" in its clone.'
         ) from error

@@ -15,6 +15,7 @@ import zarr
 from xarray.backends import H5NetCDFStore
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
+from distcde.data.files.array_stores import incomplete_arrays
 from distcde.destinations import PathLike, local_path, replacing, writable_path
 from distcde.errors import DistcdeWarning, InputError
 from distcde.results.variables import FORMAT_VERSION, RESULTS, require_result
@@ -158,10 +159,8 @@ def load(path: PathLike) -> xr.Dataset:
 
 
 def _require_every_chunk(store: Path) -> None:
-    """Zarr reads a chunk that a broken copy lost as zeros, and says nothing."""
-    for name, array in zarr.open_group(store, mode="r").arrays():
-        if array.size and array.nchunks_initialized < array.nchunks:
-            raise ValueError(f"part of {name!r} is missing")
+    if lost := incomplete_arrays(zarr.open_group(store, mode="r")):
+        raise ValueError(f"part of {lost[0]!r} is missing")
 
 
 def _with_object_text(result: xr.Dataset) -> xr.Dataset:

@@ -13,8 +13,6 @@ from distcde.cli.messages import say
 from distcde.cli.output import print_json
 from distcde.errors import InputError
 
-_AT_POINTS = ("pdf", "logpdf", "cdf")
-
 
 @click.command(short_help="Apply a saved fit to new rows.")
 @click.argument("fit")
@@ -58,14 +56,12 @@ def predict(
 
     if output is not None and as_json:
         raise InputError("--json prints to standard output, and --output writes a file. Give one of them.")
-    if options["y"] and not any(options[name] for name in _AT_POINTS):
-        raise InputError("--y says where to evaluate --pdf, --logpdf or --cdf. Give one of those too.")
+    wanted = Wanted.checked(
+        {each.name: options[each.name] for each in fields(Wanted) if options[each.name] != ()}
+    )
     if output is not None:
         check_output(output, [fit, new])
-    asked = {each.name: options[each.name] for each in fields(Wanted) if options[each.name] != ()}
-    work = TablePrediction(
-        read_fit(load(fit), "predict"), shared.data_file(new, options), keep, Wanted.checked(asked)
-    )
+    work = TablePrediction(read_fit(load(fit), "predict"), shared.data_file(new, options), keep, wanted)
     with chosen_cluster(options):
         if as_json:
             print_json(work.lists())

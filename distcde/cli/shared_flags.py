@@ -47,13 +47,9 @@ def chance_or_word(_context: click.Context, _option: click.Parameter, text: str 
 
 
 def number_list(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
-    return (
-        None
-        if text is None
-        else []
-        if text == "none"
-        else [_number_or_word(each) for each in text.split(",")]
-    )
+    if text is None:
+        return None
+    return [] if text == "none" else [_number_or_word(each) for each in text.split(",")]
 
 
 def bounds_or_off(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.kinds import Floats, Ints, Kind
 
 Name = str | int
 Label = str | int | float | bool
@@ -109,3 +109,13 @@ class Column:
         else:
             known = np.array([str(level) for level in levels], dtype=object)
         return known[np.asarray(values).astype(np.int64)]
+
+
+def on_axis(encoding: Encoding, values: Floats) -> Any:
+    return (values * 86_400).astype("datetime64[s]") if encoding.dates else values
+
+
+def reading_order(encoding: Encoding, codes: Floats) -> Ints:
+    """Unordered levels are coded as they first appear, but are easier to find when sorted."""
+    by_label = encoding.kind == Kind.UNORDERED
+    return np.argsort(Column(encoding, codes).labels(codes) if by_label else codes)

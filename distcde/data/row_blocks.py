@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -63,10 +64,12 @@ class StoredRows:
         """A column in its own Arrow type, if it has one."""
         if name in self.texts:
             return _numbers_if_same(self.texts[name])
-        for names, reader in zip(self.names, self.readers, strict=True):
-            if name in names and hasattr(reader, "arrow"):
-                return reader.arrow()[name]
-        return None
+        return self._arrow_columns.get(name)
+
+    @cached_property
+    def _arrow_columns(self) -> dict[Name, Any]:
+        tables = [reader.arrow() for reader in self.readers if hasattr(reader, "arrow")]
+        return {name: table[name] for table in tables for name in table.column_names}
 
 
 class FrameRows:

@@ -132,9 +132,11 @@ def poor_bandwidths(runner: Runner, sample: Sample, selection: Selection, settin
     rule, flat = (criterion.rule(np.full(len(columns), each), PAPER_CONSTANT) for each in (True, False))
     # The response keeps one bandwidth, so that only the regressors' are judged.
     given = np.r_[rule[0], selection.bandwidths[1:]]
+    if (given <= 2 * rule)[1:].all():
+        return []
     anchors = Anchors.draw(matrix([response], sample.n), 2048, settings.seed).weighted(sample.design.weights)
     own, usual, none = criterion.values("refine", np.array([given, rule, flat]), anchors)
-    if none - usual < 0.1 * abs(none) or own - usual < 0.4 * (none - usual) or (given <= 2 * rule)[1:].all():
+    if none - usual < 0.1 * abs(none) or own - usual < 0.4 * (none - usual):
         return []
     return [
         "These `bandwidths` smooth away much of what the regressors tell: a rule of thumb predicts clearly "

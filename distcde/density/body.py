@@ -166,7 +166,7 @@ class Body:
         return whole
 
     def left_out(self, found: Candidate, chances: Floats | None) -> Queries:
-        omit = left_out_places(found.core.training.places, self.rows, len(self.all_x), self.design.units)
+        omit = left_out_places(found.core.training.places, self.rows, len(self.all_x), self.design)
         if not (adjustment := found.form.adjustment):
             return Queries(self.all_x, omit, chances=chances)
         location, scale = adjustment(np.delete(self.all_x, self.rows, axis=0))

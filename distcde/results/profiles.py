@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.data.column import Column, Encoding
+from distcde.data.column import Column, Encoding, on_axis, reading_order
 from distcde.data.new_rows import encode_rows
 from distcde.density.numerics.curves import (
     Regression,
@@ -53,11 +53,7 @@ def _checked_points(encoding: Encoding, seen: Floats, smooth: bool, at: Any) -> 
         if smooth:
             return np.linspace(*((low, high) if low < high else (seen.min(), seen.max())), _POINTS)
         codes = np.unique(seen)
-        return (
-            codes[np.argsort(Column(encoding, codes).labels(codes))]
-            if encoding.kind == Kind.UNORDERED
-            else codes
-        )
+        return codes[reading_order(encoding, codes)]
     if np.ndim(at) > 1 or isinstance(at, dict) or not 0 < np.size(at) <= _MOST_POINTS:
         raise InputError(f"`at` takes 1 to {_MOST_POINTS:,} values of {encoding.name!r}, as a flat list.")
     plain = Encoding(encoding.name, encoding.kind, encoding.levels, dates=encoding.dates)
@@ -175,11 +171,7 @@ def profile(fit: Fit, along: Any, q: Any, at: Any, level: Any) -> xr.Dataset:
         if name == "profile":
             centre, band = centre.clip(*_possible(fit)), band.clip(*_possible(fit))
         results.update({name: centre, f"{name}_std_error": errors, f"{name}_band": band})
-    labels = (
-        (points * 86_400).astype("datetime64[s]")
-        if encoding.dates
-        else Column(encoding, points).labels(points)
-    )
+    labels = on_axis(encoding, points) if encoding.dates else Column(encoding, points).labels(points)
     attrs = {
         "result": "profile",
         "response": str(fit.response.name),

@@ -139,7 +139,7 @@ def read_model(
     core = family.distribution(
         training, bandwidths, record["kernel"], record["wide_share"], adjustment, record["prior_rows"]
     )
-    left_out = Queries(x, left_out_places(training.places, rows, len(x), design.units))
+    left_out = Queries(x, left_out_places(training.places, rows, len(x), design))
     if "held_out_scale" in ds:
         left_out = replace(
             left_out, location=ds["held_out_location"].values, scale=ds["held_out_scale"].values

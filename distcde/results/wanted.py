@@ -44,7 +44,7 @@ class Wanted:
         for name in (*_SWITCHES, "shortest"):
             flag(name, getattr(asked, name))
         if asked.y is not None and not any(getattr(asked, name) for name in _AT_POINTS):
-            raise InputError("`y` says where to evaluate `pdf`, `logpdf` or `cdf`. Ask for one of those too.")
+            raise InputError("`y` says where to evaluate `pdf`, `logpdf` or `cdf`. Give one of those too.")
         if asked.shortest and asked.interval is None:
             raise InputError("`shortest` is a kind of `interval`. Give that its level too, such as 0.9.")
         return replace(

@@ -74,8 +74,7 @@ def select_by_rho(
     ):
         warnings.append(
             f"{listing(twins)} are near copies, which fill the pool and may have pushed a relevant covariate "
-            "out of "
-            'it. Keep one of them, raise `pool`, or use method="auto".'
+            'out of it. Keep one of them, raise `pool`, or use method="auto".'
         )
     reasons = {
         int(position): f"ρ̂ ranks it number {rank + 1}, and {verdict(refined, len(given) + rank, settings)}"

@@ -157,7 +157,9 @@ def converted_table(group: Any, witness: Witness) -> Table:
         labels = group["obs"][:].tolist()
         index = pd.to_datetime(labels) if record["dated_index"] else pd.Index(labels)
     table = Table([_ConvertedPart(group, witness)], index, auxiliary=record["auxiliary"])
-    table.warnings, table.notes = record["warnings"] + lost_chunk_warnings(group["values"]), record["notes"]
+    table.warnings, table.notes = record["warnings"], record["notes"]
+    if not record.get("every_chunk_written"):
+        table.warnings += lost_chunk_warnings(group["values"])
     table.calls[len(table.calls) - record.get("calls", 0) :] = True
     return table
 

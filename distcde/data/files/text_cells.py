@@ -24,6 +24,10 @@ _MARKERS = pa.array(sorted(spelling.MARKERS))
 _SAMPLED_CELLS, _SAMPLED_ROWS, _SUMMED_COLUMNS = 50_000, 60, 8
 
 
+def _blanked(text: pa.Array) -> pa.Array:
+    return pc.if_else(pc.is_in(text, _MARKERS), None, text)
+
+
 class Cells:
     """A `RowFile`. `decimal` is as in `parse_words`."""
 
@@ -57,7 +61,7 @@ class Cells:
     def _numbers(self, text: pa.Array) -> Floats:
         if self.decimal != ",":
             with suppress(pa.ArrowInvalid):
-                return pc.cast(pc.if_else(pc.is_in(text, _MARKERS), None, text), pa.float64()).to_numpy(False)
+                return pc.cast(_blanked(text), pa.float64()).to_numpy(False)
         return spelling.to_numbers(spelling.bare(text), "," if self.decimal == "," else ".")
 
     def _numeric_columns(self) -> list[int]:
@@ -99,7 +103,7 @@ class Cells:
         return [text.slice(column * n, n) for column in range(width)]
 
     def parse(self, group: slice, pieces: list[Any]) -> list[Parsed]:
-        blanked = [pc.if_else(pc.is_in(piece, _MARKERS), None, piece) for piece in pieces]
+        blanked = [_blanked(piece) for piece in pieces]
         return [_parse_column(text, self.decimal, self.style) for text in self.texts(group, blanked)]
 
 

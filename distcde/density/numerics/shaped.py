@@ -13,6 +13,7 @@ from distcde.density.numerics.outline import Outline
 from distcde.density.numerics.support import Support
 from distcde.density.numerics.transforms import Transform
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.row_design import RowDesign
 from distcde.learners.stack.blend import Stack
 
 # A difference of two CDFs has too few digits below this, and the density stands in for it.
@@ -28,9 +29,9 @@ def atom_chances(given_no_earlier: Floats, n: int) -> Floats:
     return steps * np.cumprod(1 - steps, axis=1) / (1 - steps)
 
 
-def left_out_places(places: Ints, rows: Ints, n: int, units: Ints | None) -> Ints:
+def left_out_places(places: Ints, rows: Ints, n: int, design: RowDesign) -> Ints:
     """`Queries.omit` for n rows, of which `rows` are at these `places` in the kernel's training set."""
-    codes = np.arange(n) if units is None else np.unique(units, return_inverse=True)[1]
+    codes = design.unit_codes(n)
     of_unit = np.full(n, -1)
     of_unit[codes[rows]] = places
     omit = of_unit[codes]

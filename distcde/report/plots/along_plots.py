@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from distcde.data.column import Encoding
+from distcde.data.column import Encoding, on_axis, reading_order
 from distcde.data.new_rows import encode_rows
 from distcde.errors import DistcdeWarning, InputError
 from distcde.kernels.kinds import Floats, Ints, Kind
@@ -18,8 +18,6 @@ from distcde.report.plots.fit_drawing import (
     draw_bars,
     level_shares_at,
     name_levels,
-    on_axis,
-    reading_order,
     spelt,
 )
 from distcde.report.summary import words

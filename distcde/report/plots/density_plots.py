@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import binom
 
+from distcde.data.column import on_axis, reading_order
 from distcde.density.numerics.support import Support
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
@@ -20,8 +21,6 @@ from distcde.report.plots.fit_drawing import (
     draw_bars,
     level_shares_at,
     name_levels,
-    on_axis,
-    reading_order,
     spelt,
 )
 from distcde.report.summary import words

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from distcde.data.column import Column, Encoding
+from distcde.data.column import Column, Encoding, on_axis
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Floats
 from distcde.report.plots.canvas import label
 from distcde.report.summary import words
 from distcde.results.fit_dataset import Fit
@@ -25,16 +25,6 @@ def spelt(encoding: Encoding, code: float) -> str:
     if encoding.levels is None:
         return f"{value:,.0f}" if value.is_integer() and abs(value) < 1e12 else words.number(value)
     return label(value, 16)
-
-
-def on_axis(encoding: Encoding, values: Floats) -> Any:
-    return (values * 86_400).astype("datetime64[s]") if encoding.dates else values
-
-
-def reading_order(encoding: Encoding, codes: Floats) -> Ints:
-    """Unordered levels are coded as they first appear, but are easier to find when sorted."""
-    by_label = encoding.kind == Kind.UNORDERED
-    return np.argsort(Column(encoding, codes).labels(codes) if by_label else codes)
 
 
 def name_levels(ax: Axes, encoding: Encoding, codes: Floats) -> None:

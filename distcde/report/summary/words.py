@@ -50,13 +50,9 @@ def point(value: Any) -> str:
     """A value of a regressor: a number, a date or a label."""
     if isinstance(value, np.datetime64):
         return str(value.astype("datetime64[D]"))
-    return (
-        f"{value:,.5g}"
-        if isinstance(value, float) and abs(value) < 1e4
-        else f"{value:,.0f}"
-        if isinstance(value, float)
-        else name(value)
-    )
+    if isinstance(value, float):
+        return f"{value:,.5g}" if abs(value) < 1e4 else f"{value:,.0f}"
+    return name(value)
 
 
 def p_value(value: float) -> str:
