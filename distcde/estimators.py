@@ -137,7 +137,9 @@ class Selector(SelectorMixin, _Fitter):
     cluster, time, weights, frequencies : name or position, optional
         The column of X with that role in `distcde.screen`. Or pass its values to `fit`, under the same name.
     random_state : int, RandomState or None, default 0
-    method, kernel, anchors, reference, pool, threshold, refine, refine_given, missing_codes
+    method, kernel, anchors, reference, rho_constant, max_rows, missing_codes
+        As in `distcde.screen`.
+    pool, threshold, refine, refine_given, smoothed_out
         As in `distcde.fit_density`.
 
     Attributes
@@ -166,22 +168,26 @@ class Selector(SelectorMixin, _Fitter):
         kernel: str = "gaussian",
         anchors: int | str | None = None,
         reference: Any = None,
+        rho_constant: float | None = None,
         pool: int | None = None,
         threshold: float | None = None,
         refine: str | None = None,
         refine_given: bool = False,
+        smoothed_out: tuple[float, float] | None = None,
         cluster: Any = None,
         time: Any = None,
         weights: Any = None,
         frequencies: Any = None,
         missing: str = "raise",
         missing_codes: Any = None,
+        max_rows: int | str | None = None,
         random_state: Any = 0,
     ) -> None:
         self.given, self.kinds, self.response_kind = given, kinds, response_kind
         self.method, self.kernel, self.anchors, self.reference = method, kernel, anchors, reference
         self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
         self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
+        self.rho_constant, self.smoothed_out, self.max_rows = rho_constant, smoothed_out, max_rows
         self.missing, self.missing_codes, self.random_state = missing, missing_codes, random_state
 
     def __sklearn_tags__(self) -> Tags:
@@ -199,6 +205,15 @@ class Selector(SelectorMixin, _Fitter):
         weights: Any = None,
         frequencies: Any = None,
     ) -> Self:
+        """Select the columns.
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        y : array (rows,)
+        cluster, time, weights, frequencies : array (rows,), optional
+            Values for these roles, in place of a column of X.
+        """
         rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
         table, values = self._start(X, y)
         self._fit(table, values, getattr(y, "name", None), self.response_kind, rows, tune=False, bounds=False)
@@ -223,7 +238,9 @@ class ConditionalDensity(_Fitter):
         It is not inferred, so that every fold of a search scores the same thing.
     given, kinds, missing, missing_codes, cluster, time, weights, frequencies, random_state
         As in `Selector`.
-    method, kernel, anchors, reference, pool, threshold, refine, refine_given, tune, adjust, goal
+    method, kernel, anchors, reference, rho_constant, max_rows
+        As in `distcde.screen`.
+    pool, threshold, refine, refine_given, smoothed_out, tune, adjust, goal
         As in `distcde.fit_density`.
     bounds, atoms, whole
         As there too. Declare them for a search, so that no fold infers others.
@@ -246,10 +263,12 @@ class ConditionalDensity(_Fitter):
         kernel: str = "gaussian",
         anchors: int | str | None = None,
         reference: Any = None,
+        rho_constant: float | None = None,
         pool: int | None = None,
         threshold: float | None = None,
         refine: str | None = None,
         refine_given: bool = False,
+        smoothed_out: tuple[float, float] | None = None,
         tune: bool | None = None,
         adjust: bool | None = None,
         bounds: Any = None,
@@ -262,6 +281,7 @@ class ConditionalDensity(_Fitter):
         frequencies: Any = None,
         missing: str = "raise",
         missing_codes: Any = None,
+        max_rows: int | str | None = None,
         random_state: Any = 0,
     ) -> None:
         self.given, self.kinds, self.response_kind = given, kinds, response_kind
@@ -269,6 +289,7 @@ class ConditionalDensity(_Fitter):
         self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
         self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
         self.goal, self.missing_codes = goal, missing_codes
+        self.rho_constant, self.smoothed_out, self.max_rows = rho_constant, smoothed_out, max_rows
         self.bounds, self.atoms, self.whole = bounds, atoms, whole
         self.tune, self.adjust, self.missing, self.random_state = tune, adjust, missing, random_state
 
@@ -287,24 +308,51 @@ class ConditionalDensity(_Fitter):
         weights: Any = None,
         frequencies: Any = None,
     ) -> Self:
+        """Select the columns, and estimate the distribution.
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        y : array (rows,)
+        cluster, time, weights, frequencies : array (rows,), optional
+            Values for these roles, in place of a column of X.
+        """
         rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
         table, values = self._start(X, y)
         kind = one_of("response_kind", self.response_kind, ["continuous", "ordered"])
         return self._fit(table, _numbers(values), getattr(y, "name", None), kind, rows)
 
     def predict(self, X: Any, quantiles: Any = None) -> Floats:
-        """The conditional mean; or one quantile as (rows,), or a list of them as (rows, quantiles)."""
+        """The conditional mean; or one quantile as (rows,), or a list of them as (rows, quantiles).
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        quantiles : float or list of float, optional
+        """
         table = self._table(X)
         cde = self.result_.cde
         return (cde.mean(table) if quantiles is None else cde.quantile(table, quantiles)).to_numpy()
 
     def predict_density(self, X: Any, grid: Any) -> Floats:
-        """The density at each value in `grid`, as (rows, values)."""
+        """The density at each value in `grid`, as (rows, values).
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        grid : array (values,)
+        """
         table = self._table(X)
         return self.result_.cde.pdf(table, np.atleast_1d(grid)).to_numpy()
 
     def score(self, X: Any, y: Any) -> float:
-        """The mean log density of y. Higher is better, and it judges the whole distribution, unlike R²."""
+        """The mean log density of y. Higher is better, and it judges the whole distribution, unlike R².
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        y : array (rows,)
+        """
         table, values = self._table(X), _numbers(column_or_1d(y))
         check_consistent_length(table, values)
         table[self.result_.cde.settings["response"]] = values
@@ -318,7 +366,7 @@ class KernelPropensity(ClassifierMixin, _Fitter):
     ----------
     given, kinds, missing, missing_codes, cluster, time, weights, frequencies, random_state
         As in `Selector`.
-    method, kernel, anchors, pool, threshold, refine, refine_given, tune, goal
+    method, kernel, anchors, pool, threshold, refine, refine_given, smoothed_out, tune, goal, max_rows
         As in `distcde.fit_density`.
 
     Attributes
@@ -341,6 +389,7 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         threshold: float | None = None,
         refine: str | None = None,
         refine_given: bool = False,
+        smoothed_out: tuple[float, float] | None = None,
         tune: bool | None = None,
         goal: str = "explain",
         cluster: Any = None,
@@ -349,12 +398,14 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         frequencies: Any = None,
         missing: str = "raise",
         missing_codes: Any = None,
+        max_rows: int | str | None = None,
         random_state: Any = 0,
     ) -> None:
         self.given, self.kinds, self.method, self.kernel, self.anchors = given, kinds, method, kernel, anchors
         self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
         self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
         self.goal, self.missing_codes = goal, missing_codes
+        self.smoothed_out, self.max_rows = smoothed_out, max_rows
         self.tune, self.missing, self.random_state = tune, missing, random_state
 
     def fit(
@@ -367,6 +418,15 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         weights: Any = None,
         frequencies: Any = None,
     ) -> Self:
+        """Select the columns, and estimate the probabilities.
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        y : array (rows,)
+        cluster, time, weights, frequencies : array (rows,), optional
+            Values for these roles, in place of a column of X.
+        """
         rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
         table, values = self._start(X, y)
         check_classification_targets(np.asarray(values))
@@ -376,11 +436,22 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         return self._fit(table, codes, getattr(y, "name", None), "unordered", rows)
 
     def predict_proba(self, X: Any) -> Floats:
-        """The probability of each of `classes_`, as (rows, classes)."""
+        """The probability of each of `classes_`, as (rows, classes).
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        """
         table = self._table(X)
         return self.result_.cde.probability(table).sortby("level").to_numpy()
 
     def predict(self, X: Any) -> NDArray[Any]:
+        """The likeliest class.
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 

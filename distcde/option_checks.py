@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from distcde.errors import InputError
 
+USUAL_QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
+
 
 def one_of(option: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
@@ -43,3 +45,16 @@ def numbers(option: str, values: Any) -> NDArray[np.float64]:
     if array.ndim > 1 or not array.size or np.isnan(array).any():
         raise InputError(f"`{option}` must be a number or a flat list of numbers, but is {values!r}.")
     return array
+
+
+def checked_quantiles(option: str, values: Any) -> NDArray[np.float64]:
+    q = numbers(option, values)
+    if not ((q > 0) & (q < 1)).all():
+        raise InputError(f"`{option}` must lie strictly between 0 and 1, such as 0.9, but is {values!r}.")
+    return q
+
+
+def checked_level(option: str, value: Any) -> float:
+    if (level := checked_quantiles(option, value)).ndim:
+        raise InputError(f"`{option}` takes one number, such as 0.9, but is {value!r}.")
+    return float(level)

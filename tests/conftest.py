@@ -4,6 +4,10 @@ import pytest
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
 
+from distcde.engine.progress import CompileNotice
+
+# Which test compiles first depends on the cache, and some expect silence.
+CompileNotice.said = True
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

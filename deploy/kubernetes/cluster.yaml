@@ -57,7 +57,7 @@ spec:
       securityContext: {runAsNonRoot: true}
       containers:
         - name: scheduler
-          image: distcde:0.1.0
+          image: distcde:0.2.0
           command: [dask, scheduler]
           args:
             - --host=$(POD_IP)
@@ -91,7 +91,7 @@ spec:
       securityContext: {runAsNonRoot: true}
       containers:
         - name: worker
-          image: distcde:0.1.0
+          image: distcde:0.2.0
           command: [dask, worker]
           args:
             - $(DASK_SCHEDULER_ADDRESS)

@@ -18,7 +18,7 @@ spec:
       securityContext: {runAsNonRoot: true, fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: client
-          image: distcde:0.1.0
+          image: distcde:0.2.0
           command: [distcde, density]
           args:
             - /data/table.parquet

@@ -165,8 +165,9 @@ def test_requeued_job_resumes_from_its_checkpoint(analysis, folder, workers):
     job.until(lambda: (job["Restarts"], job["JobState"]) == ("1", "PENDING"), "the requeue")
     assert not list(folder.glob("*.nc"))
     job.until(lambda: not set(first_workers) & set(queue()), "the first run's workers to end")
-    # A requeued job would otherwise wait for two minutes.
-    run("scontrol", "update", f"JobId={job.number}", "TimeLimit=60", "StartTime=now")
+    # A requeued job would otherwise wait for two minutes. Slurm kills one that starts in the second in
+    # which its last run's credential was revoked.
+    run("scontrol", "update", f"JobId={job.number}", "TimeLimit=60", "StartTime=now+3")
 
     assert job.finish() == 0
     analysis.check(folder)

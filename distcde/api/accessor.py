@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from distcde.engine.runner import Runner
-from distcde.option_checks import flag, whole_number
-from distcde.results.evaluation import USUAL_QUANTILES, evaluate
-from distcde.results.fit_dataset import read_fit
-from distcde.results.intervals import calibrate
-from distcde.results.prediction import Prediction, checked_level, checked_quantiles
+from distcde.option_checks import USUAL_QUANTILES, checked_level, checked_quantiles, flag, whole_number
 from distcde.results.variables import diagnostics_of, require_result, settings_of
 
 if TYPE_CHECKING:
     from distcde.report.plots import Plots
     from distcde.report.summary import Summary
+    from distcde.results.fit_dataset import Fit
+    from distcde.results.prediction import Prediction
 
 
 @xr.register_dataset_accessor("cde")
@@ -30,11 +28,21 @@ class Accessor:
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
+    def _fit(self, action: str) -> "Fit":
+        from distcde.results.fit_dataset import read_fit
+
+        return read_fit(self._ds, action)
+
+    def _rows(self, action: str, new: Any, observed: bool = False) -> "Prediction":
+        from distcde.results.prediction import Prediction
+
+        return Prediction(self._fit(action), new, observed)
+
     @property
     def selected(self) -> list[Any]:
         """The names of the regressors in use, W included."""
         ds = self._ds
-        require_result(ds, "fit", "study", action="selected")
+        require_result(ds, "fit", "study", "arms", "qte", "dose", "cate", "late", action="selected")
         diagnostics = diagnostics_of(ds)
         # Coordinates hold mixed names as text, and the JSON keeps their own types.
         names = {str(name): name for name in diagnostics.get("regressors", [])}
@@ -51,7 +59,7 @@ class Accessor:
     @property
     def inputs(self) -> list[Any]:
         """What a fit needs in new rows: those `selected`, and those of its index if it has one."""
-        return read_fit(self._ds, "inputs").inputs
+        return self._fit("inputs").inputs
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -64,46 +72,115 @@ class Accessor:
         return diagnostics_of(self._ds)
 
     def pdf(self, new: Any, y: Any = None) -> xr.DataArray:
-        """The density, or a point mass's probability, at each row's response or on the grid `y`."""
-        return Prediction(read_fit(self._ds, "pdf"), new, observed=y is None).at("pdf", y)
+        """The density, or a point mass's probability, at each row's response or on the grid `y`.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        y : value or list of values, optional
+            By default each row's own response, which `new` must then hold.
+        """
+        return self._rows("pdf", new, observed=y is None).at("pdf", y)
 
     def logpdf(self, new: Any, y: Any = None) -> xr.DataArray:
-        """The log of `pdf`, which stays finite far into Gaussian tails."""
-        return Prediction(read_fit(self._ds, "logpdf"), new, observed=y is None).at("logpdf", y)
+        """The log of `pdf`, which stays finite far into Gaussian tails.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        y : value or list of values, optional
+            By default each row's own response, which `new` must then hold.
+        """
+        return self._rows("logpdf", new, observed=y is None).at("logpdf", y)
 
     def cdf(self, new: Any, y: Any = None) -> xr.DataArray:
-        """The distribution function at each row's response, or on the grid `y`."""
-        return Prediction(read_fit(self._ds, "cdf"), new, observed=y is None).at("cdf", y)
+        """The distribution function at each row's response, or on the grid `y`.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        y : value or list of values, optional
+            By default each row's own response, which `new` must then hold.
+        """
+        return self._rows("cdf", new, observed=y is None).at("cdf", y)
 
     def quantile(self, new: Any, q: Any) -> xr.DataArray:
-        """The quantile `q`, or a list of them along the dim `quantile`."""
+        """The quantile `q`, or a list of them along the dim `quantile`.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        q : float or list of float
+            Between 0 and 1.
+        """
         q = checked_quantiles("q", q)
-        return Prediction(read_fit(self._ds, "quantile"), new).quantile(q)
+        return self._rows("quantile", new).quantile(q)
 
     def mean(self, new: Any) -> xr.DataArray:
-        """The conditional mean."""
-        return Prediction(read_fit(self._ds, "mean"), new).mean()
+        """The conditional mean.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        """
+        return self._rows("mean", new).mean()
 
     def sample(self, new: Any, size: int, seed: int = 0) -> xr.DataArray:
-        """`size` draws for each row, along the dim `draw`."""
+        """`size` draws for each row, along the dim `draw`.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        size : int
+        seed : int, default 0
+        """
         size, seed = whole_number("size", size, 1), whole_number("seed", seed, 0)
-        return Prediction(read_fit(self._ds, "sample"), new).sample(size, seed)
+        return self._rows("sample", new).sample(size, seed)
 
     def probability(self, new: Any) -> xr.DataArray:
-        """The probability of each level of a discrete response, along the dim `level`."""
-        return Prediction(read_fit(self._ds, "probability"), new).probability()
+        """The probability of each level of a discrete response, along the dim `level`.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        """
+        return self._rows("probability", new).probability()
 
     def mass(self, new: Any) -> xr.DataArray:
-        """The probability of each point mass, whole number or level, along the dim `atom`."""
-        return Prediction(read_fit(self._ds, "mass"), new).mass()
+        """The probability of each point mass, whole number or level, along the dim `atom`.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        """
+        return self._rows("mass", new).mass()
 
     def interval(self, new: Any, level: float = 0.9, shortest: bool = False) -> xr.DataArray:
         """The central, or shortest, prediction interval along the dim `bound`. It includes its ends.
 
         It is calibrated so that `level` of the training rows, each left out, fall inside.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        level : float, default 0.9
+        shortest : bool, default False
+            The shortest one, and not that with equal tails.
         """
+        from distcde.results.intervals import calibrate
+        from distcde.results.prediction import Prediction
+
         level, shortest = checked_level("level", level), flag("shortest", shortest)
-        fit = read_fit(self._ds, "interval")
+        fit = self._fit("interval")
         fit.family.require_order("interval")
         rows = Prediction(fit, new)
         with Runner() as runner:
@@ -112,21 +189,32 @@ class Accessor:
     def profile(
         self, along: Any, q: float | None = None, *, at: Any = None, level: float = 0.95
     ) -> xr.Dataset:
-        """The mean, or the quantile `q`, along one regressor, averaged over the others.
+        """The mean, or a quantile, along one regressor, averaged over the others.
 
-        It has `profile` and `slope` at each `point`: those in `at`, or else from the regressor's 5% to its
-        95% quantile. `profile_band` and `slope_band` hold the whole curve with probability `level`.
+        It has `profile` and `slope` at each `point`, with `profile_band` and `slope_band`.
         `.cde.plot.profile()` on the result draws it.
+
+        Parameters
+        ----------
+        along : name
+            A regressor of the model.
+        q : float, optional
+            The quantile; by default the mean.
+        at : list, optional
+            The points; by default from the regressor's 5% to its 95% quantile.
+        level : float, default 0.95
+            The probability with which a band holds its whole curve.
         """
         from distcde.results.profiles import profile
 
-        return profile(read_fit(self._ds, "profile"), along, q, at, level)
+        return profile(self._fit("profile"), along, q, at, level)
 
     def predict(self, new: Any, output: str | os.PathLike[str], *, keep: Any = (), **wanted: Any) -> Path:
         """Write answers for a table of any length, which the workers take in blocks of rows.
 
         Parameters
         ----------
+        new : table or path
         output : str or path
             A `.csv` file, or a `.parquet` folder to which the workers write their own parts.
         keep : name or list of names
@@ -138,12 +226,16 @@ class Accessor:
         from distcde.results.table_prediction import TablePrediction
         from distcde.results.wanted import Wanted
 
-        return TablePrediction(read_fit(self._ds, "predict"), new, keep, Wanted.checked(wanted)).write(output)
+        return TablePrediction(self._fit("predict"), new, keep, Wanted.checked(wanted)).write(output)
 
     def refit(self, data: Any, **changes: Any) -> xr.Dataset:
         """The same model on other rows: this fit's columns and options, tuned anew, with no selection.
 
-        `changes` are options of `fit_density`.
+        Parameters
+        ----------
+        data : table or path
+        **changes
+            Options of `fit_density`.
         """
         from distcde.api.fit_density import refit
 
@@ -159,36 +251,109 @@ class Accessor:
     ) -> xr.Dataset:
         """Judge the fit on held-out rows.
 
-        It gives `log_score`, `cde_loss`, `crps`, `pinball` at `quantiles`, `coverage` at `levels`, and `pit`.
-        `.cde.plot.pit()` on the result draws the PIT plot. `seed` spreads the PIT of a discrete response.
+        It gives `log_score`, `cde_loss`, `crps`, `pinball`, `coverage` and `pit`. `.cde.plot.pit()` on the
+        result draws the PIT plot.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the response too.
+        levels : list of float
+            Of the intervals whose `coverage` is counted.
+        seed : int, default 0
+            Spreads the PIT of a discrete response.
+        quantiles : list of float
+            At which the `pinball` loss is taken.
         """
-        return evaluate(
-            Prediction(read_fit(self._ds, "evaluate"), new, observed=True), levels, seed, quantiles
-        )
+        from distcde.results.evaluation import evaluate
+
+        return evaluate(self._rows("evaluate", new, observed=True), levels, seed, quantiles)
+
+    def effect(self, new: Any) -> xr.DataArray:
+        """From `estimate_cate`: the average effect on rows like each of these, by outcome and statistic.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the selected modifiers.
+        """
+        from distcde.report.reading import with_dims
+        from distcde.results.effect_model import effect_at
+
+        return effect_at(with_dims(self._ds), new)
 
     def summary(self, top: int = 10) -> "Summary":
         """The findings as text, as HTML in a notebook, or through `.to_frame()` as a table.
 
-        `top` is how many of the best-ranked covariates to list.
+        Parameters
+        ----------
+        top : int, default 10
+            How many of the best-ranked covariates to list.
         """
         from distcde.report.summary import summarize
 
         return summarize(self._ds, top)
 
-    def balance(self, data: Any = None, **options: Any) -> Any:
-        """A study's covariate balance before and after weighting; with `data`, for all its covariates."""
+    def balance(
+        self, data: Any = None, *, covariates: Any = None, effect: str | None = None, subclasses: int = 10
+    ) -> xr.Dataset:
+        """A study's covariate balance before and after weighting.
+
+        Parameters
+        ----------
+        data : table or path, optional
+            The study's own input, to check every candidate. By default, the columns that the study holds.
+        covariates : name, pattern or list, optional
+            Columns of `data` to check instead, such as excluded ones.
+        effect : {"ate", "att", "atc", "ato"}, optional
+            Whose weights give `smd_after`; by default the study's.
+        subclasses : int, default 10
+            Equal intervals of the propensity. Trimmed rows are in none.
+        """
         from distcde.results.balance import balance
 
-        return balance(self._ds, data, **options)
+        return balance(self._ds, data, covariates=covariates, effect=effect, subclasses=subclasses)
 
-    def sensitivity(self, **options: Any) -> Any:
-        """How strong an unobserved confounder would have to be to explain a study's effect away."""
+    def sensitivity(
+        self,
+        *,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        correlation: float = 1.0,
+        null: float = 0.0,
+        effect: str | None = None,
+        level: float | None = None,
+    ) -> xr.Dataset:
+        """How strong an unobserved confounder would have to be to explain a study's effect away.
+
+        Parameters
+        ----------
+        cf_y : float, default 0.03
+            The share of the outcome's residual variance that the confounder explains.
+        cf_d : float, default 0.03
+            The share of the variance of the true inverse-propensity weights that is due to it.
+        correlation : float, default 1
+            Between its two errors; 1 is the worst case.
+        null : float, default 0
+            The effect that the robustness values measure the distance to.
+        effect : {"ate", "att", "atc", "ato"}, optional
+            By default the study's.
+        level : float, optional
+            Of the one-sided limits; by default the study's.
+        """
         from distcde.results.sensitivity import sensitivity
 
-        return sensitivity(self._ds, **options)
+        return sensitivity(
+            self._ds, cf_y=cf_y, cf_d=cf_d, correlation=correlation, null=null, effect=effect, level=level
+        )
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write one self-contained HTML page with the settings, findings, warnings and plots."""
+        """Write one self-contained HTML page with the settings, findings, warnings and plots.
+
+        Parameters
+        ----------
+        path : str or path
+        """
         from distcde.report.page import write_report
 
         return write_report(self._ds, path)

@@ -1,4 +1,4 @@
-"""Checks and defaults of the options that only `estimate_ate` has. They run before any data is read."""
+"""Checks and defaults of the options that only effects have. They run before any data is read."""
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral
@@ -13,11 +13,12 @@ from distcde.effects.numerics.arm_scores import EFFECTS, FORMS
 from distcde.effects.splits import MAX_FOLDS
 from distcde.effects.subjects import Subjects
 from distcde.errors import InputError
+from distcde.kernels.kinds import Floats
 from distcde.learners.interface import Learner
 from distcde.learners.local_regression import LocalLinear, LocalMean
 from distcde.learners.network import NetworkLearner
 from distcde.learners.stack.learner import StackLearner
-from distcde.option_checks import flag, is_number, one_of, whole_number
+from distcde.option_checks import flag, is_number, numbers, one_of, whole_number
 from distcde.selection.methods import PAPER
 from distcde.selection.settings import Settings
 
@@ -212,3 +213,13 @@ def _interval(option: str, value: Any) -> Interval | None:
             f"`{option}` must be (low, high) with 0 ≤ low < high ≤ 1, such as (0.05, 0.95), but is {value!r}."
         )
     return float(ends[0]), float(ends[1])
+
+
+def ascending(option: str, values: Any, most: int = 200) -> Floats | None:
+    """The user's points on a curve."""
+    if values is None:
+        return None
+    points = np.unique(numbers(option, values))
+    if len(points) > most or not np.isfinite(points).all():
+        raise InputError(f"`{option}` takes up to {most} finite numbers. Give fewer, or leave it out.")
+    return points

@@ -2,26 +2,28 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.effect_options import fold_source, model_warnings, propensity_source, study_design
-from distcde.api.shared_options import emit, selection_record, selection_settings
-from distcde.data.missing_codes import checked_codes
-from distcde.data.names import as_list
-from distcde.data.sample import Sample, prepare
-from distcde.effects.design import Design
-from distcde.effects.estimands.average_effects import AverageEffect
+from distcde.api.effect_call import Call, effect_call
+from distcde.api.effect_options import study_design
+from distcde.data.preparation import prepare
+from distcde.data.sweeps import follow
+from distcde.effects.estimands.average_effects import AverageEffect, arm_nuisances
+from distcde.effects.estimands.several_arms import run_several_arms
 from distcde.effects.estimation import Estimation, plan_fitting
-from distcde.effects.study import default_clip, run_study
+from distcde.effects.learning import learn
+from distcde.effects.study import Study, average_effects
 from distcde.effects.subjects import read_subjects
-from distcde.effects.threats import notes, worst_first
+from distcde.effects.target_coding import code_arms, code_treatment
+from distcde.effects.threats import notes
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
+from distcde.option_checks import one_of
+from distcde.results.estimand_datasets import arms_dataset
 from distcde.results.study_dataset import study_dataset
 from distcde.selection.methods import PAPER
 from distcde.selection.settings import Settings
@@ -47,6 +49,7 @@ def estimate_ate(
     threshold: float | None = None,
     refine: str | None = None,
     refine_given: bool = False,
+    smoothed_out: tuple[float, float] | None = None,
     treated: Any = None,
     select: str | None = None,
     estimator: str | None = None,
@@ -69,8 +72,12 @@ def estimate_ate(
     frequencies: Any = None,
     propensity: Any = None,
     missing_codes: Any = None,
+    max_rows: int | str | None = None,
+    time: Any = None,
+    control: Any = None,
+    missing_outcomes: str = "drop",
 ) -> xr.Dataset:
-    """Estimate the average effect of a binary treatment on one or several outcomes.
+    """Estimate the average effect of a treatment on one or several outcomes.
 
     Parameters
     ----------
@@ -79,7 +86,7 @@ def estimate_ate(
     outcome : name, Series or list of them
         Numbers, or two levels, for which the effect is a risk difference. Outcomes share one propensity.
     treatment : name or Series
-        A column with two levels.
+        A column with two levels or, with `control`, up to 20.
     given : name or list, optional
         W: columns that are always adjusted for. A factor with small levels gets fixed effects.
     covariates, exclude : name, pattern or list, optional
@@ -90,7 +97,7 @@ def estimate_ate(
         How covariates are selected, and the defaults of the options below. "auto" cross-fits stacked
         learners over five folds, selects on treatment and outcome, adjusts for the columns
         left out, and clips. "paper" is ψ̂₃.
-    pool, threshold, refine, refine_given
+    pool, threshold, refine, refine_given, smoothed_out
         As in `fit_density`, for each selection.
     treated : label, optional
         The treated level; needed unless the levels are 0/1, no/yes or false/true.
@@ -133,6 +140,14 @@ def estimate_ate(
         The chance of treatment, where it is known by design.
     missing_codes : list or dict, optional
         Values that mean missing: in all columns, or by name or pattern.
+    max_rows : int or "all", optional
+        Each model learns from at most this many rows, a million by default. All rows are scored.
+    time : name or Series, optional
+        The order of dependent rows, within `cluster` if both are given. Long stretches stand as clusters.
+    control : label, optional
+        The level that the others are compared with. With three or more, `ate` gains a dim `contrast`.
+    missing_outcomes : {"drop", "weight"}
+        Leave rows that lack an outcome to `missing`; or keep them in the population, doubly robustly.
 
     Returns
     -------
@@ -155,77 +170,33 @@ def estimate_ate(
     >>> bool(abs(estimate - frame.attrs["ate"]) < 3 * error)
     True
     """
-    selection = selection_settings(
-        method=method,
-        kernel=kernel,
-        anchors=anchors,
-        seed=seed,
-        pool=pool,
-        threshold=threshold,
-        refine=refine,
-        refine_given=refine_given,
-    )
-    design = study_design(
-        selection,
-        select=select,
-        estimator=estimator,
-        propensity_model=propensity_model,
-        outcome_model=outcome_model,
-        folds=folds,
-        repeats=repeats,
-        form=form,
-        trim=trim,
-        clip=clip,
-        winsorize=winsorize,
-        level=level,
-        stabilize=stabilize,
-        effect=effect,
-    )
-    propensity_column, shared_propensity = propensity_source(propensity, propensity_model)
-    missing_codes = checked_codes(missing_codes)
-    fold_column, fold_labels = fold_source(design, folds)
-    roles = {
-        "treatment": treatment,
-        "outcome": outcome,
-        "given": given,
-        "outcome_covariates": outcome_covariates,
-        "cluster": cluster,
-        "weights": weights,
-        "by": by,
-        "folds": fold_column,
-        "strata": strata,
-        "frequencies": frequencies,
-        "propensity": propensity_column,
-    }
-    for role in ("outcome", "treatment"):
-        roles[role] = roles[role] if hasattr(roles[role], "ndim") else as_list(roles[role])
-        if not len(roles[role]):
-            raise InputError(
-                f"`{role}` names no column. Give the outcome, or a list of them, then the treatment."
-            )
-
-    with Runner(progress, checkpoint) as runner:
-        sample = prepare(
-            runner,
-            data,
-            roles=roles,
-            covariates=covariates,
-            exclude=exclude,
-            kinds=kinds,
-            missing=missing,
-            missing_codes=missing_codes,
-            many_levels=not design.textbook,
+    options = locals()
+    keeps = one_of("missing_outcomes", missing_outcomes, ["drop", "weight"]) == "weight"
+    with effect_call(options, gappy=["outcome"] * keeps) as call:
+        (column,) = call.sample.roles["treatment"]
+        subjects = call.subjects(
+            *code_treatment(column, treated) if control is None else code_arms(column, control, treated)
         )
-        subjects = read_subjects(sample, treated, design, shared_propensity)
-        if design.clip is None and not design.as_published and propensity is None:
-            design = replace(design, clip=default_clip(subjects))
-        threats = subjects.threats + notes(model_warnings(design, subjects))
-        study = run_study(runner, sample, subjects, design, fold_labels)
-    threats = worst_first(threats + study.threats)
-    settings = _settings(sample, design) | {"estimator": estimator, "treated": subjects.arms[1]}
-    settings.update(missing_codes=missing_codes, propensity=shared_propensity or settings["propensity"])
-    emit(threat.message for threat in threats)
-    return study_dataset(sample, subjects, study, settings, threats)
+        start = call.runner, call.sample, subjects, call.design
+        settings = call.settings(
+            estimator=estimator, missing_outcomes=missing_outcomes, control=subjects.arms[0], treated=None
+        )
+        if len(subjects.arms) > 2:
+            _refuse_for_several_arms(call)
+            arms = run_several_arms(*start, call.folds)
+            return arms_dataset(arms, settings, call.warn(arms.threats))
+        study = Study.of(follow(call.runner, learn(*start, arm_nuisances(subjects, call.design), call.folds)))
+        effects, about_groups = average_effects(study)
+        threats = call.warn(study.threats() + notes(about_groups))
+    return study_dataset(study, effects, settings | {"treated": subjects.arms[1]}, threats)
+
+
+def _refuse_for_several_arms(call: Call) -> None:
+    if call.design.effect != "ate" or call.propensity or call.sample.roles["propensity"]:
+        option = "propensity" if call.design.effect == "ate" else "effect"
+        raise InputError(
+            f"`{option}` describes two arms. Leave it out, or keep the rows of the control and one other arm."
+        )
 
 
 def paper_estimate(
@@ -238,17 +209,9 @@ def paper_estimate(
     design = study_design(Settings(method=PAPER, seed=seed), estimator=estimator)
     with Runner(progress=False) as runner:
         sample = prepare(runner, data, roles={"treatment": treatment, "outcome": outcome, "given": given})
-        subjects = read_subjects(sample, None, design)
+        subjects = read_subjects(sample, *code_treatment(sample.roles["treatment"][0], None), design)
         ate = AverageEffect("ate", design.form)
-        estimation = Estimation.run(runner, plan_fitting(sample, subjects, design, [ate]))
+        estimation = Estimation.run(
+            runner, plan_fitting(sample, subjects, design, ate.nuisances(subjects, design))
+        )
     return estimation.statistics(ate)[0], estimation.repeats[0].weights
-
-
-def _settings(sample: Sample, design: Design) -> dict[str, Any]:
-    """Every option as it was resolved, for the record."""
-    settings = selection_record(design.selection, sample) | vars(design)
-    settings.update(propensity_model=design.propensity_model.name, outcome_model=design.outcome_model.name)
-    names = {role: [column.name for column in columns] for role, columns in sample.roles.items()}
-    for role in ("treatment", "cluster", "weights", "strata", "frequencies", "propensity"):
-        settings[role] = next(iter(names[role]), None)
-    return settings | {role: names[role] for role in ("outcome", "given", "outcome_covariates", "by")}

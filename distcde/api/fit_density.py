@@ -15,7 +15,7 @@ from distcde.api.shared_options import (
     selection_settings,
 )
 from distcde.data.missing_codes import checked_codes, with_codes
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.data.sweeps import follow
 from distcde.density.advice import better_forecast, poor_bandwidths
@@ -44,6 +44,19 @@ def _checked_resamples(resamples: Any) -> int | None:
             f"`resamples` is {resamples:,}, and the limit is {_MOST_RESAMPLES:,}. About 50 are enough."
         )
     return int(resamples) if resamples else None
+
+
+def _within_max_rows(rows: Declared, seed: int) -> Declared:
+    """A kernel estimate keeps its rows, and visits all of them for each answer."""
+    sample = rows.sample
+    if not sample.tall:
+        return rows
+    note = (
+        f"The model was fitted to a random {sample.max_rows:,} of the {sample.n:,} rows. To use more, at a "
+        "cost in time and memory, raise `max_rows`."
+    )
+    warnings = rows.warnings + [note] * (sample.chosen["max_rows"] is None)
+    return Declared(sample.thinned(seed, rows.response)[1], rows.facts | {"drawn_from": sample.n}, warnings)
 
 
 def _review(
@@ -87,11 +100,13 @@ def fit_density(
     kernel: str = "gaussian",
     anchors: int | str | None = None,
     reference: Any = None,
+    rho_constant: float | None = None,
     bandwidths: Mapping[Any, float] | None = None,
     pool: int | None = None,
     threshold: float | None = None,
     refine: str | None = None,
     refine_given: bool = False,
+    smoothed_out: tuple[float, float] | None = None,
     tune: bool | None = None,
     adjust: bool | None = None,
     bounds: Any = None,
@@ -105,6 +120,7 @@ def fit_density(
     frequencies: Any = None,
     missing: str = "raise",
     missing_codes: Any = None,
+    max_rows: int | str | None = None,
     seed: int = 0,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -113,9 +129,12 @@ def fit_density(
 
     Parameters
     ----------
-    data, response, given, covariates, exclude, kinds, kernel, reference, missing, seed, progress, checkpoint
-        As in `screen`, but with one response, and without ``missing="skip"``.
-    cluster, time, weights, frequencies, missing_codes
+    data, given, covariates, exclude, kinds, kernel, reference, rho_constant, seed, progress, checkpoint
+        As in `screen`.
+    response : name or Series
+    missing, missing_codes
+        As in `screen`, but without ``missing="skip"``.
+    cluster, time, weights, frequencies
         As in `screen`. Cross-validation leaves out whole clusters or blocks of time.
     method : {"auto", "paper"}
         ``"paper"`` refines the top of the ρ̂ ranking by cross-validation (CV). ``"auto"`` selects by
@@ -135,6 +154,9 @@ def fit_density(
         Modified CV (the default), the original CV of Hall, Racine and Li, or no CV.
     refine_given : bool
         Whether W may be smoothed out too.
+    smoothed_out : (float, float), optional
+        The original CV drops a regressor once h passes so many standard deviations, or λ such a share of
+        its bound: (1, 0.5) in ``"paper"``, and (5, 0.9) in ``"auto"``.
     tune : bool, optional
         Tune each bandwidth after selection, by the held-out log score. On in ``"auto"``.
     adjust : bool, optional
@@ -147,6 +169,8 @@ def fit_density(
         Up to eight values that have a probability of their own, such as zero spending; ``[]`` for none.
     whole : bool, optional
         Whether only whole numbers can occur. Not inferred for a response that `kinds` calls continuous.
+    max_rows : int or "all", optional
+        Fit to a random sample of at most this many rows: a million by default.
     goal : {"explain", "predict"}
         ``"predict"`` adds a linear index of all columns, or up to 20 columns themselves, where that
         forecasts better. New rows then need all of those.
@@ -171,7 +195,14 @@ def fit_density(
     """
     choice = {"pool": pool, "threshold": threshold, "refine": refine, "refine_given": refine_given}
     settings = selection_settings(
-        method=method, kernel=kernel, anchors=anchors, seed=seed, reference=reference, **choice
+        method=method,
+        kernel=kernel,
+        anchors=anchors,
+        seed=seed,
+        reference=reference,
+        rho_constant=rho_constant,
+        smoothed_out=smoothed_out,
+        **choice,
     )
     asked = None if bandwidths is None else checked_bandwidths(bandwidths)
     resamples, missing_codes = _checked_resamples(resamples), checked_codes(missing_codes)
@@ -201,10 +232,13 @@ def fit_density(
             kinds=kinds,
             missing=missing,
             missing_codes=missing_codes,
+            max_rows=max_rows,
         )
         rows = follow(runner, declare_rows(sample, sample.roles["response"][0]))
+        support = support_of(rows.response, shape, sample.declared.get(rows.response.name))
+        rows = _within_max_rows(rows, settings.seed)
         sample, y, w = rows.sample, rows.response, rows.given
-        family = family_of(y, support_of(y, shape, sample.declared.get(y.name)))
+        family = family_of(y, support)
         finish = Finish(
             family, tune, adjust, reshape=(shape.infer or shape.declares) and not y.encoding.dates
         )
@@ -239,7 +273,7 @@ def fit_density(
 def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
     fit, settings, facts = read_fit(ds, "refit"), settings_of(ds), diagnostics_of(ds)
     carried = ("method", "kernel", "anchors", "reference", "missing", "seed", "bandwidths", *ROW_ROLES)
-    options = {key: settings[key] for key in (*carried, "missing_codes")}
+    options = {key: settings[key] for key in (*carried, "missing_codes", "max_rows", "rho_constant")}
     direct = fit.inputs if not fit.index else settings["given"]
     options.update(given=direct, covariates=[name for name in fit.inputs if name not in direct])
     options["kinds"] = {

@@ -26,6 +26,24 @@ def _quantiles(reference: Any) -> tuple[float, ...]:
     return tuple(sorted({float(each) for each in listed}))
 
 
+def _positive(option: str, value: Any) -> float | None:
+    if value is not None and not (is_number(value) and 0 < value < math.inf):
+        raise InputError(f"`{option}` must be a positive number, but is {value!r}.")
+    return None if value is None else float(value)
+
+
+def _smoothing_limits(smoothed_out: Any, refine: str) -> tuple[float, float]:
+    pair = list(smoothed_out) if isinstance(smoothed_out, Iterable) else []
+    if len(pair) != 2 or not all(map(is_number, pair)) or not (0 < pair[0] < math.inf and 0 < pair[1] <= 1):
+        raise InputError(
+            "`smoothed_out` takes a positive number of standard deviations and a share of at most 1, "
+            f"such as (5, 0.9), but is {smoothed_out!r}."
+        )
+    if refine != "optimize":
+        raise InputError('`smoothed_out` is a rule of the original CV. Remove it, or give refine="optimize".')
+    return float(pair[0]), float(pair[1])
+
+
 def selection_settings(
     *,
     method: Any,
@@ -33,10 +51,12 @@ def selection_settings(
     anchors: Any,
     seed: Any,
     reference: Any = None,
+    rho_constant: Any = None,
     pool: Any = None,
     threshold: Any = None,
     refine: Any = None,
     refine_given: Any = False,
+    smoothed_out: Any = None,
 ) -> Settings:
     if anchors is not None and not (isinstance(anchors, str) and anchors == "all"):
         anchors = whole_number("anchors", anchors, _FEWEST_ANCHORS, otherwise=', "all" or None')
@@ -47,16 +67,17 @@ def selection_settings(
             f"`pool` is {pool}, but a kernel estimate cannot use more than {MAX_POOL} covariates. Start "
             "small: the pool grows by itself while all its members are kept."
         )
-    if threshold is not None and not (is_number(threshold) and 0 < threshold < math.inf):
-        raise InputError(f"`threshold` must be a positive number, but is {threshold!r}.")
+    refine = one_of("refine", "subsets" if refine is None else refine, ["subsets", "optimize", "none"])
     return Settings(
         method=METHODS[one_of("method", method, list(METHODS))],
         kernel=one_of("kernel", kernel, list(KERNELS)),
         anchors=anchors,
         reference=None if reference is None else _quantiles(reference),
+        rho_constant=_positive("rho_constant", rho_constant),
         pool=pool,
-        threshold=None if threshold is None else float(threshold),
-        refine=one_of("refine", "subsets" if refine is None else refine, ["subsets", "optimize", "none"]),
+        threshold=_positive("threshold", threshold),
+        refine=refine,
+        smoothed_out=None if smoothed_out is None else _smoothing_limits(smoothed_out, refine),
         refine_given=flag("refine_given", refine_given),
         seed=whole_number("seed", seed, 0),
     )
@@ -72,10 +93,10 @@ def checked_bandwidths(bandwidths: Any) -> dict[str, float]:
     return {str(name): float(value) for name, value in bandwidths.items()}
 
 
-def emit(messages: Iterable[str]) -> None:
+def emit(messages: Iterable[str], depth: int = 0) -> None:
     """Raise warnings that came back as data, pointing at the line that called the public function."""
     for message in messages:
-        warnings.warn(message, DistcdeWarning, stacklevel=3)
+        warnings.warn(message, DistcdeWarning, stacklevel=3 + depth)
 
 
 def selection_record(settings: Settings, sample: Sample) -> dict[str, Any]:

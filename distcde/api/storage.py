@@ -59,7 +59,7 @@ def save(result: xr.Dataset, path: PathLike) -> None:
     Parameters
     ----------
     result : xarray.Dataset
-        From `screen`, `fit_density` or `estimate_ate`. It holds the rows of the columns that it used.
+        From `screen`, `fit_density` or an `estimate_` function. It holds the columns that it used.
     path : str or path
         Ends in `.nc` for netCDF, or `.zarr` for Zarr.
     """

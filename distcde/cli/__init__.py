@@ -2,8 +2,9 @@
 
 import click
 
-from distcde.cli.analysis_commands import ate, demo, density, screen
-from distcde.cli.file_commands import convert, report
+from distcde.cli.analysis_commands import demo, density, screen
+from distcde.cli.effect_commands import ate, cate, did, dose, late, qte
+from distcde.cli.file_commands import convert, report, table
 from distcde.cli.messages import ExplainingGroup
 from distcde.cli.predict_command import predict
 from distcde.cli.simulate_command import simulate
@@ -12,7 +13,22 @@ from distcde.version import __version__
 
 @click.group(
     cls=ExplainingGroup,
-    commands=[demo, screen, density, ate, predict, report, convert, simulate],
+    commands=[
+        demo,
+        screen,
+        density,
+        ate,
+        qte,
+        dose,
+        cate,
+        late,
+        did,
+        predict,
+        report,
+        table,
+        convert,
+        simulate,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="distcde")

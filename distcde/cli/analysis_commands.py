@@ -1,4 +1,4 @@
-"""The commands that run an analysis: demo, screen, density and ate."""
+"""The commands that run an analysis: demo, screen and density, and what those of effects share with them."""
 
 import time
 from collections.abc import Callable
@@ -10,11 +10,11 @@ from distcde.cli import shared_flags as shared
 from distcde.cli.cluster_flags import chosen_cluster, cluster_options
 from distcde.cli.messages import say
 from distcde.cli.output import print_summary, write_csv
-from distcde.cli.shared_flags import choice, column, switch, together
+from distcde.cli.shared_flags import choice, column, together
 from distcde.destinations import writable_path
 
 
-def _output_options(help: str = "Save the result as .nc or .zarr.") -> shared.Decorator:
+def output_options(help: str = "Save the result as .nc or .zarr.") -> shared.Decorator:
     return together(
         click.option("--output", metavar="FILE", help=help),
         click.option("--report", metavar="FILE", help="Write a self-contained .html page."),
@@ -22,23 +22,19 @@ def _output_options(help: str = "Save the result as .nc or .zarr.") -> shared.De
     )
 
 
-def _interval(name: str, help: str) -> shared.Decorator:
-    return click.option(name, type=float, nargs=2, metavar="LOW HIGH", help=help)
+last_options = together(shared.run_options, shared.reading_options, cluster_options)
 
 
-_last_options = together(shared.run_options, shared.reading_options, cluster_options)
-
-
-def _analyse(function: Callable[..., Any], data: Any, options: dict[str, Any]) -> None:
+def analyse(function: Callable[..., Any], data: Any, options: dict[str, Any]) -> None:
     """Check the destinations, call `function`, then deliver. `data` is a path or a table."""
-    from distcde.api.storage import check_destination, save
-
     output, report, as_json, top = map(options.pop, ("output", "report", "as_json", "top"))
     inputs = [data] if isinstance(data, str) else []
     as_table = function.__name__ == "screen" and output is not None and output.lower().endswith(".csv")
     if output is not None:
         writable_path(output, inputs=inputs)
         if not as_table:
+            from distcde.api.storage import check_destination
+
             check_destination(output)
     if report is not None:
         writable_path(report, ".html", ".htm", inputs=inputs)
@@ -51,6 +47,8 @@ def _analyse(function: Callable[..., Any], data: Any, options: dict[str, Any]) -
         if as_table:
             write_csv(_ranking(result), output)
         elif output is not None:
+            from distcde.api.storage import save
+
             save(result, output)
         if report is not None:
             result.cde.report(report)
@@ -77,7 +75,7 @@ def _ranking(result: Any) -> dict[str, list[Any]]:
 
 
 @click.command(short_help="Estimate the effect of 401(k) eligibility on wealth.")
-@_output_options()
+@output_options()
 @shared.run_options
 @cluster_options
 def demo(**options: Any) -> None:
@@ -97,7 +95,7 @@ def demo(**options: Any) -> None:
     roles = {role: data.attrs[role] for role in ("outcome", "treatment", "covariates")}
     for role in ("outcome", "treatment"):
         say(f"{roles[role]} is the {data.attrs['columns'][roles[role]]}")
-    _analyse(estimate_ate, data, options | roles)
+    analyse(estimate_ate, data, options | roles)
 
 
 @click.command(short_help="Rank covariates by their dependence on a response.")
@@ -111,8 +109,14 @@ def demo(**options: Any) -> None:
 )
 @shared.row_options
 @shared.response_options
-@_output_options("Save the result as .nc or .zarr, or the whole ranking as .csv.")
-@_last_options
+@click.option(
+    "--leading",
+    metavar="N|all",
+    callback=shared.count_or_word,
+    help="Give ρ̂ to the N best p-values only.",
+)
+@output_options("Save the result as .nc or .zarr, or the whole ranking as .csv.")
+@last_options
 def screen(file: str, **options: Any) -> None:
     """Rank every covariate in FILE by how strongly it depends on the response, given the --given columns.
 
@@ -129,7 +133,7 @@ def screen(file: str, **options: Any) -> None:
 
     responses = options["response"]
     options["response"] = list(responses) if responses[1:] else responses[0]
-    _analyse(api.screen, file, options)
+    analyse(api.screen, file, options)
 
 
 @click.command(short_help="Select covariates and fit a conditional density.")
@@ -156,8 +160,8 @@ def screen(file: str, **options: Any) -> None:
 @click.option("--whole/--no-whole", default=None, help="Whether it is a whole number. Default: inferred.")
 @choice("--goal", "explain predict", "A few covariates (default), or the best forecast from all.")
 @click.option("--resamples", type=int, metavar="N", help="Select again in N random halves, for frequencies.")
-@_output_options("Save the fit as .nc or .zarr, for `distcde predict`.")
-@_last_options
+@output_options("Save the fit as .nc or .zarr, for `distcde predict`.")
+@last_options
 def density(file: str, **options: Any) -> None:
     """Select the covariates in FILE that the response depends on, and estimate its distribution given them.
 
@@ -171,59 +175,4 @@ def density(file: str, **options: Any) -> None:
     """
     from distcde.api.fit_density import fit_density
 
-    _analyse(fit_density, file, options)
-
-
-@click.command(short_help="Estimate the average effect of a binary treatment.")
-@click.argument("file")
-@column("--outcome", "What the treatment may affect. Repeat for several.", required=True, multiple=True)
-@column("--treatment", "A column with two levels.", required=True)
-@click.option("--treated", metavar="LEVEL", help="The treated level, unless it is 1, yes or true.")
-@shared.covariate_options
-@shared.missing_option
-@column("--outcome-covariates", "Always in the outcome models.", multiple=True)
-@shared.row_options
-@column("--strata", "Survey strata, within which --cluster is read.")
-@click.option(
-    "--propensity",
-    metavar="P|COLUMN",
-    callback=shared.chance_or_word,
-    help="The chance of treatment, if known by design.",
-)
-@choice("--effect", "ate att atc ato", "What the headline, checks and groups are about. Default: ate.")
-@column("--by", "Also give the effect in each of its groups.", multiple=True)
-@choice("--select", "treatment outcome both none", "Whose covariates the models use. Default: both in auto.")
-@switch("--stabilize", "Unite the selections on the sample and on its two halves.")
-@shared.refinement_options
-@choice("--estimator", "psi1 psi2 psi3 psi4", "One of the paper's four estimators.")
-@choice("--propensity-model", "kernel mlp stack", "Default: stack in auto.")
-@choice("--outcome-model", "kernel mlp stack", "Default: stack in auto.")
-@click.option(
-    "--folds",
-    metavar="N|split|COLUMN",
-    callback=shared.count_or_word,
-    help="Folds to cross-fit (5 in auto), one split, or each row's fold.",
-)
-@click.option("--repeats", type=int, metavar="N", help="Draws of the folds. Default: 1.")
-@choice("--form", "aipw hajek ipw regression", "Of the score. Default: aipw.")
-@_interval("--trim", "Leave out rows whose propensity lies outside.")
-@_interval("--clip", "Move propensities inside.")
-@_interval("--winsorize", "Quantiles to which outcomes are drawn in.")
-@click.option("--level", type=float, metavar="P", help="Of the confidence intervals. Default: 0.95.")
-@_output_options()
-@_last_options
-def ate(file: str, **options: Any) -> None:
-    """Estimate the average effect of a binary treatment, adjusting for the covariates that matter.
-
-    Every column of FILE without another role is a candidate, so exclude ids and whatever the treatment can
-    affect. FILE is as in `distcde screen`.
-
-    \b
-    Examples:
-      distcde ate survey.dta --outcome wealth --treatment eligible --exclude id
-      distcde ate trial.csv --outcome died --treatment arm --treated drug --missing impute
-      distcde ate panel.sav --outcome pay --treatment union --cluster firm --report study.html
-    """
-    from distcde.api.estimate_ate import estimate_ate
-
-    _analyse(estimate_ate, file, options)
+    analyse(fit_density, file, options)

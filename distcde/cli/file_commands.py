@@ -1,4 +1,4 @@
-"""The commands that turn one file into another: report and convert."""
+"""The commands that turn one file into another: report, table and convert."""
 
 from typing import Any
 
@@ -54,3 +54,22 @@ def convert(file: str, store: str, **options: Any) -> None:
     data = shared.data_file(file, options)
     api.convert(data, store, **options)
     say(f"wrote {store}")
+
+
+@click.command(short_help="Set saved effects side by side, for a paper.")
+@click.argument("results", nargs=-1, required=True)
+@click.option("--names", metavar="NAME", multiple=True, help="Repeat, once for each result.")
+@click.option("--digits", type=int, metavar="N", help="Decimals. Default: by the standard errors.")
+@shared.switch("--stars", "Mark p-values under 0.1, 0.05 and 0.01.")
+@shared.choice("--format", "latex markdown html", "Default: plain text.")
+def table(results: tuple[str, ...], **options: Any) -> None:
+    """Print the effects in saved RESULTS as one table, with standard errors and sample sizes.
+
+    \b
+    Examples:
+      distcde table all.nc women.nc --names All --names Women --format latex
+    """
+    from distcde.api.storage import load
+    from distcde.report.paper_table import effects_table
+
+    click.echo(effects_table([*map(load, results)], **shared.given_options(options)))

@@ -113,7 +113,7 @@ reading_options = together(
     ),
 )
 
-covariate_options = together(
+candidate_options = together(
     column("--given", "Always conditioned on. Repeat for several, as with every list.", multiple=True),
     column("--covariates", "Candidates, or a pattern such as 'gene_*'. Default: all others.", multiple=True),
     column("--exclude", "Not a candidate; a pattern works too.", multiple=True),
@@ -130,10 +130,20 @@ covariate_options = together(
         callback=codes_by_column,
         help="A value that means missing, such as -99: everywhere, or in a column or pattern.",
     ),
+    click.option(
+        "--max-rows",
+        metavar="N|all",
+        callback=count_or_word,
+        help="That one model learns from. Default: 1000000.",
+    ),
+)
+method_options = together(
     choice("--method", "auto paper", "The calibrated default, or the published procedure."),
     choice("--kernel", "gaussian gaussian4 epanechnikov", "Default: gaussian."),
     click.option("--anchors", metavar="N|all", callback=count_or_word, help="Rows to average over."),
 )
+
+covariate_options = together(candidate_options, method_options)
 
 missing_option = choice(
     "--missing", "raise drop impute", "Refuse gaps (default), drop their rows, or impute covariates."
@@ -145,8 +155,10 @@ row_options = together(
     column("--frequencies", "How many identical rows each row stands for."),
 )
 
+time_option = column("--time", "The order of rows that depend on their neighbours, within --cluster.")
+
 response_options = together(
-    column("--time", "The order of rows that depend on their neighbours, within --cluster."),
+    time_option,
     click.option(
         "--reference",
         type=float,
@@ -154,6 +166,7 @@ response_options = together(
         multiple=True,
         help="Quantile of the response used as y*. Default: 0.5.",
     ),
+    click.option("--rho-constant", type=float, metavar="C", help="The constant in the bandwidths of rho."),
     by_column("--bandwidths", "COLUMN=H", click.FLOAT, "A fixed bandwidth, in the column's own units."),
 )
 
@@ -166,6 +179,13 @@ refinement_options = together(
         "--refine", "subsets optimize none", "Modified cross-validation (default), the original, or none."
     ),
     switch("--refine-given", "Let --given columns be smoothed out too."),
+    click.option(
+        "--smoothed-out",
+        type=float,
+        nargs=2,
+        metavar="SDS SHARE",
+        help="Where --refine optimize drops a column.",
+    ),
 )
 
 progress_option = click.option("--progress/--no-progress", default=None, help="Default: on long work only.")

@@ -47,7 +47,7 @@ class Block:
         self.recipe = recipe
 
     def load(self) -> Floats:
-        """A fresh C-ordered `[column, row]` array; float32 where that is exact."""
+        """A C-ordered `[column, row]` array, which may be read-only; float32 where that is exact."""
         recipe, raw = self.recipe, self.reader.read()
         values = recipe.kept.pick(raw.numbers)
         if not np.array_equal(recipe.sources, np.arange(len(values))):
@@ -60,7 +60,7 @@ class Block:
             if values.dtype == np.float32 and not np.array_equal(coded, coded.astype(np.float32)):
                 values = values.astype(np.float64)
             values[place] = np.where(np.isfinite(values[place]), coded, np.nan) if recipe.skips else coded
-        return np.require(recipe.taken.pick(values), requirements=["C", "A", "W"])
+        return np.require(recipe.taken.pick(values), requirements=["C", "A"])
 
     def columns(self, names: Sequence[Name], impute: bool) -> list[Column]:
         """The same values with their encodings; `names` are those of the candidates' source columns."""

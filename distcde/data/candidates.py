@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.data.coding import CASED, refusal
+from distcde.data.coding import LOOK_ALIKE, refusal
 from distcde.data.column import Name, indicator_name
 from distcde.data.names import listing
 from distcde.data.raw import Raw
@@ -14,6 +14,8 @@ from distcde.data.roles import too_many_levels
 from distcde.data.rows import RowSet
 from distcde.data.scan import SHARED_LEVELS, UNDECLARED, Scan, Status, scan, scan_block
 from distcde.data.table import Table
+from distcde.data.tile_scan import scan_tiles
+from distcde.data.tiles import tile_height, tiles_of
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
@@ -29,7 +31,7 @@ FINDINGS = {
     "out with `exclude`.",
     "text": "These covariates are stored as text, but were read as the numbers they spell: {}. If they are "
     "codes, declare them unordered with `kinds`.",
-    "cased": CASED,
+    "alike": LOOK_ALIKE,
 }
 
 
@@ -46,10 +48,49 @@ class Candidates:
     digests: NDArray[np.uint8]
     distinct: Ints
     whole: Bools
+    formed: Bools
+    labelled: Bools
+
+    @property
+    def plain(self) -> Bools:
+        """Whether each is just the numbers that are stored."""
+        return ~(self.formed | self.gaps | (self.kinds == Kind.UNORDERED))
 
 
-def block_width(runner: Runner, table: Table, rows: int) -> int:
-    return max(1, int(runner.memory // (_BYTES_PER_CELL * max(table.n, rows, 1))))
+def block_width(runner: Runner, rows: int) -> int:
+    return max(1, int(runner.memory // (_BYTES_PER_CELL * max(rows, 1))))
+
+
+def reads_tiles(table: Table, positions: Ints, max_rows: int) -> bool:
+    return table.n > max_rows and all(part.reads_rows for part, _ in table.by_part(positions))
+
+
+def _scan_whole(runner: Runner, table: Table, positions: Ints, rows: Ints, asked: Ints) -> Scan:
+    kept, height = RowSet(rows, table.n), max(table.n, len(rows))
+    if not len(positions):
+        return scan(Raw(np.empty((0, table.n))), kept, asked)
+    if table.in_memory:
+        width = max(1, _CELLS_AT_ONCE // height)
+        batches = [slice(start, start + width) for start in range(0, len(positions), width)]
+        return Scan.join(
+            *(scan_block(table.reader(positions[b]), kept, asked[b], runner.checkpointing) for b in batches)
+        )
+    even_share = max(-(-len(positions) // runner.cores), table.chunk)
+    jobs = [
+        (Deferred(table.reader(positions[batch]), ""), kept, asked[batch], runner.checkpointing)
+        for batch in table.batches(positions, min(block_width(runner, height), even_share))
+    ]
+    return runner.reduce("scan", scan_block, jobs, Scan.join, keep=False)
+
+
+def _scan(runner: Runner, table: Table, positions: Ints, rows: Ints, asked: Ints, max_rows: int) -> Scan:
+    if not len(positions) or not reads_tiles(table, positions, max_rows):
+        return _scan_whole(runner, table, positions, rows, asked)
+    tiles, width = tiles_of(table, rows, max_rows), block_width(runner, tile_height(max_rows))
+    found, unsettled = scan_tiles(runner, table, positions, tiles, asked, width)
+    if not len(places := np.flatnonzero(unsettled)):
+        return found
+    return found.revised(places, _scan_whole(runner, table, positions[places], rows, asked[places]))
 
 
 def scan_candidates(
@@ -59,6 +100,7 @@ def scan_candidates(
     rows: Ints,
     declared: Mapping[Name, Kind],
     many_levels: bool,
+    max_rows: int,
 ) -> Scan:
     """Scan the table's columns at `positions`, and refuse any that cannot be used as it is.
 
@@ -68,24 +110,7 @@ def scan_candidates(
     asked = np.full(len(names), UNDECLARED, dtype=np.int8)
     if declared:
         asked[:] = [declared.get(name, UNDECLARED) for name in names]
-    kept = RowSet(rows, table.n)
-    if not names:
-        return scan(Raw(np.empty((0, table.n))), kept, asked)
-    if table.in_memory:
-        width = max(1, _CELLS_AT_ONCE // max(table.n, len(rows)))
-        batches = [slice(start, start + width) for start in range(0, len(names), width)]
-        scans = [
-            scan_block(table.reader(positions[b]), kept, asked[b], runner.checkpointing) for b in batches
-        ]
-        found = Scan.join(*scans)
-    else:
-        even_share = max(-(-len(names) // runner.cores), table.chunk)
-        jobs = [
-            (Deferred(table.reader(positions[batch]), ""), kept, asked[batch], runner.checkpointing)
-            for batch in table.batches(positions, min(block_width(runner, table, len(rows)), even_share))
-        ]
-        found = runner.reduce("scan", scan_block, jobs, Scan.join, keep=False)
-
+    found = _scan(runner, table, positions, rows, asked, max_rows)
     faulty = np.flatnonzero(found.objections.astype(bool))
     if faulty.size:
         error = refusal(names[faulty[0]], found.objections[faulty[0]], candidate=True)
@@ -124,7 +149,17 @@ def list_candidates(table: Table, positions: Ints, found: Scan, mark: bool) -> C
     status[(gappy & (found.distinct == 1))[origin] & ~indicators] = Status.CONSTANT
     gaps = found.missing[origin] > 0
     scanned = found.digests[origin], np.where(indicators, 2, found.distinct[origin]), found.whole[origin]
-    return Candidates(names, positions[origin], kinds, status, gaps, indicators, *scanned)
+    return Candidates(
+        names,
+        positions[origin],
+        kinds,
+        status,
+        gaps,
+        indicators,
+        *scanned,
+        found.formed[origin],
+        found.labelled[origin],
+    )
 
 
 def scan_findings(table: Table, positions: Ints, found: Scan) -> dict[str, list[Name]]:
@@ -134,7 +169,7 @@ def scan_findings(table: Table, positions: Ints, found: Scan) -> dict[str, list[
         "identifiers": found.status == Status.IDENTIFIER,
         "levels": found.status == Status.TOO_MANY_LEVELS,
         "counters": found.counters & usable,
-        "cased": found.cased & usable,
+        "alike": found.alike & usable,
         "text": found.from_text & usable,
     }
     return {key: [table.names[position] for position in positions[mask]] for key, mask in which.items()}

@@ -1,5 +1,6 @@
 """Give one raw column its kind, its codes and a stand-in for its missing values."""
 
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,9 @@ from distcde.data.raw import Form
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
 
-CASED = (
-    "Labels differ only in letter case in {}, and were kept apart. If they mean the same, spell them alike."
+LOOK_ALIKE = (
+    "Labels differ only in letter case, width, spacing or a final full stop in {}, and were kept apart. "
+    "If they mean the same, spell them alike."
 )
 
 
@@ -41,14 +43,16 @@ def objection(form: Form, declared: Kind | None) -> str | None:
     return f"is declared continuous, but holds labels such as {example!r}. Store it as numbers"
 
 
-def cased_twins(form: Form) -> bool:
-    """Whether two labels differ only in letter case. In short codes, such as Aa and AA, that is meant."""
-    words = [
-        level.casefold()
-        for level in form.levels or ()
-        if isinstance(level, str) and (len(level) > 2 or level.lower() == "no")
-    ]
+def look_alike(form: Form) -> bool:
+    """Whether two labels seem to be one, typed in two ways."""
+    words = [_plainly(level) for level in form.levels or () if isinstance(level, str)]
     return len(set(words)) < len(words)
+
+
+def _plainly(label: str) -> str:
+    plain = " ".join(unicodedata.normalize("NFKC", label).rstrip(".。 ").split()) or label
+    # In short codes, such as Aa and AA, the case is meant.
+    return plain.casefold() if len(plain) > 2 or plain.lower() == "no" else plain
 
 
 def refusal(name: Name, reason: str, *, candidate: bool) -> InputError:

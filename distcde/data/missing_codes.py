@@ -74,13 +74,12 @@ class CodedTable(Table):
     def codes(self, name: Name) -> Codes:
         return self._by_name.get(name, self._everywhere)
 
-    def reader(self, positions: Ints) -> Any:
-        codes = [self.codes(self.names[position]) for position in positions.tolist()]
-        return (
-            build(_BlankingReader, super().reader(positions), codes)
-            if any(codes)
-            else super().reader(positions)
+    def _joined(self, positions: Ints, readers: Sequence[Any]) -> Any:
+        codes, reader = (
+            [self.codes(self.names[at]) for at in positions.tolist()],
+            super()._joined(positions, readers),
         )
+        return build(_BlankingReader, reader, codes) if any(codes) else reader
 
 
 def with_codes(table: Table, codes: Sequence[Label] | Mapping[Any, Sequence[Label]]) -> Table:

@@ -57,11 +57,11 @@ def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
         raw = table.read([position for position in positions.values() if position is not None])
         for place, encoding in enumerate(encodings):
             column = columns[encoding.source]
-            values[:, place] = _encode(raw.numbers[column], raw.form(column), encoding, warnings)
+            values[:, place] = encode_column(raw.numbers[column], raw.form(column), encoding, warnings)
     return NewRows(values, storable_labels(table.index), warnings)
 
 
-def _encode(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:
+def encode_column(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:
     missing = ~np.isfinite(numbers)
     if encoding.indicates is not None:
         return missing.astype(np.float64)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distcde.data.coding import CASED, cased_twins, code, indicator, level_numbers, refusal
+from distcde.data.coding import LOOK_ALIKE, code, indicator, level_numbers, look_alike, refusal
 from distcde.data.column import Column, Name
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
@@ -21,11 +21,11 @@ from distcde.data.table import Table
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 
-TARGETS = ("response", "treatment", "outcome")
+TARGETS = ("response", "treatment", "outcome", "instrument")
 REGRESSORS = ("given", "outcome_covariates")
-_SINGLE = ("treatment", "cluster", "time", "weights", "folds", "strata", "frequencies", "propensity")
-_GROUPINGS = ("cluster", "folds", "strata")
+_GROUPINGS = ("cluster", "folds", "strata", "unit")
 _NUMBERS = ("weights", "frequencies", "propensity")
+_SINGLE = ("treatment", "instrument", "time", "first_treated", *_GROUPINGS, *_NUMBERS)
 MAX_EXPANDED_ROWS = 20_000_000
 # Asking for effects by a column, or forcing it into the outcome models, must not stop it being adjusted for.
 _STILL_CANDIDATES = ("by", "outcome_covariates")
@@ -256,14 +256,14 @@ def code_roles(
     warnings = []
     for column, (kind, status) in zip(columns, verdicts, strict=True):
         numbers, regressor = rows.pick(column.numbers), column.role in REGRESSORS
-        warnings += [CASED.format(repr(column.name))] * cased_twins(column.form)
+        warnings += [LOOK_ALIKE.format(repr(column.name))] * look_alike(column.form)
         into = coded.setdefault(column.role, [])
         main = code(
             column.name,
             numbers,
             column.form,
             kind,
-            impute=(impute and regressor) or (column.role == "response" and not np.isfinite(numbers).all()),
+            impute=(impute and regressor) or not np.isfinite(numbers).all(),
         )
         if regressor and (status == Status.CONSTANT or np.ptp(main.values) == 0):
             warnings.append(f"Column {column.name!r}, in `{column.role}`, is constant and was set aside.")

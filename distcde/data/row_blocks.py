@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from distcde.data.raw import Raw, Reader
 from distcde.data.sources.opening import open_table
 from distcde.data.sources.pandas_frames import frame_table
 from distcde.data.table import Part, Table, build
+from distcde.data.tiles import row_runs
 from distcde.engine.deferred import Deferred
 from distcde.kernels.kinds import Ints
 
@@ -106,6 +106,20 @@ def arrow_column(rows: Rows, table: Table, name: Name) -> Any:
     return pa.array([*labels, None]).take(np.where(codes < 0, len(labels), codes))
 
 
+def kept_columns(table: Table, keep: Sequence[Any]) -> dict[Name, Any]:
+    """The same, for all the rows of a table at once."""
+    positions = np.unique([at for name in keep for at in find(table, name, "keep")]).astype(np.int64)
+    columns = {}
+    for part, own in table.by_part(positions):
+        for at in own:
+            name, written = part.names[at], part.as_written(at)
+            rows = StoredRows(
+                [[name]], {} if written is None else {name: written}, part.reader(np.array([at]))
+            )
+            columns[name] = arrow_column(rows, table, name)
+    return columns
+
+
 def plain_values(column: Any) -> list[Any]:
     """An Arrow column as labels, numbers and dates in text, with None for a gap."""
     if pa.types.is_timestamp(column.type):
@@ -128,20 +142,6 @@ class RowBlocks:
     kept: list[Name]
     warnings: list[str]
     cut: Callable[[int], Iterator[tuple[int, Deferred]]]
-
-
-def _runs(n: int, size: int, stored: Ints | None) -> Iterator[slice]:
-    """Stored runs that are short go together, and long ones are cut evenly."""
-    stored, start = np.array([0, n]) if stored is None else stored, 0
-    while start < n:
-        within, following = (
-            stored[np.searchsorted(stored, start + size, "right") - 1],
-            stored[np.searchsorted(stored, start, "right")],
-        )
-        stop = int(max(within, following))
-        cuts = np.linspace(start, stop, -((start - stop) // size) + 1).astype(np.int64).tolist()
-        yield from (slice(*pair) for pair in pairwise(cuts))
-        start = stop
 
 
 def row_blocks(new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: str) -> RowBlocks:
@@ -167,7 +167,7 @@ def row_blocks(new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: s
 
     def cut(size: int) -> Iterator[tuple[int, Deferred]]:
         if isinstance(new, pd.DataFrame):
-            for rows in _runs(table.n, size, None):
+            for rows in row_runs(table.n, size, None):
                 yield rows.start, Deferred(FrameRows(new.iloc[rows, positions]), "")
             return
         parts = table.by_part(positions)
@@ -178,7 +178,7 @@ def row_blocks(new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: s
             for part, some in table.by_part(np.array(kept, dtype=np.int64))
             for at in some
         }
-        for rows in _runs(table.n, size, parts[0][0].row_edges()):
+        for rows in row_runs(table.n, size, parts[0][0].row_edges()):
             texts = {
                 name: each.take(np.arange(rows.start, rows.stop))
                 for name, each in written.items()

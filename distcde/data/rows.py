@@ -14,7 +14,7 @@ class RowSet:
     """Row positions small enough to go in every task: one bit a row when they ascend, nothing for all."""
 
     def __init__(self, rows: Ints, total: int) -> None:
-        self.packed = bool((np.diff(rows) > 0).all())
+        self.packed = bool((rows[1:] > rows[:-1]).all())
         self.stored: NDArray[Any] | None
         if not self.packed:
             self.stored = rows.astype(np.min_scalar_type(total))
@@ -24,6 +24,10 @@ class RowSet:
             mask = np.zeros(total, dtype=bool)
             mask[rows] = True
             self.stored = np.packbits(mask)
+
+    @classmethod
+    def all(cls) -> "RowSet":
+        return cls(np.arange(0), 0)
 
     def pick(self, numbers: Floats) -> Floats:
         """These rows of `numbers[..., row]`."""
@@ -56,6 +60,10 @@ class GroupMeans:
         groups = np.repeat(np.arange(len(self.sizes)), self.sizes)
         kept = np.isin(groups, np.arange(len(self.sizes))[places])
         return GroupMeans(self.rows[kept], groups[kept])
+
+    def among(self, rows: Ints) -> "GroupMeans":
+        """The same, for values on only these ascending rows."""
+        return GroupMeans(np.searchsorted(rows, self.rows), np.repeat(np.arange(len(self.sizes)), self.sizes))
 
     def of(self, values: Floats, kinds: Any) -> Floats:
         """For `values[..., row]`, whose columns have these kinds."""

@@ -1,13 +1,12 @@
-"""From the user's data to a `Sample`: role columns in hand, and candidates that workers read in blocks."""
+"""The data of one analysis: role columns in hand, and candidates that workers read in blocks."""
 
 import hashlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from distcde.data.block import Block, Recipe, read_columns, read_encodings
@@ -15,36 +14,22 @@ from distcde.data.candidates import (
     FINDINGS,
     Candidates,
     block_width,
-    keep_aside,
-    list_candidates,
-    scan_candidates,
-    scan_findings,
 )
+from distcde.data.coding import code
 from distcde.data.column import Column, Encoding, Name
-from distcde.data.missing import missing_error, missing_report, require_rows
-from distcde.data.missing_codes import CodedTable
-from distcde.data.names import declared_kinds, listing
-from distcde.data.roles import (
-    REGRESSORS,
-    RoleColumn,
-    candidate_positions,
-    check_roles,
-    code_roles,
-    expanded_rows,
-    listed_roles,
-    names_in,
-    read_roles,
-)
-from distcde.data.rows import GroupMeans, RowSet, storable_labels
-from distcde.data.scan import Scan, Status
-from distcde.data.sources.opening import open_table
+from distcde.data.names import listing
+from distcde.data.raw import PLAIN
+from distcde.data.rows import GroupMeans, RowSet
+from distcde.data.sources.pandas_frames import ArrayPart
 from distcde.data.table import Table, build
+from distcde.data.thinning import thinned
+from distcde.data.tiles import Coded, Tile, TiledBlock, tile_height, tiles_of
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
-from distcde.errors import InputError
-from distcde.kernels.kinds import Bools, Ints, Kind
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
-from distcde.option_checks import one_of
+
+_COLUMNS_AT_ONCE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +51,11 @@ class Sample:
     notes
         A JSON-safe record of how the data was read, and of what was dropped or imputed.
     lacking
-        For each response that some of these rows lack, the positions in the input of those rows.
+        For each role column that some of these rows lack, the positions in the input of those rows.
     declared, chosen
         The kinds that the user gave; and the options that chose and typed the candidates, as given.
+    max_rows
+        The most rows that one task learns from. A `tall` sample has more.
     design
         The weights and units that selection and densities heed.
     """
@@ -86,6 +73,7 @@ class Sample:
     lacking: dict[Name, Ints]
     declared: dict[Name, Kind]
     chosen: dict[str, Any]
+    max_rows: int
     _table: Table
     _candidates: Candidates
     _kept: RowSet
@@ -93,11 +81,21 @@ class Sample:
     _taken: Ints
     _whole: "Sample | None" = None
     _means: GroupMeans | None = None
+    # If the table is read in tiles of rows, the encodings of the candidates that need one.
+    _tile_codes: dict[int, Encoding] | None = None
     design: RowDesign = INDEPENDENT
 
     @property
     def n(self) -> int:
         return len(self.rows)
+
+    @property
+    def tall(self) -> bool:
+        return self.n > self.max_rows
+
+    @property
+    def tiled(self) -> bool:
+        return self._tile_codes is not None
 
     @property
     def chunk(self) -> int:
@@ -124,8 +122,21 @@ class Sample:
         return self._means or self._taken_set
 
     @property
+    def needed(self) -> Ints:
+        """The rows of `whole` that these are made from."""
+        return self._means.rows if self._means else self._taken
+
+    def view_among(self, rows: Ints) -> RowSet | GroupMeans:
+        """`view`, for values on only these ascending rows of `whole`."""
+        return (
+            self._means.among(rows) if self._means else RowSet(np.searchsorted(rows, self._taken), len(rows))
+        )
+
+    @property
     def working_rows(self) -> int:
         """The most rows that a worker holds of each column. Frequencies can make more than it reads."""
+        if self.tiled:
+            return max(tile_height(self.max_rows), self.max_rows, len(self.needed))
         return max(self._table.n, self._kept_count)
 
     @property
@@ -159,40 +170,97 @@ class Sample:
 
     def block(self, positions: ArrayLike) -> Deferred:
         """A task argument whose `.load()` gives these candidates as a `[column, row]` array."""
-        positions = np.asarray(positions, dtype=np.int64)
-        candidates = self._candidates
+        positions, token = np.asarray(positions, dtype=np.int64), ""
+        candidates, skips = self._candidates, self.notes["missing"] == "skip"
+        if candidates.digests.size:
+            facts = candidates.digests, candidates.kinds, candidates.gaps, candidates.indicators
+            content = b"".join(each[positions].tobytes() for each in facts)
+            token = hashlib.sha256(self._rows_digest + content + bytes(skips)).hexdigest()
+        return Deferred(self._tiled_block(positions) if self._tiles else self._whole_block(positions), token)
+
+    def _whole_block(self, positions: Ints) -> Any:
+        candidates, skips = self._candidates, self.notes["missing"] == "skip"
         read, sources = np.unique(candidates.sources[positions], return_inverse=True)
         flags = (candidates.kinds[positions], candidates.gaps[positions], candidates.indicators[positions])
-        skips = self.notes["missing"] == "skip"
         recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self._taken_set, skips)
-        token = ""
-        if candidates.digests.size:
-            content = b"".join(array.tobytes() for array in (candidates.digests[positions], *flags))
-            token = hashlib.sha256(self._rows_digest + content + bytes(skips)).hexdigest()
-        return Deferred(build(Block, self._table.reader(read), recipe), token)
+        return build(Block, self._table.reader(read), recipe)
+
+    def _tiled_block(self, positions: Ints) -> TiledBlock:
+        candidates, encodings = self._candidates, self._tile_codes or {}
+        read, sources = np.unique(candidates.sources[positions], return_inverse=True)
+        reader, special = self._table.row_readers(read), np.flatnonzero(~candidates.plain[positions]).tolist()
+        coded = {
+            place: Coded(encodings.get(at), bool(candidates.labelled[at]), self._whole_block(np.array([at])))
+            for place, at in zip(special, positions[special].tolist(), strict=True)
+        }
+        return TiledBlock(self._tiles, [reader(each.rows) for each in self._tiles], sources, coded)
+
+    def in_tiles(self, runner: Runner) -> "Sample":
+        """The same sample, to be read one tile of rows at a time."""
+        special = np.setdiff1d(self.usable[~self._candidates.plain[self.usable]], self.skipped)
+        encodings = self.encodings(runner, special)
+        return replace(self, _tile_codes=dict(zip(special.tolist(), encodings, strict=True)))
+
+    def by_tile(self) -> Iterator[tuple[slice, "Sample"]]:
+        """The rows of each tile, and a sample of them alone that has no role columns."""
+        return ((each.places, self.bare(each.places)) for each in self._tiles)
+
+    def bare(self, rows: Any) -> "Sample":
+        """`take`, only to read blocks."""
+        return replace(self, roles={}, design=INDEPENDENT, _whole=self.whole).take(rows)
 
     def columns(self, runner: Runner, positions: ArrayLike) -> list[Column]:
         """A few candidates, read by workers and brought here."""
-        return self._read(runner, positions, read_columns)
+        positions = np.asarray(positions, dtype=np.int64)
+        known = self._candidates.plain[positions] | np.isin(positions, list(self._tile_codes or ()))
+        if not self._tiles or not known.all():
+            return self._read(runner, positions, read_columns)
+        return [
+            each for run in self.batches(positions, _COLUMNS_AT_ONCE) for each in self._gathered(runner, run)
+        ]
+
+    def _gathered(self, runner: Runner, positions: Ints) -> Iterator[Column]:
+        jobs = [(part.block(positions),) for _, part in self.by_tile()]
+        tiles, impute = (
+            runner.map("read-columns", TiledBlock.load, jobs, keep=False),
+            self.notes["missing"] == "impute",
+        )
+        for place, at in enumerate(positions.tolist()):
+            values = np.concatenate([each[place] for each in tiles], dtype=np.float64)
+            encoding = (self._tile_codes or {}).get(at)
+            kind = Kind(self.kinds[at])
+            yield (
+                Column(encoding, values)
+                if encoding
+                else code(self.names[at], values, PLAIN, kind, impute=impute)
+            )
 
     def encodings(self, runner: Runner, positions: ArrayLike) -> list[Encoding]:
-        return self._read(runner, positions, read_encodings)
+        return self._read(runner, np.asarray(positions, dtype=np.int64), read_encodings)
 
-    def _read(self, runner: Runner, positions: ArrayLike, task: Callable[..., list[Any]]) -> list[Any]:
-        impute = self.notes["missing"] == "impute"
+    def _read(self, runner: Runner, positions: Ints, task: Callable[..., list[Any]]) -> list[Any]:
+        """From whole columns."""
+        impute, width = (
+            self.notes["missing"] == "impute",
+            block_width(runner, max(self._table.n, self._kept_count)),
+        )
         jobs = [
-            (self.block(run), [self._table.names[source] for source in self._candidates.sources[run]])
-            for run in self.batches(positions, block_width(runner, self._table, self._kept_count))
+            (
+                self._whole_block(run),
+                [self._table.names[source] for source in self._candidates.sources[run]],
+                impute,
+            )
+            for run in self.batches(positions, width)
         ]
         if self.in_memory:
-            found = [task(block.payload, names, impute) for block, names in jobs]
+            found = [task(*job) for job in jobs]
         else:
-            found = runner.map("read-columns", task, [(*job, impute) for job in jobs], keep=False)
+            found = runner.map("read-columns", task, jobs, keep=False)
         return [each for part in found for each in part]
 
-    def take(self, rows: ArrayLike) -> "Sample":
+    def take(self, rows: ArrayLike | slice) -> "Sample":
         """The same sample on some of its rows, given by position or by mask. Codes keep their meaning."""
-        rows = np.asarray(rows)
+        rows = rows if isinstance(rows, slice) else np.asarray(rows)
         roles = {role: [column.take(rows) for column in columns] for role, columns in self.roles.items()}
         return replace(
             self,
@@ -204,6 +272,41 @@ class Sample:
             _means=self._means and self._means.take(rows),
             design=self.design.take(rows),
         )
+
+    def holding(self, values: Floats) -> "Sample":
+        """A sample in memory, from the `values` of the usable candidates on these rows. It has no labels."""
+        sources, none = np.zeros(len(self.names), dtype=np.int64), np.zeros(len(self.names), dtype=bool)
+        sources[self.usable], rows = np.arange(len(self.usable)), np.arange(self.n)
+        digests = self._candidates.digests
+        if digests.size:  # They must tell these rows from others.
+            digests = digests ^ np.frombuffer(hashlib.sha256(values.tobytes()).digest(), np.uint8)
+        return replace(
+            self,
+            rows=rows,
+            labels=rows,
+            notes=self.notes | {"missing": "raise"},
+            lacking={},
+            _table=Table([ArrayPart([self.names[at] for at in self.usable], values)], self.n),
+            _candidates=replace(
+                self._candidates, sources=sources, gaps=none, indicators=none, digests=digests
+            ),
+            _kept=RowSet.all(),
+            _kept_count=self.n,
+            _taken=rows,
+            _whole=None,
+            _means=None,
+            _tile_codes=None,
+        )
+
+    def thinned(self, seed: int, response: Column) -> tuple[Ints, "Sample"]:
+        """A random `max_rows` rows, which favour heavy ones and rare responses, and are weighted to match."""
+        levels = None if response.kind == Kind.CONTINUOUS else response.values
+        rows, weights = thinned(self.n, self.max_rows, seed, levels, sizes=self.design.weights)
+        part = self.take(rows)
+        if weights is None:
+            return rows, part
+        weights = weights * part.design.case_weights(part.n)
+        return rows, part.drawn_by(replace(part.design, weights=weights / weights.mean()))
 
     def averaged(self, groups: Ints) -> "Sample":
         """One row for each group, for requests to `sweeps`."""
@@ -225,125 +328,14 @@ class Sample:
         return replace(self, design=design, _whole=self.whole)
 
     @cached_property
+    def _tiles(self) -> list[Tile]:
+        in_order = self.tiled and (self.rows[1:] >= self.rows[:-1]).all()
+        return tiles_of(self._table, self.rows, self.max_rows) if in_order else []
+
+    @cached_property
     def _taken_set(self) -> RowSet:
         return RowSet(self._taken, self._kept_count)
 
     @cached_property
     def _rows_digest(self) -> bytes:
         return b"".join(hashlib.sha256(bytes(rows)).digest() for rows in (self._kept, self._taken_set))
-
-
-def prepare(
-    runner: Runner,
-    data: Any,
-    *,
-    roles: Mapping[str, Any],
-    covariates: Any = None,
-    exclude: Any = (),
-    kinds: Any = None,
-    missing: str = "raise",
-    missing_codes: Any = None,
-    many_levels: bool = False,
-    screening: bool = False,
-) -> Sample:
-    """Read the role columns, have the workers scan the candidates, and raise every error in the input.
-
-    With `many_levels`, W and declared factors may have any number of levels. With `screening`, there may
-    be several responses, and gaps may be skipped.
-    """
-    if not screening and isinstance(missing, str) and missing == "skip":
-        raise InputError(
-            'missing="skip" judges one covariate at a time, so only `screen` takes it. '
-            'Use "impute" or "drop".'
-        )
-    one_of("missing", missing, ["raise", "drop", "impute", *["skip"] * screening])
-    listed, exclude = listed_roles(roles), names_in(exclude)
-    covariates = None if covariates is None else names_in(covariates)
-    table = open_table(data, [item for items in listed.values() for item in items])
-    if missing_codes:
-        outside = [item.name for items in listed.values() for item in items if isinstance(item, pd.Series)]
-        table = CodedTable(table, missing_codes, outside)
-    held = read_roles(table, listed, missing)
-    responses = [column for column in held if column.role == "response"]
-    if "response" in roles and not responses:
-        raise InputError("`response` names no column. Name the one to explain.")
-    if len(responses) > 1 and not screening:
-        raise InputError(
-            f"`response` takes one column, but got {listing([each.name for each in responses])}."
-        )
-    positions = candidate_positions(table, held, covariates, exclude)
-    if table.unread and covariates is None and not len(positions):
-        raise InputError(
-            f"No covariate is left to test, since {listing(table.unread)} cannot be read as columns. Give "
-            "each variable one or two dims, or choose a group with `member`."
-        )
-    declared = declared_kinds(table, kinds, [column.name for column in held if not column.from_table])
-    rows = expanded_rows(held, table.n)
-    n, target = len(rows), held[0].name if held else None
-    require_rows(n, n, target, {}, {})
-    verdicts = check_roles(held, RowSet(rows, table.n), declared, many_levels)
-
-    regressors = [column for column in held if column.role in REGRESSORS and missing != "skip"]
-    # Where gaps are skipped, each of several responses keeps its own rows.
-    apart = responses if missing == "skip" and len(responses) > 1 else []
-    essential = [column for column in held if column not in regressors and column not in apart]
-    essential_gaps = _gaps(essential, rows)
-    if missing != "raise":
-        rows = _complete(essential, rows)
-        require_rows(len(rows), n, target, essential_gaps, {})
-    found = scan_candidates(runner, table, positions, rows, declared, many_levels)
-    covariate_gaps = _gaps(regressors, rows) | _candidate_gaps(table, positions, found)
-    dropped_for, imputed = essential_gaps, {}
-    if missing == "impute":
-        imputed = covariate_gaps
-    elif missing != "skip" and (essential_gaps or covariate_gaps):
-        complete = _complete(held, rows[np.unpackbits(found.incomplete, count=len(rows)) == 0])
-        if missing == "raise":
-            raise missing_error(essential_gaps, covariate_gaps, n - len(complete), n)
-        require_rows(len(complete), n, target, essential_gaps, covariate_gaps)
-        dropped_for, rows = essential_gaps | covariate_gaps, complete
-        if covariate_gaps:  # kinds and constants are those of the rows that are left
-            found = keep_aside(found, scan_candidates(runner, table, positions, rows, declared, many_levels))
-
-    kept = RowSet(rows, table.n)
-    if len(rows) < n:
-        verdicts = check_roles(held, kept, declared, many_levels)
-    coded, role_warnings = code_roles(held, kept, verdicts, missing == "impute")
-    candidates = list_candidates(table, positions, found, mark=missing != "skip")
-    missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n)
-    reasons = [status.label for status in Status]
-    return Sample(
-        rows=rows,
-        labels=storable_labels(table.index)[rows],
-        roles={role: coded.get(role, []) for role in roles},
-        names=candidates.names,
-        kinds=candidates.kinds,
-        status=[reasons[status] for status in candidates.status.tolist()],
-        usable=np.flatnonzero(candidates.status == Status.OK),
-        reading_warnings=table.warnings + missing_warnings + role_warnings,
-        findings=scan_findings(table, positions, found),
-        notes={**table.notes, "missing": missing, **record},
-        lacking={each.name: np.flatnonzero(each.gaps) for each in apart if each.gaps[rows].any()},
-        declared=declared,
-        chosen={"covariates": covariates, "exclude": exclude, "kinds": kinds},
-        _table=table,
-        _candidates=candidates,
-        _kept=kept,
-        _kept_count=len(rows),
-        _taken=np.arange(len(rows)),
-    )
-
-
-def _gaps(columns: Sequence[RoleColumn], rows: Ints) -> dict[Name, int]:
-    return {column.name: count for column in columns if (count := int(column.gaps[rows].sum()))}
-
-
-def _candidate_gaps(table: Table, positions: Ints, found: Scan) -> dict[Name, int]:
-    gappy = np.flatnonzero((found.missing > 0) & (found.status == Status.OK))
-    return {table.names[positions[place]]: int(found.missing[place]) for place in gappy}
-
-
-def _complete(columns: Sequence[RoleColumn], rows: Ints) -> Ints:
-    for column in columns:
-        rows = rows[~column.gaps[rows]]
-    return rows

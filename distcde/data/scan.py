@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.data.coding import cased_twins, objection
+from distcde.data.coding import look_alike, objection
 from distcde.data.parse import FEW_VALUES
-from distcde.data.raw import Raw, Reader
+from distcde.data.raw import PLAIN, Raw, Reader
 from distcde.data.rows import RowSet
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+from distcde.kernels.ranks import count_values
 
 MAX_LEVELS = 1000
 SHARED_LEVELS = 0.9  # with more levels than this for each row, too few rows share one to learn anything
 UNDECLARED = -1
-_HEAD = 32  # rows that are enough to show that most continuous columns are so
+HEAD = 32  # rows, or values, that are enough to show what a plain number is
 
 
 class Status(IntEnum):
@@ -42,9 +43,11 @@ class Scan:
         The number of values; for plain numbers, any count above `FEW_VALUES` may be too low.
     objections
         Why the column cannot be used, or None.
-    counters, from_text, cased, whole
+    counters, from_text, alike, whole
         Whether it merely counts the rows; whether its numbers were stored as text; whether two of its labels
-        differ only in case; whether its first rows hold whole numbers.
+        seem to be one, typed in two ways; whether its first rows hold whole numbers.
+    formed, labelled
+        Whether its numbers stand for something else, such as dates; whether for labels.
     digests
         32 bytes that identify its content, or no bytes if none were asked for.
     incomplete
@@ -58,8 +61,10 @@ class Scan:
     objections: NDArray[np.object_]
     counters: Bools
     from_text: Bools
-    cased: Bools
+    alike: Bools
     whole: Bools
+    formed: Bools
+    labelled: Bools
     digests: NDArray[np.uint8]
     incomplete: NDArray[np.uint8]
 
@@ -70,6 +75,13 @@ class Scan:
         }
         incomplete = np.bitwise_or.reduce(parts.pop("incomplete"))
         return cls(incomplete=incomplete, **{name: np.concatenate(part) for name, part in parts.items()})
+
+    def revised(self, places: Ints, other: "Scan") -> "Scan":
+        """With the columns of `other` in these places."""
+        own = {name: values.copy() for name, values in vars(self).items() if name != "incomplete"}
+        for name, values in own.items():
+            values[places] = getattr(other, name)
+        return Scan(incomplete=self.incomplete | other.incomplete, **own)
 
 
 def scan_block(reader: Reader, rows: RowSet, declared: Ints, digest: bool) -> Scan:
@@ -88,19 +100,19 @@ def scan(raw: Raw, rows: RowSet, declared: Ints, digest: bool = False) -> Scan:
 
     natural = np.full(width, UNDECLARED, dtype=np.int8)
     objections = np.full(width, None, dtype=object)
-    from_text, cased = np.zeros((2, width), dtype=bool)
+    from_text, alike, formed, labelled = np.zeros((4, width), dtype=bool)
     for column, form in raw.forms.items():
+        formed[column], labelled[column] = form != PLAIN, form.levels is not None
         if form.levels is not None:
             natural[column] = Kind.ORDERED if form.ordered else Kind.UNORDERED
         asked = None if declared[column] == UNDECLARED else Kind(declared[column])
         objections[column] = objection(form, asked)
-        from_text[column], cased[column] = form.from_text and asked is None, cased_twins(form)
+        from_text[column], alike[column] = form.from_text and asked is None, look_alike(form)
     kinds = np.where(declared == UNDECLARED, natural, declared).astype(np.int8)
 
     unordered = kinds == Kind.UNORDERED
-    distinct = _count_distinct(numbers[:, :_HEAD])
-    unsettled = np.flatnonzero((distinct <= FEW_VALUES) | unordered)
-    distinct[unsettled] = _count_distinct(numbers[unsettled])
+    distinct = count_values(numbers, HEAD)
+    distinct[unordered] = _count_distinct(numbers[unordered])
     by_count = np.where(distinct <= FEW_VALUES, Kind.ORDERED, Kind.CONTINUOUS)
     kinds = np.where(kinds == UNDECLARED, by_count, kinds).astype(np.int8)
 
@@ -112,12 +124,11 @@ def scan(raw: Raw, rows: RowSet, declared: Ints, digest: bool = False) -> Scan:
 
     incomplete = np.packbits(~finite[gappy[status[gappy] == Status.OK]].all(axis=0))
     counters = _counters(numbers) & (kinds == Kind.CONTINUOUS)
-    head = np.where(finite[:, :_HEAD], numbers[:, :_HEAD], 0)
+    head = np.where(finite[:, :HEAD], numbers[:, :HEAD], 0)
     whole = (head == np.round(head)).all(axis=1)
     digests = _digests(raw) if digest else np.empty((width, 0), dtype=np.uint8)
-    return Scan(
-        kinds, status, missing, distinct, objections, counters, from_text, cased, whole, digests, incomplete
-    )
+    flags = counters, from_text, alike, whole, formed, labelled
+    return Scan(kinds, status, missing, distinct, objections, *flags, digests, incomplete)
 
 
 def _count_distinct(numbers: Floats) -> Ints:

@@ -6,7 +6,8 @@ such procedures side by side, and holds back each pass over the table until all 
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
+from itertools import groupby
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,24 +19,42 @@ from distcde.data.sample import Sample
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost, plan_blocks
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.sorting import SortOrders
 
 Result = TypeVar("Result")
 Steps = Generator[Any, Any, Result]
-Load = Callable[[], Floats]
+
+
+class Load:
+    """Gives a block's values when called, or their `SortOrders`. Other questions may share either."""
+
+    def __init__(self, read: Callable[[], Floats]) -> None:
+        self._read = read
+        self._orders: SortOrders | None = None
+
+    def __call__(self) -> Floats:
+        return self._read()
+
+    def orders(self, values: Floats | None = None) -> SortOrders:
+        """A question that holds the `values` gives them, to spare a second read."""
+        if self._orders is None:
+            self._orders = SortOrders.of(self._read() if values is None else values)
+        return self._orders
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """`function(load, kinds, shared, *part)` on each block of the candidates at ascending `positions`.
 
-    The answer lists each block's positions with its result for each part. `load()` gives the block on the
-    rows of `sample`, as an array that other questions may share.
+    The answer lists each block's positions with its result for each part. `load` gives the block on the
+    rows of `sample`.
 
     Attributes
     ----------
     shared : a function and its arguments, which a worker calls once for all blocks
     parts : from the number of tasks that each block should make, their further arguments
     keep : whether the results are worth a checkpoint; if not, the sweep is small and never waits
+    apart : its set-up outweighs reading its few columns, so the blocks of other sweeps must not divide them
     """
 
     stage: str
@@ -46,6 +65,7 @@ class Sweep:
     shared: tuple[Any, ...] = (tuple,)
     parts: Callable[[int], Sequence[tuple[Any, ...]]] = lambda _: [()]
     keep: bool = True
+    apart: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,14 +147,24 @@ def _run_jobs(runner: Runner, jobs: list[Job]) -> list[Any]:
 
 def _read_columns(runner: Runner, requests: list[Columns]) -> list[list[Column]]:
     wanted = sorted({position for each in requests for position in each.positions})
-    held = dict(zip(wanted, requests[0].sample.whole.columns(runner, wanted), strict=True))
+    source, views = _narrowed([each.sample for each in requests])
+    held = dict(zip(wanted, source.columns(runner, wanted), strict=True))
     return [
-        [
-            Column(held[at].encoding, each.sample.view.of(held[at].values, held[at].kind))
-            for at in each.positions
-        ]
-        for each in requests
+        [Column(held[at].encoding, view.of(held[at].values, held[at].kind)) for at in each.positions]
+        for each, view in zip(requests, views, strict=True)
     ]
+
+
+def _narrowed(samples: Sequence[Sample]) -> tuple[Sample, list[RowSet | GroupMeans]]:
+    """What to read, which of a tall table is only the rows needed; and each sample's view of that."""
+    whole = samples[0].whole
+    if whole.tall:
+        needed = np.zeros(whole.n, dtype=bool)
+        for each in samples:
+            needed[each.needed] = True
+        if len(rows := np.flatnonzero(needed)) < whole.n:
+            return whole.bare(rows), [each.view_among(rows) for each in samples]
+    return whole, [each.view for each in samples]
 
 
 def _run_sweeps(runner: Runner, sweeps: list[Sweep]) -> list[Any]:
@@ -145,7 +175,10 @@ def _groups(sweeps: list[Sweep], room: int) -> Iterator[list[Sweep]]:
     """Runs of sweeps whose shared arrays fit on a worker together."""
     group: list[Sweep] = []
     for sweep in sweeps:
-        if group and sum(each.cost.fixed_bytes for each in (*group, sweep)) > room:
+        crowded = sum(each.cost.fixed_bytes for each in (*group, sweep)) > room
+        if sweep.sample.whole.tall:
+            crowded |= sum(len(each.sample.needed) for each in (*group, sweep)) > sweep.sample.max_rows
+        if group and (crowded or sweep.apart or group[-1].apart):
             yield group
             group = []
         group.append(sweep)
@@ -162,27 +195,35 @@ class _Question:
     rows: RowSet | GroupMeans
     part: tuple[Any, ...]
 
+    def asked_of(self) -> tuple[Any, ...]:
+        rows = bytes(self.rows) if isinstance(self.rows, RowSet) else self.rows
+        return rows, None if self.columns is None else self.columns.tobytes()
+
 
 def _answer_block(block: Block, kinds: Ints, questions: list[_Question], *shared: Any) -> list[Any]:
     # A lone question reads for itself, and so can free the values once it has their order.
     held = block.load() if len(questions) > 1 else None
 
-    def answer(question: _Question) -> Any:
-        columns = slice(None) if question.columns is None else question.columns
+    def read(rows: RowSet | GroupMeans, columns: Ints | slice) -> Floats:
+        return rows.of((block.load() if held is None else held)[columns], kinds[columns])
 
-        def load() -> Floats:
-            return question.rows.of((block.load() if held is None else held)[columns], kinds[columns])
-
-        return question.function(load, kinds[columns], shared[question.sweep], *question.part)
-
-    return [answer(question) for question in questions]
+    answers = []
+    # Neighbours that ask about the same values sort them once.
+    for _, (first, *others) in groupby(questions, _Question.asked_of):
+        columns = slice(None) if first.columns is None else first.columns
+        load = Load(partial(read, first.rows, columns))
+        answers += [
+            each.function(load, kinds[columns], shared[each.sweep], *each.part) for each in (first, *others)
+        ]
+    return answers
 
 
 def _one_pass(runner: Runner, sweeps: list[Sweep]) -> list[list[tuple[Ints, list[Any]]]]:
     answers: list[list[tuple[Ints, list[Any]]]] = [[] for _ in sweeps]
-    whole, positions = sweeps[0].sample.whole, reduce(np.union1d, [each.positions for each in sweeps])
+    positions = reduce(np.union1d, [each.positions for each in sweeps])
     if not len(positions):
         return answers
+    whole, views = _narrowed([each.sample for each in sweeps])
     width, tiles = plan_blocks(runner, len(positions), whole.chunk, Cost.together([s.cost for s in sweeps]))
     shared = [runner.share_result(*each.shared) for each in sweeps]
     parts, jobs, homes = [each.parts(tiles) for each in sweeps], [], []
@@ -193,7 +234,7 @@ def _one_pass(runner: Runner, sweeps: list[Sweep]) -> list[list[tuple[Ints, list
             if len(asked):
                 home: list[Any] = []
                 answers[at].append((block[asked], home))
-                columns, rows = None if len(asked) == len(block) else asked, sweep.sample.view
+                columns, rows = None if len(asked) == len(block) else asked, views[at]
                 for tile, part in enumerate(parts[at]):
                     by_tile.setdefault(tile, []).append(
                         (_Question(at, sweep.function, columns, rows, part), home)

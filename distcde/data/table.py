@@ -26,6 +26,8 @@ class Part:
     in_memory = False
     #: How many neighbouring columns cost little more to read than one.
     chunk = 1
+    #: A worker can read a run of rows without reading the rest.
+    reads_rows = False
 
     def __init__(self, names: Sequence[Any]) -> None:
         self.names = [name if type(name) is str else _as_name(name) for name in names]
@@ -118,13 +120,19 @@ class Table:
 
     def reader(self, positions: Ints) -> Any:
         """A `Reader` of these columns; for a Dask collection, a Delayed that yields one."""
+        return self._joined(positions, [part.reader(columns) for part, columns in self.by_part(positions)])
+
+    def row_readers(self, positions: Ints) -> Callable[[slice], Any]:
+        """From a run of rows to what `reader` gives, but for those rows alone."""
+        makers = [part.row_readers(columns) for part, columns in self.by_part(positions)]
+        return lambda rows: self._joined(positions, [make(rows) for make in makers])
+
+    def row_edges(self) -> Ints | None:
+        return max(self.parts, key=lambda part: len(part.names)).row_edges()
+
+    def _joined(self, positions: Ints, readers: Sequence[Any]) -> Any:
         owners = self._part[positions]
-        used = np.unique(owners)
-        places = [np.flatnonzero(owners == part) for part in used]
-        readers = [
-            self.parts[part].reader(self._offset[positions[place]])
-            for part, place in zip(used, places, strict=True)
-        ]
+        places = [np.flatnonzero(owners == part) for part in np.unique(owners)]
         return readers[0] if len(readers) == 1 else build(Joined, places, *readers)
 
     def by_part(self, positions: Ints) -> list[tuple[Part, Ints]]:

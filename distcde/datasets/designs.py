@@ -121,17 +121,35 @@ def simulate(design: int, n: int, p: int, seed: int = 0) -> pd.DataFrame:
 
 
 def true_mean(frame: pd.DataFrame) -> Floats:
-    """E[y | x, w] for each row of Designs 1 to 3, around which y is standard normal."""
+    """E[y | x, w] for each row of Designs 1 to 3, around which y is standard normal.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        From `simulate`.
+    """
     return (_slopes(frame["w"].to_numpy()) * frame[["xc1", "xc2", "xd1"]].to_numpy().T).sum(axis=0)
 
 
 def true_propensity(frame: pd.DataFrame) -> Floats:
-    """P(d = 1 | x, w) for each row of Designs 4 to 6."""
+    """P(d = 1 | x, w) for each row of Designs 4 to 6.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        From `simulate`.
+    """
     mean, deviation = _index_moments(frame.attrs["design"])
     return expit(2 * (true_mean(frame) - mean) / deviation)
 
 
 def true_effects(frame: pd.DataFrame) -> Floats:
-    """The treatment's effect for each row of Designs 4 to 6."""
+    """The treatment's effect for each row of Designs 4 to 6.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        From `simulate`.
+    """
     terms = _quadratic_terms(*frame[["xc1", "xc3", "xd1"]].to_numpy().T)
     return frame["w"].to_numpy() * (frame.attrs["effect_coefficients"] @ terms)

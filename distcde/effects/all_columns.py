@@ -1,11 +1,11 @@
-"""Ridge regression and principal components over every candidate, as sums over column blocks.
+"""Ridge regression and principal components over every candidate, as sums over blocks of the table.
 
 Few features go through XᵀX, few rows through XXᵀ, and many of both through a few products with XXᵀ.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from math import ceil
 from typing import Any
 
@@ -14,16 +14,23 @@ import numpy as np
 from distcde.data.block import Block
 from distcde.data.column import Column
 from distcde.data.feature_blocks import HeldBlock, feature_blocks, feature_count
+from distcde.data.matrices import kinds_of
 from distcde.data.sample import Sample
+from distcde.data.thinning import thinned
+from distcde.data.tiles import tile_height
 from distcde.effects.numerics import held_out_ridge as ridge
 from distcde.effects.numerics.row_spaces import RowSpace
+from distcde.engine.deferred import Later
 from distcde.engine.runner import Runner
+from distcde.engine.task_sizes import spans
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.standardised import Terms
 
 _MOST_FEATURES, _MOST_GRAM_ROWS = 1500, 3000
 # XᵀX comes from this many values, or rows, at most.
 _SAMPLED_CELLS, _SAMPLED_ROWS = 2**25, 200_000
 _FEW_GIVEN = 10
+_TILE_BYTES_PER_VALUE, _STRIP_CELLS, _TILES_A_CORE = 16, 2**19, 2
 _FEWEST_FOR_COMPONENTS, _MOST_COMPONENTS, _LEAST_EIGENVALUE = 30, 4, 8.0
 
 
@@ -35,6 +42,34 @@ def _on_features(
 
 def _rows_of(features: Floats, rows: Ints) -> Floats:
     return features[:, rows].astype(np.float32)
+
+
+def _held_rows(columns: list[Column], rows: Ints | slice) -> HeldBlock:
+    return HeldBlock(np.array([each.values[rows] for each in columns]))
+
+
+def _learn_terms(block: Block | HeldBlock, kinds: Ints) -> tuple[Terms, Floats]:
+    terms, features = Terms.learn(block.load(), kinds)
+    return terms, features.astype(np.float32)
+
+
+def _strips(block: Block | HeldBlock, terms: Terms) -> Iterator[tuple[slice, Floats]]:
+    values, height = block.load(), max(1, _STRIP_CELLS // len(terms.columns))
+    for start in range(0, values.shape[1], height):
+        yield (rows := slice(start, start + height)), terms.of(values[:, rows])
+
+
+def _tile_moments(block: Block | HeldBlock, terms: Terms, values: Floats, folds: Ints, count: int) -> Floats:
+    strips = _strips(block, terms)
+    return np.sum(
+        [ridge.fold_moments(own, values[:, rows], folds[rows], count) for rows, own in strips], axis=0
+    )
+
+
+def _tile_predictions(block: Block | HeldBlock, terms: Terms, slopes: Floats, folds: Ints) -> Floats:
+    return np.hstack(
+        [ridge.fold_predictions(own, slopes, folds[rows]) for rows, own in _strips(block, terms)]
+    )
 
 
 def _gram(features: Floats) -> Floats:
@@ -60,6 +95,10 @@ class AllColumns(ABC):
     def of(runner: Runner, sample: Sample, space: RowSpace, seed: int) -> "AllColumns | None":
         if not (count := feature_count(sample, _many_given(sample))):
             return None
+        if sample.tiled and sample.tall and not (space.factors or space.collapsed):
+            in_tiles = _InTiles(runner, sample, space, seed)
+            if in_tiles.count <= _MOST_FEATURES:
+                return in_tiles
         return (_FewFeatures if count <= min(_MOST_FEATURES, space.size) else _ManyFeatures)(
             runner, sample, space, seed
         )
@@ -123,19 +162,26 @@ class _FewFeatures(AllColumns):
         return len(self._rows) == self.space.size
 
     def _held_out(self, values: Floats, folds: Ints, weights: Floats, penalty: float) -> Floats:
-        some, rows, runner = np.vstack(self._parts), self._rows, self._runner
+        some, rows = np.vstack(self._parts), self._rows
         if self._whole:
             moments = ridge.fold_moments(some, values * weights, folds, self.fold_count)
         else:
-            shared = ridge.fold_moments, runner.share(values * weights), runner.share(folds), self.fold_count
-            moments = np.concatenate(
-                runner.map("leftover", _on_features, [(*each, *shared) for each in self._blocks])
-            )
+            moments = self._moments(values, weights, folds)
         slopes = ridge.fold_slopes(moments, some, folds[rows], weights[rows], len(folds) / len(rows), penalty)
         return self._predictions(slopes, folds)
 
+    def _moments(self, values: Floats, weights: Floats, folds: Ints) -> Floats:
+        runner = self._runner
+        shared = ridge.fold_moments, runner.share(values * weights), runner.share(folds), self.fold_count
+        return np.concatenate(
+            runner.map("leftover", _on_features, [(*each, *shared) for each in self._blocks])
+        )
+
+    def _by_block(self, slopes: Floats) -> list[Floats]:
+        return np.split(slopes, np.cumsum([len(part) for part in self._parts])[:-1])
+
     def _predictions(self, slopes: Floats, folds: Ints) -> Floats:
-        by_block = np.split(slopes, np.cumsum([len(part) for part in self._parts])[:-1])
+        by_block = self._by_block(slopes)
         if self._whole:
             return np.sum(
                 [ridge.fold_predictions(*pair, folds) for pair in zip(self._parts, by_block, strict=True)],
@@ -158,6 +204,64 @@ class _FewFeatures(AllColumns):
         if not len(axes := axes[:_MOST_COMPONENTS]):
             return np.empty((0, self.space.size))
         return self._predictions(axes.T[:, None, :], np.zeros(self.space.size, dtype=np.int8))
+
+
+class _InTiles(_FewFeatures):
+    """For a tall table on disk. A task takes one tile, and standardises it as the sampled rows are."""
+
+    def __init__(self, runner: Runner, sample: Sample, space: RowSpace, seed: int) -> None:
+        super().__init__(runner, sample, space, seed)
+        self._held = _many_given(sample)
+        self.count = feature_count(sample.bare(slice(_SAMPLED_ROWS)), self._held)
+        self._width = max(1, runner.memory // (_TILE_BYTES_PER_VALUE * tile_height(sample.max_rows)))
+
+    @cached_property
+    def _rows(self) -> Ints:
+        most = min(_SAMPLED_ROWS, _SAMPLED_CELLS // self.count, self._sample.max_rows)
+        return thinned(self.space.size, most, (self._seed, 1))[0]
+
+    def _blocks_on(self, rows: Ints | slice, part: Sample) -> list[tuple[Any, Ints]]:
+        sample, width = self._sample, self._width
+        held = [self._held[start : start + width] for start in range(0, len(self._held), width)]
+        return [
+            *((part.block(run), sample.kinds[run]) for run in sample.batches(sample.usable, width)),
+            *((Later(partial(_held_rows, each, rows)), kinds_of(each)) for each in held),
+        ]
+
+    @cached_property
+    def _learnt(self) -> list[tuple[Terms, Floats]]:
+        jobs = self._blocks_on(self._rows, self._sample.bare(self._rows))
+        return self._runner.map("read-features", _learn_terms, jobs, keep=False)
+
+    @cached_property
+    def _parts(self) -> list[Floats]:
+        return [features for _, features in self._learnt]
+
+    def _tiles(self) -> Iterator[tuple[slice, int, tuple[Any, Terms]]]:
+        """The rows of each, the place of its block of columns, and what a task needs for its features."""
+        for rows, part in self._sample.by_tile():
+            for place, (block, _) in enumerate(self._blocks_on(rows, part)):
+                yield rows, place, (block, self._learnt[place][0])
+
+    def _moments(self, values: Floats, weights: Floats, folds: Ints) -> Floats:
+        tiles, folds = [*self._tiles()], folds.astype(np.int8)
+        jobs = [
+            (*own, Later(partial(np.multiply, values[:, rows], weights[rows])), folds[rows], self.fold_count)
+            for rows, _, own in tiles
+        ]
+        found, count = self._runner.map("leftover", _tile_moments, jobs), len(self._learnt)
+        return np.concatenate([np.sum(found[place::count], axis=0) for place in range(count)])
+
+    def _predictions(self, slopes: Floats, folds: Ints) -> Floats:
+        by_block, folds = self._by_block(slopes), folds.astype(np.int8)
+        predicted = np.zeros((slopes.shape[2], len(folds)))
+        tiles = [*self._tiles()]
+        jobs = [(*own, by_block[place], folds[rows]) for rows, place, own in tiles]
+        for wave in spans(len(jobs), ceil(len(jobs) / (_TILES_A_CORE * self._runner.cores))):
+            found = self._runner.map("leftover", _tile_predictions, jobs[wave], keep=False)
+            for (rows, *_), own in zip(tiles[wave], found, strict=True):
+                predicted[:, rows] += own
+        return predicted
 
 
 class _ManyFeatures(AllColumns):

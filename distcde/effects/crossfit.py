@@ -1,6 +1,6 @@
 """Select and fit on each split's training rows, and gather the predictions for its scored rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -11,13 +11,13 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Steps
 from distcde.effects.design import Design, Draw
 from distcde.effects.estimand import Nuisance
-from distcde.effects.fitting import ModelInputs, ModelTask, fit_and_predict
+from distcde.effects.fitting import ModelInputs, ModelTask, fit_models
 from distcde.effects.fold_selection import Choice, Question, choose, united
 from distcde.effects.splits import Split
 from distcde.effects.subjects import Subjects
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.selection.procedures import procedure_of
 
 MAX_CELLS_UNSELECTED = 2**27
@@ -78,7 +78,7 @@ class CrossFitting:
             Question(
                 self.nuisances[name].targets[target],
                 self.nuisances[name].arms,
-                split.training(self.folds, self.subjects.weights),
+                self._training(name, target, split),
                 (split.repeat, split.fold),
             )
             for name, target, split in asked
@@ -101,10 +101,15 @@ class CrossFitting:
         always = [column for each in nuisances.values() for column in each.always]
         columns = list({column.name: column for column in (*given, *chosen.values(), *always)}.values())
         places = {column.name: place for place, column in enumerate(columns)}
-        targets = [column for each in nuisances.values() for column in (*each.targets, each.arms) if column]
+        targets = [
+            column
+            for each in nuisances.values()
+            for column in (*each.targets, each.arms, *each.present)
+            if column
+        ]
         held = [*columns, *dict.fromkeys(targets)]
         inputs = ModelInputs(
-            np.array([column.values for column in held]),
+            [column.values for column in held],
             np.array([column.kind for column in held], dtype=np.int8),
             self.subjects.weights,
             self.subjects.clusters,
@@ -117,6 +122,7 @@ class CrossFitting:
 
         def task(name: str, target: int, split: Split) -> ModelTask:
             nuisance, choice = nuisances[name], choices[name, target, split]
+            of_treatment = not (nuisance.arms or nuisance.by_outcome)
             used = (*given, *nuisance.always, *(chosen[position] for position in choice.positions))
             return ModelTask(
                 nuisance.learner.cautious() if few_draws else nuisance.learner,
@@ -125,22 +131,24 @@ class CrossFitting:
                 held.index(nuisance.arms) if nuisance.arms else None,
                 np.unique([places[column.name] for column in used]).astype(np.int64),
                 self.subjects.binary(nuisance.targets[target]),
-                self.design.seed(
-                    Draw.OUTCOME if nuisance.arms else Draw.PROPENSITY, split.repeat, split.fold
-                ),
+                self.design.seed(Draw.PROPENSITY if of_treatment else Draw.OUTCOME, split.repeat, split.fold),
                 choice.bandwidths if nuisance.selected_for == (name,) and not nuisance.arms else None,
-                self.subjects.by_cluster
-                and nuisance.targets[target] is self.subjects.treatment
-                and not nuisance.arms,
+                self.subjects.by_cluster and of_treatment,
+                held.index(nuisance.present[target]) if nuisance.present else None,
+                nuisance.doses,
             )
 
         # Models by arm take longest, so they start first.
-        shared, keys = runner.share(inputs), [key for key in choices if nuisances[key[0]].known is None]
+        keys = [key for key in choices if nuisances[key[0]].known is None]
         keys.sort(key=lambda key: nuisances[key[0]].arms is None)
-        found = runner.map("fit-models", fit_and_predict, [(shared, task(*key)) for key in keys])
+        found = fit_models(runner, inputs, [task(*key) for key in keys], sample.max_rows)
         return Predictions(
             self._gathered(dict(zip(keys, found, strict=True))), self._usage(sample, choices), columns
         )
+
+    def _training(self, name: str, target: int, split: Split) -> Bools:
+        rows, present = split.training(self.folds, self.subjects.weights), self.nuisances[name].present
+        return rows & (present[target].values == 1) if present else rows
 
     def _models(self) -> list[ModelKey]:
         return [
@@ -155,13 +163,12 @@ class CrossFitting:
             return Choice(self.sample.usable)
         if not sources:
             return Choice(np.empty(0, np.int64))
-        return united(
-            [
-                found[source, other, split]
-                for source in sources
-                for other in ([target] if source == name else range(len(self.nuisances[source].targets)))
-            ]
-        )
+
+        def targets(source: str) -> Iterable[int]:
+            matched = self.nuisances[name].by_outcome and self.nuisances[source].by_outcome
+            return [target] if matched else range(len(self.nuisances[source].targets))
+
+        return united([found[source, other, split] for source in sources for other in targets(source)])
 
     def _gathered(self, found: Mapping[ModelKey, Floats]) -> dict[str, Floats]:
         values: dict[str, Floats] = {}
@@ -177,7 +184,7 @@ class CrossFitting:
                     (len(self.folds), len(nuisance.targets), len(predicted), self.sample.n), np.nan
                 )
             values[name][split.repeat, target][:, split.scored(self.folds)] = (
-                predicted if nuisance.arms else predicted.clip(0, 1)
+                predicted.clip(0, 1) if nuisance.is_propensity else predicted
             )
         scored = np.isin(self.folds, [split.fold for split in self.splits])[:, None, None]
         return {

@@ -19,11 +19,12 @@ class Draw(IntEnum):
     PROPENSITY = 2
     OUTCOME = 3
     LEFTOVER = 4
+    RANKING = 5
 
 
 @dataclass(frozen=True)
 class Design:
-    """The options of `estimate_ate`.
+    """The options that the effects share.
 
     Attributes
     ----------

@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
+
+import numpy as np
 
 from distcde.data.column import Column
 from distcde.effects.design import Design
-from distcde.effects.numerics.inference import Estimate, critical_value, infer
+from distcde.effects.numerics.inference import Estimate, band, critical_value, infer, joint_critical
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.subjects import Subjects
 from distcde.kernels.kinds import Bools, Floats
@@ -22,11 +25,13 @@ class Nuisance:
     ----------
     option : the user's option that chose the learner
     selected_for : the nuisances whose selected covariates each model uses; None for every candidate.
-        Its own name stands for the model's own target.
-    arms : a column of 0, 1, …, for each level of which the mean is predicted; None for a propensity, which
-        is trimmed and clipped
+        Of those that are `by_outcome`, only the same outcome's count.
+    arms : a column of 0, 1, …, for each level of which the mean is predicted
     always : columns that the models use beside W, selected or not
     known : a propensity that is known by design, so that nothing is learnt
+    doses : the values at which to predict, if `arms` is an amount
+    by_outcome : it has a target for each outcome. Otherwise it describes the treatment.
+    present : for each target, a 0/1 column of the rows that can teach it
     """
 
     targets: tuple[Column, ...]
@@ -36,6 +41,18 @@ class Nuisance:
     arms: Column | None = None
     always: tuple[Column, ...] = ()
     known: Floats | None = None
+    doses: Floats | None = None
+    by_outcome: bool = False
+    present: tuple[Column, ...] = ()
+
+    @cached_property
+    def is_propensity(self) -> bool:
+        """Whether it is trimmed and clipped."""
+        return (
+            self.arms is None
+            and not self.by_outcome
+            and all(np.isin(each.values, (0, 1)).all() for each in self.targets)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +87,16 @@ class Inference:
         return infer(
             [*map(solve, self.repeats)], [each.weights for each in self.repeats], self.sampling, self.level
         )
+
+    def curves(self, solve: Callable[[Scored], Estimate], count: int) -> tuple[Floats, Floats]:
+        """For `count` equal runs of the estimates: their statistics, and a band that holds each run whole."""
+        tables = self(solve).reshape(count, -1, 5)
+        runs = np.split(solve(first := self.repeats[0]).influence, count)
+        criticals = [
+            joint_critical(self.sampling.covariance(each, first.weights), self.degrees, self.level)
+            for each in runs
+        ]
+        return tables, np.array([*map(band, tables, criticals)])
 
     def take(self, rows: Bools) -> Self:
         return replace(

@@ -1,6 +1,6 @@
 """From cross-fitted nuisances to any estimand's statistics: trimming, clipping, repeats and groups."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,39 +11,43 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
 from distcde.effects.crossfit import CrossFitting, Predictions
 from distcde.effects.design import Design
-from distcde.effects.estimand import Estimand, Inference, Scored
+from distcde.effects.estimand import Estimand, Inference, Nuisance, Scored
 from distcde.effects.numerics.group_test import groups_sharing_clusters, independent_groups
 from distcde.effects.numerics.inference import STATISTICS
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.splits import plan_splits
+from distcde.effects.splits import plan_splits, require_arms
 from distcde.effects.subjects import FEW_ROWS, Subjects
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Floats, Ints, stacked
 
 _MIN_SCORED_ARM = 2
 
 
 def plan_fitting(
-    sample: Sample, subjects: Subjects, design: Design, estimands: Iterable[Estimand], fold_labels: Any = None
+    sample: Sample,
+    subjects: Subjects,
+    design: Design,
+    nuisances: Mapping[str, Nuisance],
+    fold_labels: Any = None,
 ) -> CrossFitting:
-    nuisances = {name: each for one in estimands for name, each in one.nuisances(subjects, design).items()}
-    return CrossFitting(
-        sample, subjects, design, nuisances, *plan_splits(sample, subjects, design, fold_labels)
-    )
+    folds, splits = plan_splits(sample, subjects, design, fold_labels)
+    if any(each.arms for each in nuisances.values()):
+        require_arms(subjects, folds, splits)
+    return CrossFitting(sample, subjects, design, nuisances, folds, splits)
 
 
 def fitted_rows(fitting: CrossFitting, predictions: Predictions) -> list[Scored]:
     """Each repeat's predictions as they came, with weight 0 for rows that were not scored."""
     observed = {
-        name: np.array([column.values for column in each.targets]) for name, each in fitting.nuisances.items()
+        name: stacked([column.values for column in each.targets]) for name, each in fitting.nuisances.items()
     }
     scored = np.isin(fitting.folds, [split.fold for split in fitting.splits])
     return [
         Scored(
             observed,
             {name: values[repeat] for name, values in predictions.values.items()},
-            fitting.subjects.weights * rows,
+            fitting.subjects.weights if rows.all() else fitting.subjects.weights * rows,
         )
         for repeat, rows in enumerate(scored)
     ]
@@ -81,7 +85,7 @@ class Estimation:
         """The statistics as (outcomes, groups, statistics), p-values for equal effects, and warnings."""
         subjects = self.fitting.subjects
         labels = [] if subjects.group_labels is None else subjects.group_labels.tolist()
-        table = np.full((len(subjects.outcomes), len(labels), len(STATISTICS)), np.nan)
+        table = np.full((len(estimand.solve(self.repeats[0]).value), len(labels), len(STATISTICS)), np.nan)
         sizes = np.array([self._smallest_arm(subjects.groups == group) for group in range(len(labels))])
         parts = {
             group: self.inference.take(np.asarray(subjects.groups == group))
@@ -160,7 +164,7 @@ def _equal_effects(
 
 def _bounded(fitting: CrossFitting, scored: Scored) -> Scored:
     observed, predicted, weights = scored.observed, dict(scored.predicted), scored.weights
-    for name in (name for name, each in fitting.nuisances.items() if each.arms is None):
+    for name in (name for name, each in fitting.nuisances.items() if each.is_propensity):
         for target, raw in zip(observed[name], predicted[name][:, 0], strict=True):
             weights = _trimmed(fitting.design, target, raw, weights)
         predicted[name] = np.clip(predicted[name], *fitting.design.clip or (0.0, 1.0))
@@ -175,7 +179,8 @@ def _bounded(fitting: CrossFitting, scored: Scored) -> Scored:
 def _trimmed(design: Design, treatment: Floats, raw: Floats, weights: Floats) -> Floats:
     """Trimming goes by the propensity as fitted, before any clipping."""
     low, high = design.trim or (0.0, 1.0)
-    weights = weights * ((low <= raw) & (raw <= high))
+    kept = (low <= raw) & (raw <= high)
+    weights = weights if kept.all() else weights * kept
     left = np.bincount(treatment[weights > 0] == 1, minlength=2)
     if left.min() < _MIN_SCORED_ARM:
         remedy = f"Widen trim={design.trim}, or leave" if design.trim else "Use more `folds`, or leave"

@@ -104,7 +104,7 @@ def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Des
     found, counted = Factors(), subjects.weights > 0
     for column in (*given, *candidates):
         codes, rarer = level_codes(column.values), min(subjects.treated, ~subjects.treated, key=np.sum)
-        kept = with_both_arms(subjects.treated, counted, [*found.codes, codes])
+        kept = with_both_arms(subjects.treatment.values, counted, [*found.codes, codes])
         if subjects.known_propensity is not None or not (
             column in given or _moves_treatment(codes, subjects)
         ):
@@ -131,8 +131,7 @@ def check_levels_left_out(factors: Factors, kept: int, lost: int) -> list[Threat
 
 
 def _moves_treatment(codes: Ints, subjects: Subjects) -> bool:
-    z, _ = level_effects(subjects.treatment.values, codes, subjects.clusters)
-    return z > _EVIDENCE
+    return any(level_effects(each, codes, subjects.clusters)[0] > _EVIDENCE for each in subjects.exposures)
 
 
 def _is_fine(column: Column, subjects: Subjects) -> bool:

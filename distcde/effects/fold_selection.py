@@ -12,14 +12,15 @@ from dask.base import tokenize
 from distcde.data.column import Column, Encoding
 from distcde.data.missing import MIN_ROWS
 from distcde.data.sample import Sample
-from distcde.data.sweeps import Fork, Steps, follow
+from distcde.data.sweeps import Fork, Job, Load, Steps, Sweep, follow
+from distcde.data.thinning import tails, thinned
 from distcde.effects.design import Design, Draw
 from distcde.effects.numerics.folds import assign_folds
 from distcde.effects.numerics.levels import within
 from distcde.effects.subjects import Subjects
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
-from distcde.engine.task_sizes import spans
+from distcde.engine.task_sizes import Cost, spans
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.selection.p_values import MOST_ROWS
 from distcde.selection.procedures import select
@@ -31,6 +32,8 @@ _CELLS_IN_ONE_TASK = 2_000_000
 # Selections share passes over the table, as many at once as this much of the client's memory can hold.
 _CLIENT_BYTES = 2**29
 _BYTES_PER_ROW, _BYTES_PER_TESTED_ROW, _BYTES_PER_CANDIDATE = 80, 500, 50
+_RARE_SHARE, _SAMPLED_CELLS, _SECONDS_TO_READ = 0.25, 2**24, 3e-9
+_ROWS_A_TAIL_ROW = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +80,53 @@ class Question:
     place: tuple[int, ...] = ()
     clusters: Ints | None = None
 
-    def posed(self, sample: Sample) -> tuple[Sample, Column, list[Column]]:
+    def posed(self, sample: Sample, settings: Settings) -> tuple[Sample, Column, list[Column]]:
         """The candidates, the response and what it is conditioned on."""
-        part = sample.recast(target=[self.target], arms=[self.arms] if self.arms else []).take(self.rows)
+        rows = np.flatnonzero(self.rows)
+        # Sampling on the target does a test no harm, so its telling rows can be kept without weights.
+        by_target = settings.method.has_test and self.clusters is None
+        amounts = self.target.kind == Kind.CONTINUOUS
+        seed = (settings.seed, *self.place)
+        if by_target and amounts and self.arms:
+            most = min(sample.max_rows, 2 * MOST_ROWS)
+            if len(rows) > most:
+                ends = tails(self.target.values[rows], most // _ROWS_A_TAIL_ROW)
+                rows = rows[thinned(len(rows), most, seed, ends, _RARE_SHARE)[0]]
+        elif sample.tall:
+            levels = self.target.values[rows] if by_target and not amounts else None
+            most = _most_rows(sample, settings) if self.clusters is None else sample.max_rows
+            rows = rows[thinned(len(rows), most, seed, levels, _RARE_SHARE)[0]]
+        part = sample.recast(target=[self.target], arms=[self.arms] if self.arms else []).take(rows)
         if self.clusters is not None:
-            part = part.averaged(self.clusters[self.rows])
+            part = part.averaged(self.clusters[rows])
         return part, part.roles["target"][0], part.roles["given"] + part.roles["arms"]
+
+
+def _most_rows(sample: Sample, settings: Settings) -> int:
+    """That one selection has use for."""
+    tests_only = sample.tall and settings.method.has_test
+    return min(sample.n, sample.max_rows, 2 * MOST_ROWS if tests_only else sample.n)
+
+
+def _fits_in_a_task(sample: Sample, settings: Settings) -> bool:
+    """Whether a tall table's sample of rows is narrow enough to be read just once."""
+    return sample.tall and 0 < _most_rows(sample, settings) * len(sample.usable) <= _SAMPLED_CELLS
+
+
+def held_rows(
+    sample: Sample, settings: Settings, question: Question
+) -> Steps[tuple[Sample, Column, list[Column]]]:
+    """`Question.posed`, in memory and its own `whole` if that spares passes over a tall table."""
+    part, response, given = question.posed(sample, settings)
+    if _fits_in_a_task(sample, settings):
+        cost = Cost(_SECONDS_TO_READ * sample.n * len(part.usable), 16 * part.working_rows)
+        blocks = yield Sweep("read-rows", part, part.usable, _values_task, cost, keep=False)
+        part = part.holding(np.vstack([values for _, (values,) in blocks]))
+    return part, response, given
+
+
+def _values_task(load: Load, *_: object) -> Floats:
+    return load()
 
 
 def choose(
@@ -134,24 +178,27 @@ def answer(
     runner: Runner, sample: Sample, settings: Settings, questions: Sequence[Question]
 ) -> Steps[list[Choice]]:
     """One selection for each question."""
+    settings = replace(settings, tall=sample.tall)
     if not questions or not len(sample.usable):
         return [Choice(np.empty(0, np.int64)) for _ in questions]
-    if sample.in_memory and sample.input_rows * len(sample.names) <= _CELLS_IN_ONE_TASK:
-        return _one_task_each(runner, sample, settings, questions)
+    if sample.in_memory and not sample.tall and sample.input_rows * len(sample.names) <= _CELLS_IN_ONE_TASK:
+        shared = _shared(runner, sample)
+        found = runner.map("select-in-fold", _select_task, [(shared, settings, each) for each in questions])
+        return [Choice(*each) for each in found]
     each_takes = (
-        _BYTES_PER_ROW * sample.n
+        _BYTES_PER_ROW * _most_rows(sample, settings)
         + _BYTES_PER_TESTED_ROW * min(sample.n, MOST_ROWS)
         + _BYTES_PER_CANDIDATE * len(sample.names)
     )
+    if _fits_in_a_task(sample, settings):
+        each_takes = 8 * _most_rows(sample, settings) * len(sample.usable)
     choices: list[Choice] = []
     for wave in spans(len(questions), ceil(len(questions) * each_takes / _CLIENT_BYTES)):
         choices += yield Fork([_select_on(runner, sample, settings, each) for each in questions[wave]])
     return choices
 
 
-def _one_task_each(
-    runner: Runner, sample: Sample, settings: Settings, questions: Sequence[Question]
-) -> list[Choice]:
+def _shared(runner: Runner, sample: Sample) -> Deferred:
     token = ""
     if runner.checkpointing:
         given = [(column.kind, column.values) for column in sample.roles["given"]]
@@ -162,9 +209,7 @@ def _one_task_each(
             sample.design.weights,
             sample.design.units,
         )
-    shared = Deferred(runner.share(sample).payload, token)
-    found = runner.map("select-in-fold", _select_task, [(shared, settings, each) for each in questions])
-    return [Choice(*each) for each in found]
+    return Deferred(runner.share(sample).payload, token)
 
 
 def _select_task(sample: Sample, settings: Settings, question: Question) -> tuple[Floats | Ints | None, ...]:
@@ -174,7 +219,10 @@ def _select_task(sample: Sample, settings: Settings, question: Question) -> tupl
 
 
 def _select_on(runner: Runner, sample: Sample, settings: Settings, question: Question) -> Steps[Choice]:
-    part, response, given = question.posed(sample)
-    if np.ptp(response.values) == 0 or (question.clusters is not None and part.n < MIN_ROWS):
+    part, response, given = yield from held_rows(sample, settings, question)
+    if part.n < MIN_ROWS or np.ptp(response.values) == 0:
         return Choice(np.empty(0, np.int64))
-    return Choice.of(part, (yield from select(runner, part, response, given, settings, rank=False)))
+    if part.whole is sample.whole:
+        return Choice.of(part, (yield from select(runner, part, response, given, settings, rank=False)))
+    asked = Question(response, next(iter(part.roles["arms"]), None), np.ones(part.n, dtype=bool))
+    return Choice(*(yield Job("select-in-fold", _select_task, (_shared(runner, part), settings, asked))))

@@ -15,22 +15,35 @@ from distcde.kernels.kinds import Floats, Kind
 _COPY = 1e-9
 _NEAR_COPY = 0.01
 _NEAR_COPY_OF_TWO_LEVELS = 0.1  # one wrong row costs these far more than noise costs a correlation
+_FIRST_ROWS, _FIRST_EVENTS, _CLEARLY_NO_COPY = 50_000, 100, 0.3
+
+
+def _unexplained(x: Floats, unordered: bool, target: Floats) -> float:
+    """In a tall table, a few of the rows can show that a column is nowhere near a copy."""
+    some = slice(None, None, len(x) // _FIRST_ROWS | 1)
+    telling = len(x) > 4 * _FIRST_ROWS and np.sum(target[some] != np.median(target[some])) > _FIRST_EVENTS
+    if telling and (left := unexplained(x[some], unordered, target[some])) > _CLEARLY_NO_COPY:
+        return left
+    return unexplained(x, unordered, target)
 
 
 def check_copies(columns: Sequence[Column], subjects: Subjects) -> list[Threat]:
     """Refuse a column that is the treatment or an outcome under another name; warn of one that nearly is."""
     threats = []
-    for target in (subjects.treatment, *subjects.outcomes):
-        subject = f"the {'treatment' if target is subjects.treatment else 'outcome'} {target.name!r}"
+    for target, rows in [
+        (subjects.treatment, slice(None)),
+        *zip(subjects.outcomes, subjects.seen, strict=True),
+    ]:
+        subject = f"the {subjects.role if target is subjects.treatment else 'outcome'} {target.name!r}"
         for column in columns:
-            left = unexplained(column.values, column.kind == Kind.UNORDERED, target.values)
+            left = _unexplained(column.values[rows], column.kind == Kind.UNORDERED, target.values[rows])
             remedy = f"leave it out with exclude=[{column.encoding.source!r}], and out of any other role"
             if left < _COPY:
                 raise InputError(
                     f"Column {column.name!r} gives away {subject} in every row, so nothing is left to "
                     "compare once it is adjusted "
-                    f"for.{_as_clusters(column) * (target is subjects.treatment)} If it is a copy or a "
-                    f"consequence, {remedy}."
+                    f"for.{_as_design(column, subjects) * (target is subjects.treatment)} If it is a copy or "
+                    f"a consequence, {remedy}."
                 )
             if left < (_NEAR_COPY_OF_TWO_LEVELS if subjects.binary(target) else _NEAR_COPY):
                 message = (
@@ -41,7 +54,11 @@ def check_copies(columns: Sequence[Column], subjects: Subjects) -> list[Threat]:
     return threats
 
 
-def _as_clusters(column: Column) -> str:
+def _as_design(column: Column, subjects: Subjects) -> str:
+    if not column.values[~subjects.treated].any() and np.all(
+        np.isin(column.values[subjects.treated], range(1800, 2200))
+    ):
+        return " If it is the year in which each unit of a panel was first treated, use estimate_did."
     if not 3 < len(np.unique(column.values)) <= len(column.values) // 2:
         return ""
     return f" If whole groups were treated together, give it only as cluster={column.name!r}."

@@ -12,7 +12,7 @@ from distcde.data.sample import Sample
 from distcde.data.scan import SHARED_LEVELS
 from distcde.data.sweeps import Load, Sweep, follow, one
 from distcde.effects.factors import Factors
-from distcde.effects.numerics.arm_scores import ArmFit, without_covariates
+from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.leaks import unexplained
 from distcde.effects.numerics.levels import (
     confounding_by_levels,
@@ -43,7 +43,7 @@ _SPELLS, _MOST_CLOCKS = 3.3, 10
 class _Residuals:
     """On the scored rows. `left` is `residual_rows`; `raw` is the same with no covariate."""
 
-    rows: Ints
+    rows: Ints | slice
     left: Floats
     raw: Floats
     weights: Floats
@@ -78,10 +78,8 @@ class Groupings:
     ) -> None:
         """`errors` are the standard errors of the chosen effect."""
         self._sample, self._subjects, self._factors, self._errors = sample, subjects, factors, errors
-        rows, raw = (
-            np.flatnonzero(fit.weights > 0),
-            residual_rows(without_covariates(fit.treated, fit.y, fit.weights)),
-        )
+        rows = slice(None) if fit.weights.all() else np.flatnonzero(fit.weights > 0)
+        raw = residual_rows(fit.unadjusted())
         clusters = None if subjects.clusters is None else subjects.clusters[rows]
         self._residuals = _Residuals(
             rows, residual_rows(fit)[:, rows], raw[:, rows], fit.weights[rows], clusters
@@ -94,7 +92,11 @@ class Groupings:
         settled = {each.name for each in factors.absorbed + factors.unseen}
         adjusted, threats = settled | {each.name for each in used if each.kind == Kind.UNORDERED}, []
         for role, codes in (("cluster", subjects.clusters), ("strata", subjects.strata)):
-            if codes is not None and (name := sample.roles[role][0].name) not in adjusted:
+            if (
+                codes is not None
+                and sample.roles[role]
+                and (name := sample.roles[role][0].name) not in adjusted
+            ):
                 found = {name: self._residuals.test(codes, Kind.UNORDERED)}
                 cause = f"is in `{role}`, which adjusts for nothing"
                 threats += self._confounding(
@@ -136,6 +138,10 @@ class Groupings:
         aside = ~usable & (sample.kinds == Kind.UNORDERED) & (sample.distinct <= SHARED_LEVELS * sample.n)
         wanted = np.flatnonzero((codes | aside) & (sample.distinct >= _FEWEST_CODES))[:_MOST_SUSPECTS]
         suspects = np.array([at for at in wanted if sample.names[at] not in seen], dtype=np.int64)
+        kinds = {sample.names[at]: sample.kinds[at] for at in suspects}
+        if sample.tall:  # Groups span the tiles of rows, and a sample of rows would break up small ones.
+            columns = (sample.columns(runner, [at])[0] for at in suspects)
+            return kinds, {each.name: self._residuals.test(each.values, each.kind) for each in columns}
         cost = Cost(1e-7 * sample.n * len(suspects), 24 * sample.working_rows, 100 * sample.n)
         answers = follow(
             runner, one(Sweep("odd-columns", sample, suspects, _test_block, cost, (copy, self._residuals)))
@@ -145,7 +151,7 @@ class Groupings:
             for block, (tests,) in answers
             for at, each in zip(block, tests, strict=True)
         }
-        return {sample.names[at]: sample.kinds[at] for at in suspects}, found
+        return kinds, found
 
     def _confounding(self, found: dict[Name, Floats], kind: str, cause: str, remedy: str) -> list[Threat]:
         """Of the worst column only, since those that describe the same groups would each say the same."""
@@ -181,7 +187,7 @@ class Groupings:
         """Effects may vary between levels harmlessly, unless the treatment runs in spells within them."""
         rows, left = self._residuals.rows, self._residuals.left[0]
         times = [
-            1.0 * rows,
+            np.arange(self._sample.n, dtype=np.float64)[rows],
             *(each.values[rows] for each in (*self._sample.roles["given"], *used)[:_MOST_CLOCKS]),
         ]
         for column, codes in zip(self._factors.absorbed, self._factors.codes, strict=True):

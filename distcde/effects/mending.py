@@ -17,11 +17,11 @@ from distcde.effects.numerics.fixed_effects import absorb, recentred
 from distcde.effects.numerics.levels import level_codes, level_effects, others_means
 from distcde.effects.numerics.row_spaces import RowSpace
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.numerics.second_order import Leftover, mean_rows, residual_rows
+from distcde.effects.numerics.second_order import DoseLeftover, Leftover, residual_rows
 from distcde.effects.subjects import Subjects
 from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Floats, Ints, Kind, stacked
 from distcde.kernels.ranks import copies, mid_ranks
 
 _CLEAR = 3.0
@@ -56,7 +56,7 @@ class Mended:
 
     @property
     def propensities(self) -> Floats:
-        return np.array([each.propensity for each in self.fits])
+        return stacked([each.propensity for each in self.fits])
 
 
 class Mender:
@@ -73,39 +73,49 @@ class Mender:
         self._all = AllColumns.of(runner, sample, space, design.seed(Draw.LEFTOVER)) if self._learnt else None
         low, high = design.clip or design.trim or (0.01, 0.99)
         self._sampling, self._limits = Sampling(units), (max(low, 1e-6), min(high, 1 - 1e-6))
+        self._leftover = DoseLeftover if subjects.dosed else Leftover
         self._corrects = not design.textbook and design.form in ("aipw", "hajek")
 
     def components(self) -> list[Column]:
         """Those that the treatment depends on. One stands in for many noisy proxies of the same thing."""
         if self._all is None or self._design.textbook or self._design.select == "none":
             return []
-        d, found = self._subjects.treatment.values, []
+        d, found = self._subjects.exposures, []
         for place, scores in enumerate(self._all.components(), start=1):
-            terms = (scores - scores.mean()) * (d - d.mean())
-            if abs(terms.sum()) > _CLEAR * np.linalg.norm(self._sampling.totals(terms[None])):
+            terms = (scores - scores.mean()) * (d - d.mean(axis=1, keepdims=True))
+            if np.any(abs(terms.sum(axis=1)) > _CLEAR * np.linalg.norm(self._sampling.totals(terms), axis=1)):
                 found.append(Column(Encoding(f"(principal component {place})", Kind.CONTINUOUS), scores))
         return found
 
-    def __call__(self, fits: Sequence[ArmFit], columns: Sequence[Column]) -> Mended:
-        """`columns` are those that the models used, the most important first."""
-        fits, none = list(fits), np.zeros(len(self._subjects.outcomes))
+    def __call__(
+        self, fits: Sequence[ArmFit], columns: Sequence[Column], leads: Ints | None = None
+    ) -> Mended:
+        """`columns` are those that the models used, the most important first.
+
+        The fits may hold other targets after the outcomes. `leads` gives, for each target, the one whose
+        evidence says how far to correct it.
+        """
+        fits, none, told = list(fits), np.zeros(len(fits[0].y)), slice(len(self._subjects.outcomes))
+        leads = np.arange(len(none)) if leads is None else leads
         scored = np.count_nonzero(fits[0].weights)
         if self._factors.absorbed:
             fits = [absorb(each, self._factors.codes, _lines(columns, len(each.weights))) for each in fits]
-        elif self._subjects.by_cluster and self._learnt:
+        elif self._subjects.by_cluster and self._learnt and not self._subjects.dosed:
             fits = [*map(recentred, fits)]
         predictors = {}
         for column in self._factors.unrelated if self._corrects and not self._subjects.by_cluster else ():
-            fits, predictors[column.name] = self._with_level_means(fits, level_codes(column.values))
+            fits, made = self._with_level_means(fits, level_codes(column.values))
+            predictors[column.name] = made[told]
         z: Floats = np.nan * none
         share: Floats = none
         threats: list[Threat] = []
         if self._all is not None:
-            fits, z, share, threats = self._with_all_columns(self._all, fits)
+            fits, z, share, threats = self._with_all_columns(self._all, fits, leads)
         if self._learnt and columns and scored >= _CELLS_FROM_ROWS and not self._subjects.by_cluster:
-            fits, about_cells = self._with_cells(fits, _cells(columns))
+            fits, about_cells = self._with_cells(fits, _cells(columns), leads)
             threats = threats or about_cells
-        return Mended(fits, z, share, predictors, int(scored - np.count_nonzero(fits[0].weights)), threats)
+        left_out = int(scored - np.count_nonzero(fits[0].weights))
+        return Mended(fits, z[told], share[told], predictors, left_out, threats)
 
     def _with_level_means(self, fits: list[ArmFit], codes: Ints) -> tuple[list[ArmFit], Floats]:
         found = [self._by_levels(each, codes, None) for each in fits]
@@ -116,21 +126,24 @@ class Mender:
         return [each.corrected(share) for each in found], share
 
     def _by_levels(self, fit: ArmFit, codes: Ints, units: Ints | None) -> Leftover:
-        return Leftover(
+        return self._leftover(
             fit, others_means(residual_rows(fit), fit.weights, codes, units), self._limits, self._sampling
         )
 
     def _with_all_columns(
-        self, columns: AllColumns, fits: list[ArmFit]
+        self, columns: AllColumns, fits: list[ArmFit], leads: Ints
     ) -> tuple[list[ArmFit], Floats, Floats, list[Threat]]:
         weights = np.mean([each.weights for each in fits], axis=0)
-        rows = [np.vstack([residual_rows(each), mean_rows(each)]) for each in fits]
-        smoothed, held = columns.smooth(np.vstack(rows), weights)
+        smoothed, held = columns.smooth(
+            np.vstack([part for each in fits for part in (residual_rows(each), self._leftover.means(each))]),
+            weights,
+        )
+        del weights
         found = [
-            Leftover(fit, own[: -len(fit.y)], self._limits, self._sampling, own[-len(fit.y) :])
+            self._leftover(fit, own[: 1 + len(fit.y)], self._limits, self._sampling, own[1 + len(fit.y) :])
             for fit, own in zip(fits, np.split(smoothed, len(fits)), strict=True)
         ]
-        z, _, share = self._measured(found)
+        z, _, share = self._measured(found, leads)
         threats = self._unmended(found, columns.count, held, share)
         if self._corrects:
             fits = [replace(each.corrected(share), propensity=each.propensity()) for each in found]
@@ -150,9 +163,8 @@ class Mender:
         z = z * (alarm & (np.abs(bias) * (1 / held - share) > _HARM))
         remedy = "The default method and learners adjust for that."
         if held < 1:
-            remedy = (
-                "The rows are too few to adjust for so many: give scores of them as `covariates`, or give "
-                "`propensity` if the treatment was randomised."
+            remedy = "The rows are too few to adjust for so many: give scores of them as `covariates`" + (
+                "." if self._subjects.dosed else ", or give `propensity` if the treatment was randomised."
             )
         return [
             Threat(
@@ -162,13 +174,13 @@ class Mender:
                 f"what the models left of both treatment and outcome (z = {worst:.1f}). The estimate is "
                 f"probably too {'high' if worst > 0 else 'low'}. {remedy}",
             )
-            for outcome, both in zip(self._subjects.outcomes, z.T, strict=True)
+            for outcome, both in zip(self._subjects.outcomes, z.T, strict=False)
             if (worst := max(both, key=abs))
         ]
 
-    def _with_cells(self, fits: list[ArmFit], cells: Ints) -> tuple[list[ArmFit], list[Threat]]:
+    def _with_cells(self, fits: list[ArmFit], cells: Ints, leads: Ints) -> tuple[list[ArmFit], list[Threat]]:
         found = [self._by_levels(each, cells, self._sampling.clusters) for each in fits]
-        z, bias, share = self._measured(found)
+        z, bias, share = self._measured(found, leads)
         threats = [
             Threat(
                 "leftover_confounding",
@@ -179,17 +191,17 @@ class Mender:
                 "detail, which the interval leaves out. Compare other learners, through `propensity_model` "
                 "and `outcome_model`.",
             )
-            for outcome, each, size in zip(self._subjects.outcomes, z, bias, strict=True)
+            for outcome, each, size in zip(self._subjects.outcomes, z, bias, strict=False)
             if abs(each) > _CELL_ALARM and abs(size) > 2 * _HARM
         ]
         return [each.corrected(share) for each in found], threats
 
-    def _measured(self, found: Sequence[Leftover]) -> tuple[Floats, Floats, Floats]:
+    def _measured(self, found: Sequence[Leftover], leads: Ints) -> tuple[Floats, Floats, Floats]:
         effect = self._design.effect
         z, bias, share = np.median(
             [[each.z(effect), each.bias(effect), each.share()] for each in found], axis=0
         )
-        return z, bias, share * self._corrects
+        return z, bias, share[leads] * self._corrects
 
 
 def _lines(columns: Sequence[Column], n: int) -> Floats:

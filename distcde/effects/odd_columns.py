@@ -35,19 +35,9 @@ def check_values(
         )
         for each in numbering
     ]
-    for column in (*subjects.outcomes, *numeric, *sample.roles["weights"]):
-        if column.encoding.levels is None and (codes := oddities.missing_codes(column.values)):
-            spelt = [int(code) if code.is_integer() else code for code in codes]
-            message = (
-                f"Column {column.name!r} holds {' or '.join(map(str, spelt))} in "
-                f"{np.isin(column.values.astype(np.float32), np.array(codes, np.float32)).sum():,} rows, "
-                "far from its other values. If that stands for a missing value, it distorts the effect: "
-                "say so with "
-                f'missing_codes={{{column.name!r}: {spelt}}} and missing="drop".'
-            )
-            threats.append(Threat("missing_code", message))
+    threats += check_codes([*subjects.outcomes, *numeric, *sample.roles["weights"]])
     if not sample.roles["frequencies"]:
-        covariates = np.reshape([each.values for each in used if each not in numbering], (-1, sample.n))
+        covariates = [each.values for each in used if each not in numbering]
         surplus = oddities.surplus_copies(
             covariates, [subjects.treatment.values, *subjects.y], subjects.clusters, seed
         )
@@ -60,6 +50,22 @@ def check_values(
             )
             threats.append(Threat("repeated_rows", message))
     return threats, [each.name for each in numbering]
+
+
+def check_codes(columns: Sequence[Column]) -> list[Threat]:
+    threats = []
+    for column in columns:
+        if column.encoding.levels is None and (codes := oddities.missing_codes(column.values)):
+            spelt = [int(code) if code.is_integer() else code for code in codes]
+            message = (
+                f"Column {column.name!r} holds {' or '.join(map(str, spelt))} in "
+                f"{np.isin(column.values.astype(np.float32), np.array(codes, np.float32)).sum():,} rows, "
+                "far from its other values. If that stands for a missing value, it distorts the effect: "
+                "say so with "
+                f'missing_codes={{{column.name!r}: {spelt}}} and missing="drop".'
+            )
+            threats.append(Threat("missing_code", message))
+    return threats
 
 
 def check_known_propensity(subjects: Subjects, used: Sequence[Column]) -> list[Threat]:

@@ -17,6 +17,7 @@ _EXTREME_ODDS = 20
 _NOTABLE_EXTREME, _NOTABLE_CLIPPED, _NOTABLE_ONE_ARM, _NOTABLE_TRIMMED = 0.15, 0.03, 0.05, 0.1
 # An extreme row is alone if under this share of the rows like it are in the other arm.
 _ALONE, _EXPECTED = 0.05, 5
+KEEP_TO_OVERLAP = "Leave out such rows by their covariates, or with `trim`."
 _POPULATIONS = {
     "att": "the treated (ATT)",
     "atc": "the controls (ATC)",
@@ -46,8 +47,12 @@ def judge_overlap(
     passes: Sequence[ArmFit],
     columns: Sequence[Column],
     effect: str,
+    answer: str | None = None,
 ) -> Overlap:
-    """`raw` (repeats, n) is the propensity as fitted, and `eligible` the rows' weights before trimming."""
+    """`raw` (repeats, n) is the propensity as fitted, and `eligible` the rows' weights before trimming.
+
+    `answer` names what is estimated, where the user has no choice of `effect`.
+    """
     treated, scored = subjects.treated, np.isfinite(raw) & (eligible > 0)
     kept = np.array([each.weights > 0 for each in passes])
     clipped = kept & (raw != np.array([each.propensity for each in passes]))
@@ -96,10 +101,11 @@ def judge_overlap(
     who = " and ".join(f"{lone[key]:,} of {sizes[key]:,} {arms[key]}" for key in failing)
     where = f", which lacks their values of {listing(list(regions), 4)}" if regions else ""
     best = next(key for key in _POPULATIONS if key not in unsupported)
+    remedy = f"The data support only the effect on {_POPULATIONS[best]}: effect={best!r}."
     message = (
-        f"Poor overlap: {who} have few or no counterparts in the other arm{where}. So the {effect.upper()} "
-        "is an extrapolation, whose error its interval leaves out. The data support only the effect on "
-        f"{_POPULATIONS[best]}: effect={best!r}."
+        f"Poor overlap: {who} have few or no counterparts in the other arm{where}. So the "
+        f"{answer or effect.upper()} is an extrapolation, whose error its interval leaves out. "
+        + (KEEP_TO_OVERLAP if answer else remedy)
     )
     if "att" in failing:
         message += " If a covariate follows from the treatment, leave it out with `exclude`."

@@ -41,10 +41,13 @@ def check_clusters(subjects: Subjects, weights: Floats, widened: bool) -> list[T
 def check_outcomes(
     subjects: Subjects, weights: Floats, influence: Floats, labels: NDArray[Any], effect: str, widened: bool
 ) -> list[Threat]:
-    """`influence` is (outcomes, n), on the `effect`."""
+    """`influence` is (outcomes, n), on what `effect` names."""
     threats = []
-    for outcome, squares in zip(subjects.outcomes, influence**2, strict=True):
-        arms = [outcome.values[arm & (weights > 0)] for arm in (~subjects.treated, subjects.treated)]
+    for outcome, seen, squares in zip(subjects.outcomes, subjects.seen, influence**2, strict=True):
+        arms = [
+            outcome.values[(subjects.arm_codes == arm) & seen & (weights > 0)]
+            for arm in range(len(subjects.arms))
+        ]
         events = [np.count_nonzero(each != np.quantile(each, 0.5, method="lower")) for each in arms]
         arm = int(np.argmin(events))
         if events[arm] < min(_FEW_EVENTS, len(arms[arm]) / 4):
@@ -62,8 +65,8 @@ def check_outcomes(
         ):
             message = (
                 f"One row, labelled {labels[squares.argmax()]}, carries {squares.max() / squares.sum():.0%} "
-                f"of the variance of the {effect.upper()} on {outcome.name!r}. Check it, or limit its pull "
-                "with `winsorize`, `clip` or `trim`."
+                f"of the variance of the {effect} on {outcome.name!r}. Check it. To limit its pull, cap "
+                "the outcome (`winsorize` in estimate_ate), or bound a propensity with `clip` or `trim`."
             )
             threats.append(Threat("dominant_row", message))
     return threats

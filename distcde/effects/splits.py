@@ -1,6 +1,7 @@
 """Which rows train the models and which rows they score."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -43,18 +44,22 @@ def plan_splits(sample: Sample, subjects: Subjects, design: Design, labels: Any)
             noun = "rows" if subjects.clusters is None else "clusters"
             raise InputError(f"{count} folds are more than the {units} {noun}. Ask for fewer with `folds`.")
         streams = [np.random.default_rng(design.seed(Draw.FOLDS, repeat)) for repeat in range(design.repeats)]
-        folds = np.array([assign_folds(subjects.treated, subjects.clusters, count, rng) for rng in streams])
+        folds = np.array([assign_folds(subjects.arm_codes, subjects.clusters, count, rng) for rng in streams])
     scored = [1] if design.folds == "split" else range(folds.max() + 1)
-    splits = [Split(repeat, fold) for repeat in range(len(folds)) for fold in scored]
-    for split in splits:
-        counts = np.bincount(subjects.treated[split.training(folds, subjects.weights)], minlength=2)
+    return folds, [Split(repeat, fold) for repeat in range(len(folds)) for fold in scored]
+
+
+def require_arms(subjects: Subjects, folds: Ints, splits: list[Split]) -> None:
+    for split, seen in product(splits, subjects.seen):
+        counts = np.bincount(
+            subjects.arm_codes[split.training(folds, subjects.weights) & seen], minlength=len(subjects.arms)
+        )
         if counts.min() < _MIN_TRAINING_ARM:
             raise InputError(
                 f"The rows outside fold {split.fold} have only {counts.min()} with "
                 f"{subjects.treatment.name!r} = {subjects.arms[counts.argmin()]!r}, too few to fit a model. "
-                "Use `folds` that each hold a part of both arms."
+                "Use `folds` that each hold a part of every arm."
             )
-    return folds, splits
 
 
 def _labelled_folds(sample: Sample, subjects: Subjects, labels: Any) -> Ints:

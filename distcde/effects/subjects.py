@@ -1,30 +1,32 @@
 """The rows of a study: who was treated, their outcomes, weights, clusters and groups."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.data.coding import level_numbers
-from distcde.data.column import Column, Encoding, Label
+from distcde.data.column import Column, Label
 from distcde.data.names import listing
-from distcde.data.parse import to_label
 from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
 from distcde.effects.design import Design, Interval
 from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.target_coding import code_outcome
 from distcde.effects.threats import Threat, notes
 from distcde.errors import InputError
-from distcde.kernels.kinds import Bools, Floats, Ints, Kind
-from distcde.kernels.ranks import copies
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind, stacked
+from distcde.kernels.ranks import copies, mid_ranks
+from distcde.kernels.row_design import INDEPENDENT
+from distcde.selection.numerics.time_blocks import time_blocks
 
 MIN_ARM = 5
 FEW_ROWS = 30  # in an arm, or clusters in all: below this, normal approximations are doubtful
 MAX_GROUPS = 1000
 _MAX_NUMERIC_GROUPS = 20
-_NO_AND_YES = (("0", "1"), ("0.0", "1.0"), ("no", "yes"), ("false", "true"))
+DOSE_HALVES = ("low", "high")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,38 +35,66 @@ class Subjects:
     Attributes
     ----------
     treatment, outcomes
-        As numbers: 0 and 1 for the treatment and for a two-level outcome. Outcomes are winsorised.
+        As numbers: 0, 1, … for arms, and 0 and 1 for a two-level outcome. Outcomes are winsorised.
     arms
-        The user's labels for control and treated.
+        The user's labels for the control and then the other arms. A dose has `DOSE_HALVES`.
     counted_as_one
         For each 0/1 outcome, by name, the user's label for 1.
     groups, group_labels
         Each row's group, and each group's label.
     by_cluster
         Whole clusters were treated, and the study is to select and learn at that size.
+    present
+        If rows that lack an outcome are kept, which have each. The others hold a stand-in.
+    role
+        What the user calls the `treatment`.
     """
 
     treatment: Column
-    arms: tuple[Label, Label]
+    arms: tuple[Label, ...]
     outcomes: list[Column]
-    outcome_covariates: list[Column]
-    counted_as_one: dict[str, Label]
     weights: Floats
     clusters: Ints | None
-    groups: Ints | None
-    group_labels: NDArray[Any] | None
-    threats: list[Threat]
-    strata: Ints | None
-    known_propensity: Floats | None
     by_cluster: bool
+    outcome_covariates: list[Column] = field(default_factory=list)
+    counted_as_one: dict[str, Label] = field(default_factory=dict)
+    groups: Ints | None = None
+    group_labels: NDArray[Any] | None = None
+    threats: list[Threat] = field(default_factory=list)
+    strata: Ints | None = None
+    known_propensity: Floats | None = None
+    present: Bools | None = None
+    role: str = "treatment"
+
+    @property
+    def dosed(self) -> bool:
+        return self.treatment.kind == Kind.CONTINUOUS
+
+    @cached_property
+    def arm_codes(self) -> Ints:
+        return _arm_codes(self.treatment)
 
     @property
     def treated(self) -> Bools:
-        return self.treatment.values == 1
+        return self.arm_codes > 0
+
+    @property
+    def exposures(self) -> Floats:
+        """The treatment as rows of numbers: itself, or a mark for each of several arms."""
+        if len(self.arms) == 2:
+            return self.treatment.values[None]
+        return 1.0 * (self.arm_codes == np.arange(len(self.arms))[:, None])
+
+    @property
+    def seen(self) -> Bools:
+        """Which rows have each outcome."""
+        return (
+            np.ones((len(self.outcomes), len(self.weights)), bool) if self.present is None else self.present
+        )
 
     @property
     def y(self) -> Floats:
-        return np.array([outcome.values for outcome in self.outcomes])
+        return stacked([outcome.values for outcome in self.outcomes])
 
     def binary(self, target: Column) -> bool:
         """Whether it is 0 or 1. An outcome that only winsorising has made so is not."""
@@ -73,13 +103,26 @@ class Subjects:
         return bool(np.isin(target.values, (0, 1)).all())
 
 
-def read_subjects(sample: Sample, treated: Any, design: Design, propensity: float | None = None) -> Subjects:
-    """Code the role columns, and refuse any that cannot support an effect estimate.
+def _arm_codes(treatment: Column) -> Ints:
+    """Doses are cut in two, so that folds and checks can treat them as arms."""
+    values = treatment.values
+    return (mid_ranks(values[None])[0] > 0.5 if treatment.kind == Kind.CONTINUOUS else values).astype(
+        np.int64
+    )
+
+
+def read_subjects(
+    sample: Sample,
+    treatment: Column,
+    arms: tuple[Label, ...],
+    design: Design,
+    propensity: float | None = None,
+) -> Subjects:
+    """Code the role columns beside the coded treatment, and refuse any that cannot support an estimate.
 
     `propensity` is one that all rows share by design.
     """
     roles, winsorize, warnings, threats = sample.roles, design.winsorize, list[str](), []
-    treatment, arms = code_treatment(roles["treatment"][0], treated)
     weights = survey_weights(roles["weights"][0]) if roles.get("weights") else np.ones(sample.n)
     clusters: Ints | None
     clusters, strata = (
@@ -88,21 +131,21 @@ def read_subjects(sample: Sample, treated: Any, design: Design, propensity: floa
     if strata is not None:
         clusters = None if clusters is None else copies([strata, clusters], sample.n)
         warnings += _lone_draws(roles["strata"][0], Sampling.of(clusters, strata))
+    outcomes, counted_as_one, present = read_outcomes(sample, weights, winsorize, warnings)
+    if roles.get("time"):
+        if strata is not None:
+            raise InputError("`time` and `strata` describe different ways of drawing rows. Give one of them.")
+        clusters = _blocks_of_time(roles["time"][0], clusters, treatment, outcomes)
     for value, label in enumerate(arms):
-        members = (treatment.values == value) & (weights > 0)
+        members = (_arm_codes(treatment) == value) & (weights > 0)
+        for outcome, seen in zip(outcomes, () if present is None else present, strict=False):
+            with_it = f"The arm {treatment.name!r} = {label!r}, among rows with {outcome.name!r},"
+            threats += _check_size(with_it, int(np.sum(members & seen)), "row", MIN_ARM, FEW_ROWS)
         arm = f"The arm {treatment.name!r} = {label!r}"
         threats += _check_size(arm, int(members.sum()), "row", MIN_ARM, FEW_ROWS)
         if clusters is not None:
             threats += _check_size(arm, len(np.unique(clusters[members])), "cluster", 2, FEW_ROWS // 2)
 
-    outcomes, counted_as_one = [], {}
-    for column in roles["outcome"]:
-        outcome, one = _code_outcome(column, warnings)
-        if one is not None:
-            counted_as_one[str(column.name)] = one
-        elif winsorize is not None:
-            outcome = _winsorized(outcome, weights, winsorize)
-        outcomes.append(outcome)
     groups, labels = _groups(roles["by"], warnings) if roles.get("by") else (None, None)
     extra = roles.get("outcome_covariates", [])
     known = _known_propensity(roles["propensity"][0]) if roles.get("propensity") else None
@@ -110,25 +153,54 @@ def read_subjects(sample: Sample, treated: Any, design: Design, propensity: floa
         treatment,
         arms,
         outcomes,
-        extra,
-        counted_as_one,
         weights,
         clusters,
+        not design.textbook and treated_together(treatment.values, clusters),
+        extra,
+        counted_as_one,
         groups,
         labels,
         threats + notes(warnings),
         strata,
         known if propensity is None else np.full(sample.n, propensity),
-        not design.textbook and clusters is not None and _treated_together(treatment.values, clusters),
+        present,
     )
 
 
-def _treated_together(treatment: Floats, clusters: Ints) -> bool:
-    sizes = np.bincount(clusters)
-    return (
-        bool(np.all(np.bincount(clusters, treatment) % np.maximum(sizes, 1) == 0))
-        and len(sizes) <= len(clusters) / 1.5
-    )
+def read_outcomes(
+    sample: Sample, weights: Floats, winsorize: Interval | None, warnings: list[str]
+) -> tuple[list[Column], dict[str, Label], Bools | None]:
+    """The `outcomes`, `counted_as_one` and `present` of `Subjects`."""
+    columns, outcomes, counted_as_one = sample.roles["outcome"], [], {}
+    present = np.array([~np.isin(sample.rows, sample.lacking.get(each.name, [])) for each in columns])
+    for column, seen in zip(columns, present, strict=True):
+        outcome, one = code_outcome(column if seen.all() else column.take(seen), warnings)
+        if one is not None:
+            counted_as_one[str(column.name)] = one
+        elif winsorize is not None:
+            outcome = _winsorized(outcome, weights[seen], winsorize)
+        # Random stand-ins, which no estimate uses, make no heap for the checks to find.
+        values = outcome.values
+        if not seen.all():
+            values = np.random.default_rng(0).choice(outcome.values, sample.n)
+            values[seen] = outcome.values
+        outcomes.append(Column(outcome.encoding, values))
+    return outcomes, counted_as_one, None if present.all() else present
+
+
+def _blocks_of_time(time: Column, clusters: Ints | None, treatment: Column, outcomes: list[Column]) -> Ints:
+    """Stretches of time so long that they can stand as clusters."""
+    ranks = mid_ranks(np.array([each.values for each in (treatment, *outcomes)])) - 0.5
+    products = ranks[0] * ranks[1:]
+    blocks = time_blocks(time.values, clusters, products - products.mean(axis=1, keepdims=True), INDEPENDENT)
+    return np.unique(blocks.design.unit_codes(len(time.values)), return_inverse=True)[1]
+
+
+def treated_together(treatment: Floats, clusters: Ints | None) -> bool:
+    if clusters is None:
+        return False
+    count = len(np.unique(clusters))
+    return bool(copies([clusters, treatment], len(clusters)).max() + 1 == count <= len(clusters) / 1.5)
 
 
 def _lone_draws(strata: Column, sampling: Sampling) -> list[str]:
@@ -149,90 +221,6 @@ def _known_propensity(column: Column) -> Floats:
             "Give each row's chance of treatment, and leave out rows that could only be in one arm."
         )
     return values
-
-
-def _levels(column: Column) -> tuple[Floats, list[Label]]:
-    """The distinct coded values, ascending, and the user's label for each."""
-    values, levels = np.unique(column.values), column.encoding.levels
-    return values, [to_label(value) if levels is None else levels[int(value)] for value in values.tolist()]
-
-
-def _spelling(label: Any) -> str:
-    return str(to_label(label)).strip().casefold()
-
-
-def _affirmative(labels: Sequence[Label]) -> int | None:
-    """Which of two labels is 1, yes or true, if the other is its opposite."""
-    spelt = [_spelling(label) for label in labels]
-    return next((spelt.index(yes) for no, yes in _NO_AND_YES if set(spelt) == {no, yes}), None)
-
-
-def _zero_one(column: Column, one: float) -> Column:
-    return Column(Encoding(column.name, Kind.ORDERED), (column.values == one).astype(np.float64))
-
-
-def code_treatment(column: Column, treated: Any) -> tuple[Column, tuple[Label, Label]]:
-    """The treatment as 0 and 1, and the labels of those two."""
-    values, labels = _levels(column)
-    start = f"Column {column.name!r}, the `treatment`, has"
-    if len(labels) != 2:
-        raise InputError(
-            f"{start} {len(labels):,} levels ({listing(labels)}), but must have two. "
-            "Keep the rows of two levels, or recode it as treated or not."
-        )
-    if treated is None:
-        place = _affirmative(labels)
-        if place is None:
-            labels.sort(key=str)
-            raise InputError(
-                f"{start} the levels {labels[0]!r} and {labels[1]!r}. Say which of them is treated: "
-                f"treated={labels[0]!r} or treated={labels[1]!r}."
-            )
-    else:
-        place = _find_level(labels, treated)
-        if place is None:
-            raise InputError(f"{start} no level {treated!r}. Give `treated` as one of {listing(labels)}.")
-    return _zero_one(column, values[place]), (labels[1 - place], labels[place])
-
-
-def _find_level(labels: list[Label], wanted: Any) -> int | None:
-    """The place of a level, which may come as text typed on a command line."""
-    if np.ndim(wanted):
-        return None
-    numbers = level_numbers((*labels, to_label(wanted)))
-    readings = (
-        [label == to_label(wanted) for label in labels],
-        [_spelling(label) == _spelling(wanted) for label in labels],
-        (numbers[:-1] == numbers[-1]).tolist(),
-    )
-    return next((matches.index(True) for matches in readings if sum(matches) == 1), None)
-
-
-def _code_outcome(column: Column, warnings: list[str]) -> tuple[Column, Label | None]:
-    """The outcome as numbers and, if those are 0 and 1, the label that counts as 1."""
-    if column.encoding.levels is None:
-        return column, 1 if np.isin(column.values, (0, 1)).all() else None
-    values, labels = _levels(column)
-    place = _affirmative(labels)
-    if place is None and not np.isnan(numbers := level_numbers(tuple(labels))).any():
-        return Column(
-            Encoding(column.name, column.kind), numbers[np.searchsorted(values, column.values)]
-        ), None
-    if len(labels) > 2:
-        raise InputError(
-            f"Column {column.name!r}, an `outcome`, has {len(labels):,} categories ({listing(labels)}), "
-            "which have no mean. Recode it as numbers, or as one 0/1 column for each category."
-        )
-    if place is None:
-        place = (
-            labels.index(column.encoding.last or max(labels, key=str)) if column.kind != Kind.ORDERED else 1
-        )
-        warnings.append(
-            f"Outcome {column.name!r} counts {labels[place]!r} as 1 and {labels[1 - place]!r} as 0, so its "
-            f"effect is a difference in the probability of {labels[place]!r}. For the reverse, change "
-            "the sign."
-        )
-    return _zero_one(column, values[place]), labels[place]
 
 
 def _winsorized(outcome: Column, weights: Floats, quantiles: Interval) -> Column:

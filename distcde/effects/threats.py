@@ -9,11 +9,16 @@ KINDS = (
     "row_number",
     "missing_code",
     "repeated_rows",
+    "panel",
     "undeclared_clusters",
     "unadjusted_factor",
     "codes_as_numbers",
     "wrong_propensity",
+    "weak_instrument",
+    "passing_shocks",
+    "pretrends",
     "overlap",
+    "follow_up",
     "leftover_confounding",
     "imputed_confounder",
     "one_arm_levels",
@@ -28,6 +33,7 @@ KINDS = (
 _SYMPTOMS = {
     "repeated_rows": {"undeclared_clusters", "overlap"},
     "undeclared_clusters": {"overlap"},
+    "passing_shocks": {"pretrends"},
     "overlap": {"dominant_row"},
 }
 

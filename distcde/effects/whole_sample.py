@@ -1,20 +1,30 @@
 """What matters for the treatment and each outcome in the whole sample: for the reader, not the estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
-from distcde.data.sweeps import Columns, Fork, Steps
+from distcde.data.sweeps import Columns, Fork, Steps, follow
 from distcde.effects.design import Design
-from distcde.effects.fold_selection import Choice, Question, answer, at_its_size, choose, halves, united
+from distcde.effects.fold_selection import (
+    Choice,
+    Question,
+    answer,
+    at_its_size,
+    choose,
+    halves,
+    held_rows,
+    united,
+)
 from distcde.effects.subjects import Subjects
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.declared_rows import FEW_UNITS
 from distcde.selection.procedures import select
+from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
 
@@ -45,21 +55,34 @@ def _as_drawn(subjects: Subjects) -> RowDesign:
     return RowDesign(weights / weights.mean() if weighted else None, clusters if grouped else None)
 
 
+def _ranked_and_selected(
+    runner: Runner, sample: Sample, settings: Settings, question: Question
+) -> Steps[Selection]:
+    part, response, given = yield from held_rows(sample, settings, question)
+    steps = select(runner, part, response, given, settings)
+    return (yield from steps) if part.whole is sample.whole else follow(runner, steps)
+
+
 def describe(runner: Runner, sample: Sample, subjects: Subjects, design: Design) -> Steps[Description]:
     sample = sample if design.textbook else sample.drawn_by(_as_drawn(subjects))
+    settings = replace(design.selection, in_study=True)
+    design = replace(design, selection=settings)
     everyone, treatment = np.ones(sample.n, dtype=bool), subjects.treatment
     question = Question(treatment, None, everyone)
     halved = [asked for half in halves(subjects, design, question) for asked in at_its_size(subjects, half)]
     selection, in_halves, for_outcomes = yield Fork(
         [
-            select(runner, *at_its_size(subjects, question)[0].posed(sample), design.selection),
-            answer(runner, sample, design.selection, halved),
+            _ranked_and_selected(runner, sample, settings, at_its_size(subjects, question)[0]),
+            answer(runner, sample, settings, halved),
             choose(
                 runner,
                 sample,
                 subjects,
                 design,
-                [Question(y, treatment, everyone) for y in subjects.outcomes],
+                [
+                    Question(y, treatment, rows)
+                    for y, rows in zip(subjects.outcomes, subjects.seen, strict=True)
+                ],
             ),
         ]
     )

@@ -14,7 +14,7 @@ import numpy as np
 from dask.base import tokenize
 
 from distcde.destinations import replacing
-from distcde.engine.deferred import Deferred
+from distcde.engine.deferred import Deferred, made
 from distcde.engine.fingerprint import CODE
 from distcde.errors import InputError
 
@@ -24,7 +24,7 @@ _MEMORY_SLACK = 0.9
 
 
 def task_token(function: Callable[..., Any], arguments: Sequence[Any]) -> str:
-    parts = [value.token if isinstance(value, Deferred) else tokenize(value) for value in arguments]
+    parts = [value.token if isinstance(value, Deferred) else tokenize(value) for value in made(arguments)]
     if not all(parts):
         raise RuntimeError(f"An argument of {function.__name__} has no token, so it cannot be checkpointed.")
     # In NumPy 2.0, a ufunc such as `np.add` has only a bare name.

@@ -14,6 +14,7 @@ import dask
 from dask.delayed import Delayed
 from distributed import Client, Future, KilledWorker, as_completed, wait
 
+from distcde.engine.deferred import Later, made
 from distcde.engine.fingerprint import CODE
 from distcde.engine.task import Call, run_call
 from distcde.errors import ClusterError
@@ -94,7 +95,7 @@ class ClusterBackend:
         Without `gather`, results stay on the workers and `finished` gets their futures.
         """
         waiting = iter(jobs.items())
-        lazy = any(isinstance(value, Delayed) for value in next(iter(jobs.values())))
+        lazy = any(isinstance(value, Delayed | Later) for value in next(iter(jobs.values())))
         running: dict[Future, int] = {}
         completed = as_completed(loop=self._client.loop)
 
@@ -185,7 +186,7 @@ class ClusterBackend:
         self, stage: str, function: Callable[..., Any], arguments: list[Any], priority: int = 0
     ) -> Future:
         slots = [index for index, value in enumerate(arguments) if isinstance(value, Future | Delayed)]
-        boxed = [None if index in slots else value for index, value in enumerate(arguments)]
+        boxed = [None if index in slots else value for index, value in enumerate(made(arguments))]
         # In-memory blocks are sent on purpose, and the planner bounds their size.
         with _config_lock, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             supplied = [

@@ -1,5 +1,6 @@
 """A task argument that stands for data held elsewhere."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,3 +15,14 @@ class Deferred:
 
     payload: Any
     token: str
+
+
+@dataclass(frozen=True, eq=False)
+class Later:
+    """A large task argument that the client makes only as the task sets out, so that it holds few at once."""
+
+    make: Callable[[], Any]
+
+
+def made(arguments: Sequence[Any]) -> list[Any]:
+    return [value.make() if isinstance(value, Later) else value for value in arguments]

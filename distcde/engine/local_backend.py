@@ -11,6 +11,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task
 from distributed.system import MEMORY_LIMIT
 
+from distcde.engine.deferred import made
 from distcde.engine.task import Call, inside_task, run_call
 
 
@@ -19,7 +20,7 @@ def _run_here(call: Call) -> Any:
     # several blocks share until the last of them had run.
     lazy = [index for index, value in enumerate(call.arguments) if isinstance(value, Delayed)]
     blocks = [call.arguments[index].compute(scheduler="synchronous", callbacks=[]) for index in lazy]
-    return run_call(Call(call.function, call.arguments, lazy), *blocks)
+    return run_call(Call(call.function, made(call.arguments), lazy), *blocks)
 
 
 def _run_boxed(call: Call) -> list[Any]:

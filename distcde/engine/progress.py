@@ -5,10 +5,12 @@ import time
 import warnings
 from typing import Any
 
+from numba.core.event import Event, Listener
 from tqdm import tqdm
 
 _QUIET_SECONDS = 3.0
 _SECONDS_BETWEEN_LINES = 15.0
+_COMPILING = "distcde: compiling for this machine; later runs will start sooner."
 
 
 def _in_notebook() -> bool:
@@ -62,3 +64,17 @@ class Progress:
 
     def _say(self, text: str) -> None:
         print(f"distcde: {self._stage}: {text}", file=sys.stderr, flush=True)
+
+
+class CompileNotice(Listener):
+    """Says once in each process why a call is slow to start."""
+
+    said = False
+
+    def on_start(self, event: Event) -> None:
+        if not CompileNotice.said and event.data["dispatcher"].py_func.__module__.startswith("distcde."):
+            CompileNotice.said = True
+            print(_COMPILING, file=sys.stderr, flush=True)
+
+    def on_end(self, event: Event) -> None:
+        pass

@@ -11,13 +11,14 @@ import dask.threaded
 from dask.base import get_scheduler
 from distributed import Client, get_client, get_worker
 from distributed.threadpoolexecutor import thread_state
+from numba.core.event import install_listener
 
 from distcde.engine.checkpoint import MISSING, Checkpoint, task_token
 from distcde.engine.cluster_backend import ClusterBackend
 from distcde.engine.deferred import Deferred
 from distcde.engine.local_backend import LocalBackend
 from distcde.engine.pair_tree import PairTree
-from distcde.engine.progress import Progress
+from distcde.engine.progress import CompileNotice, Progress
 from distcde.engine.task import inside_task, one_thread
 from distcde.errors import InputError
 
@@ -87,6 +88,8 @@ class Runner:
     def __enter__(self) -> Self:
         # The client's own linear algebra must not depend on a thread count either.
         self._exit.enter_context(one_thread())
+        if self._progress is not False:
+            self._exit.enter_context(install_listener("numba:compile", CompileNotice()))
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from distcde.engine.allocator import reusing_memory
 from distcde.engine.fingerprint import CODE
 from distcde.errors import ClusterError
 from distcde.version import __version__
@@ -84,7 +85,7 @@ def run_call(call: Call, *supplied: Any) -> Any:
         arguments[slot] = value
     was_running, _state.running = inside_task(), True
     try:
-        with one_thread():
+        with one_thread(), reusing_memory():
             return call.function(*arguments)
     finally:
         _state.running = was_running

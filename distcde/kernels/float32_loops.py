@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from distcde.kernels import simd
-from distcde.kernels.jit import inline, jit
+from distcde.kernels.jit import helper, inline, jit, loop
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.mixture_loops import CELL
 from distcde.kernels.simd import LANES
@@ -24,16 +24,16 @@ from distcde.kernels.simd import LANES
 MOMENTS, REACH = 7, 10
 # No weight goes under two to the minus this, because denormal numbers are very slow.
 FARTHEST = 80.0
-_CHUNK = 128
+CHUNK = 128
 
 
-@inline
+@helper
 def _add_square(total: Any, query: Any, value: float) -> Any:
     gap = query - value
     return total + gap * gap
 
 
-@inline
+@helper
 def _add_capped(total: Any, query: Any, value: float, cap: float) -> Any:
     return total + simd.minimum(simd.absolute(query - value), cap)
 
@@ -44,7 +44,7 @@ def _floats(count: int) -> Floats:
     return room[(-np.intp(room.ctypes.data) & 63) // 4 :]
 
 
-@jit
+@helper
 def _weigh_chunk(x: Floats, squares: int, caps: Floats, queries: Floats, chunk: Floats) -> None:
     """The weights of a few rows. Four rows at a time keep the arithmetic units busy."""
     for first in range(0, len(x), 4):
@@ -66,28 +66,35 @@ def _weigh_chunk(x: Floats, squares: int, caps: Floats, queries: Floats, chunk: 
         simd.store(chunk, pair, simd.halvings(simd.load_wide(chunk, pair)))
 
 
-@jit
-def fill_tile(x: Floats, squares: int, caps: Floats, queries: Floats, out: Floats, first_lane: int) -> Floats:
-    """Write raw weights to sixteen columns of `out` (n, any), and give their sums."""
-    chunk, totals = _floats(_CHUNK * LANES), np.zeros(LANES)
-    for start in range(0, len(out), _CHUNK):
-        _weigh_chunk(x[start : start + _CHUNK], squares, caps, queries, chunk)
+@loop
+def fill_tile(
+    x: Floats,
+    squares: int,
+    caps: Floats,
+    queries: Floats,
+    chunk: Floats,
+    out: Floats,
+    first_lane: int,
+    totals: Floats,
+) -> None:
+    """Write raw weights to sixteen columns of `out` (n, any), and add their sums to `totals`."""
+    for start in range(0, len(out), CHUNK):
+        _weigh_chunk(x[start : start + CHUNK], squares, caps, queries, chunk)
         total = simd.full_single(0.0)
-        for row in range(min(_CHUNK, len(out) - start)):
+        for row in range(min(CHUNK, len(out) - start)):
             weight = simd.load_single(chunk, row * LANES)
             simd.store(out, (start + row) * out.shape[1] + first_lane, weight)
             total += weight
         simd.store(chunk, 0, total)
         simd.store(totals, 0, simd.load(totals, 0) + simd.load(chunk, 0))
-    return totals
 
 
-@inline
+@helper
 def _add_to(sums: Floats, slot: int, value: Any) -> None:
     simd.store(sums, slot * LANES, simd.load_single(sums, slot * LANES) + value)
 
 
-@inline
+@helper
 def _add_three(
     chunk: Floats, rows: range, start: int, powers: Floats, first: int, sums: Floats, slot: int
 ) -> None:
@@ -105,25 +112,23 @@ def _add_three(
     _add_to(sums, slot + 2, c)
 
 
-@jit
-def _sum_runs(
+@loop
+def sum_runs(
     x: Floats,
     squares: int,
     caps: Floats,
+    queries: Floats,
     own: Ints,
     bounds: Ints,
     powers: Floats,
     chunk: Floats,
     sums: Floats,
 ) -> None:
-    """Each run's Σ weight·offsetᵏ for the rows `own`, each of which leaves itself out."""
-    queries, orders, run = np.empty((x.shape[1], LANES), dtype=np.float32), 1 + powers.shape[1], 0
-    for lane in range(LANES):
-        for column in range(x.shape[1]):
-            queries[column, lane] = x[own[lane], column]
-    for start in range(0, bounds[-1], _CHUNK):
-        stop = min(start + _CHUNK, bounds[-1])
-        _weigh_chunk(x[start : start + _CHUNK], squares, caps, queries, chunk)
+    """Add each run's Σ weight·offsetᵏ to `sums`. Each query leaves out its row in `own`, if not -1."""
+    orders, run = 1 + powers.shape[1], 0
+    for start in range(0, bounds[-1], CHUNK):
+        stop = min(start + CHUNK, bounds[-1])
+        _weigh_chunk(x[start : start + CHUNK], squares, caps, queries, chunk)
         for lane in range(LANES):
             if start <= own[lane] < stop:
                 chunk[(own[lane] - start) * LANES + lane] = 0.0
@@ -188,11 +193,15 @@ def left_out(
     continuous one, with the powers 1 to 6 of each row's offset in its cell.
     """
     runs, orders = len(bounds) - 1, 1 + powers.shape[1]
-    chunk, sums = _floats(_CHUNK * LANES), _floats(runs * orders * LANES)
+    chunk, sums = _floats(CHUNK * LANES), _floats(runs * orders * LANES)
     grid, places = _floats((nodes[-1] + 2 * REACH + 1) * LANES), np.empty((2, LANES), dtype=np.float32)
+    queries = np.empty((x.shape[1], LANES), dtype=np.float32)
     for group in range(len(own)):
         sums[:] = 0.0
-        _sum_runs(x, squares, caps, own[group], bounds, powers, chunk, sums)
+        for lane in range(LANES):
+            for column in range(x.shape[1]):
+                queries[column, lane] = x[own[group, lane], column]
+        sum_runs(x, squares, caps, queries, own[group], bounds, powers, chunk, sums)
         terms, total, square = out[group], simd.full_single(0.0), simd.full_single(0.0)
         for run in range(runs):
             total += simd.load_single(sums, run * orders * LANES)

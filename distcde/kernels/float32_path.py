@@ -9,16 +9,19 @@ import numpy as np
 from scipy.special import eval_hermitenorm, factorial
 
 from distcde.kernels import float32_loops as loops
+from distcde.kernels.jit import aligned
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.mixture_loops import CELL
-from distcde.kernels.mixtures import ResponseKernel, run_bounds
+from distcde.kernels.mixtures import Mixtures, ResponseKernel, run_bounds
 from distcde.kernels.simd import LANES
 from distcde.kernels.smoother import Regressors, Smoother
-from distcde.kernels.weight_loops import Shape
+from distcde.kernels.weight_loops import MOMENTS, Shape
 
 # Within these limits a weight's relative error stays near 1e-6.
 _FARTHEST_QUERY, _LEAST_TOTAL = 48.0, 2.0**-24
 _HUGE = 1e15
+# With fewer training rows, a prediction spends its time elsewhere.
+_QUICK_FROM_ROWS = 5000
 
 
 class _Scaled:
@@ -54,18 +57,64 @@ class TileWeigher:
     def __init__(self, regressors: Regressors, bandwidths: Floats, kernel: str) -> None:
         self._smoother = Smoother(regressors, bandwidths, kernel)
         self._scaled = _Scaled(self._smoother) if kernel == "gaussian" and self._smoother.plain else None
+        self._chunk = aligned((loops.CHUNK * LANES,), np.float32)
 
     def fill(self, queries: Floats, out: Floats, first_lane: int) -> tuple[Floats, Bools]:
         """Write to sixteen columns of `out`. Gives the factors that normalise them, and which fell back."""
         if scaled := self._scaled:
             placed = scaled.scale(queries)
             by_lane = np.ascontiguousarray(placed.T, dtype=np.float32)
-            totals = loops.fill_tile(scaled.x, scaled.squares, scaled.caps, by_lane, out, first_lane)
+            totals: Floats = np.zeros(LANES)
+            loops.fill_tile(
+                scaled.x, scaled.squares, scaled.caps, by_lane, self._chunk, out, first_lane, totals
+            )
             if scaled.serves(placed, totals).all():
                 return (1 / totals).astype(np.float32), np.zeros(LANES, dtype=bool)
         grouped, omit = self._smoother.lanes(queries)
         totals, fell_back = self._smoother.fill(grouped[0], omit[0], out, first_lane)
         return (1 / totals).astype(np.float32), fell_back
+
+
+def _powers(response: ResponseKernel) -> Floats:
+    """Of each row's offset in its cell, from the first up."""
+    powers = np.empty((len(response.y), loops.MOMENTS - 1), dtype=np.float32)
+    power = offsets = response.offsets.astype(np.float32)
+    for k in range(loops.MOMENTS - 1):
+        powers[:, k], power = power, np.where(np.abs(power) > 1e-10, power * offsets, 0)
+    return powers
+
+
+class QuickMixtures:
+    """`Mixtures` at new rows, to about 1e-6."""
+
+    def __init__(self, smoother: Smoother, response: ResponseKernel) -> None:
+        self._smoother, self._response = smoother, response
+        self._scaled, self._powers = _Scaled(smoother), _powers(response)
+
+    @staticmethod
+    def serves(smoother: Smoother, kernel: str) -> bool:
+        return kernel == "gaussian" and smoother.plain and len(smoother.x) >= _QUICK_FROM_ROWS
+
+    def __call__(self, queries: Floats) -> tuple[Mixtures, Floats]:
+        """With the `masses` of their windows."""
+        scaled, response, count = self._scaled, self._response, len(queries)
+        placed, cells, groups = scaled.scale(queries), len(response.cells), -(-count // LANES)
+        padded = placed[np.minimum(np.arange(groups * LANES), count - 1)].astype(np.float32)
+        by_lane = np.ascontiguousarray(padded.reshape(groups, LANES, placed.shape[1]).swapaxes(1, 2))
+        sums = aligned((groups, cells * loops.MOMENTS * LANES), np.float32)
+        sums[:] = 0
+        rest = np.full(LANES, -1), response.bounds, self._powers, aligned((loops.CHUNK * LANES,), np.float32)
+        for own, into in zip(by_lane, sums, strict=True):
+            loops.sum_runs(scaled.x, scaled.squares, scaled.caps, own, *rest, into)
+        parts = np.zeros((groups, LANES, cells, MOMENTS))
+        parts[..., : loops.MOMENTS] = sums.reshape(groups, cells, -1, LANES).transpose(0, 3, 1, 2)
+        parts, fell_back = parts.reshape(-1, cells, MOMENTS)[:count], np.zeros(count, dtype=bool)
+        masses = parts[:, :, 0].sum(axis=1)
+        parts /= masses[:, None, None]
+        if len(far := np.flatnonzero(~scaled.serves(placed, masses))):
+            parts[far], fell_back[far] = self._smoother.sums(queries[far], response.bounds, response.offsets)
+            masses[far] = self._smoother.masses(queries[far])
+        return Mixtures(response, parts, fell_back), masses
 
 
 @cache
@@ -82,19 +131,12 @@ def float32_terms(smoother: Smoother, y: Floats, response: ResponseKernel | None
 
     `response` is None for a discrete `y`.
     """
-    scaled, powers = (
-        _Scaled(smoother),
-        np.empty((len(y), loops.MOMENTS - 1 if response else 0), dtype=np.float32),
-    )
+    scaled, powers = _Scaled(smoother), _powers(response) if response else np.empty((len(y), 0), np.float32)
     bounds, nodes, bandwidth = (
         (response.bounds, response.nodes, response.bandwidth)
         if response
         else (run_bounds(y), np.zeros(1, dtype=np.int64), 1.0)
     )
-    if response:
-        power = offsets = response.offsets.astype(np.float32)
-        for k in range(loops.MOMENTS - 1):
-            powers[:, k], power = power, np.where(np.abs(power) > 1e-10, power * offsets, 0)
     groups = own[np.minimum(np.arange(-(-len(own) // LANES) * LANES), len(own) - 1)].reshape(-1, LANES)
     runs, out = (
         np.searchsorted(bounds, groups, side="right") - 1,

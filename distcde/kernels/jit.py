@@ -1,6 +1,7 @@
 """The one place that sets Numba's options."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numba
@@ -8,15 +9,34 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 # No `parallel=True`: it aborts when two threads call it, and Dask already uses the cores.
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _cached(function: Callable[..., Any], **options: Any) -> Any:
+    try:
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:  # Numba found no writable folder for its cache.
+        return numba.njit(**_OPTIONS, **options)(function)
 
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile on first call, releasing the GIL, and cache on disk where some folder is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Numba found no writable folder for its cache.
-        return numba.njit(**_OPTIONS)(function)
+    return _cached(function)
+
+
+def loop(function: Callable[..., Any]) -> Any:
+    """`jit` for code that makes no array. It counts no references, and so compiles and runs faster."""
+    return _cached(function, _nrt=False)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """A `loop` that may add in any order, which lets its sums be vectorised."""
+    return _cached(function, _nrt=False, fastmath={"reassoc", "contract"})
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A `loop` that only other compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -30,3 +50,11 @@ def compilable(array: Any, dtype: DTypeLike = np.float64) -> NDArray[Any]:
     Arrays reach workers unaligned or read-only: the first is slow, and the second compiles again.
     """
     return np.require(array, dtype, ["C", "A", "W"])
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """An empty array that starts on a cache line."""
+    size = prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + 64, dtype=np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start + size].view(dtype).reshape(shape)

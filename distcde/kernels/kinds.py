@@ -1,5 +1,6 @@
 """The three kinds of column, and the array types that carry them."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -26,3 +27,8 @@ class Kind(IntEnum):
     @property
     def label(self) -> str:
         return self.name.lower()
+
+
+def stacked(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Along a new first axis. A lone array is not copied, since it may be as long as a tall table."""
+    return arrays[0][None] if len(arrays) == 1 else np.array(arrays)

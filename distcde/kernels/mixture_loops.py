@@ -7,11 +7,15 @@ Epanechnikov mixtures come as the weights themselves, over sorted responses.
 """
 
 import math
+from functools import cache
 
 import numpy as np
+from scipy.special import eval_hermitenorm, factorial, ndtr
 
-from distcde.kernels.jit import inline, jit
+from distcde.kernels import simd
+from distcde.kernels.jit import inline, jit, loop
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.simd import LANES
 from distcde.kernels.weight_loops import MOMENTS
 
 CELL = 0.6
@@ -24,35 +28,58 @@ _ROOT5 = math.sqrt(5.0)
 def _series(u: float, fourth: bool, density: Floats, cdf: Floats) -> None:
     """The coefficient of each moment in the kernel, and in its integral, at `u`."""
     before, hermite = -0.5 * math.erfc(-u / math.sqrt(2.0)), math.exp(-0.5 * u * u) / math.sqrt(2 * math.pi)
-    following, factorial = u * hermite, 1.0
+    following, divisor = u * hermite, 1.0
     for k in range(MOMENTS):
         second = u * following - (k + 1) * hermite
         # The fourth-order kernel is φ − φ″/2.
-        density[k] = (hermite - 0.5 * second if fourth else hermite) / factorial
-        cdf[k] = -(before - 0.5 * following if fourth else before) / factorial
-        before, hermite, following, factorial = hermite, following, second, factorial * (k + 1)
+        density[k] = (hermite - 0.5 * second if fourth else hermite) / divisor
+        cdf[k] = -(before - 0.5 * following if fourth else before) / divisor
+        before, hermite, following, divisor = hermite, following, second, divisor * (k + 1)
+
+
+@cache
+def taylor_table(fourth: bool) -> Floats:
+    """(cells apart, MOMENTS, LANES): a moment's part in the CDF, as a series around the centre of a cell."""
+    u, order = CELL * np.arange(-REACH, REACH + 1)[:, None], np.arange(MOMENTS + LANES + 1)
+    normal = np.exp(-0.5 * u**2) / math.sqrt(2 * math.pi)
+    derivatives = np.hstack([ndtr(u), (-1.0) ** order * eval_hermitenorm(order, u) * normal])
+    derivatives = derivatives[:, :-2] - 0.5 * fourth * derivatives[:, 2:]
+    k, j = np.ogrid[:MOMENTS, :LANES]
+    return np.ascontiguousarray(derivatives[:, k + j] * (-1.0) ** k / factorial(k) / factorial(j))
 
 
 @jit
 def gaussian_values(
-    moments: Floats, cells: Floats, fourth: bool, rows: Ints, points: Floats, density: Floats, cdf: Floats
+    moments: Floats, cells: Floats, table: Floats, rows: Ints, points: Floats, density: Floats, cdf: Floats
 ) -> None:
     """Density and CDF of mixture `rows[i]` at `points[i]`. `cells` holds the centres over `CELL`."""
-    for_density, for_cdf = np.empty(MOMENTS), np.empty(MOMENTS)
+    series = np.empty(LANES)
     for i in range(len(points)):
-        place, row = points[i] / CELL, rows[i]
-        height = below = 0.0
+        nearest, own, below = np.rint(points[i] / CELL), moments[rows[i]], 0.0
+        total = simd.full(0.0)
         for cell in range(len(cells)):
-            if cells[cell] < place - REACH:
-                below += moments[row, cell, 0]
-            elif cells[cell] > place + REACH:
-                break
-            else:
-                _series((place - cells[cell]) * CELL, fourth, for_density, for_cdf)
+            apart = nearest - cells[cell]
+            if apart > REACH:
+                below += own[cell, 0]
+            elif apart >= -REACH:
+                first, part = (int(apart) + REACH) * MOMENTS, simd.full(0.0)
                 for k in range(MOMENTS):
-                    height += moments[row, cell, k] * for_density[k]
-                    below += moments[row, cell, k] * for_cdf[k]
-        density[i], cdf[i] = height, below
+                    part += simd.load(table, (first + k) * LANES) * own[cell, k]
+                total += part
+            else:
+                break
+        simd.store(series, 0, total)
+        offset, value, slope = (points[i] / CELL - nearest) * CELL, 0.0, 0.0
+        for power in range(LANES - 1, -1, -1):
+            value, slope = value * offset + series[power], slope * offset + value
+        density[i], cdf[i] = slope, below + value
+
+
+@loop
+def mix_in(parts: Floats, other: Floats, shares: Floats) -> None:
+    for row in range(len(parts)):
+        for at in range(len(other)):
+            parts[row, at] += shares[row] * (other[at] - parts[row, at])
 
 
 @jit
@@ -107,11 +134,11 @@ def gaussian_losses(
 @inline
 def _density_from(moments: Floats, u: float, fourth: bool) -> float:
     """One cell's density at `u`: `_series` without the CDF, whose erfc would double the cost of CV."""
-    current, following, total, factorial = 1.0, u, 0.0, 1.0
+    current, following, total, divisor = 1.0, u, 0.0, 1.0
     for k in range(MOMENTS):
         second = u * following - (k + 1) * current
-        total += moments[k] * (current - 0.5 * second if fourth else current) * (1.0 / factorial)
-        current, following, factorial = following, second, factorial * (k + 1)
+        total += moments[k] * (current - 0.5 * second if fourth else current) * (1.0 / divisor)
+        current, following, divisor = following, second, divisor * (k + 1)
     return total * math.exp(-0.5 * u * u) * (1 / math.sqrt(2 * math.pi))
 
 

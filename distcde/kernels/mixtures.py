@@ -1,12 +1,13 @@
 """The conditional distributions that a smoother gives at a batch of query rows (equations 2.11 and 2.16)."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
 from distcde.kernels import mixture_loops as loops
 from distcde.kernels.jit import compilable
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.mixture_loops import CELL, REACH
 from distcde.kernels.simd import LANES
 from distcde.kernels.smoother import Smoother
@@ -49,19 +50,20 @@ class ResponseKernel:
 class Mixtures:
     """f̂(·|x) for a batch of queries: each a weighted mixture of kernels at the training responses."""
 
-    def __init__(
-        self, smoother: Smoother, response: ResponseKernel, queries: Floats, omit: Ints | None = None
-    ) -> None:
-        self._response = response
-        self._parts, self.fell_back = (
-            smoother.weights(queries, omit)
-            if response.compact
-            else smoother.sums(queries, response.bounds, response.offsets, omit)
-        )
+    def __init__(self, response: ResponseKernel, parts: Floats, fell_back: Bools) -> None:
+        self._response, self._parts, self.fell_back = response, parts, fell_back
+
+    @classmethod
+    def of(
+        cls, smoother: Smoother, response: ResponseKernel, queries: Floats, omit: Ints | None = None
+    ) -> Self:
+        if response.compact:
+            return cls(response, *smoother.weights(queries, omit))
+        return cls(response, *smoother.sums(queries, response.bounds, response.offsets, omit))
 
     def shrink(self, towards: "Mixtures", shares: Floats) -> None:
         """Give each mixture its share of the single mixture `towards`."""
-        self._parts += shares.reshape(-1, *[1] * (self._parts.ndim - 1)) * (towards._parts - self._parts)
+        loops.mix_in(self._parts.reshape(len(shares), -1), towards._parts.ravel(), compilable(shares))
 
     def values(self, rows: Ints, points: Floats) -> tuple[Floats, Floats]:
         """The density and CDF of mixture `rows[i]` at `points[i]`. Fourth-order ones are not clipped."""
@@ -71,7 +73,8 @@ class Mixtures:
         if response.compact:
             loops.compact_values(self._parts, response.scaled, rows, scaled, density, cdf)
         else:
-            loops.gaussian_values(self._parts, response.cells, response.fourth, rows, scaled, density, cdf)
+            table, scaled = loops.taylor_table(response.fourth), scaled.clip(-1e300, 1e300)
+            loops.gaussian_values(self._parts, response.cells, table, rows, scaled, density, cdf)
         return density / response.bandwidth, cdf
 
     def on_grid(self, grid: Floats) -> Floats:

@@ -1,73 +1,47 @@
-"""Sort orders and ranks of many columns at once. Blocks are (columns, n)."""
+"""Ranks and distinct values of many columns at once. Blocks are (columns, n)."""
 
 from collections.abc import Iterable
 
 import numpy as np
 from scipy.special import ndtri
 
-from distcde.kernels.jit import compilable, jit
+from distcde.kernels.jit import compilable, loop
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.sorting import sort_orders
+
+_MOST_COMBINED = 2**31
 
 
-@jit
-def _pack(bits: Ints, packed: Ints) -> None:
-    """Each float32 as an integer of the same order, above its row number."""
-    for row in range(len(bits)):
-        magnitude = np.int64(bits[row] & 0x7FFFFFFF)
-        packed[row] = ((-magnitude if bits[row] < 0 else magnitude) << 32) + row
+@loop
+def _count_values(block: Floats, seen: Floats, counts: Ints) -> None:
+    for column in range(len(block)):
+        count, small = 0, 0
+        for row in range(block.shape[1]):
+            value = block[column, row]
+            # Small whole numbers are looked up in a mask, with no branch that depends on which they are.
+            if 0 <= value < 63 and int(value) == value:
+                if small >> int(value) & 1:
+                    continue
+                small |= 1 << int(value)
+            new = value - value == 0
+            for at in range(count):
+                new &= seen[at] != value
+            if new:
+                seen[count] = value
+                count += 1
+                if count == len(seen):
+                    break
+        counts[column] = count
 
 
-@jit
-def _unpack(packed: Ints, order: Ints) -> bool:
-    last, ties = len(packed) - 1, 0
-    for place in range(last):
-        row = packed[place] & 0xFFFFFFFF
-        tied = packed[place] >> 32 == packed[place + 1] >> 32
-        order[place] = ~row if tied else row
-        ties += tied
-    order[last] = packed[last] & 0xFFFFFFFF
-    return ties > 0
+def count_values(block: Floats, most: int) -> Ints:
+    """How many distinct finite values each column has, up to `most`."""
+    counts = np.empty(len(block), dtype=np.int64)
+    _count_values(compilable(block, block.dtype), np.empty(most), counts)
+    return counts
 
 
-@jit
-def _settle_ties(values: Floats, order: Ints) -> None:
-    """Re-sort, at full precision, the runs that were equal as float32."""
-    start, mixed = 0, False
-    for place in range(len(order)):
-        if order[place] < 0:
-            following = order[place + 1]
-            mixed |= values[~order[place]] != values[~following if following < 0 else following]
-            continue
-        if mixed:
-            rows = ~order[start : place + 1]
-            rows[-1] = order[place]
-            rows = rows[np.argsort(values[rows], kind="mergesort")]
-            for index in range(len(rows)):
-                tied = index + 1 < len(rows) and values[rows[index]] == values[rows[index + 1]]
-                order[start + index] = ~rows[index] if tied else rows[index]
-        start, mixed = place + 1, False
-
-
-def sort_orders(block: Floats) -> Ints:
-    """Each column's rows in ascending order of value, with `~row` for a row that ties with the next.
-
-    Sorting packed integers is several times faster than `argsort`, and it is stable.
-    """
-    orders = np.empty(block.shape, dtype=np.int32)
-    packed = np.empty(block.shape[1], dtype=np.int64)
-    single = np.empty(block.shape[1], dtype=np.float32)
-    bits = single.view(np.int32)
-    with np.errstate(over="ignore"):
-        for values, order in zip(block, orders, strict=True):
-            single[:] = values
-            _pack(bits, packed)
-            packed.sort()
-            if _unpack(packed, order) and block.dtype != np.float32:
-                _settle_ties(compilable(values), order)
-    return orders
-
-
-@jit
+@loop
 def _spread_ranks(orders: Ints, ranks: Floats) -> None:
     n = orders.shape[1]
     for column in range(len(orders)):
@@ -81,25 +55,43 @@ def _spread_ranks(orders: Ints, ranks: Floats) -> None:
                 start = place + 1
 
 
+def ranks_of(orders: Ints) -> Floats:
+    ranks = np.empty(orders.shape)
+    _spread_ranks(orders, ranks)
+    return ranks
+
+
 def mid_ranks(block: Floats) -> Floats:
     """Ranks scaled into (0, 1), with ties sharing their mean rank."""
-    ranks = np.empty(block.shape)
-    _spread_ranks(sort_orders(block), ranks)
-    return ranks
+    return ranks_of(sort_orders(block))
 
 
 def normal_scores(block: Floats) -> Floats:
     return ndtri(mid_ranks(block))
 
 
+def value_codes(column: Floats | Ints) -> Ints:
+    """The place of each value among the distinct ones."""
+    # The radix sort takes no gaps, nor whole numbers that a float would round.
+    if not (len(column) and -(2**53) < column.min() <= column.max() < 2**53):
+        return np.unique(column, return_inverse=True)[1]
+    order = sort_orders(column[None])[0]
+    codes, ends = np.empty(len(order), dtype=np.int64), order >= 0
+    codes[np.where(ends, order, ~order)] = np.cumsum(ends) - ends
+    return codes
+
+
 def copies(columns: Iterable[Floats | Ints], n: int) -> Ints:
     """A code for each row that equal rows, and only they, share."""
-    cell = np.zeros(n, dtype=np.int64)
+    cell: Ints = np.zeros(n, dtype=np.int64)
     for column in columns:
-        if cell.max() + 1 < n:
-            codes = np.unique(column, return_inverse=True)[1]
-            cell = np.unique(cell * (codes.max() + 1) + codes, return_inverse=True)[1]
-    return cell
+        codes = value_codes(column)
+        cell = cell * (codes.max() + 1) + codes
+        if cell.max() >= min(_MOST_COMBINED, n * n // 8):
+            cell = value_codes(cell)
+            if cell.max() + 1 == n:
+                return cell
+    return value_codes(cell)
 
 
 def repeats_across(patterns: Ints, units: Ints | None) -> int:
@@ -110,6 +102,9 @@ def repeats_across(patterns: Ints, units: Ints | None) -> int:
 
 def commonest(values: Floats) -> tuple[Floats, Ints]:
     """The levels and their counts, from the commonest down. Ties go to the level that appears first."""
-    levels, first, counts = np.unique(values, return_index=True, return_counts=True)
-    order = np.lexsort((first, -counts))
-    return levels[order], counts[order]
+    order = sort_orders(values[None])[0]
+    ends = np.flatnonzero(order >= 0) + 1
+    counts = np.diff(ends, prepend=0)
+    first = np.maximum(order[ends - counts], ~order[ends - counts])
+    ranked = np.lexsort((first, -counts))
+    return values[first[ranked]], counts[ranked]

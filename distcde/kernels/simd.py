@@ -197,9 +197,10 @@ def _loader(vector: Vector) -> Any:
     def define(typing: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             stored = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
-            loaded = builder.load(_address(context, builder, array, values[0], values[1], stored), align=4)
+            loaded = builder.load(_address(context, builder, array, values[0], values[1], stored), align=2)
             wanted = context.get_value_type(vector)
-            return loaded if stored == wanted else builder.fpext(loaded, wanted)
+            widen = builder.sext if _is_whole(loaded) else builder.fpext
+            return loaded if stored == wanted else widen(loaded, wanted)
 
         return vector(array, types.intp), generate
 
@@ -217,29 +218,54 @@ def _filler(vector: Vector) -> Any:
 
 # Loads and stores take a flat index into a C-ordered array, and check no bounds.
 load, load_single, load_wide = _loader(_DOUBLES), _loader(_SINGLES), _loader(_WIDE_SINGLES)
-full, full_single = _filler(_DOUBLES), _filler(_SINGLES)
+full, full_single, full_wide = _filler(_DOUBLES), _filler(_SINGLES), _filler(_WIDE_SINGLES)
 load_whole, full_whole = _loader(_WHOLE), _filler(_WHOLE)
+
+
+@intrinsic
+def load_as_stored(typing: Any, array: Any, index: Any) -> Any:
+    """A wide vector of the array's own type."""
+    vector = Vector(array.dtype, WIDE_LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = context.get_value_type(vector)
+        return builder.load(_address(context, builder, array, values[0], values[1], stored), align=2)
+
+    return vector(array, types.intp), generate
+
+
+@intrinsic
+def as_whole(typing: Any, vector: Any) -> Any:
+    """Wide integers as int32."""
+    return _WHOLE(vector), lambda context, builder, _, values: builder.sext(
+        values[0], context.get_value_type(_WHOLE)
+    )
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         stored = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
-        value = values[2] if array.dtype == vector.scalar else builder.fptrunc(values[2], stored)
-        builder.store(value, _address(context, builder, array, values[0], values[1], stored), align=4)
+        narrow = builder.trunc if _is_whole(values[2]) else builder.fptrunc
+        value = values[2] if array.dtype == vector.scalar else narrow(values[2], stored)
+        builder.store(value, _address(context, builder, array, values[0], values[1], stored), align=2)
         return context.get_dummy_value()
 
     return types.void(array, types.intp, vector), generate
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
+def prefetch_wide(typing: Any, array: Any, index: Any) -> Any:
+    """Every cache line of an aligned wide vector."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, values[0], values[1], ir.IntType(8))
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, flag(0), flag(3), flag(1)])  # Read, keep in cache, data.
+        for line in range(0, WIDE_LANES * array.dtype.bitwidth // 8, 64):
+            # Read, keep in cache, data.
+            builder.call(function, [builder.gep(address, [flag(line)]), flag(0), flag(3), flag(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.intp), generate

@@ -84,7 +84,7 @@ class ContinuousTraining(Training):
         return response.bytes_per_query
 
     def _exact_terms(self, smoother: Smoother, response: ResponseKernel, own: Ints) -> tuple[Floats, Floats]:
-        return Mixtures(smoother, response, smoother.x[own], own).losses(own)
+        return Mixtures.of(smoother, response, smoother.x[own], own).losses(own)
 
 
 class DiscreteTraining(Training):

@@ -77,6 +77,8 @@ class Learner(ABC):
     """A subclass supplies `_fit`, which gets at least one column and a `y` that varies."""
 
     max_columns: ClassVar[float] = math.inf
+    #: Its models can be turned into arrays.
+    storable: ClassVar[bool] = True
 
     @property
     @abstractmethod

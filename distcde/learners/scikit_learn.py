@@ -62,6 +62,8 @@ class EstimatorModel(Model):
 
 @dataclass(frozen=True)
 class EstimatorLearner(Learner):
+    storable = False
+
     estimator: Any
     code: str = ""
     """A hash of the code behind it, so that a checkpoint notices an edit."""

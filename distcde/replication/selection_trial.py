@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.data.sweeps import follow
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints

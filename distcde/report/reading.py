@@ -13,11 +13,23 @@ from distcde.results.variables import diagnostics_of, require_result, settings_o
 from distcde.selection.cautions import DISCOVERY_RATE
 
 EFFECT_NAMES = {"ate": "ATE", "att": "ATT", "atc": "ATC", "ato": "ATO", "unadjusted": "unadjusted"}
-_LABELLED_DIMS = ("outcome", "covariate", "regressor", "group", "interval", "point")
+_LABELLED_DIMS = (
+    "outcome",
+    "covariate",
+    "regressor",
+    "group",
+    "interval",
+    "point",
+    "contrast",
+    "quantile",
+    "dose",
+    "cohort",
+    "event_time",
+)
 
 
 def result_kind(ds: xr.Dataset) -> str:
-    """One of "screen", "fit", "study", "evaluation" and "profile"."""
+    """One of `RESULTS`, "evaluation" or "profile"."""
     return ds.attrs["result"] if ds.attrs.get("result") in ("evaluation", "profile") else require_result(ds)
 
 
@@ -44,7 +56,7 @@ def evidence_order(ds: xr.Dataset) -> Ints:
     rho = ds["rho"].values
     keys = [-rho, -evidence(ds)] if "screen_p_value" in ds else [-rho]
     order = np.lexsort([key.round(9) for key in keys])
-    return order[~np.isnan(rho[order])]
+    return order[~np.isnan(np.fmin.reduce(keys)[order])]
 
 
 def discoveries(ds: xr.Dataset) -> Ints:

@@ -9,21 +9,20 @@ import xarray as xr
 
 from distcde.data.column import Column, Encoding, indicator_name
 from distcde.data.names import exact
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.effects.numerics.arm_comparison import moments, standardised_differences, welch_p_values
 from distcde.effects.numerics.arm_scores import ArmFit, balancing_weights
-from distcde.effects.subjects import code_treatment
+from distcde.effects.target_coding import code_treatment
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.option_checks import whole_number
-from distcde.results.study_dataset import chosen_effect, passes_of
+from distcde.results.study_dataset import as_compared, chosen_effect, passes_of
 from distcde.results.variables import (
     Variable,
     diagnostics_of,
     labelled,
-    require_result,
     settings_of,
     text_array,
 )
@@ -55,27 +54,15 @@ def balance(
     effect: str | None = None,
     subclasses: int = 10,
 ) -> xr.Dataset:
-    """Summary statistics by arm, standardised differences, and t-tests within propensity subclasses.
-
-    Parameters
-    ----------
-    data : table or path, optional
-        The study's own input, to check every candidate. By default, only the columns that the study holds.
-    covariates : name, pattern or list, optional
-        Columns of `data` to check instead, such as excluded ones.
-    effect : {"ate", "att", "atc", "ato"}, optional
-        Whose weights give `smd_after`; by default the study's.
-    subclasses : int, default 10
-        Equal intervals of the propensity. Trimmed rows are in none.
-    """
-    require_result(ds, "study", action="balance()")
+    """Summary statistics by arm, standardised differences, and t-tests within propensity subclasses."""
+    ds = as_compared(ds, "balance()")
     effect = chosen_effect(ds, effect)
     subclasses = whole_number("subclasses", subclasses, 1, _MAX_SUBCLASSES)
     if data is None and covariates is not None:
         raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
 
     passes = passes_of(ds)
-    treated, y = passes[0].treated, passes[0].y
+    treated, y = passes[0].treated, _completed(passes[0])
     survey = ds["survey_weight"].to_numpy() if "survey_weight" in ds else np.ones(len(treated))
     after = np.mean([balancing_weights(each, effect) for each in passes], axis=0)
     names, members = _subclasses(passes, subclasses)
@@ -113,6 +100,11 @@ def balance(
         },
         {"effect": effect},
     )
+
+
+def _completed(fit: ArmFit) -> Floats:
+    """The outcomes, or where some are lost, values that have the same means in each arm."""
+    return fit.y if fit.reach is None else np.nan_to_num(fit.own_means + fit.residuals)
 
 
 def _subclasses(passes: list[ArmFit], count: int) -> tuple[list[str], Bools]:

@@ -9,11 +9,10 @@ from scipy.stats import kstest
 from distcde.density.numerics.scores import pinball
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
-from distcde.option_checks import whole_number
-from distcde.results.prediction import Prediction, checked_quantiles
+from distcde.option_checks import USUAL_QUANTILES, checked_quantiles, whole_number
+from distcde.results.prediction import Prediction
 from distcde.results.variables import SHARED, Variable, labelled
 
-USUAL_QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _VARIABLES = {
     **{name: SHARED[name] for name in ("obs", "obs_label")},
     "log_score": Variable((), "mean log density of the observed responses; higher is better"),

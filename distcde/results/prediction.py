@@ -8,28 +8,14 @@ import xarray as xr
 
 from distcde.density.predict import predict, require_room
 from distcde.engine.runner import Runner
-from distcde.errors import DistcdeWarning, InputError
+from distcde.errors import DistcdeWarning
 from distcde.kernels.kinds import Floats
-from distcde.option_checks import numbers
 from distcde.results.fit_dataset import Fit
 from distcde.results.intervals import Interval
 from distcde.results.unusual_rows import Unusual
 from distcde.results.variables import SHARED
 
 BOUNDS = np.array(["lower", "upper"], dtype=object)
-
-
-def checked_quantiles(option: str, values: Any) -> Floats:
-    q = numbers(option, values)
-    if not ((q > 0) & (q < 1)).all():
-        raise InputError(f"`{option}` must lie strictly between 0 and 1, such as 0.9, but is {values!r}.")
-    return q
-
-
-def checked_level(option: str, value: Any) -> float:
-    if (level := checked_quantiles(option, value)).ndim:
-        raise InputError(f"`{option}` takes one number, such as 0.9, but is {value!r}.")
-    return float(level)
 
 
 class Prediction:

@@ -25,8 +25,9 @@ from distcde.density.predict import predict
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
+from distcde.option_checks import checked_level
 from distcde.results.fit_dataset import Fit
-from distcde.results.prediction import BOUNDS, checked_level
+from distcde.results.prediction import BOUNDS
 from distcde.results.variables import Variable, labelled
 
 _POINTS, _NODES, _MOST_POINTS, _FEW_VALUES = 25, 49, 1000, 10

@@ -44,6 +44,13 @@ class Screened:
 
 def screen_dataset(sample: Sample, screens: Sequence[Screened], settings: Mapping[str, Any]) -> xr.Dataset:
     """`settings` lists the responses if the result is to have their dim."""
+    ds = _assembled(sample, screens, settings)
+    if settings["leading"]:
+        ds["rho"].attrs["comment"] = f"measured for the {settings['leading']:,} smallest p-values only"
+    return ds
+
+
+def _assembled(sample: Sample, screens: Sequence[Screened], settings: Mapping[str, Any]) -> xr.Dataset:
     parts = [each.contents() for each in screens]
     first = parts[0]
     if not isinstance(names := settings["response"], list):

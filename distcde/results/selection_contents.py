@@ -1,13 +1,20 @@
 """The variables that describe a ranking and a selection, in any kind of result."""
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from distcde.data.sample import Sample
-from distcde.kernels.kinds import Kind
+from distcde.kernels.kinds import Floats, Kind
 from distcde.results.variables import Contents, name_labels, text_array
 from distcde.selection.ranking import Ranking
 from distcde.selection.verdict import Selection
+
+
+def _q_values(p_values: Floats) -> Floats:
+    """Benjamini and Hochberg's. Importing SciPy's would take as long as a small screen."""
+    descending, found = np.argsort(-p_values), np.empty(len(p_values))
+    scaled = p_values[descending] * len(p_values) / np.arange(len(p_values), 0, -1)
+    found[descending] = np.minimum.accumulate(scaled)
+    return found
 
 
 def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
@@ -21,12 +28,14 @@ def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
         return contents
     contents.values.update(rho=ranking.rho, rho_std_error=ranking.std_error, rho_anchors=ranking.anchors)
     contents.diagnostics["empty_windows"] = ranking.fell_back
+    if ranking.rho_rows < sample.n and sample.tall:
+        contents.diagnostics["rho_rows"] = ranking.rho_rows
     if ranking.rows is not None:
         contents.values["rows_used"] = ranking.rows
     if ranking.log_p is not None:
         p_values, q_values = np.exp(ranking.log_p), np.full(len(sample.names), np.nan)
         tested = ~np.isnan(p_values)
-        q_values[tested] = false_discovery_control(p_values[tested])
+        q_values[tested] = _q_values(p_values[tested])
         contents.values.update(screen_p_value=p_values, screen_q_value=q_values)
         contents.values.update(
             screen_evidence=np.abs(ranking.log_p) / np.log(10), direction=ranking.direction

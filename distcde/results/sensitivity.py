@@ -42,24 +42,8 @@ def sensitivity(
     effect: str | None = None,
     level: float | None = None,
 ) -> xr.Dataset:
-    """Bounds on an effect under an unobserved confounder, and robustness values, for each outcome.
-
-    Parameters
-    ----------
-    cf_y : float, default 0.03
-        The share of the outcome's residual variance that the confounder explains.
-    cf_d : float, default 0.03
-        The share of the variance of the true inverse-propensity weights that is due to it.
-    correlation : float, default 1
-        Between its two errors; 1 is the worst case.
-    null : float, default 0
-        The effect that the robustness values measure the distance to.
-    effect : {"ate", "att", "atc", "ato"}, optional
-        By default the study's.
-    level : float, optional
-        Of the one-sided limits; by default the study's.
-    """
-    require_result(ds, "study", action="sensitivity()")
+    """Bounds on an effect under an unobserved confounder, and robustness values, for each outcome."""
+    require_result(ds, "study", "cate", action="sensitivity()")
     settings, effect = settings_of(ds), chosen_effect(ds, effect)
     level = settings["level"] if level is None else level
     _check("cf_y", cf_y, "a share from 0 to below 1", lambda value: 0 <= value < 1)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-_Name = (str, int)
+_Name, _Label = (str, int), (str, int, float, bool)
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ _SHARED = {
     "weights": _optional(*_Name),
     "frequencies": _optional(*_Name),
     "missing_codes": _optional(list, dict),
+    "max_rows": _optional(int, str, before="all"),
 }
 _RESPONSE = {
     "response": _one(*_Name, list),
@@ -46,6 +47,7 @@ _RESPONSE = {
     **_SHARED,
     "time": _optional(*_Name),
     "reference": _optional(list),
+    "rho_constant": _optional(float),
     "bandwidths": _optional(dict),
 }
 _REFINEMENT = {
@@ -53,9 +55,39 @@ _REFINEMENT = {
     "threshold": _optional(float),
     "refine": _one(str),
     "refine_given": _one(bool),
+    "smoothed_out": _optional(list),
+}
+_EFFECT = {
+    "outcome": _one(list),
+    **_SHARED,
+    "select": _one(str),
+    "propensity_model": _one(str),
+    "outcome_model": _one(str),
+    "folds": _one(int, str),
+    "repeats": _one(int),
+    "form": _one(str),
+    "trim": _optional(list),
+    "clip": _optional(list),
+    "level": _one(float),
+    "effect": _optional(str, before="ate"),
+    "strata": _optional(*_Name),
+    "time": _optional(*_Name),
+    "propensity": _optional(float, *_Name),
+}
+_TWO_ARMS = {"treatment": _one(*_Name), "treated": _one(*_Label), **_EFFECT}
+_STUDY = {
+    **_TWO_ARMS,
+    **_REFINEMENT,
+    "estimator": _optional(str),
+    "winsorize": _optional(list),
+    "by": _one(list),
+    "outcome_covariates": _one(list),
+    "stabilize": _one(bool),
+    "control": _optional(*_Label),
+    "missing_outcomes": _optional(str, before="drop"),
 }
 SCHEMA: dict[str, dict[str, Setting]] = {
-    "screen": _RESPONSE,
+    "screen": _RESPONSE | {"leading": _optional(int)},
     "fit": {
         **_RESPONSE,
         **_REFINEMENT,
@@ -67,29 +99,18 @@ SCHEMA: dict[str, dict[str, Setting]] = {
         "atoms": _optional(list),
         "whole": _optional(bool),
     },
-    "study": {
-        "outcome": _one(list),
-        "treatment": _one(*_Name),
-        "treated": _one(str, int, float, bool),
-        **_SHARED,
-        **_REFINEMENT,
-        "select": _one(str),
-        "estimator": _optional(str),
-        "propensity_model": _one(str),
-        "outcome_model": _one(str),
-        "folds": _one(int, str),
-        "repeats": _one(int),
-        "form": _one(str),
-        "trim": _optional(list),
-        "clip": _optional(list),
-        "winsorize": _optional(list),
-        "level": _one(float),
-        "by": _one(list),
-        "outcome_covariates": _one(list),
-        "stabilize": _one(bool),
-        "effect": _optional(str, before="ate"),
-        "strata": _optional(*_Name),
-        "propensity": _optional(float, *_Name),
+    "study": _STUDY,
+    "arms": _STUDY | {"treated": _optional(*_Label)},
+    "qte": _TWO_ARMS | {"quantiles": _one(list), "values": _optional(list)},
+    "dose": _EFFECT | {"treatment": _one(*_Name), "doses": _optional(list)},
+    "cate": _TWO_ARMS,
+    "late": _TWO_ARMS | {"instrument": _one(*_Name), "offered": _one(*_Label)},
+    "did": _EFFECT
+    | {
+        "unit": _one(*_Name),
+        "first_treated": _one(*_Name),
+        "comparison": _one(str),
+        "base_period": _one(str),
     },
 }
 

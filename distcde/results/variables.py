@@ -17,9 +17,21 @@ from distcde.version import __version__
 
 # A result is marked with the oldest format that holds it. Format 2 adds case weights and an index to a fit,
 # and several responses to a screen, none of which a reader of format 1 would heed. Format 3 adds a fit's
-# bounds, point masses, whole numbers, transform and slopes past the training range.
-FORMAT_VERSION = 3
-RESULTS = {"screen": "screen", "fit": "fit_density", "study": "estimate_ate"}
+# bounds, point masses, whole numbers, transform and slopes past the training range. Format 4 adds
+# the results after `study` below, and a study's lost outcomes.
+FORMAT_VERSION = 4
+RESULTS = {
+    "screen": "screen",
+    "fit": "fit_density",
+    "study": "estimate_ate",
+    "arms": "estimate_ate",
+    "qte": "estimate_quantile_effects",
+    "dose": "estimate_dose_response",
+    "cate": "estimate_cate",
+    "late": "estimate_late",
+    "did": "estimate_did",
+}
+ESTIMANDS = ("arms", "qte", "dose", "cate", "late", "did")
 
 
 @dataclass(frozen=True)
@@ -137,11 +149,12 @@ def require_result(ds: xr.Dataset, *wanted: str, action: str = "This") -> str:
     if result not in RESULTS or "settings" not in ds.attrs:
         raise InputError(
             "This Dataset is no distcde result, or has lost its attributes, as it can in arithmetic or a "
-            "merge. Use the Dataset that screen, fit_density, estimate_ate or load returned."
+            "merge. Use the Dataset as distcde returned it."
         )
     if wanted and result not in wanted:
-        makers = " or ".join(RESULTS[each] for each in wanted)
-        raise InputError(f"{action} needs a result of {makers}, but this is one of {RESULTS[result]}.")
+        makers = " or ".join(dict.fromkeys(RESULTS[each] for each in wanted))
+        maker = RESULTS[result] + " with several arms" * (result == "arms")
+        raise InputError(f"{action} needs a result of {makers}, but this is one of {maker}.")
     return result
 
 

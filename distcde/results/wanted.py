@@ -10,10 +10,10 @@ import xarray as xr
 from distcde.data.names import listing
 from distcde.data.parse import to_label
 from distcde.errors import InputError
-from distcde.option_checks import flag, whole_number
+from distcde.option_checks import checked_level, checked_quantiles, flag, whole_number
 from distcde.results.fit_dataset import Fit
 from distcde.results.intervals import Interval
-from distcde.results.prediction import Prediction, checked_level, checked_quantiles
+from distcde.results.prediction import Prediction
 
 _AT_POINTS = ("pdf", "logpdf", "cdf")
 _SWITCHES = ("mean", "probability", "mass", *_AT_POINTS)

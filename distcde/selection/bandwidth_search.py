@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # which loads `optimize` on first use
 from scipy.special import expit, logit
 
 from distcde.kernels.bandwidths import BandwidthRule
@@ -57,7 +57,7 @@ def minimise(
 
     # L-BFGS-B takes the gradient itself as its first step, so gradients of 0.01 would barely move it.
     magnified = 20.0
-    found = minimize(
+    found = scipy.optimize.minimize(
         lambda point: tuple(magnified * part for part in with_gradient(point)),
         origin,
         jac=True,

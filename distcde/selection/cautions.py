@@ -84,7 +84,9 @@ def _shared_time_task(target: Target, times: Floats, columns: Floats, kinds: Int
 
 def _filled(tester: Tester, positions: list[int]) -> Steps[Floats]:
     columns = yield from tester.read(positions)
-    return np.where(np.isnan(columns), np.nanmedian(columns, axis=1, keepdims=True), columns)
+    for at in np.flatnonzero(np.isin(positions, tester.sample.skipped)):
+        columns[at, np.isnan(columns[at])] = np.nanmedian(columns[at])
+    return columns
 
 
 def _leading(ranking: Ranking) -> Ints:
@@ -119,7 +121,7 @@ def _shared_time(tester: Tester, ranking: Ranking, cut: float) -> Steps[list[str
 
 
 def _undeclared(tester: Tester, ranking: Ranking) -> Steps[list[str]]:
-    sample, target, measured = tester.sample, tester.target, np.sort(ranking.order())
+    sample, target, measured = tester.sample, tester.target, ranking.judged
     spread = measured[np.arange(_SPREAD_COLUMNS) * len(measured) // _SPREAD_COLUMNS]
     positions = np.union1d(spread, _leading(ranking)).tolist()
     # A given column may be the key of the groups.
@@ -155,7 +157,7 @@ def _undeclared(tester: Tester, ranking: Ranking) -> Steps[list[str]]:
 
 def check_ranking(rows: Declared, ranking: Ranking, seed: int) -> Steps[Cautions]:
     sample = rows.sample
-    if not len(ranking.order()):
+    if not len(ranking.judged):
         return Cautions()
     tester, roles = Tester(sample, rows.response, rows.given, seed), sample.roles
     reach, warnings, cut = None, [], log(DISCOVERY_RATE / len(sample.usable))

@@ -12,7 +12,8 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Job, Steps
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
-from distcde.selection.numerics.stepwise import Stepwise
+from distcde.kernels.row_design import RowDesign
+from distcde.selection.numerics.stepwise import DENSE_COUNT, Stepwise
 from distcde.selection.p_values import Tester
 from distcde.selection.pair_search import PairSearch
 from distcde.selection.ranking import Ranking
@@ -27,8 +28,11 @@ _SHORTLIST, _MOST_PASSES, _SINGLE_STEPS = 24, 5, 8
 _GENEROUS_PASSES, _MOST_PAIRS = 4, 4
 _ROWS_PER_COVARIATE = 15
 _LAXEST, _SUGGESTIVE = log(0.1), log(0.05)
-# Dependence counts as dense when this many are selected, or this much of the rest is still suggestive.
-_DENSE_COUNT, _DENSE_SHARE, _DENSE_LEFT = 10, 0.25, 15
+# Dependence also counts as dense when this much of the rest is still suggestive.
+_DENSE_SHARE, _DENSE_LEFT = 0.25, 15
+# From this many rows, a study's steps use the additive test. Its passes over all columns use the full one.
+_ROUGH_FROM_ROWS = 2500
+_TALL_STRICTNESS = 20
 
 
 @dataclass(frozen=True)
@@ -43,16 +47,20 @@ class Cuts:
     sure: float
     first: float
     candidates: int
+    rough: bool
 
     @classmethod
-    def of(cls, n: int, candidates: int, generous: bool) -> Self:
+    def of(cls, n: int, candidates: int, settings: Settings, design: RowDesign) -> Self:
         first, candidates = log(0.06 / max(candidates, 1)), max(candidates, 30)
         one_false = -log(candidates)
-        if generous:
-            return cls(one_false, one_false, one_false, one_false, candidates)
+        rough = (settings.generous or settings.in_study) and n >= _ROUGH_FROM_ROWS and design.plain
+        if settings.generous:
+            # Each column that any fold uses is read whole, which in a tall table is too dear for noise.
+            one_false -= log(_TALL_STRICTNESS) * settings.tall
+            return cls(one_false, one_false, one_false, one_false, candidates, rough)
         # Fewer false columns are let through as the true ones get easier to see.
         stay = one_false + log(float(np.clip(0.3 * 250 / n, 0.04, 0.3)))
-        return cls(stay + log(3), stay, stay - log(15), min(stay, first), candidates)
+        return cls(stay + log(3), stay, stay - log(15), min(stay, first), candidates, rough)
 
     def credit(self, alone: Floats) -> Floats:
         """A column that is related alone competes only with the others that are, so its cuts are laxer."""
@@ -88,22 +96,27 @@ def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -
         if not unseen or scores[unseen[0]] >= (cuts.stay if seen else cuts.enter) or len(before) >= most:
             break
         shortlist = sorted([*before, *ranked[:_SHORTLIST]])
-        seen = set(shortlist)
         stepwise = Stepwise(
-            tester.target, (yield from tester.read(shortlist)), kinds[shortlist], credit[shortlist]
+            tester.target,
+            (yield from tester.read(shortlist)),
+            kinds[shortlist],
+            credit[shortlist],
+            cuts.rough,
         )
         first = np.array([before.get(each, path.rest[each]) for each in shortlist]) - credit[shortlist]
         job = (stepwise, [shortlist.index(each) for each in before], first, cuts, most)
         staying, leaving = yield Job("step", _step_task, job)
         path.kept = {shortlist[column]: float(value) for column, value in staying}
         path.dropped |= {shortlist[column]: float(value) for column, value in leaving}
+        # What only the full test shows must get another turn.
+        seen = {*path.kept, *path.dropped} if cuts.rough else set(shortlist)
         if set(path.kept) == set(before):
             break
         # Generous cuts let a column of noise in at most passes, which is no reason to read the table again.
         news = min((value for each, value in path.kept.items() if each not in before), default=0.0)
         if not checked and (passes == _GENEROUS_PASSES or (passes > 1 and news > cuts.enter - log(15))):
             break
-        if len(ranked) <= _SHORTLIST:
+        if len(ranked) <= _SHORTLIST and not cuts.rough:
             path.rest = np.full(len(alone), np.nan)
             break
         path.rest = yield from tester.full_pass(list(path.kept), under=_SUGGESTIVE)
@@ -149,7 +162,7 @@ def _reasons_for_leaving_out(path: _Path, alone: Floats, cuts: Cuts) -> dict[int
 def _dense_warning(path: _Path, most: int, response: Column) -> list[str]:
     left = np.count_nonzero(path.rest < _SUGGESTIVE)
     faint = left >= max(_DENSE_LEFT, _DENSE_SHARE * np.count_nonzero(~np.isnan(path.rest)))
-    if not faint and len(path.kept) < min(_DENSE_COUNT, max(most, 5)):
+    if not faint and len(path.kept) < min(DENSE_COUNT, max(most, 5)):
         return []
     rest = f", and {left:,} more still show signs of it" if faint else ""
     return [
@@ -167,7 +180,7 @@ def select_by_test(
     ranking: Ranking | None,
 ) -> Steps[Selection]:
     tester = Tester(sample, response, given, settings.seed)
-    cuts = Cuts.of(tester.rows, len(sample.usable), settings.generous)
+    cuts = Cuts.of(tester.rows, len(sample.usable), settings, sample.design)
     most = int(np.clip(tester.rows // _ROWS_PER_COVARIATE, 3, MAX_POOL))
     pairs = PairSearch(sample, response, given, settings)
     yield from pairs.read()
@@ -179,6 +192,8 @@ def select_by_test(
     doubtful = [each for each in pool if path.kept[each] >= cuts.sure and each not in path.partners][
         -MAX_EXHAUSTIVE:
     ]
+    if cuts.rough and len(pool) >= DENSE_COUNT:
+        doubtful = []  # A kernel in so many dimensions would take long, and settle nothing.
     sure = [place for place, position in enumerate(pool) if position not in doubtful]
     columns = yield Columns(sample, pool)
     # CV settles only the doubtful cases here, and the coarse grid of constants does for that.

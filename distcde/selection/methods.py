@@ -17,6 +17,8 @@ class Method:
     Attributes
     ----------
     rho_constant, rho_scale : the bandwidth constant of ρ̂, and the scale on which it smooths columns
+    quantile_rho_constant : that constant when there are several reference values
+    smoothed_out : the original CV drops a regressor once h passes so many sd, or λ such a share of its bound
     exact_rows : up to this many rows, all are anchors
     ordered_kernel : ordered columns get λ^distance, not the kernel of unordered ones
     robust_spread : bandwidths follow the quartiles where outliers swell the standard deviation
@@ -27,6 +29,8 @@ class Method:
     name: str
     rho_constant: float
     rho_scale: Callable[[Floats], Floats]
+    quantile_rho_constant: float
+    smoothed_out: tuple[float, float]
     exact_rows: float
     ordered_kernel: bool
     robust_spread: bool
@@ -35,13 +39,25 @@ class Method:
 
 
 AUTO = Method(
-    "auto", 2.0, normal_scores, 5000, ordered_kernel=True, robust_spread=True, has_test=True, tunes=True
+    "auto",
+    rho_constant=2.0,
+    rho_scale=normal_scores,
+    quantile_rho_constant=2.0,
+    smoothed_out=(5.0, 0.9),
+    exact_rows=5000,
+    ordered_kernel=True,
+    robust_spread=True,
+    has_test=True,
+    tunes=True,
 )
 PAPER = Method(
     "paper",
-    PAPER_CONSTANT,
-    np.asarray,
-    math.inf,
+    rho_constant=PAPER_CONSTANT,
+    rho_scale=np.asarray,
+    # The paper states neither of these two. They were chosen to match its tables.
+    quantile_rho_constant=1.5,
+    smoothed_out=(1.0, 0.5),
+    exact_rows=math.inf,
     ordered_kernel=False,
     robust_spread=False,
     has_test=False,

@@ -20,13 +20,16 @@ from distcde.selection.numerics.probes import Target
 # Past this many rows the test runs on a sample, which still shows a share of variance of 0.1%.
 MOST_ROWS = 50_000
 _SECONDS_PER_VALUE = 6e-8
-_BYTES_PER_VALUE, _FIXED_BYTES_PER_ROW = 16, 2500
+_BYTES_PER_VALUE = 16
+# For each row, whatever the block: with no Z, for each column of Z, and at most.
+_FIXED_WITHOUT_Z, _FIXED_PER_CONDITION, _MOST_FIXED = 400, 1200, 8000
 _MIN_WIDTH = 128
 _NO_AND_YES = ({"false", "true"}, {"no", "yes"})
 
 
 def _test_task(load: Load, kinds: Ints, test: DependenceTest, under: float) -> Floats:
-    return test.measure(load(), kinds, under)
+    values = load()
+    return test.measure(values, kinds, under, load.orders(values))
 
 
 def _read_task(load: Load, *_: object) -> Floats:
@@ -82,12 +85,12 @@ class Tester:
                 "may look relevant when it is not. Group the levels into fewer."
             )
 
-    def cost(self, columns: int) -> Cost:
-        sample = self.sample
+    def cost(self, columns: int, chosen: int = 0) -> Cost:
+        sample, conditions = self.sample, chosen + len(self.target.z)
         return Cost(
             seconds=_SECONDS_PER_VALUE * sample.n * columns,
             column_bytes=_BYTES_PER_VALUE * sample.working_rows,
-            fixed_bytes=_FIXED_BYTES_PER_ROW * sample.n,
+            fixed_bytes=min(_FIXED_WITHOUT_Z + _FIXED_PER_CONDITION * conditions, _MOST_FIXED) * sample.n,
             # A few long columns take long enough to be worth a task.
             min_width=min(_MIN_WIDTH, max(16, 10**6 // sample.n)),
         )
@@ -120,7 +123,8 @@ class Tester:
         sample, test = self.sample, (DependenceTest, (yield from self.given(chosen)))
         rest = np.setdiff1d(sample.usable, np.array([*self._fixed, *chosen], dtype=np.int64))
         found = np.full((2, len(sample.names)), np.nan)
-        sweep = Sweep("test", sample, rest, _test_task, self.cost(len(rest)), test, lambda _: [(under,)])
+        cost = self.cost(len(rest), len(chosen))
+        sweep = Sweep("test", sample, rest, _test_task, cost, test, lambda _: [(under,)])
         for block, (part,) in (yield sweep):
             found[:, block] = part
         return found

@@ -69,11 +69,11 @@ def rank_candidates(
     settings: Settings,
     bandwidths: Mapping[str, float] | None = None,
 ) -> Steps[Ranking]:
-    """ρ̂, and the p-values beside it if the method has a test."""
+    """ρ̂, and the p-values beside it if the method has a test. With `settings.leading`, ρ̂ waits for those."""
     skipped = sample.skipped
     complete = sample.recast(np.setdiff1d(sample.usable, skipped))
     ranking = Ranking(complete, response, given, settings, bandwidths)
-    parts: dict[str, Steps[Any]] = {"rho": ranking.measure()}
+    parts: dict[str, Steps[Any]] = {} if settings.leading else {"rho": ranking.measure()}
     if settings.method.has_test:
         tester = Tester(complete, response, given, settings.seed)
         parts["test"] = tester.measure()
@@ -83,6 +83,9 @@ def rank_candidates(
     if settings.method.has_test:
         (ranking.log_p, ranking.direction), ranking.test_rows = found["test"], tester.rows
         ranking.warnings += tester.warnings
+    if settings.leading:
+        strongest = np.argsort(found["test"][0, complete.usable], kind="stable")[: settings.leading]
+        yield from ranking.measure(np.sort(complete.usable[strongest]))
     if sample.notes["missing"] == "skip":
         ranking.rows = sample.n * np.isin(np.arange(len(sample.names)), sample.usable)
     for name, values in found.get("skipped", {}).items():

@@ -14,7 +14,6 @@ from distcde.engine.task_sizes import Cost, spans
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import rule_of_thumb, spread
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.ranks import sort_orders
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.selection.numerics.rho import TILE, TILE_BYTES_PER_ROW, Conditioning, rho_share
@@ -32,13 +31,7 @@ _DOUBT_IN_STD_ERRORS = 2.5
 
 
 def rho_task(load: Load, kinds: Ints, conditioning: Conditioning, anchors: Anchors) -> tuple[Any, ...]:
-    values = load()
-    # A column can be constant on a fold alone, and then has no ρ̂.
-    varies = values.min(axis=1) < values.max(axis=1)
-    orders = sort_orders(values)
-    del values  # The tile needs its room.
-    share, variance, fell_back = rho_share(orders, kinds, conditioning, anchors)
-    return np.where(varies, share, np.nan), variance, fell_back
+    return rho_share(load.orders(), kinds, conditioning, anchors)
 
 
 def _references(response: Column, y: Floats, settings: Settings) -> tuple[Floats, float | None]:
@@ -67,10 +60,13 @@ def condition_on(
     values[:, scaled] = settings.method.rho_scale(values.T[scaled]).T
     regressors = Regressors.of(values, kinds, design=RowDesign(weights))
     spreads = np.array([spread(column, robust=False) for column in regressors.x.T])
-    constant = settings.method.rho_constant
+    references, fixed_level = _references(response, regressors.x[:, 0], settings)
+    method = settings.method
+    constant = settings.rho_constant or (
+        method.quantile_rho_constant if len(references) > 1 else method.rho_constant
+    )
     rule = rule_of_thumb(regressors, spreads, np.full(len(columns), True), constant, settings.kernel)[1]
     rule[0] *= not is_discrete(response)
-    references, fixed_level = _references(response, regressors.x[:, 0], settings)
     chosen = np.where(np.isnan(asked), rule, asked)
     return Conditioning(regressors, chosen, settings.kernel, references, fixed_level)
 
@@ -104,6 +100,7 @@ class Ranking:
     ----------
     anchors : how many rows each ρ̂ is the mean over
     log_p, direction : logs of the p-values of the test given W and its signs, once `auto` has run it
+    rho_rows : how many rows its distribution functions come from
     rows : how many rows each candidate was judged on, if gaps were skipped
     """
 
@@ -115,7 +112,10 @@ class Ranking:
         settings: Settings,
         bandwidths: Mapping[str, float] | None = None,
     ) -> None:
-        self._sample, self._seed = sample, settings.seed
+        if sample.tall:
+            rows, sample = sample.thinned(settings.seed, response)
+            response, given = response.take(rows), [each.take(rows) for each in given]
+        self._sample, self._seed, self.rho_rows = sample, settings.seed, sample.n
         self.conditioning = conditioning = condition_on(
             response, given, settings, bandwidths or {}, sample.design.weights
         )
@@ -131,8 +131,10 @@ class Ranking:
         if settings.reference and not has_quantiles:
             self.warnings.append(f"`reference` was not used: {response.name!r} is binary or unordered.")
 
-    def measure(self) -> Steps[Self]:
-        self.fell_back = yield from self._measure("screen", self._sample.usable, self._count)
+    def measure(self, positions: Ints | None = None) -> Steps[Self]:
+        """Those candidates, or all."""
+        positions = self._sample.usable if positions is None else positions
+        self.fell_back = yield from self._measure("screen", positions, self._count)
         if self.fell_back:
             self.warnings.insert(
                 0,
@@ -140,6 +142,11 @@ class Ranking:
                 'weights, so wider ones stood in. Use kernel="gaussian" or larger bandwidths to avoid that.',
             )
         return self
+
+    @property
+    def judged(self) -> Ints:
+        """The candidates that have a ρ̂ or a p-value."""
+        return np.flatnonzero(~np.isnan(self.rho if self.log_p is None else np.fmin(self.rho, self.log_p)))
 
     def order(self) -> Ints:
         """Candidates from the largest ρ̂ down. Ties, to rounding error, go to the earlier column."""
@@ -183,9 +190,8 @@ class Ranking:
             return [(anchors.part(span),) for span in spans(len(anchors), most, TILE)]
 
         fell_back: Sequence[int] = ()
-        for block, parts in (
-            yield Sweep(stage, sample, positions, rho_task, cost, (copy, self.conditioning), tiles)
-        ):
+        shared, few = (copy, self.conditioning), len(positions) < min(_MIN_WIDTH, len(sample.usable))
+        for block, parts in (yield Sweep(stage, sample, positions, rho_task, cost, shared, tiles, apart=few)):
             shares, variances, fell_back = zip(*parts, strict=True)
             self.rho[block], self.std_error[block] = sum(shares), np.sqrt(sum(variances))
         self.anchors[positions] = sample.n if anchors.exact else len(anchors)

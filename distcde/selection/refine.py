@@ -19,10 +19,6 @@ from distcde.selection.criterion import Criterion
 from distcde.selection.settings import Settings
 from distcde.selection.subsets import MAX_EXHAUSTIVE, SubsetSearch
 
-# The original CV has smoothed a regressor out once h passes this many standard deviations, or λ this
-# share of its upper bound.
-_OUT_IN_SPREADS, _OUT_SHARE_OF_BOUND = 5.0, 0.9
-
 
 @dataclass(frozen=True)
 class Refined:
@@ -119,9 +115,8 @@ class Refiner:
         found = minimise(
             lambda batch: rule.unit * criterion.values("refine", batch, anchors), space, space.origin, 1e-7
         )
-        limits = np.where(
-            regressors.continuous, _OUT_IN_SPREADS * rule.spreads[1:], _OUT_SHARE_OF_BOUND * regressors.widest
-        )
+        spreads, share = self._settings.smoothed_out or self._settings.method.smoothed_out
+        limits = np.where(regressors.continuous, spreads * rule.spreads[1:], share * regressors.widest)
         members = (found[1:] < limits) | ~np.isin(np.arange(len(limits)), free)
         found[1:] = np.where(members, found[1:], regressors.widest)
         return Refined(members, found, members[None], criterion.values("refine", found[None], anchors))

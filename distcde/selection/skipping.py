@@ -43,7 +43,7 @@ class _Screen:
         )
         conditioning = condition_on(response, given, settings, self.bandwidths, design.weights)
         anchors = draw_anchors(conditioning, settings.rho_anchors(n), settings.seed)
-        found[1], variance, _ = rho_task(lambda: block, kinds, conditioning, anchors)
+        found[1], variance, _ = rho_task(Load(lambda: block), kinds, conditioning, anchors)
         found[2], found[3] = np.sqrt(variance), n if anchors.exact else len(anchors)
         if settings.method.has_test:
             tested = rows_to_test(response, settings.seed, MOST_ROWS)

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from matplotlib.figure import Figure
+from scipy.stats import false_discovery_control
 
 import distcde
 from distcde.cli import main
@@ -89,3 +91,30 @@ def test_the_command_writes_each_responses_ranking(frame, tmp_path):
     assert CliRunner().invoke(main, [*map(str, words), "--output", str(tmp_path / "out.csv")]).exit_code == 0
     written = pd.read_csv(tmp_path / "out.csv")
     assert written.groupby("response", sort=False).covariate.first().to_dict() == {"y": "x0", "kind": "x1"}
+
+
+def test_q_values_are_benjamini_and_hochbergs(frame):
+    found = screen(frame.assign(again=frame.x3, constant=1), "y").dropna("covariate", subset=["rho"])
+    np.testing.assert_allclose(found.screen_q_value, false_discovery_control(found.screen_p_value))
+
+
+def test_only_the_leading_candidates_get_rho_and_the_result_says_so(frame):
+    few, whole = (screen(frame, ["y", "kind"], leading=each) for each in (2, "all"))
+    leads = whole.screen_p_value <= np.sort(whole.screen_p_value, axis=1)[:, 1:2]
+    xr.testing.assert_allclose(few[MEASURES], whole[MEASURES].assign(rho=whole.rho.where(leads)))
+    assert "2 " in few.rho.comment
+    assert "comment" not in whole.rho.attrs
+    assert prose(few.sel(response="y")) != prose(whole.sel(response="y"))
+    ax = few.sel(response="y").cde.plot.screening(ax=Figure().subplots())
+    assert len(ax.get_yticklabels()) == 2
+    assert f"not measured for {few.sizes['covariate'] - 2} more" in ax.get_xlabel()
+    for options in ({"leading": 0}, {"leading": 2, "method": "paper"}):
+        with pytest.raises(distcde.InputError, match="leading"):
+            screen(frame, "y", **options)
+
+
+@pytest.mark.parametrize(("responses", "with_rho"), [(9, 501), (10, 30)])
+def test_that_is_the_default_for_many_responses_among_many_candidates(responses, with_rho):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=(40, 501)), "y": rng.normal(size=(40, responses))}
+    assert (screen(data, "y*").rho.count("covariate") == with_rho).all()

@@ -50,7 +50,17 @@ def calls(monkeypatch):
 
 @pytest.mark.parametrize(
     ("command", "function"),
-    [("screen", "screen"), ("density", "fit_density"), ("ate", "estimate_ate"), ("convert", "convert")],
+    [
+        ("screen", "screen"),
+        ("density", "fit_density"),
+        ("ate", "estimate_ate"),
+        ("convert", "convert"),
+        ("qte", "estimate_quantile_effects"),
+        ("dose", "estimate_dose_response"),
+        ("cate", "estimate_cate"),
+        ("late", "estimate_late"),
+        ("did", "estimate_did"),
+    ],
 )
 def test_options_mirror_pythons(command, function):
     keywords = set(inspect.signature(getattr(distcde, function)).parameters) - {"data"}

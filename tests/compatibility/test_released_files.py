@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import distcde
-from distcde.results.variables import FORMAT_VERSION
+from distcde.results.variables import ESTIMANDS, FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
 pytestmark = pytest.mark.filterwarnings("error::distcde.DistcdeWarning")
@@ -28,8 +28,8 @@ def answers(folder):
     return json.loads((folder / "answers.json").read_text("utf-8"))
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_files_of_every_format_version_still_open_and_answer(version):
+@pytest.mark.parametrize("version", range(1, 4))
+def test_fits_of_every_format_version_still_open_and_answer(version):
     folder = SAVED / f"format{version}"
     expected = pd.read_csv(folder / "predictions.csv")
     results = {
@@ -39,6 +39,22 @@ def test_files_of_every_format_version_still_open_and_answer(version):
     for result in results.values():
         assert result.format_version == version
         assert "dose" in str(result.cde.summary())
+
+
+def test_every_format_version_has_its_files():
+    assert {path.name for path in SAVED.iterdir()} == {f"format{at + 1}" for at in range(FORMAT_VERSION)}
+
+
+def test_effects_of_the_fourth_format_give_the_table_and_answers_that_they_did(tmp_path):
+    shutil.unpack_archive(SAVED / "format4" / "results.zip", tmp_path)
+    results = {path.stem: distcde.load(path) for path in sorted(tmp_path.glob("*.nc"))}
+    assert {each.result for each in results.values()} == {"study", *ESTIMANDS}
+    assert all("dose" in str(each.cde.summary()) for each in results.values())
+    stored = pd.read_csv(SAVED / "format4" / "table.csv", index_col=0, dtype=str, keep_default_na=False)
+    assert distcde.effects_table(results, digits=3, format="frame").values.tolist() == stored.values.tolist()
+    expected = pd.read_csv(SAVED / "format4" / "effects.csv")
+    found = results["cate"].cde.effect(expected)[:, 0, :2]
+    np.testing.assert_allclose(found, expected[["estimate", "std_error"]], rtol=1e-6)
 
 
 def test_a_stored_shape_gives_the_means_and_intervals_that_it_did():
@@ -65,6 +81,7 @@ def test_a_stored_study_still_adds_up(folder):
     estimate = (study.score * study.weight).sum("obs") / study.weight.sum()
     np.testing.assert_allclose(estimate, study.ate.sel(statistic="estimate"))
     assert len(study.cde.balance()) > 0
+    assert "ATE" in distcde.effects_table(study, format="frame").index
     assert "dose" in str(study.cde.summary())
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.engine.runner import Runner
 
 

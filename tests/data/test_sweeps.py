@@ -7,7 +7,7 @@ import xarray as xr
 
 import distcde
 from distcde.data.files.parquet import _ParquetReader
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.data.sweeps import Fork, follow, one
 from distcde.effects import fold_selection
 from distcde.engine.runner import Runner

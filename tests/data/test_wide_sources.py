@@ -11,6 +11,7 @@ from scipy import sparse
 
 import distcde
 from distcde.data.files import anndata_files
+from distcde.data.sources.genotypes import dosages
 from distcde.data.sources.opening import open_table
 
 N, P = 120, 30
@@ -140,3 +141,24 @@ def test_worker_processes_read_their_own_blocks(client, form, tmp_path):
         assert_as_dense(data, COUNTS)
     else:
         assert_as_dense(genotypes(form, tmp_path), DOSAGES, "pheno" if form == "bed" else Y, missing="impute")
+
+
+def test_a_call_of_padding_alone_is_missing():
+    np.testing.assert_array_equal(dosages([[-2, -2], [1, -2], [0, -2]]), [np.nan, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("written", "read"),
+    [("2 0 -9", [2, np.nan, np.nan]), ("0 1 NA", [0, 1, np.nan]), ("case control -9", [0, 1, np.nan])],
+)
+def test_plink_lists_as_people_edit_them(written, read, tmp_path):
+    (tmp_path / "t.bed").write_bytes(b"\x6c\x1b\x01\x38")
+    (tmp_path / "t.bim").write_text("1 .  0 55 A G\n")
+    lines = [f"f i{word} 0 0 NA {word}\n" for word in written.split()]
+    (tmp_path / "t.fam").write_text("".join(lines) + "\n")
+    table = open_table(tmp_path / "t.bed")
+    assert table.names[2:] == ["pheno", "1:55"]
+    np.testing.assert_array_equal(table.read([2, 3]).numbers, [read, [2, 1, 0]])
+    (tmp_path / "t.fam").write_text("".join(lines[:2]) + "f i 0 0\n")
+    with pytest.raises(distcde.InputError, match="too few fields"):
+        open_table(tmp_path / "t.bed")

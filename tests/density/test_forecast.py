@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import ElasticNet, Ridge
 
 import distcde
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.density import index
 from distcde.density.numerics import penalised

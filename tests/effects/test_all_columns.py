@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.effects import all_columns
 from distcde.effects.all_columns import AllColumns
 from distcde.effects.numerics.held_out_ridge import light_penalty
@@ -33,11 +33,11 @@ def draw(n, p):
     )
 
 
-def smoothed(data, values, weights):
+def smoothed(data, values, weights, **options):
     with Runner() as runner:
         runner.memory = 600 * len(weights)
         space = RowSpace(weights, np.arange(len(weights)) // 2)
-        columns = AllColumns.of(runner, prepare(runner, data, roles={}), space, seed=1)
+        columns = AllColumns.of(runner, prepare(runner, data, roles={}, **options), space, seed=1)
         return columns, columns.smooth(values, weights)[0], columns.components()
 
 
@@ -80,3 +80,13 @@ def test_workers_that_read_a_file_agree(route, client, tmp_path):
         smoothed(tmp_path / "table.parquet", values, weights)[1:], expected[1:], strict=True
     ):
         np.testing.assert_allclose(found, wanted, atol=2e-5)
+
+
+def test_tiles_of_rows_give_what_whole_columns_do(tmp_path):
+    frame, _, values, weights = draw(4000, 40)
+    frame.to_parquet(path := tmp_path / "table.parquet", row_group_size=1000)
+    columns, found, components = smoothed(path, values, weights, max_rows=3999)
+    _, expected, whole_components = smoothed(frame, values, weights)
+    assert isinstance(columns, all_columns._InTiles)
+    assert np.std(found - expected) < 0.01 * np.std(expected)
+    np.testing.assert_allclose(components, whole_components, atol=0.01)

@@ -9,14 +9,14 @@ from pathlib import Path
 import pytest
 
 SCRIPT = """
-import numba, numpy as np
+import numpy as np
 from distcde.selection.numerics import rho
 from distcde.kernels import float32_loops
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.mixtures import ResponseKernel
-from distcde.kernels.training import ContinuousTraining, DiscreteTraining, Training
 from distcde.kernels.float32_path import float32_terms
 from distcde.kernels.smoother import Regressors, Smoother
+from distcde.kernels.sorting import SortOrders
 from tests import reference
 
 y, w, x = np.random.default_rng(0).normal(size=(3, 50))
@@ -24,12 +24,17 @@ y.sort()
 h = 1.06 * np.std([y, w], axis=1, ddof=1) * 50 ** (-1 / 6)
 both = Regressors.of(np.c_[y, w], [0, 0])
 conditioning = rho.Conditioning(both, h, "gaussian", np.array([np.median(y)]), None)
-found = rho.rho_share(np.argsort(x)[None].astype("i4"), [0], conditioning, Anchors.every(50))[0][0]
+orders = SortOrders.of(x[None])
+found = rho.rho_share(orders, np.array([0]), conditioning, Anchors.every(50))[0][0]
 print(found - reference.rho(x, False, y, w[None], ["continuous"], "gaussian"))
+tile = np.random.default_rng(1).normal(size=(50, rho.TILE)).astype("f4")
+counts, totals, _ = rho.as_counts(tile, True)
+gaps = rho.walk_columns(counts, totals, orders, np.array([0]))[0]
+assert np.array_equal(gaps, np.abs(counts[np.argsort(x)].cumsum(axis=0)).max(axis=0))
 smoother = Smoother(Regressors.of(w[:, None], [0]), np.array([0.9]), "gaussian")
 square, height = float32_terms(smoother, y, ResponseKernel(y, 0.4, "gaussian"), np.arange(50))
 print(np.mean(square - 2 * height) - reference.cv(w[None], ["continuous"], [0.9], y, 0.4, "gaussian"))
-for loop, addition in ((rho._largest_gap, "vpaddd"), (float32_loops._weigh_chunk, "ps")):
+for loop, addition in ((rho._walk_ordered, "vpaddd"), (float32_loops._weigh_chunk, "ps")):
     code = loop.inspect_asm(loop.signatures[0])
     print(sum("%ymm" in line and addition in line for line in code.splitlines()), code.count("%zmm"))
 """

@@ -15,6 +15,9 @@ CLAIMS = {
     "2-401k": "len(studies) == 4 and all(each.ate.notnull().all() for each in studies.values())",
     "3-densities": "'split' in fit.cde.selected and evaluation.coverage.sel(interval=0.9) > 0.8",
     "4-cluster": "'gene_3' in fit.cde.selected and again.equals(fit) and not store.exists()",
+    "5-quantiles": "found.qte.notnull().all() and found.cdf_effect.sizes['point'] == 1",
+    "6-panel": "hours.event_study.sel(event_time=0, statistic='ci_lower') > 10",
+    "7-genotypes": "fit.cde.selected == ['sex', '1:3'] and not path.exists()",
 }
 # A full %reset would take __spec__ too, without which no worker process can start.
 FORGET = "%reset_selective -f ^[A-Za-z]"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import distcde
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.density.index import IndexFitter
 from distcde.engine.runner import Runner
 from distcde.selection import pair_search

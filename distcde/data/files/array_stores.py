@@ -86,6 +86,8 @@ class StoredReader:
 
 
 class StoredPart(Part):
+    reads_rows = True
+
     def __init__(
         self, names: Sequence[Any], witness: Witness, array: Any, axis: int, chunks: Sequence[int] | None
     ) -> None:

@@ -127,6 +127,8 @@ class _ConvertedReader:
 
 
 class _ConvertedPart(Part):
+    reads_rows = True
+
     def __init__(self, group: Any, witness: Witness) -> None:
         super().__init__(group["column"][:].tolist())
         values = group["values"]

@@ -40,8 +40,11 @@ _SIGNATURES = {
     "xport": rb"HEADER RECORD\*{7}LIB",
     "pickle": rb"\x80[\x02-\x05]",
     "R": rb"RD[AXB]\d\n|X\n\0\0\0|A\n[23]\n\d{6}\n",
-    "JSON Lines": rb'(\xef\xbb\xbf)?\s*\{[ \t]*"',
+    "JSON Lines": rb'(\xef\xbb\xbf)?\s*(\{\}\s*)*\{[ \t]*"',
     "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"',
+    "JSON array": rb"(\xef\xbb\xbf)?\s*(\[\s*\[|\[[^]\n]*,[^]\n]*\]\r?\n\[)",
+    "UTF-16 JSON": rb'(\xff\xfe|\xfe\xff\0)(\[\0)?(\s\0)*\{\0(\s\0)*"',
+    "Matrix Market": rb"%%MatrixMarket",
     "PLINK": rb"\x6c\x1b[\0\x01]",
     "PLINK 2": rb"\x6c\x1b[\x02-\x21]",
     "VCF": rb"##fileformat=VCF|BCF\x02",
@@ -54,6 +57,9 @@ _LABELLED = ("dta", "sav", "por", "sas7bdat", "xport")
 _REFUSED = {
     **dict.fromkeys(("pickle", "JSON", "HTML or XML"), "Save it as Parquet, CSV or JSON Lines"),
     **dict.fromkeys(("tar", "7z", "rar"), "Unpack the archive, and give the file that holds the data"),
+    "JSON array": "Write each row as an object with names, on a line of its own, or save it as CSV",
+    "UTF-16 JSON": "Save it as JSON Lines in UTF-8",
+    "Matrix Market": "Load it with scipy.io.mmread, and pass the matrix with a row for each observation",
     "PLINK 2": "Convert it with plink2 --make-bed",
     "VCF": "Convert it to VCF Zarr, or to PLINK's .bed",
 }
@@ -184,9 +190,10 @@ def _only_member(file: Location) -> Location | None:
         with archive.open(names[0]) as content:
             if _format(content.read(_SNIFFED_BYTES)) in ("text", "JSON Lines", "R", *_LABELLED):
                 return Location(archive, names[0])
-    raise InputError(
-        f"{file} is an archive of {listing(names)}. Unpack it, and give the file that holds the data."
-    )
+    remedy = "Unpack it, and give the file that holds the data"
+    if {"format.npy", "shape.npy"} <= set(names):
+        remedy = "Load it with scipy.sparse.load_npz, and pass the matrix"
+    raise InputError(f"{file} is an archive of {listing(names)}. {remedy}.")
 
 
 def _require_room(file: Location) -> None:
@@ -200,10 +207,11 @@ def _json_table(file: Location) -> Table:
         try:
             # A block must hold a whole line, however wide the table.
             table = json.read_json(content, json.ReadOptions(block_size=2**26))
+            table.validate(full=True)  # the parser lets any bytes pass as text
         except pa.ArrowInvalid as error:
             raise InputError(
                 f"Cannot read {file} as JSON Lines ({error}). Give each row one object on a line of its own, "
-                "and each column one type."
+                "and each column one type, and save it in UTF-8."
             ) from error
     while any(pa.types.is_struct(each) for each in table.schema.types):
         table = table.flatten()

@@ -122,6 +122,8 @@ class _ParquetReader:
 
 
 class _ParquetPart(Part):
+    reads_rows = True
+
     def __init__(self, files: Sequence[Location]) -> None:
         self.witnesses = [Witness(file) for file in files]
         known: dict[bytes, Any] = {}
@@ -221,6 +223,8 @@ def _footer(file: Location, known: dict[bytes, Any]) -> Footer:
 
 class _FolderKeys(Part):
     """The columns that a partitioned data set keeps in folder names, such as `year=2020`."""
+
+    reads_rows = True
 
     def __init__(self, keys: pd.DataFrame, rows: list[int]) -> None:
         super().__init__(keys.columns.tolist())

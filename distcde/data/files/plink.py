@@ -1,11 +1,11 @@
 """PLINK's .bed files, of which each worker decodes its own variants."""
 
 from collections.abc import Callable, Sequence
+from csv import QUOTE_NONE
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from distcde.data.files.location import Location, Witness
@@ -47,10 +47,28 @@ class _BedPart(Part):
         return lambda rows: replace(self.reader(columns), rows=rows)
 
 
-def _phenotype(words: Any) -> Any:
+def _phenotype(words: pd.Series) -> pd.Series:
     """−9 is missing, and so is 0 among cases (2) and controls (1)."""
-    values = pd.to_numeric(pd.Series(words), errors="coerce").replace(-9, np.nan)
-    return values.replace(0, np.nan) if set(values.dropna()) == {0, 1, 2} else values
+    numbers = pd.to_numeric(words, errors="coerce")
+    absent = (numbers == -9) | words.str.lower().isin(["na", "nan"])
+    if set(numbers[~absent].dropna()) in ({0, 2}, {0, 1, 2}):
+        absent |= numbers == 0
+    return (words if numbers[~absent].isna().any() else numbers).mask(absent)
+
+
+def _listed(file: Location, suffix: str, width: int) -> pd.DataFrame:
+    """The .fam or .bim file, whose fields any spaces or tabs may part."""
+    path = Path(file.path).with_suffix(suffix)
+    if not path.is_file():
+        raise InputError(f"{file} is a PLINK file, but {path.name} is not beside it. Copy that too.")
+    remedy = "Give it no header, and PLINK's six fields on each line."
+    try:
+        fields = pd.read_csv(path, sep=r"\s+", header=None, dtype=str, na_filter=False, quoting=QUOTE_NONE)
+    except ValueError as error:
+        raise InputError(f"Cannot read {path} ({str(error).strip()}). {remedy}") from error
+    if fields.shape[1] < width or (fields.iloc[:, -1] == "").any():
+        raise InputError(f"{path} has a line with too few fields. {remedy}")
+    return fields
 
 
 def bed_table(file: Location) -> Table:
@@ -59,25 +77,21 @@ def bed_table(file: Location) -> Table:
         raise InputError(
             f"{file} is a PLINK file, which must lie on a disk that the workers share. Copy it there."
         )
-    for path in (Path(file.path).with_suffix(suffix) for suffix in (".bim", ".fam")):
-        if not path.is_file():
-            raise InputError(f"{file} is a PLINK file, but {path.name} is not beside it. Copy that too.")
-    bed = _open_bed(file.path)
-    n, p = bed.shape
+    optional("bed_reader", "genomics", "a PLINK file")
+    bim, fam = _listed(file, ".bim", 5), _listed(file, ".fam", 6)  # centimorgans may be left out
+    n, p = len(fam), len(bim)
     if file.fs.size(file.path) != 3 + p * -(-n // 4):
         raise InputError(
             f"{file} does not have the size of {n:,} samples by {p:,} variants, as its .fam and .bim list. "
             "It is cut short, or they belong to another. Copy all three again."
         )
-    names = variant_names(
-        bed.sid.tolist(), lambda: [f"{a}:{b}" for a, b in zip(bed.chromosome, bed.bp_position, strict=True)]
-    )
+    names = variant_names(bim[1].tolist(), lambda: (bim[0] + ":" + bim.iloc[:, -3]).tolist())
     own = {
-        "fid": pd.Categorical(bed.fid),
-        "sex": np.where(bed.sex > 0, bed.sex, np.nan),
-        "pheno": _phenotype(bed.pheno),
+        "fid": pd.Categorical(fam[0]),
+        "sex": fam[4].map({"1": 1.0, "2": 2.0, "M": 1.0, "F": 2.0}),
+        "pheno": _phenotype(fam[5]),
     }
     parts = [SeriesPart(list(own), list(own.values())), _BedPart(names, Witness(file), n)]
-    table = Table(parts, pd.Index(bed.iid.tolist(), name="iid"), auxiliary=list(own))
+    table = Table(parts, pd.Index(fam[1].tolist(), name="iid"), auxiliary=list(own))
     table.calls[len(own) :] = True
     return table

@@ -3,7 +3,6 @@
 import mmap
 import os
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from datetime import time
@@ -17,7 +16,8 @@ import pyreadstat
 
 from distcde.data.files.location import Location
 from distcde.data.files.spill import CELLS_PER_BATCH, row_table
-from distcde.data.parse import Parsed, parse, to_label
+from distcde.data.files.value_labels import Labeller
+from distcde.data.parse import Parsed, parse
 from distcde.data.sources.data_file import DataFile
 from distcde.data.table import Table
 from distcde.errors import InputError
@@ -37,7 +37,8 @@ class LabelledFile:
         _, meta = self._read(metadataonly=True)
         self.names: list[str] = list(meta.column_names)
         self.expected_rows = max(0, meta.number_rows or 0)
-        self.warnings: list[str] = []
+        self._labeller = Labeller()
+        self.warnings = self._labeller.warnings
         self.notes: dict[str, Any] = {"file": {"format": format}}
         self._measures = meta.variable_measure or {}
         self._labels = dict(meta.variable_value_labels)
@@ -45,7 +46,6 @@ class LabelledFile:
             self._labels = _catalog_labels(catalog, meta.variable_to_label)
         elif format == "sas7bdat":
             self._labels = {}
-        self._partly_labelled: dict[str, str] = {}
 
     def _read(self, **options: Any) -> tuple[pd.DataFrame, Any]:
         read = getattr(pyreadstat, f"read_{self._format}")
@@ -84,40 +84,11 @@ class LabelledFile:
                 1, np.nan if typed.kind in "iub" else None, float if typed.kind in "iub" else typed
             )
             values = np.concatenate([blank.repeat(len(b)) if pd.isna(b).all() else b for b in batches])
-            parsed.append(
-                self._labelled(name, pd.Series(values)) if self._labels.get(name) else parse(values)
-            )
+            if labels := self._labels.get(name):
+                ordinal = self._measures.get(name) == "ordinal"
+                values = self._labeller.apply(name, pd.Series(values), labels, ordinal)
+            parsed.append(parse(values))
         return parsed
-
-    def _labelled(self, name: str, values: pd.Series) -> Parsed:
-        """Categories if every value has a label. Otherwise the labels only annotate a scale."""
-        labels = self._labels[name]
-        seen = sorted(value for value in values.dropna().unique() if value != "")
-        named = [value for value in seen if value in labels]
-        if len(named) < len(seen) or not seen:
-            if named and name not in self._partly_labelled:
-                self._partly_labelled[name] = f"{name!r} ({to_label(named[-1])} is {labels[named[-1]]!r})"
-                self._warn_partly_labelled()
-            return parse(values)
-        levels: list[Any] = [str(labels[value]).strip() for value in seen]
-        repeats = Counter(levels)
-        if len(repeats) < len(levels):
-            levels = [
-                f"{level} ({to_label(value)})" if repeats[level] > 1 else level
-                for level, value in zip(levels, seen, strict=True)
-            ]
-        elif all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", level) for level in levels):
-            levels = [int(level) for level in levels]
-        codes = pd.Index(seen).get_indexer(values)
-        return parse(pd.Categorical.from_codes(codes, levels, ordered=self._measures.get(name) == "ordinal"))
-
-    def _warn_partly_labelled(self) -> None:
-        found = list(self._partly_labelled.values())
-        more = f" and {len(found) - 5:,} more" if len(found) > 5 else ""
-        self.warnings[:] = [
-            f"Only some values have labels in {', '.join(found[:5])}{more}, so the values themselves were "
-            "read. If a label marks a non-answer, set that value to missing."
-        ]
 
 
 def _holds_times(column: pd.Series) -> bool:

@@ -22,7 +22,7 @@ _MISSING = -1  # and -2 only pads a call of lower ploidy
 def dosages(calls: Any) -> Any:
     """How many alleles along the last axis are not the reference; NaN if one of them was not called."""
     calls = np.asarray(calls)
-    counts, missing = np.zeros(calls.shape[:-1], np.float32), np.zeros(calls.shape[:-1], bool)
+    counts, missing = np.zeros(calls.shape[:-1], np.float32), calls[..., 0] < 0
     for alleles in np.moveaxis(calls, -1, 0):
         counts += alleles > 0
         missing |= (alleles == _MISSING) | (alleles != alleles)

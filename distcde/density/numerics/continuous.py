@@ -11,12 +11,13 @@ from scipy.special import logsumexp, stdtr, stdtrit
 from distcde.density.numerics.distribution import Conditionals, KernelEstimate, Queries, prior_shares
 from distcde.density.numerics.outline import MOST_NODES, Outline, outline_nodes
 from distcde.kernels.bandwidths import spread
+from distcde.kernels.float32_path import QuickMixtures
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.mixtures import Mixtures, ResponseKernel, batches
 from distcde.kernels.smoother import Smoother
 from distcde.kernels.training import Training
 
-_DEGREES = 3
+_DEGREES, _FAR_LEFT = 3, -8.0
 _LOG_T_AT_ZERO = np.log(2 / (np.pi * np.sqrt(3)))
 # Below this height, in units of 1/h, the moment series has too few digits for a logarithm.
 _FAINT = 1e-4
@@ -45,7 +46,11 @@ class Wide:
         return _LOG_T_AT_ZERO - np.log(self.scale) - (_DEGREES + 1) * np.log(distance)
 
     def cdf(self, points: Floats) -> Floats:
-        return stdtr(_DEGREES, (points - self.centre) / self.scale)
+        """In closed form, which is far quicker than SciPy's but would cancel in the far left tail."""
+        t = (points - self.centre) / self.scale
+        angle = np.arctan(t / np.sqrt(_DEGREES))
+        cdf = 0.5 + (angle + np.sin(2 * angle) / 2) / np.pi
+        return stdtr(_DEGREES, t, out=cdf, where=t < _FAR_LEFT)
 
     def quantile(self, q: Floats) -> Floats:
         return self.centre + self.scale * stdtrit(_DEGREES, q)
@@ -75,7 +80,16 @@ class _Shared:
         self.smoother, self.wide = smoother, Wide.of(training)
         self.response = ResponseKernel(training.y, model.bandwidths[0], model.kernel)
         flat = Smoother(training.regressors, training.regressors.widest, model.kernel)
-        self.marginal = Mixtures(flat, self.response, flat.x[:1]) if model.prior_rows else None
+        self.marginal = Mixtures.of(flat, self.response, flat.x[:1]) if model.prior_rows else None
+        quick = QuickMixtures.serves(smoother, model.kernel)
+        self._quick = QuickMixtures(smoother, self.response) if quick else None
+
+    def mixtures(self, queries: Floats, omit: Ints | None) -> tuple[Mixtures, Floats | None]:
+        """With the masses of their windows, if the `marginal` is to have a share."""
+        if self._quick and omit is None:
+            return self._quick(queries)
+        masses = self.smoother.masses(queries, omit) if self.marginal else None
+        return Mixtures.of(self.smoother, self.response, queries, omit), masses
 
     @cached_property
     def nodes(self) -> Floats:
@@ -89,10 +103,9 @@ class Smooth(Conditionals):
         self._shared, self._share = shared, model.wide_share
         self._smoother, self._response, self._wide = shared.smoother, shared.response, shared.wide
         self._queries, self._omit = model.training.regressors.coordinates(rows.x), rows.omit
-        self.mixtures = Mixtures(self._smoother, self._response, self._queries, rows.omit)
+        self.mixtures, masses = shared.mixtures(self._queries, rows.omit)
         self.fell_back = int(self.mixtures.fell_back.sum())
-        if shared.marginal:
-            masses = self._smoother.masses(self._queries, rows.omit)
+        if shared.marginal and masses is not None:
             self.mixtures.shrink(shared.marginal, prior_shares(model.prior_rows, masses))
         if rows.location is not None and rows.scale is not None:
             location, scale = rows.location, rows.scale
@@ -192,11 +205,12 @@ class Smooth(Conditionals):
         A fourth-order CDF can fall, so it gets plain bisection from one bracket, which is monotone in q.
         """
         response, shape = self._response, (len(self._queries), q.shape[-1])
-        rows, q = np.repeat(np.arange(shape[0]), shape[1]), np.broadcast_to(q, shape).ravel()
+        rows = np.repeat(np.arange(shape[0]), shape[1])
+        q, wide = (np.broadcast_to(each, shape).ravel() for each in (q, self._wide.quantile(q)))
         reach = _KERNEL_REACH * response.bandwidth
         low, high = np.full(len(q), response.y[0] - reach), np.full(len(q), response.y[-1] + reach)
         if self._share:
-            low, high = np.minimum(low, self._wide.quantile(q)), np.maximum(high, self._wide.quantile(q))
+            low, high = np.minimum(low, wide), np.maximum(high, wide)
         z = (low + high) / 2 if response.fourth else np.clip(self._mean()[rows, 0], low, high)
         last_step = high - low
         active: Ints = np.arange(len(q))

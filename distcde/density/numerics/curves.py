@@ -103,6 +103,17 @@ def undersmoothed_spline(x: Floats, controls: Floats, values: Floats, design: Ro
     return spline(x, min(max(best + 3 + best // 3, round(1.6 * len(x) ** 0.25)), max(most, 0)))
 
 
+def widest_deviate(covariance: Floats, level: float) -> float:
+    """How many standard errors hold all of these normal estimates at once."""
+    errors = np.sqrt(np.diag(covariance).clip(0))
+    scale = np.where(errors > 0, errors, np.inf)
+    sizes, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+    # The symmetric root does not depend on the signs of the axes, which rounding can flip.
+    root = axes * np.sqrt(sizes.clip(0)) @ axes.T
+    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(sizes))) @ root
+    return float(np.quantile(np.abs(draws).max(axis=1), level))
+
+
 def half_widths(
     own: Floats, expected: Floats, averaging: Floats, design: RowDesign, level: float
 ) -> tuple[Floats, Floats]:
@@ -116,10 +127,7 @@ def half_widths(
     averaging = np.hstack([averaging, lacking[:, None] * expected])
     covariance = sums @ sums.T + averaging @ averaging.T
     errors = np.sqrt(np.diag(covariance))
-    scale = np.where(errors > 0, errors, np.inf)
-    sizes, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(sizes))) * np.sqrt(sizes.clip(0)) @ axes.T
-    critical = np.quantile(np.abs(draws).max(axis=1), level)
+    critical = widest_deviate(covariance, level)
     # A point that rests on a few rows or clusters has an uncertain error too (Satterthwaite).
     counts = [2 * effective_size(np.r_[a, b] ** 2) for a, b in zip(sums, averaging, strict=True)]
     degrees = np.clip(counts, 1, max(design.effective_units(own.shape[1]) - 1, 1))

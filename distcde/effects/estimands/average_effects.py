@@ -1,17 +1,19 @@
 """The average effect of a binary treatment: on everyone, the treated, the controls, or where they overlap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from distcde.effects.design import Design
 from distcde.effects.estimand import Estimand, Inference, Nuisance, Scored
+from distcde.effects.estimands.follow_up import reach_of, with_follow_up
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.few_events import TwoRisks, odds
-from distcde.effects.numerics.inference import STATISTICS, Estimate
+from distcde.effects.numerics.inference import STATISTICS, Estimate, from_logs
 from distcde.effects.subjects import Subjects
+from distcde.effects.target_coding import zero_one
 from distcde.kernels.kinds import Floats
 from distcde.kernels.row_design import effective_size
 
@@ -30,12 +32,44 @@ _TALL = 20_000
 def arm_fit(scored: Scored) -> ArmFit:
     means, propensity = scored.predicted["outcome"], scored.predicted["treatment"][0, 0]
     treated, y = scored.observed["treatment"][0] == 1, scored.observed["outcome"]
-    return ArmFit(treated, y, propensity, means[:, 0], means[:, 1], scored.weights)
+    return ArmFit(treated, y, propensity, means[:, 0], means[:, 1], scored.weights, reach_of(scored, treated))
 
 
 def as_scored(fit: ArmFit) -> Scored:
     predicted = {"treatment": fit.propensity[None, None], "outcome": np.stack([fit.mu0, fit.mu1], axis=1)}
-    return Scored({"treatment": 1.0 * fit.treated[None], "outcome": fit.y}, predicted, fit.weights)
+    observed = {"treatment": 1.0 * fit.treated[None], "outcome": fit.y}
+    return Scored(observed | ({} if fit.reach is None else {"reach": fit.reach}), predicted, fit.weights)
+
+
+def arm_nuisances(subjects: Subjects, design: Design) -> dict[str, Nuisance]:
+    """The treatment's mean, each outcome's by arm, and its chance of being observed if any is lost."""
+    for_propensity, for_outcomes = _SELECTED_FOR[design.select]
+    if design.select == "both" and len(subjects.weights) >= _TALL and not design.textbook:
+        for_propensity = for_outcomes
+    if subjects.known_propensity is not None:
+        for_propensity, for_outcomes = (), for_outcomes and ("outcome",)
+    exposures = [subjects.treatment]
+    if len(subjects.arms) > 2:
+        exposures = [zero_one(subjects.treatment.name, each) for each in subjects.exposures]
+    nuisances = {
+        "treatment": Nuisance(
+            tuple(exposures),
+            design.propensity_model,
+            "propensity_model",
+            for_propensity,
+            known=subjects.known_propensity,
+        ),
+        "outcome": Nuisance(
+            tuple(subjects.outcomes),
+            design.outcome_model,
+            "outcome_model",
+            None if design.outcomes_use_all else for_outcomes,
+            arms=subjects.treatment,
+            always=tuple(subjects.outcome_covariates),
+            by_outcome=True,
+        ),
+    }
+    return nuisances if subjects.present is None else with_follow_up(nuisances, subjects, design)
 
 
 @dataclass(frozen=True)
@@ -50,28 +84,7 @@ class AverageEffect(Estimand):
     risks: tuple[int, ...] = ()
 
     def nuisances(self, subjects: Subjects, design: Design) -> dict[str, Nuisance]:
-        for_propensity, for_outcomes = _SELECTED_FOR[design.select]
-        if design.select == "both" and len(subjects.weights) >= _TALL and not design.textbook:
-            for_propensity = for_outcomes
-        if subjects.known_propensity is not None:
-            for_propensity, for_outcomes = (), for_outcomes and ("outcome",)
-        return {
-            "treatment": Nuisance(
-                (subjects.treatment,),
-                design.propensity_model,
-                "propensity_model",
-                for_propensity,
-                known=subjects.known_propensity,
-            ),
-            "outcome": Nuisance(
-                tuple(subjects.outcomes),
-                design.outcome_model,
-                "outcome_model",
-                None if design.outcomes_use_all else for_outcomes,
-                arms=subjects.treatment,
-                always=tuple(subjects.outcome_covariates),
-            ),
-        }
+        return arm_nuisances(subjects, design)
 
     def solve(self, scored: Scored) -> Estimate:
         return arm_scores.estimate(arm_fit(scored), self.effect, self.form)
@@ -105,10 +118,7 @@ class AverageEffect(Estimand):
         if not self.risks:
             return table
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            value, error, low, high, p_value = inference(log_ratio)[list(self.risks)].T
-            table[list(self.risks)] = np.column_stack(
-                [np.exp(value), np.exp(value) * error, np.exp(low), np.exp(high), p_value]
-            )
+            table[list(self.risks)] = from_logs(inference(log_ratio)[list(self.risks)])
         for outcome, risks in self._few_events(inference).items():
             table[outcome, 2:] = (
                 *risks.ratio(inference.critical, odds if in_odds else np.asarray),
@@ -132,12 +142,19 @@ class AverageEffect(Estimand):
             # Weights can make a risk small though many rows had the event, as in a case-control sample.
             events = np.array(
                 [
-                    [effective_size(weights * arm * (fit.y[at] == value)) for value in (1, 0)]
+                    [
+                        effective_size(weights * arm * fit.reached(1.0 * (fit.y == value))[at])
+                        for value in (1, 0)
+                    ]
                     for arm in (~fit.treated, fit.treated)
                 ]
             )
             if events.min() < _FEW_EVENTS:
-                rows = np.array(arm_scores.arm_sizes(fit, self.effect))
+                rows = np.array(
+                    arm_scores.arm_sizes(
+                        replace(fit, weights=fit.weights * fit.reached(np.ones(fit.y.shape))[at]), self.effect
+                    )
+                )
                 found[at] = TwoRisks.of(
                     means[at, :, 0], means[at, :, 1], rows, errors[at], events.min(axis=1)
                 )

@@ -5,6 +5,7 @@ m(1 − m) for the overlap-weighted effect.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import logit
@@ -21,7 +22,8 @@ FORMS = ("aipw", "hajek", "ipw", "regression")
 class ArmFit:
     """One pass of cross-fitting. A row counts in proportion to its weight; at 0 its values may be NaN.
 
-    `y`, `mu0` and `mu1` have the shape (outcomes, n), and the rest (n,).
+    `y`, `mu0`, `mu1` and `reach` have the shape (outcomes, n), and the rest (n,). Where outcomes are lost,
+    `reach` is 0 for those, and for the others one over the chance of being observed.
     """
 
     treated: Bools
@@ -30,9 +32,33 @@ class ArmFit:
     mu0: Floats
     mu1: Floats
     weights: Floats
+    reach: Floats | None = None
 
-    def take(self, rows: Bools) -> "ArmFit":
-        return ArmFit(*(array[..., rows] for array in vars(self).values()))
+    def take(self, rows: Bools) -> Self:
+        return type(self)(*(None if each is None else each[..., rows] for each in vars(self).values()))  # type: ignore[arg-type]
+
+    def of_outcomes(self, places: slice) -> Self:
+        reach = None if self.reach is None else self.reach[places]
+        return replace(self, y=self.y[places], mu0=self.mu0[places], mu1=self.mu1[places], reach=reach)
+
+    def beside(self, y: Floats, mu0: Floats, mu1: Floats) -> Self:
+        """With further outcomes after its own."""
+        return replace(
+            self, y=np.vstack([self.y, y]), mu0=np.vstack([self.mu0, mu0]), mu1=np.vstack([self.mu1, mu1])
+        )
+
+    def unadjusted(self) -> "ArmFit":
+        return without_covariates(
+            self.treated, self.y, self.weights, None if self.reach is None else self.reach > 0
+        )
+
+    def reached(self, values: Floats) -> Floats:
+        """Weighted so that the observed outcomes stand for the lost ones too."""
+        return values if self.reach is None else self.reach * values
+
+    @property
+    def own_means(self) -> Floats:
+        return np.where(self.treated, self.mu1, self.mu0)
 
     @property
     def log_odds(self) -> Floats:
@@ -41,7 +67,7 @@ class ArmFit:
 
     @property
     def residuals(self) -> Floats:
-        return self.y - np.where(self.treated, self.mu1, self.mu0)
+        return self.reached(self.y - self.own_means)
 
 
 def population(effect: str, treated: Bools, propensity: Floats) -> Floats:
@@ -93,18 +119,23 @@ def estimate(fitted: ArmFit, effect: str, form: str, arm: int | None = None) -> 
                 belongs * (fitted.mu0, fitted.mu1)[arm],
                 np.where(treated == arm, np.abs(signed), 0.0),
             )
+        if form == "ipw":
+            return ratio_of_means(signed * fitted.reached(fitted.y), belongs, weights)
         robust = modelled + signed * fitted.residuals
-        found = ratio_of_means(
-            {"ipw": signed * fitted.y, "regression": modelled}.get(form, robust), belongs, weights
-        )
     if form != "regression":
-        return found
+        del modelled, signed
+        return ratio_of_means(robust, belongs, weights)
+    found = ratio_of_means(modelled, belongs, weights)
     # The spread of g₁ − g₀ says nothing of the error in fitting them, so that form takes the robust one's.
     return replace(found, influence=ratio_of_means(robust, belongs, weights).influence)
 
 
-def without_covariates(treated: Bools, y: Floats, weights: Floats) -> ArmFit:
+def without_covariates(treated: Bools, y: Floats, weights: Floats, present: Bools | None = None) -> ArmFit:
     """Constant nuisances, whose ATE is the raw gap between the arms."""
     share = np.full(len(treated), np.average(treated, weights=weights))
-    means = [np.average(y, axis=1, weights=weights * arm)[:, None] + 0 * y for arm in (~treated, treated)]
-    return ArmFit(treated, y, share, means[0], means[1], weights)
+    seen = np.ones(y.shape, dtype=bool) if present is None else present
+    means, reach = [], np.zeros(y.shape)
+    for arm in (~treated, treated):
+        means.append(np.average(y, axis=1, weights=weights * arm * seen)[:, None] + 0 * y)
+        reach[:, arm] = seen[:, arm] / np.average(seen, axis=1, weights=weights * arm)[:, None]
+    return ArmFit(treated, y, share, means[0], means[1], weights, None if present is None else reach)

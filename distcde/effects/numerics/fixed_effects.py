@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.dose_scores import DoseFit
 from distcde.effects.numerics.levels import level_means, with_both_arms, within
 from distcde.kernels.kinds import Floats, Ints
 
@@ -22,20 +23,39 @@ def absorb(fitted: ArmFit, factors: Sequence[Ints], columns: Floats) -> ArmFit:
     """Rows in a level that lacks an arm get weight 0. `columns` (d, n) get their slopes within levels."""
     kept = with_both_arms(fitted.treated, fitted.weights > 0, factors)
     part, factors = fitted.take(kept), [codes[kept] for codes in factors]
-    root, treated = np.sqrt(part.weights), 1.0 * part.treated
+    treated, errors = 1.0 * part.treated, part.y - part.own_means
     lines = np.vstack([treated, columns[:, kept]])
-    lines = within(lines / np.maximum(lines.std(axis=1, keepdims=True), 1e-300), part.weights, factors)
-    gram = (lines * part.weights) @ lines.T
-    # The slight penalty settles columns that are constant within levels, and spares the treatment.
-    gram += np.diag(np.r_[0.0, np.full(len(columns), 1e-6 * part.weights.sum())])
-    left = within(part.residuals, part.weights, factors)
-    slopes = np.linalg.lstsq(gram, (lines * root) @ (left * root).T)[0].T
-    shift, step = part.residuals - (left - slopes @ lines), slopes[:, :1] / treated.std()
+    lines = lines / np.maximum(lines.std(axis=1, keepdims=True), 1e-300)
+    if part.reach is None:
+        shift, step = _regressed(errors, lines, part.weights, factors)
+    else:
+        apart = [
+            _regressed(own[None], lines, part.weights * reach, factors)
+            for own, reach in zip(errors, part.reach, strict=True)
+        ]
+        shift, step = (np.vstack(each) for each in zip(*apart, strict=True))
+    step = step / treated.std()
     mu0, mu1, propensity = fitted.mu0.copy(), fitted.mu1.copy(), fitted.propensity.copy()
     mu0[:, kept] += shift - step * treated
     mu1[:, kept] += shift + step * (1 - treated)
-    propensity[kept] = _with_intercepts(part, factors)
+    if isinstance(fitted, DoseFit):
+        propensity[kept] += _regressed((treated - part.propensity)[None], lines[1:], part.weights, factors)[
+            0
+        ][0]
+    else:
+        propensity[kept] = _with_intercepts(part, factors)
     return replace(fitted, propensity=propensity, mu0=mu0, mu1=mu1, weights=fitted.weights * kept)
+
+
+def _regressed(
+    values: Floats, lines: Floats, weights: Floats, factors: Sequence[Ints]
+) -> tuple[Floats, Floats]:
+    """What the levels and lines explain of each row of `values`, and the slopes on the first line."""
+    lines, left = within(lines, weights, factors), within(values, weights, factors)
+    # The slight penalty settles columns that are constant within levels, and spares the first.
+    gram = (lines * weights) @ lines.T + np.diag(1e-6 * weights.sum() * (np.arange(len(lines)) > 0))
+    slopes = np.linalg.lstsq(gram, (lines * weights) @ left.T)[0].T
+    return values - (left - slopes @ lines), slopes[:, :1]
 
 
 def recentred(fitted: ArmFit) -> ArmFit:

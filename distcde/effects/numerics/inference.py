@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from distcde.density.numerics.curves import widest_deviate
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats
 
@@ -23,13 +24,20 @@ class Estimate:
 
 def ratio_of_means(numerator: Floats, denominator: Floats, weights: Floats) -> Estimate:
     """The θ at which numerator − θ·denominator has a weighted mean of zero. Rows of weight 0 may hold NaN."""
-    counted, shares = weights > 0, weights / weights.sum()
-    size = np.where(counted, denominator, 0.0) @ shares
+    counted, total = weights > 0, weights.sum()
+
+    def mean(values: Floats) -> Floats:
+        return (values if counted.all() else np.where(counted, values, 0.0)) @ weights / total
+
+    size = mean(denominator)
     with np.errstate(invalid="ignore"):
-        scores, belongs = numerator / size[..., None], denominator / size[..., None]
-        value = np.where(counted, scores, 0.0) @ shares
-        influence = np.where(counted, scores - value[:, None] * belongs, 0.0) * shares
-    return Estimate(value, np.where(np.isfinite(scores) | counted, scores, 0.0), influence)
+        scores = numerator / size[..., None]
+        value = mean(scores)
+        influence = -(value / size)[:, None] * denominator
+        influence += scores
+        influence *= weights / total
+    influence[:, ~counted], scores[~(np.isfinite(scores) | counted)] = 0.0, 0.0
+    return Estimate(value, scores, influence)
 
 
 def pool_repeats(values: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -50,11 +58,36 @@ def infer(
     estimates: Sequence[Estimate], weights: Sequence[Floats], sampling: Sampling, level: float
 ) -> Floats:
     """`STATISTICS` (outcomes, 5) from one estimate and one set of weights for each repeat."""
+    return statistics(*pooled(estimates, weights, sampling), min(map(sampling.degrees, weights)), level)
+
+
+def pooled(
+    estimates: Sequence[Estimate], weights: Sequence[Floats], sampling: Sampling
+) -> tuple[Floats, Floats]:
+    """The value and standard error over the repeats."""
     variances = [sampling.variance(each.influence, w) for each, w in zip(estimates, weights, strict=True)]
-    value, error = pool_repeats(np.array([each.value for each in estimates]), np.array(variances))
-    degrees = min(map(sampling.degrees, weights))
+    return pool_repeats(np.array([each.value for each in estimates]), np.array(variances))
+
+
+def from_logs(table: Floats) -> Floats:
+    """The `STATISTICS` of a ratio from those of its logarithm, with the error on the ratio's scale."""
+    value, error, low, high, p_value = np.moveaxis(table, -1, 0)
+    return np.stack([np.exp(value), np.exp(value) * error, np.exp(low), np.exp(high), p_value], -1)
+
+
+def statistics(value: Floats, error: Floats, degrees: float, level: float) -> Floats:
+    """`STATISTICS`, along a new last axis."""
     reach = critical_value((1 + level) / 2, degrees) * error
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.column_stack(
-            [value, error, value - reach, value + reach, two_sided(value / error, degrees)]
-        )
+        return np.stack([value, error, value - reach, value + reach, two_sided(value / error, degrees)], -1)
+
+
+def joint_critical(covariance: Floats, degrees: float, level: float) -> float:
+    """The critical value of a band that holds all the estimates at once."""
+    deviate = widest_deviate(np.nan_to_num(covariance), level)
+    return critical_value(max(float(ndtr(deviate)), (1 + level) / 2), degrees)
+
+
+def band(table: Floats, critical: float) -> Floats:
+    """Lower and upper limits, in place of the `STATISTICS` on the last axis."""
+    return table[..., :1] + critical * table[..., 1:2] * [-1, 1]

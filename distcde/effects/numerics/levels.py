@@ -7,13 +7,13 @@ from scipy.special import fdtrc, ndtri
 
 from distcde.effects.numerics.inference import two_sided
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.kernels.ranks import copies
+from distcde.kernels.ranks import copies, value_codes
 
 _ALTERNATIONS = 30
 
 
 def level_codes(values: Floats | Ints) -> Ints:
-    return np.unique(values, return_inverse=True)[1]
+    return value_codes(values)
 
 
 def level_sums(values: Floats, codes: Ints) -> Floats:
@@ -42,14 +42,14 @@ def within(values: Floats, weights: Floats, factors: Sequence[Ints]) -> Floats:
     return values
 
 
-def with_both_arms(treated: Bools, counted: Bools, factors: Sequence[Ints]) -> Bools:
-    """The counted rows whose levels all hold such rows of both arms."""
+def with_both_arms(treatment: Bools | Floats, counted: Bools, factors: Sequence[Ints]) -> Bools:
+    """The counted rows in whose levels the treatment of such rows varies."""
     while True:
         kept = counted.copy()
         for codes in factors:
-            kept &= (
-                np.minimum(np.bincount(codes, kept & treated), np.bincount(codes, kept & ~treated))[codes] > 0
-            )
+            some = np.zeros(codes.max() + 1)
+            some[codes[kept]] = treatment[kept]
+            kept &= np.bincount(codes, kept & (treatment != some[codes]))[codes] > 0
         if np.array_equal(kept, counted):
             return kept
         counted = kept

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distcde.effects.numerics.levels import level_codes, level_means
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.ranks import copies, mid_ranks, repeats_across
 
 _NINES = [10.0**digits - less for digits in range(1, 10) for less in (1, 2, 3)]
@@ -13,10 +13,17 @@ _CODES = [*_NINES, 77.0, 88.0, 777.0, 888.0, 7777.0, 8888.0, 99.9, 99.99, 999.9,
 _CODES = [-1.0, *_CODES, *(-code for code in _CODES)]
 
 
+def _spelt(values: Floats) -> Bools:
+    """Codes as they are, or as single precision stores them."""
+    return np.isin(values, np.r_[_CODES, np.array(_CODES, dtype=np.float32)])
+
+
 def missing_codes(values: Floats) -> list[float]:
     """Values such as −99 or 9999 that recur, and stand well apart from all the others."""
+    if not _spelt(values).any():
+        return []
     distinct, counts = np.unique(values, return_counts=True)
-    spelt = np.isin(distinct.astype(np.float32), np.array(_CODES, dtype=np.float32))
+    spelt = _spelt(distinct)
     if np.count_nonzero(~spelt) < 2:
         return []
     low, high = distinct[~spelt][[0, -1]]
@@ -40,20 +47,22 @@ def missing_codes(values: Floats) -> list[float]:
 
 def numbers_rows(values: Floats) -> bool:
     """Whether whole numbers, all different, lie too close together or too evenly in order to be measured."""
-    ascending = np.sort(values)
-    steps = np.diff(ascending)
-    if len(values) < 20 or steps.min() < 1 or np.any(values % 1):
+    if len(values) < 20 or not np.array_equal(values, np.rint(values)):
+        return False
+    if (steps := np.diff(np.sort(values))).min() < 1:
         return False
     return bool(np.median(steps) <= 2 or abs(np.corrcoef(values, np.arange(len(values)))[0, 1]) > 0.99)
 
 
-def surplus_copies(covariates: Floats, targets: Sequence[Floats], clusters: Ints | None, seed: int) -> int:
+def surplus_copies(
+    covariates: Sequence[Floats], targets: Sequence[Floats], clusters: Ints | None, seed: int
+) -> int:
     """How many more rows repeat another than do once the targets are shuffled among rows that are alike.
 
     Coarse columns coincide by chance, and all the more where they predict the targets. So rows are alike
     if a simple fit to the columns before a target gives them about the same value of it.
     """
-    n, rng = covariates.shape[1], np.random.default_rng(seed)
+    n, rng = len(targets[0]), np.random.default_rng(seed)
     pattern = copies(covariates, n)
 
     def repeats(columns: Sequence[Floats]) -> int:

@@ -51,17 +51,25 @@ class Sampling:
 
     def variance(self, influence: Floats, weights: Floats) -> Floats:
         """For each row of `influence`. Without clusters or strata, it is the sum of squares."""
+        totals, centres, factor = self._spread(influence, weights)
+        return factor * (np.sum(totals**2, axis=1) - np.sum(centres**2, axis=1))
+
+    def covariance(self, influence: Floats, weights: Floats) -> Floats:
+        totals, centres, factor = self._spread(influence, weights)
+        return factor * (totals @ totals.T - centres @ centres.T)
+
+    def _spread(self, influence: Floats, weights: Floats) -> tuple[Floats, Floats, float]:
+        """Terms whose squares add to a variance, terms whose squares are taken off it, and a factor."""
         if self.strata is not None:
-            return self.inflation * self._stratified(influence)
+            return *self._stratified(influence), self.inflation
         if self.clusters is None:
-            return self.inflation * np.sum(influence**2, axis=1)
-        if (count := self.cluster_count(weights) or 0) < 2:
-            return np.full(len(influence), np.nan)
-        factor = count / (count - 1)
+            return influence, influence[:, :0], self.inflation
+        count = self.cluster_count(weights) or 0
+        factor = count / (count - 1) if count > 1 else np.nan
         if (shares := self._leverages(weights)) is not None:
             # Leaving a cluster out moves a weighted mean by its influence over the weight that is left.
             influence, factor = influence / (1 - shares), 1 / factor
-        return self.inflation * factor * np.sum(self.totals(influence) ** 2, axis=1)
+        return self.totals(influence), influence[:, :0], self.inflation * factor
 
     def degrees(self, weights: Floats) -> float:
         """Of freedom, for Student's t."""
@@ -89,18 +97,14 @@ class Sampling:
         shares = np.bincount(cells, weights)[cells] / np.where(totals > 0, totals, 1.0)
         return shares if _LEVERAGE + 1e-9 < shares.max() < 1 - 1e-9 else None
 
-    def _stratified(self, influence: Floats) -> Floats:
+    def _stratified(self, influence: Floats) -> tuple[Floats, Floats]:
         assert self.strata is not None
         assert self.draws is not None
         totals, strata = self.totals(influence), self.strata
         if self.clusters is not None:
             strata = np.zeros(totals.shape[1], dtype=np.int64)
             strata[self.clusters] = self.strata
-        draws = np.maximum(self.draws, 1)
-        sums, squares = (
-            np.array([np.bincount(strata, row, len(draws)) for row in totals**power]) for power in (1, 2)
-        )
+        sums = np.array([np.bincount(strata, row, len(self.draws)) for row in totals])
         # A stratum with one draw has no spread of its own, so it is measured from the overall mean.
-        return np.where(
-            draws > 1, (squares - sums**2 / draws) * draws / np.maximum(draws - 1, 1), squares
-        ).sum(axis=1)
+        extra = (self.draws > 1) / np.maximum(self.draws - 1, 1)
+        return totals * np.sqrt(1 + extra)[strata], sums * np.sqrt(extra)

@@ -12,6 +12,8 @@ from scipy.special import expit
 
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.dose_scores import slope as partial_slope
+from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats
 
@@ -34,7 +36,9 @@ def mean_rows(fitted: ArmFit) -> Floats:
 
 def _centred(rows: Floats, weights: Floats) -> Floats:
     rows = np.where(weights > 0, rows, 0.0)
-    return (rows - np.average(rows, axis=1, weights=weights)[:, None]) * (weights > 0)
+    rows -= (rows @ weights / weights.sum())[:, None]
+    rows *= weights > 0
+    return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,7 @@ class Leftover:
     ----------
     smoothed : H applied to `residual_rows`
     limits : bounds on the propensity in the weights
-    smoothed_means : H applied to `mean_rows`, if H can stand in for the outcome's models
+    smoothed_means : H applied to `means`, if H can stand in for the outcome's models
     """
 
     fitted: ArmFit
@@ -52,6 +56,8 @@ class Leftover:
     limits: tuple[float, float]
     sampling: Sampling
     smoothed_means: Floats | None = None
+
+    means = staticmethod(mean_rows)
 
     def z(self, effect: str) -> Floats:
         """Σ a·He over its standard error, for each outcome.
@@ -77,12 +83,10 @@ class Leftover:
 
     def bias(self, effect: str) -> Floats:
         """What the full correction takes off the effect, in its standard errors."""
-        before, after = (
-            arm_scores.estimate(self._bounded(each), effect, "aipw")
-            for each in (self.fitted, self.corrected(1.0))
-        )
+        after = self._estimate(self.corrected(1.0), effect).value
+        before = self._estimate(self.fitted, effect)
         error = np.sqrt(self.sampling.variance(before.influence, self.fitted.weights))
-        return np.nan_to_num((before.value - after.value) / np.maximum(error, 1e-300))
+        return np.nan_to_num((before.value - after) / np.maximum(error, 1e-300))
 
     def share(self) -> Floats:
         """How much of the correction each outcome's evidence calls for."""
@@ -93,13 +97,15 @@ class Leftover:
 
     def corrected(self, share: Floats | float) -> ArmFit:
         fitted, (common, gap), share = self.fitted, self._correction, np.reshape(share, (-1, 1))
+        if not share.any():
+            return fitted
         return replace(fitted, mu0=fitted.mu0 + share * common, mu1=fitted.mu1 + share * (common + gap))
 
     @cached_property
     def _correction(self) -> tuple[Floats, Floats]:
         """What to add to both means: He. The arms' gap was fitted without it, and so is fitted again."""
         fitted, rows = self.fitted, residual_rows(self.fitted)
-        d, (d_left, *_), left = rows[0], rows - self.smoothed, (rows - self.smoothed)[1:]
+        d, d_left, left = rows[0], rows[0] - self._index, (rows - self.smoothed)[1:]
         pull = fitted.weights * d
 
         def gap_in(residuals: Floats) -> Floats:
@@ -107,16 +113,24 @@ class Leftover:
 
         noise = self._noise_in_means(left - gap_in(left) * d_left)
         gap = gap_in(left + noise)
-        return self.smoothed[1:] - noise - gap * (self.smoothed[0] + fitted.treated - d), gap
+        return self.smoothed[1:] - noise - gap * (self._index + fitted.treated - d), gap
 
-    def _noise_in_means(self, left: Floats) -> Floats:
+    @cached_property
+    def _index(self) -> Floats:
+        """What H would add to the treatment's mean."""
+        return self.smoothed[0]
+
+    def _noise_in_means(self, left: Floats, places: slice = slice(None)) -> Floats:
         """What H cannot reproduce of the fitted means, as far as the residuals `left` speak against it.
 
         The outcome's and the treatment's models learn alike noise from the same rows, which is a bias too.
         """
         if self.smoothed_means is None:
             return np.zeros(left.shape)
-        rough, weights = mean_rows(self.fitted) - self.smoothed_means, self.fitted.weights
+        rough, weights = (
+            (self.means(self.fitted) - self.smoothed_means)[places][: len(left)],
+            self.fitted.weights,
+        )
         slopes = -(left * rough) @ weights / np.maximum(rough**2 @ weights, 1e-300)
         return np.clip(slopes, 0, 1)[:, None] * rough
 
@@ -135,6 +149,9 @@ class Leftover:
         updated[counted] = expit(start + slope * index)
         return updated
 
+    def _estimate(self, fitted: ArmFit, effect: str) -> Estimate:
+        return arm_scores.estimate(self._bounded(fitted), effect, "aipw")
+
     def _bounded(self, fitted: ArmFit) -> ArmFit:
         return replace(fitted, propensity=np.clip(fitted.propensity, *self.limits))
 
@@ -144,3 +161,33 @@ class Leftover:
             effect, fitted.treated, fitted.propensity
         )
         return np.where(fitted.weights > 0, signed, 0.0)
+
+
+class DoseLeftover(Leftover):
+    """Of a `DoseFit`, whose only effect is its slope."""
+
+    @staticmethod
+    def means(fitted: ArmFit) -> Floats:
+        """The dose's follows the outcomes'."""
+        return np.vstack([mean_rows(fitted), _centred(fitted.propensity[None], fitted.weights)])
+
+    def propensity(self) -> Floats:
+        if not self.predictable()[0] > _PROPENSITY_EVIDENCE:
+            return self.fitted.propensity
+        pull = self.fitted.weights * self._index
+        return (
+            self.fitted.propensity
+            + np.clip(pull @ self._signed("") / (pull @ self._index), 0, 1) * self._index
+        )
+
+    @cached_property
+    def _index(self) -> Floats:
+        """A dose's model learns noise too, and shares it with those of the outcomes."""
+        left = residual_rows(self.fitted)[:1] - self.smoothed[:1]
+        return self.smoothed[0] - self._noise_in_means(left, slice(-1, None))[0]
+
+    def _estimate(self, fitted: ArmFit, effect: str) -> Estimate:
+        return partial_slope(fitted)
+
+    def _signed(self, effect: str) -> Floats:
+        return residual_rows(self.fitted)[0]

@@ -145,10 +145,11 @@ def _fine_kernels(evidence: Evidence, parameters: Floats) -> list[Floats]:
 def _descend(evidence: Evidence, start: Floats, kernels: int, evaluations: int) -> Floats:
     mean, _ = evidence.expected(kernels)
     # Bounded L-BFGS takes the raw gradient as its first step, so bring that to a sensible length.
-    scale = max(float(np.abs(evidence(start)[1]).max()), 1.0)
+    first = evidence(start)
+    scale = max(float(np.abs(first[1]).max()), 1.0)
 
     def scaled(parameters: Floats) -> tuple[float, Floats]:
-        value, gradient = evidence(parameters)
+        value, gradient = first if np.array_equal(parameters, start) else evidence(parameters)
         return value / scale, gradient / scale
 
     bounds = np.column_stack([mean - _REACH, mean + _REACH])

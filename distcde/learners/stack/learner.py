@@ -17,7 +17,7 @@ _ALONE = StackPlan(products=True, finish=True)
 
 @dataclass(frozen=True)
 class ArmStack(Model):
-    """What the two arms share, at one of them, plus what is left in that arm."""
+    """What the arms share, at one of them, plus what is left in that arm."""
 
     pooled: Stack
     own: Stack
@@ -34,7 +34,7 @@ class ArmStack(Model):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
         pooled, own = (Stack.from_arrays(under(part, arrays)) for part in ("pooled", "own"))
-        return cls(pooled, own, int(read(arrays, "arm", (1,), within=(0, 1))[0]))
+        return cls(pooled, own, int(read(arrays, "arm", (1,), within=(0, np.inf))[0]))
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,14 @@ class StackLearner(Learner):
         return _stack(examples, self.plan)[0]
 
     def fit_arms(self, examples: Examples, arms: Ints, count: int) -> list[Model]:
-        """Learn what two arms share from all rows, and then what is left in each from its own."""
-        if count != 2 or not examples.x.shape[1]:
+        """Learn what the arms share from all rows, and then what is left in each from its own."""
+        if not examples.x.shape[1]:
             return super().fit_arms(examples, arms, count)
-        pooled_plan, own_plan = replace(self.plan, arms=True), replace(self.plan, surface=False, finish=False)
-        kinds = np.append(examples.kinds, Kind.ORDERED)
+        pooled_plan, own_plan = (
+            replace(self.plan, arms=count == 2),
+            replace(self.plan, surface=False, finish=False),
+        )
+        kinds = np.append(examples.kinds, Kind.ORDERED if count == 2 else Kind.UNORDERED)
         pooled, held_out = _stack(
             replace(examples, x=np.column_stack([examples.x, arms]), kinds=kinds), pooled_plan
         )

@@ -23,8 +23,12 @@ _FALSE_SHARE, _FALSE_SHARE_IN_ODDS = 0.3, 0.02
 
 def multiply(points: Floats, terms: Ints) -> Floats:
     """One column for each row of `terms`, which lists columns of `points`; -1 stands for no factor."""
-    padded = np.vstack([points.T, np.ones(len(points))])
-    return (padded[terms[:, 0]] * padded[terms[:, 1]] * padded[terms[:, 2]]).T
+    padded, products = np.vstack([points.T.copy(), np.ones(len(points))]), np.empty((len(terms), len(points)))
+    for product, (first, second, third) in zip(products, terms.tolist(), strict=True):
+        np.multiply(padded[first], padded[second], out=product)
+        if third >= 0:
+            product *= padded[third]
+    return products.T
 
 
 def _candidates(width: int) -> Ints:
@@ -46,7 +50,8 @@ def find_products(points: Floats, y: Floats, weights: Floats, log_odds: bool = F
     points, root = points[rows], np.sqrt(weights[rows])
     axes, sizes, _ = np.linalg.svd(np.column_stack([root, points * root[:, None]]), full_matrices=False)
     basis = axes[:, sizes > 1e-8 * sizes[0]].T
-    candidates = multiply(points, terms).T * root
+    candidates = multiply(points, terms).T
+    candidates *= root
     residuals = y[rows] * root
     residuals = residuals - (basis @ residuals) @ basis
     whole = np.einsum("ij,ij->i", candidates, candidates)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.kernels.jit import compilable, jit
+from distcde.kernels.jit import compilable, jit, loop
 from distcde.kernels.kinds import Floats, Ints
 from distcde.learners.stack.features import OTHER, Coding
 from distcde.learners.stack.ridge import Target
@@ -24,6 +24,7 @@ _ROW_SHARE = 0.6
 _COLUMN_SHARE = 0.7
 _PENALTY = 5.0  # on leaf values, in rows
 _LEAST_LEAF = 3.0  # in rows
+_ROWS_AT_ONCE, _MOST_NODES_IN_TURN = 2048, 63
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Forest:
 
     def index(self, bins: Bins) -> Floats:
         total = np.full(len(bins), self.start[0])
-        _add_trees(bins, self.splits, self.leaves, total)
+        _add_trees(compilable(bins.T, bins.dtype), self.splits, self.leaves, total)
         return total
 
     def to_arrays(self, prefix: str) -> dict[str, NDArray[Any]]:
@@ -85,13 +86,14 @@ def fit_forest(
     leaves = np.zeros((count, effort.rounds, nodes + 1), np.float32)
     rules = (compilable(coding.counts, np.int64), coding.unordered, effort.rate, curvature)
 
-    held_out, kept = index[own], 0
+    held_out, kept, by_column = index[own], 0, compilable(bins.T, bins.dtype)
     least = target.loss(held_out[:, None])[0]
     for done in range(_ROUNDS_PER_CALL, effort.rounds + 1, _ROUNDS_PER_CALL):
         new = slice(done - _ROUNDS_PER_CALL, done)
         for fold, rows in enumerate(training):
             trees = splits[fold, new], leaves[fold, new]
-            _boost(bins, y, weights, target.binary, rows, index[fold], *trees, *rules, rng.integers(1, 2**62))
+            seed = rng.integers(1, 2**62)
+            _boost(bins, by_column, y, weights, target.binary, rows, index[fold], *trees, *rules, seed)
         loss = target.loss(index[own][:, None])[0]
         if loss < least * (1 + effort.slack):
             held_out, kept, least = index[own], done, min(loss, least)
@@ -110,25 +112,47 @@ def _constant(target: Target) -> float:
     return float(np.log((total + 0.5) / (mass - total + 0.5)) if target.binary else total / mass)
 
 
+@loop
+def _through_nodes(by_column: Bins, first: int, split: Any, at: Any) -> None:
+    """Every row meets every node, which for a small tree costs less, since bytes are compared in vectors."""
+    for node in range(len(split)):
+        values = by_column[split[node, 0], first : first + len(at)]
+        own, left = np.uint8(node), np.uint8(2 * node + 1)
+        empty = split[node, 1] > min(split[node, 2], OTHER)
+        low, high = (
+            np.uint8(1 if empty else split[node, 1]),
+            np.uint8(0 if empty else min(split[node, 2], OTHER)),
+        )
+        for i in range(len(at)):
+            child = np.uint8(left + ((low <= values[i]) & (values[i] <= high)))
+            at[i] = child if at[i] == own else at[i]
+
+
 @jit
-def _add_trees(bins: Bins, splits: Any, leaves: Any, total: Floats) -> None:
+def _add_trees(by_column: Bins, splits: Any, leaves: Any, total: Floats) -> None:
     nodes = splits.shape[1]
-    at = np.empty(256, np.uint32)
-    # A level at a time over many rows: their walks are independent, so the processor overlaps them.
-    for first in range(0, len(bins), len(at)):
-        block, sums = bins[first : first + len(at)], total[first : first + len(at)]
+    small, large = np.empty(_ROWS_AT_ONCE, np.uint8), np.empty(_ROWS_AT_ONCE, np.uint32)
+    for first in range(0, len(total), _ROWS_AT_ONCE):
+        sums = total[first : first + _ROWS_AT_ONCE]
         for tree in range(len(splits)):
             split, leaf = splits[tree], leaves[tree]
-            at[:] = 0
+            if nodes <= _MOST_NODES_IN_TURN and by_column.itemsize == 1:
+                small[:] = 0
+                _through_nodes(by_column, first, split, small[: len(sums)])
+                for i in range(len(sums)):
+                    sums[i] += leaf[np.uintp(small[i] - nodes)]
+                continue
+            large[:] = 0
             width = 1
+            # A level at a time over many rows: their walks are independent, so the processor overlaps them.
             while width <= nodes:
-                for i in range(len(block)):
-                    node = at[i]
-                    value = block[i, np.uint16(split[node, 0])]
-                    at[i] = 2 * node + 1 + ((split[node, 1] <= value) & (value <= split[node, 2]))
+                for i in range(len(sums)):
+                    node = large[i]
+                    value = by_column[np.uint16(split[node, 0]), np.uintp(first + i)]
+                    large[i] = 2 * node + 1 + ((split[node, 1] <= value) & (value <= split[node, 2]))
                 width *= 2
-            for i in range(len(block)):
-                sums[i] += leaf[at[i] - nodes]
+            for i in range(len(sums)):
+                sums[i] += leaf[np.uintp(large[i] - nodes)]
 
 
 @jit
@@ -148,6 +172,7 @@ def _draw(state: Any, size: int, share: float, chosen: Any) -> int:
 @jit
 def _boost(
     bins: Bins,
+    by_column: Bins,
     y: Floats,
     weights: Floats,
     binary: bool,
@@ -180,7 +205,7 @@ def _boost(
         for leaf in range(len(values)):
             step = values[leaf] / curvature
             leaves[tree, leaf] = rate * (min(max(step, -4.0), 4.0) if binary else step)
-        _add_trees(bins, splits[tree : tree + 1], leaves[tree : tree + 1], index)
+        _add_trees(by_column, splits[tree : tree + 1], leaves[tree : tree + 1], index)
 
 
 @jit
@@ -194,23 +219,40 @@ def grow(bins: Bins, slopes: Floats, columns: Ints, counts: Ints, unordered: Any
     at = np.zeros(size, np.uint32)
     place = np.zeros(nodes, np.uint32)
     histogram = np.empty(((nodes + 1) // 2, len(columns), spare + 1, 2))
+    flat, rows = histogram.reshape(len(histogram), -1), np.empty(size + 1, np.uint32)
+    counted, sizes = np.ones(nodes + 1, np.bool_), np.zeros(nodes + 1, np.int64)
+    flat[0] = 0.0
     split[:, 0], split[:, 1], split[:, 2] = 0, 1, 0  # an empty range: every row goes left
     width = 1
     while width <= nodes and len(columns):
-        histogram[:width] = 0
+        # Only the smaller of two siblings is counted. The other has what that leaves of their parent.
+        for parent in range(width // 2 - 1, -1, -1):
+            smaller = 2 * parent + (sizes[2 * parent + 1] < sizes[2 * parent])
+            counted[smaller], counted[smaller ^ 1] = True, False
+            for cell in range(flat.shape[1]):
+                flat[smaller ^ 1, cell], flat[smaller, cell] = flat[parent, cell], 0.0
+        chosen = 0
         for i in range(size):
+            rows[np.uintp(chosen)] = i
+            chosen += counted[at[i]]
+        for i in rows[:chosen]:
             own, gradient, mass = at[i], slopes[i, 0], slopes[i, 1]
             for c in range(len(columns)):
                 value = np.uint32(min(bins[i, c], spare))
                 histogram[own, c, value, 0] += gradient
                 histogram[own, c, value, 1] += mass
+        for node in range(width if width > 1 else 0):
+            for cell in range(0 if counted[node] else flat.shape[1]):
+                flat[node, cell] -= flat[node ^ 1, cell]
         for node in range(width):
             k = width - 1 + node
             place[k] = _best_split(histogram[node], columns, counts, unordered, split[k])
+        sizes[:] = 0
         for i in range(size):
             own = np.uint32(width - 1 + at[i])
             value = bins[i, place[own]]
             at[i] = 2 * at[i] + ((split[own, 1] <= value) & (value <= split[own, 2]))
+            sizes[at[i]] += 1
         width *= 2
     sums = np.zeros((nodes + 1, 2))
     for i in range(size):

@@ -8,7 +8,14 @@ from matplotlib.axes import Axes
 
 from distcde.errors import InputError
 from distcde.option_checks import flag, whole_number
-from distcde.report.plots import along_plots, density_plots, p_value_plots, selection_plots, study_plots
+from distcde.report.plots import (
+    along_plots,
+    density_plots,
+    estimand_plots,
+    p_value_plots,
+    selection_plots,
+    study_plots,
+)
 from distcde.report.plots.canvas import on
 from distcde.report.reading import result_kind, with_dims
 from distcde.results.balance import balance
@@ -17,7 +24,10 @@ from distcde.results.fit_dataset import read_fit
 from distcde.results.prediction import Prediction
 from distcde.results.profiles import profile
 from distcde.results.screen_dataset import each_response
-from distcde.results.variables import require_result
+from distcde.results.study_dataset import as_compared
+from distcde.results.variables import ESTIMANDS, require_result
+
+_RANKED = ("screen", "fit", "study", "arms", "qte", "dose", "cate", "late")
 
 
 class Plots:
@@ -35,8 +45,14 @@ class Plots:
         return with_dims(self._ds)
 
     def screening(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
-        """ρ̂ in order of evidence: rows for the `top` covariates and the pool, and a strip for the rest."""
-        first, *others = each_response(self._result("screening"))
+        """ρ̂ in order of evidence: rows for the `top` covariates and the pool, and a strip for the rest.
+
+        Parameters
+        ----------
+        top : int, default 15
+        ax : matplotlib Axes, optional
+        """
+        first, *others = each_response(self._result("screening", *_RANKED))
         if others:
             raise InputError(
                 f"plot.screening() shows one response. Choose it, "
@@ -45,17 +61,34 @@ class Plots:
         return selection_plots.screening(first, on(ax), whole_number("top", top, 1))
 
     def manhattan(self, *, top: int = 10, ax: Axes | None = None) -> Axes:
-        """−log₁₀ p of each covariate, in the order of the data, with names at the `top` peaks."""
+        """−log₁₀ p of each covariate, in the order of the data, with names at the `top` peaks.
+
+        Parameters
+        ----------
+        top : int, default 10
+        ax : matplotlib Axes, optional
+        """
         return p_value_plots.manhattan(
-            each_response(self._result("manhattan")), on(ax), whole_number("top", top, 0)
+            each_response(self._result("manhattan", *_RANKED)), on(ax), whole_number("top", top, 0)
         )
 
     def qq(self, *, ax: Axes | None = None) -> Axes:
-        """The p-values against those of pure noise. A curve that leaves the line early means inflation."""
-        return p_value_plots.qq(each_response(self._result("qq")), on(ax))
+        """The p-values against those of pure noise. A curve that leaves the line early means inflation.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        """
+        return p_value_plots.qq(each_response(self._result("qq", *_RANKED)), on(ax))
 
     def refinement(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
-        """The cross-validation criterion of the `top` subsets, named by how they differ from the chosen."""
+        """The cross-validation criterion of the `top` subsets, named by how they differ from the chosen.
+
+        Parameters
+        ----------
+        top : int, default 15
+        ax : matplotlib Axes, optional
+        """
         ds = self._result("refinement", "fit", "study")
         return selection_plots.refinement(ds, on(ax), whole_number("top", top, 1))
 
@@ -80,6 +113,7 @@ class Plots:
             Values for the other regressors of a fan; by default their medians or commonest levels.
         levels : float or list of float, optional
             The fan's central intervals; by default 0.5 and 0.9.
+        ax : matplotlib Axes, optional
         """
         ds = self._result("density", "fit")
         if along is None and (at is not None or levels is not None):
@@ -95,7 +129,16 @@ class Plots:
     def profile(
         self, along: Any = None, q: float | None = None, *, slope: bool = False, ax: Axes | None = None
     ) -> Axes:
-        """What `profile` returned, or a fit's profile `along` a regressor; or its `slope`."""
+        """What `profile` returned, or a fit's profile `along` a regressor; or its `slope`.
+
+        Parameters
+        ----------
+        along : name, optional
+        q : float, optional
+            For a fit, as in `profile`.
+        slope : bool, default False
+        ax : matplotlib Axes, optional
+        """
         canvas, slope = on(ax), flag("slope", slope)
         if result_kind(self._ds) == "profile":
             if along is not None or q is not None:
@@ -105,7 +148,15 @@ class Plots:
         return along_plots.profile(profile(fit, along, q, None, 0.95), canvas, slope)
 
     def pit(self, new: Any = None, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
-        """The PIT's histogram, flat for a calibrated fit: of an evaluation, or of a fit at `new` rows."""
+        """The PIT's histogram, flat for a calibrated fit: of an evaluation, or of a fit at `new` rows.
+
+        Parameters
+        ----------
+        new : table, optional
+            For a fit, rows that it has not seen.
+        bins : int, optional
+        ax : matplotlib Axes, optional
+        """
         canvas, bins = on(ax), None if bins is None else whole_number("bins", bins, 1)
         if result_kind(self._ds) == "evaluation":
             if new is not None:
@@ -119,8 +170,46 @@ class Plots:
         )
 
     def overlap(self, *, bins: int = 40, ax: Axes | None = None) -> Axes:
-        """The propensities of each arm, before clipping and trimming."""
-        return study_plots.overlap(self._result("overlap", "study"), on(ax), whole_number("bins", bins, 1))
+        """The propensities of each arm, before clipping and trimming; or who could have had each dose.
+
+        Parameters
+        ----------
+        bins : int, default 40
+        ax : matplotlib Axes, optional
+        """
+        ds, bins = self._result("overlap", *_RANKED[2:]), whole_number("bins", bins, 1)
+        if result_kind(ds) == "dose":
+            return estimand_plots.dose_overlap(ds, on(ax))
+        if result_kind(ds) == "arms":
+            return estimand_plots.arm_overlap(ds, on(ax), bins)
+        return study_plots.overlap(as_compared(ds, "plot.overlap()"), on(ax), bins)
+
+    def distribution(self, outcome: Any = None, *, ax: Axes | None = None) -> Axes:
+        """From `estimate_quantile_effects`: each arm's distribution function, with its band.
+
+        Parameters
+        ----------
+        outcome : name, optional
+            Needed if there are several.
+        ax : matplotlib Axes, optional
+        """
+        return estimand_plots.distribution(
+            estimand_plots.at_outcome(self._result("distribution", "qte"), outcome), on(ax)
+        )
+
+    def modifier(self, along: Any, outcome: Any = None, *, ax: Axes | None = None) -> Axes:
+        """From `estimate_cate`: the effect along one modifier, with the others at typical values.
+
+        Parameters
+        ----------
+        along : name
+        outcome : name, optional
+            Needed if there are several.
+        ax : matplotlib Axes, optional
+        """
+        return estimand_plots.modifier(
+            estimand_plots.at_outcome(self._result("modifier", "cate"), outcome), on(ax), along
+        )
 
     def balance(
         self,
@@ -131,14 +220,28 @@ class Plots:
         top: int = 20,
         ax: Axes | None = None,
     ) -> Axes:
-        """A love plot of the `top` least balanced columns. The other arguments are those of `balance`."""
-        ds, canvas, top = self._result("balance", "study"), on(ax), whole_number("top", top, 1)
+        """A love plot of the least balanced columns.
+
+        Parameters
+        ----------
+        data, covariates, effect
+            As in `Accessor.balance`.
+        top : int, default 20
+        ax : matplotlib Axes, optional
+        """
+        ds, canvas, top = (
+            self._result("balance", "study", "qte", "cate", "late"),
+            on(ax),
+            whole_number("top", top, 1),
+        )
         return study_plots.love(
             balance(ds, data, covariates=covariates, effect=effect, subclasses=1), canvas, top
         )
 
     def effects(self, outcome: Any = None, *, effect: str | None = None, ax: Axes | None = None) -> Axes:
         """A forest plot: of one outcome's effects and groups, or of one effect on each of several outcomes.
+
+        Other effects show one outcome: its quantile effects, dose-response curve, event study or forest.
 
         Parameters
         ----------
@@ -147,5 +250,11 @@ class Plots:
         effect : {"ate", "att", "atc", "ato"}, optional
             By default all for one outcome, and the study's for several. Each outcome that is no risk then
             has a scale of its own.
+        ax : matplotlib Axes, optional
         """
-        return study_plots.effects(self._result("effects", "study"), on(ax), outcome, effect)
+        ds = self._result("effects", "study", *ESTIMANDS)
+        if result_kind(ds) == "study":
+            return study_plots.effects(ds, on(ax), outcome, effect)
+        if effect is not None:
+            raise InputError("`effect` chooses among the effects of two arms in estimate_ate. Leave it out.")
+        return estimand_plots.EFFECTS[result_kind(ds)](estimand_plots.at_outcome(ds, outcome), on(ax))

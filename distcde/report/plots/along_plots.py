@@ -12,6 +12,7 @@ from distcde.data.column import Encoding, on_axis, reading_order
 from distcde.data.new_rows import encode_rows
 from distcde.errors import DistcdeWarning, InputError
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.option_checks import checked_quantiles
 from distcde.report.plots.canvas import BLUE, GREY, HEIGHT, PALETTE, Canvas, finish, label
 from distcde.report.plots.fit_drawing import (
     ask_fit,
@@ -22,7 +23,6 @@ from distcde.report.plots.fit_drawing import (
 )
 from distcde.report.summary import words
 from distcde.results.fit_dataset import Fit, read_fit
-from distcde.results.prediction import checked_quantiles
 
 _FAN_POINTS, _MOST_DOTS = 60, 2000
 _TITLE_WIDTH = 56

@@ -27,6 +27,7 @@ def _marked(ds: xr.Dataset, top: int) -> list[tuple[str, Ints, Ints]]:
 def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
     settings, order, classes = settings_of(ds), evidence_order(ds), _marked(ds, top)
     rho, errors, names = ds["rho"].values, ds["rho_std_error"].values, ds["covariate"].values
+    unmeasured, order = np.isnan(rho[order]).sum(), order[~np.isnan(rho[order])]
     has_row = np.isin(order, np.concatenate([needed for *_, needed in classes]))
     # A strip for a single covariate would take the row that its name could have.
     room = top + (len(order) == top + 1) - int(has_row.sum())
@@ -36,7 +37,9 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
         label(names[position]) + ("" if rank == row else f" (rank {rank + 1:,})")
         for row, (rank, position) in enumerate(zip(np.flatnonzero(has_row), shown, strict=True))
     ]
-    ax = named_rows(canvas, [*texts, *([f"the other {len(rest):,}"] if len(rest) else [])])
+    ax = named_rows(
+        canvas, [*texts, *([f"the {'next' if unmeasured else 'other'} {len(rest):,}"] if len(rest) else [])]
+    )
 
     plain = np.full(len(shown), True)
     for (name, members, _), colour, marker in zip(classes, (BLUE, ORANGE), "oD", strict=False):
@@ -45,12 +48,12 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
         if len(rows):
             ax.plot(rho[shown[rows]], rows, marker, color=colour, label=name, zorder=3)
     ax.plot(rho[shown[plain]], np.flatnonzero(plain), "o", color=GREY, markersize=4.5)
-    if errors[shown].any():
+    if np.any(errors[shown] > 0):
         low, high = rho[shown] - 2 * errors[shown], rho[shown] + 2 * errors[shown]
         ax.hlines(range(len(shown)), low, high, GREY, linewidth=1, label="± 2 s.e. of anchors")
     if len(rest):
         # Ticks too close to tell apart are drawn once.
-        ticks = rest[np.unique(np.round(_STRIP_TICKS * rest / (rho[order].max() or 1)), return_index=True)[1]]
+        ticks = rest[np.unique(np.round(_STRIP_TICKS * rest / (np.nanmax(rho) or 1)), return_index=True)[1]]
         ax.plot(ticks, np.full(len(ticks), len(shown)), "|", color=GREY, markersize=9, alpha=0.7)
     if not len(order):
         remark(ax, "No covariate could be ranked.")
@@ -59,6 +62,7 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
     given = f" given {labels(settings['given'], 2, 12)}" if settings["given"] else ""
     empty = "\nNothing was selected" if "selected" in ds and not ds["selected"].any() else ""
     ranked = ", with rows in order of p-value" if "screen_p_value" in ds else ""
+    ranked += f"; not measured for {unmeasured:,} more" if unmeasured else ""
     return finish(ax, f"Dependence of {subject}{given}{empty}", rf"$\hat\rho${ranked}")
 
 

@@ -123,7 +123,7 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
     scale = None if len(picked) > 1 else float(picked[0]["ate"].sel(statistic="std_error"))
     risks = all(str(name) in diagnostics["counted_as_one"] for name in wanted)
     unit = "probability" if risks and len(picked) > 1 else unit
-    ax = _forest(canvas, rows[:_MOST_FOREST_ROWS], scale, own_axes=len(picked) > 1 and not risks)
+    ax = forest(canvas, rows[:_MOST_FOREST_ROWS], scale, own_axes=len(picked) > 1 and not risks)
     part = f" (the first {_MOST_FOREST_ROWS} of {count:,})" if count > _MOST_FOREST_ROWS else ""
     title = (
         f"{subject} of {label(settings['treatment'])}, with {words.level(settings['level'])} intervals{part}"
@@ -131,7 +131,7 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
     return finish(ax, title, f"change in {unit}")
 
 
-def _forest(
+def forest(
     canvas: Canvas, rows: list[tuple[str, xr.DataArray, str]], scale: float | None, own_axes: bool
 ) -> Axes:
     """Numbers are rounded by `scale`, or else each row's by its own standard error."""

@@ -11,14 +11,14 @@ from distcde.report.summary.fit_summary import (
     summarize_screens,
 )
 from distcde.report.summary.prediction_summary import summarize_evaluation, summarize_profile
-from distcde.report.summary.study_summary import summarize_study
 from distcde.results.screen_dataset import each_response
+from distcde.results.variables import ESTIMANDS
 
 __all__ = ["Summary", "summarize"]
 
 
 def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
-    """Summarise a screen, a fit, a study, an evaluation or a profile.
+    """Summarise a screen, a fit, any effect, an evaluation or a profile.
 
     Parameters
     ----------
@@ -30,8 +30,16 @@ def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
         return summarize_evaluation(with_dims(ds))
     if kind == "profile":
         return summarize_profile(with_dims(ds))
+    # The summaries of effects bring in every learner, for which a screen from the shell should not wait.
+    if kind in ESTIMANDS:
+        from distcde.report.summary.estimand_summary import summarize_estimand
+
+        return summarize_estimand(with_dims(ds), top)
+    if kind == "study":
+        from distcde.report.summary.study_summary import summarize_study
+
+        return summarize_study(with_dims(ds), top)
     parts = each_response(with_dims(ds))
     if len(parts) > 1:
         return summarize_screens(ds, parts, top)
-    summarizers = {"screen": summarize_screen, "fit": summarize_fit, "study": summarize_study}
-    return summarizers[kind](parts[0], top)
+    return (summarize_screen if kind == "screen" else summarize_fit)(parts[0], top)

@@ -12,6 +12,7 @@ from distcde.kernels.kinds import Ints
 from distcde.report.reading import discoveries, evidence_order, positions_of
 from distcde.report.summary import words
 from distcde.report.summary.document import Section, Table
+from distcde.results.variables import settings_of
 from distcde.selection.cautions import DISCOVERY_RATE
 from distcde.selection.pair_search import MOST_PAIRED
 
@@ -56,6 +57,13 @@ def data_section(ds: xr.Dataset, diagnostics: Record, *more: str) -> Section:
         f"{words.counted(diagnostics['n'], 'row')} and {words.counted(usable.sum(), 'candidate covariate')}"
     )
     sentences = [f"{size} ({by_kind})." if by_kind else f"{size}.", *more]
+    if "drawn_from" in diagnostics:
+        sentences.append(f"They are a random sample of {diagnostics['drawn_from']:,} rows; see `max_rows`.")
+    if "training_rows" in diagnostics:
+        sentences.append(
+            f"Each model learnt from at most {diagnostics['training_rows']:,} rows, drawn at random, and "
+            "every row was scored; see `max_rows`."
+        )
     for status, names in _set_aside(ds).items():
         sentences.append(f"Set aside ({status}): {words.listed(names, 5)}.")
     if notes["rows_dropped"]:
@@ -119,7 +127,7 @@ def covariate_table(frame: pd.DataFrame) -> Table:
         "covariate": [words.name(name) for name in frame.index],
         "kind": shown("" if chose else "kind", str),
         "rank": shown("rank", "{:,}".format),
-        "ρ̂": shown("rho", "{:.3f}".format),
+        "ρ̂": shown("rho", lambda rho: "" if np.isnan(rho) else f"{rho:.3f}"),
         "± s.e.": shown("rho_std_error", lambda error: f"{error:.4f}" if error > 0 else ""),
         "direction": shown("direction", lambda value: "" if np.isnan(value) else f"{value:+z.2f}"),
         "rows": shown("rows_used", "{:,}".format),
@@ -228,6 +236,11 @@ def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
     text = f"Ranks are by the p-value of each covariate alone. {text}" if "screen_p_value" in ds else text
     if diagnostics.get("treated_by_cluster"):
         return f"{text} It and the test compare the means of the clusters."
+    if "rho_rows" in diagnostics:
+        n = diagnostics["rho_rows"]
+        text += f" It comes from a random {n:,} of the rows; see `max_rows`."
+    if leading := settings_of(ds).get("leading"):
+        text += f" It was measured only for the {leading:,} smallest p-values; see `leading`."
     if error > 0 or (anchors.min() < n and "rows_used" not in ds):
         sharpened = int((anchors > anchors.min()).sum())
         extra = f" (up to {anchors.max():,} for {sharpened:,} near the edge of the pool)" if sharpened else ""

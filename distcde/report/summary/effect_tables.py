@@ -13,8 +13,36 @@ from distcde.report.summary.document import Table
 def _estimate_cells(ds: xr.Dataset, frame: pd.DataFrame, level: float) -> dict[str, list[str]]:
     """An outcome's numbers are rounded alike, by the standard error of its ATE; ratios by their own."""
     errors = ds["ate"].sel(statistic="std_error").to_series()
-    scales = [None if str(row).endswith(" ratio") else errors[outcome] for outcome, row in frame.index]
+    return _cells(
+        frame,
+        [None if str(row).endswith(" ratio") else errors[outcome] for outcome, row in frame.index],
+        level,
+    )
 
+
+def statistic_table(
+    key: str, array: xr.DataArray, dim: str, level: float, band: xr.DataArray | None = None
+) -> Table:
+    """Of an array by outcome, `dim` and statistic."""
+    frame = _by_outcome(array, dim)
+    if band is not None:
+        frame[["band_lower", "band_upper"]] = band.transpose("outcome", dim, "bound").values.reshape(-1, 2)
+    frame = frame[frame["estimate"].notna() & ~frame.index.duplicated()]
+    scales = frame["std_error"].where(frame["std_error"] > 0).groupby(level=0).transform("median").tolist()
+    cells = (
+        index_cells(frame)
+        | {dim: [words.point(each) for each in frame.index.get_level_values(1)]}
+        | _cells(frame, scales, level)
+    )
+    if band is not None:
+        ends = zip(frame["band_lower"], frame["band_upper"], scales, strict=True)
+        cells["band"] = [
+            f"{words.number(low, scale)} to {words.number(high, scale)}" for low, high, scale in ends
+        ]
+    return Table(key, frame, cells, ["outcome", dim])
+
+
+def _cells(frame: pd.DataFrame, scales: list[float | None], level: float) -> dict[str, list[str]]:
     def spelt(key: str) -> list[str]:
         return [words.number(*pair) for pair in zip(frame[key], scales, strict=True)]
 

@@ -62,7 +62,7 @@ def role_parts(ds: xr.Dataset, settings: Record, top: int) -> list[str | Table]:
     apart = diagnostics.get("fixed_effects", []) + diagnostics.get("not_adjusted_for", [])
     always = {
         "Every model uses": [name for name in settings["given"] if name not in apart],
-        "The outcome models use": settings["outcome_covariates"],
+        "The outcome models use": settings.get("outcome_covariates"),
         "Fixed effects adjust for": diagnostics.get("fixed_effects"),
     }
     return [

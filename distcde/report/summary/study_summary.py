@@ -11,6 +11,7 @@ from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
 from distcde.report.summary.document import Section, Summary, Table
 from distcde.report.summary.effect_tables import arm_table, effect_table, group_table
+from distcde.report.summary.method_words import method_sentences, span
 from distcde.report.summary.role_table import role_parts
 from distcde.results.balance import balance
 from distcde.results.sensitivity import sensitivity
@@ -18,31 +19,19 @@ from distcde.results.study_dataset import passes_of
 from distcde.results.variables import diagnostics_of, settings_of
 
 # Outcomes that get sentences of their own; the tables hold them all.
-_TOLD_OUTCOMES = 4
-_POPULATIONS = {
+TOLD_OUTCOMES = 4
+POPULATIONS = {
     "ate": "all rows",
     "att": "the treated",
     "atc": "the controls",
     "ato": "rows where the arms overlap",
-}
-_FORMS = {
-    "aipw": "doubly robust (AIPW)",
-    "hajek": "doubly robust, with normalised (Hájek) weights",
-    "ipw": "inverse probability weighting",
-    "regression": "outcome regression",
-}
-_SELECTIONS = {
-    "both": "Covariates are selected on the treatment and on the outcome",
-    "treatment": "Covariates are selected on the treatment",
-    "outcome": "Covariates are selected on the outcome",
-    "none": "The models use every covariate",
 }
 
 
 def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     settings, diagnostics = settings_of(ds), diagnostics_of(ds)
     treatment, outcomes = words.name(settings["treatment"]), ds["outcome"].values.tolist()
-    told = ds.isel(outcome=slice(_TOLD_OUTCOMES))
+    told = ds.isel(outcome=slice(TOLD_OUTCOMES))
     frame = covariates.covariate_frame(ds, diagnostics, top)
     if ds.sizes["covariate"] > top:
         frame = frame[frame["selected"] | frame.index.astype(str).isin(list(diagnostics["reasons"]))]
@@ -63,7 +52,7 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     sections = [
         Section("Effects", [effect_table(ds, settings["level"], diagnostics), legend]),
         Section(
-            f"Mean outcomes of {_POPULATIONS[effect]}, by arm",
+            f"Mean outcomes of {POPULATIONS[effect]}, by arm",
             [arm_table(ds, settings["level"])] if "arm_mean" in ds and shown == effect else [],
         ),
         Section(
@@ -75,7 +64,7 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
         Section(
             f"Selection for {treatment}{covariates.given_clause(settings)}, in the whole sample", selection
         ),
-        Section("Method", _method_sentences(settings, diagnostics)),
+        Section("Method", method_sentences(settings, diagnostics)),
         covariates.data_section(ds, diagnostics, _arm_sentence(treatment, diagnostics)),
     ]
     findings = [
@@ -112,7 +101,7 @@ def _finding(one: xr.Dataset, settings: Record, diagnostics: Record, effect: str
     unclear = " The interval includes zero." if found["ci_lower"] <= 0 <= found["ci_upper"] else ""
     counts, level = diagnostics["counts"], words.level(settings["level"])
     scope = (
-        "On average" if effect == "ate" else f"On average for {_POPULATIONS[effect]} ({EFFECT_NAMES[effect]})"
+        "On average" if effect == "ate" else f"On average for {POPULATIONS[effect]} ({EFFECT_NAMES[effect]})"
     )
     if counts["trimmed_treated"] + counts["trimmed_control"]:
         scope += " over the rows left after trimming"
@@ -173,9 +162,9 @@ def _check_sentences(
     )
     overlap = f"Overlap: propensities run from {low:.3f} to {high:.3f}"
     if counts["clipped"]:
-        overlap += f"; {counts['clipped']:,} were clipped to {_span(settings['clip'])}"
+        overlap += f"; {counts['clipped']:,} were clipped to {span(settings['clip'])}"
     if trimmed := counts["trimmed_treated"] + counts["trimmed_control"]:
-        overlap += f"; {trimmed:,} outside {_span(settings['trim'])} were trimmed"
+        overlap += f"; {trimmed:,} outside {span(settings['trim'])} were trimmed"
     sentences = [
         f"{overlap}. Weighted for the {EFFECT_NAMES[effect]}, the arms count as {sizes['treated']:,.0f} "
         f"treated and {sizes['control']:,.0f} control rows."
@@ -217,69 +206,6 @@ def _check_sentences(
             f"{row['variance_share']:.0%} of the {EFFECT_NAMES[settings['effect']]}'s variance."
         )
     return sentences
-
-
-def _span(bounds: list[float]) -> str:
-    return f"[{bounds[0]:.3g}, {bounds[1]:.3g}]"
-
-
-def _method_sentences(settings: Record, diagnostics: Record) -> list[str]:
-    counts, known = diagnostics["counts"], settings["propensity"] is not None
-    split, where = f"cross-fitted over {counts['folds']} folds", " within each training fold"
-    if settings["folds"] == "split":
-        split, where = (
-            f"fitted on one half and scored on the other {counts['scored']:,} rows",
-            " in the first half",
-        )
-    elif counts["folds"] == 1:
-        split, where = "fitted and scored on the same rows", ""
-    if settings["repeats"] > 1:
-        split += f", as the median of {settings['repeats']} repeats"
-    select = "outcome" if known and settings["select"] != "none" else settings["select"]
-    preset = f", estimator {settings['estimator']}" if settings["estimator"] else ""
-    sentences = [
-        f"Method {settings['method']}{preset}: {_FORMS[settings['form']]}, {split}.",
-        f"{_SELECTIONS[select]}{'' if select == 'none' else where}.",
-        f"The propensity is known: {words.name(settings['propensity'])}."
-        if known
-        else f"Propensity model: {settings['propensity_model']}.",
-        f"Outcome models: {settings['outcome_model']}.",
-        f"Seed: {settings['seed']}.",
-    ]
-    if settings["winsorize"]:
-        sentences.append(f"Numeric outcomes are winsorised at the quantiles {_span(settings['winsorize'])}.")
-    if absorbed := diagnostics.get("fixed_effects"):
-        lost = (
-            f"; {counts['in_one_arm_levels']:,} rows in levels with one arm are left out"
-            if counts["in_one_arm_levels"]
-            else ""
-        )
-        sentences.append(f"Each level of {words.listed(absorbed)} has a fixed effect{lost}.")
-    if diagnostics.get("components"):
-        sentences.append(
-            f"The models use {words.counted(diagnostics['components'], 'principal component')} of the "
-            "candidates."
-        )
-    if counts["clusters"]:
-        even = counts.get("effective_clusters") or counts["clusters"]
-        uneven = f", which count as {even:,.1f} equal ones" if even < 0.9 * counts["clusters"] else ""
-        sentences.append(
-            f"Errors are robust to {counts['clusters']:,} clusters of "
-            f"{words.name(settings['cluster'])}{uneven}."
-        )
-    if diagnostics.get("treated_by_cluster"):
-        sentences.append(
-            "Whole clusters were treated, so the treatment's selection and model use their means."
-        )
-    if settings["strata"] is not None:
-        sentences.append(f"Errors allow for {counts['strata']:,} strata of {words.name(settings['strata'])}.")
-    if settings["frequencies"] is not None:
-        sentences.append(
-            f"Each row of the table counts as often as {words.name(settings['frequencies'])} says."
-        )
-    if settings["weights"] is not None:
-        sentences.append(f"Rows are weighted by {words.name(settings['weights'])}.")
-    return [" ".join(sentences)]
 
 
 def _arm_sentence(treatment: str, diagnostics: Record) -> str:

@@ -46,10 +46,19 @@ def number(value: float, scale: float | None = None) -> str:
     return f"{value:z,.{max(digits, 0)}f}"
 
 
+def with_interval(statistics: Any, confidence: float) -> str:
+    """From an estimate, its standard error and its limits."""
+    estimate, error, low, high = np.asarray(statistics)[:4]
+    return (
+        f"{number(estimate, error)} ({level(confidence)} interval {number(low, error)} to "
+        f"{number(high, error)})"
+    )
+
+
 def point(value: Any) -> str:
     """A value of a regressor: a number, a date or a label."""
-    if isinstance(value, np.datetime64):
-        return str(value.astype("datetime64[D]"))
+    if isinstance(value, np.datetime64 | pd.Timestamp):
+        return str(value)[:10]
     if isinstance(value, float):
         return f"{value:,.5g}" if abs(value) < 1e4 else f"{value:,.0f}"
     return name(value)

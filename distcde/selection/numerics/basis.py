@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, islice
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpstrf
 from scipy.special import ndtri
 
-from distcde.kernels.kinds import Floats, Kind
-from distcde.kernels.ranks import commonest, mid_ranks
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.ranks import commonest, mid_ranks, ranks_of, value_codes
 from distcde.kernels.row_design import RowDesign
+from distcde.kernels.sorting import sort_orders
 
 # The basis stays well below n columns, and small enough for any worker.
 _ROWS_PER_TERM, _MOST_TERMS = 4, 200
@@ -69,17 +72,26 @@ class Profile:
     """
 
     def __init__(self, values: Floats, kind: int, design: RowDesign) -> None:
-        self.ranks = mid_ranks(values[None])[0]
-        self.levels = len(np.unique(values))
+        self.ranks = ranks_of(order := sort_orders(values[None]))[0]
+        self.levels = int(np.count_nonzero(order >= 0))
         self.size = effective_rows(self.ranks, design)
         self.unordered = kind == Kind.UNORDERED and self.levels > 2
-        if self.unordered:
-            self.functions = indicators(values, _MOST_TERMS // 2)
-        else:
-            self.functions = waves(
-                self.ranks, min(max(finest_wave(self.size), round(self.size**0.27)), self.levels - 1)
-            )
 
+    @cached_property
+    def functions(self) -> Floats:
+        if self.unordered:
+            return indicators(self.ranks, _MOST_TERMS // 2)
+        return waves(self.ranks, min(max(finest_wave(self.size), round(self.size**0.27)), self.levels - 1))
+
+    @cached_property
+    def level_codes(self) -> Ints:
+        return value_codes(self.ranks)
+
+    @cached_property
+    def smooth_terms(self) -> list[Floats]:
+        return list(self.functions) if self.unordered else [trend(self.ranks), *self.functions[1:]]
+
+    @cached_property
     def main_terms(self) -> list[Floats]:
         count = round(self.size**0.27)
         if self.unordered:
@@ -105,15 +117,19 @@ def holds_every_level(level_counts: Sequence[int], n: int) -> bool:
 
 def orthonormal(terms: Floats, against: Floats | None = None) -> Floats:
     """Orthonormal rows that span `terms` (k, n), less the span of the orthonormal rows `against`."""
-    terms = terms / np.maximum(np.linalg.norm(terms, axis=1, keepdims=True), 1e-300)
+    lengths = np.maximum(np.sqrt(np.einsum("ij,ij->i", terms, terms)), 1e-300)
     if against is not None and len(against):
         terms = residuals(terms, against)
-    gram = terms @ terms.T
+    gram = terms @ terms.T / lengths / lengths[:, None]
     if gram.diagonal().max() <= _DEPENDENT:
         return terms[:0]
     factor, pivots, rank, _ = dpstrf(gram, tol=_DEPENDENT, lower=1)
-    inverse = solve_triangular(factor[:rank, :rank], np.eye(rank), lower=True, check_finite=False)
-    return inverse @ terms[pivots[:rank] - 1]
+    kept = pivots[:rank] - 1
+    inverse = solve_triangular(
+        factor[:rank, :rank], np.diag(1 / lengths[kept]), lower=True, check_finite=False
+    )
+    # A triangular product, in place, takes half the work of a full one.
+    return dtrmm(1.0, inverse, terms[kept].T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
 
 def residuals(rows: Floats, basis: Floats) -> Floats:
@@ -140,7 +156,7 @@ class Basis:
         else:
             root = np.sqrt(self.weights)
             more = orthonormal(terms * root, self.functions * root) / root
-        return Basis(np.vstack([self.functions, more]), self.weights)
+        return Basis(np.vstack([self.functions, more]) if len(self) else more, self.weights)
 
     def weighted(self, values: Floats, rows: slice = slice(None)) -> Floats:
         return values if self.weights is None else values * self.weights[rows]
@@ -152,19 +168,17 @@ class Basis:
         return values - self.fitted(values)
 
     def leverages(self) -> Floats:
-        return self.weighted((self.functions**2).sum(axis=0))
+        return self.weighted(np.einsum("ij,ij->j", self.functions, self.functions))
 
 
 def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
     """Main effects and products of pairs, the smoothest first, so that a cut loses only the finest."""
-    mains = [profile.main_terms() for profile in profiles]
+    mains = [profile.main_terms for profile in profiles]
     yield np.ones(n)
     # A factor has no smooth part to fall back on, so all its levels come first.
     yield from (term for terms, each in zip(mains, profiles, strict=True) if each.unordered for term in terms)
     mains = [[] if each.unordered else terms for terms, each in zip(mains, profiles, strict=True)]
-    smooth = [
-        each.functions if each.unordered else [trend(each.ranks), *each.functions[1:]] for each in profiles
-    ]
+    smooth = [each.smooth_terms for each in profiles]
     size = min((each.size for each in profiles), default=n)
     highest_pair = 1 if size < 400 else 2 if size < 1500 else 3 if size < 6000 else 4
     for degree in range(max(map(len, mains), default=0) + 2 * highest_pair + 1):
@@ -204,11 +218,7 @@ def _with_fast_waves(basis: Basis, profile: Profile, left: Floats) -> Basis:
     by_level = room == profile.levels - 1
     if profile.unordered or room < (_FEWEST_LEVELS if by_level else _FEWEST_FAST_WAVES):
         return basis
-    bins = (
-        np.unique(profile.ranks, return_inverse=True)[1]
-        if by_level
-        else (profile.ranks * room).astype(np.intp)
-    )
+    bins = profile.level_codes if by_level else (profile.ranks * room).astype(np.intp)
     sums, sizes = (np.bincount(bins, basis.weighted(each)) for each in (left, np.ones(len(bins))))
     share = np.sum(sums**2 / np.maximum(sizes, 1e-300)) / np.maximum(basis.weighted(left) @ left, 1e-300)
     # In standard deviations of a χ². The levels of a code are few terms, and cost little if needless.

@@ -1,19 +1,21 @@
 """The candidates' side of the dependence test: features that are looked up as they are needed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import prod
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.jit import compilable, loop
+from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.selection.numerics.basis import Basis, trend, waves
 from distcde.selection.numerics.probes import FEATURES
 
-_VALUES_AT_ONCE, _WHOLE_VALUES_AT_ONCE = 2**17, 2**21
+_BYTES_AT_ONCE, _WHOLE_VALUES_AT_ONCE = 2**20, 2**21
+_MOST_ROWS_AT_ONCE = 1024
 
 
 class Room:
@@ -22,7 +24,7 @@ class Room:
     Dask's workers hand freed memory straight back to the system, which makes fresh arrays slow.
     """
 
-    def __init__(self, dtype: type = np.float64) -> None:
+    def __init__(self, dtype: DTypeLike = np.float64) -> None:
         self._flat: NDArray[Any] = np.empty(0, dtype)
 
     def __call__(self, *shape: int) -> NDArray[Any]:
@@ -31,27 +33,48 @@ class Room:
         return self._flat[: prod(shape)].reshape(shape)
 
 
+@loop
+def _look_up(table: Floats, places: Ints, start: int, out: Floats) -> None:
+    """From a table (any, k). A count that is known when compiling is twice as fast."""
+    size = len(out)
+    for column in range(out.shape[1]):
+        own = places[column, start:]
+        if size == FEATURES:
+            for row in range(out.shape[2]):
+                for feature in range(FEATURES):
+                    out[feature, column, row] = table[np.uintp(own[row]), feature]
+        else:
+            for row in range(out.shape[2]):
+                for feature in range(size):
+                    out[feature, column, row] = table[np.uintp(own[row]), feature]
+
+
 @dataclass(frozen=True)
 class Features:
-    """Columns, as places (columns, n) in a table (k, any) of features."""
+    """Columns, as places (columns, n) in a table (k, any) of features.
+
+    `by_rows` gives them as `precision`. Sums over a few hundred rows lose little in single precision.
+    """
 
     table: Floats
     places: Ints
+    precision: type = np.float64
+
+    def of(self, columns: Bools) -> "Features":
+        return replace(self, places=self.places[columns])
 
     def by_rows(self) -> Iterator[tuple[slice, Floats]]:
         """Features (k, columns, rows), for few enough rows at a time to stay in the CPU's cache.
 
         Each array overwrites the one before.
         """
-        for_places, for_features = Room(np.intp), Room()
-        step = max(1, _VALUES_AT_ONCE // (len(self.table) * len(self.places)))
-        for start in range(0, self.places.shape[1], step):
-            rows = slice(start, start + step)
-            places = for_places(*self.places[:, rows].shape)
-            places[:] = self.places[:, rows]
-            features = for_features(len(self.table), *places.shape)
-            # The default mode would fill a copy of `out`.
-            yield rows, np.take(self.table, places, axis=1, out=features, mode="clip")
+        table, places = compilable(self.table.T, self.precision), compilable(self.places, np.int32)
+        (count, n), size, room = places.shape, len(self.table), Room(self.precision)
+        step = min(max(1, _BYTES_AT_ONCE // (table.itemsize * size * count)), _MOST_ROWS_AT_ONCE)
+        for start in range(0, n, step):
+            features = room(size, count, min(step, n - start))
+            _look_up(table, places, start, features)
+            yield slice(start, start + step), features
 
     def freed(self, fitted: Floats, basis: Basis) -> Iterator[tuple[slice, Floats]]:
         """The first features (k, columns, n) less their fit on Z, on all rows of a few columns at a time."""
@@ -63,8 +86,11 @@ class Features:
             yield columns, features
 
 
+def rank_features(ranks: Floats) -> Floats:
+    return np.array([trend(ranks), *waves(ranks, FEATURES)[1:]])
+
+
 @lru_cache(maxsize=2)
 def rank_table(n: int) -> Floats:
     """A ranked candidate's features at each possible mid-rank, which is a multiple of 1/2n."""
-    ranks = np.arange(2 * n + 1) / (2 * n)
-    return np.array([trend(ranks), *waves(ranks, FEATURES)[1:]])
+    return rank_features(np.arange(2 * n + 1) / (2 * n))

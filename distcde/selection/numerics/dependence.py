@@ -5,34 +5,35 @@ normal with mean zero. Each probe takes the squared norm of some weighted entrie
 and looks for one kind of dependence. The probes' p-values are then combined.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
-from distcde.kernels.kinds import Bools, Floats, Ints, Kind
-from distcde.kernels.ranks import mid_ranks
-from distcde.selection.numerics.basis import indicators
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.ranks import ranks_of, value_codes
+from distcde.kernels.sorting import SortOrders
+from distcde.selection.numerics.basis import Profile, indicators
 from distcde.selection.numerics.candidate_features import Features, rank_table
+from distcde.selection.numerics.candidate_sums import FAR_TAIL, Candidates, LookedUp, Walk, Walked, grams
 from distcde.selection.numerics.few_units import MOST_UNITS, SingleFeatures
-from distcde.selection.numerics.fine_bins import fine_log_p
 from distcde.selection.numerics.probes import FLAT, ResponseSide, Target
 from distcde.selection.numerics.robust_tails import robust_tails
 from distcde.selection.numerics.tails import combine, log_chi_square_tail
 
 _MOST_LEVELS = 32
-# Under this p-value, the null that assumes constant variances must agree, and the extra probes count.
-_FAR_TAIL = np.log(0.003)
 # Fine bins of a column with less of its variance its own would see what the basis missed of Z.
 _LEAST_OWN = 0.05
-_COLUMNS_AT_ONCE = 64
-
-
-def _grams(features: Floats, weighted: Floats) -> Floats:
-    """Each column's matrix of inner products, from features (k, columns, any)."""
-    return features.transpose(1, 0, 2) @ weighted.transpose(1, 2, 0)
+_COLUMNS_AT_ONCE, _WALKED_AT_ONCE = 64, 512
+_SINGLE_FROM_ROWS, _SINGLE_FROM_COLUMNS, _SINGLE_AT_ONCE = 2000, 8, 256
+# Single precision is too rough for a column of which Z leaves less than this share.
+_LEAST_LEFT_IN_SINGLE = 0.01
 
 
 class DependenceTest:
-    def __init__(self, target: Target) -> None:
-        self.side = side = ResponseSide(target)
+    def __init__(self, target: Target, profiles: Sequence[Profile] | None = None) -> None:
+        self.side = side = ResponseSide(target, profiles)
         self.basis, self.probes, n = side.basis, side.probes(), len(target.y)
         self._degrees = max(n - len(self.basis), 1)
         few = self.probes and target.design.effective_units(n) <= MOST_UNITS
@@ -45,46 +46,71 @@ class DependenceTest:
         """
         return self.measure(block, kinds, under)[0]
 
-    def measure(self, block: Floats, kinds: Ints, under: float = 0.0) -> Floats:
-        """`log_p`, and how each column's trend correlates with the response given Z, as (2, columns)."""
-        n = block.shape[1]
-        varies = block.min(axis=1) < block.max(axis=1)
+    def measure(
+        self, block: Floats, kinds: Ints, under: float = 0.0, orders: SortOrders | None = None
+    ) -> Floats:
+        """`log_p`, and how each column's trend correlates with the response given Z, as (2, columns).
+
+        `orders` are the block's, if they are at hand.
+        """
+        orders = orders or SortOrders.of(block)
+        varies = ~orders.constant
         found = np.tile(np.where(varies, 0.0, np.nan), (2, 1))
         factors = varies & (kinds == Kind.UNORDERED)
         for column in np.flatnonzero(factors) if self.probes else ():
-            _, first, codes = np.unique(block[column], return_index=True, return_inverse=True)
-            table = indicators(block[column], _MOST_LEVELS - 1)[:, first]
+            order = orders.rows[column]
+            table = indicators(block[column], _MOST_LEVELS - 1)[:, order[order >= 0]]
             factors[column] = len(table) > 1
             if factors[column]:
-                found[:, column] = self._test(Features(table, codes[None]), True, under)[:, 0]
+                features = Features(table, value_codes(block[column])[None])
+                found[:, [column]] = self._test(
+                    LookedUp(self.side, features, self._single, factor=True), under
+                )[:2]
         ranked = np.flatnonzero(varies & ~factors)
-        for start in range(0, len(ranked), _COLUMNS_AT_ONCE) if self.probes else ():
-            columns = ranked[start : start + _COLUMNS_AT_ONCE]
-            places = np.rint(2 * n * mid_ranks(block[columns])).astype(np.intp)
-            found[:, columns] = self._test(Features(rank_table(n), places), False, under)
+        if len(ranked) and self.probes:
+            found[:, ranked] = self._test_ranked(orders, ranked, under)
         found[1] *= np.where(kinds == Kind.UNORDERED, np.nan, self.side.ascending)
         return found
 
-    def _test(self, candidates: Features, factor: bool, under: float) -> Floats:
-        size, (count, n), basis = len(candidates.table), candidates.places.shape, self.basis
-        probes = [probe for probe in self.probes if probe.for_factors or not factor]
-        sizes = [size if factor else len(probe.weights) for probe in probes]
-        fitted, gram = np.zeros((size, count, len(basis))), np.zeros((count, size, size))
-        scores = [np.zeros((k * count, len(probe.u))) for probe, k in zip(probes, sizes, strict=True)]
-        for rows, features in candidates.by_rows():
-            flat = features.reshape(size * count, -1)
-            fitted += (basis.weighted(flat, rows) @ basis.functions[:, rows].T).reshape(fitted.shape)
-            gram += _grams(features, basis.weighted(features, rows))
-            for probe, total in zip(probes, scores, strict=True):
-                total += flat[: len(total)] @ probe.u[:, rows].T
+    def _test_ranked(self, orders: SortOrders, ranked: Ints, under: float) -> Floats:
+        n = len(self.side.target.y)
+        quick = n >= _SINGLE_FROM_ROWS and len(ranked) >= _SINGLE_FROM_COLUMNS and not self._single
+        step, found = _WALKED_AT_ONCE if self._walk else _SINGLE_AT_ONCE if quick else _COLUMNS_AT_ONCE, []
+        precision = np.float32 if quick else np.float64
+        for columns in np.array_split(ranked, -(-len(ranked) // step)):
+            if self._walk:
+                found.append(self._test(Walked(self._walk, orders, columns), under))
+                continue
+            places = (2 * n * ranks_of(orders.rows[columns]) + 0.5).astype(np.int32)
+            found.append(self._looked_up(Features(rank_table(n), places, precision), under))
+        return np.hstack(found)[:2]
+
+    def _looked_up(self, features: Features, under: float) -> Floats:
+        found = self._test(LookedUp(self.side, features, self._single), under)
+        if features.precision is np.float32 and (again := found[2] < _LEAST_LEFT_IN_SINGLE).any():
+            found[:, again] = self._looked_up(replace(features.of(again), precision=np.float64), under)
+        return found
+
+    @cached_property
+    def _walk(self) -> Walk | None:
+        return Walk(self.side, self.probes) if Walk.serves(self.side) and not self._single else None
+
+    def _test(self, candidates: Candidates, under: float) -> Floats:
+        """What `measure` gives, and the least share that Z leaves of any run of first features."""
+        probes = [probe for probe in self.probes if probe.for_factors or not candidates.factor]
+        fitted, gram, scores = candidates.moments(probes)
+        count, n = len(gram), len(self.side.target.y)
+        sizes = [len(each) // count for each in scores]
         spread = gram[:, 0, 0] - fitted[0, :, 0] ** 2
-        gram -= _grams(fitted, fitted)
+        before = gram.diagonal(axis1=1, axis2=2).cumsum(axis=1)
+        gram -= grams(fitted, fitted)
+        left = gram.diagonal(axis1=1, axis2=2).cumsum(axis=1) / np.maximum(before, 1e-300)
         # What is left of a function of Z is rounding error, and must not pass for a signal.
         alive = gram.diagonal(axis1=1, axis2=2) > FLAT * n
         shares = np.array([probe.share for probe in probes])
         weights, statistics, spectra = [], [], []
         for probe, k, total in zip(probes, sizes, scores, strict=True):
-            weight = alive[:, :k] * (1.0 if factor else probe.weights)
+            weight = alive[:, :k] * (1.0 if candidates.factor else probe.weights)
             own = np.linalg.eigvalsh(gram[:, :k, :k] * weight[:, :, None] * weight[:, None, :])
             weights.append(weight)
             statistics.append(((total**2).sum(axis=1).reshape(k, count).T * weight**2).sum(axis=1))
@@ -92,34 +118,12 @@ class DependenceTest:
         log_p = combine(np.array([*map(log_chi_square_tail, statistics, spectra)]), shares)
         wanted = (log_p < under) | (under == 0)
         if wanted.any():
-            some = Features(candidates.table, candidates.places[wanted])
-            tails = robust_tails(
-                self.side,
-                some,
-                fitted[:, wanted],
-                probes,
-                *([each[wanted] for each in part] for part in (weights, statistics)),
-            )
+            spreads = candidates.covariances(wanted, fitted, probes, [each[wanted] for each in weights])
+            tails = robust_tails(self.side, spreads, [each[wanted] for each in statistics])
             robust = combine(np.array(tails), shares)
-            log_p[wanted] = np.where(robust < _FAR_TAIL, np.maximum(robust, log_p[wanted]), robust)
-        extra = self._extra_probes(candidates, fitted, factor, gram[:, 0, 0] > _LEAST_OWN * spread, log_p)
-        log_p = np.where(extra < _FAR_TAIL, np.minimum(log_p, extra), log_p)
+            log_p[wanted] = np.where(robust < FAR_TAIL, np.maximum(robust, log_p[wanted]), robust)
+        extra = candidates.extra_probes(probes, fitted, gram[:, 0, 0] > _LEAST_OWN * spread, log_p)
+        log_p = np.where(extra < FAR_TAIL, np.minimum(log_p, extra), log_p)
         lengths = np.sqrt(np.maximum(gram[:, 0, 0] * (probes[0].u[0] @ self.side.left[0]), 1e-300))
-        return np.array([alive.any(axis=1) * log_p, alive[:, 0] * scores[0][:count, 0] / lengths])
-
-    def _extra_probes(
-        self, candidates: Features, fitted: Floats, factor: bool, own: Bools, log_p: Floats
-    ) -> Floats:
-        """Those that matter only far out in the tail, each with its share of the level taken off."""
-        found = np.zeros(len(log_p))
-        if not factor:
-            found = own * fine_log_p(
-                candidates.places, self.probes[0].swollen[: min(self.side.leading, 3)], self.side.design
-            )
-        if self._single:
-            for columns, features in candidates.freed(fitted[: len(fitted) if factor else 3], self.basis):
-                under = np.minimum(log_p[columns], _FAR_TAIL)
-                found[columns] = np.minimum(
-                    found[columns], self._single.log_p(features, candidates.places[columns], factor, under)
-                )
-        return found
+        direction = alive[:, 0] * scores[0][:count, 0] / lengths
+        return np.array([alive.any(axis=1) * log_p, direction, left.min(axis=1)])

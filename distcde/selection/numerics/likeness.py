@@ -4,14 +4,16 @@ Either alone does a test no harm. A table that is merely sorted has neighbours t
 trends along the order do not count.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
-from distcde.kernels.ranks import copies, mid_ranks
+from distcde.kernels.ranks import copies, mid_ranks, ranks_of
+from distcde.kernels.sorting import ascending_rows, sort_orders
 from distcde.selection.numerics.basis import orthonormal, residuals, trend, waves
 from distcde.selection.numerics.shared_time import without_shared_time
 
@@ -60,16 +62,23 @@ def _sorted_by(rows: Floats) -> Bools:
     return np.abs(steps.sum(axis=1)) >= (2 * _SORTED - 1) * np.abs(steps).sum(axis=1)
 
 
-def _patterns(columns: Floats) -> Ints | None:
+def _run_lengths(order: Ints) -> Ints:
+    return np.diff(np.flatnonzero(order >= 0), prepend=-1)
+
+
+def _patterns(columns: Floats, counts: list[Ints]) -> Ints | None:
     """A code for each distinct row, if many repeat where they would not were the columns unrelated."""
-    n, patterns = columns.shape[1], copies(columns, columns.shape[1])
-    counts = (np.unique(column, return_counts=True)[1] for column in columns)
-    chance_twins = n * np.prod([np.sum(each * (each - 1)) / (n * (n - 1)) for each in counts])
-    return (
-        patterns
-        if _FEWEST_LEVELS <= patterns.max() < (1 - _MANY_COPIES) * n and chance_twins < _MOST_CHANCE_TWINS
-        else None
-    )
+    n = columns.shape[1]
+    if n * np.prod([each @ (each - 1) / (n * (n - 1)) for each in counts]) >= _MOST_CHANCE_TWINS:
+        return None
+    # Equal rows have equal sums, so many distinct sums rule out many copies.
+    sums = np.zeros(n)
+    for column, factor in zip(columns, np.random.default_rng(0).random(len(columns)), strict=True):
+        sums += column * factor
+    if len(np.unique(sums)) > (1 - _MANY_COPIES) * n:
+        return None
+    patterns = copies(columns, n)
+    return patterns if _FEWEST_LEVELS <= patterns.max() < (1 - _MANY_COPIES) * n else None
 
 
 def _unexplained(u: Floats, features: Floats, count: int) -> Floats:
@@ -84,27 +93,42 @@ def _unexplained(u: Floats, features: Floats, count: int) -> Floats:
     return u
 
 
-def _orders(columns: Floats, kinds: Ints, u: Floats, shuffled: Ints) -> Iterator[tuple[int, Ints]]:
+def _orders(
+    columns: Floats, kinds: Ints, counts: list[Ints], u: Floats, shuffled: Ints
+) -> Iterator[tuple[int, Ints]]:
     """The table's own, and those of the columns that may be keys or times."""
-    n, counts = len(u), [np.unique(column, return_counts=True)[1] for column in columns]
+    n = len(u)
     yield FILE_ORDER, np.arange(n)
     keys = {
-        place: shuffled[np.argsort(column[shuffled], kind="stable")]
+        place: shuffled[ascending_rows(column[shuffled])]
         for place, (column, each) in enumerate(zip(columns, counts, strict=True))
         if len(each) >= _FEWEST_LEVELS
-        and (len(each) < 0.75 * n or not np.any(column % 1) or kinds[place] == Kind.UNORDERED)
+        and (
+            len(each) < 0.75 * n or np.array_equal(column, np.rint(column)) or kinds[place] == Kind.UNORDERED
+        )
     }
     alike = {place: u[order[1:]] @ u[order[:-1]] for place, order in keys.items()}
     for place in sorted(keys, key=lambda place: -alike[place])[:_MOST_KEYS]:
         yield place, keys[place]
 
 
-def _inflation(y: Floats, u: Floats, features: Floats) -> float | None:
-    """For rows in the order to be judged."""
-    n, keys = len(u), _sorted_by(features)
-    if _sorted_by(y[None])[0] or keys.all():
+def _looks_like_noise(correlations: Floats, n: int) -> bool:
+    """Too much so for any column to share a clear pattern with it."""
+    z, lags = correlations * np.sqrt(n), np.arange(1, len(correlations) + 1)
+    scattered = np.cumsum(z**2) < lags + 2.5 * np.sqrt(2 * lags) + 3
+    return bool(np.all(scattered & (np.abs(np.cumsum(z)) < 3 * np.sqrt(lags))))
+
+
+def _inflation(y: Floats, u: Floats, get_features: Callable[[], Floats], order: Ints) -> float | None:
+    """For rows in that `order`."""
+    n, u = len(u), u[order]
+    lags = int(np.clip(n // _ROWS_PER_LAG, 1, _MOST_LAGS))
+    if _looks_like_noise(_autocorrelations(u[None], np.empty((0, n)), lags)[0], n):
         return None
-    lags, slow = int(np.clip(n // _ROWS_PER_LAG, 1, _MOST_LAGS)), _slow_trends(features[keys])
+    keys = _sorted_by(features := get_features()[:, order])
+    if _sorted_by(y[None, order])[0] or keys.all():
+        return None
+    slow = _slow_trends(features[keys])
     own = _autocorrelations(u[None], slow, lags)[0]
     if np.abs(own).max() * np.sqrt(n) < 2:
         return None
@@ -123,22 +147,25 @@ def find_likeness(
 
     What rows share at each of the `times` of a panel has been allowed for, and does not count.
     """
-    n, features = len(u), trend(mid_ranks(columns))
-    shuffled = np.random.default_rng(0).permutation(n)
+    n, orders = len(u), sort_orders(columns)
+    shuffled, counts = np.random.default_rng(0).permutation(n), [*map(_run_lengths, orders)]
+
+    @cache
+    def features() -> Floats:
+        trends = trend(ranks_of(orders))
+        return trends if times is None else np.array([without_shared_time(each, times) for each in trends])
+
     if times is not None:
-        u, features = (
-            without_shared_time(u, times),
-            np.array([without_shared_time(each, times) for each in features]),
-        )
-    elif (patterns := _patterns(columns)) is not None:
+        u = without_shared_time(u, times)
+    elif (patterns := _patterns(columns, counts)) is not None:
         sizes = np.bincount(copies([patterns, y], n))
         if len(np.unique(y)) > len(sizes) / 2 and len(sizes) < (1 - _MANY_COPIES) * n:
             return Likeness(COPIES, float(sizes @ sizes / n))
         order: Ints = shuffled[np.argsort(shuffled[patterns][shuffled], kind="stable")]
-        left = _unexplained(u, features, min(int(patterns.max()) // 10, _MOST_CAUSES))
-        if inflation := _inflation(y[order], left[order], features[:, order]):
+        left = _unexplained(u, features(), min(int(patterns.max()) // 10, _MOST_CAUSES))
+        if inflation := _inflation(y, left, features, order):
             return Likeness(COPIES, inflation)
-    for key, order in _orders(columns, kinds, u, shuffled):
-        if inflation := _inflation(y[order], u[order], features[:, order]):
+    for key, order in _orders(columns, kinds, counts, u, shuffled):
+        if inflation := _inflation(y, u, features, order):
             return Likeness(key, inflation)
     return None

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.ranks import mid_ranks
+from distcde.kernels.ranks import mid_ranks, ranks_of
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
+from distcde.kernels.sorting import sort_orders
 from distcde.selection.numerics.basis import (
     Profile,
     conditioning_basis,
@@ -39,6 +40,9 @@ class Target:
 
     def given(self, columns: Floats, kinds: Ints) -> "Target":
         return replace(self, z=np.vstack([self.z, columns]), z_kinds=np.r_[self.z_kinds, kinds])
+
+    def profiles(self) -> list[Profile]:
+        return [Profile(*each, self.design) for each in zip(self.z, self.z_kinds, strict=True)]
 
     def take(self, rows: Any) -> "Target":
         return replace(self, y=self.y[rows], z=self.z[:, rows], design=self.design.take(rows))
@@ -83,11 +87,12 @@ class ResponseSide:
     ascending : 1 or −1, as the first rises or falls with the response; NaN if that has no order
     """
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, profiles: Sequence[Profile] | None = None) -> None:
+        """The `profiles` of Z may be given, if they are at hand."""
         self.target, self.design = target, target.design
-        y, n, levels = target.y, len(target.y), len(np.unique(target.y))
-        self._profiles = [Profile(*each, self.design) for each in zip(target.z, target.z_kinds, strict=True)]
-        ranks = mid_ranks(y[None])[0]
+        y, n, order = target.y, len(target.y), sort_orders(target.y[None])
+        self._profiles = target.profiles() if profiles is None else profiles
+        ranks, levels = ranks_of(order)[0], int(np.count_nonzero(order >= 0))
         labelled = target.y_kind == Kind.UNORDERED or levels <= 2
         features = indicators(y, 8) if labelled else np.array([ndtri(ranks)])
         weights = None if self.design.weights is None else self.design.case_weights(n)
@@ -128,32 +133,50 @@ class ResponseSide:
         lead, first = self.lead, left[: min(leading, 2)]
         # A monotone effect, which Z may modify smoothly.
         smooth = [row for profile in modifiers for row in _modified(first, profile, [0.7, 0.35])]
-        probes = [self._probe([*lead, *smooth], [1.0], 0.55)]
+        probes = [_Plan([*lead, *smooth], [1.0], 0.55)]
         # A bend in the mean, or a change in the spread or the skew.
         bends = [row for profile in modifiers[:3] for row in _modified(left[:2], profile, [0.6])]
         shapes = left * np.where(np.arange(len(left)) < max(leading, 2), 1, 0.6)[:, None]
-        probes.append(self._probe([*shapes, *bends], [1, 1, 0.5], 0.17))
+        probes.append(_Plan([*shapes, *bends], [1, 1, 0.5], 0.17))
         # A mean that waves in the candidate.
-        probes.append(self._probe(list(lead), [1.0] * FEATURES, 0.05, for_factors=False))
+        probes.append(_Plan(list(lead), [1.0] * FEATURES, 0.05, for_factors=False))
         # A change in finer features of the response, such as the width of each of its modes.
         if len(details):
-            probes.append(self._probe(list(details), [1.0], 0.03))
+            probes.append(_Plan(list(details), [1.0], 0.03))
         # An effect that is local in one column of Z.
         fine = [profile for profile in modifiers if len(profile.functions) > 2]
         for profile in fine:
             rows = [lead[0], *_modified(lead[:1], profile, [0.8] * finest_wave(profile.size))]
-            probes.append(self._probe(rows, [1.0], 0.23 / len(fine), for_factors=False))
-        return probes
+            probes.append(_Plan(rows, [1.0], 0.23 / len(fine), for_factors=False))
+        return self._freed(probes)
 
-    def _probe(
-        self, rows: Sequence[Floats], weights: Sequence[float], share: float, for_factors: bool = True
-    ) -> Probe:
-        basis = self.basis
-        left = basis.left(np.array(rows))
-        u, variance = basis.weighted(left), np.maximum(basis.fitted((left**2).sum(axis=0)), 0)
-        variance = basis.weighted(basis.weighted(variance)) * self.leverage.inflation
-        spectrum = np.linalg.eigvalsh(u @ left.T)
-        return Probe(u, self.leverage.swell(u), np.array(weights), share, spectrum, variance, for_factors)
+    def _freed(self, plans: list["_Plan"]) -> list[Probe]:
+        """All probes' rows are fitted at once, since reading the basis costs more than using it."""
+        basis, ends = self.basis, np.cumsum([len(each.rows) for each in plans])[:-1]
+        lefts = np.split(basis.left(np.array([row for each in plans for row in each.rows])), ends)
+        variances = np.maximum(basis.fitted(np.array([(left**2).sum(axis=0) for left in lefts])), 0)
+        variances = basis.weighted(basis.weighted(variances)) * self.leverage.inflation
+        return [
+            Probe(
+                u := basis.weighted(left),
+                self.leverage.swell(u),
+                np.array(plan.weights),
+                plan.share,
+                np.linalg.eigvalsh(u @ left.T),
+                variance,
+                plan.for_factors,
+            )
+            for plan, left, variance in zip(plans, lefts, variances, strict=True)
+        ]
+
+
+class _Plan(NamedTuple):
+    """A `Probe` whose `rows` are not yet freed of Z."""
+
+    rows: Sequence[Floats]
+    weights: Sequence[float]
+    share: float
+    for_factors: bool = True
 
 
 def _modified(features: Floats, profile: Profile, weights: Sequence[float]) -> list[Floats]:

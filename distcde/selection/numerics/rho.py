@@ -5,26 +5,30 @@ anchors, laid out as [row, anchor], and each covariate is then one walk down its
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from distcde.kernels import simd
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.float32_path import TileWeigher
-from distcde.kernels.jit import compilable, inline, jit
+from distcde.kernels.jit import aligned, helper, loop
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.simd import LANES, WIDE_LANES
 from distcde.kernels.smoother import Regressors
+from distcde.kernels.sorting import SortOrders
 
 TILE = WIDE_LANES
 TILE_BYTES_PER_ROW = 4 * (TILE + LANES)
 # An anchor's absolute counts add up to this, so that no sum of them overflows 32 bits.
 _TOTAL_COUNT = 2.0**30
 _LEAST_SIZE = 1e-3
-_PREFETCH_STEPS = 24
-# Smaller tiles sit in the second-level cache, where prefetching only costs time.
-_PREFETCH_FROM_ROWS = 3000
+# Rows are added up this many at a time in the tile's own type, which short counts must not overflow.
+_STRIDE = 32
+_LARGEST_SHORT = 2.0**15 / _STRIDE - 2
+# Smaller tiles sit in the cache, where prefetching only costs time.
+_PREFETCH_FROM_BYTES = 2**22
+# Sampled anchors err a hundred times more than short counts do.
+_SHORT_FROM_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,7 @@ class Conditioning:
         return queries
 
 
-def aligned_tile(n: int) -> Floats:
-    """An (n, TILE) float32 array whose rows each fill exactly two cache lines."""
-    buffer = np.empty(n * TILE + 16, dtype=np.float32)
-    start = -buffer.ctypes.data % 64 // 4
-    return buffer[start : start + n * TILE].reshape(n, TILE)
-
-
-@jit
+@loop
 def _subtract(tile: Floats, first_lane: int, scale: Floats, other: Floats, other_scale: Floats) -> None:
     for row in range(len(tile)):
         at = row * TILE + first_lane
@@ -67,118 +64,138 @@ def _subtract(tile: Floats, first_lane: int, scale: Floats, other: Floats, other
         simd.store(tile, at, own - simd.load_single(other, row * LANES) * simd.load_single(other_scale, 0))
 
 
-@jit
-def _round_tile(tile: Floats, counts: Ints, units: Floats) -> None:
+@loop
+def _measure_tile(tile: Floats, sums: Floats, largest: Floats) -> None:
     first = second = simd.full(0.0)
+    most = simd.full_wide(0.0)
     for row in range(len(tile)):
         first += simd.absolute(simd.load(tile, row * TILE))
         second += simd.absolute(simd.load(tile, row * TILE + LANES))
-    simd.store(units, 0, first)
-    simd.store(units, LANES, second)
-    scales = np.empty(TILE, dtype=np.float32)
-    for lane in range(TILE):
-        scales[lane] = _TOTAL_COUNT / max(units[lane], _LEAST_SIZE)
-        units[lane] = 1 / np.float64(scales[lane])
+        most = simd.maximum(most, simd.absolute(simd.load_wide(tile, row * TILE)))
+    simd.store(sums, 0, first)
+    simd.store(sums, LANES, second)
+    simd.store(largest, 0, most)
+
+
+@loop
+def _round_tile(tile: Floats, scales: Floats, counts: Ints, totals: Ints) -> None:
+    total = simd.full_whole(0)
     for row in range(len(tile)):
         # Equal weights must not all round the same way, so the cut moves on by the golden ratio.
         offset = ((row * 2654435769 & 0xFFFFFFFF) >> 9) / 2.0**23
-        scaled = simd.load_wide(tile, row * TILE) * simd.load_wide(scales, 0)
-        simd.store(counts, row * TILE, simd.floor(scaled + offset))
+        rounded = simd.floor(simd.load_wide(tile, row * TILE) * simd.load_wide(scales, 0) + offset)
+        simd.store(counts, row * TILE, rounded)
+        total += rounded
+    simd.store(totals, 0, total)
 
 
-def as_counts(tile: Floats) -> tuple[Ints, Floats]:
-    """Overwrite the tile with whole numbers of a unit, and give them with each anchor's unit.
+def as_counts(tile: Floats, short: bool = False) -> tuple[Ints, Ints, Floats]:
+    """Overwrite the tile with whole numbers of a unit. Gives them, their totals, and each anchor's unit.
 
-    Integer sums are faster than float32 ones, and exact. Rounding costs a sum about √n·1e-9.
+    Integer sums are faster than float32 ones, and exact. Rounding costs a sum about √n·1e-9. `short` counts
+    have 16 bits, which is twice as fast again, and cost it √n·4e-4 of the largest weight.
     """
-    counts, units = tile.view(np.int32), np.empty(TILE)
-    _round_tile(tile, counts, units)
-    return counts, units
+    sums, largest, totals = np.empty(TILE), np.empty(TILE, np.float32), np.empty(TILE, np.int32)
+    _measure_tile(tile, sums, largest)
+    scales = _TOTAL_COUNT / np.maximum(sums, _LEAST_SIZE)
+    if short:
+        scales = np.minimum(scales, _LARGEST_SHORT / np.maximum(largest, 1e-30))
+    scales = scales.astype(np.float32)
+    counts: Ints = tile.reshape(-1).view("i2" if short else "i4")[: tile.size].reshape(tile.shape)
+    _round_tile(tile, scales, counts, totals)
+    return counts, totals, 1 / scales.astype(np.float64)
 
 
-@inline
+@helper
 def _unmarked(marked: int) -> int:
     """Where a row starts in the tile, whether or not it is marked as tied."""
     return (marked ^ (marked >> 63)) * TILE
 
 
-@inline
-def _step(counts: Ints, marked: int, running: Any, largest: Any) -> tuple[Any, Any]:
-    running += simd.load_whole(counts, _unmarked(marked))
-    if marked < 0:
-        return running, largest
-    return running, simd.maximum(largest, simd.absolute(running))
-
-
-@jit
-def _largest_gap(counts: Ints, order: Ints, out: Ints) -> None:
+@loop
+def _walk_ordered(counts: Ints, totals: Ints, orders: Ints, runs: Ints, columns: Ints, gaps: Ints) -> None:
     """The largest absolute running sum, taken at the ends of runs of equal values only."""
-    n = len(order)
-    prefetch_until = n - _PREFETCH_STEPS - 4 if n >= _PREFETCH_FROM_ROWS else 0
-    running = largest = simd.full_whole(0)
-    # Four rows at a time, so that one test covers their ties.
-    for place in range(0, n - 3, 4):
-        if place < prefetch_until:
-            for step in range(4):
-                ahead = _unmarked(np.intp(order[np.uintp(place + _PREFETCH_STEPS + step)]))
-                simd.prefetch(counts, ahead)
-                simd.prefetch(counts, ahead + LANES)
-        a, b = np.intp(order[np.uintp(place)]), np.intp(order[np.uintp(place + 1)])
-        c, d = np.intp(order[np.uintp(place + 2)]), np.intp(order[np.uintp(place + 3)])
-        if a | b | c | d >= 0:
-            running, largest = _step(counts, a, running, largest)
-            running, largest = _step(counts, b, running, largest)
-            running, largest = _step(counts, c, running, largest)
-            running, largest = _step(counts, d, running, largest)
-        elif a & b & c & d < 0:
-            running = running + simd.load_whole(counts, ~a * TILE) + simd.load_whole(counts, ~b * TILE)
-            running = running + simd.load_whole(counts, ~c * TILE) + simd.load_whole(counts, ~d * TILE)
-        else:
-            for step in range(place, place + 4):
-                running, largest = _step(counts, np.intp(order[np.uintp(step)]), running, largest)
-    for place in range(n - n % 4, n):
-        running, largest = _step(counts, np.intp(order[place]), running, largest)
-    simd.store(out, 0, largest)
+    n = len(counts)
+    prefetch_until = n - 2 * _STRIDE if counts.size * counts.itemsize >= _PREFETCH_FROM_BYTES else 0
+    for index in range(len(columns)):
+        order, run = orders[columns[index]], runs[columns[index]]
+        largest = simd.full_whole(0)
+        for after in range(2):
+            first, stop = (run[1], n) if after else (0, run[0])
+            total = highest = lowest = simd.full_whole(0)
+            while first < stop:
+                size, ties = min(_STRIDE, stop - first), 1
+                if size == _STRIDE:
+                    ties = 0
+                    for step in range(_STRIDE):
+                        ties += order[np.uintp(first + step)] < 0
+                for step in range(_STRIDE if first < prefetch_until else 0):
+                    simd.prefetch_wide(counts, _unmarked(order[np.uintp(first + _STRIDE + step)]))
+                running = high = low = simd.load_as_stored(counts, _unmarked(order[np.uintp(first)]))
+                ended = order[np.uintp(first)] >= 0
+                if ties == 0:
+                    for step in range(1, _STRIDE):
+                        running += simd.load_as_stored(counts, order[np.uintp(first + step)] * TILE)
+                        high, low = simd.maximum(high, running), simd.minimum(low, running)
+                elif ties == _STRIDE:
+                    for step in range(1, _STRIDE):
+                        running += simd.load_as_stored(counts, ~order[np.uintp(first + step)] * TILE)
+                else:
+                    for step in range(1, size):
+                        running += simd.load_as_stored(counts, _unmarked(order[np.uintp(first + step)]))
+                        if order[np.uintp(first + step)] >= 0:
+                            high = simd.maximum(high, running) if ended else running
+                            low, ended = simd.minimum(low, running) if ended else running, True
+                if ended:
+                    highest = simd.maximum(highest, total + simd.as_whole(high))
+                    lowest = simd.minimum(lowest, total + simd.as_whole(low))
+                total, first = total + simd.as_whole(running), first + size
+            if after:  # The sum at the end of the run is what the rest leaves of the total.
+                before = simd.load_whole(totals, 0) - total
+                highest, lowest = highest + before, lowest + before
+            largest = simd.maximum(largest, simd.maximum(highest, simd.absolute(lowest)))
+        simd.store(gaps, columns[index] * TILE, largest)
 
 
-@jit
-def _half_level_gaps(counts: Ints, order: Ints, out: Ints) -> None:
-    """½·Σ over levels of |Δ mass|: the distance under the worst ordering of the levels."""
-    level = total = simd.full_whole(0)
-    for marked in order:
-        level += simd.load_whole(counts, _unmarked(np.intp(marked)))
-        if marked >= 0:
-            total += simd.absolute(level)
-            level = simd.full_whole(0)
-    simd.store(out, 0, total)
-    for lane in range(TILE):
-        out[lane] //= 2
+@loop
+def _walk_unordered(counts: Ints, orders: Ints, columns: Ints, gaps: Ints) -> None:
+    """Σ over levels of |Δ mass|: twice the distance under the worst ordering of the levels."""
+    for column in columns:
+        level = total = simd.full_whole(0)
+        for place in range(len(counts)):
+            level += simd.load_whole(counts, _unmarked(orders[column, place]))
+            if orders[column, place] >= 0:
+                total += simd.absolute(level)
+                level = simd.full_whole(0)
+        simd.store(gaps, column * TILE, total)
 
 
-@jit
-def walk_columns(counts: Ints, orders: Ints, kinds: Ints) -> Ints:
-    """Each column's Λ̂ at each of the tile's anchors, (columns, TILE), in the units of `as_counts`."""
-    gaps = np.empty((len(orders), TILE), dtype=np.int32)
-    for column in range(len(orders)):
-        if kinds[column] == Kind.UNORDERED:
-            _half_level_gaps(counts, orders[column], gaps[column])
-        else:
-            _largest_gap(counts, orders[column], gaps[column])
+def walk_columns(counts: Ints, totals: Ints, orders: SortOrders, kinds: Ints) -> Ints:
+    """Each column's Λ̂ at each of the tile's anchors, (columns, TILE), in the units of `as_counts`.
+
+    The rows in its `longest_runs`, such as the zeros of a sparse column, are never read.
+    """
+    gaps, unordered = np.empty((len(kinds), TILE), dtype=np.int32), kinds == Kind.UNORDERED
+    _walk_ordered(counts, totals, *orders, np.flatnonzero(~unordered), gaps)
+    if unordered.any():
+        _walk_unordered(counts, orders.rows, np.flatnonzero(unordered), gaps)
+        gaps[unordered] //= 2
     return gaps
 
 
 def rho_share(
-    orders: Ints, kinds: Ints, conditioning: Conditioning, anchors: Anchors
+    orders: SortOrders, kinds: Ints, conditioning: Conditioning, anchors: Anchors
 ) -> tuple[Floats, Floats, int]:
-    """These anchors' share of ρ̂ and of its sampling variance for each column, from its `sort_orders`.
+    """These anchors' share of ρ̂ and of its sampling variance for each column.
 
     The third result counts the anchors with a window that fell back to other weights.
     """
-    (columns, n), kinds = orders.shape, compilable(kinds, np.int8)
+    columns, n = orders.rows.shape
+    short = n >= _SHORT_FROM_ROWS and not anchors.exact
     weigher = TileWeigher(conditioning.regressors, conditioning.bandwidths, conditioning.kernel)
     own = conditioning.queries(anchors.rows, conditioning.fixed_level)
     references = [conditioning.queries(anchors.rows, y) for y in conditioning.references]
-    tile, other = aligned_tile(n), np.empty((n, LANES), dtype=np.float32)
+    tile, other = aligned((n, TILE), np.float32), np.empty((n, LANES), dtype=np.float32)
     share, variance = np.zeros(columns), np.zeros(columns)
     fell_back = np.zeros(len(anchors) + TILE, dtype=bool)
     for start in range(0, len(anchors), TILE):
@@ -190,9 +207,11 @@ def rho_share(
                 other_scale, other_empty = weigher.fill(reference[group], other, 0)
                 _subtract(tile, lane, scale, other, other_scale)
                 fell_back[start + lane : start + lane + LANES] |= empty | other_empty
-            counts, units = as_counts(tile)
-            distances = np.maximum(distances, walk_columns(counts, orders, kinds) * units)
+            counts, totals, units = as_counts(tile, short)
+            distances = np.maximum(distances, walk_columns(counts, totals, orders, kinds) * units)
         part = anchors.part(slice(start, start + TILE))
         share += part.mean(distances[:, : len(part)])
         variance += part.variance(distances[:, : len(part)])
+    # A column can be constant on a fold alone, and then has no ρ̂.
+    share[orders.constant] = np.nan
     return share, variance, int(np.count_nonzero(fell_back[: len(anchors)]))

@@ -15,9 +15,11 @@ from distcde.selection.numerics.tails import log_chi_square_tail
 # what the response's fitted variance would give. Weights and units make sums noisier, and so get more room.
 _LEAST_VARIANCE, _LEAST_DESIGN_VARIANCE = 0.9, 0.6
 _LEAST_MOVING = 0.25
+# The products of the response's features cost as much to form as this many columns do without them.
+_FEW_COLUMNS = 4
 
 
-class _Covariance(NamedTuple):
+class Covariance(NamedTuple):
     """Of one probe, for each column.
 
     Attributes
@@ -36,7 +38,7 @@ def _pair_count(size: int) -> int:
 
 
 @cache
-def _pair_places(size: int) -> Ints:
+def pair_places(size: int) -> Ints:
     """Where `_pair_products` puts each cell of a square matrix."""
     larger, smaller = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
     return larger * (larger + 1) // 2 + smaller
@@ -48,21 +50,19 @@ def _pair_products(features: Floats, out: Floats) -> None:
         np.multiply(feature, features[: last + 1], out=out[_pair_count(last) : _pair_count(last + 1)])
 
 
-def robust_tails(
-    side: ResponseSide,
-    candidates: Features,
-    fitted: Floats,
-    probes: list[Probe],
-    weights: list[Floats],
-    statistics: list[Floats],
-) -> list[Floats]:
-    """From the eigenvalues of Σ (Φ⊗U)(Φ⊗U)ᵀ over rows or units, which lets variances depend on Z."""
-    windows = side.design.windows
+def covariances(
+    side: ResponseSide, candidates: Features, fitted: Floats, probes: list[Probe], weights: list[Floats]
+) -> list[Covariance]:
+    """Σ (Φ⊗U)(Φ⊗U)ᵀ over rows or units, which lets variances depend on Z."""
+    if side.design.windows is None and fitted.shape[1] <= _FEW_COLUMNS:
+        return _by_column(side, candidates, fitted, probes, weights)
+    if side.design.windows is None:
+        return from_pair_sums(_over_rows(side, candidates, fitted, probes, weights), probes, weights)
+    return _over_units(side, candidates, fitted, probes, weights, side.design.windows)
+
+
+def robust_tails(side: ResponseSide, found: list[Covariance], statistics: list[Floats]) -> list[Floats]:
     share = _LEAST_VARIANCE if side.design.plain else _LEAST_DESIGN_VARIANCE
-    if windows is None:
-        found = _over_rows(side, candidates, fitted, probes, weights)
-    else:
-        found = _over_units(side, candidates, fitted, probes, weights, windows)
     tails = []
     for statistic, (covariance, expected, own_squares) in zip(statistics, found, strict=True):
         spectrum = np.linalg.eigvalsh(covariance)
@@ -77,33 +77,61 @@ def robust_tails(
     return tails
 
 
+def _by_column(
+    side: ResponseSide, candidates: Features, fitted: Floats, probes: list[Probe], weights: list[Floats]
+) -> list[Covariance]:
+    freed = np.hstack([features for _, features in candidates.freed(fitted, side.basis)])
+    (_, count, n), found, room = freed.shape, [], Room()
+    for probe, weight in zip(probes, weights, strict=True):
+        k, m = weight.shape[1], len(probe.u)
+        matrix, expected = np.empty((count, k * m, k * m)), np.empty(count)
+        for column in range(count):
+            own = freed[:k, column] * weight[column, :, None]
+            terms = np.multiply(own[:, None], probe.swollen, out=room(k, m, n)).reshape(-1, n)
+            matrix[column], expected[column] = terms @ terms.T, np.sum(own**2 @ probe.variance)
+        found.append(Covariance(matrix, expected, np.zeros(count)))
+    return found
+
+
 def _over_rows(
     side: ResponseSide, candidates: Features, fitted: Floats, probes: list[Probe], weights: list[Floats]
-) -> list[_Covariance]:
-    count, slopes = fitted.shape[1], fitted.reshape(-1, len(side.basis))
+) -> list[Floats]:
+    count, precision = fitted.shape[1], candidates.precision
+    slopes: Floats = fitted.reshape(-1, len(side.basis)).astype(precision)
     sums = [
         np.zeros((_pair_count(weight.shape[1]) * count, _pair_count(len(probe.u)) + 1))
         for probe, weight in zip(probes, weights, strict=True)
     ]
-    for_products, for_own = Room(), Room()
+    for_products, for_own = Room(precision), Room(precision)
     for rows, features in candidates.by_rows():
         flat, height = features.reshape(len(slopes), -1), features.shape[2]
-        flat -= np.matmul(slopes, side.basis.functions[:, rows], out=for_products(*flat.shape))
+        functions: Floats = side.basis.functions[:, rows].astype(precision, copy=False)
+        flat -= np.matmul(slopes, functions, out=for_products(*flat.shape))
         products = for_products(_pair_count(len(features)) * count, height)
         _pair_products(features, products.reshape(-1, count, height))
         for probe, total in zip(probes, sums, strict=True):
-            own = for_own(total.shape[1], height)
-            _pair_products(probe.swollen[:, rows], own)
-            own[-1] = probe.variance[rows]
-            total += products[: len(total)] @ own.T
-    found = []
+            total += products[: len(total)] @ response_products(probe, rows, for_own).T
+    return sums
+
+
+def response_products(probe: Probe, rows: slice, room: Room) -> Floats:
+    """Those of each pair of the probe's features, and then its fitted variance."""
+    own = room(_pair_count(len(probe.u)) + 1, len(probe.variance[rows]))
+    _pair_products(probe.swollen[:, rows].astype(own.dtype, copy=False), own)
+    own[-1] = probe.variance[rows]
+    return own
+
+
+def from_pair_sums(sums: list[Floats], probes: list[Probe], weights: list[Floats]) -> list[Covariance]:
+    """`sums` are of the candidates' products (pairs by columns) with each probe's `response_products`."""
+    found, count = [], len(weights[0])
     for probe, weight, total in zip(probes, weights, sums, strict=True):
         k, m = weight.shape[1], len(probe.u)
-        by_pairs = total.reshape(-1, count, total.shape[1]).transpose(1, 0, 2)
-        full = by_pairs[:, _pair_places(k)[:, None, :, None], _pair_places(m)[None, :, None, :]]
+        by_pairs = total.reshape(-1, count, total.shape[-1]).transpose(1, 0, 2)
+        full = by_pairs[:, pair_places(k)[:, None, :, None], pair_places(m)[None, :, None, :]]
         full = full * weight[:, :, None, None, None] * weight[:, None, None, :, None]
-        expected = (by_pairs[:, _pair_places(k).diagonal(), -1] * weight**2).sum(axis=1)
-        found.append(_Covariance(full.reshape(count, k * m, k * m), expected, np.zeros(count)))
+        expected = (by_pairs[:, pair_places(k).diagonal(), -1] * weight**2).sum(axis=1)
+        found.append(Covariance(full.reshape(count, k * m, k * m), expected, np.zeros(count)))
     return found
 
 
@@ -114,10 +142,10 @@ def _over_units(
     probes: list[Probe],
     weights: list[Floats],
     windows: csr_array,
-) -> list[_Covariance]:
+) -> list[Covariance]:
     count, weighted = fitted.shape[1], windows.copy()
     found = [
-        _Covariance(np.empty((count, *[weight.shape[1] * len(probe.u)] * 2)), *np.empty((2, count)))
+        Covariance(np.empty((count, *[weight.shape[1] * len(probe.u)] * 2)), *np.empty((2, count)))
         for probe, weight in zip(probes, weights, strict=True)
     ]
     for columns, features in candidates.freed(fitted, side.basis):

@@ -1,9 +1,9 @@
 """What all rows share in time: shocks, a trend, seasons. Neither clusters nor blocks allow for those."""
 
 import numpy as np
+import scipy  # which loads `optimize` on first use
 from scipy.fft import rfft
 from scipy.ndimage import median_filter
-from scipy.optimize import minimize_scalar
 
 from distcde.kernels.kinds import Floats
 from distcde.selection.numerics.basis import orthonormal, residuals
@@ -38,7 +38,7 @@ def without_shared_time(values: Floats, times: Floats) -> Floats:
 def _frequency(series: Floats, near: int) -> float:
     """In radians a step. A season seldom fits the sample a whole number of times."""
     unit, clock = 2 * np.pi / len(series), np.arange(len(series))
-    best = minimize_scalar(
+    best = scipy.optimize.minimize_scalar(
         lambda cycles: -abs(series @ np.exp(1j * unit * cycles * clock)), bounds=(near - 0.6, near + 0.6)
     )
     return float(best.x * unit)

@@ -1,16 +1,21 @@
 """Forward steps and a backward check among a shortlist of columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
 from distcde.kernels.kinds import Floats, Ints
+from distcde.selection.numerics.additive_test import AdditiveTest
+from distcde.selection.numerics.basis import Profile
 from distcde.selection.numerics.dependence import DependenceTest
 from distcde.selection.numerics.probes import Target
 
 # With more columns than this, a drop has only the next weakest tested again, and the rest at the end.
 _RETESTED = 12
+# Dependence counts as dense when this many are selected.
+DENSE_COUNT = 10
 
 
 @dataclass(frozen=True)
@@ -20,16 +25,47 @@ class Stepwise:
     Attributes
     ----------
     shortlist : (columns, n) the candidates
+    rough : the `AdditiveTest` lets columns in; and among `DENSE_COUNT` or more, keeps those that it can
     """
 
     target: Target
     shortlist: Floats
     kinds: Ints
     credit: Floats
+    rough: bool = False
+
+    @cached_property
+    def _profiles(self) -> tuple[list[Profile], Callable[[int], Profile]]:
+        """Of Z, and of each column of the shortlist once it is needed."""
+        design = self.target.design
+        return self.target.profiles(), cache(
+            lambda at: Profile(self.shortlist[at], int(self.kinds[at]), design)
+        )
+
+    @cached_property
+    def _additive(self) -> AdditiveTest:
+        fixed, profile = self._profiles
+        return AdditiveTest(self.target, fixed, [*map(profile, range(len(self.shortlist)))])
+
+    def _rough_scores(self, columns: list[int], given: list[int]) -> Floats:
+        return self._additive.log_p(columns, given) - self.credit[columns]
+
+    def _score_to_stay(self, column: int, given: list[int], cut: float) -> float:
+        if (
+            self.rough
+            and len(given) + 1 >= DENSE_COUNT
+            and (rough := self._rough_scores([column], given)[0]) < cut
+        ):
+            return float(rough)
+        return float(self._scores([column], given)[0])
 
     def _scores(self, columns: list[int], given: list[int], cut: float | None = None) -> Floats:
         under = 0.0 if cut is None else min(0.0, cut + self.credit[columns].max())
-        test = DependenceTest(self.target.given(self.shortlist[given], self.kinds[given]))
+        fixed, profile = self._profiles
+        test = DependenceTest(
+            self.target.given(self.shortlist[given], self.kinds[given]),
+            [*fixed, *map(profile, given)],
+        )
         return (
             np.nan_to_num(test.log_p(self.shortlist[columns], self.kinds[columns], under))
             - self.credit[columns]
@@ -56,7 +92,8 @@ class Stepwise:
             rest = [column for column in rest if column not in entered]
             if not rest or len(chosen) + len(entered) >= most:
                 break
-            scores = self._scores(rest, [*chosen, *entered], cut)
+            given = [*chosen, *entered]
+            scores = self._rough_scores(rest, given) if self.rough else self._scores(rest, given, cut)
         return entered
 
     def backward(self, chosen: Sequence[int], cut: float) -> tuple[dict[int, float], dict[int, float]]:
@@ -65,7 +102,7 @@ class Stepwise:
         stale, put_off = list(chosen), set[int]()
         while kept:
             for column in stale:
-                kept[column] = float(self._scores([column], [each for each in kept if each != column])[0])
+                kept[column] = self._score_to_stay(column, [each for each in kept if each != column], cut)
             put_off -= set(stale)
             worst = max(kept, key=kept.__getitem__)
             if worst in put_off and kept[worst] >= cut:

@@ -15,7 +15,7 @@ import zarr
 import distcde
 from distcde import ClusterError, InputError
 from distcde.data.files import array_stores, converted, parquet, parquet_footer
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.engine.runner import Runner
 from tests.data.reading import contents, mixed_frame, sample_of

@@ -118,3 +118,19 @@ def test_numbers_typed_as_text_in_a_sheet_are_not_guessed(tmp_path):
     frame.assign(rate=["0,5", "1,25"] * 6).to_excel(path, index=False)
     found = contents(path)
     assert [found[name][1][0] for name in ("y", "pay", "rate")] == [1.125, 4004, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "remedy"),
+    [
+        (('{"y": 1, "v": "é"}\n' * 12).encode("cp1252"), "UTF-8"),
+        (('{"y": 1, "v": 2}\n' * 12).encode("utf-16"), "UTF-8"),
+        (b"[1, 2.5, 3]\n" * 12, "an object with names"),
+        (b"%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n", "mmread"),
+    ],
+    ids=["cp1252", "utf-16", "arrays", "mtx"],
+)
+def test_text_that_is_no_delimited_table_is_refused_with_a_remedy(content, remedy, tmp_path):
+    (tmp_path / "t").write_bytes(content)
+    with pytest.raises(InputError, match=remedy):
+        contents(tmp_path / "t")

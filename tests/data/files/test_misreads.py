@@ -309,12 +309,31 @@ def test_a_tar_archive_is_refused_by_name(tmp_path):
 
 
 @pytest.mark.parametrize("as_type", [object, "category"])
-def test_case_is_told_and_unicode_forms_are_one_level(as_type):
+def test_unicode_forms_are_one_level(as_type):
     towns = pd.Series(["Zürich", unicodedata.normalize("NFD", "Zürich"), "Bern"] * 20).astype(as_type)
     assert set(contents(FRAME.assign(town=towns))["town"][1]) == {"Zürich", "Bern"}
-    assert told(FRAME.assign(town=towns, call=["Aa", "AA", "aa"] * 20)) == ""
-    for given in ((), "town"):
-        assert "only in letter case in 'town'" in told(FRAME.assign(town=["Bern", "bern"] * 30), given=given)
+    assert told(FRAME.assign(town=towns)) == ""
+
+
+@pytest.mark.parametrize("given", [(), "town"])
+@pytest.mark.parametrize(
+    "twins",
+    [
+        ["Bern", "bern"],
+        ["No", "no."],
+        ["M", "M."],
+        ["M", "\N{FULLWIDTH LATIN CAPITAL LETTER M}"],
+        ["New York", "New  York"],
+        ["New York", "New\N{NO-BREAK SPACE}York"],
+    ],
+)
+def test_labels_that_look_alike_are_told(twins, given):
+    assert "full stop in 'town', and were kept apart" in told(FRAME.assign(town=twins * 30), given=given)
+
+
+@pytest.mark.parametrize("labels", [["Aa", "AA", "aa"], ["A", "A+", "A-"], ["E1.1", "E11", "E1"]])
+def test_codes_that_differ_a_little_are_not_told(labels):
+    assert told(FRAME.assign(code=labels * 20)) == ""
 
 
 def test_dates_with_and_without_a_zone_are_not_mixed():

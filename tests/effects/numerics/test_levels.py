@@ -86,6 +86,7 @@ def test_missing_codes_are_seen(values, codes):
         RNG.normal(0, 40, 5000).round(),
         RNG.choice([9.99, 19.99, 49.99, 99.99], 500),
         RNG.choice([199, 499, 999], 500),
+        10**9 + np.arange(500) % 50,
     ],
 )
 def test_ordinary_values_are_no_codes(values):

@@ -5,7 +5,7 @@ from scipy.stats import chi2, kstest, norm
 from distcde.kernels.kinds import Kind
 from distcde.kernels.ranks import mid_ranks
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
-from distcde.selection.numerics import candidate_features
+from distcde.selection.numerics import candidate_features, candidate_sums
 from distcde.selection.numerics.basis import Profile, conditioning_basis, orthonormal, trend
 from distcde.selection.numerics.dependence import DependenceTest
 from distcde.selection.numerics.probes import Target
@@ -55,9 +55,9 @@ def test_the_basis_is_orthonormal_with_dependent_and_discrete_columns():
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("grouping", [None, "clusters", "time"])
 def test_block_products_equal_the_literal_test_column_by_column(monkeypatch, weighted, grouping):
-    monkeypatch.setattr(candidate_features, "_VALUES_AT_ONCE", 2000)
+    monkeypatch.setattr(candidate_features, "_BYTES_AT_ONCE", 16_000)
     monkeypatch.setattr(candidate_features, "_WHOLE_VALUES_AT_ONCE", 2000)
-    monkeypatch.setattr(DependenceTest, "_extra_probes", lambda *_: np.zeros(6))
+    monkeypatch.setattr(candidate_sums.LookedUp, "extra_probes", lambda *_: np.zeros(6))
     rng, n = np.random.default_rng(2), 200
     z, noise = rng.normal(size=(2, n)), rng.normal(size=n)
     block, w = rng.normal(size=(6, n)) * np.exp(z[0] / 2), rng.uniform(1, 3, n) ** weighted
@@ -173,3 +173,52 @@ def test_the_shortcut_for_searches_keeps_the_far_tail():
     exact, quick = log_p(y, w, block), log_p(y, w, block, under=np.log(0.05))
     assert (exact < -6).sum() >= 3
     np.testing.assert_allclose(quick[exact < -6], exact[exact < -6])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("labels", [None, 2, 4])
+def test_a_walk_down_the_ranks_gives_the_p_values_of_features_on_every_row(monkeypatch, weighted, labels):
+    rng, n = np.random.default_rng(3), 4100
+    x = rng.normal(size=(4, n))
+    sparse = x[1] * (rng.random(n) < 0.05)
+    block = np.array(
+        [
+            *x,
+            x[0].round(2),
+            x[0] > 0,
+            np.arange(n) % 2,
+            rng.binomial(2, 0.2, n),
+            sparse,
+            np.arange(n) < 3,
+            np.ones(n),
+        ]
+    )
+    y = 0.2 * x[0] + np.sin(40 * x[2]) + rng.normal(size=n) * np.exp(x[3] / 9)
+    y = y if labels is None else 1.0 * np.digitize(y, np.linspace(0, 2, labels - 1))
+    design = RowDesign(rng.uniform(0.5, 1.5, n) if weighted else None)
+    target = Target(y, Kind.UNORDERED if labels == 4 else Kind.CONTINUOUS, x[:0], np.empty(0, int), design)
+    assert candidate_sums.Walk.serves(DependenceTest(target).side)
+    walked = DependenceTest(target).measure(block, np.zeros(len(block), int))
+    monkeypatch.setattr(candidate_sums, "_WALK_FROM_ROWS", n + 1)
+    np.testing.assert_allclose(
+        walked, DependenceTest(target).measure(block, np.zeros(len(block), int)), rtol=1e-5, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("under", [0.0, np.log(0.05)])
+def test_single_precision_gives_the_p_values_of_double(monkeypatch, weighted, under):
+    rng, n = np.random.default_rng(4), 2100
+    z, x = rng.normal(size=(2, n)), rng.normal(size=(12, n))
+    z[1] = z[1] > 0
+    tied = [x[0] > 0, rng.binomial(2, 0.2, n), x[1] * (rng.random(n) < 0.05), np.arange(n) < 3]
+    block = np.array([*x, *tied, z[1], z[0] + x[0] / 30, z[0] + x[2], z[0] * x[3], np.sign(x[4]) * z[0] ** 2])
+    y = z.sum(axis=0) + 0.2 * x[0] + 0.15 * x[2] + 0.2 * (z[0] * x[3]) ** 2 + rng.normal(size=n)
+    design = RowDesign(rng.uniform(0.5, 1.5, n) if weighted else None)
+    test = DependenceTest(Target(y, Kind.CONTINUOUS, z, np.array([Kind.CONTINUOUS, Kind.ORDERED]), design))
+    quick = test.log_p(block, np.zeros(len(block), int), under)
+    monkeypatch.setattr("distcde.selection.numerics.dependence._SINGLE_FROM_ROWS", n + 1)
+    exact = test.log_p(block, np.zeros(len(block), int), under)
+    assert (exact < -10).sum() >= 3
+    assert not np.array_equal(quick, exact)
+    np.testing.assert_allclose(quick, exact, rtol=2e-4, atol=2e-4)

@@ -7,8 +7,8 @@ from scipy.stats import ks_2samp, norm, rankdata
 
 import distcde
 from distcde.engine import task_sizes
-from distcde.kernels.ranks import mid_ranks, sort_orders
-from distcde.selection.numerics.rho import aligned_tile, as_counts, walk_columns
+from distcde.kernels.sorting import SortOrders
+from distcde.selection.numerics.rho import as_counts, walk_columns
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
@@ -66,9 +66,10 @@ def test_rho_equals_the_literal_formulas(seed, n, levels, w_kinds, kernel, quant
             kernel=kernel,
             reference=None if levels else quantiles,
         )
+    constant = 1.5 if len(quantiles) > 1 and not levels else 1.06
     expected = np.array(
         [
-            reference.rho(values, name == "factor", y, w, w_kinds, kernel, quantiles, discrete=levels > 0)
+            reference.rho(values, name == "factor", y, w, w_kinds, kernel, quantiles, levels > 0, constant)
             for name, values in x.items()
         ]
     )
@@ -119,19 +120,31 @@ def test_empty_windows_are_counted_and_reported():
     assert 0 < found.cde.diagnostics["empty_windows"] < 200
 
 
+@pytest.mark.parametrize("short", [False, True])
 @pytest.mark.parametrize("n", [5, 513, 7001])
-def test_the_walk_is_a_cumulative_sum_read_at_the_ends_of_ties(n):
+def test_the_walk_is_a_cumulative_sum_read_at_the_ends_of_ties(n, short):
     rng = np.random.default_rng(n)
-    tile = aligned_tile(n)
-    tile[:] = rng.normal(size=tile.shape) / n
-    block = np.array([rng.normal(size=n), rng.integers(0, 3, n), rng.integers(0, n // 2, n)])
+    tile, x = (rng.normal(size=(n, 32)) / n).astype(np.float32), rng.normal(size=n)
+    # Equal weights of one sign are the nearest that a short sum comes to overflowing.
+    tile[:, 0] = np.sign(x) / n
+    block = np.array([x, x.clip(0), x.clip(None, 0), x * (abs(x) > 1), x.round(), x.round(1), x.round(3)])
     differences = tile.astype(np.float64)
-    counts, units = as_counts(tile)
-    found = walk_columns(counts, sort_orders(block), np.zeros(3, dtype=np.int8)) * units
+    counts, totals, units = as_counts(tile, short)
+    found = walk_columns(counts, totals, SortOrders.of(block), np.zeros(len(block))) * units
+    error = 2e-3 * np.sqrt(n) * np.abs(differences).max() if short else 1e-7
     for column, distances in zip(block, found, strict=True):
         sums = np.cumsum(differences[np.argsort(column)], axis=0)
         ends = np.diff(np.sort(column), append=np.inf) > 0
-        np.testing.assert_allclose(distances, np.abs(sums[ends]).max(axis=0), atol=1e-7)
+        np.testing.assert_allclose(distances, np.abs(sums[ends]).max(axis=0), atol=error)
+
+
+@pytest.mark.parametrize("given", [[], ["w"], ["w", "xc3", "xc4"]])
+def test_short_counts_err_far_less_than_sampling_the_anchors_does(monkeypatch, given):
+    frame = distcde.datasets.simulate(1, 6000, 10)
+    short = distcde.screen(frame, "y", given=given, anchors=64)
+    monkeypatch.setattr("distcde.selection.numerics.rho._SHORT_FROM_ROWS", 10**9)
+    full = distcde.screen(frame, "y", given=given, anchors=64)
+    assert 0 < (abs(short.rho - full.rho) / full.rho_std_error).max() < 0.1
 
 
 @pytest.mark.parametrize("kind", ["ordered", "unordered"])
@@ -144,13 +157,3 @@ def test_rounding_does_not_pile_up_over_many_equal_weights(kind):
         gaps = np.bincount(values, d) / d.sum() - np.bincount(values, ~d) / (~d).sum()
         expected = np.abs(gaps).sum() / 2 if kind == "unordered" else np.abs(gaps.cumsum()).max()
         assert rho == pytest.approx(expected, abs=1e-6)
-
-
-@given(
-    st.lists(
-        st.sampled_from([0.0, -0.0, 1.0, 1 + 1e-12, 1 - 1e-12, -1e300, 1e300, 2e300, 1e-300]), min_size=1
-    )
-)
-def test_ranks_tell_apart_values_that_float32_cannot(values):
-    expected = (rankdata(values) - 0.5) / len(values)
-    np.testing.assert_allclose(mid_ranks(np.array([values]))[0], expected)

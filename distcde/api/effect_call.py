@@ -1,0 +1,123 @@
+"""What the functions for effects do alike, from their options to a sample and back to a record."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from inspect import signature
+from typing import Any
+
+from distcde.api.effect_options import fold_source, model_warnings, propensity_source, study_design
+from distcde.api.shared_options import emit, selection_record, selection_settings
+from distcde.data.column import Column, Label
+from distcde.data.missing_codes import checked_codes
+from distcde.data.names import as_list
+from distcde.data.preparation import prepare
+from distcde.data.sample import Sample
+from distcde.effects.design import Design
+from distcde.effects.learning import default_clip
+from distcde.effects.panel_signs import check_panel
+from distcde.effects.subjects import Subjects, read_subjects
+from distcde.effects.threats import Threat, notes, worst_first
+from distcde.engine.runner import Runner
+from distcde.errors import InputError
+
+_NEEDED = ("treatment", "outcome", "instrument", "unit", "first_treated")
+_LISTS = ("outcome", "given", "outcome_covariates", "by")
+_OTHERS = ("cluster", "time", "weights", "strata", "frequencies")
+_SELECTION = {"method": "auto", "kernel": "gaussian", "anchors": None}
+
+
+@dataclass(eq=False)
+class Call:
+    """`folds` are the user's labels, if they are no column; `propensity` is one that all rows share."""
+
+    runner: Runner
+    sample: Sample
+    design: Design
+    folds: Any
+    propensity: float | None
+    missing_codes: Any
+    threats: list[Threat]
+
+    def subjects(self, treatment: Column, arms: tuple[Label, ...], role: str = "treatment") -> Subjects:
+        """Reading them settles the default `clip`."""
+        subjects = replace(
+            read_subjects(self.sample, treatment, arms, self.design, self.propensity), role=role
+        )
+        if (
+            not (self.design.clip or self.design.as_published or subjects.dosed)
+            and subjects.known_propensity is None
+        ):
+            self.design = replace(self.design, clip=default_clip(subjects))
+        self.threats += subjects.threats + notes(model_warnings(self.design, subjects))
+        if role == "treatment" and len(arms) == 2 and not subjects.dosed:
+            self.threats += check_panel(self.runner, self.sample, subjects.treated)
+        return subjects
+
+    def settings(self, **own: Any) -> dict[str, Any]:
+        """Every option as it was resolved, for the record."""
+        design, settings = (
+            self.design,
+            selection_record(self.design.selection, self.sample) | vars(self.design),
+        )
+        for role, columns in self.sample.roles.items():
+            if role != "folds":
+                names = [column.name for column in columns]
+                settings[role] = names if role in _LISTS else next(iter(names), None)
+        settings.update(
+            propensity_model=design.propensity_model.name, outcome_model=design.outcome_model.name
+        )
+        return (
+            settings
+            | {"missing_codes": self.missing_codes, "propensity": self.propensity or settings["propensity"]}
+            | own
+        )
+
+    def warn(self, threats: list[Threat]) -> list[Threat]:
+        """Raise these and its own, worst first."""
+        threats = worst_first(self.threats + threats)
+        emit((threat.message for threat in threats), depth=1)
+        return threats
+
+
+@contextmanager
+def effect_call(options: Mapping[str, Any], gappy: Collection[str] = ()) -> Iterator[Call]:
+    """`options` are a public function's arguments. All are checked before any data is read."""
+
+    def taken_by(function: Any) -> dict[str, Any]:
+        return {name: options[name] for name in signature(function).parameters if name in options}
+
+    design = study_design(
+        selection_settings(**_SELECTION | taken_by(selection_settings)), **taken_by(study_design)
+    )
+    propensity_column, propensity = propensity_source(options.get("propensity"), options["propensity_model"])
+    missing_codes, (fold_column, fold_labels) = (
+        checked_codes(options["missing_codes"]),
+        fold_source(design, options["folds"]),
+    )
+    roles = {
+        role: options[role] if hasattr(options[role], "ndim") else as_list(options[role])
+        for role in _NEEDED
+        if role in options
+    }
+    if empty := [role for role, named in roles.items() if not len(named)]:
+        raise InputError(
+            f"`{empty[-1]}` names no column. Give the outcome, or a list of them, then the "
+            f"{'treatment' if 'treatment' in roles else 'unit, time and first_treated'}."
+        )
+    roles |= {role: options.get(role) for role in (*_LISTS[1:], *_OTHERS)} | {
+        "folds": fold_column,
+        "propensity": propensity_column,
+    }
+    with Runner(options["progress"], options["checkpoint"]) as runner:
+        reading = {name: options[name] for name in ("covariates", "exclude", "kinds", "missing", "max_rows")}
+        sample = prepare(
+            runner,
+            options["data"],
+            roles=roles,
+            missing_codes=missing_codes,
+            many_levels=not design.textbook,
+            gappy=gappy,
+            **reading,
+        )
+        yield Call(runner, sample, design, fold_labels, propensity, missing_codes, [])

@@ -1,0 +1,180 @@
+"""From the user's data to a `Sample`, with every error in the input raised on the way."""
+
+import sys
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distcde.data.candidates import (
+    keep_aside,
+    list_candidates,
+    reads_tiles,
+    scan_candidates,
+    scan_findings,
+)
+from distcde.data.column import Name
+from distcde.data.missing import missing_error, missing_report, require_rows
+from distcde.data.missing_codes import CodedTable
+from distcde.data.names import declared_kinds, listing
+from distcde.data.roles import (
+    REGRESSORS,
+    RoleColumn,
+    candidate_positions,
+    check_roles,
+    code_roles,
+    expanded_rows,
+    listed_roles,
+    names_in,
+    read_roles,
+)
+from distcde.data.rows import RowSet, storable_labels
+from distcde.data.sample import Sample
+from distcde.data.scan import Scan, Status
+from distcde.data.sources.opening import open_table
+from distcde.data.table import Table
+from distcde.data.thinning import DEFAULT_MAX_ROWS, LEAST_MAX_ROWS
+from distcde.engine.runner import Runner
+from distcde.errors import InputError
+from distcde.kernels.kinds import Ints
+from distcde.option_checks import one_of, whole_number
+
+
+def prepare(
+    runner: Runner,
+    data: Any,
+    *,
+    roles: Mapping[str, Any],
+    covariates: Any = None,
+    exclude: Any = (),
+    kinds: Any = None,
+    missing: str = "raise",
+    missing_codes: Any = None,
+    many_levels: bool = False,
+    screening: bool = False,
+    gappy: Collection[str] = (),
+    max_rows: Any = None,
+) -> Sample:
+    """Read the role columns, have the workers scan the candidates, and raise every error in the input.
+
+    With `many_levels`, W and declared factors may have any number of levels. With `screening`, there may
+    be several responses, and gaps may be skipped. Rows stay though they lack a value in the `gappy` roles.
+    """
+    if not screening and isinstance(missing, str) and missing == "skip":
+        raise InputError(
+            'missing="skip" judges one covariate at a time, so only `screen` takes it. '
+            'Use "impute" or "drop".'
+        )
+    one_of("missing", missing, ["raise", "drop", "impute", *["skip"] * screening])
+    most = _checked_max_rows(max_rows)
+    listed, exclude = listed_roles(roles), names_in(exclude)
+    covariates = None if covariates is None else names_in(covariates)
+    table = open_table(data, [item for items in listed.values() for item in items])
+    if missing_codes:
+        outside = [item.name for items in listed.values() for item in items if isinstance(item, pd.Series)]
+        table = CodedTable(table, missing_codes, outside)
+    held = read_roles(table, listed, missing)
+    responses = [column for column in held if column.role == "response"]
+    if "response" in roles and not responses:
+        raise InputError("`response` names no column. Name the one to explain.")
+    if len(responses) > 1 and not screening:
+        raise InputError(
+            f"`response` takes one column, but got {listing([each.name for each in responses])}."
+        )
+    positions = candidate_positions(table, held, covariates, exclude)
+    if table.unread and covariates is None and not len(positions):
+        raise InputError(
+            f"No covariate is left to test, since {listing(table.unread)} cannot be read as columns. Give "
+            "each variable one or two dims, or choose a group with `member`."
+        )
+    declared = declared_kinds(table, kinds, [column.name for column in held if not column.from_table])
+    rows = expanded_rows(held, table.n)
+    n, target = len(rows), held[0].name if held else None
+    require_rows(n, n, target, {}, {})
+    verdicts = check_roles(held, RowSet(rows, table.n), declared, many_levels)
+
+    regressors = [column for column in held if column.role in REGRESSORS and missing != "skip"]
+    # Where gaps are skipped, each of several responses keeps its own rows.
+    apart = responses if missing == "skip" and len(responses) > 1 else []
+    apart = apart + [column for column in held if column.role in gappy]
+    essential = [column for column in held if column not in regressors and column not in apart]
+    essential_gaps = _gaps(essential, rows)
+    if missing != "raise":
+        rows = _complete(essential, rows)
+        require_rows(len(rows), n, target, essential_gaps, {})
+    found = scan_candidates(runner, table, positions, rows, declared, many_levels, most)
+    covariate_gaps = _gaps(regressors, rows) | _candidate_gaps(table, positions, found)
+    dropped_for, imputed = essential_gaps, {}
+    if missing == "impute":
+        imputed = covariate_gaps
+    elif missing != "skip" and (essential_gaps or covariate_gaps):
+        complete = _complete(
+            essential + regressors, rows[np.unpackbits(found.incomplete, count=len(rows)) == 0]
+        )
+        if missing == "raise":
+            raise missing_error(essential_gaps, covariate_gaps, n - len(complete), n)
+        require_rows(len(complete), n, target, essential_gaps, covariate_gaps)
+        dropped_for, rows = essential_gaps | covariate_gaps, complete
+        if covariate_gaps:  # kinds and constants are those of the rows that are left
+            again = scan_candidates(runner, table, positions, rows, declared, many_levels, most)
+            found = keep_aside(found, again)
+
+    kept = RowSet(rows, table.n)
+    if len(rows) < n:
+        verdicts = check_roles(held, kept, declared, many_levels)
+    coded, role_warnings = code_roles(held, kept, verdicts, missing == "impute")
+    candidates = list_candidates(table, positions, found, mark=missing != "skip")
+    missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n)
+    reasons = [status.label for status in Status]
+    numbered = isinstance(table.index, pd.RangeIndex) and table.index.equals(pd.RangeIndex(table.n))
+    sample = Sample(
+        rows=rows,
+        labels=rows if numbered else storable_labels(table.index)[rows],
+        roles={role: coded.get(role, []) for role in roles},
+        names=candidates.names,
+        kinds=candidates.kinds,
+        status=[reasons[status] for status in candidates.status.tolist()],
+        usable=np.flatnonzero(candidates.status == Status.OK),
+        reading_warnings=table.warnings + missing_warnings + role_warnings,
+        findings=scan_findings(table, positions, found),
+        notes={**table.notes, "missing": missing, **record},
+        lacking={each.name: np.flatnonzero(each.gaps) for each in apart if each.gaps[rows].any()},
+        declared=declared,
+        chosen={
+            "covariates": covariates,
+            "exclude": exclude,
+            "kinds": kinds,
+            "max_rows": max_rows if max_rows in (None, "all") else most,
+        },
+        max_rows=most,
+        _table=table,
+        _candidates=candidates,
+        _kept=kept,
+        _kept_count=len(rows),
+        _taken=np.arange(len(rows)),
+    )
+    return sample.in_tiles(runner) if len(positions) and reads_tiles(table, positions, most) else sample
+
+
+def _checked_max_rows(max_rows: Any) -> int:
+    if max_rows is None:
+        return DEFAULT_MAX_ROWS
+    if isinstance(max_rows, str) and max_rows == "all":
+        return sys.maxsize
+    return whole_number("max_rows", max_rows, LEAST_MAX_ROWS, otherwise=', "all" or None')
+
+
+def _gaps(columns: Sequence[RoleColumn], rows: Ints) -> dict[Name, int]:
+    return {column.name: count for column in columns if (count := int(column.gaps[rows].sum()))}
+
+
+def _candidate_gaps(table: Table, positions: Ints, found: Scan) -> dict[Name, int]:
+    gappy = np.flatnonzero((found.missing > 0) & (found.status == Status.OK))
+    return {table.names[positions[place]]: int(found.missing[place]) for place in gappy}
+
+
+def _complete(columns: Sequence[RoleColumn], rows: Ints) -> Ints:
+    for column in columns:
+        rows = rows[~column.gaps[rows]]
+    return rows

@@ -1,0 +1,90 @@
+"""Callaway and Sant'Anna's difference in differences: effects by cohort and period, and their averages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcde.data.column import Column, Label
+from distcde.data.sample import Sample
+from distcde.data.sweeps import Fork, follow, one
+from distcde.effects import odd_columns, panel_checks
+from distcde.effects.design import Design
+from distcde.effects.panel import Comparison, Panel
+from distcde.effects.panel_averages import Averages
+from distcde.effects.panel_cells import CellEffects, cell_effects
+from distcde.effects.subjects import read_outcomes
+from distcde.effects.threats import Threat, notes
+from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Floats, Ints
+
+_SIDE_BY_SIDE = 12
+
+
+@dataclass(frozen=True, eq=False)
+class PanelEffects:
+    """`cohorts` and `events` are places among the periods, and distances between them."""
+
+    panel: Panel
+    cohorts: Ints
+    events: Ints
+    tables: dict[str, Floats]
+    counted_as_one: dict[str, Label]
+    threats: list[Threat]
+
+
+def run_panel_effects(
+    runner: Runner, sample: Sample, design: Design, not_yet: bool, universal: bool
+) -> PanelEffects:
+    panel, warnings = Panel.of(sample), list[str]()
+    outcomes, counted_as_one, _ = read_outcomes(sample, np.ones(sample.n), None, warnings)
+    comparisons, lacking = panel.comparisons(not_yet, universal)
+    found, clustered = (
+        _estimated(runner, sample, design, panel, outcomes, comparisons),
+        bool(sample.roles["cluster"]),
+    )
+    cells = Averages(panel, found, design.level, clustered)
+    bare = _estimated(
+        runner, sample.recast(sample.usable[:0], given=[]), design, panel, outcomes, comparisons
+    )
+    cohorts, events = (
+        np.unique(cells.cohorts),
+        np.unique(np.r_[cells.events, [-1] * universal]).astype(np.int64),
+    )
+    parts = [cells.tables(at, cohorts, events) for at in range(len(outcomes))]
+    tables = {name: np.array([each[name] for each in parts]) for name in parts[0]}
+    plain = Averages(panel, bare, design.level, clustered)
+    tables["unadjusted"] = np.array([plain.tables(at, cohorts, events)["att"] for at in range(len(outcomes))])
+    tables["in_propensity"], tables["in_outcome"] = np.mean([each.usage for each in found], axis=0)
+    tables["cohort_size"] = np.array([np.sum(panel.starts == each) for each in cohorts])
+    threats = [
+        *odd_columns.check_codes(outcomes),
+        *panel_checks.of_comparisons(panel, found),
+        *panel_checks.check_passing_shocks(runner, sample, panel, outcomes, tables),
+        *panel_checks.check_pretrends([each.name for each in outcomes], tables["pretrend_p_value"]),
+        *cells.check_sizes(),
+        *notes(
+            [*panel.warnings, *panel_checks.left_out(panel, cells, lacking), *warnings, *sample.warnings()]
+        ),
+    ]
+    return PanelEffects(panel, cohorts, events, tables, counted_as_one, threats)
+
+
+def _estimated(
+    runner: Runner,
+    sample: Sample,
+    design: Design,
+    panel: Panel,
+    outcomes: list[Column],
+    comparisons: list[Comparison],
+) -> list[CellEffects]:
+    def treated_units(each: Comparison) -> int:
+        return int(np.sum(panel.starts[each.units] == each.cells[0].cohort)) * (each.cells[-1].event >= 0)
+
+    main, found = max(comparisons, key=treated_units), []
+    for start in range(0, len(comparisons), _SIDE_BY_SIDE):
+        wave = [
+            cell_effects(runner, sample, design, panel, outcomes, each, each is main)
+            for each in comparisons[start : start + _SIDE_BY_SIDE]
+        ]
+        found += follow(runner, one(Fork(wave)))
+    return found

@@ -1,0 +1,58 @@
+"""A dose between the points of a grid, and its conditional density over cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcde.effects.numerics.tilt import cell_chances
+from distcde.kernels.kinds import Bools, Floats, Ints
+
+_MOST_CELLS, _ROWS_A_CELL, _LARGEST_HEAP, _WIDE_GAP = 24, 25, 0.3, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The ascending `doses` at which outcomes are predicted, and each row's `own`."""
+
+    doses: Floats
+    own: Floats
+
+    def at_own(self, surface: Floats) -> Floats:
+        """From values (…, doses, n), each row's at its own dose."""
+        place = np.interp(self.own, self.doses, np.arange(len(self.doses)))
+        below, rows = np.minimum(place.astype(np.int64), len(self.doses) - 2), np.arange(len(place))
+        return surface[..., below, rows] * (below + 1 - place) + surface[..., below + 1, rows] * (
+            place - below
+        )
+
+
+def spread_doses(doses: Floats, levels: Floats) -> Floats:
+    """The distinct quantiles, with a heap counting for so little that it cannot crowd out the other doses."""
+    values, sizes = np.unique(doses, return_counts=True)
+    if (rest := len(doses) - sizes.max()) < (1 - _LARGEST_HEAP) * len(doses):
+        sizes[sizes.argmax()] = -(-rest // 4)
+    return np.unique(np.quantile(values.repeat(sizes), levels, method="nearest"))
+
+
+def in_gaps(points: Floats, doses: Floats) -> Bools:
+    """Whether each point lies in a stretch without rows that is wide beside the doses' range."""
+    values = np.unique(doses)
+    above = np.searchsorted(values, points)
+    return (values[above] != points) & (values[above] - values[above - 1] > _WIDE_GAP * np.ptp(values))
+
+
+def dose_cells(doses: Floats) -> Floats:
+    """The tops of all cells but the last. A heap has a cell to itself."""
+    count = int(np.clip(len(doses) // _ROWS_A_CELL, 4, _MOST_CELLS))
+    values, sizes = np.unique(doses, return_counts=True)
+    heaps = np.flatnonzero(sizes * count > len(doses))
+    tops = np.r_[
+        np.quantile(doses, np.arange(1, count) / count, method="inverted_cdf"), values[heaps[heaps > 0] - 1]
+    ]
+    return np.unique(tops[tops < values[-1]])
+
+
+def cell_ratios(indices: Floats, cells: Ints, weights: Floats, count: int) -> Floats:
+    """The conditional chance of each cell over its marginal one, as (count, n)."""
+    chances = cell_chances(indices, cells, weights, count)
+    return chances / np.maximum(np.average(chances, axis=1, weights=weights), 1e-300)[:, None]

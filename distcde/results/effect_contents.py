@@ -1,0 +1,203 @@
+"""What the results of all effects hold: their rows, their covariates, and how the two were used."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distcde.effects.learning import Learnt
+from distcde.effects.mending import Mended
+from distcde.effects.numerics.inference import STATISTICS
+from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.precision import effective_clusters
+from distcde.effects.study import Study
+from distcde.effects.threats import Threat
+from distcde.effects.whole_sample import Description
+from distcde.kernels.kinds import stacked
+from distcde.results.prediction import BOUNDS
+from distcde.results.selection_contents import selection_contents
+from distcde.results.variables import Contents, Variable, assemble, name_labels, text_array
+
+ROLES = ("irrelevant", "possible instrument", "outcome predictor", "confounder", "set aside")
+MAX_STORED_COLUMNS = 100
+
+EFFECT, BY_ROW, _BY_COVARIATE = ("outcome", "statistic"), ("outcome", "obs"), ("outcome", "covariate")
+COMMON = {
+    "outcome": Variable(("outcome",), "outcome"),
+    "statistic": Variable(("statistic",), "statistic"),
+    "arm": Variable(("arm",), "arm of the study"),
+    "repeat": Variable(("repeat",), "draw of the folds"),
+    "column": Variable(("column",), "given or selected column"),
+    "leftover_confounding": Variable(
+        ("outcome",), "z of the confounding that the models left in all columns"
+    ),
+    "leftover_adjustment": Variable(("outcome",), "share of the correction for it that was made"),
+    "stratum": Variable(("obs",), "number of the row's stratum"),
+    "outcome_screen_p_value": Variable(
+        _BY_COVARIATE, "p-value for independence of the outcome, given W and treatment"
+    ),
+    "treatment": Variable(("obs",), "1 if treated and 0 if not; the place of the arm; or the dose"),
+    "observed": Variable(BY_ROW, "outcome as analysed, after any winsorising; NaN if lost"),
+    "cluster": Variable(("obs",), "number of the row's cluster"),
+    "survey_weight": Variable(("obs",), "survey weight"),
+    "in_propensity": Variable(("covariate",), "share of folds whose propensity model used the covariate"),
+    "in_outcome": Variable(_BY_COVARIATE, "share of folds whose outcome models used the covariate"),
+    "outcome_selected": Variable(_BY_COVARIATE, "directly relevant to the outcome, given the treatment"),
+    "role": Variable(_BY_COVARIATE, "what selection found; a lead, since weak dependence can be missed"),
+    "column_values": Variable(("column", "obs"), "coded values of the column"),
+    "bound": Variable(("bound",), "end of a band or interval"),
+    "fold": Variable(("obs",), "fold of the row; with one split, 0 trains and 1 is scored"),
+    "propensity": Variable(("obs",), "probability of treatment as used in the score; NaN if not scored"),
+    "raw_propensity": Variable(("obs",), "probability of treatment before clipping"),
+    "weight": Variable(("obs",), "weight of the row in the averages; 0 if trimmed or not scored"),
+    "mu0": Variable(BY_ROW, "predicted outcome without treatment"),
+    "mu1": Variable(BY_ROW, "predicted outcome with treatment"),
+    "observed_weight": Variable(BY_ROW, "one over the chance of being observed; 0 if the outcome is lost"),
+}
+
+
+def effect_dataset(
+    result: str,
+    registry: Mapping[str, Variable],
+    parts: Sequence[Contents],
+    settings: Mapping[str, Any],
+    threats: Sequence[Threat],
+) -> xr.Dataset:
+    """Later parts override earlier ones. Values with an axis more than they declare are by repeat."""
+    values, coords, diagnostics = (
+        {key: value for part in parts for key, value in getattr(part, field).items()}
+        for field in ("values", "coords", "diagnostics")
+    )
+    registry = {**COMMON, **registry}
+    for key in [key for key in values if key in registry and np.ndim(values[key]) > len(registry[key].dims)]:
+        if len(values[key]) > 1:
+            coords["repeat"] = np.arange(len(values[key]))
+            registry[key] = Variable(("repeat", *registry[key].dims), registry[key].long_name)
+        else:
+            values[key] = values[key][0]
+    coords["statistic"] = text_array(STATISTICS)
+    if any("bound" in registry[key].dims for key in values if key in registry):
+        coords["bound"] = BOUNDS
+    diagnostics.update(
+        warnings=[each.message for each in threats], warning_kinds=[each.kind for each in threats]
+    )
+    first_format = result == "study" and "observed_weight" not in values
+    return assemble(result, registry, values, coords, settings, diagnostics, 1 if first_format else 4)
+
+
+def learnt_contents(learnt: Learnt, mended: Mended, sampling: Sampling) -> list[Contents]:
+    sample, subjects, factors, description = (
+        learnt.sample,
+        learnt.subjects,
+        learnt.factors,
+        learnt.description,
+    )
+    assert description is not None
+    rows = {
+        "fold": learnt.fitting.folds,
+        "weight": stacked([each.weights for each in mended.fits]),
+        "treatment": subjects.treatment.values if subjects.dosed else subjects.arm_codes,
+        "observed": np.where(subjects.seen, subjects.y, np.nan),
+        "cluster": subjects.clusters,
+        "stratum": subjects.strata,
+        "survey_weight": subjects.weights if sample.roles["weights"] else None,
+        "leftover_confounding": mended.z,
+        "leftover_adjustment": mended.share,
+    }
+    counts = {
+        "folds": learnt.fitting.folds.max() + 1,
+        "clusters": sampling.cluster_count(subjects.weights),
+        "effective_clusters": effective_clusters(subjects, mended.weights),
+        "strata": None if subjects.strata is None else len(np.unique(subjects.strata)),
+        "in_one_arm_levels": mended.left_out,
+        "scored": np.count_nonzero(mended.weights),
+    }
+    own = Contents(
+        {name: values for name, values in rows.items() if values is not None},
+        {
+            "outcome": name_labels([outcome.name for outcome in subjects.outcomes]),
+            "obs": sample.rows,
+            "obs_label": sample.labels,
+        },
+        {
+            "counted_as_one": subjects.counted_as_one,
+            "counts": counts,
+            "fixed_effects": factors.absorbed_names,
+            "not_adjusted_for": [each.name for each in factors.others + factors.unseen],
+            "components": len(learnt.components),
+            "treated_by_cluster": subjects.by_cluster,
+            "errors": {"jackknife": sampling.arms is not None, "inflation": sampling.inflation},
+        }
+        | ({"training_rows": sample.max_rows} if sample.tall else {}),
+    )
+    return [
+        selection_contents(sample, description.selection),
+        _covariate_contents(learnt, mended, description),
+        own,
+    ]
+
+
+def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
+    """Without `means` if the outcomes' models were not of the outcomes themselves."""
+    parts, passes = learnt_contents(study.learnt, study.mended, study.sampling), study.passes
+    names = {"propensity": "propensity", "weight": "weights"} | (
+        {"mu0": "mu0", "mu1": "mu1"} if means else {}
+    )
+    names |= {} if passes[0].reach is None else {"observed_weight": "reach"}
+    own = Contents(
+        {name: stacked([getattr(each, field) for each in passes]) for name, field in names.items()}
+        | {"raw_propensity": study.mended.propensities},
+        {"arm": text_array(["control", "treated"])},
+        {
+            "arms": dict(zip(("control", "treated"), study.learnt.subjects.arms, strict=True)),
+            "counts": parts[-1].diagnostics["counts"] | study.overlap.counts,
+            "unsupported": study.overlap.unsupported,
+        },
+    )
+    return [*parts, own]
+
+
+def _covariate_contents(learnt: Learnt, mended: Mended, description: Description) -> Contents:
+    sample = learnt.sample
+    relevant, predictions, status = (
+        description.relevant.copy(),
+        learnt.predictions,
+        text_array(sample.status),
+    )
+    in_propensity, in_outcome = (
+        predictions.usage["treatment"].max(axis=0),
+        predictions.usage["outcome"].copy(),
+    )
+    judged, absorbed = (
+        np.isin(np.arange(len(sample.names)), sample.usable),
+        learnt.factors.absorbed_names,
+    )
+    # Factors with small levels bypass selection, and have tests of their own.
+    for at in (sample.names.index(name) for name in learnt.factors.names if name in sample.names):
+        if (name := sample.names[at]) in absorbed:
+            in_propensity[at], in_outcome[:, at], relevant[:, at], status[at] = 1, 1, True, "ok"
+        elif np.any(share := mended.predictors.get(name, 0)):
+            in_outcome[:, at], relevant[1:, at], status[at] = share > 0, share > 0, "ok"
+        judged[at] = status[at] == "ok"
+    roles = np.where(judged, relevant[0] + 2 * relevant[1:], -1)
+    # Without selection the models use the whole table, and a result should not become a copy of it.
+    importance = relevant.any(axis=0) + in_propensity + in_outcome.mean(axis=0)
+    ranks = dict(zip(sample.names, importance, strict=True))
+    columns = list({each.name: each for each in (*predictions.columns, *description.columns)}.values())
+    order = np.argsort([-ranks.get(column.name, np.inf) for column in columns], kind="stable")
+    stored = [columns[place] for place in np.sort(order[:MAX_STORED_COLUMNS])]
+    return Contents(
+        {
+            "status": status,
+            "outcome_screen_p_value": np.exp(description.outcome_log_p),
+            "selected": relevant[0],
+            "outcome_selected": relevant[1:],
+            "role": text_array(ROLES)[roles] if roles.size else np.empty(roles.shape, "<U1"),
+            "in_propensity": in_propensity,
+            "in_outcome": in_outcome,
+            "column_values": np.array([column.values for column in stored]).reshape(len(stored), sample.n),
+        },
+        {"column": name_labels([column.name for column in stored])},
+        {"columns": [column.encoding.to_json() for column in stored]},
+    )

@@ -1,0 +1,29 @@
+"""Predictions in single precision against those in double."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import distcde
+from distcde.kernels import float32_path
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_quick_mixtures_agree_near_the_data_and_far_from_it(monkeypatch, method):
+    rng, n = np.random.default_rng(0), 300
+    frame = pd.DataFrame(
+        {"x": rng.lognormal(size=n), "kids": rng.integers(0, 4, n), "town": rng.choice(list("abc"), n)}
+    )
+    frame["y"] = np.sin(frame.x) + frame.kids / 2 + (frame.town == "a") + rng.standard_t(4, n) / 2
+    fit = distcde.fit_density(frame, "y", given=["x", "kids", "town"], method=method)
+    new = pd.concat([frame.head(37), frame.head(3).assign(x=[-40.0, 90.0, 1e6])], ignore_index=True)
+    answers, used, call = [], [], float32_path.QuickMixtures.__call__
+    monkeypatch.setattr(float32_path.QuickMixtures, "__call__", lambda *each: used.append(1) or call(*each))
+    for least in (n + 1, n):
+        monkeypatch.setattr(float32_path, "_QUICK_FROM_ROWS", least)
+        assert not used
+        own = fit.copy(deep=True).cde
+        with pytest.warns(distcde.DistcdeWarning):
+            answers.append(np.c_[own.pdf(new), own.cdf(new), own.quantile(new, [0.01, 0.5, 0.9])])
+    assert used
+    np.testing.assert_allclose(*answers, rtol=2e-5, atol=2e-5)
