@@ -1,58 +1,71 @@
-"""Whether the constants that the paper leaves unstated account for the gaps to its tables.
+"""Whether what the paper leaves unstated accounts for the gaps to its tables.
 
-python -m benchmarks.constants [--replications 200]
+python -m benchmarks.constants [refinement | coefficients ...] [--replications N]
 """
 
 import argparse
 from unittest.mock import patch
 
+import numpy as np
+
 import distcde
 from benchmarks.common import rate, replicate, show
+from distcde.api.estimate_ate import paper_estimate
+from distcde.datasets.designs import _quadratic_terms
 from distcde.replication.cells import Cell
 from distcde.replication.compare import published
-from distcde.selection import refine, subsets
+from distcde.selection import subsets
+
+ESTIMATORS = ("psi1", "psi2", "psi3", "psi4")
 
 
-def screening(seed, design, constant):
-    frame = distcde.datasets.simulate(design, 250, 100, seed)
-    widths = {name: constant * frame[name].std() * 250 ** (-1 / 6) for name in ("y", "w")}
-    options = {"method": "paper", "reference": (0.25, 0.5, 0.75), "bandwidths": widths, "progress": False}
-    top = distcde.screen(frame, "y", given="w", **options).rho.to_series().nlargest(4).index
-    return {"hit": int(set(frame.attrs["relevant"]) <= set(top))}
-
-
-def refinement(seed, design, constant):
+def exact_recovery(seed, design, constant):
     frame = distcde.datasets.simulate(design, 2000, 100, seed)
     with patch.object(subsets, "_constant", lambda _: constant):
         fit = distcde.fit_density(frame, "d", given="w", exclude="y", method="paper", progress=False)
     return {"hit": int(set(fit.cde.selected) == {"w", *frame.attrs["relevant"]})}
 
 
-def original(seed, design, constant):
-    """A regressor counts as smoothed out once h passes `constant` sd, or λ half of its bound."""
-    frame = distcde.datasets.simulate(design, 500, 100, seed)
-    roles = {"response": "d", "exclude": "y"} if "d" in frame else {"response": "y"}
-    with patch.multiple(refine, _OUT_IN_SPREADS=constant, _OUT_SHARE_OF_BOUND=0.5):
-        fit = distcde.fit_density(
-            frame, **roles, given="w", method="paper", refine="optimize", progress=False
-        )
-    return {"hit": int(set(fit.cde.selected) == {"w", *frame.attrs["relevant"]})}
-
-
-def compare(title, function, constants, cells, measure, replications):
-    grid = [{"design": cell.design, "constant": constant} for cell in cells for constant in constants]
-    runs = replicate(f"constants-{function.__name__}", function, grid, replications)
+def refinement(replications):
+    cells = [Cell("modified-cv", "rho", design, 2000, 100) for design in (4, 5, 6)]
+    grid = [{"design": cell.design, "constant": each} for cell in cells for each in (0.8, 1.06, 1.4, 1.85)]
+    runs = replicate("constants-refinement", exact_recovery, grid, replications)
     table = runs.groupby(["design", "constant"]).hit.agg(rate).unstack().reset_index()
-    show(title, table.assign(paper=[published(cell, measure) for cell in cells]))
+    table = table.assign(paper=[published(cell, "exact") for cell in cells])
+    show("Modified-CV with one fixed c, n=2,000, p=100", table)
+
+
+def interval_lengths(seed, spread, draw):
+    """Design 4, with the baseline's coefficients from that `draw`, or from a new one for each sample."""
+    frame = distcde.datasets.simulate(4, 500, 100, seed)
+    baseline = np.random.default_rng([0, seed] if draw is None else [1, draw]).normal(0.3, spread, 9)
+    terms = frame.w.to_numpy() * _quadratic_terms(*frame[["xc1", "xc3", "xd1"]].to_numpy().T)
+    noise = np.random.default_rng([2, seed]).normal(size=len(frame))
+    frame["y"] = baseline @ terms + frame.d * distcde.datasets.true_effects(frame) + noise
+    rows = {name: paper_estimate(frame, "y", "d", "w", name, seed)[0] for name in ESTIMATORS}
+    return {name: row[3] - row[2] for name, row in rows.items()}
+
+
+def coefficients(replications):
+    readings = {
+        "variance 0.7, redrawn": (0.7**0.5, None),
+        "standard deviation 0.7, redrawn": (0.7, None),
+        **{f"standard deviation 0.7, draw {draw}": (0.7, draw) for draw in range(4)},
+    }
+    rows = []
+    for name, (spread, draw) in readings.items():
+        cell = {"spread": spread, "draw": draw}
+        runs = replicate("constants-coefficients", interval_lengths, [cell], replications)
+        rows.append({"reading": name} | runs[list(ESTIMATORS)].mean().to_dict())
+    paper = {name: published(Cell(name, "rho", 4, 500, 100), "length") for name in ESTIMATORS}
+    show("Length of the 95% interval: Design 4, n=500, p=100", [*rows, {"reading": "the paper"} | paper])
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (refinement, coefficients)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    count = parser.parse_args().replications
-    cells = [Cell("screening", "quantile-rho", design, 250, 100) for design in (1, 2, 3)]
-    compare("Quantile-ρ, n=250, p=100", screening, (1.06, 1.5), cells, "all", count)
-    cells = [Cell("modified-cv", "rho", design, 2000, 100) for design in (4, 5, 6)]
-    compare("Modified-CV with one fixed c, n=2,000, p=100", refinement, (0.8, 1.06), cells, "exact", count)
-    cells = [Cell("cv", "rho", design, 500, 100) for design in (1, 4)]
-    compare("The original CV with a laxer rule, n=500, p=100", original, (1.0,), cells, "exact", count)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--replications", type=int, default=100)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](arguments.replications)

@@ -7,7 +7,7 @@ numbers <- as.numeric(arguments[-(1:2)])
 y <- data[[1]]
 x <- data[-1]
 
-package <- if (task == "foci") "FOCI" else "np"
+package <- switch(task, foci = "FOCI", grf = "grf", "np")
 suppressMessages(library(package, character.only = TRUE))
 options(np.messages = FALSE)
 if (package == "np") {
@@ -28,6 +28,20 @@ report("start", start)
 
 if (task == "foci") {
   report("selected", FOCI::foci(as.numeric(y), as.matrix(x), numCores = 1)$selectedVar$names)
+} else if (task == "grf") {
+  # Here the outcome is the column y, and rows without one are new. A second forest, on the columns that the
+  # first found important, does better on a wide table.
+  known <- !is.na(data$y)
+  x <- as.matrix(data[startsWith(names(data), "x")])
+  mean_of <- function(target) predict(regression_forest(x[known, ], target, num.trees = 200, num.threads = 1))[, 1]
+  y_hat <- mean_of(data$y[known])
+  d_hat <- mean_of(data$d[known])
+  forest <- function(columns) {
+    causal_forest(x[known, columns, drop = FALSE], data$y[known], data$d[known], y_hat, d_hat, num.trees = 500, num.threads = 1)
+  }
+  importance <- variable_importance(forest(TRUE))
+  kept <- which(importance > mean(importance))
+  report("effect", predict(forest(kept), x[!known, kept, drop = FALSE])$predictions)
 } else if (task == "criterion") {
   # np 0.60 evaluates its criterion only inside a search. Steps of length zero hold that at the start.
   found <- npcdensbw(

@@ -1,8 +1,8 @@
-"""Wide and tall tables on worker processes limited to 1 GB each. These are wall times: keep the machine idle.
+"""Wide and tall tables on two worker processes with little memory. Keep the machine idle meanwhile.
 
-python -m benchmarks.scale FOLDER [wide | tall | growth | second_worker | cores | scheduler ...]
+python -m benchmarks.scale FOLDER [wide | nothing_given | tall | growth | second_worker | scheduler ...]
 
-FOLDER takes about 10 GB of generated tables, which later runs reuse.
+FOLDER takes about 12 GB of generated tables, which later runs reuse.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+import warnings
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -24,20 +24,22 @@ from distributed import Client, LocalCluster
 
 import distcde
 from benchmarks.common import show
-from benchmarks.speed import random_walk
+from benchmarks.task_graph import recorded
 from distcde.engine.runner import Runner
-from distcde.selection.numerics.rho import walk_columns
 
-PLANTED = ["x3", "x17", "x101"]
+PLANTED = ["x3", "x17", "x41"]
+EFFECT = 1.0
 CHUNK_VALUES = 2**22
 
 
 def columns(n, p):
-    """y and w, then blocks of covariates as (columns, n)."""
+    """The role columns, then blocks of covariates as (columns, n)."""
     rng = np.random.default_rng(0)
     planted, (w, noise) = rng.standard_normal((3, n), np.float32), rng.standard_normal((2, n), np.float32)
     y = 0.6 * planted[0] + np.sin(1.5 * planted[1]) + (0.6 + 0.3 * w) * planted[2] + 0.5 * w + noise
-    yield y, w
+    d = rng.logistic(size=n) < 0.6 * planted[0] + 0.5 * np.sin(1.5 * planted[1]) + 0.3 * w
+    outcome = y + d * (EFFECT + 0.5 * planted[0])
+    yield {"y": y, "w": w, "d": d.astype(np.float32), "outcome": outcome.astype(np.float32)}
     width = max(1, CHUNK_VALUES // n)
     for start in range(0, p, width):
         block = rng.random((min(width, p - start), n), np.float32)
@@ -49,13 +51,13 @@ def columns(n, p):
 
 def write(path, n, p):
     blocks, names = columns(n, p), [f"x{j}" for j in range(p)]
-    y, w = next(blocks)
+    roles = next(blocks)
     if path.suffix == ".parquet":
-        arrays = [y, w, *(column for block in blocks for column in block)]
-        pq.write_table(pa.table(arrays, ["y", "w", *names]), path, use_dictionary=False, compression="none")
+        arrays = [*roles.values(), *(column for block in blocks for column in block)]
+        pq.write_table(pa.table(arrays, [*roles, *names]), path, use_dictionary=False, compression="none")
         return
     group, width = zarr.open_group(path, mode="w"), max(1, CHUNK_VALUES // n)
-    for name, values in (("y", y), ("w", w)):
+    for name, values in roles.items():
         group.create_array(name, data=values, dimension_names=["row"])
     group.create_array("column", shape=p, dtype=str, dimension_names=["column"])[:] = names
     layout = {"chunks": (width, n), "dimension_names": ["column", "row"], "compressors": None}
@@ -78,10 +80,10 @@ def table(folder, n, p, suffix="zarr"):
 
 
 @contextmanager
-def workers(count):
+def workers(count, memory="1GB"):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
     with (
-        LocalCluster(n_workers=count, threads_per_worker=1, memory_limit="1GB", **loopback) as cluster,
+        LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=memory, **loopback) as cluster,
         Client(cluster) as client,
     ):
         client.run(warm_up)
@@ -90,83 +92,92 @@ def workers(count):
 
 def warm_up():
     """Imports and compiles, which is paid once for each worker and not for each job."""
-    distcde.fit_density(distcde.datasets.simulate(1, 60, 6).astype("f4"), "y", given="w", progress=False)
+    warnings.simplefilter("ignore", distcde.DistcdeWarning)
+    distcde.estimate_ate(distcde.datasets.simulate(4, 100, 6).astype("f4"), "y", "d", folds=2, progress=False)
+    longer = distcde.datasets.simulate(1, 6000, 6).astype("f4")
+    distcde.fit_density(longer, "y", given="w", progress=False)
 
 
-def measured(client, function, path, **options):
-    before = client.run(os.getpid)
-    processes = [psutil.Process(), *map(psutil.Process, before.values())]
+@contextmanager
+def peak_memory(client):
+    """Gives a list that ends as the client's peak and then each worker's, in MB."""
+    processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
     peaks, done = [0] * len(processes), threading.Event()
 
     def watch():
         while not done.wait(0.1):
             with suppress(psutil.NoSuchProcess):
-                peaks[:] = [
-                    max(peak, each.memory_info().rss) for peak, each in zip(peaks, processes, strict=True)
-                ]
+                peaks[:] = np.maximum(peaks, [each.memory_info().rss / 1e6 for each in processes])
 
     threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
-    result = function(path, "y", given="w", **options)
-    seconds = time.perf_counter() - start
+    yield peaks
     done.set()
+
+
+def analysed(function, path, given="w", **options):
+    """Runs it, and says whether the answer is right."""
+    if function is distcde.estimate_ate:
+        estimate, error = function(path, "outcome", "d", given=given, exclude="y", **options).ate.values[
+            0, :2
+        ]
+        return f"{(estimate - EFFECT) / error:+.1f} standard errors of {error:.2g}"
+    result = function(path, "y", given=given, exclude=["d", "outcome", *["w"] * (not given)], **options)
     found = (
         result.rho.to_series().nlargest(3).index if function is distcde.screen else result.cde.selected[1:]
     )
-    row = {"table": path.name, "call": function.__name__, "method": options["method"], "workers": len(before)}
-    row |= {"seconds": seconds, "client MB": peaks[0] / 1e6, "worker MB": max(peaks[1:]) / 1e6}
-    row |= {"restarted": client.run(os.getpid) != before, "planted": sorted(found) == sorted(PLANTED)}
+    return "the planted three" if sorted(found) == sorted(PLANTED) else str(list(found))
+
+
+def measured(client, function, path, **options):
+    before = client.run(os.getpid)
+    with peak_memory(client) as peaks, recorded(client) as line:
+        answer = analysed(function, path, **options)
+    stage, wait = line.longest_wait()
+    row = {"table": path.name, "call": function.__name__, **options, "workers": len(before), "answer": answer}
+    row |= {"seconds": line.seconds, "client MB": peaks[0], "worker MB": max(peaks[1:])}
+    row |= {"restarted": client.run(os.getpid) != before, "one task": wait / line.seconds, "in": stage}
+    row |= {"client alone": line.client_spells().sum() / line.seconds}
+    row |= {"at a stretch": line.client_spells().max() / line.seconds}
+    row |= {
+        f"projected on {count}": line.seconds / line.projected(count, len(before))
+        for count in (16, 128, 1024)
+    }
     print(row, file=sys.stderr, flush=True)
     return row
 
 
+def alone(function, path, memory="1GB", **options):
+    """On a cluster of its own, so that no job inherits another's memory."""
+    with workers(2, memory) as client:
+        return measured(client, function, path, **options)
+
+
 def wide(folder, fraction):
-    paths = [table(folder, 20_000, int(50_000 * fraction), suffix) for suffix in ("zarr", "parquet")]
-    with workers(2) as client:
-        runs = [(paths[0], "paper"), (paths[1], "paper"), (paths[0], "auto")]
-        return [measured(client, distcde.screen, path, method=method, anchors=512) for path, method in runs]
+    path = table(folder, 20_000, int(50_000 * fraction))
+    return [alone(function, path) for function in (distcde.screen, distcde.estimate_ate)]
+
+
+def nothing_given(folder, fraction):
+    return [alone(distcde.screen, table(folder, 20_000, int(50_000 * fraction)), given=None)]
 
 
 def tall(folder, fraction):
-    path = table(folder, int(1_000_000 * fraction), 200)
-    with workers(2) as client:
-        return [
-            measured(client, distcde.fit_density, path, method=each, anchors=512)
-            for each in ("paper", "auto")
-        ]
+    path = table(folder, int(10_000_000 * fraction), 50, "parquet")
+    return [alone(function, path, "1.5GB") for function in (distcde.fit_density, distcde.estimate_ate)]
 
 
 def growth(folder, fraction):
-    """A table, a tenth of its columns and a tenth of its rows."""
-    p = int(50_000 * fraction)
-    paths = [table(folder, *shape) for shape in ((20_000, p // 10), (2000, p), (20_000, p))]
-    with workers(2) as client:
-        return [measured(client, distcde.screen, path, method="paper", anchors=512) for path in paths]
+    """A worker's memory as the rows grow past `max_rows`."""
+    paths = [table(folder, int(rows * fraction), 50, "parquet") for rows in (2_500_000, 10_000_000)]
+    return [alone(distcde.screen, path, "1.5GB") for path in paths]
 
 
 def second_worker(folder, fraction):
     path, rows = table(folder, 20_000, int(50_000 * fraction)), []
     for count in (1, 2):
         with workers(count) as client:
-            rows.append(measured(client, distcde.screen, path, method="paper", anchors=512))
+            rows.append(measured(client, distcde.screen, path))
     return [row | {"speed": rows[0]["seconds"] / row["seconds"]} for row in rows]
-
-
-def walk_for(seconds):
-    """Passes of the bare ρ̂ kernel in this time, with no Dask and no reading."""
-    arguments = random_walk(np.random.default_rng(0), 20_000, 100)
-    passes, end = 0, time.perf_counter() + seconds
-    while time.perf_counter() < end:
-        walk_columns(*arguments)
-        passes += 1
-    return passes
-
-
-def cores(*_):
-    """The most that a second worker could give: virtual cores often share one physical core."""
-    with ProcessPoolExecutor(2) as pool:
-        counts = [sum(pool.map(walk_for, [3.0] * busy)) for busy in (2, 1, 2, 1, 2, 1, 2)][1:]
-    return [{"two processes over one": sum(counts[1::2]) / sum(counts[::2])}]
 
 
 def scheduler(_, fraction):
@@ -180,12 +191,13 @@ def scheduler(_, fraction):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (wide, tall, growth, second_worker, cores, scheduler)}
+    parts = {part.__name__: part for part in (wide, nothing_given, tall, growth, second_worker, scheduler)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--fraction", type=float, default=1.0, help="of the full size, for a quick trial")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", distcde.DistcdeWarning)
     arguments.folder.mkdir(exist_ok=True)
     for name in arguments.parts:
         show(name, parts[name](arguments.folder, arguments.fraction))

@@ -10,7 +10,7 @@ import numpy as np
 import distcde
 from benchmarks import designs
 from benchmarks.common import rate, replicate, show
-from distcde.data.sample import prepare
+from distcde.data.preparation import prepare
 from distcde.data.sweeps import follow
 from distcde.engine.runner import Runner
 from distcde.selection.procedures import select

@@ -3,17 +3,19 @@
 python -m benchmarks.speed
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import distcde
 from benchmarks.common import cpu_seconds, show
 from distcde.kernels import simd
-from distcde.kernels.jit import jit
+from distcde.kernels.jit import aligned, jit
 from distcde.kernels.leave_one_out import cv_losses
-from distcde.kernels.ranks import sort_orders
+from distcde.kernels.sorting import SortOrders
 from distcde.kernels.training import ContinuousTraining
-from distcde.selection.numerics.rho import TILE, aligned_tile, as_counts, walk_columns
+from distcde.selection.numerics.rho import TILE, as_counts, walk_columns
 
 N, COLUMNS = 2000, 1000
 # Appendix B costs the same for each column, so it is timed on a few and scaled up.
@@ -36,6 +38,10 @@ def appendix_b(own, reference, x):
     return np.abs(cdfs[0] - cdfs[1]).max(axis=1).mean()
 
 
+def one_cumulative_sum(differences, x):
+    return np.abs(np.cumsum(np.take(differences, np.argsort(x), axis=1), axis=1)).max(axis=1).mean()
+
+
 def screening(rng):
     x, w = rng.normal(size=(COLUMNS, N)), rng.normal(size=N)
     y = x[0] + w + rng.normal(size=N)
@@ -45,10 +51,15 @@ def screening(rng):
         return distcde.screen(frame, "y", given="w", method="paper", progress=False)
 
     weights = appendix_b_weights(y, w)
-    error = max(abs(appendix_b(*weights, x[j]) - rho) for j, rho in enumerate(ours().rho.values[:3]))
-    few = cpu_seconds(lambda: [appendix_b(*weights, column) for column in x[:NUMPY_COLUMNS]], 2)
-    slow = cpu_seconds(lambda: appendix_b_weights(y, w)) + few * COLUMNS / NUMPY_COLUMNS
-    return comparison("screen, n=2,000, p=1,000", cpu_seconds(ours, 4), slow, error)
+    setup, seconds = cpu_seconds(lambda: appendix_b_weights(y, w)), cpu_seconds(ours, 4)
+    for name, baseline in (
+        ("appendix B", partial(appendix_b, *weights)),
+        ("one cumulative sum", partial(one_cumulative_sum, weights[0] - weights[1])),
+    ):
+        error = max(abs(baseline(x[j]) - rho) for j, rho in enumerate(ours().rho.values[:3]))
+        few = cpu_seconds(lambda baseline=baseline: [*map(baseline, x[:NUMPY_COLUMNS])], 2)
+        slow = setup + few * COLUMNS / NUMPY_COLUMNS
+        yield comparison(f"screen, n=2,000, p=1,000, against {name}", seconds, slow, error)
 
 
 def matrix_cv(x, y, h):
@@ -89,15 +100,15 @@ def stream(tile, passes, out):
 
 def random_walk(rng, n, columns):
     """Arguments for `walk_columns`."""
-    tile = aligned_tile(n)
+    tile = aligned((n, TILE), np.float32)
     tile[:] = rng.normal(size=tile.shape)
-    return as_counts(tile)[0], sort_orders(rng.normal(size=(columns, n))), np.zeros(columns, np.int8)
+    return *as_counts(tile)[:2], SortOrders.of(rng.normal(size=(columns, n))), np.zeros(columns, np.int8)
 
 
 def rates(rng, n, columns=200):
-    tile, orders, kinds = random_walk(rng, n, columns)
+    tile, *others = random_walk(rng, n, columns)
     sums = np.zeros((columns, TILE), np.int32)
-    jobs = (lambda: walk_columns(tile, orders, kinds), lambda: stream(tile, columns, sums))
+    jobs = (lambda: walk_columns(tile, *others), lambda: stream(tile, columns, sums))
     # Taking turns gives both the same share of the machine's slow spells.
     seconds = np.min([[cpu_seconds(job, 3) for job in jobs] for _ in range(15)], axis=0)
     walk, bare = n * columns * TILE / seconds / 1e9
@@ -106,5 +117,5 @@ def rates(rng, n, columns=200):
 
 if __name__ == "__main__":
     generator = np.random.default_rng(0)
-    show("Against NumPy, CPU seconds", [screening(generator), cross_validation(generator)])
+    show("Against NumPy, CPU seconds", [*screening(generator), cross_validation(generator)])
     show("10⁹ cells a second", [rates(generator, n) for n in (2000, 20_000)])
