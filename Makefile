@@ -1,19 +1,27 @@
 # Each target makes its own virtual environment under .venvs/, and remakes it when pyproject.toml changes.
 PYTHON ?= python3
 
-.PHONY: demo test test-cpus test-oldest lint test-install test-deploy bench clean
+.PHONY: demo docs test test-cpus test-oldest lint test-install test-deploy bench clean
 
 demo: .venvs/demo/ready
 	.venvs/demo/bin/distcde demo
 
+# Any warning fails the build, as does an error in the tutorial or the guide, which it runs.
+docs: .venvs/test/ready
+	rm -rf site
+	.venvs/test/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs --doctree-dir site/doctrees . site/html
+	@echo "Open site/html/index.html"
+
 SUITE = -m pytest -n 2 --dist loadfile --ignore tests/kernels/test_other_cpus.py
+# The suite's two processes would otherwise each start a thread a core, and wait for one another.
+ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 test: .venvs/test/ready
-	.venvs/test/bin/python $(SUITE)
+	$(ONE_THREAD) .venvs/test/bin/python $(SUITE)
 
 # The same tests, with each dependency at the lowest version that pyproject.toml allows.
 test-oldest: .venvs/oldest/ready
-	NUMBA_CACHE_DIR="$(CURDIR)/.venvs/oldest/numba" .venvs/oldest/bin/python $(SUITE)
+	$(ONE_THREAD) NUMBA_CACHE_DIR="$(CURDIR)/.venvs/oldest/numba" .venvs/oldest/bin/python $(SUITE)
 
 # Apart from `test`, because it compiles the kernels twice more.
 test-cpus: .venvs/test/ready
@@ -33,7 +41,7 @@ test-install:
 test-deploy: .venvs/deploy-test/ready
 	PATH="$(CURDIR)/.venvs/deploy-test/bin:$$PATH" bash deploy/tests/run.sh
 
-# R's np and FOCI come from conda-forge, unless RSCRIPT names an R that has them.
+# R's np, FOCI and grf come from conda-forge, unless RSCRIPT names an R that has them.
 CONDA ?= $(shell command -v micromamba || command -v mamba || command -v conda)
 RSCRIPT ?= .venvs/r/bin/Rscript
 
@@ -43,12 +51,12 @@ bench: .venvs/bench/ready $(RSCRIPT)
 
 .venvs/r/bin/Rscript:
 	@test -n "$(CONDA)" || { echo "Install micromamba or conda, or set RSCRIPT to an R with np 0.60 and FOCI."; exit 1; }
-	"$(CONDA)" create --yes --prefix "$(CURDIR)/.venvs/r" --override-channels --channel conda-forge r-np=0.60_20 r-foci
+	"$(CONDA)" create --yes --prefix "$(CURDIR)/.venvs/r" --override-channels --channel conda-forge r-np=0.60_20 r-foci r-grf
 
 clean:
-	rm -rf .venvs benchmarks/scratch
+	rm -rf .venvs benchmarks/scratch site
 
-EXTRAS_test = test,lint
+EXTRAS_test = test,lint,docs
 # anndata holds pandas below 3, so its tests run with the oldest versions, and the others on the newest.
 EXTRAS_oldest = test,genomics
 PINS_oldest = $(shell sed -n '/^dependencies/,/^]/s/>=\(.*\),/==\1/p' pyproject.toml)
