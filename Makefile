@@ -61,9 +61,10 @@ EXTRAS_test = test,lint,docs
 EXTRAS_oldest = test,genomics
 PINS_oldest = $(shell sed -n '/^dependencies/,/^]/s/>=\(.*\),/==\1/p' pyproject.toml)
 
+# Few of the installed modules are ever imported, so compiling them all would waste half of the time.
 .PRECIOUS: .venvs/%/ready
 .venvs/%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distcde needs Python 3.11 or later: set PYTHON=")'
 	$(PYTHON) -m venv .venvs/$*
-	.venvs/$*/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$(or $(EXTRAS_$*),$*)]" $(PINS_$*)
+	.venvs/$*/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$(or $(EXTRAS_$*),$*)]" $(PINS_$*)
 	touch $@

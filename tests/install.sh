@@ -5,7 +5,7 @@ source_folder="$(cd "$(dirname "$0")/.." && pwd)"
 scratch="$(mktemp -d)"
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
-export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 NUMBA_CACHE_DIR="$scratch/numba"
+export PIP_QUIET=1 PIP_COMPILE=0 PIP_DISABLE_PIP_VERSION_CHECK=1 NUMBA_CACHE_DIR="$scratch/numba"
 
 "${PYTHON:-python3}" -m venv venv
 venv/bin/pip wheel --no-deps --wheel-dir wheels "$source_folder"
