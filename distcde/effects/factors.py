@@ -9,12 +9,12 @@ from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.scan import SHARED_LEVELS
 from distcde.effects.design import Design
-from distcde.effects.numerics.levels import level_codes, level_effects, with_both_arms
+from distcde.effects.numerics.levels import level_effects, with_both_arms
 from distcde.effects.subjects import MIN_ARM, Subjects
 from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.ranks import copies
+from distcde.kernels.ranks import copies, value_codes
 from distcde.learners.stack.features import MAX_KNOTS
 
 _MANY_LEVELS, _FEW_ROWS_A_LEVEL, _FEW_CLUSTERS_A_LEVEL = 20, 100, 3
@@ -43,7 +43,7 @@ class Factors:
 
     @property
     def codes(self) -> list[Ints]:
-        return [level_codes(column.values) for column in self.absorbed]
+        return [value_codes(column.values) for column in self.absorbed]
 
     @property
     def absorbed_names(self) -> list[Name]:
@@ -103,7 +103,7 @@ def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Des
     ]
     found, counted = Factors(), subjects.weights > 0
     for column in (*given, *candidates):
-        codes, rarer = level_codes(column.values), min(subjects.treated, ~subjects.treated, key=np.sum)
+        codes, rarer = value_codes(column.values), min(subjects.treated, ~subjects.treated, key=np.sum)
         kept = with_both_arms(subjects.treatment.values, counted, [*found.codes, codes])
         if subjects.known_propensity is not None or not (
             column in given or _moves_treatment(codes, subjects)

@@ -17,7 +17,6 @@ from distcde.effects.numerics.leaks import unexplained
 from distcde.effects.numerics.levels import (
     confounding_by_levels,
     design_effect,
-    level_codes,
     level_effects,
     persistence,
 )
@@ -27,6 +26,7 @@ from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.ranks import value_codes
 from distcde.kernels.row_design import effective_size
 
 _FEWEST_GROUPS, _FEWEST_CODES, _MOST_SUSPECTS = 4, 11, 2000
@@ -52,7 +52,7 @@ class _Residuals:
     def test(self, values: Floats | Ints, kind: int) -> Floats:
         """By outcome: z and size of the confounding by these levels, or their design effect and number."""
         values = values[self.rows]
-        codes, found = level_codes(values), np.zeros((4, len(self.left) - 1))
+        codes, found = value_codes(values), np.zeros((4, len(self.left) - 1))
         count, factor = codes.max() + 1, kind == Kind.UNORDERED
         if (
             not _FEWEST_GROUPS

@@ -14,7 +14,7 @@ from distcde.effects.design import Design, Draw
 from distcde.effects.factors import Factors
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.fixed_effects import absorb, recentred
-from distcde.effects.numerics.levels import level_codes, level_effects, others_means
+from distcde.effects.numerics.levels import level_effects, others_means
 from distcde.effects.numerics.row_spaces import RowSpace
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.second_order import DoseLeftover, Leftover, residual_rows
@@ -22,7 +22,7 @@ from distcde.effects.subjects import Subjects
 from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind, stacked
-from distcde.kernels.ranks import copies, mid_ranks
+from distcde.kernels.ranks import copies, mid_ranks, value_codes
 
 _CLEAR = 3.0
 _ROWS_A_LINE, _MOST_LINES, _LINE_CELLS = 10, 150, 2**25
@@ -104,7 +104,7 @@ class Mender:
             fits = [*map(recentred, fits)]
         predictors = {}
         for column in self._factors.unrelated if self._corrects and not self._subjects.by_cluster else ():
-            fits, made = self._with_level_means(fits, level_codes(column.values))
+            fits, made = self._with_level_means(fits, value_codes(column.values))
             predictors[column.name] = made[told]
         z: Floats = np.nan * none
         share: Floats = none

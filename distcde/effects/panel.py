@@ -10,9 +10,9 @@ from distcde.data.column import Column, on_axis
 from distcde.data.names import listing
 from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
-from distcde.effects.numerics.levels import level_codes
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.ranks import value_codes
 
 MAX_CELLS = 5000
 _FEWEST_CONTROLS, _FEWEST_CONTROL_CLUSTERS = 5, 3
@@ -61,7 +61,7 @@ class Panel:
     def of(cls, sample: Sample) -> Self:
         (unit,), (time,), (first,) = (sample.roles[role] for role in ("unit", "time", "first_treated"))
         units, (periods, places) = (
-            level_codes(unit.values),
+            value_codes(unit.values),
             np.unique(_times(time, "time"), return_inverse=True),
         )
         _require_panel(unit, time, units, places)
@@ -83,7 +83,7 @@ class Panel:
                 survey_weights(column), units, unit, column, "Give each unit one weight, such as its first."
             )
         for column in sample.roles["cluster"]:
-            clusters = level_codes(
+            clusters = value_codes(
                 _by_unit(column.values, units, unit, column, "Give each unit one cluster, such as its first.")
             )
         if not np.any((starts > 0) & (starts < len(periods))):

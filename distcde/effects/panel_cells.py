@@ -13,7 +13,7 @@ from distcde.effects.estimands.average_effects import arm_nuisances
 from distcde.effects.learning import default_clip, learn
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
-from distcde.effects.numerics.levels import level_codes, level_sums
+from distcde.effects.numerics.levels import level_sums
 from distcde.effects.panel import Cell, Comparison, Panel
 from distcde.effects.study import Study
 from distcde.effects.subjects import FEW_ROWS, Subjects, treated_together
@@ -21,6 +21,7 @@ from distcde.effects.target_coding import amount, zero_one
 from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.ranks import value_codes
 from distcde.kernels.row_design import effective_size
 
 # A cohort with fewer clusters borrows from the controls' spread; with fewer units, it has no propensity.
@@ -67,7 +68,7 @@ def cell_effects(
         for y in outcomes
         for cell in cells
     ]
-    clusters = level_codes(panel.clusters[units]) if sample.roles["cluster"] else None
+    clusters = value_codes(panel.clusters[units]) if sample.roles["cluster"] else None
     subjects = Subjects(
         treatment=zero_one(sample.roles["first_treated"][0].name, treated),
         arms=_BOTH_ARMS,

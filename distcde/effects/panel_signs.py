@@ -6,10 +6,10 @@ from scipy.special import gammaln
 from distcde.data.column import Column, reading_order
 from distcde.data.sample import Sample
 from distcde.data.scan import SHARED_LEVELS
-from distcde.effects.numerics.levels import level_codes
 from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Ints, Kind
+from distcde.kernels.ranks import value_codes
 
 _FEWEST_UNITS, _MOST_SUSPECTS, _CELLS = 11, 12, 2**24
 # The log of the odds against every unit's treated rows coming last by chance.
@@ -28,7 +28,7 @@ def check_panel(runner: Runner, sample: Sample, treated: Bools) -> list[Threat]:
         return []
     columns = named + sample.columns(runner, np.unique(np.r_[coded[:most], many[:most], coded[-3:]]))
     for unit in columns:
-        units = level_codes(unit.values)
+        units = value_codes(unit.values)
         sizes, ones = np.bincount(units), np.bincount(units, treated)
         if (
             _FEWEST_UNITS <= len(sizes) <= SHARED_LEVELS * sample.n

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from distcde.effects.numerics.levels import level_codes
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.ranks import value_codes
 
 # A rare level may lack an arm by chance; with this many rows of that arm expected, it hardly can.
 _EXPECTED_ROWS = 10
@@ -41,7 +41,7 @@ def one_arm_rows(x: Floats, unordered: bool, treated: Bools) -> Bools:
     for arm in (treated, ~treated):
         own, other = x[arm], x[~arm]
         if unordered:
-            regions = np.where(np.isin(own, other), 0, 1 + level_codes(own))
+            regions = np.where(np.isin(own, other), 0, 1 + value_codes(own))
         else:
             regions = (own < other.min()) + 2 * (own > other.max())
         found[arm] = (regions > 0) & (np.bincount(regions)[regions] * len(other) / len(x) >= _EXPECTED_ROWS)

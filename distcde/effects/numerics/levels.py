@@ -7,13 +7,9 @@ from scipy.special import fdtrc, ndtri
 
 from distcde.effects.numerics.inference import two_sided
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.kernels.ranks import copies, value_codes
+from distcde.kernels.ranks import copies
 
 _ALTERNATIONS = 30
-
-
-def level_codes(values: Floats | Ints) -> Ints:
-    return value_codes(values)
 
 
 def level_sums(values: Floats, codes: Ints) -> Floats:

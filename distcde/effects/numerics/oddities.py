@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distcde.effects.numerics.levels import level_codes, level_means
+from distcde.effects.numerics.levels import level_means
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.kernels.ranks import copies, mid_ranks, repeats_across
+from distcde.kernels.ranks import copies, mid_ranks, repeats_across, value_codes
 
 _NINES = [10.0**digits - less for digits in range(1, 10) for less in (1, 2, 3)]
 _CODES = [*_NINES, 77.0, 88.0, 777.0, 888.0, 7777.0, 8888.0, 99.9, 99.99, 999.9, 999.99, 9999.9]
@@ -84,7 +84,7 @@ def surplus_copies(
 
 def _predictor(values: Floats, target: Floats) -> Floats:
     """The target's mean at each value of a coarse column, which may be a factor; a fine one's ranks."""
-    codes = level_codes(values)
+    codes = value_codes(values)
     return (
         level_means(target, np.ones(len(codes)), codes)
         if 20 * codes.max() < len(codes)

@@ -7,13 +7,14 @@ from scipy import stats
 from distcde.effects.numerics import arm_scores, levels, oddities
 from distcde.effects.numerics.arm_scores import without_covariates
 from distcde.effects.numerics.fixed_effects import absorb
+from distcde.kernels.ranks import value_codes
 
 
 @given(st.integers(0, 99), st.booleans())
 def test_others_means_leave_out_the_row_or_its_cluster(seed, clustered):
     rng = np.random.default_rng(seed)
     codes, units = (
-        levels.level_codes(rng.integers(0, 12, 40)),
+        value_codes(rng.integers(0, 12, 40)),
         rng.integers(0, 5, 40) if clustered else np.arange(40),
     )
     values, weights = rng.uniform(1, 2, (2, 40))
@@ -41,7 +42,7 @@ def test_within_is_least_squares_on_indicators():
 
 def test_fixed_effects_alone_give_the_mean_of_the_gaps_within_levels():
     rng = np.random.default_rng(1)
-    codes = levels.level_codes(rng.integers(0, 60, 300))
+    codes = value_codes(rng.integers(0, 60, 300))
     treated, y = rng.random(300) < rng.random(60)[codes], rng.normal(size=300) + codes
     fitted = absorb(without_covariates(treated, y[None], np.ones(300)), [codes], np.empty((0, 300)))
     mixed = [codes == code for code in set(codes[treated]) & set(codes[~treated])]
