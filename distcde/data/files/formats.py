@@ -1,5 +1,6 @@
 """Tell a file's format from its content, and open it."""
 
+import io
 import lzma
 import os
 import re
@@ -10,6 +11,7 @@ from typing import Any
 
 import fsspec
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import feather, json
 
 from distcde.data.files import anndata_files, array_stores, converted, folders, labelled_arrays, plink
@@ -20,6 +22,7 @@ from distcde.data.files.spill import memory_limit
 from distcde.data.names import listing
 from distcde.data.sources.arrow import arrow_table
 from distcde.data.sources.data_file import DataFile
+from distcde.data.spelling import are_codes
 from distcde.data.table import Table
 from distcde.errors import InputError
 
@@ -63,6 +66,7 @@ _REFUSED = {
     "PLINK 2": "Convert it with plink2 --make-bed",
     "VCF": "Convert it to VCF Zarr, or to PLINK's .bed",
 }
+_JSON_TEXT_OR_NUMBER = re.compile(rb'("[^"\\]*(?:\\.[^"\\]*)*")|-?(?:\d[\d.eE+-]*|Inf\w*|NaN)')
 _DATES = ("date_order", "first_year")
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -201,25 +205,53 @@ def _require_room(file: Location) -> None:
         raise InputError(f"{file} is too large for this machine's memory. Save it as Parquet instead.")
 
 
+def _read_json(content: Any) -> pa.Table:
+    # A block must hold a whole line, however wide the table.
+    table = json.read_json(content, json.ReadOptions(block_size=2**26))
+    table.validate(full=True)  # the parser lets any bytes pass as text
+    while any(pa.types.is_struct(each) for each in table.schema.types):
+        table = table.flatten()
+    return table
+
+
+def _with_long_ids(table: pa.Table, file: Location) -> pa.Table:
+    """Arrow rounds whole numbers past int64 to floats. As in a CSV file, they are labels."""
+    large = [
+        place
+        for place, column in enumerate(table.columns)
+        if pa.types.is_floating(column.type) and pc.any(pc.greater_equal(pc.abs(column), 2.0**63)).as_py()
+    ]
+    if not large:
+        return table
+    quoted = io.BytesIO()  # Arrow keeps a number's digits only if they are in quotes
+    with file.stream() as content:
+        for line in io.BytesIO(content.read()):
+            quoted.write(_JSON_TEXT_OR_NUMBER.sub(lambda found: found[1] or b'"%s"' % found[0], line))
+    written = _read_json(pa.BufferReader(quoted.getbuffer()))
+    for place in large:
+        if are_codes(written.column(place)):
+            table = table.set_column(place, written.field(place), written.column(place))
+    return table
+
+
 def _json_table(file: Location) -> Table:
     _require_room(file)
     with file.stream() as content:
         try:
-            # A block must hold a whole line, however wide the table.
-            table = json.read_json(content, json.ReadOptions(block_size=2**26))
-            table.validate(full=True)  # the parser lets any bytes pass as text
+            table = _read_json(content)
         except pa.ArrowInvalid as error:
-            raise InputError(
-                f"Cannot read {file} as JSON Lines ({error}). Give each row one object on a line of its own, "
-                "and each column one type, and save it in UTF-8."
-            ) from error
-    while any(pa.types.is_struct(each) for each in table.schema.types):
-        table = table.flatten()
+            remedy = (
+                "Put the column with such long whole numbers in quotes, or save it as CSV"
+                if "BIGINT" in str(error)  # newer versions of Arrow stop at 64 bits
+                else "Give each row one object on a line of its own, and each column one type, and save it "
+                "in UTF-8"
+            )
+            raise InputError(f"Cannot read {file} as JSON Lines ({error}). {remedy}.") from error
     if table.num_rows == 1:
         raise InputError(
             f"{file} holds one JSON object, and not one for each row. Save it as JSON Lines or CSV."
         )
-    return arrow_table(table)
+    return arrow_table(_with_long_ids(table, file))
 
 
 def _feather_table(file: Location, format: str) -> Table:

@@ -1,6 +1,7 @@
 """Files as other programs write them, which a plain reading gets wrong."""
 
 import gzip
+import json
 import shutil
 import tarfile
 import threading
@@ -298,6 +299,38 @@ def test_a_transport_file_of_two_tables_needs_a_choice(tmp_path, version):
 def test_a_minus_sign_may_follow_its_number(tmp_path):
     FRAME.assign(x=[f"{abs(x)}{'-' * (x < 0)}" for x in FRAME.x]).to_csv(tmp_path / "t.csv", index=False)
     assert contents(tmp_path / "t.csv") == contents(FRAME)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_whole_numbers_past_int64_are_labels_in_json_lines_as_in_csv(tmp_path, pack):
+    rows = [
+        {
+            "y": row / 7,
+            "note": ['a "1", 2', "b\\"][row % 2],
+            "firm": 2**63 + row % 3 if row else None,
+            "owner": {"id": [2**64 - 1, 2**64 - 2, -5][row % 3]},
+            "mass": 1.5e20 * (row + 1),
+        }
+        for row in range(30)
+    ]
+    (tmp_path / "rows.jsonl").write_bytes(pack("\n".join(map(json.dumps, rows)).encode()))
+    flat = [{**row, "owner.id": row["owner"]["id"]} for row in rows]
+    pd.DataFrame(flat, dtype=object).drop(columns="owner").to_csv(tmp_path / "rows.csv", index=False)
+    found = contents(tmp_path / "rows.jsonl", missing="drop")
+    assert found == contents(tmp_path / "rows.csv", missing="drop")
+    assert found["firm"] == ("unordered", [str(row["firm"]) for row in rows[1:]])
+    assert found["owner.id"] == ("unordered", [str(row["owner"]["id"]) for row in rows[1:]])
+    assert found["mass"] == ("continuous", [row["mass"] for row in rows[1:]])
+
+
+def test_whole_numbers_past_64_bits_in_json_lines_are_kept_apart_or_refused(tmp_path):
+    rows = [{"y": row / 7, "firm": 10**30 + row % 3} for row in range(30)]
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    try:
+        found = contents(tmp_path / "rows.jsonl")["firm"]
+    except InputError as error:  # it depends on Arrow's version
+        found = str(error)
+    assert found == ("unordered", [str(row["firm"]) for row in rows]) or "whole numbers in quotes" in found
 
 
 def test_a_tar_archive_is_refused_by_name(tmp_path):
