@@ -18,7 +18,7 @@ from distcde.density.numerics.transforms import Transform, candidate_transforms
 from distcde.density.tuning import Tuner
 from distcde.engine.runner import Runner
 from distcde.kernels.anchors import Anchors
-from distcde.kernels.bandwidths import BandwidthRule, resolution
+from distcde.kernels.bandwidths import MANY_COPIES, BandwidthRule, resolution
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.ranks import copies
 from distcde.kernels.training import TRAINING, Training
@@ -28,7 +28,7 @@ from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
 _TRIAL_ROWS = 2000
-_FEW_DISTINCT, _SPIKE, _MANY_COPIES = 0.9, 1.5, 0.1
+_FEW_DISTINCT, _SPIKE = 0.9, 1.5
 # A transform must raise the mean log score by this much, and by this many nats in all.
 _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.005, 2.0
 
@@ -77,7 +77,7 @@ class Body:
         self.y, self._held_together, twins = y[self.rows], self.design, None
         self.training = self._training(slice(None))
         self.copied = BandwidthRule.of(self.training, settings.kernel, settings.method.robust_spread).copied
-        self.copied *= self.copied > _MANY_COPIES + _copies_by_chance([self.y, *self.all_x[self.rows].T], rng)
+        self.copied *= self.copied > MANY_COPIES + _copies_by_chance([self.y, *self.all_x[self.rows].T], rng)
         if self.copied:
             twins = copies([y, *self.all_x.T], len(y))
             # Learners must hold out a row's copies with it, or they would seem to know it.

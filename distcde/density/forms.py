@@ -1,7 +1,7 @@
 """What the kernel smooths: the response on some scale, perhaps less its mean and over its spread."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +32,7 @@ class Form:
     location: Floats
     scale: Floats
     stretch: Floats
-    transform: Transform = field(default_factory=Transform)
+    transform: Transform
     adjustment: Adjustment | None = None
 
     @classmethod

@@ -61,7 +61,7 @@ def _checked_bounds(bounds: Any) -> tuple[float, float]:
     )
 
 
-def support_of(response: Column, options: ShapeOptions, declared: Kind | None = None) -> Support | None:
+def support_of(response: Column, options: ShapeOptions, declared: Kind | None) -> Support | None:
     """None for a response that takes only the levels that were seen. `declared` is the user's kind for it."""
     y, encoding = response.values, response.encoding
     if encoding.levels is not None or encoding.dates:

@@ -25,7 +25,7 @@ class _LogScore:
     """The leave-one-out mean log density of one form, at the best share of the wide distribution."""
 
     def __init__(
-        self, kind: type[KernelEstimate], criterion: Criterion, anchors: Anchors, scale: Floats
+        self, kind: type[KernelEstimate], criterion: Criterion, anchors: Anchors, stretch: Floats
     ) -> None:
         self.criterion, self.anchors = criterion, anchors
         training = criterion.training
@@ -33,7 +33,7 @@ class _LogScore:
         self._wide = kind.wide_heights(training, own)
         # The unit makes scores independent of the units of y, so that searches stop at the same point.
         self.unit = criterion.rule.unit
-        self._log_scale = float(anchors.mean(np.log(scale[anchors.rows] * self.unit)))
+        self._log_scale = float(anchors.mean(np.log(stretch[anchors.rows] * self.unit)))
         self._shares = np.geomspace(min(max(1 / len(training.y), 1e-4), 0.01), _MOST_WIDE_SHARE, 8)
 
     def _heights(self, candidates: Floats) -> Floats:

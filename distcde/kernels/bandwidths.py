@@ -14,7 +14,7 @@ PAPER_CONSTANT = 1.06
 # A normal sample's interquartile range, in standard deviations.
 _NORMAL_IQR = 1.349
 _HEAP_SHARE, _HEAP_OVER_MEDIAN = 0.05, 10
-_MANY_COPIES = 0.1
+MANY_COPIES = 0.1
 # With heaps or copies, no bandwidth goes under this constant of the one-dimensional rule of thumb.
 _TIED_CONSTANT = 0.4
 
@@ -73,7 +73,6 @@ class BandwidthRule:
     Attributes
     ----------
     spreads, floors : in the same order. With ties, CV would drive bandwidths to zero without floors.
-    heaped : the share of a continuous response that sits on one value, where that is a heap
     copied : the share of rows that repeat an earlier one, where that is many
     """
 
@@ -81,7 +80,6 @@ class BandwidthRule:
     kernel: str
     spreads: Floats
     floors: Floats
-    heaped: float
     copied: float
 
     @classmethod
@@ -95,10 +93,10 @@ class BandwidthRule:
         # Rows of coarse columns coincide by chance, and their resolution already sets a floor.
         fine = any(len(np.unique(columns[each])) > n**0.75 for each in smoothed)
         copied = repeats_across(copies(columns, n), training.regressors.design.units) / n if fine else 0.0
-        copied *= copied > _MANY_COPIES
+        copied *= copied > MANY_COPIES
         tied = continuous & ((copied > 0) | ((np.arange(len(columns)) == 0) & (heaped > 0)))
         floors = np.maximum(floors, tied * _TIED_CONSTANT * spreads * n**-0.2)
-        return cls(training, kernel, spreads, floors, heaped, copied)
+        return cls(training, kernel, spreads, floors, copied)
 
     def with_tied_response(self) -> Self:
         floors = self.floors.copy()

@@ -13,6 +13,7 @@ from distcde.density.predict import predict
 from distcde.engine.runner import Runner
 from distcde.results.fit_dataset import read_fit
 from tests.density.responses import KINDS, fitted, rows
+from tests.selection.conftest import prose
 
 every_kind = pytest.mark.parametrize("kind", list(KINDS))
 NEW = pd.DataFrame({"x": [-1.5, 0.2, 1.9]})
@@ -35,7 +36,7 @@ def cells(kind, row):
 @every_kind
 def test_the_support_is_inferred_and_stated(kind):
     fit, (low, high, atoms, whole) = fitted(kind), KINDS[kind][1]
-    found, text = fit.cde.diagnostics, " ".join(str(fit.cde.summary()).split())
+    found, text = fit.cde.diagnostics, prose(fit)
     assert found["bounds"] == [each if np.isfinite(each) else None for each in (low, high)]
     assert (found["atoms"], found["whole"]) == (atoms, whole)
     assert ("bounded" in text) == np.isfinite([low, high]).any()
@@ -185,10 +186,11 @@ def test_shared_values_do_not_become_spikes():
 )
 def test_a_declared_support_holds_for_any_method(options):
     data = rows("zeros", 200)
-    cde = distcde.fit_density(data, "y", bounds=(0, 99), atoms=[0], **options).cde
+    fit = distcde.fit_density(data, "y", bounds=(0, 99), atoms=[0], **options)
+    cde = fit.cde
     assert cde.mass(data).mean() == pytest.approx((data.y == 0).mean(), abs=0.02)
     np.testing.assert_allclose(cde.cdf(NEW, [-1e-9, 99]), [[0, 1]] * 3)
-    assert "as declared" in " ".join(str(cde.summary()).split())
+    assert "as declared" in prose(fit)
 
 
 @pytest.mark.parametrize("options", [{"method": "paper"}, {"bounds": False, "adjust": False}])
