@@ -67,8 +67,7 @@ def _likeness_task(
     target: Target, columns: Floats, kinds: Ints, times: Floats | None
 ) -> tuple[int, float] | None:
     lead = ResponseSide(target).lead
-    found = find_likeness(target.y, lead[0], columns, kinds, times) if len(lead) else None
-    return None if found is None else (found.order, found.inflation)
+    return find_likeness(target.y, lead[0], columns, kinds, times) if len(lead) else None
 
 
 def _shared_time_task(target: Target, times: Floats, columns: Floats, kinds: Ints) -> Floats:

@@ -11,7 +11,7 @@ from distcde.data.column import Column
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Job, Steps
 from distcde.engine.runner import Runner
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Floats
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.stepwise import DENSE_COUNT, Stepwise
 from distcde.selection.p_values import Tester
@@ -62,6 +62,11 @@ class Cuts:
         stay = one_false + log(float(np.clip(0.3 * 250 / n, 0.04, 0.3)))
         return cls(stay + log(3), stay, stay - log(15), min(stay, first), candidates, rough)
 
+    @property
+    def checked(self) -> bool:
+        """Whether there is a backward check."""
+        return self.stay < self.enter
+
     def credit(self, alone: Floats) -> Floats:
         """A column that is related alone competes only with the others that are, so its cuts are laxer."""
         related = alone < self.stay
@@ -79,16 +84,14 @@ class _Path:
 
 
 def _step_task(stepwise: Stepwise, chosen: list[int], first: Floats, cuts: Cuts, most: int) -> Any:
-    checked = cuts.stay < cuts.enter
     found = {column: float(first[column]) for column in chosen}
-    found |= stepwise.forward(chosen, first, cuts.enter, most, _SINGLE_STEPS if checked else 2)
-    groups = stepwise.backward(list(found), cuts.stay) if checked else (found, {})
+    found |= stepwise.forward(chosen, first, cuts.enter, most, _SINGLE_STEPS if cuts.checked else 2)
+    groups = stepwise.backward(list(found), cuts.stay) if cuts.checked else (found, {})
     return [[(column, score + stepwise.credit[column]) for column, score in each.items()] for each in groups]
 
 
-def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -> Steps[_Path]:
+def _search(tester: Tester, alone: Floats, cuts: Cuts, most: int) -> Steps[_Path]:
     path, credit, seen = _Path(alone), cuts.credit(alone), set[int]()
-    checked = cuts.stay < cuts.enter
     for passes in range(1, 1 + _MOST_PASSES):
         scores, before = path.rest - credit, path.kept
         ranked = np.argsort(scores, kind="stable")[: np.count_nonzero(~np.isnan(scores))].tolist()
@@ -99,7 +102,7 @@ def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -
         stepwise = Stepwise(
             tester.target,
             (yield from tester.read(shortlist)),
-            kinds[shortlist],
+            tester.sample.kinds[shortlist],
             credit[shortlist],
             cuts.rough,
         )
@@ -114,7 +117,7 @@ def _search(tester: Tester, kinds: Ints, alone: Floats, cuts: Cuts, most: int) -
             break
         # Generous cuts let a column of noise in at most passes, which is no reason to read the table again.
         news = min((value for each, value in path.kept.items() if each not in before), default=0.0)
-        if not checked and (passes == _GENEROUS_PASSES or (passes > 1 and news > cuts.enter - log(15))):
+        if not cuts.checked and (passes == _GENEROUS_PASSES or (passes > 1 and news > cuts.enter - log(15))):
             break
         if len(ranked) <= _SHORTLIST and not cuts.rough:
             path.rest = np.full(len(alone), np.nan)
@@ -129,15 +132,15 @@ def _search_with_pairs(
     tester: Tester, pairs: PairSearch, alone: Floats, cuts: Cuts, most: int
 ) -> Steps[_Path]:
     """A pair that is found joins W, and the steps start again: it may explain or reveal single columns."""
-    kinds, paired, partners = tester.sample.kinds, dict[int, float](), dict[int, int]()
-    path = yield from _search(tester, kinds, alone, cuts, most)
+    paired, partners = dict[int, float](), dict[int, int]()
+    path = yield from _search(tester, alone, cuts, most)
     while len(paired) < 2 * _MOST_PAIRS and len(paired) + len(path.kept) + 2 <= most:
         if not (pair := (yield from pairs.beside([*paired, *path.kept]))):
             break
         paired, partners = paired | pair, partners | dict(zip(pair, reversed(pair), strict=True))
         yield from tester.fix(list(pair))
         path = yield from _search(
-            tester, kinds, (yield from tester.full_pass([], _SUGGESTIVE)), cuts, most - len(paired)
+            tester, (yield from tester.full_pass([], _SUGGESTIVE)), cuts, most - len(paired)
         )
     return _Path(path.rest, paired | path.kept, path.dropped, partners)
 

@@ -51,7 +51,7 @@ def condition_on(
     given: Sequence[Column],
     settings: Settings,
     bandwidths: Mapping[str, float],
-    weights: Floats | None = None,
+    weights: Floats | None,
 ) -> Conditioning:
     columns = [response, *given]
     asked = user_bandwidths(bandwidths, response, given)

@@ -23,7 +23,7 @@ def test_a_strong_predictor_is_found_in_few_rows():
 
 @pytest.mark.parametrize("analysis", [screen, fit])
 def test_a_sample_too_small_to_find_anything_says_so(analysis):
-    x, noise = draw(12, 3000)
+    x, _ = draw(12, 3000)
     result = analysis(table(x, y=np.arange(12) % 2))
     assert warned(result, "not even a perfect predictor")
     assert "too small" in prose(result)

@@ -5,7 +5,6 @@ trends along the order do not count.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -23,19 +22,6 @@ _LEAST_INFLATION, _LEAST_Z = 1.3, 4.5
 _MANY_COPIES, _MOST_CAUSES = 0.05, 12
 _SORTED, _MOST_SORT_KEYS = 0.9, 4
 _MOST_KEYS, _FEWEST_LEVELS, _MOST_CHANCE_TWINS = 6, 12, 0.01
-
-
-@dataclass(frozen=True)
-class Likeness:
-    """
-    Attributes
-    ----------
-    order : the column that orders the rows, or `FILE_ORDER`, or `COPIES`
-    inflation : the variance of the test over what it assumes, for the typical column that is affected
-    """
-
-    order: int
-    inflation: float
 
 
 def _slow_trends(keys: Floats) -> Floats:
@@ -142,9 +128,11 @@ def _inflation(y: Floats, u: Floats, get_features: Callable[[], Floats], order: 
 
 def find_likeness(
     y: Floats, u: Floats, columns: Floats, kinds: Ints, times: Floats | None
-) -> Likeness | None:
-    """`u` is the residual of the response `y`, and `columns` (any, n) are some of the covariates.
+) -> tuple[int, float] | None:
+    """The column that orders the rows, or `FILE_ORDER`, or `COPIES`; and the inflation.
 
+    That is the variance of the test over what it assumes, for the typical column that is affected.
+    `u` is the residual of the response `y`, and `columns` (any, n) are some of the covariates.
     What rows share at each of the `times` of a panel has been allowed for, and does not count.
     """
     n, orders = len(u), sort_orders(columns)
@@ -160,12 +148,12 @@ def find_likeness(
     elif (patterns := _patterns(columns, counts)) is not None:
         sizes = np.bincount(copies([patterns, y], n))
         if len(np.unique(y)) > len(sizes) / 2 and len(sizes) < (1 - _MANY_COPIES) * n:
-            return Likeness(COPIES, float(sizes @ sizes / n))
+            return COPIES, float(sizes @ sizes / n)
         order: Ints = shuffled[np.argsort(shuffled[patterns][shuffled], kind="stable")]
         left = _unexplained(u, features(), min(int(patterns.max()) // 10, _MOST_CAUSES))
         if inflation := _inflation(y, left, features, order):
-            return Likeness(COPIES, inflation)
+            return COPIES, inflation
     for key, order in _orders(columns, kinds, counts, u, shuffled):
         if inflation := _inflation(y, u, features, order):
-            return Likeness(key, inflation)
+            return key, inflation
     return None
