@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from distcde.kernels.bandwidths import rule_of_thumb, spread
+from distcde.kernels.bandwidths import PAPER_CONSTANT, rule_of_thumb, spread
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.mixtures import batches
 from distcde.kernels.smoother import KERNELS, Regressors, Smoother
 from distcde.learners.interface import Arrays, Examples, Learner, Model
 from distcde.learners.stored_arrays import damaged, read
 
-_CONSTANTS = 1.06 * 1.32 ** np.arange(-4, 8)
+_CONSTANTS = PAPER_CONSTANT * 1.32 ** np.arange(-4, 8)
 _STEPS = (0.5, 0.7, 1.4, 2.0, np.inf)
 _SWEEPS = 2
 _CV_CELLS = 4_000_000  # weights in one evaluation; beyond that, only some rows are left out in turn

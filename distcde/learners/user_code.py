@@ -89,8 +89,7 @@ def code_digest(model: Any) -> str:
     walker = _Walker()
     walker.waiting.append(model)
     while walker.waiting:
-        with suppress(
-            pickle.PicklingError, TypeError, ValueError, RecursionError
-        ):  # such as a lock or a file
+        # Some values cannot be pickled, such as a lock or a file.
+        with suppress(pickle.PicklingError, TypeError, ValueError, RecursionError):
             walker.dump(walker.waiting.pop())
     return hashlib.sha256(walker.output.getvalue() + repr(sorted(walker.notes)).encode()).hexdigest()

@@ -6,13 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import nnls
 from scipy.special import expit, logit
 
 from distcde.kernels.jit import compilable
 from distcde.kernels.kinds import Floats, Ints
-from distcde.learners.interface import Model
+from distcde.learners.interface import Arrays, Model
 from distcde.learners.stack.effort import StackPlan
 from distcde.learners.stack.features import Coding
 from distcde.learners.stack.finish import FROM_ROWS, Finish, fit_finish
@@ -51,7 +50,7 @@ class Stack(Model):
             raise ValueError(f"Expected {len(self.coding.kinds)} columns, got an array of shape {x.shape}.")
         return _in_blocks(self._predict, x)
 
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
+    def to_arrays(self) -> Arrays:
         arrays = self.coding.to_arrays()
         arrays.update(binary=np.array([int(self.binary)]), response=self.response)
         arrays.update(shares=self.shares, line=self.line)
@@ -63,7 +62,6 @@ class Stack(Model):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Stack":
-        """The inverse of `to_arrays`. Raises `InputError` unless the arrays describe a stack."""
         coding = Coding.from_arrays(arrays)
         shares = read(arrays, "shares", (None,), within=(0, 1))
         if len(shares) < 2 or abs(shares.sum() - 1) > 1e-6:
@@ -137,11 +135,12 @@ def fit_stack(
     order = rng.permutation(n)  # so that the first rows are a random sample, however many are taken
     x, y = compilable(x)[order], compilable(y)[order]
     weights = np.ones(n) if weights is None else weights[order] / np.mean(weights)
+    groups = None if groups is None else groups[order]
     varies = bool(np.ptp(y) > 0)
     binary = binary and varies
     centre, scale = (0.0, 1.0) if binary else (y.mean(), y.std() if varies else 1.0)
     response = np.array([centre, scale, y.min(), y.max()])
-    folds, grouped = _folds(n, None if groups is None else groups[order], plan.effort.folds(n), rng)
+    folds, grouped = _folds(n, groups, plan.effort.folds(n), rng)
     target = Target((y - centre) / scale, weights, binary, folds if grouped else None)
     coding = replace(Coding.learn(x[:_TREE_ROWS], np.asarray(kinds), plan.effort.bins(n)), arms=plan.arms)
 
@@ -177,7 +176,7 @@ def fit_stack(
     mixed: Floats = members @ shares
     finish, out_of_fold = None, np.empty(n)
     if plan.finish and flexible and n > FROM_ROWS:
-        halves, _ = _folds(n, None if groups is None else groups[order], 2, rng)
+        halves, _ = _folds(n, groups, 2, rng)
         finish, index = fit_finish(coding, x, target, halves, _to_index(mixed, binary, response), rng)
         mixed = _to_response(index, binary, response)
     out_of_fold[order] = mixed

@@ -100,7 +100,7 @@ class Coding:
         return np.hstack([lines, multiply(self.points(x), self.products)]) if len(self.products) else lines
 
     def points(self, x: Floats) -> Floats:
-        """The columns of `lines`, with outliers drawn in, so that none sets the scale or stands alone."""
+        """`lines` without products. Outliers are drawn in, so that none sets the scale or stands alone."""
         return self._features(x, compress=True)
 
     def curves(self, x: Floats) -> Floats:

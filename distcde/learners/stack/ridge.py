@@ -60,9 +60,7 @@ def fit_ridge(features: Floats, target: Target, penalties: Floats) -> Ridge:
     if target.folds is not None:
         return _by_folds(features, target, target.folds, penalties[::2])
     if not target.binary:
-        path, held_out = _path(features, target.y, target.weights, penalties)
-        best = int(np.argmin(target.loss(held_out)))
-        return Ridge(path[:, best], held_out[:, best])
+        return _best_on_path(target, *_path(features, target.y, target.weights, penalties))
 
     # The quadratic approximation holds only near the current fit, so the penalty moves in short steps.
     at, tried, coefficients = len(penalties) // 2, set(), None
@@ -83,7 +81,10 @@ def refit_logistic(features: Floats, target: Target, penalties: Floats, pilot: F
     middle = penalties[len(penalties) // 2]
     start = _least_squares(features, *target.linearised(pilot, _PILOT_CURVATURE), middle)
     index = linear_index(features, solve(features, target, middle, start, _PILOT_GAIN))
-    path, held_out = _path(features, *target.linearised(index), penalties)
+    return _best_on_path(target, *_path(features, *target.linearised(index), penalties))
+
+
+def _best_on_path(target: Target, path: Floats, held_out: Floats) -> Ridge:
     best = int(np.argmin(target.loss(held_out)))
     return Ridge(path[:, best], held_out[:, best])
 
