@@ -60,9 +60,13 @@ def estimate_did(
         The controls: units that are never treated, or also those that are treated later.
     base_period : {"varying", "universal"}
         Before treatment, each period is compared with the one before it, or with the last untreated one.
-    given, covariates, exclude, kinds, missing, missing_codes, max_rows
+    given, covariates, exclude, kinds, missing, missing_codes
         As in `estimate_ate`.
-    select, propensity_model, outcome_model, folds, repeats, trim
+    max_rows : int or "all", optional
+        Each model learns from at most this many units, a million by default. All units are scored.
+    folds : int, optional
+        A count to cross-fit, or 1 for no split.
+    select, propensity_model, outcome_model, repeats, trim
         As in `estimate_ate`.
     clip, level, cluster, weights, seed, progress, checkpoint
         As in `estimate_ate`.

@@ -52,6 +52,19 @@ def test_a_study_scores_all_rows_and_is_nearly_that_of_whole_models(frame, study
     assert f"{MOST:,}" not in prose(whole)
 
 
+def test_a_panel_says_when_its_models_learnt_from_a_sample_of_the_units(frame):
+    units = frame.iloc[::4, :2].assign(start=2 * frame.d, change=frame.y).reset_index(names="id")
+    panel = pd.concat([units.assign(year=1, y=0.0), units.assign(year=2, y=units.change)])
+
+    def said(max_rows, covariates):
+        roles = {"unit": "id", "time": "year", "first_treated": "start", "covariates": covariates}
+        return prose(distcde.estimate_did(panel, "y", **roles, folds=4, max_rows=max_rows))
+
+    assert "Each model learnt from at most 1,000 rows" in said(1000, "x*")
+    assert "max_rows" not in said(len(units), "x*")
+    assert "max_rows" not in said(1000, [])
+
+
 def test_a_frame_gives_nearly_what_its_tiles_do(frame, study):
     estimate, error = study.ate.values[0, :2]
     assert study_of(frame).ate.values[0, 0] == pytest.approx(estimate, abs=error / 4)
