@@ -101,9 +101,10 @@ def effect_call(options: Mapping[str, Any], gappy: Collection[str] = ()) -> Iter
         if role in options
     }
     if empty := [role for role, named in roles.items() if not len(named)]:
+        rest = "treatment" if "treatment" in roles else "unit, time and first_treated"
         raise InputError(
             f"`{empty[-1]}` names no column. Give the outcome, or a list of them, then the "
-            f"{'treatment' if 'treatment' in roles else 'unit, time and first_treated'}."
+            f"{rest}{' and the instrument' * ('instrument' in roles)}."
         )
     roles |= {role: options.get(role) for role in (*_LISTS[1:], *_OTHERS)} | {
         "folds": fold_column,

@@ -32,8 +32,7 @@ _PRESETS = {
 }
 _AUTO_FOLDS = 5
 _PAPER_TRIM = (0.1, 0.9)
-
-_MOST_REPEATS = 10_000
+_MOST_REPEATS, _MOST_POINTS = 10_000, 200
 
 
 def study_design(
@@ -215,11 +214,13 @@ def _interval(option: str, value: Any) -> Interval | None:
     return float(ends[0]), float(ends[1])
 
 
-def ascending(option: str, values: Any, most: int = 200) -> Floats | None:
+def ascending(option: str, values: Any) -> Floats | None:
     """The user's points on a curve."""
     if values is None:
         return None
     points = np.unique(numbers(option, values))
-    if len(points) > most or not np.isfinite(points).all():
-        raise InputError(f"`{option}` takes up to {most} finite numbers. Give fewer, or leave it out.")
+    if len(points) > _MOST_POINTS or not np.isfinite(points).all():
+        raise InputError(
+            f"`{option}` takes up to {_MOST_POINTS} finite numbers. Give fewer, or leave it out."
+        )
     return points

@@ -151,5 +151,5 @@ def stored_sampling(ds: xr.Dataset) -> Sampling:
     )
 
 
-def chosen_effect(ds: xr.Dataset, effect: str | None = None) -> str:
+def chosen_effect(ds: xr.Dataset, effect: str | None) -> str:
     return settings_of(ds)["effect"] if effect is None else one_of("effect", effect, arm_scores.EFFECTS)

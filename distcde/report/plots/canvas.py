@@ -53,7 +53,7 @@ def label(value: Any, limit: int = 28) -> str:
     return shortened(value, limit).replace("$", r"\$")
 
 
-def labels(values: Sequence[Any], most: int = 3, limit: int = 18) -> str:
+def labels(values: Sequence[Any], most: int, limit: int) -> str:
     more = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(label(value, limit) for value in values[:most]) + more
 

@@ -111,8 +111,8 @@ class Summary:
         ----------
         table : str, optional
             By default the first: "covariates" for a screen or a fit, "effects" for a study and "scores" for
-            an evaluation. A study also has "arms", "roles", "covariates" and, with `by`, "groups"; an
-            evaluation has "intervals".
+            an evaluation. A study also has "arms", "roles", "covariates" and, with `by`, "groups". The
+            error for an unknown name lists the tables of any result.
         """
         tables = self._tables()
         return tables[next(iter(tables)) if table is None else one_of("table", table, list(tables))].copy()

@@ -16,10 +16,9 @@ class _Words:
     """`one` is the result at one outcome."""
 
     def __init__(self, one: xr.Dataset) -> None:
-        self.settings, self.diagnostics, name = settings_of(one), diagnostics_of(one), one["outcome"].item()
-        self.treatment, self.outcome = words.name(self.settings.get("treatment")), words.name(name)
-        if (level := self.diagnostics["counted_as_one"].get(str(name))) is not None:
-            self.outcome = f"the probability that {self.outcome} is {words.name(level)}"
+        self.settings, self.diagnostics = settings_of(one), diagnostics_of(one)
+        self.treatment = words.name(self.settings.get("treatment"))
+        self.outcome = words.outcome(one["outcome"].item(), self.diagnostics["counted_as_one"])
         self.treated = f"{self.treatment} = {words.name(self.settings.get('treated'))}"
 
     def told(self, statistics: xr.DataArray) -> str:

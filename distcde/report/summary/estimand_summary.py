@@ -13,7 +13,7 @@ from distcde.report.summary.effect_tables import index_cells, statistic_table
 from distcde.report.summary.estimand_findings import ASSUMPTIONS, FINDINGS
 from distcde.report.summary.method_words import method_sentences
 from distcde.report.summary.role_table import role_parts
-from distcde.report.summary.study_summary import TOLD_OUTCOMES
+from distcde.report.summary.study_summary import TOLD_OUTCOMES, warning_leads
 from distcde.results.variables import diagnostics_of, settings_of
 
 _TITLES = {
@@ -48,7 +48,7 @@ def summarize_estimand(ds: xr.Dataset, top: int) -> Summary:
     }
     cause = words.name(settings.get("treatment", "treatment"))
     title = f"{_TITLES[kind]} of {cause} on {words.listed(ds['outcome'].values.tolist(), 3)}"
-    leads = diagnostics["warning_kinds"][:1] not in ([], ["note"])
+    leads = warning_leads(diagnostics)
     return Summary(title, [*findings, ASSUMPTIONS[kind]], sections, diagnostics["warnings"], facts, leads)
 
 

@@ -36,7 +36,7 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     if ds.sizes["covariate"] > top:
         frame = frame[frame["selected"] | frame.index.astype(str).isin(list(diagnostics["reasons"]))]
     effect, shown = settings["effect"], supported_effect(ds)
-    checks = _checks(told, shown)
+    checks = _checks(told, shown, settings["level"])
     facts = covariates.common_facts(ds, settings, diagnostics) | checks
     facts |= {key: diagnostics[key] for key in ("arms", "counted_as_one", "counts", "dense", "influential")}
     legend = (
@@ -82,24 +82,20 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
         "affects."
     )
     title = f"Effect of {treatment} on {words.listed(outcomes, 3)}"
-    leads = diagnostics.get("warning_kinds", [])[:1] not in ([], ["note"])
-    return Summary(title, findings, sections, diagnostics["warnings"], facts, leads)
+    return Summary(title, findings, sections, diagnostics["warnings"], facts, warning_leads(diagnostics))
+
+
+def warning_leads(diagnostics: Record) -> bool:
+    """Whether the first warning casts doubt on the answer."""
+    return diagnostics.get("warning_kinds", [])[:1] not in ([], ["note"])
 
 
 def _finding(one: xr.Dataset, settings: Record, diagnostics: Record, effect: str) -> str:
-    found, outcome = one[effect].to_series(), one["outcome"].item()
-    estimate, low, high = (
-        words.number(found[key], found["std_error"]) for key in ("estimate", "ci_lower", "ci_upper")
-    )
-    subject = words.name(outcome)
-    if str(outcome) in diagnostics["counted_as_one"]:
-        subject = (
-            f"the probability that {subject} is {words.name(diagnostics['counted_as_one'][str(outcome)])}"
-        )
+    found, counts = one[effect].to_series(), diagnostics["counts"]
+    subject = words.outcome(one["outcome"].item(), diagnostics["counted_as_one"])
     arms = {arm: words.name(label) for arm, label in diagnostics["arms"].items()}
     contrast = f"{words.name(settings['treatment'])} = {arms['treated']}, against {arms['control']},"
     unclear = " The interval includes zero." if found["ci_lower"] <= 0 <= found["ci_upper"] else ""
-    counts, level = diagnostics["counts"], words.level(settings["level"])
     scope = (
         "On average" if effect == "ate" else f"On average for {POPULATIONS[effect]} ({EFFECT_NAMES[effect]})"
     )
@@ -111,7 +107,7 @@ def _finding(one: xr.Dataset, settings: Record, diagnostics: Record, effect: str
     if effect == settings["effect"] and "risk_ratio" in one and np.isfinite(one["risk_ratio"][0]):
         middle, least, most = (words.number(one["risk_ratio"].values[at]) for at in (0, 2, 3))
         ratio = f" The risk ratio is {middle} ({least} to {most})."
-    change = f"changes {subject} by {estimate} ({level} interval {low} to {high})"
+    change = f"changes {subject} by {words.with_interval(found, settings['level'])}"
     return f"{scope}, {contrast} {change}.{unclear}{ratio}"
 
 
@@ -123,13 +119,11 @@ def _group_sentences(ds: xr.Dataset) -> list[str]:
     ]
 
 
-def _checks(ds: xr.Dataset, effect: str) -> dict[str, Any]:
+def _checks(ds: xr.Dataset, effect: str, level: float) -> dict[str, Any]:
     differences = (
         abs(balance(ds, effect=effect, subclasses=1)[["smd_before", "smd_after"]]).to_dataframe().dropna()
     )
-    bounds = sensitivity(
-        ds, effect=effect, level=settings_of(ds)["level"] if settings_of(ds)["level"] >= 0.5 else 0.95
-    )
+    bounds = sensitivity(ds, effect=effect, level=level if level >= 0.5 else 0.95)
     raw = ds["raw_propensity"].values
     return {
         "propensity_range": [np.nanmin(raw), np.nanmax(raw)],

@@ -1,7 +1,7 @@
 """Numbers, counts and lists as a reader expects them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from distcde.report.reading import shortened
 
-NAME_WIDTH = 40
+_NAME_WIDTH = 40
 SLOPES = {
     "derivative": "slope",
     "step": "step from the one before",
@@ -18,7 +18,14 @@ SLOPES = {
 
 
 def name(value: Any) -> str:
-    return shortened(value, NAME_WIDTH)
+    return shortened(value, _NAME_WIDTH)
+
+
+def outcome(column: Any, counted_as_one: Mapping[str, Any]) -> str:
+    """What an effect changes: the outcome or, if it has two levels, the probability of one."""
+    if str(column) not in counted_as_one:
+        return name(column)
+    return f"the probability that {name(column)} is {name(counted_as_one[str(column)])}"
 
 
 def listed(values: Sequence[Any], limit: int = 8) -> str:
