@@ -1,4 +1,4 @@
-"""The error and the warning that distcde raises about a user's data and options."""
+"""The errors and the warning that distcde raises about a user's data, options and cluster."""
 
 
 class InputError(ValueError):

@@ -120,8 +120,9 @@ def demo(**options: Any) -> None:
 def screen(file: str, **options: Any) -> None:
     """Rank every covariate in FILE by how strongly it depends on the response, given the --given columns.
 
-    FILE is a CSV, Excel, Stata, SAS, SPSS, Feather, Parquet, Zarr, netCDF or .npy file, a folder or a
-    quoted pattern of Parquet files, or a URL that fsspec opens.
+    FILE is a CSV, Excel, Stata, SAS, SPSS, R, JSON Lines, Feather, Parquet, Zarr, netCDF, AnnData, PLINK
+    or .npy file, a Delta Lake table, a folder or a quoted pattern of Parquet files, or a URL that fsspec
+    opens.
 
     \b
     Examples:

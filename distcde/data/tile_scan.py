@@ -41,7 +41,7 @@ def _scan_tile(reader: Reader, picked: RowSet, digest: bool) -> _Seen:
 
 
 def _joined(seen: Sequence[_Seen], tiles: Sequence[Tile], declared: Ints) -> tuple[Scan, Bools]:
-    """A few rows with the same values as all have stand in for them."""
+    """A few rows that hold each column's distinct values stand in for all its rows."""
     values = [
         np.unique(np.concatenate(each))[:HEAD] for each in zip(*(one.values for one in seen), strict=True)
     ]

@@ -1,4 +1,4 @@
-"""Arrow columns, wherever they come from: Polars, PyArrow, Feather or Parquet."""
+"""Arrow columns, wherever they come from: Polars, PyArrow, Feather, JSON Lines or Parquet."""
 
 from collections.abc import Sequence
 from typing import Any

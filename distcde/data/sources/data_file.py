@@ -21,7 +21,7 @@ class DataFile:
     decimal : {".", ","}, optional
         The decimal mark, for numbers such as 1.234 that could be read either way.
     encoding : str, optional
-        Of a text, Stata, SAS or SPSS file.
+        Of a text, Stata, SAS, SPSS or R file.
     header_row : int, optional
         The row that holds the column names, counting from 1.
     sheet : str, optional

@@ -1,4 +1,4 @@
-"""Tables that are already in this process."""
+"""pandas DataFrames, and the parts that hold arrays or Series in this process."""
 
 from collections.abc import Sequence
 from itertools import groupby
