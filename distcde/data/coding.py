@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distcde.data.column import MISSING_LEVEL, Column, Encoding, Label, Name, indicator_name
-from distcde.data.parse import to_label
+from distcde.data.parse import label_of
 from distcde.data.raw import Form
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
@@ -70,7 +70,7 @@ def code(name: Name, numbers: Floats, form: Form, kind: Kind, *, impute: bool) -
     if kind == Kind.UNORDERED:
         values[missing] = np.inf
         codes, seen = pd.factorize(values + 0.0)  # adding zero turns -0.0 into 0.0
-        levels = tuple(_label(value, form) for value in seen.tolist())
+        levels = tuple(MISSING_LEVEL if value == np.inf else label_of(value, form) for value in seen.tolist())
         fill = float(codes[missing.argmax()]) if missing.any() else -1.0 if impute else None
         last = levels[np.where(np.isfinite(seen), seen, -1).argmax()] if form.sequenced else None
         return Column(
@@ -99,9 +99,3 @@ def indicator(name: Name, numbers: Floats) -> Column:
     """The 0/1 column that keeps the gaps in `name` visible after they are filled."""
     encoding = Encoding(indicator_name(name), Kind.ORDERED, indicates=name)
     return Column(encoding, (~np.isfinite(numbers)).astype(np.float64))
-
-
-def _label(value: float, form: Form) -> Label:
-    if value == np.inf:
-        return MISSING_LEVEL
-    return to_label(value) if form.levels is None else form.levels[int(value)]

@@ -7,7 +7,7 @@ from distcde.data.column import Name
 from distcde.errors import InputError
 
 MIN_ROWS = 10
-_RECORDED = 100  # columns; a wide table may have gaps in every one
+_SHOWN, _RECORDED = 8, 100  # columns; a wide table may have gaps in every one
 
 Counts = Mapping[Name, int]
 
@@ -16,16 +16,16 @@ def _worst_first(counts: Counts) -> list[tuple[Name, int]]:
     return sorted(counts.items(), key=lambda item: -item[1])
 
 
-def _tally(counts: Counts, limit: int = 8) -> str:
-    shown = ", ".join(f"{name!r} ({count:,})" for name, count in _worst_first(counts)[:limit])
-    return shown if len(counts) <= limit else f"{shown} and {len(counts) - limit:,} more columns"
+def _tally(counts: Counts) -> str:
+    shown = ", ".join(f"{name!r} ({count:,})" for name, count in _worst_first(counts)[:_SHOWN])
+    return shown if len(counts) <= _SHOWN else f"{shown} and {len(counts) - _SHOWN:,} more columns"
 
 
 def _mostly_missing(covariates: Counts, n: int) -> str:
     names = [name for name, count in _worst_first(covariates) if 2 * count > n]
     if not names:
         return ""
-    return f" Mostly missing columns are better imputed, or left out with exclude={names[:8]!r}."
+    return f" Mostly missing columns are better imputed, or left out with exclude={names[:_SHOWN]!r}."
 
 
 def missing_error(essential: Counts, covariates: Counts, incomplete: int, n: int) -> InputError:

@@ -13,7 +13,7 @@ from distcde.data.coding import level_numbers
 from distcde.data.column import Encoding, Label, Name
 from distcde.data.missing_codes import with_codes
 from distcde.data.names import exact, hint, listing
-from distcde.data.parse import LARGEST_EXACT, to_label
+from distcde.data.parse import LARGEST_EXACT, label_of
 from distcde.data.raw import Form
 from distcde.data.rows import storable_labels
 from distcde.data.sources.opening import open_table
@@ -113,7 +113,7 @@ def _as_codes(numbers: Floats, form: Form, encoding: Encoding, warnings: list[st
     by_label = {level: code for code, level in enumerate(known)}
     by_meaning = {_meaning(level): code for code, level in reversed(list(enumerate(known)))}
     rows, seen = pd.factorize(numbers)
-    labels = [to_label(value) if form.levels is None else form.levels[int(value)] for value in seen]
+    labels = [label_of(value, form) for value in seen]
     codes = np.array([by_label.get(label, by_meaning.get(_meaning(label), -1)) for label in labels])
     if (codes < 0).any():
         unseen = [label for label, code in zip(labels, codes, strict=True) if code < 0]

@@ -83,6 +83,11 @@ def to_label(value: Any) -> Label:
     return value if type(value) in (bool, int) else str(value)
 
 
+def label_of(value: float, form: Form) -> Label:
+    """What one of a raw column's numbers stands for."""
+    return to_label(value) if form.levels is None else form.levels[int(value)]
+
+
 def _spread(codes: Ints, values: Floats | int) -> Floats:
     """Each row's value, or its code where `values` only counts the levels. A code of -1 is missing."""
     if isinstance(values, int):

@@ -150,7 +150,9 @@ def _two_roles(name: Name, first: str, second: str) -> InputError:
     return InputError(f"Column {name!r} has two roles, `{first}` and `{second}`. Keep it in one of them.")
 
 
-def candidate_positions(table: Table, roles: Sequence[RoleColumn], covariates: Any, exclude: Any) -> Ints:
+def candidate_positions(
+    table: Table, roles: Sequence[RoleColumn], covariates: list[Any] | None, exclude: list[Any]
+) -> Ints:
     """The table's columns that are candidates, in the order asked for."""
     taken = {
         column.position: column.role
@@ -158,7 +160,7 @@ def candidate_positions(table: Table, roles: Sequence[RoleColumn], covariates: A
         if column.position is not None and column.role not in _STILL_CANDIDATES
     }
     excluded = set()
-    for name in names_in(exclude):
+    for name in exclude:
         excluded.update(find(table, name, "exclude"))
         if taken.get(exact(table, name)) == "given":  # type: ignore[arg-type]
             raise _two_roles(name, "given", "exclude")
@@ -166,7 +168,7 @@ def candidate_positions(table: Table, roles: Sequence[RoleColumn], covariates: A
         asked = [position for position, name in enumerate(table.names) if name not in table.auxiliary]
     else:
         asked = []
-        for name in names_in(covariates):
+        for name in covariates:
             asked.extend(find(table, name, "covariates"))
             role = taken.get(exact(table, name))  # type: ignore[arg-type]
             if role in (*TARGETS, "given"):

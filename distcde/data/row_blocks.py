@@ -16,7 +16,7 @@ from distcde.data.column import Name
 from distcde.data.dates import as_stamps
 from distcde.data.names import exact, find
 from distcde.data.new_rows import open_rows
-from distcde.data.parse import to_label
+from distcde.data.parse import label_of, to_label
 from distcde.data.raw import Raw, Reader
 from distcde.data.sources.opening import open_table
 from distcde.data.sources.pandas_frames import frame_table
@@ -90,15 +90,15 @@ Rows = StoredRows | FrameRows
 
 
 def arrow_column(rows: Rows, table: Table, name: Name) -> Any:
-    """To be copied beside predictions."""
+    """A column of these rows, to be copied beside predictions."""
     column = rows.as_stored(name)
     if column is not None:
         return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
     raw = table.read([table.positions[name]])
     if raw.form(0).dates:
         return pa.array(as_stamps(raw.numbers[0]), pa.timestamp("ms", "UTC" if raw.form(0).zoned else None))
-    known, (codes, seen) = raw.form(0).levels, pd.factorize(raw.numbers[0])
-    labels = [to_label(value) if known is None else known[int(value)] for value in seen]
+    codes, seen = pd.factorize(raw.numbers[0])
+    labels = [label_of(value, raw.form(0)) for value in seen]
     if len({isinstance(each, str) for each in labels}) > 1 or any(
         isinstance(each, int) and abs(each) >= 2**63 for each in labels
     ):
@@ -107,7 +107,7 @@ def arrow_column(rows: Rows, table: Table, name: Name) -> Any:
 
 
 def kept_columns(table: Table, keep: Sequence[Any]) -> dict[Name, Any]:
-    """The same, for all the rows of a table at once."""
+    """`arrow_column` of each column in `keep`, for all the rows of a table at once."""
     positions = np.unique([at for name in keep for at in find(table, name, "keep")]).astype(np.int64)
     columns = {}
     for part, own in table.by_part(positions):
@@ -131,7 +131,8 @@ def plain_values(column: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class RowBlocks:
-    """
+    """New rows, to be cut into blocks.
+
     Attributes
     ----------
     kept : the names of the columns to copy

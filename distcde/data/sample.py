@@ -10,11 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from distcde.data.block import Block, Recipe, read_columns, read_encodings
-from distcde.data.candidates import (
-    FINDINGS,
-    Candidates,
-    block_width,
-)
+from distcde.data.candidates import FINDINGS, Candidates, block_width
 from distcde.data.coding import code
 from distcde.data.column import Column, Encoding, Name
 from distcde.data.names import listing

@@ -38,8 +38,7 @@ class Part:
 
     def row_readers(self, columns: Ints) -> Callable[[slice], Any]:
         """From a run of rows to what `reader` gives, but for those rows alone."""
-        whole = self.reader(columns)
-        return (whole.compute() if isinstance(whole, Delayed) else whole).read().of_rows
+        return _read_here(self.reader(columns)).of_rows
 
     def as_written(self, column: int) -> Any:
         """The cells of a text file or a sheet, as Arrow text. Other sources have none."""
@@ -142,8 +141,11 @@ class Table:
 
     def read(self, positions: Sequence[int]) -> Raw:
         """Bring a few columns to this process."""
-        reader = self.reader(np.asarray(positions, dtype=np.int64))
-        return (reader.compute() if isinstance(reader, Delayed) else reader).read()
+        return _read_here(self.reader(np.asarray(positions, dtype=np.int64)))
+
+
+def _read_here(reader: Any) -> Raw:
+    return (reader.compute() if isinstance(reader, Delayed) else reader).read()
 
 
 def as_slice(positions: Ints) -> Ints | slice:

@@ -71,7 +71,7 @@ _DATES = ("date_order", "first_year")
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
-def file_table(options: DataFile, wanted: Sequence[Any], scratch: str | None = None) -> Table:
+def file_table(options: DataFile, wanted: Sequence[Any], scratch: str | None) -> Table:
     """With a `scratch` folder, a file that is read row by row waits on disk there, not in memory."""
     try:
         found = locate(options.path)
@@ -90,8 +90,10 @@ def file_table(options: DataFile, wanted: Sequence[Any], scratch: str | None = N
 
 def _is_partition(file: Location, options: DataFile) -> bool:
     """Whether a pattern's only match is Parquet, whose folders then count as they do for several."""
-    if "*" not in str(options.path) or "*" in file.path:
-        return False
+    return "*" in str(options.path) and "*" not in file.path and _is_parquet(file)
+
+
+def _is_parquet(file: Location) -> bool:
     with file.open() as content:
         return _format(content.read(_SNIFFED_BYTES)) == "parquet"
 
@@ -118,12 +120,11 @@ def _many_files(found: list[Location], options: DataFile, wanted: Sequence[Any])
             f"{asked} holds no data files. Give a file, a folder of Parquet files or a Zarr store."
         )
     for file in files:
-        with file.open() as content:
-            if _format(content.read(_SNIFFED_BYTES)) != "parquet":
-                raise InputError(
-                    f"Only Parquet files can be read together, but {asked} includes {file.name}. Name one "
-                    "file, or use a pattern such as *.parquet."
-                )
+        if not _is_parquet(file):
+            raise InputError(
+                f"Only Parquet files can be read together, but {asked} includes {file.name}. Name one "
+                "file, or use a pattern such as *.parquet."
+            )
     return parquet_table(files, root, keys)
 
 

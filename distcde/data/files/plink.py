@@ -18,8 +18,8 @@ from distcde.extras import optional
 from distcde.kernels.kinds import Ints
 
 
-def _open_bed(path: str, **counts: int) -> Any:
-    return optional("bed_reader", "genomics", "a PLINK file").open_bed(Path(path), num_threads=1, **counts)
+def _bed_reader() -> Any:
+    return optional("bed_reader", "genomics", "a PLINK file")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ class _BedReader:
 
     def read(self) -> Raw:
         with self.witness.open():
-            bed = _open_bed(self.witness.location.path, iid_count=self.shape[0], sid_count=self.shape[1])
+            path, (n, p) = Path(self.witness.location.path), self.shape
+            bed = _bed_reader().open_bed(path, num_threads=1, iid_count=n, sid_count=p)
             return Raw(bed.read((self.rows, self.columns), dtype="float32", order="F").T)
 
 
@@ -77,7 +78,7 @@ def bed_table(file: Location) -> Table:
         raise InputError(
             f"{file} is a PLINK file, which must lie on a disk that the workers share. Copy it there."
         )
-    optional("bed_reader", "genomics", "a PLINK file")
+    _bed_reader()  # a missing extra is an error here, and not on a worker
     bim, fam = _listed(file, ".bim", 5), _listed(file, ".fam", 6)  # centimorgans may be left out
     n, p = len(fam), len(bim)
     if file.fs.size(file.path) != 3 + p * -(-n // 4):

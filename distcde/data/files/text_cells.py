@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distcde.data import spelling as spelling
+from distcde.data import spelling
 from distcde.data.dates import DateStyle
 from distcde.data.files.spill import CELLS_PER_BATCH
 from distcde.data.files.text_layout import Layout, excerpt
