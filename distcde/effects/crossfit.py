@@ -70,6 +70,11 @@ class CrossFitting:
                     f"over the limit of {MAX_CELLS_UNSELECTED:,} values. {remedy}"
                 )
 
+    @property
+    def scored(self) -> Bools:
+        """The rows that each repeat scores, as (repeats, n)."""
+        return np.isin(self.folds, [split.fold for split in self.splits])
+
     def choose(self, runner: Runner) -> Steps[tuple[dict[ModelKey, Choice], dict[int, Column]]]:
         """The candidates of each model, and all of those by position."""
         wanted = {name for each in self.nuisances.values() for name in each.selected_for or ()}
@@ -142,9 +147,7 @@ class CrossFitting:
         keys = [key for key in choices if nuisances[key[0]].known is None]
         keys.sort(key=lambda key: nuisances[key[0]].arms is None)
         found = fit_models(runner, inputs, [task(*key) for key in keys], sample.max_rows)
-        return Predictions(
-            self._gathered(dict(zip(keys, found, strict=True))), self._usage(sample, choices), columns
-        )
+        return Predictions(self._gathered(dict(zip(keys, found, strict=True))), self._usage(choices), columns)
 
     def _training(self, name: str, target: int, split: Split) -> Bools:
         rows, present = split.training(self.folds, self.subjects.weights), self.nuisances[name].present
@@ -186,19 +189,18 @@ class CrossFitting:
             values[name][split.repeat, target][:, split.scored(self.folds)] = (
                 predicted.clip(0, 1) if nuisance.is_propensity else predicted
             )
-        scored = np.isin(self.folds, [split.fold for split in self.splits])[:, None, None]
+        scored = self.scored[:, None, None]
         return {
             name: values[name] if each.known is None else np.where(scored, each.known, np.nan)
             for name, each in self.nuisances.items()
         }
 
-    def _usage(self, sample: Sample, choices: Mapping[ModelKey, Choice]) -> dict[str, Floats]:
-        counts = {
-            name: np.zeros((len(each.targets), len(sample.names))) for name, each in self.nuisances.items()
-        }
+    def _usage(self, choices: Mapping[ModelKey, Choice]) -> dict[str, Floats]:
+        names = self.sample.names
+        counts = {name: np.zeros((len(each.targets), len(names))) for name, each in self.nuisances.items()}
         for (name, target, _), choice in choices.items():
             counts[name][target, choice.positions] += 1
         for name, each in self.nuisances.items():
             forced = {column.name for column in each.always}
-            counts[name][:, [candidate in forced for candidate in sample.names]] = len(self.splits)
+            counts[name][:, [candidate in forced for candidate in names]] = len(self.splits)
         return {name: count / len(self.splits) for name, count in counts.items()}

@@ -42,14 +42,13 @@ def fitted_rows(fitting: CrossFitting, predictions: Predictions) -> list[Scored]
     observed = {
         name: stacked([column.values for column in each.targets]) for name, each in fitting.nuisances.items()
     }
-    scored = np.isin(fitting.folds, [split.fold for split in fitting.splits])
     return [
         Scored(
             observed,
             {name: values[repeat] for name, values in predictions.values.items()},
             fitting.subjects.weights if rows.all() else fitting.subjects.weights * rows,
         )
-        for repeat, rows in enumerate(scored)
+        for repeat, rows in enumerate(fitting.scored)
     ]
 
 

@@ -54,8 +54,8 @@ class ModelTask:
     seed: int
     bandwidths: Floats | None
     by_cluster: bool
-    present: int | None = None
-    doses: Floats | None = None
+    present: int | None
+    doses: Floats | None
 
 
 def _training_rows(inputs: ModelInputs, task: ModelTask) -> Ints:

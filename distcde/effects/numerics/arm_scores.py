@@ -86,6 +86,11 @@ def arm_weights(effect: str, treated: Bools, propensity: Floats) -> Floats:
         return 1 / own if effect == "ate" else np.where(treated == (effect == "att"), 1.0, 1 / own - 1)
 
 
+def signed_weights(fitted: ArmFit, effect: str) -> Floats:
+    """`arm_weights`, negative for the controls."""
+    return np.where(fitted.treated, 1.0, -1.0) * arm_weights(effect, fitted.treated, fitted.propensity)
+
+
 def balancing_weights(fitted: ArmFit, effect: str) -> Floats:
     """The weights under which the two arms should look alike."""
     counted = fitted.weights > 0
@@ -106,7 +111,7 @@ def estimate(fitted: ArmFit, effect: str, form: str, arm: int | None = None) -> 
         return np.where(weights > 0, values, 0.0) @ weights
 
     belongs = population(effect, treated, fitted.propensity)
-    signed = np.where(treated, 1.0, -1.0) * arm_weights(effect, treated, fitted.propensity)
+    signed = signed_weights(fitted, effect)
     if form == "hajek":
         signed = (
             signed * total(belongs) / np.where(treated, total(np.fmax(signed, 0)), total(np.fmax(-signed, 0)))

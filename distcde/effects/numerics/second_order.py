@@ -157,10 +157,7 @@ class Leftover:
 
     def _signed(self, effect: str) -> Floats:
         fitted = self._bounded(self.fitted)
-        signed = np.where(fitted.treated, 1.0, -1.0) * arm_scores.arm_weights(
-            effect, fitted.treated, fitted.propensity
-        )
-        return np.where(fitted.weights > 0, signed, 0.0)
+        return np.where(fitted.weights > 0, arm_scores.signed_weights(fitted, effect), 0.0)
 
 
 class DoseLeftover(Leftover):
