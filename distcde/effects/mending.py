@@ -51,7 +51,7 @@ class Mended:
 
     @property
     def weights(self) -> Floats:
-        """Before any trimming, and so the same in each repeat."""
+        """Of the first repeat, before any trimming. Repeats differ in them only with folds="split"."""
         return self.fits[0].weights
 
     @property

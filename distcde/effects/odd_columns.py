@@ -10,6 +10,7 @@ from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.effects.numerics import oddities
 from distcde.effects.numerics.inference import Estimate
+from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.subjects import Subjects
 from distcde.effects.threats import Threat
 from distcde.kernels.kinds import Floats, Kind
@@ -80,11 +81,7 @@ def check_known_propensity(subjects: Subjects, used: Sequence[Column]) -> list[T
     }
     lines |= {" along the propensity": known - known.mean()} if np.ptp(known) else {}
     terms = np.array(list(lines.values())) * left * weighted
-    totals = (
-        terms
-        if subjects.clusters is None
-        else np.array([np.bincount(subjects.clusters, row) for row in terms])
-    )
+    totals = Sampling(subjects.clusters).totals(terms)
     z = np.abs(terms.sum(axis=1)) / np.maximum(np.linalg.norm(totals, axis=1), 1e-300)
     if z.max() <= max(_PROPENSITY_ALARM, -ndtri(_FALSE_ALARMS / 2 / len(z))):
         return []
@@ -124,9 +121,9 @@ def check_imputed(
     at = int(harmed.argmax())
     message = (
         f"Imputing {listing(list(imputed))} leaves {rows.sum():,} rows unadjusted for it, and they show "
-        f"another effect on {subjects.outcomes[at].name!r}: without them the ATE would be about "
-        f"{abs(bias[at]):.2g} {'lower' if bias[at] > 0 else 'higher'}. If the treatment depended on the "
-        "missing values, that is "
+        f"another effect on {subjects.outcomes[at].name!r}: without them the "
+        f"{'slope' if subjects.dosed else 'ATE'} would be about {abs(bias[at]):.2g} "
+        f"{'lower' if bias[at] > 0 else 'higher'}. If the treatment depended on the missing values, that is "
         'bias: use missing="drop".'
     )
     return [Threat("imputed_confounder", message)]
