@@ -55,6 +55,10 @@ class Mended:
         return self.fits[0].weights
 
     @property
+    def weights_by_repeat(self) -> Floats:
+        return stacked([each.weights for each in self.fits])
+
+    @property
     def propensities(self) -> Floats:
         return stacked([each.propensity for each in self.fits])
 
@@ -162,6 +166,8 @@ class Mender:
         alarm = np.abs(z) > np.where(predictable[0] | predictable[1:], _LIKELY_ALARM, _ALARM)
         z = z * (alarm & (np.abs(bias) * (1 / held - share) > _HARM))
         remedy = "The default method and learners adjust for that."
+        if self._corrects:
+            remedy = "Name the confounders that you know of in `given`."
         if held < 1:
             remedy = "The rows are too few to adjust for so many: give scores of them as `covariates`" + (
                 "." if self._subjects.dosed else ", or give `propensity` if the treatment was randomised."

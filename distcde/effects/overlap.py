@@ -49,14 +49,14 @@ def judge_overlap(
     effect: str,
     answer: str | None = None,
 ) -> Overlap:
-    """`raw` (repeats, n) is the propensity as fitted, and `eligible` the rows' weights before trimming.
+    """`raw` is the propensity as fitted, and `eligible` the weights before trimming; both are (repeats, n).
 
     `answer` names what is estimated, where the user has no choice of `effect`.
     """
     treated, scored = subjects.treated, np.isfinite(raw) & (eligible > 0)
     kept = np.array([each.weights > 0 for each in passes])
     clipped = kept & (raw != np.array([each.propensity for each in passes]))
-    extreme = scored & extreme_rows(raw, float(np.average(treated, weights=eligible)))
+    extreme = scored & extreme_rows(raw, float(np.average(treated, weights=eligible[0])))
 
     def count(rows: Bools) -> int:
         return int(np.median(rows.sum(axis=1)))

@@ -61,7 +61,7 @@ class Study:
     @cached_property
     def overlap(self) -> Overlap:
         learnt, mended = self.learnt, self.mended
-        rows = mended.propensities, mended.weights, self.passes
+        rows = mended.propensities, mended.weights_by_repeat, self.passes
         return judge_overlap(learnt.subjects, *rows, learnt.separating, learnt.design.effect, self.answer)
 
     def threats(self) -> list[Threat]:

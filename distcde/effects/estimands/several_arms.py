@@ -97,18 +97,19 @@ def run_several_arms(
     )
     repeats = learnt.repeats if design.textbook else [*map(_summing_to_one, learnt.repeats)]
     by_arm = [learnt.mend([against_the_rest(each, arm) for each in repeats]) for arm in arms]
-    weights = np.min([each.weights for each in by_arm], axis=0)
+    weights = np.min([each.weights_by_repeat for each in by_arm], axis=0)
     joined = [
-        _joined(each, [own.fits[repeat] for own in by_arm], weights) for repeat, each in enumerate(repeats)
+        _joined(each, [own.fits[repeat] for own in by_arm], weights[repeat])
+        for repeat, each in enumerate(repeats)
     ]
-    estimation = Estimation.of(learnt.fitting, joined, learnt.factors.inflation(subjects, weights))
+    estimation = Estimation.of(learnt.fitting, joined, learnt.factors.inflation(subjects, weights[0]))
     tables, warnings = _tables(estimation, contrasts)
 
     first, sampling = estimation.repeats[0], estimation.inference.sampling
     mended = replace(
         by_arm[0],
-        fits=[replace(each, weights=weights) for each in by_arm[0].fits],
-        left_out=int(np.count_nonzero(repeats[0].weights) - np.count_nonzero(weights)),
+        fits=[replace(each, weights=own) for each, own in zip(by_arm[0].fits, weights, strict=True)],
+        left_out=int(np.count_nonzero(repeats[0].weights) - np.count_nonzero(weights[0])),
         threats=next((each.threats for each in by_arm if each.threats), []),
     )
     threats: dict[str, list[Threat]] = {}
@@ -140,7 +141,7 @@ def _joined(scored: Scored, fits: list[ArmFit], weights: Floats) -> Scored:
         "treatment": np.array([[each.propensity] for each in fits]),
         "outcome": np.stack([each.mu1 for each in fits], axis=1),
     }
-    return Scored(scored.observed, {**scored.predicted, **predicted}, weights * (scored.weights > 0))
+    return Scored(scored.observed, {**scored.predicted, **predicted}, weights)
 
 
 def _tables(estimation: Estimation, contrasts: Contrasts) -> tuple[dict[str, Floats], list[str]]:
@@ -166,7 +167,9 @@ def _check_overlap(learnt: Learnt, arm: int, mended: Mended, fit: ArmFit) -> lis
     alone = replace(
         subjects, treatment=zero_one(subjects.treatment.name, fit.treated), arms=subjects.arms[:2]
     )
-    overlap = judge_overlap(alone, mended.propensities[:1], mended.weights, [fit], learnt.separating, "atc")
+    overlap = judge_overlap(
+        alone, mended.propensities[:1], mended.weights[None], [fit], learnt.separating, "atc"
+    )
     message = (
         f"Poor overlap: many rows have few or no counterparts with {subjects.treatment.name!r} = "
         f"{subjects.arms[arm]!r}. So that arm's mean, and each contrast with it, is an extrapolation, whose "
