@@ -31,6 +31,15 @@ def is_plain(array: NDArray[Any]) -> bool:
     return array.dtype.kind in "fiu"
 
 
+def unmasked(array: Any) -> NDArray[Any]:
+    """A plain array, with NaN in place of any masked values."""
+    if not np.ma.is_masked(array):
+        return np.asarray(array)
+    if array.dtype.kind in "Mm":
+        return array.filled(array.dtype.type("NaT"))
+    return array.astype(float if is_plain(array.compressed()) else object).filled(np.nan)
+
+
 def parse_rows(array: NDArray[Any]) -> Raw:
     """Parse each row of a 2-D array. The result may share its memory."""
     if is_plain(array):
@@ -104,6 +113,14 @@ def _one_spelling(codes: Ints, labels: list[Any]) -> tuple[Ints, list[Any]]:
     return np.append(merged, -1)[codes], distinct.tolist()
 
 
+def _is_long_id(value: Any) -> bool:
+    """Whether it is stored as a whole number, and a float could confuse it with the next."""
+    whole = isinstance(value, int | np.integer) or (
+        isinstance(value, Decimal) and value.as_tuple().exponent == 0
+    )
+    return whole and abs(int(value)) > LARGEST_EXACT
+
+
 def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
     for kind in (date, time | timedelta):
         if distinct and all(isinstance(value, kind) for value in distinct):
@@ -113,9 +130,7 @@ def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
     if distinct and all(isinstance(value, bool | np.bool_) for value in distinct):
         return _spread(codes, np.array(distinct, np.float32)), Form((False, True), sequenced=True)
     if all(isinstance(value, int | float | Decimal | np.integer | np.floating) for value in distinct):
-        if not any(
-            isinstance(value, int | np.integer) and abs(int(value)) > LARGEST_EXACT for value in distinct
-        ):
+        if not any(map(_is_long_id, distinct)):
             return _spread(codes, np.array(distinct, np.float64)), PLAIN
         return _spread(codes, len(distinct)), Form(tuple(map(to_label, distinct)))
     labels = [

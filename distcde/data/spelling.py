@@ -66,4 +66,4 @@ def to_numbers(words: pa.Array, decimal: str) -> Floats:
 
 def are_codes(words: pa.Array) -> bool:
     """Whether digits are labels: postcodes with leading zeros, or ids too long for a float to tell apart."""
-    return bool(matches(words, r"^(0\d+|\d{16,})$").any() and not matches(words, r"\d[.,]\d").any())
+    return bool(matches(words, r"^(0\d+|[-+]?\d{16,})$").any() and not matches(words, r"\d[.,]\d").any())

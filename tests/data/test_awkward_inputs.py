@@ -2,7 +2,9 @@
 
 import subprocess
 import sys
+from decimal import Decimal
 
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -240,3 +242,21 @@ def test_a_dask_frame_whose_rows_move_between_reads_is_refused():
     shuffled = dd.from_pandas(FRAME, npartitions=2).map_partitions(lambda part: part.sample(frac=1))
     with pytest.raises(InputError, match="another row order"):
         sample_of(shuffled)
+
+
+@pytest.mark.parametrize("hold", [np.ma.asarray, lambda array: da.from_array(array, 30, asarray=False)])
+@pytest.mark.parametrize("values", [CODES, CODES / 7, 10**18 + CODES], ids=["whole", "float", "long"])
+def test_masked_values_are_missing_and_the_rest_stay_apart(hold, values):
+    gaps = np.arange(N) % 70 == 0
+    masked = hold(np.ma.array(np.where(gaps, -99, values), mask=gaps))
+    found = contents({"y": FRAME.y.values, "x": masked}, missing="drop")
+    assert found == contents({"y": FRAME.y.values[~gaps], "x": values[~gaps]})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_long_ids_stay_apart_as_decimals_and_as_text(sign, tmp_path):
+    frame = FRAME[["y"]].assign(firm=sign * (10**18 + CODES))
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    frame.assign(firm=[Decimal(each) for each in frame.firm]).to_parquet(tmp_path / "t.parquet", index=False)
+    for name in ("t.csv", "t.parquet"):
+        assert contents(tmp_path / name)["firm"] == ("unordered", list(map(str, frame.firm)))

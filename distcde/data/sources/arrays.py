@@ -10,6 +10,7 @@ import xarray as xr
 from dask import is_dask_collection
 from scipy.sparse import issparse
 
+from distcde.data.parse import unmasked
 from distcde.data.raw import float_type
 from distcde.data.rows import align
 from distcde.data.sources.conventions import Validity
@@ -156,7 +157,7 @@ def _as_array(name: Any, value: Any) -> Any:
         value = value.to_dask_array(lengths=True) if hasattr(value, "to_dask_array") else value
         value = value.copy().compute_chunk_sizes() if np.isnan(value.shape).any() else value
     elif isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float if value.dtype.kind in "fiu" else object), np.nan)
+        value = unmasked(value)
     elif isinstance(value, list | tuple) and np.ndim(np.array(value, dtype=object)) == 1:
         value = pd.Series(value, dtype=object).to_numpy()  # NumPy alone would turn [1, "a", nan] into text
     elif not isinstance(value, pd.api.extensions.ExtensionArray) and not issparse(value):

@@ -10,7 +10,7 @@ from dask import compute, delayed
 from scipy.sparse import issparse
 
 from distcde.data.files.location import Witness
-from distcde.data.parse import parse_rows
+from distcde.data.parse import parse_rows, unmasked
 from distcde.data.raw import Raw
 from distcde.data.sources.pandas_frames import frame_table
 from distcde.data.table import Part, Table, as_slice
@@ -28,7 +28,7 @@ class _Chunks:
         return parse_rows(
             np.block(
                 [
-                    [chunk.toarray() if issparse(chunk) else np.asarray(chunk) for chunk in row]
+                    [chunk.toarray() if issparse(chunk) else unmasked(chunk) for chunk in row]
                     for row in self.chunks
                 ]
             )
