@@ -48,7 +48,10 @@ class _Scaled:
         return np.clip((rows[:, self._columns] - self._centres) * self._scales, -_HUGE, _HUGE)
 
     def serves(self, queries: Floats, totals: Floats) -> Bools:
-        return (totals >= _LEAST_TOTAL) & (np.abs(queries[:, self._checked]) <= _FARTHEST_QUERY).all(axis=1)
+        # An ordered value that was never seen lies between two codes, and must match neither.
+        codes = queries[:, ~self._checked] / self._scales[~self._checked]
+        near = (np.abs(queries[:, self._checked]) <= _FARTHEST_QUERY).all(axis=1)
+        return (totals >= _LEAST_TOTAL) & near & (codes == np.round(codes)).all(axis=1)
 
 
 class TileWeigher:

@@ -27,3 +27,16 @@ def test_quick_mixtures_agree_near_the_data_and_far_from_it(monkeypatch, method)
             answers.append(np.c_[own.pdf(new), own.cdf(new), own.quantile(new, [0.01, 0.5, 0.9])])
     assert used
     np.testing.assert_allclose(*answers, rtol=2e-5, atol=2e-5)
+
+
+def test_an_unseen_ordered_value_beside_a_level_matches_none(monkeypatch):
+    rng = np.random.default_rng(0)
+    steps = rng.integers(0, 4, 300)
+    options = {"method": "paper", "kinds": {"k": "ordered"}, "bandwidths": {"y": 0.3, "k": 0.01}}
+    fit = distcde.fit_density({"k": 1000.0 * steps, "y": steps + rng.normal(size=300)}, "y", **options)
+    answers = []
+    for least in (301, 300):
+        monkeypatch.setattr(float32_path, "_QUICK_FROM_ROWS", least)
+        with pytest.warns(distcde.DistcdeWarning):
+            answers.append(fit.copy(deep=True).cde.mean({"k": [0, 1.0, 20, 500, 2000]}))
+    np.testing.assert_allclose(*answers, atol=2e-5)
