@@ -41,7 +41,8 @@ def predict(
 
     By default: the mean and the 5%, 50% and 95% quantiles or, for a discrete response, the probability
     of each level. Columns are matched by name. NEW may be larger than memory. From a result of
-    `distcde cate`, each row gets its effect, with a standard error and an interval.
+    `distcde cate`, each row gets its effect, with a standard error and an interval; that reads only
+    the modifiers' columns, into this process, and uses no workers.
 
     \b
     Examples:

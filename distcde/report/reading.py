@@ -33,6 +33,12 @@ def result_kind(ds: xr.Dataset) -> str:
     return ds.attrs["result"] if ds.attrs.get("result") in ("evaluation", "profile") else require_result(ds)
 
 
+def screened(ds: xr.Dataset) -> Any:
+    """The column whose dependence on the candidates the result ranks."""
+    settings = settings_of(ds)
+    return next(settings[role] for role in ("response", "instrument", "treatment") if role in settings)
+
+
 def with_dims(ds: xr.Dataset) -> xr.Dataset:
     """Undo the loss of a dim in a selection such as `study.sel(outcome="y")`."""
     lost = [dim for dim in _LABELLED_DIMS if dim in ds.coords and dim not in ds.dims]

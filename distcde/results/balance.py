@@ -11,7 +11,12 @@ from distcde.data.column import Column, Encoding, indicator_name
 from distcde.data.names import exact
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
-from distcde.effects.numerics.arm_comparison import moments, standardised_differences, welch_p_values
+from distcde.effects.numerics.arm_comparison import (
+    moments,
+    outcome_spreads,
+    standardised_differences,
+    welch_p_values,
+)
 from distcde.effects.numerics.arm_scores import ArmFit, balancing_weights
 from distcde.effects.target_coding import code_treatment
 from distcde.engine.runner import Runner
@@ -68,7 +73,7 @@ def balance(
     names, members = _subclasses(passes, subclasses)
     arms = np.array([np.ones_like(treated), treated, ~treated])
 
-    def compare(values: Floats) -> dict[str, Floats]:
+    def compare(values: Floats, survey: Floats = survey) -> dict[str, Floats]:
         means, variances, _ = zip(*(moments(values, survey * arm) for arm in arms), strict=True)
         return {
             "smd_before": standardised_differences(values, treated, survey, survey),
@@ -87,7 +92,10 @@ def balance(
             terms += labels
             parts.append(compare(values))
     found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    found |= {f"outcome_{key}": value for key, value in compare(y).items()}
+    # A row that was left out of the study has no model to complete its outcome.
+    known = survey * ~np.isnan(y).any(axis=0)
+    found |= {f"outcome_{key}": value for key, value in compare(np.nan_to_num(y), known).items()}
+    found["outcome_sd"] = np.column_stack([outcome_spreads(passes[0], known * arm) for arm in arms])
     found |= {"count": arms.sum(axis=1), "subclass_count": members.astype(np.int64) @ arms.T}
     return labelled(
         _VARIABLES,
@@ -104,7 +112,7 @@ def balance(
 
 def _completed(fit: ArmFit) -> Floats:
     """The outcomes, or where some are lost, values that have the same means in each arm."""
-    return fit.y if fit.reach is None else np.nan_to_num(fit.own_means + fit.residuals)
+    return fit.y if fit.reach is None else fit.own_means + fit.residuals
 
 
 def _subclasses(passes: list[ArmFit], count: int) -> tuple[list[str], Bools]:

@@ -8,7 +8,7 @@ import xarray as xr
 from distcde.effects.estimand import Inference
 from distcde.effects.estimands.average_effects import AverageEffect, as_scored
 from distcde.effects.numerics import arm_scores
-from distcde.effects.numerics.arm_comparison import moments
+from distcde.effects.numerics.arm_comparison import outcome_spreads
 from distcde.effects.numerics.bias_bounds import Bounds, bias_scale, confounding_strength, e_value
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
@@ -89,7 +89,7 @@ def _e_values(ds: xr.Dataset, effect: str, level: float) -> tuple[Floats, Floats
     binary = np.array([str(name) in counted_as_one for name in np.atleast_1d(ds["outcome"].values)])
     inference = Inference([*map(as_scored, passes)], stored_sampling(ds), level)
     estimand = AverageEffect(effect, settings_of(ds)["form"], tuple(np.flatnonzero(binary)))
-    spread = np.sqrt(moments(passes[0].y, passes[0].weights)[1])[:, None]
+    spread = outcome_spreads(passes[0], passes[0].weights)[:, None]
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         rough = np.exp(_LOG_RATIO_PER_DEVIATION * inference(estimand.solve) / spread)
     ratio, _, low, high, _ = np.where(binary[:, None], estimand.ratio(inference, in_odds=False), rough).T

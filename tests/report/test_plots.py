@@ -225,3 +225,9 @@ def test_counts_are_drawn_at_whole_numbers():
     cde = fitted("count").cde
     numbers, heights = cde.plot.density({"x": [0.5]}).lines[0].get_data()
     np.testing.assert_allclose(heights, cde.mass({"x": [0.5]}).sel(atom=numbers)[0])
+
+
+def test_rows_that_count_several_times_are_drawn_once(data, ax):
+    counted = data[["y", "a"]].head(60).assign(times=6)
+    distcde.fit_density(counted, "y", frequencies="times", tune=False).cde.plot.density(ax=ax)
+    assert len(ax.lines) == len(ax.get_legend().get_texts()) == 5

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import stdtr
 
+from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.kernels.kinds import Bools, Floats
 from distcde.kernels.row_design import effective_size
 
@@ -20,6 +21,12 @@ def moments(values: Floats, weights: Floats) -> tuple[Floats, Floats, float]:
     shifted = values - origin[:, None]
     offset = shifted @ shares
     return origin + offset, (shifted - offset[:, None]) ** 2 @ shares * size / (size - 1), size
+
+
+def outcome_spreads(fit: ArmFit, weights: Floats) -> Floats:
+    """Each outcome's standard deviation, with the observed rows standing for any that were lost."""
+    shares = np.nan_to_num(weights * fit.reached(np.ones_like(fit.y)))
+    return np.sqrt([moments(y[None], own)[1][0] for y, own in zip(fit.y, shares, strict=True)])
 
 
 def welch_p_values(values: Floats, treated: Bools, weights: Floats) -> Floats:

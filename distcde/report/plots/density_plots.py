@@ -52,7 +52,8 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
             # The first column stands for the point masses.
             stored = np.column_stack([ds["mass"].sum("atom"), stored * np.diff(ds["grid"]).mean()])
         picked = _unlike_rows(stored)
-        places = ds.indexes["obs"].get_indexer_for(ds["density_obs"].values[picked])
+        # With `frequencies`, a row is stored once for each time that it counts.
+        places = (ds["obs"].values == ds["density_obs"].values[picked, None]).argmax(axis=1)
         x, row_labels = fit.x[places], ds["obs_label"].values[places]
     else:
         rows = Prediction(fit, new)

@@ -12,8 +12,7 @@ from scipy.stats import beta, chi2
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
 from distcde.report.plots.canvas import BLUE, GREY, HEIGHT, ORANGE, Canvas, finish, label, remark
-from distcde.report.reading import discoveries, evidence
-from distcde.results.variables import settings_of
+from distcde.report.reading import discoveries, evidence, screened
 from distcde.selection.cautions import DISCOVERY_RATE
 
 _CELLS = (300, 150)
@@ -37,9 +36,7 @@ def _evidence(screens: Sequence[xr.Dataset], plot: str) -> Floats:
 def _subject(screens: Sequence[xr.Dataset]) -> str:
     if len(screens) > 1:
         return f"{len(screens):,} responses"
-    return label(
-        settings_of(screens[0])["treatment" if screens[0].attrs["result"] == "study" else "response"], 18
-    )
+    return label(screened(screens[0]), 18)
 
 
 def _height(values: Floats) -> Floats:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 from distcde.report.plots.canvas import BLUE, GREY, ORANGE, Canvas, finish, label, labels, named_rows, remark
-from distcde.report.reading import discoveries, evidence_order, positions_of
+from distcde.report.reading import discoveries, evidence_order, positions_of, screened
 from distcde.results.variables import diagnostics_of, settings_of
 from distcde.selection.cautions import DISCOVERY_RATE
 
@@ -58,7 +58,7 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
     if not len(order):
         remark(ax, "No covariate could be ranked.")
     ax.set_xlim(left=0)
-    subject = label(settings["treatment" if ds.attrs["result"] == "study" else "response"], 18)
+    subject = label(screened(ds), 18)
     given = f" given {labels(settings['given'], 2, 12)}" if settings["given"] else ""
     empty = "\nNothing was selected" if "selected" in ds and not ds["selected"].any() else ""
     ranked = ", with rows in order of p-value" if "screen_p_value" in ds else ""

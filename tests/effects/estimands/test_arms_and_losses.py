@@ -86,3 +86,24 @@ def test_time_widens_the_interval_for_rows_that_follow_each_other(people, linear
     timed = distcde.estimate_ate(frame, "y", "d", time="day", **X, **linear)
     assert timed.ate[0, 1] > 2 * plain.ate[0, 1]
     assert "stretches of day" in str(timed.cde.summary())
+
+
+@pytest.mark.parametrize("trim", [None, (0.4, 0.6)])
+def test_lost_outcomes_change_neither_the_spread_nor_the_e_value(people, linear, trim):
+    frame = people(3000).assign(whole=lambda f: 100 + f.base + f.d)
+    frame["y"] = frame.whole.where(np.random.default_rng(1).random(3000) < expit(0.7 + frame.x / 2))
+    study = distcde.estimate_ate(
+        frame, ["whole", "y"], "d", missing_outcomes="weight", trim=trim, **X, **linear
+    ).cde
+    table = study.balance()
+    np.testing.assert_allclose(*table.outcome_mean.values, atol=0.15)
+    np.testing.assert_allclose(*table.outcome_sd.values, rtol=0.06)
+    np.testing.assert_allclose(*study.sensitivity().e_value.values, rtol=0.1)
+
+
+def test_each_repeat_of_a_split_scores_and_counts_its_own_half(people, linear):
+    frame, options = people(600), X | linear | {"folds": "split", "repeats": 3}
+    arms = distcde.estimate_ate(frame, "base", "arm", control=0, **options)
+    np.testing.assert_allclose((arms.weight > 0).sum("obs"), 300, atol=3)
+    counts = distcde.estimate_ate(frame, "base", "d", **options).cde.diagnostics["counts"]
+    assert abs(counts["scored"] - 300) <= 3

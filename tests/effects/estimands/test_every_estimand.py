@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 from sklearn.linear_model import LinearRegression
 
 import distcde
@@ -118,3 +119,15 @@ def test_commands_estimate_predict_and_tabulate(table, tmp_path, monkeypatch):
     np.testing.assert_allclose(written.effect_y_estimate, distcde.load("cate.nc").cate[0])
     assert written.id.tolist() == table.id.tolist()
     assert "| ATT |" in run("table cate.nc did.nc --format markdown")
+
+
+@pytest.mark.parametrize("plot", ["screening", "manhattan", "qq"])
+@pytest.mark.parametrize("kind", CALLS)
+def test_plots_of_the_ranking_name_what_was_screened(kind, plot, results):
+    draw, roles = getattr(results[kind].cde.plot, plot), CALLS[kind][1]
+    if kind == "did":
+        with pytest.raises(distcde.InputError):
+            draw(ax=Figure().subplots())
+    else:
+        title = draw(ax=Figure().subplots()).get_title("left")
+        assert roles.get("instrument", roles["treatment"]) in title.replace(";", "").split()
