@@ -8,6 +8,8 @@ copyright = "the distcde developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst", "notebooks/*"]
+# Sphinx would otherwise walk through every file of the environments.
+exclude_patterns = [".*", "site", "benchmarks"]
 myst_heading_anchors = 3
 
 # The tutorial and the guide run on each build. The notebooks take longer, and keep their outputs.

@@ -23,6 +23,20 @@ def table(n=160):
     return pd.DataFrame(columns | {"weight": rng.uniform(1, 2, n)})
 
 
+def _other_effects(data):
+    rows, few = np.arange(len(data)), {"covariates": ["dose", "noise"], "folds": 2}
+    data = data.assign(took=data.d * (rows % 3 > 0), arm=rows % 3, unit=rows // 2, year=rows % 2 + 1)
+    panel = {"unit": "unit", "time": "year", "first_treated": "first"}
+    return {
+        "quantiles": distcde.estimate_quantile_effects(data, "y", "d", **few),
+        "doses": distcde.estimate_dose_response(data, "y", "weight", **few),
+        "modifiers": distcde.estimate_cate(data, "y", "d", **few),
+        "instrument": distcde.estimate_late(data, "y", "took", "d", **few),
+        "arms": distcde.estimate_ate(data, "y", "arm", control=0, **few),
+        "panel": distcde.estimate_did(data.assign(first=2 * (data.unit % 2)), "y", **panel, **few),
+    }
+
+
 def results():
     data, few = table(), {"covariates": ["dose", "noise", "region"]}
     design = {"cluster": "site", "weights": "weight", "by": "region", "repeats": 2, "folds": 2}
@@ -34,6 +48,7 @@ def results():
             "levels": distcde.fit_density(data, "region", covariates=["y", "dose"], method="paper"),
             "study": distcde.estimate_ate(data, "y", "d", folds=2, **few),
             "survey": distcde.estimate_ate(data, "y", "d", method="paper", **few, **design),
+            **_other_effects(data),
         }
 
 
