@@ -1,5 +1,7 @@
 # Each target makes its own virtual environment under .venvs/, and remakes it when pyproject.toml changes.
 PYTHON ?= python3
+# The tests start many processes, and each would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-cpus test-oldest lint test-install test-deploy bench clean
 
