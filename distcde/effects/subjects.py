@@ -18,7 +18,7 @@ from distcde.effects.target_coding import code_outcome
 from distcde.effects.threats import Threat, notes
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind, stacked
-from distcde.kernels.ranks import copies, mid_ranks
+from distcde.kernels.ranks import copies, mid_ranks, value_codes
 from distcde.kernels.row_design import INDEPENDENT
 from distcde.selection.numerics.time_blocks import time_blocks
 
@@ -136,8 +136,9 @@ def read_subjects(
         if strata is not None:
             raise InputError("`time` and `strata` describe different ways of drawing rows. Give one of them.")
         clusters = _blocks_of_time(roles["time"][0], clusters, treatment, outcomes)
+    arm_codes = _arm_codes(treatment)
     for value, label in enumerate(arms):
-        members = (_arm_codes(treatment) == value) & (weights > 0)
+        members = (arm_codes == value) & (weights > 0)
         for outcome, seen in zip(outcomes, () if present is None else present, strict=False):
             with_it = f"The arm {treatment.name!r} = {label!r}, among rows with {outcome.name!r},"
             threats += _check_size(with_it, int(np.sum(members & seen)), "row", MIN_ARM, FEW_ROWS)
@@ -193,7 +194,7 @@ def _blocks_of_time(time: Column, clusters: Ints | None, treatment: Column, outc
     ranks = mid_ranks(np.array([each.values for each in (treatment, *outcomes)])) - 0.5
     products = ranks[0] * ranks[1:]
     blocks = time_blocks(time.values, clusters, products - products.mean(axis=1, keepdims=True), INDEPENDENT)
-    return np.unique(blocks.design.unit_codes(len(time.values)), return_inverse=True)[1]
+    return value_codes(blocks.design.unit_codes(len(time.values)))
 
 
 def treated_together(treatment: Floats, clusters: Ints | None) -> bool:

@@ -96,7 +96,7 @@ def learnt_contents(learnt: Learnt, mended: Mended, sampling: Sampling) -> list[
     assert description is not None
     rows = {
         "fold": learnt.fitting.folds,
-        "weight": stacked([each.weights for each in mended.fits]),
+        "weight": mended.weights_by_repeat,
         "treatment": subjects.treatment.values if subjects.dosed else subjects.arm_codes,
         "observed": np.where(subjects.seen, subjects.y, np.nan),
         "cluster": subjects.clusters,

@@ -14,7 +14,6 @@ from distcde.effects.estimands.local_effects import LocalEffects
 from distcde.effects.estimands.panel_effects import PanelEffects
 from distcde.effects.estimands.quantile_effects import QuantileEffects
 from distcde.effects.estimands.several_arms import SeveralArms
-from distcde.effects.panel import Panel
 from distcde.effects.threats import Threat
 from distcde.kernels.kinds import Floats
 from distcde.results.effect_contents import BY_ROW, EFFECT, effect_dataset, learnt_contents, two_arm_contents
@@ -219,17 +218,9 @@ def panel_dataset(
         "folds": settings["folds"],
     }
     own = Contents(found.tables, coords, {"counts": counts, "counted_as_one": found.counted_as_one})
-    if _learnt_from_samples(sample, panel, settings):
+    if found.sampled:
         own.diagnostics["training_rows"] = sample.max_rows
     return effect_dataset("did", VARIABLES["did"], [ranking_contents(sample, None), own], settings, threats)
-
-
-def _learnt_from_samples(sample: Sample, panel: Panel, settings: Settings) -> bool:
-    """A comparison has a row for each of its units, and has models only if there are covariates."""
-    if not sample.tall or not (len(sample.usable) or sample.roles["given"]):
-        return False
-    made, _ = panel.comparisons(settings["comparison"] == "not_yet", settings["base_period"] == "universal")
-    return any(len(each.units) > sample.max_rows for each in made)
 
 
 def _storable(labels: Any) -> Any:

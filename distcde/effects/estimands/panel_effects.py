@@ -22,13 +22,17 @@ _SIDE_BY_SIDE = 12
 
 @dataclass(frozen=True, eq=False)
 class PanelEffects:
-    """`cohorts` and `events` are places among the periods, and distances between them."""
+    """`cohorts` and `events` are places among the periods, and distances between them.
+
+    If `sampled`, some comparison's models learnt from only `max_rows` of its units.
+    """
 
     panel: Panel
     cohorts: Ints
     events: Ints
     tables: dict[str, Floats]
     counted_as_one: dict[str, Label]
+    sampled: bool
     threats: list[Threat]
 
 
@@ -66,7 +70,9 @@ def run_panel_effects(
             [*panel.warnings, *panel_checks.left_out(panel, cells, lacking), *warnings, *sample.warnings()]
         ),
     ]
-    return PanelEffects(panel, cohorts, events, tables, counted_as_one, threats)
+    modelled = bool(len(sample.usable) or sample.roles["given"])
+    sampled = modelled and any(len(each.units) > sample.max_rows for each in comparisons)
+    return PanelEffects(panel, cohorts, events, tables, counted_as_one, sampled, threats)
 
 
 def _estimated(

@@ -11,7 +11,7 @@ from scipy.stats import chi2
 from distcde.effects.numerics.additive import Terms
 from distcde.effects.numerics.levels import level_sums
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.ranks import mid_ranks
+from distcde.kernels.ranks import mid_ranks, value_codes
 from distcde.selection.numerics.basis import indicators, trend, waves
 from distcde.selection.numerics.tails import combine
 
@@ -32,7 +32,7 @@ class MeanTest:
     ) -> None:
         """`weights` are positive: the `survey` weights, times the precision of each score."""
         self._root, self._survey = np.sqrt(weights / weights.mean()), survey / survey.mean()
-        self._clusters = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
+        self._clusters = None if clusters is None else value_codes(clusters)
         axes, sizes, _ = np.linalg.svd(
             (Terms.of(given, kinds, _GIVEN_WAVES)(given) * self._root).T, full_matrices=False
         )
