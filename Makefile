@@ -9,7 +9,7 @@ demo: .venvs/demo/ready
 	.venvs/demo/bin/distcde demo
 
 # Any warning fails the build, as does an error in the tutorial or the guide, which it runs.
-docs: .venvs/test/ready
+docs: .venvs/test/tools
 	rm -rf site
 	.venvs/test/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs --doctree-dir site/doctrees . site/html
 	@echo "Open site/html/index.html"
@@ -29,7 +29,7 @@ test-oldest: .venvs/oldest/ready
 test-cpus: .venvs/test/ready
 	.venvs/test/bin/python -m pytest -n 2 tests/kernels/test_other_cpus.py
 
-lint: .venvs/test/ready
+lint: .venvs/test/tools
 	.venvs/test/bin/ruff check .
 	.venvs/test/bin/ruff format --check .
 	.venvs/test/bin/mypy
@@ -58,15 +58,21 @@ bench: .venvs/bench/ready $(RSCRIPT)
 clean:
 	rm -rf .venvs benchmarks/scratch site
 
-EXTRAS_test = test,lint,docs
 # anndata holds pandas below 3, so its tests run with the oldest versions, and the others on the newest.
 EXTRAS_oldest = test,genomics
 PINS_oldest = $(shell sed -n '/^dependencies/,/^]/s/>=\(.*\),/==\1/p' pyproject.toml)
 
 # Few of the installed modules are ever imported, so compiling them all would waste half of the time.
+INSTALL = -m pip install --quiet --disable-pip-version-check --no-compile --editable
+
 .PRECIOUS: .venvs/%/ready
 .venvs/%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distcde needs Python 3.11 or later: set PYTHON=")'
 	$(PYTHON) -m venv .venvs/$*
-	.venvs/$*/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$(or $(EXTRAS_$*),$*)]" $(PINS_$*)
+	.venvs/$*/bin/python $(INSTALL) ".[$(or $(EXTRAS_$*),$*)]" $(PINS_$*)
+	touch $@
+
+# Added only on demand, so that a first `make test` need not wait for them.
+.venvs/test/tools: .venvs/test/ready
+	.venvs/test/bin/python $(INSTALL) ".[test,lint,docs]"
 	touch $@
