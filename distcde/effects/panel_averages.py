@@ -21,6 +21,7 @@ class Averages:
 
     def __init__(self, panel: Panel, found: list[CellEffects], level: float, clustered: bool) -> None:
         self._panel, self._found, self._level = panel, found, level
+        self._repeats = range(len(found[0].values))
         listed = [(cell, each.units) for each in found for cell in each.cells]
         self.cohorts, self.periods, self.events = np.array(
             [(cell.cohort, cell.period, cell.event) for cell, _ in listed]
@@ -71,6 +72,9 @@ class Averages:
         )
         return Estimate(value, influence, influence)
 
+    def _overall(self, cells: Estimate) -> Estimate:
+        return self._mean(cells, self.members, self.events[None] >= 0)
+
     def _all(self, cells: Estimate, cohorts: Ints, events: Ints) -> dict[str, Estimate]:
         after = self.events >= 0
         by_event = self._mean(cells, self.members, self.events == events[:, None])
@@ -78,7 +82,7 @@ class Averages:
         in_cohort = np.array([self.members[after & (self.cohorts == each)].any(axis=0) for each in cohorts])
         later = by_event.influence[events >= 0].mean(axis=0, keepdims=True)
         return {
-            "att": self._mean(cells, self.members, after[None]),
+            "att": self._overall(cells),
             "att_over_cohorts": self._mean(by_cohort, in_cohort, np.ones((1, len(cohorts)), dtype=bool)),
             "att_over_event_times": Estimate(by_event.value[events >= 0].mean(keepdims=True), later, later),
             "att_by_cohort": by_cohort,
@@ -86,16 +90,16 @@ class Averages:
             "cohort_att": cells,
         }
 
+    def _statistics(self, repeats: list[Estimate]) -> Floats:
+        value, error = pooled(repeats, [self._weights] * len(repeats), self._sampling)
+        return statistics(value, error, self._degrees, self._level)
+
+    def att(self, outcome: int) -> Floats:
+        return self._statistics([self._overall(self._estimate(at, outcome)) for at in self._repeats])[0]
+
     def tables(self, outcome: int, cohorts: Ints, events: Ints) -> dict[str, Floats]:
-        repeats = [
-            self._all(self._estimate(at, outcome), cohorts, events)
-            for at in range(len(self._found[0].values))
-        ]
-        weights, degrees = [self._weights] * len(repeats), self._degrees
-        tables = {}
-        for name in repeats[0]:
-            value, error = pooled([each[name] for each in repeats], weights, self._sampling)
-            tables[name] = statistics(value, error, degrees, self._level)
+        repeats = [self._all(self._estimate(at, outcome), cohorts, events) for at in self._repeats]
+        tables = {name: self._statistics([each[name] for each in repeats]) for name in repeats[0]}
         covariances = {
             name: np.mean(
                 [self._sampling.covariance(each[name].influence, self._weights) for each in repeats], axis=0
@@ -103,7 +107,7 @@ class Averages:
             for name in ("event_study", "cohort_att")
         }
         tables["event_study_band"] = band(
-            tables["event_study"], joint_critical(covariances["event_study"], degrees, self._level)
+            tables["event_study"], joint_critical(covariances["event_study"], self._degrees, self._level)
         )
         tables["pretrend_p_value"] = np.array(self._pretrends(tables, covariances, events))
         by_cell = np.full((len(cohorts), len(self._panel.periods), 5), np.nan)

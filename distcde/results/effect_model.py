@@ -95,9 +95,13 @@ class StoredEffect:
         return messages
 
 
-def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
+def _models(ds: xr.Dataset) -> list[StoredEffect]:
     require_result(ds, "cate", action="effect()")
-    models = [StoredEffect(ds.isel(outcome=at)) for at in range(ds.sizes["outcome"])]
+    return [StoredEffect(ds.isel(outcome=at)) for at in range(ds.sizes["outcome"])]
+
+
+def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
+    models = _models(ds)
     encodings = list(dict.fromkeys(each for model in models for each in model.encodings))
     table = open_rows(new, [each.source for each in encodings], settings_of(ds)["missing_codes"])
     rows = encode_rows(table, encodings)
@@ -116,11 +120,7 @@ def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
 
 def effect_columns(ds: xr.Dataset, new: Any, keep: Sequence[Any]) -> dict[str, list[Any]]:
     """The same as columns of a table, after the row's number and those to `keep`."""
-    needed = [
-        each.source
-        for at in range(ds.sizes["outcome"])
-        for each in StoredEffect(ds.isel(outcome=at)).encodings
-    ]
+    needed = [each.source for model in _models(ds) for each in model.encodings]
     table = open_table(new, [*needed, *keep])
     columns: dict[str, list[Any]] = {"row": list(range(1, table.n + 1))}
     for name, values in kept_columns(table, keep).items():

@@ -72,6 +72,14 @@ def test_the_cause_comes_first_and_its_remedy_works(kind):
     assert abs(after.ate[0, 0] - 1) < 3 * after.ate[0, 1]
 
 
+def test_the_harm_of_imputing_is_told_of_a_doses_slope():
+    frame = table().assign(d=lambda f: f.x + np.random.default_rng(3).normal(size=N))
+    frame = frame.assign(y=frame.y + frame.d + 2 * frame.x, x=frame.x.mask(frame.index % 4 == 0))
+    diagnostics = distcde.estimate_dose_response(frame, "y", "d", missing="impute").cde.diagnostics
+    message = diagnostics["warnings"][diagnostics["warning_kinds"].index("imputed_confounder")]
+    assert "without them the slope would be" in message
+
+
 def panel():
     rng, (state, year) = np.random.default_rng(0), np.divmod(np.arange(1200), 20)
     d, drift = 1 * (year >= rng.integers(4, 16, 60)[state]), rng.normal(size=(60, 20)).cumsum(axis=1).ravel()

@@ -42,22 +42,21 @@ def run_panel_effects(
     panel, warnings = Panel.of(sample), list[str]()
     outcomes, counted_as_one, _ = read_outcomes(sample, np.ones(sample.n), None, warnings)
     comparisons, lacking = panel.comparisons(not_yet, universal)
-    found, clustered = (
-        _estimated(runner, sample, design, panel, outcomes, comparisons),
-        bool(sample.roles["cluster"]),
-    )
+    clustered, modelled = bool(sample.roles["cluster"]), bool(len(sample.usable) or sample.roles["given"])
+    found = _estimated(runner, sample, design, panel, outcomes, comparisons)
     cells = Averages(panel, found, design.level, clustered)
-    bare = _estimated(
-        runner, sample.recast(sample.usable[:0], given=[]), design, panel, outcomes, comparisons
-    )
     cohorts, events = (
         np.unique(cells.cohorts),
         np.unique(np.r_[cells.events, [-1] * universal]).astype(np.int64),
     )
     parts = [cells.tables(at, cohorts, events) for at in range(len(outcomes))]
     tables = {name: np.array([each[name] for each in parts]) for name in parts[0]}
-    plain = Averages(panel, bare, design.level, clustered)
-    tables["unadjusted"] = np.array([plain.tables(at, cohorts, events)["att"] for at in range(len(outcomes))])
+    plain = cells
+    if modelled:
+        bare = sample.recast(sample.usable[:0], given=[])
+        unadjusted = _estimated(runner, bare, design, panel, outcomes, comparisons)
+        plain = Averages(panel, unadjusted, design.level, clustered)
+    tables["unadjusted"] = np.array([plain.att(at) for at in range(len(outcomes))])
     tables["in_propensity"], tables["in_outcome"] = np.mean([each.usage for each in found], axis=0)
     tables["cohort_size"] = np.array([np.sum(panel.starts == each) for each in cohorts])
     threats = [
@@ -70,7 +69,6 @@ def run_panel_effects(
             [*panel.warnings, *panel_checks.left_out(panel, cells, lacking), *warnings, *sample.warnings()]
         ),
     ]
-    modelled = bool(len(sample.usable) or sample.roles["given"])
     sampled = modelled and any(len(each.units) > sample.max_rows for each in comparisons)
     return PanelEffects(panel, cohorts, events, tables, counted_as_one, sampled, threats)
 

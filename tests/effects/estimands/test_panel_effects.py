@@ -146,3 +146,17 @@ def test_estimate_ate_points_here_only_for_such_a_panel(panel, linear):
             any("estimate_did(unit='id', time='year'" in each for each in found.cde.diagnostics["warnings"])
             == pointed
         )
+
+
+@pytest.mark.parametrize(
+    ("covariates", "most", "recorded"), [("x", 1000, 1000), ("x", 2400, None), ([], 1000, None)]
+)
+def test_a_sample_is_recorded_only_where_a_model_learnt_from_one(panel, covariates, most, recorded):
+    found = estimate(panel(2400), covariates=covariates, folds=2, max_rows=most)
+    assert found.cde.diagnostics.get("training_rows") == recorded
+    assert ("learnt from at most" in str(found.cde.summary())) == bool(recorded)
+
+
+def test_without_covariates_the_unadjusted_effect_is_the_effect(panel):
+    found = estimate(panel(150))
+    np.testing.assert_array_equal(found.unadjusted, found.att)
