@@ -1,6 +1,6 @@
 """Whether what the paper leaves unstated accounts for the gaps to its tables.
 
-python -m benchmarks.constants [refinement | coefficients ...] [--replications N]
+python -m benchmarks.constants [smoothed_out | refinement | coefficients ...] [--replications N]
 """
 
 import argparse
@@ -12,11 +12,47 @@ import distcde
 from benchmarks.common import rate, replicate, show
 from distcde.api.estimate_ate import paper_estimate
 from distcde.datasets.designs import _quadratic_terms
-from distcde.replication.cells import Cell
+from distcde.replication.cells import DESIGNS, ESTIMATORS, MAX_REPLICATIONS, Cell, has_treatment
 from distcde.replication.compare import published
 from distcde.selection import subsets
 
-ESTIMATORS = ("psi1", "psi2", "psi3", "psi4")
+SPREADS, QUARTILES = (0.8, 1, 1.25, 1.5, 2, 3), (0.25, 0.5, 0.75)
+
+
+def recovery_by_limit(seed, design, n):
+    """On samples that `distcde simulate` does not draw by default."""
+    frame = distcde.datasets.simulate(design, n, 100, MAX_REPLICATIONS + seed)
+    roles = (
+        {"response": "d", "exclude": "y"}
+        if has_treatment(design)
+        else {"response": "y", "reference": QUARTILES}
+    )
+
+    def hit(spreads):
+        fit = distcde.fit_density(
+            frame,
+            **roles,
+            given="w",
+            method="paper",
+            refine="optimize",
+            smoothed_out=(spreads, 0.9),
+            progress=False,
+        )
+        return int(set(fit.cde.selected) == {"w", *frame.attrs["relevant"]})
+
+    return {str(each): hit(each) for each in SPREADS}
+
+
+def smoothed_out(replications):
+    grid = [{"design": design, "n": n} for design in DESIGNS for n in (250, 500, 1000)]
+    runs = replicate("constants-smoothed-out", recovery_by_limit, grid, replications)
+    rates = runs.drop(columns="seed").groupby(["design", "n"]).mean()
+    paper = [published(Cell("cv", "", design, n, 100), "exact") for design, n in rates.index]
+    gaps = (rates.sub(paper, axis=0) ** 2).mean() ** 0.5
+    show(
+        "The original CV at p=100",
+        gaps.rename("RMS gap to the paper").rename_axis("limit, in sd").reset_index(),
+    )
 
 
 def exact_recovery(seed, design, constant):
@@ -62,7 +98,7 @@ def coefficients(replications):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (refinement, coefficients)}
+    parts = {part.__name__: part for part in (smoothed_out, refinement, coefficients)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--replications", type=int, default=100)

@@ -156,7 +156,7 @@ def fit_density(
         Whether W may be smoothed out too.
     smoothed_out : (float, float), optional
         The original CV drops a regressor once h passes so many standard deviations, or λ such a share of
-        its bound: (1, 0.5) in ``"paper"``, and (5, 0.9) in ``"auto"``.
+        its bound: (1.5, 0.9) in ``"paper"``, and (5, 0.9) in ``"auto"``.
     tune : bool, optional
         Tune each bandwidth after selection, by the held-out log score. On in ``"auto"``.
     adjust : bool, optional

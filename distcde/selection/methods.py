@@ -56,7 +56,7 @@ PAPER = Method(
     rho_scale=np.asarray,
     # The paper states neither of these two. They were chosen to match its tables.
     quantile_rho_constant=1.5,
-    smoothed_out=(1.0, 0.5),
+    smoothed_out=(1.5, 0.9),
     exact_rows=math.inf,
     ordered_kernel=False,
     robust_spread=False,

@@ -40,7 +40,7 @@ def test_the_original_cv_drops_what_passes_its_limits():
 
     lax, default = fit(smoothed_out=(1000, 1)), fit()
     widths = lax.bandwidth.to_series().drop("w")
-    limits = {name: DATA[name].std() if name.startswith("xc") else 0.5 * 2 / 3 for name in widths.index}
+    limits = {name: 1.5 * DATA[name].std() if name.startswith("xc") else 0.9 * 2 / 3 for name in widths.index}
     within = {name for name in lax.cde.selected[1:] if widths[name] < limits[name]}
     assert set(default.cde.selected[1:]) == within < set(lax.cde.selected[1:])
     assert lax.cde.settings["smoothed_out"] == [1000, 1]
