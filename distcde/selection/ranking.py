@@ -37,7 +37,7 @@ def rho_task(load: Load, kinds: Ints, conditioning: Conditioning, anchors: Ancho
 def _references(response: Column, y: Floats, settings: Settings) -> tuple[Floats, float | None]:
     """The values y*, and for a binary response the other level."""
     if not is_discrete(response):
-        return np.quantile(y, settings.reference or (0.5,)), None
+        return np.unique(np.quantile(y, settings.reference or (0.5,))), None
     levels, counts = np.unique(y, return_counts=True)
     if len(levels) == 2:
         return levels[:1], levels[1]

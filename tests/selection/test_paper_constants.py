@@ -59,3 +59,8 @@ def test_the_original_cv_drops_what_passes_its_limits():
 def test_bad_constants_are_refused_by_name(options):
     with pytest.raises(distcde.InputError, match=next(iter(options))):
         distcde.fit_density(DATA, "y", **options)
+
+
+def test_quantiles_that_coincide_are_one_reference():
+    heaped = DATA.assign(y=DATA.y.clip(lower=DATA.y.quantile(0.85)))
+    assert np.array_equal(rho(data=heaped, reference=QUARTILES), rho(data=heaped))
