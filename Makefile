@@ -3,7 +3,7 @@ PYTHON ?= python3
 # The tests start many processes, and each would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-cpus test-oldest lint test-install test-deploy bench clean
+.PHONY: demo docs test test-notebooks test-cpus test-oldest lint test-install test-deploy bench clean
 
 demo: .venvs/demo/ready
 	.venvs/demo/bin/distcde demo
@@ -17,11 +17,16 @@ docs: .venvs/test/tools
 SUITE = -m pytest -n 2 --dist loadfile --ignore tests/kernels/test_other_cpus.py
 # The suite's two processes would otherwise each start a thread a core, and wait for one another.
 ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+NOTEBOOKS = tests/project/test_notebooks.py
 
 test: .venvs/test/ready
-	$(ONE_THREAD) .venvs/test/bin/python $(SUITE)
+	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) --ignore $(NOTEBOOKS)
 
-# The same tests, with each dependency at the lowest version that pyproject.toml allows.
+# Apart from `test`, because it alone needs Jupyter installed.
+test-notebooks: .venvs/test/tools
+	.venvs/test/bin/python -m pytest $(NOTEBOOKS)
+
+# The tests of both, with each dependency at the lowest version that pyproject.toml allows.
 test-oldest: .venvs/oldest/ready
 	$(ONE_THREAD) NUMBA_CACHE_DIR="$(CURDIR)/.venvs/oldest/numba" .venvs/oldest/bin/python $(SUITE)
 
@@ -59,7 +64,7 @@ clean:
 	rm -rf .venvs benchmarks/scratch site
 
 # anndata holds pandas below 3, so its tests run with the oldest versions, and the others on the newest.
-EXTRAS_oldest = test,genomics
+EXTRAS_oldest = test,notebooks,genomics
 PINS_oldest = $(shell sed -n '/^dependencies/,/^]/s/>=\(.*\),/==\1/p' pyproject.toml)
 
 # Few of the installed modules are ever imported, so compiling them all would waste half of the time.
@@ -74,5 +79,5 @@ INSTALL = -m pip install --quiet --disable-pip-version-check --no-compile --edit
 
 # Added only on demand, so that a first `make test` need not wait for them.
 .venvs/test/tools: .venvs/test/ready
-	.venvs/test/bin/python $(INSTALL) ".[test,lint,docs]"
+	.venvs/test/bin/python $(INSTALL) ".[test,notebooks,lint,docs]"
 	touch $@
