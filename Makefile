@@ -3,7 +3,7 @@ PYTHON ?= python3
 # The tests start many processes, and each would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-notebooks test-cpus test-oldest lint test-install test-deploy bench clean
+.PHONY: demo docs test test-slow test-cpus test-oldest lint test-install test-deploy bench clean
 
 demo: .venvs/demo/ready
 	.venvs/demo/bin/distcde demo
@@ -17,14 +17,16 @@ docs: .venvs/test/tools
 SUITE = -m pytest -n 2 --dist loadfile --ignore tests/kernels/test_other_cpus.py
 # The suite's two processes would otherwise each start a thread a core, and wait for one another.
 ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-NOTEBOOKS = tests/project/test_notebooks.py
+# These need Jupyter or DoubleML installed, or start and kill many processes.
+SLOW = tests/project/test_docs.py tests/project/test_notebooks.py tests/project/test_startup.py \
+	tests/effects/test_doubleml.py tests/effects/estimands/test_against_doubleml.py \
+	tests/engine/test_failures.py tests/engine/test_stale_work.py
 
 test: .venvs/test/ready
-	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) --ignore $(NOTEBOOKS)
+	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) $(addprefix --ignore=,$(SLOW))
 
-# Apart from `test`, because it alone needs Jupyter installed.
-test-notebooks: .venvs/test/tools
-	.venvs/test/bin/python -m pytest $(NOTEBOOKS)
+test-slow: .venvs/test/tools
+	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) $(SLOW)
 
 # The tests of both, with each dependency at the lowest version that pyproject.toml allows.
 test-oldest: .venvs/oldest/ready
@@ -64,7 +66,7 @@ clean:
 	rm -rf .venvs benchmarks/scratch site
 
 # anndata holds pandas below 3, so its tests run with the oldest versions, and the others on the newest.
-EXTRAS_oldest = test,notebooks,genomics
+EXTRAS_oldest = test-slow,genomics
 PINS_oldest = $(shell sed -n '/^dependencies/,/^]/s/>=\(.*\),/==\1/p' pyproject.toml)
 
 # Few of the installed modules are ever imported, so compiling them all would waste half of the time.
@@ -79,5 +81,5 @@ INSTALL = -m pip install --quiet --disable-pip-version-check --no-compile --edit
 
 # Added only on demand, so that a first `make test` need not wait for them.
 .venvs/test/tools: .venvs/test/ready
-	.venvs/test/bin/python $(INSTALL) ".[test,notebooks,lint,docs]"
+	.venvs/test/bin/python $(INSTALL) ".[test-slow,lint,docs]"
 	touch $@

@@ -88,17 +88,6 @@ def test_probabilities_follow_the_order_of_the_classes(data):
     assert search.predict(pd.DataFrame({"a": [-2, 0, 2], "noise1": 0})).tolist() == ["z", "NA", "b"]
 
 
-def test_the_propensity_serves_doubleml(trial):
-    import doubleml
-
-    roles = doubleml.DoubleMLData(trial[["wage", "d", "confounder", "predictor", "noise"]], "wage", "d")
-    model = doubleml.DoubleMLIRM(roles, LinearRegression(), KernelPropensity(), draw_sample_splitting=False)
-    even, odd = np.arange(0, 300, 2), np.arange(1, 300, 2)
-    model.set_sample_splitting([(even, odd), (odd, even)]).fit()
-    assert abs(model.coef[0] - 3000) < 3 * model.se[0]
-    assert np.corrcoef(model.predictions["ml_m"].ravel(), trial["confounder"])[0, 1] > 0.8
-
-
 def test_rows_are_paired_by_position_whatever_the_index_or_the_names(data):
     X = data[["a", "noise1"]].set_axis(["y", "x*"], axis="columns").set_axis([7] * len(data))
     y = data["y"].set_axis(data.index[::-1])

@@ -6,6 +6,8 @@ import pytest
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from distcde.estimators import KernelPropensity
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:The inplace keyword")
 
 FOREST = {"n_estimators": 4, "min_samples_leaf": 8, "max_features": 2, "random_state": 1}
@@ -46,3 +48,12 @@ def test_hajek_is_its_normalised_weighting(frame, quick):
     study = quick(frame, folds=3, form="hajek")
     model = peer(frame, study.fold.values, LEARNERS["linear"], normalize_ipw=True)
     np.testing.assert_allclose(study.ate[0, :2], [model.coef[0], model.se[0]], rtol=0, atol=1e-8)
+
+
+def test_the_propensity_serves_doubleml(trial):
+    roles = doubleml.DoubleMLData(trial[["wage", "d", "confounder", "predictor", "noise"]], "wage", "d")
+    model = doubleml.DoubleMLIRM(roles, LinearRegression(), KernelPropensity(), draw_sample_splitting=False)
+    even, odd = np.arange(0, 300, 2), np.arange(1, 300, 2)
+    model.set_sample_splitting([(even, odd), (odd, even)]).fit()
+    assert abs(model.coef[0] - 3000) < 3 * model.se[0]
+    assert np.corrcoef(model.predictions["ml_m"].ravel(), trial["confounder"])[0, 1] > 0.8
