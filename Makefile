@@ -17,16 +17,14 @@ docs: .venvs/test/tools
 SUITE = -m pytest -n 2 --dist loadfile --ignore tests/kernels/test_other_cpus.py
 # The suite's two processes would otherwise each start a thread a core, and wait for one another.
 ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-# These need Jupyter or DoubleML installed, or start and kill many processes.
-SLOW = tests/project/test_docs.py tests/project/test_notebooks.py tests/project/test_startup.py \
-	tests/effects/test_doubleml.py tests/effects/estimands/test_against_doubleml.py \
-	tests/engine/test_failures.py tests/engine/test_stale_work.py
+# Slow tests that cannot even be imported until Jupyter and DoubleML are installed.
+NEED_TOOLS = tests/project/test_notebooks.py tests/effects/test_doubleml.py tests/effects/estimands/test_against_doubleml.py
 
 test: .venvs/test/ready
-	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) $(addprefix --ignore=,$(SLOW))
+	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) -m "not slow" $(addprefix --ignore=,$(NEED_TOOLS))
 
 test-slow: .venvs/test/tools
-	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) $(SLOW)
+	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) -m slow
 
 # The tests of both, with each dependency at the lowest version that pyproject.toml allows.
 test-oldest: .venvs/oldest/ready

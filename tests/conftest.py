@@ -16,6 +16,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_itemcollected(item):
+    if "cluster" in item.fixturenames:
+        item.add_marker("slow")
+
+
 def pytest_collection_finish():
     """The imported libraries live to the end, and every full collection would walk them again."""
     gc.freeze()

@@ -30,6 +30,7 @@ def X(data):
 @pytest.mark.parametrize(
     "estimator", [Selector(), ConditionalDensity(tune=False), KernelPropensity(tune=False)], ids=repr
 )
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator):
     results = check_estimator(estimator, on_skip=None, on_fail=None)
     assert {each["check_name"]: each["exception"] for each in results if each["status"] == "failed"} == {}

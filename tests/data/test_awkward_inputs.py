@@ -216,6 +216,7 @@ def test_an_empty_selection_is_the_marginal_density(tmp_path, name):
     assert np.ptp(loaded.cde.pdf(FRAME, 0.0).values) == 0
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     FRAME.to_csv(tmp_path / "data.csv", index=False)
     script = "import distcde\nprint(distcde.screen('data.csv', 'y', method='paper').rho.idxmax().item())"

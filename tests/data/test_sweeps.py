@@ -44,6 +44,7 @@ def test_side_by_side_equals_one_after_another(memory):
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.slow
 def test_a_study_reads_a_file_a_few_times_whatever_its_folds(method, tmp_path, monkeypatch):
     frame, asked, read = distcde.datasets.simulate(4, 200, 900), [], _ParquetReader.read
     frame.to_parquet(tmp_path / "wide.parquet")

@@ -96,6 +96,7 @@ def test_impossible_values_get_nothing_and_possible_ones_something(kind):
 
 
 @every_kind
+@pytest.mark.slow
 def test_draws_and_new_rows_follow_the_distribution(kind):
     cde, new = fitted(kind).cde, rows(kind, 1500, seed=1)
     assert cde.evaluate(new.assign(y=cde.sample(new, 1).values[:, 0]), seed=1).pit_p_value > 0.001

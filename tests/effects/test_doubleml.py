@@ -8,7 +8,10 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from distcde.estimators import KernelPropensity
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:The inplace keyword")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::UserWarning", "ignore:The inplace keyword"),
+]
 
 FOREST = {"n_estimators": 4, "min_samples_leaf": 8, "max_features": 2, "random_state": 1}
 LEARNERS = {

@@ -138,6 +138,7 @@ def test_a_factor_that_proxies_share_joins_the_models():
         (by_level(1100, 6), {"kinds": {"code": "unordered"}, "folds": "split"}),
     ],
 )
+@pytest.mark.slow
 def test_factors_with_small_levels_get_fixed_effects(frame, options):
     study = distcde.estimate_ate(frame, "y", "d", **options)
     assert errors_off(study) < 2.5

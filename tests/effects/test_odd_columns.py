@@ -61,6 +61,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("kind", CASES)
+@pytest.mark.slow
 def test_the_cause_comes_first_and_its_remedy_works(kind):
     frame, options, advice, remedy = CASES[kind]
     before = distcde.estimate_ate(frame, "y", "d", **options)

@@ -17,6 +17,8 @@ from distcde.engine import progress, task, task_sizes
 from distcde.selection import ranking
 from tests.conftest import loopback_cluster
 
+pytestmark = pytest.mark.slow
+
 DATA = distcde.datasets.simulate(1, 400, 40)
 OPTIONS = {"given": "w", "method": "paper"}
 

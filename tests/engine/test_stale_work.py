@@ -26,7 +26,7 @@ from distcde.engine import checkpoint, cluster_backend, task
 from distcde.engine.runner import Runner
 from tests.conftest import loopback_cluster
 
-pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")]
 
 
 def effect(trial, **options):

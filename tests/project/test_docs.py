@@ -18,6 +18,8 @@ from distcde.results.stored_model import MODEL
 from distcde.results.study_dataset import VARIABLES as STUDY
 from distcde.results.variables import RESULTS, SHARED
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?<!<!-- no-run -->\n)^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)

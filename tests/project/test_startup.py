@@ -7,6 +7,8 @@ import pytest
 from distcde.engine.progress import CompileNotice
 from distcde.engine.runner import Runner
 
+pytestmark = pytest.mark.slow
+
 IMPORT_ONLY = """
 import sys, distcde
 assert not {"numba", "dask", "pandas"} & set(sys.modules)

@@ -217,6 +217,7 @@ def test_a_point_mass_is_drawn_as_a_mass_beside_a_curve_that_keeps_to_the_bounds
 
 
 @pytest.mark.parametrize("kind", ["count", "censored", "heaped hours", "inner heap"])
+@pytest.mark.slow
 def test_every_kind_of_response_has_a_report(kind, tmp_path):
     assert fitted(kind).cde.report(tmp_path / "page.html").read_text("utf-8").count("<img") == 2
 

@@ -109,6 +109,7 @@ def test_the_summary_ranks_by_evidence_even_where_p_values_underflow():
     assert ranked.cde.summary().to_frame().index[:2].tolist() == ["best", "good"]
 
 
+@pytest.mark.slow
 def test_worker_processes_agree_with_one_thread(request, tmp_path):
     x, noise = draw(240, 60)
     y = x[:, :40].sum(axis=1) / 3 + 3 * x[:, 50] * x[:, 51] + noise / 3

@@ -99,6 +99,7 @@ def damaged(content, start, rng, alphabet):
     return bytes(content)
 
 
+@pytest.mark.slow
 def test_a_damaged_parquet_footer_is_refused_or_read_as_arrow_reads_it(tmp_path):
     rng, path, compared = np.random.default_rng(0), tmp_path / "t.parquet", 0
     table = pa.Table.from_pandas(random_table(3)).replace_schema_metadata()
@@ -119,6 +120,7 @@ def test_a_damaged_parquet_footer_is_refused_or_read_as_arrow_reads_it(tmp_path)
     assert compared > 30
 
 
+@pytest.mark.slow
 def test_damaged_text_is_refused_or_keeps_its_other_rows(tmp_path):
     rng, path, read = np.random.default_rng(1), tmp_path / "t.csv", 0
     for seed in range(400):

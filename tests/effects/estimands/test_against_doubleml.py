@@ -7,7 +7,10 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import distcde
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:The inplace keyword")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::UserWarning", "ignore:The inplace keyword"),
+]
 X = ["x", "other"]
 
 

@@ -71,6 +71,7 @@ def test_copies_within_clusters_add_no_evidence(kind, table, linear):
 
 
 @pytest.mark.parametrize("kind", CALLS)
+@pytest.mark.slow
 def test_a_saved_result_opens_whole_and_reports(kind, results, tmp_path):
     distcde.save(results[kind], tmp_path / "result.nc")
     loaded = distcde.load(tmp_path / "result.nc")
