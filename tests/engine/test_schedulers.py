@@ -44,7 +44,6 @@ def answers(name):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.slow
 def test_schedulers_and_block_sizes_agree(name, cluster, request, monkeypatch):
     with dask.config.set(scheduler="synchronous"):
         expected = answers(name)
