@@ -65,7 +65,14 @@ def _ranking(result: Any) -> dict[str, list[Any]]:
 
     columns: dict[str, list[Any]] = {}
     for each in each_response(result):
-        order, frame = evidence_order(each), each.to_dataframe().reset_index()
+        order, frame = (
+            evidence_order(each),
+            each.drop_dims("level", errors="ignore").to_dataframe().reset_index(),
+        )
+        if "level_p_value" in each:
+            frame = frame.join(
+                each["level_p_value"].to_pandas().add_prefix("level_p_value_").reset_index(drop=True)
+            )
         if "response" in result.dims:
             frame.insert(0, "response", each.cde.settings["response"])
         for rows in (frame.iloc[order], frame.drop(order)):

@@ -40,26 +40,43 @@ class Recipe:
         self.sources, self.kinds, self.gaps, self.indicators = sources, kinds, gaps, indicators
         self.kept, self.taken, self.skips = kept, taken, skips
 
+    @property
+    def fills(self) -> Bools:
+        """Whether each candidate is a number whose gaps get its median."""
+        return self.gaps & ~self.indicators & (self.kinds != Kind.UNORDERED) & (not self.skips)
+
 
 class Block:
     def __init__(self, reader: Reader, recipe: Recipe) -> None:
         self.reader = reader
         self.recipe = recipe
 
-    def load(self) -> Floats:
-        """A C-ordered `[column, row]` array, which may be read-only; float32 where that is exact."""
+    @property
+    def fills_gaps(self) -> bool:
+        return bool(self.recipe.fills.any())
+
+    def load(self, gaps: bool = False) -> Floats:
+        """A C-ordered `[column, row]` array, which may be read-only; float32 where that is exact.
+
+        With `gaps`, a missing number is NaN, and not its column's median.
+        """
         recipe, raw = self.recipe, self.reader.read()
         values = recipe.kept.pick(raw.numbers)
         if not np.array_equal(recipe.sources, np.arange(len(values))):
             values = values[recipe.sources]
         labelled = [column for column, form in raw.forms.items() if form.levels is not None]
-        special = recipe.gaps | (recipe.kinds == Kind.UNORDERED) | np.isin(recipe.sources, labelled)
+        open_gaps = (recipe.gaps & recipe.skips) | (recipe.fills & gaps)
+        special = (
+            (recipe.gaps & ~open_gaps) | (recipe.kinds == Kind.UNORDERED) | np.isin(recipe.sources, labelled)
+        )
+        if open_gaps.any() and np.isinf(values).any():
+            special |= open_gaps
         values = np.require(values, requirements="W") if special.any() else values
         for place in np.flatnonzero(special).tolist():
             coded = self._code(raw, values[place], place, "", bool(recipe.gaps[place])).values
             if values.dtype == np.float32 and not np.array_equal(coded, coded.astype(np.float32)):
                 values = values.astype(np.float64)
-            values[place] = np.where(np.isfinite(values[place]), coded, np.nan) if recipe.skips else coded
+            values[place] = np.where(np.isfinite(values[place]), coded, np.nan) if open_gaps[place] else coded
         return np.require(recipe.taken.pick(values), requirements=["C", "A"])
 
     def columns(self, names: Sequence[Name], impute: bool) -> list[Column]:

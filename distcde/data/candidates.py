@@ -52,6 +52,11 @@ class Candidates:
     labelled: Bools
 
     @property
+    def filled(self) -> Bools:
+        """Whether each is a number with gaps, which imputing gives its median."""
+        return self.gaps & ~self.indicators & (self.kinds != Kind.UNORDERED)
+
+    @property
     def plain(self) -> Bools:
         """Whether each is just the numbers that are stored."""
         return ~(self.formed | self.gaps | (self.kinds == Kind.UNORDERED))

@@ -148,6 +148,7 @@ def prepare(
             "max_rows": max_rows if max_rows in (None, "all") else most,
         },
         max_rows=most,
+        task_bytes=runner.memory,
         _table=table,
         _candidates=candidates,
         _kept=kept,

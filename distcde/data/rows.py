@@ -66,11 +66,14 @@ class GroupMeans:
         return GroupMeans(np.searchsorted(rows, self.rows), np.repeat(np.arange(len(self.sizes)), self.sizes))
 
     def of(self, values: Floats, kinds: Any) -> Floats:
-        """For `values[..., row]`, whose columns have these kinds."""
+        """For `values[..., row]`, whose columns have these kinds. A mean leaves out any gaps."""
         first = values[..., self.first]
-        # Measured from its first row, a number that is constant in a group stays exactly what it is.
-        offsets = values[..., self.rows] - np.repeat(first, self.sizes, axis=-1)
-        means = first + np.add.reduceat(offsets.astype(np.float64), self.starts, axis=-1) / self.sizes
+        # Measured from its least value, a number that is constant in a group stays exactly what it is.
+        grouped = values[..., self.rows]
+        least = np.fmin.reduceat(grouped, self.starts, axis=-1)
+        offsets = (grouped - np.repeat(least, self.sizes, axis=-1)).astype(np.float64)
+        present = np.add.reduceat(~np.isnan(offsets), self.starts, axis=-1)
+        means = least + np.add.reduceat(np.nan_to_num(offsets), self.starts, axis=-1) / np.maximum(present, 1)
         return np.where(np.asarray(kinds)[..., None] == Kind.UNORDERED, first, means)
 
 

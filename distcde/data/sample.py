@@ -52,6 +52,8 @@ class Sample:
         The kinds that the user gave; and the options that chose and typed the candidates, as given.
     max_rows
         The most rows that one task learns from. A `tall` sample has more.
+    task_bytes
+        The memory that one task may use.
     design
         The weights and units that selection and densities heed.
     """
@@ -70,6 +72,7 @@ class Sample:
     declared: dict[Name, Kind]
     chosen: dict[str, Any]
     max_rows: int
+    task_bytes: int
     _table: Table
     _candidates: Candidates
     _kept: RowSet
@@ -185,8 +188,14 @@ class Sample:
         candidates, encodings = self._candidates, self._tile_codes or {}
         read, sources = np.unique(candidates.sources[positions], return_inverse=True)
         reader, special = self._table.row_readers(read), np.flatnonzero(~candidates.plain[positions]).tolist()
+        filled = candidates.filled
         coded = {
-            place: Coded(encodings.get(at), bool(candidates.labelled[at]), self._whole_block(np.array([at])))
+            place: Coded(
+                encodings.get(at),
+                bool(candidates.labelled[at]),
+                bool(filled[at]),
+                self._whole_block(np.array([at])),
+            )
             for place, at in zip(special, positions[special].tolist(), strict=True)
         }
         return TiledBlock(self._tiles, [reader(each.rows) for each in self._tiles], sources, coded)
@@ -270,21 +279,22 @@ class Sample:
         )
 
     def holding(self, values: Floats) -> "Sample":
-        """A sample in memory, from the `values` of the usable candidates on these rows. It has no labels."""
+        """A sample in memory, from the `values` of the usable candidates on these rows, gaps and all."""
         sources, none = np.zeros(len(self.names), dtype=np.int64), np.zeros(len(self.names), dtype=bool)
         sources[self.usable], rows = np.arange(len(self.usable)), np.arange(self.n)
-        digests = self._candidates.digests
+        digests, gaps = self._candidates.digests, none.copy()
+        gaps[self.usable] = np.isnan(values).any(axis=1)
         if digests.size:  # They must tell these rows from others.
             digests = digests ^ np.frombuffer(hashlib.sha256(values.tobytes()).digest(), np.uint8)
         return replace(
             self,
             rows=rows,
             labels=rows,
-            notes=self.notes | {"missing": "raise"},
+            notes=self.notes | {"missing": "impute" if gaps.any() else "raise"},
             lacking={},
             _table=Table([ArrayPart([self.names[at] for at in self.usable], values)], self.n),
             _candidates=replace(
-                self._candidates, sources=sources, gaps=none, indicators=none, digests=digests
+                self._candidates, sources=sources, gaps=gaps, indicators=none, digests=digests
             ),
             _kept=RowSet.all(),
             _kept_count=self.n,

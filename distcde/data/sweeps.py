@@ -6,14 +6,14 @@ such procedures side by side, and holds back each pass over the table until all 
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import groupby
 from typing import Any, TypeVar
 
 import numpy as np
 
 from distcde.data.block import Block
-from distcde.data.column import Column
+from distcde.data.column import Column, Encoding
 from distcde.data.rows import GroupMeans, RowSet
 from distcde.data.sample import Sample
 from distcde.engine.runner import Runner
@@ -28,17 +28,20 @@ Steps = Generator[Any, Any, Result]
 class Load:
     """Gives a block's values when called, or their `SortOrders`. Other questions may share either."""
 
-    def __init__(self, read: Callable[[], Floats]) -> None:
-        self._read = read
+    def __init__(self, read: Callable[[bool], Floats], fills_gaps: bool = False) -> None:
+        self._read, self.fills_gaps = read, fills_gaps
         self._orders: SortOrders | None = None
 
     def __call__(self) -> Floats:
-        return self._read()
+        return self._read(False)
 
-    def orders(self, values: Floats | None = None) -> SortOrders:
-        """A question that holds the `values` gives them, to spare a second read."""
+    def with_gaps(self) -> Floats:
+        """Where a number was imputed, it is NaN."""
+        return self._read(self.fills_gaps)
+
+    def orders(self) -> SortOrders:
         if self._orders is None:
-            self._orders = SortOrders.of(self._read() if values is None else values)
+            self._orders = SortOrders.of(self())
         return self._orders
 
 
@@ -77,12 +80,21 @@ class Columns:
 
 
 @dataclass(frozen=True, eq=False)
+class Encodings:
+    """Those of any number of candidates, without their values."""
+
+    sample: Sample
+    positions: Ints
+
+
+@dataclass(frozen=True, eq=False)
 class Job:
-    """One task that reads nothing."""
+    """One task. With `keep`, its result is worth a checkpoint. Those of one `stage` share their function."""
 
     stage: str
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    keep: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,15 +146,23 @@ def follow(runner: Runner, steps: Steps[Result]) -> Result:
     return root.result
 
 
-def _turn(request: Job | Sweep | Columns) -> tuple[int, str]:
+def _turn(request: Job | Sweep | Columns | Encodings) -> tuple[int, str]:
     """Requests with equal turns are served at once, and the cheaper first."""
     if isinstance(request, Job):
         return 0, request.stage
-    return (2, "") if isinstance(request, Columns) else (3 if request.keep else 1, "")
+    if isinstance(request, Sweep):
+        return 3 if request.keep else 1, ""
+    return 2, type(request).__name__
 
 
 def _run_jobs(runner: Runner, jobs: list[Job]) -> list[Any]:
-    return runner.map(jobs[0].stage, jobs[0].function, [job.arguments for job in jobs])
+    return runner.map(jobs[0].stage, jobs[0].function, [job.arguments for job in jobs], keep=jobs[0].keep)
+
+
+def _read_encodings(runner: Runner, requests: list[Encodings]) -> list[list[Encoding]]:
+    wanted = reduce(np.union1d, [each.positions for each in requests])
+    held = dict(zip(wanted.tolist(), requests[0].sample.whole.encodings(runner, wanted), strict=True))
+    return [[held[at] for at in each.positions.tolist()] for each in requests]
 
 
 def _read_columns(runner: Runner, requests: list[Columns]) -> list[list[Column]]:
@@ -202,16 +222,16 @@ class _Question:
 
 def _answer_block(block: Block, kinds: Ints, questions: list[_Question], *shared: Any) -> list[Any]:
     # A lone question reads for itself, and so can free the values once it has their order.
-    held = block.load() if len(questions) > 1 else None
+    held = cache(block.load) if len(questions) > 1 else block.load
 
-    def read(rows: RowSet | GroupMeans, columns: Ints | slice) -> Floats:
-        return rows.of((block.load() if held is None else held)[columns], kinds[columns])
+    def read(rows: RowSet | GroupMeans, columns: Ints | slice, gaps: bool) -> Floats:
+        return rows.of(held(gaps)[columns], kinds[columns])
 
     answers = []
     # Neighbours that ask about the same values sort them once.
     for _, (first, *others) in groupby(questions, _Question.asked_of):
         columns = slice(None) if first.columns is None else first.columns
-        load = Load(partial(read, first.rows, columns))
+        load = Load(partial(read, first.rows, columns), block.fills_gaps)
         answers += [
             each.function(load, kinds[columns], shared[each.sweep], *each.part) for each in (first, *others)
         ]
@@ -257,5 +277,6 @@ def _members(block: Ints, ascending: Ints) -> Any:
 _SERVERS: dict[type, Callable[[Runner, list[Any]], list[Any]]] = {
     Job: _run_jobs,
     Columns: _read_columns,
+    Encodings: _read_encodings,
     Sweep: _run_sweeps,
 }

@@ -67,14 +67,17 @@ class Coded:
 
     encoding: Encoding | None
     labelled: bool
+    filled: bool
     whole: Block
 
-    def of(self, numbers: Floats, form: Form) -> Floats | None:
+    def of(self, numbers: Floats, form: Form, gaps: bool) -> Floats | None:
         """None if text might have been read in another way than in the whole column."""
         if self.encoding and not form.from_text and (form.levels is not None) == self.labelled:
             with suppress(InputError):
                 values = encode_column(numbers, form, self.encoding, [])
-                return None if self.encoding.levels and values.min() < 0 else values
+                if self.encoding.levels and values.min() < 0:
+                    return None
+                return np.where(np.isfinite(numbers), values, np.nan) if gaps and self.filled else values
         return None
 
 
@@ -86,7 +89,11 @@ class TiledBlock:
     ) -> None:
         self.tiles, self.readers, self.sources, self.coded = tiles, readers, sources, coded
 
-    def load(self) -> Floats:
+    @property
+    def fills_gaps(self) -> bool:
+        return any(each.filled for each in self.coded.values())
+
+    def load(self, gaps: bool = False) -> Floats:
         values: Floats = np.empty((len(self.sources), self.tiles[-1].places.stop), np.float32)
         unsure = set()
         for tile, reader in zip(self.tiles, self.readers, strict=True):
@@ -94,7 +101,7 @@ class TiledBlock:
             raw = Raw(tile.picked.pick(raw.numbers), raw.forms)
             for place, source in enumerate(self.sources.tolist()):
                 coded = self.coded.get(place)
-                own = coded.of(raw.numbers[source], raw.form(source)) if coded else raw.numbers[source]
+                own = coded.of(raw.numbers[source], raw.form(source), gaps) if coded else raw.numbers[source]
                 if own is None:
                     unsure.add(place)
                 else:
@@ -102,7 +109,7 @@ class TiledBlock:
                     values[place, tile.places] = own
             del raw, own
         for place in unsure:
-            (own,) = self.coded[place].whole.load()
+            (own,) = self.coded[place].whole.load(gaps)
             values = _holding(values, own)
             values[place] = own
         return values

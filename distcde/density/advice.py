@@ -17,7 +17,7 @@ from distcde.kernels.standardised import Terms
 from distcde.learners.stack.blend import fit_stack
 from distcde.selection.criterion import Criterion
 from distcde.selection.numerics.basis import effective_rows
-from distcde.selection.numerics.probes import ResponseSide, Target
+from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.p_values import target_of
 from distcde.selection.refine import training_set
 from distcde.selection.settings import Settings

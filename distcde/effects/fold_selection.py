@@ -22,7 +22,6 @@ from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost, spans
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
-from distcde.selection.p_values import MOST_ROWS
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
@@ -31,9 +30,11 @@ from distcde.selection.verdict import Selection
 _CELLS_IN_ONE_TASK = 2_000_000
 # Selections share passes over the table, as many at once as this much of the client's memory can hold.
 _CLIENT_BYTES = 2**29
-_BYTES_PER_ROW, _BYTES_PER_TESTED_ROW, _BYTES_PER_CANDIDATE = 80, 500, 50
+_BYTES_PER_ROW, _BYTES_PER_CANDIDATE = 580, 50
 _RARE_SHARE, _SAMPLED_CELLS, _SECONDS_TO_READ = 0.25, 2**24, 3e-9
 _ROWS_A_TAIL_ROW = 20
+# Past `max_rows` the models learn from a sample, and a selection for one of them from this many rows.
+_TALL_ROWS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ class Question:
         amounts = self.target.kind == Kind.CONTINUOUS
         seed = (settings.seed, *self.place)
         if by_target and amounts and self.arms:
-            most = min(sample.max_rows, 2 * MOST_ROWS)
+            most = _most_rows(sample, settings)
             if len(rows) > most:
                 ends = tails(self.target.values[rows], most // _ROWS_A_TAIL_ROW)
                 rows = rows[thinned(len(rows), most, seed, ends, _RARE_SHARE)[0]]
@@ -105,7 +106,7 @@ class Question:
 def _most_rows(sample: Sample, settings: Settings) -> int:
     """That one selection has use for."""
     tests_only = sample.tall and settings.method.has_test
-    return min(sample.n, sample.max_rows, 2 * MOST_ROWS if tests_only else sample.n)
+    return min(sample.n, sample.max_rows, _TALL_ROWS if tests_only else sample.n)
 
 
 def _fits_in_a_task(sample: Sample, settings: Settings) -> bool:
@@ -126,7 +127,7 @@ def held_rows(
 
 
 def _values_task(load: Load, *_: object) -> Floats:
-    return load()
+    return load.with_gaps()
 
 
 def choose(
@@ -185,11 +186,7 @@ def answer(
         shared = _shared(runner, sample)
         found = runner.map("select-in-fold", _select_task, [(shared, settings, each) for each in questions])
         return [Choice(*each) for each in found]
-    each_takes = (
-        _BYTES_PER_ROW * _most_rows(sample, settings)
-        + _BYTES_PER_TESTED_ROW * min(sample.n, MOST_ROWS)
-        + _BYTES_PER_CANDIDATE * len(sample.names)
-    )
+    each_takes = _BYTES_PER_ROW * _most_rows(sample, settings) + _BYTES_PER_CANDIDATE * len(sample.names)
     if _fits_in_a_task(sample, settings):
         each_takes = 8 * _most_rows(sample, settings) * len(sample.usable)
     choices: list[Choice] = []

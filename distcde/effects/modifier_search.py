@@ -8,23 +8,24 @@ import numpy as np
 from distcde.data.column import Column
 from distcde.data.matrices import kinds_of, matrix
 from distcde.data.sample import Sample
-from distcde.data.sweeps import Columns, Load, Steps, Sweep
-from distcde.effects.numerics.mean_test import MeanTest
-from distcde.engine.task_sizes import Cost
-from distcde.kernels.kinds import Floats, Ints
+from distcde.data.sweeps import Columns, Fork, Job, Steps
+from distcde.data.thinning import thinned
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.row_design import RowDesign
+from distcde.selection.numerics.dependence import DependenceTest
+from distcde.selection.numerics.response_side import Target
+from distcde.selection.p_values import Tester
 
 FALSE_ALARMS, MOST_MODIFIERS = 0.05, 8
-_MOST_ROWS, _ROWS_A_MODIFIER = 100_000, 40
-_SECONDS_PER_VALUE, _BYTES_PER_VALUE, _FIXED_BYTES_PER_ROW = 1e-7, 16, 2500
+_ROWS_A_MODIFIER = 40
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """For each row: an unbiased guess at its effect, the weight of that guess, and the design."""
+    """For each row: an unbiased guess at its effect, the weight of that guess, and its cluster."""
 
     values: Floats
     weights: Floats
-    survey: Floats
     clusters: Ints | None
 
 
@@ -37,46 +38,41 @@ class Modifiers:
     log_p: Floats
 
 
-def _test_task(load: Load, kinds: Ints, test: MeanTest) -> Floats:
-    return test.log_p(load(), kinds)
+def _log_p_task(target: Target, columns: Floats, kinds: Ints) -> Floats:
+    return DependenceTest(target).log_p(columns, kinds)
 
 
 def search(sample: Sample, scores: Scores, rows: Ints, least: int = 0) -> Steps[Modifiers]:
-    """On these rows of the sample. The first `least` steps are taken whatever the evidence."""
-    if len(rows) > _MOST_ROWS:
-        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False))
+    """On these rows of the sample. The first `least` steps are taken whatever the evidence.
+
+    A doubly robust score's spread follows the propensity, so a test of its whole distribution would find every
+    confounder. The test is therefore of its mean alone.
+    """
+    rows = rows[thinned(len(rows), sample.max_rows, 0)[0]]
     part, given, chosen = sample.take(rows), sample.roles["given"], dict[int, Column]()
     cut = log(FALSE_ALARMS / max(len(given) + len(sample.usable), 1))
-    own = (
-        scores.values[rows],
-        scores.weights[rows],
-        scores.survey[rows],
-        None if scores.clusters is None else scores.clusters[rows],
+    design = RowDesign(scores.weights, scores.clusters).take(rows)
+    alone = Target(
+        scores.values[rows], Kind.CONTINUOUS, np.empty((0, len(rows))), np.empty(0, np.int8), design, True
     )
+    reader = Tester(part, alone)
 
     def on_rows(columns: list[Column]) -> tuple[Floats, Ints]:
         return matrix(columns, sample.n).T[:, rows], kinds_of(columns)
 
     def full_pass() -> Steps[Floats]:
-        arguments = *own, *on_rows(list(chosen.values()))
-        found = np.r_[
-            MeanTest(*arguments).log_p(*on_rows(given)) if given else [], np.full(len(sample.names), np.nan)
-        ]
-        cost = Cost(
-            _SECONDS_PER_VALUE * part.n * len(sample.usable),
-            _BYTES_PER_VALUE * sample.working_rows,
-            _FIXED_BYTES_PER_ROW * part.n,
-        )
-        for block, (tested,) in (
-            yield Sweep("modifiers", part, sample.usable, _test_task, cost, (MeanTest, *arguments))
-        ):
-            found[len(given) + block] = tested
+        target = alone.given(*on_rows(list(chosen.values())))
+        of_given = (yield Job("modifiers", _log_p_task, (target, *on_rows(given)))) if given else []
+        found = np.r_[of_given, (yield from Tester(part, target).full_pass([]))]
         found[list(chosen)] = np.nan
         return found
 
-    def given_the_others(place: int) -> float:
-        others = [column for at, column in chosen.items() if at != place]
-        return float(MeanTest(*own, *on_rows(others)).log_p(*on_rows([chosen[place]]))[0])
+    def given_the_others(place: int) -> Steps[float]:
+        target = alone.given(*on_rows([column for at, column in chosen.items() if at != place]))
+        values, kinds = on_rows([chosen[place]])
+        if place >= len(given):
+            values = yield from reader.read([place - len(given)], gaps=True)
+        return float((yield Job("modifiers", _log_p_task, (target, values, kinds)))[0])
 
     log_p = yield from full_pass()
     while (
@@ -89,9 +85,12 @@ def search(sample: Sample, scores: Scores, rows: Ints, least: int = 0) -> Steps[
         log_p = yield from full_pass()
     entered = len(chosen)
     # A stand-in that entered first has nothing left to say once the modifiers themselves are in.
-    while len(chosen) > 1 and given_the_others(weakest := max(chosen, key=given_the_others)) >= cut + log(10):
-        del chosen[weakest]
+    while True:
+        own = yield Fork([given_the_others(place) for place in chosen])
+        if len(chosen) <= 1 or max(own) < cut + log(10):
+            break
+        del chosen[list(chosen)[int(np.argmax(own))]]
     if len(chosen) < entered:
         log_p = yield from full_pass()
-    log_p[list(chosen)] = [*map(given_the_others, chosen)]
+    log_p[list(chosen)] = own
     return Modifiers(list(chosen), list(chosen.values()), log_p)

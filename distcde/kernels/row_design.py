@@ -1,6 +1,6 @@
 """How the rows were drawn: what each weighs, and which of them depend on each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -44,6 +44,15 @@ class RowDesign:
     def unit_codes(self, n: int) -> Ints:
         """From 0 up, without gaps. Independent rows are their own units."""
         return np.arange(n) if self.units is None else np.unique(self.units, return_inverse=True)[1]
+
+    def merged(self, n: int, most: int) -> "RowDesign":
+        """With at most so many units, coded from 0 up. Unions of independent units are independent too."""
+        if self.units is None:
+            return self
+        if self.phases is None:
+            return replace(self, units=self.unit_codes(n) % most)
+        places = (self.units + self.phases) * min(1.0, (most - 1) / (self.units.max() + 1))
+        return replace(self, units=places.astype(np.int64), phases=places % 1)
 
     def effective_units(self, n: int) -> float:
         """Kish's count, which is lower where a few units hold most of the weight."""

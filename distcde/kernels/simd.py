@@ -131,6 +131,20 @@ def absolute(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes of a float vector, added by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value, index = values[0], ir.IntType(32)
+        while (half := value.type.count // 2) > 0:
+            lanes = (ir.Constant(ir.VectorType(index, half), [*range(at, at + half)]) for at in (0, half))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, each) for each in lanes))
+        return builder.extract_element(value, index(0))
+
+    return vector.scalar(vector), generate
+
+
+@intrinsic
 def floor(typing: Any, vector: Any) -> Any:
     """A wide float32 vector, rounded down to int32. Lanes that do not fit give garbage."""
 

@@ -22,7 +22,7 @@ from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.kernels.row_design import RowDesign
-from distcde.results.selection_contents import selection_contents
+from distcde.results.selection_contents import add_classes, selection_contents
 from distcde.results.stored_index import INDEX, add_index, read_index
 from distcde.results.stored_model import MODEL, add_model, held_out_rows, read_model
 from distcde.results.variables import (
@@ -151,6 +151,7 @@ def fit_dataset(
     """`more` has the warnings, and what else was learnt about the selection."""
     selection, estimate = chosen.selection, chosen.estimate
     model, contents = estimate.model.core, selection_contents(sample, selection)
+    add_classes(contents, selection.ranking, family.response)
     contents.values.update(more.values)
     used = selection.in_use
     fit = Fit(estimate.model, family, [column.encoding for column in used], estimate.left_out, sample.design)

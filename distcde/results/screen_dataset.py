@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from distcde.data.sample import Sample
 from distcde.errors import InputError
-from distcde.results.selection_contents import ranking_contents
+from distcde.results.selection_contents import add_classes, ranking_contents
 from distcde.results.variables import (
     SHARED,
     Contents,
@@ -18,6 +19,7 @@ from distcde.results.variables import (
     diagnostics_of,
     name_labels,
     settings_of,
+    text_array,
     to_json,
 )
 from distcde.selection.cautions import DISCOVERY_RATE, Cautions
@@ -25,6 +27,7 @@ from distcde.selection.declared_rows import Declared
 from distcde.selection.ranking import Ranking
 
 _SAME_FOR_ALL = ("kind", "status")
+_LEVEL = {"level": Variable(("level",), "class of the response")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class Screened:
 
     def contents(self) -> Contents:
         contents = ranking_contents(self.rows.sample, self.ranking)
+        add_classes(contents, self.ranking, self.rows.response)
         warnings = self.rows.warnings + self.cautions.warnings + self.ranking.warnings
         if not np.any(contents.values.get("screen_q_value", 0) <= DISCOVERY_RATE):
             warnings += self.cautions.if_nothing_found(self.rows)
@@ -55,9 +59,12 @@ def _assembled(sample: Sample, screens: Sequence[Screened], settings: Mapping[st
     first = parts[0]
     if not isinstance(names := settings["response"], list):
         first.diagnostics["warnings"] = sample.warnings() + first.diagnostics["warnings"]
-        return assemble("screen", {}, first.values, first.coords, settings, first.diagnostics)
+        return assemble("screen", _LEVEL, first.values, first.coords, settings, first.diagnostics)
+    _share_levels(parts)
     stacked = [key for key in first.values if key not in _SAME_FOR_ALL]
-    registry = {key: Variable(("response", "covariate"), SHARED[key].long_name) for key in stacked}
+    registry = _LEVEL | {
+        key: Variable(("response", *SHARED[key].dims), SHARED[key].long_name) for key in stacked
+    }
     registry["response"] = Variable(("response",), "response that the covariates are screened for")
     values = first.values | {key: np.array([part.values[key] for part in parts]) for key in stacked}
     own = {str(name): part.diagnostics for name, part in zip(names, parts, strict=True)}
@@ -73,6 +80,19 @@ def _assembled(sample: Sample, screens: Sequence[Screened], settings: Mapping[st
     }
     coords = first.coords | {"response": name_labels(names)}
     return assemble("screen", registry, values, coords, settings, diagnostics, format_version=2)
+
+
+def _share_levels(parts: Sequence[Contents]) -> None:
+    """Give every response the classes of all, with NaN for those that are not its own."""
+    own = [part.coords.get("level", np.empty(0)) for part in parts]
+    if len({each.dtype for each in own if len(each)}) > 1:
+        own = [text_array([*map(str, each.tolist())]) for each in own]
+    if any(map(len, own)):
+        levels = pd.Index(pd.unique(np.concatenate([each for each in own if len(each)])))
+        for part, labels in zip(parts, own, strict=True):
+            p_values = np.full((len(part.coords["covariate"]), len(levels)), np.nan)
+            p_values[:, levels.get_indexer(labels)] = part.values.get("level_p_value", np.nan)
+            part.values["level_p_value"], part.coords["level"] = p_values, levels.to_numpy()
 
 
 def _grouped(warnings: Mapping[str, list[str]]) -> list[str]:

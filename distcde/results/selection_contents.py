@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from distcde.data.column import Column
 from distcde.data.sample import Sample
 from distcde.kernels.kinds import Floats, Kind
 from distcde.results.variables import Contents, name_labels, text_array
+from distcde.selection.p_values import event_code
 from distcde.selection.ranking import Ranking
 from distcde.selection.verdict import Selection
 
@@ -32,16 +34,36 @@ def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
         contents.diagnostics["rho_rows"] = ranking.rho_rows
     if ranking.rows is not None:
         contents.values["rows_used"] = ranking.rows
-    if ranking.log_p is not None:
-        p_values, q_values = np.exp(ranking.log_p), np.full(len(sample.names), np.nan)
+    if (found := ranking.findings) is not None:
+        p_values, q_values = np.exp(found.log_p), np.full(len(sample.names), np.nan)
         tested = ~np.isnan(p_values)
         q_values[tested] = _q_values(p_values[tested])
-        contents.values.update(screen_p_value=p_values, screen_q_value=q_values)
         contents.values.update(
-            screen_evidence=np.abs(ranking.log_p) / np.log(10), direction=ranking.direction
+            screen_p_value=p_values,
+            screen_q_value=q_values,
+            screen_evidence=np.abs(found.log_p) / np.log(10),
+            direction=found.direction,
+            mean_p_value=np.exp(found.mean_log_p),
+            spread_p_value=np.exp(found.spread_log_p),
+            coefficient=found.coefficient,
+            coefficient_std_error=found.coefficient_std_error,
         )
-        contents.diagnostics["test_rows"] = ranking.test_rows
     return contents
+
+
+def add_classes(contents: Contents, ranking: Ranking | None, response: Column) -> None:
+    """For an unordered response: each class's p-values, or which of two the log odds are of."""
+    if ranking is None or ranking.findings is None or response.kind != Kind.UNORDERED:
+        return
+    codes, log_p = np.unique(response.values).astype(np.intp), ranking.findings.class_log_p
+    if len(codes) == 2:
+        contents.diagnostics["log_odds_of"] = response.labels([event_code(response)])[0]
+    else:
+        padded = np.pad(log_p, ((0, 0), (0, max(codes[-1] + 1 - log_p.shape[1], 0))), constant_values=np.nan)
+        contents.values["level_p_value"], contents.coords["level"] = (
+            np.exp(padded[:, codes]),
+            response.labels(codes),
+        )
 
 
 def selection_contents(sample: Sample, selection: Selection) -> Contents:

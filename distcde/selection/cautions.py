@@ -13,16 +13,18 @@ from distcde.kernels.row_design import RowDesign
 from distcde.selection.declared_rows import Declared
 from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.numerics.few_units import TREND_SHARE
 from distcde.selection.numerics.likeness import COPIES, FILE_ORDER, find_likeness
-from distcde.selection.numerics.probes import ResponseSide, Target
+from distcde.selection.numerics.probes import MONOTONE_SHARE
+from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.shared_time import is_panel, without_shared_time
 from distcde.selection.p_values import Tester
 from distcde.selection.ranking import Ranking
 
 DISCOVERY_RATE = 0.05
 _SPREAD_COLUMNS, _LEADING_COLUMNS = 48, 16
-_OUT_OF_REACH = 0.85
+_DOUBTFUL_REACH, _OUT_OF_REACH = 0.3, 0.85
+# The checks hold dozens of columns here, and what they look for shows in this many rows.
+_MOST_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -47,20 +49,23 @@ class Cautions:
         ]
 
 
-def _reach_task(target: Target, cut: float) -> float | None:
-    test, n = DependenceTest(target), len(target.y)
-    if not test.probes:
+def _reach_task(target: Target, n: int, cut: float) -> float | None:
+    """The `target` may be a sample of the `n` rows."""
+    side, rows = ResponseSide(target), len(target.y)
+    if not len(side.left):
         return None
-    lead = test.side.lead[0]
-    if np.nanmin(test.log_p(np.array([target.y, lead.round(9)]), np.array([target.y_kind, 0]))) > cut:
-        return 1.0
-    free = max(effective_rows(lead, target.design) * (1 - (len(test.basis) + 1) / n), 1.0)
-    # Errors that allow unequal variances rest on fewer degrees of freedom.
-    robust = len(target.z) or not target.design.plain
-    t = stdtrit(
-        min(free, target.design.effective_units(n) / 2.5) if robust else free, exp(cut) * TREND_SHARE / 2
-    )
-    return min(-t / sqrt(t**2 + free), 0.99)
+    lead, units = side.lead[0], target.design.effective_units(rows)
+    free = max(effective_rows(lead, target.design) * (1 - (len(side.basis) + 1) / rows), 1.0)
+    if target.design.units is None:
+        free, units = free * n / rows, units * n / rows
+    # A variance that is taken over units rests on fewer degrees of freedom.
+    t = stdtrit(free if target.design.units is None else min(free, units / 2), exp(cut) * MONOTONE_SHARE / 2)
+    reach = min(-t / sqrt(t**2 + free), 0.99)
+    if reach > _DOUBTFUL_REACH or side.shape.mode is not None:
+        perfect = np.array([target.y, lead.round(9)]), np.array([target.y_kind, Kind.CONTINUOUS])
+        if np.nanmin(DependenceTest(target).log_p(*perfect)) > cut:
+            return 1.0
+    return reach
 
 
 def _likeness_task(
@@ -158,10 +163,10 @@ def check_ranking(rows: Declared, ranking: Ranking, seed: int) -> Steps[Cautions
     sample = rows.sample
     if not len(ranking.judged):
         return Cautions()
-    tester, roles = Tester(sample, rows.response, rows.given, seed), sample.roles
+    tester, roles = Tester.on_some_rows(sample, rows.response, rows.given, seed, _MOST_ROWS), sample.roles
     reach, warnings, cut = None, [], log(DISCOVERY_RATE / len(sample.usable))
     if ranking.log_p is not None:
-        reach = yield Job("reach", _reach_task, (tester.target, cut))
+        reach = yield Job("reach", _reach_task, (tester.target, sample.n, cut))
     if roles["time"]:
         warnings += yield from _shared_time(tester, ranking, cut)
     if not (roles["cluster"] or roles["frequencies"]) and all(

@@ -15,9 +15,10 @@ from distcde.data.sweeps import Fork, Job, Steps, one
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.kernels.row_design import RowDesign
-from distcde.selection.numerics.probes import ResponseSide, Target
+from distcde.selection.numerics.null_model import tile_height
+from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.time_blocks import time_blocks
-from distcde.selection.p_values import MOST_ROWS, target_of
+from distcde.selection.p_values import target_of
 
 _LEAST_UNITS, FEW_UNITS = 5, 12
 
@@ -48,7 +49,8 @@ def _residual_task(target: Target) -> Floats:
 
 def _residuals(response: Column, given: Sequence[Column], design: RowDesign) -> Steps[Floats]:
     """A tall table is fitted in interleaved parts, since the basis would not fit in memory."""
-    target, count = target_of(response, given, design), ceil(len(response.values) / MOST_ROWS)
+    target = target_of(response, given, design)
+    count = ceil(len(response.values) / tile_height(target))
     parts = [slice(start, None, count) for start in range(count)]
     found = yield Fork([one(Job("residuals", _residual_task, (target.take(part),))) for part in parts])
     residuals = np.empty((2, len(target.y)))

@@ -12,7 +12,6 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Job, Steps
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats
-from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.stepwise import DENSE_COUNT, Stepwise
 from distcde.selection.p_values import Tester
 from distcde.selection.pair_search import PairSearch
@@ -30,8 +29,6 @@ _ROWS_PER_COVARIATE = 15
 _LAXEST, _SUGGESTIVE = log(0.1), log(0.05)
 # Dependence also counts as dense when this much of the rest is still suggestive.
 _DENSE_SHARE, _DENSE_LEFT = 0.25, 15
-# From this many rows, a study's steps use the additive test. Its passes over all columns use the full one.
-_ROUGH_FROM_ROWS = 2500
 _TALL_STRICTNESS = 20
 
 
@@ -47,20 +44,18 @@ class Cuts:
     sure: float
     first: float
     candidates: int
-    rough: bool
 
     @classmethod
-    def of(cls, n: int, candidates: int, settings: Settings, design: RowDesign) -> Self:
+    def of(cls, n: int, candidates: int, settings: Settings) -> Self:
         first, candidates = log(0.06 / max(candidates, 1)), max(candidates, 30)
         one_false = -log(candidates)
-        rough = (settings.generous or settings.in_study) and n >= _ROUGH_FROM_ROWS and design.plain
         if settings.generous:
             # Each column that any fold uses is read whole, which in a tall table is too dear for noise.
             one_false -= log(_TALL_STRICTNESS) * settings.tall
-            return cls(one_false, one_false, one_false, one_false, candidates, rough)
+            return cls(one_false, one_false, one_false, one_false, candidates)
         # Fewer false columns are let through as the true ones get easier to see.
         stay = one_false + log(float(np.clip(0.3 * 250 / n, 0.04, 0.3)))
-        return cls(stay + log(3), stay, stay - log(15), min(stay, first), candidates, rough)
+        return cls(stay + log(3), stay, stay - log(15), min(stay, first), candidates)
 
     @property
     def checked(self) -> bool:
@@ -102,24 +97,23 @@ def _search(tester: Tester, alone: Floats, cuts: Cuts, most: int) -> Steps[_Path
         stepwise = Stepwise(
             tester.target,
             (yield from tester.read(shortlist)),
+            np.packbits(np.isnan((yield from tester.read(shortlist, gaps=True))), axis=1),
             tester.sample.kinds[shortlist],
             credit[shortlist],
-            cuts.rough,
         )
         first = np.array([before.get(each, path.rest[each]) for each in shortlist]) - credit[shortlist]
         job = (stepwise, [shortlist.index(each) for each in before], first, cuts, most)
         staying, leaving = yield Job("step", _step_task, job)
         path.kept = {shortlist[column]: float(value) for column, value in staying}
         path.dropped |= {shortlist[column]: float(value) for column, value in leaving}
-        # What only the full test shows must get another turn.
-        seen = {*path.kept, *path.dropped} if cuts.rough else set(shortlist)
+        seen = set(shortlist)
         if set(path.kept) == set(before):
             break
         # Generous cuts let a column of noise in at most passes, which is no reason to read the table again.
         news = min((value for each, value in path.kept.items() if each not in before), default=0.0)
         if not cuts.checked and (passes == _GENEROUS_PASSES or (passes > 1 and news > cuts.enter - log(15))):
             break
-        if len(ranked) <= _SHORTLIST and not cuts.rough:
+        if len(ranked) <= _SHORTLIST:
             path.rest = np.full(len(alone), np.nan)
             break
         path.rest = yield from tester.full_pass(list(path.kept), under=_SUGGESTIVE)
@@ -182,8 +176,8 @@ def select_by_test(
     settings: Settings,
     ranking: Ranking | None,
 ) -> Steps[Selection]:
-    tester = Tester(sample, response, given, settings.seed)
-    cuts = Cuts.of(tester.rows, len(sample.usable), settings, sample.design)
+    tester = Tester.of(sample, response, given)
+    cuts = Cuts.of(tester.rows, len(sample.usable), settings)
     most = int(np.clip(tester.rows // _ROWS_PER_COVARIATE, 3, MAX_POOL))
     pairs = PairSearch(sample, response, given, settings)
     yield from pairs.read()
@@ -195,7 +189,7 @@ def select_by_test(
     doubtful = [each for each in pool if path.kept[each] >= cuts.sure and each not in path.partners][
         -MAX_EXHAUSTIVE:
     ]
-    if cuts.rough and len(pool) >= DENSE_COUNT:
+    if settings.in_study and len(pool) >= DENSE_COUNT:
         doubtful = []  # A kernel in so many dimensions would take long, and settle nothing.
     sure = [place for place, position in enumerate(pool) if position not in doubtful]
     columns = yield Columns(sample, pool)

@@ -1,46 +1,44 @@
-"""The dependence test over all candidates, in tasks of one column block."""
+"""The dependence test over all candidates and all rows, in tasks of one column block."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from distcde.data.column import Column
+from distcde.data.column import Column, Encoding
 from distcde.data.matrices import is_discrete, kinds_of, matrix
 from distcde.data.names import listing
 from distcde.data.sample import Sample
-from distcde.data.sweeps import Load, Steps, Sweep
+from distcde.data.sweeps import Encodings, Load, Steps, Sweep
 from distcde.engine.task_sizes import Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.ranks import commonest
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.basis import holds_every_level
-from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.numerics.probes import Target
+from distcde.selection.numerics.dependence import DependenceTest, tile_bytes
+from distcde.selection.numerics.findings import Findings
+from distcde.selection.numerics.null_model import tile_height
+from distcde.selection.numerics.response_side import Target
+from distcde.selection.tall_test import findings_in_stretches
 
-# Past this many rows the test runs on a sample, which still shows a share of variance of 0.1%.
-MOST_ROWS = 50_000
-_SECONDS_PER_VALUE = 6e-8
-_BYTES_PER_VALUE = 16
-# For each row, whatever the block: with no Z, for each column of Z, and at most.
-_FIXED_WITHOUT_Z, _FIXED_PER_CONDITION, _MOST_FIXED = 400, 1200, 8000
-_MIN_WIDTH = 128
+_SECONDS_PER_VALUE = 2e-8
+_BYTES_PER_VALUE = 12
+_MIN_WIDTH = 256
 _NO_AND_YES = ({"false", "true"}, {"no", "yes"})
 
 
-def _test_task(load: Load, kinds: Ints, test: DependenceTest, under: float) -> Floats:
+def _test_task(load: Load, kinds: Ints, test: DependenceTest, under: float | None) -> tuple[Floats, ...]:
+    return tuple(test.measure(load.with_gaps(), kinds, under))
+
+
+def _read_task(load: Load, *_: object) -> tuple[Floats, Floats]:
     values = load()
-    return test.measure(values, kinds, under, load.orders(values))
+    return values, np.packbits(np.isnan(load.with_gaps() if load.fills_gaps else values), axis=1)
 
 
-def _read_task(load: Load, *_: object) -> Floats:
-    return load()
-
-
-def rows_to_test(response: Column, seed: int, most: int) -> Ints:
+def some_rows(sample: Sample, response: Column, seed: int, most: int) -> Ints:
     """Rare levels of a discrete response are kept whole. Sampling on y leaves X ⊥ Y given Z as it is."""
-    if len(response.values) <= most:
-        return np.arange(len(response.values))
-    shuffled = np.random.default_rng([seed, MOST_ROWS]).permutation(len(response.values))
+    shuffled = np.random.default_rng([seed, most]).permutation(sample.n)
     if is_discrete(response):
         _, codes, counts = np.unique(response.values[shuffled], return_inverse=True, return_counts=True)
         turn = np.empty(len(codes), dtype=np.int64)
@@ -49,64 +47,100 @@ def rows_to_test(response: Column, seed: int, most: int) -> Ints:
     return np.sort(shuffled[:most])
 
 
+def _yes_code(encoding: Encoding) -> int | None:
+    """Of an unordered column that holds no and yes, or false and true."""
+    labels = [str(level).lower() for level in encoding.levels or ()]
+    if encoding.kind == Kind.UNORDERED and len(labels) == 2 and set(labels) in _NO_AND_YES:
+        return int(labels[1] in ("true", "yes"))
+    return None
+
+
+def event_code(response: Column) -> int:
+    """Of an unordered response with two levels, that whose log odds are meant: yes, or else the rarer."""
+    yes = _yes_code(response.encoding)
+    return int(commonest(response.values)[0][-1]) if yes is None else yes
+
+
 def target_of(response: Column, given: Sequence[Column], design: RowDesign) -> Target:
     z = matrix(given, len(response.values)).T.copy()
-    labels = [str(level).lower() for level in response.encoding.levels or ()]
-    if response.kind == Kind.UNORDERED and set(labels) in _NO_AND_YES:
+    if (yes := _yes_code(response.encoding)) is not None:
         # The test is the same either way, but now has a direction.
-        yes = np.isin(labels, ("true", "yes"))[response.values.astype(np.int64)]
-        return Target(1.0 * yes, Kind.ORDERED, z, kinds_of(given), design)
+        return Target(1.0 * (response.values == yes), Kind.ORDERED, z, kinds_of(given), design)
+    if (
+        response.kind == Kind.UNORDERED
+        and np.count_nonzero(np.bincount(response.values.astype(np.intp))) == 2
+    ):
+        return Target(
+            1.0 * (response.values == event_code(response)), Kind.UNORDERED, z, kinds_of(given), design
+        )
     return Target(response.values, int(response.kind), z, kinds_of(given), design)
 
 
+def towards_yes(sample: Sample, found: Findings) -> Steps[None]:
+    """Give unordered candidates' slopes from no to yes. Those of others depend on arbitrary codes, and go."""
+    unordered = sample.kinds == Kind.UNORDERED
+    positions, signs = (
+        np.flatnonzero(unordered & ~np.isnan(found.coefficient)),
+        np.where(unordered, np.nan, 1.0),
+    )
+    if len(positions):
+        codes = [*map(_yes_code, (yield Encodings(sample, positions)))]
+        signs[positions] = [np.nan if code is None else 2 * code - 1 for code in codes]
+    found.direction[:] *= signs
+    found.coefficient[:] *= signs
+    found.coefficient_std_error[:] *= np.abs(signs)
+
+
 class Tester:
-    """The response, W and the candidates on the rows that the test uses. Blocks are (columns, rows)."""
+    """A target and the candidates, on the same rows. Blocks are (columns, rows)."""
 
-    def __init__(
-        self, sample: Sample, response: Column, given: Sequence[Column], seed: int, most: int | None = None
-    ) -> None:
-        if sample.n > (most := most or MOST_ROWS):
-            rows = rows_to_test(response, seed, most)
-            sample, response, given = (
-                sample.take(rows),
-                response.take(rows),
-                [each.take(rows) for each in given],
-            )
-        self.sample, self.rows = sample, sample.n
-        self.target = target_of(response, given, sample.design)
-        self._held: dict[int, Floats] = {}
+    def __init__(self, sample: Sample, target: Target) -> None:
+        self.sample, self.rows, self.target = sample, sample.n, target
+        self._held: dict[int, tuple[Floats, Floats]] = {}
         self._fixed: list[int] = []
-        factors = {each.name: len(np.unique(each.values)) for each in given if each.kind == Kind.UNORDERED}
-        self.warnings = []
-        if factors and not holds_every_level(list(factors.values()), sample.n):
-            self.warnings.append(
-                f"The test cannot condition on all {sum(factors.values()):,} levels of "
-                f"{listing(list(factors))}, so it merged the rarest. A covariate that differs between those "
-                "may look relevant when it is not. Group the levels into fewer."
-            )
 
-    def cost(self, columns: int, chosen: int = 0) -> Cost:
-        sample, conditions = self.sample, chosen + len(self.target.z)
+    @classmethod
+    def of(cls, sample: Sample, response: Column, given: Sequence[Column]) -> "Tester":
+        return cls(sample, target_of(response, given, sample.design))
+
+    @classmethod
+    def on_some_rows(
+        cls, sample: Sample, response: Column, given: Sequence[Column], seed: int, most: int
+    ) -> "Tester":
+        """For a check or a search that needs no more."""
+        if sample.n <= most:
+            return cls.of(sample, response, given)
+        rows = some_rows(sample, response, seed, most)
+        return cls.of(sample.take(rows), response.take(rows), [each.take(rows) for each in given])
+
+    def cost(self, columns: int) -> Cost:
+        """Of reading the columns, and doing a little with each."""
+        sample = self.sample
         return Cost(
             seconds=_SECONDS_PER_VALUE * sample.n * columns,
             column_bytes=_BYTES_PER_VALUE * sample.working_rows,
-            fixed_bytes=min(_FIXED_WITHOUT_Z + _FIXED_PER_CONDITION * conditions, _MOST_FIXED) * sample.n,
             # A few long columns take long enough to be worth a task.
-            min_width=min(_MIN_WIDTH, max(16, 10**6 // sample.n)),
+            min_width=min(_MIN_WIDTH, max(16, 5 * 10**6 // sample.n)),
         )
 
-    def read(self, positions: Sequence[int]) -> Steps[Floats]:
+    def read(self, positions: Sequence[int], gaps: bool = False) -> Steps[Floats]:
+        """With `gaps`, an imputed number is NaN again, as the test wants a candidate."""
         fresh = np.array(sorted(set(positions) - set(self._held)), dtype=np.int64)
         if len(fresh):
-            cost = replace(self.cost(len(fresh)), fixed_bytes=0)
-            for block, (values,) in (
-                yield Sweep("read-columns", self.sample, fresh, _read_task, cost, keep=False)
-            ):
-                self._held.update(zip(block.tolist(), values, strict=True))
-        return np.array([self._held[each] for each in positions], dtype=np.float64).reshape(-1, self.rows)
+            sweep = Sweep("read-columns", self.sample, fresh, _read_task, self.cost(len(fresh)), keep=False)
+            for block, (parts,) in (yield sweep):
+                self._held.update(zip(block.tolist(), zip(*parts, strict=True), strict=True))
+        values = np.array([self._held[each][0] for each in positions], dtype=np.float64).reshape(
+            -1, self.rows
+        )
+        for position, own in zip(positions, values, strict=True) if gaps else ():
+            own[np.unpackbits(self._held[position][1], count=self.rows) > 0] = np.nan
+        return values
 
     def given(self, positions: Sequence[int]) -> Steps[Target]:
         """The target, given these candidates too."""
+        if not len(positions):
+            return self.target
         return self.target.given((yield from self.read(positions)), self.sample.kinds[list(positions)])
 
     def fix(self, positions: Sequence[int]) -> Steps[None]:
@@ -116,15 +150,32 @@ class Tester:
 
     def full_pass(self, chosen: Sequence[int], under: float = 0.0) -> Steps[Floats]:
         """Each candidate's log p-value given W and the `chosen` ones; NaN for those and any set aside."""
-        return (yield from self.measure(chosen, under))[0]
+        return (yield from self.measure(chosen, under)).log_p
 
-    def measure(self, chosen: Sequence[int] = (), under: float = 0.0) -> Steps[Floats]:
-        """`full_pass` and each candidate's direction, as (2, candidates)."""
-        sample, test = self.sample, (DependenceTest, (yield from self.given(chosen)))
+    def measure(self, chosen: Sequence[int] = (), under: float | None = None) -> Steps[Findings]:
+        """`full_pass`, and without `under` all else that the test finds."""
+        sample, target = self.sample, (yield from self.given(chosen))
         rest = np.setdiff1d(sample.usable, np.array([*self._fixed, *chosen], dtype=np.int64))
-        found = np.full((2, len(sample.names)), np.nan)
-        cost = self.cost(len(rest), len(chosen))
-        sweep = Sweep("test", sample, rest, _test_task, cost, test, lambda _: [(under,)])
-        for block, (part,) in (yield sweep):
-            found[:, block] = part
-        return found
+        if sample.tall:
+            parts = yield from findings_in_stretches(sample, target, rest, under)
+        else:
+            room, size = sample.task_bytes * 3 // 4, tile_bytes(target)
+            # Tiles that are not kept are made one at a time, in double precision.
+            held = size if size <= room else 4 * size * tile_height(target) // sample.n
+            cost = replace(self.cost(len(rest)), fixed_bytes=held + 8 * (target.z.size + sample.n))
+            sweep = Sweep(
+                "test", sample, rest, _test_task, cost, (DependenceTest, target, room), lambda _: [(under,)]
+            )
+            parts = [(block, Findings(*part)) for block, (part,) in (yield sweep)]
+        return Findings.joined(len(sample.names), parts)
+
+
+def merged_levels_warning(given: Sequence[Column], n: int) -> list[str]:
+    factors = {each.name: len(np.unique(each.values)) for each in given if each.kind == Kind.UNORDERED}
+    if not factors or holds_every_level(list(factors.values()), n):
+        return []
+    return [
+        f"The test cannot condition on all {sum(factors.values()):,} levels of "
+        f"{listing(list(factors))}, so it merged the rarest. A covariate that differs between those "
+        "may look relevant when it is not. Group the levels into fewer."
+    ]

@@ -1,7 +1,6 @@
 """The search of all pairs of candidates, whose cost grows with the square of their number."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from math import comb, log
 
 import numpy as np
@@ -22,12 +21,12 @@ _FALSE_PAIRS = 0.02
 
 
 def _features_task(load: Load, kinds: Ints, count: int) -> Floats:
-    return pair_features(load(), kinds, count)
+    return pair_features(load.with_gaps(), kinds, count)
 
 
 class PairSearch:
     def __init__(self, sample: Sample, response: Column, given: Sequence[Column], settings: Settings) -> None:
-        self._tester = Tester(sample, response, given, settings.seed, _MOST_ROWS)
+        self._tester = Tester.on_some_rows(sample, response, given, settings.seed, _MOST_ROWS)
         most = _MOST_PAIRED_IN_FOLDS if settings.generous else MOST_PAIRED
         self.runs = 2 <= len(sample.usable) <= most and sample.n >= _FEWEST_ROWS
         # A bend beside each trend makes four times the pairs.
@@ -37,7 +36,7 @@ class PairSearch:
     def read(self) -> Steps[None]:
         if self.runs:
             sample = self._tester.sample
-            cost = replace(self._tester.cost(len(sample.usable)), fixed_bytes=0)
+            cost = self._tester.cost(len(sample.usable))
             blocks = yield Sweep(
                 "read-features", sample, sample.usable, _features_task, cost, (int, self._count), keep=False
             )

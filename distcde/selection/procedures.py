@@ -16,7 +16,8 @@ from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.smoother import Regressors
 from distcde.selection.forward_steps import select_by_test
-from distcde.selection.p_values import Tester
+from distcde.selection.numerics.findings import Findings
+from distcde.selection.p_values import Tester, merged_levels_warning, towards_yes
 from distcde.selection.ranking import Ranking
 from distcde.selection.refine import Refined
 from distcde.selection.rho_pool import select_by_rho
@@ -75,22 +76,28 @@ def rank_candidates(
     ranking = Ranking(complete, response, given, settings, bandwidths)
     parts: dict[str, Steps[Any]] = {} if settings.leading else {"rho": ranking.measure()}
     if settings.method.has_test:
-        tester = Tester(complete, response, given, settings.seed)
-        parts["test"] = tester.measure()
+        parts["test"] = Tester.of(complete, response, given).measure()
     if len(skipped):
         parts["skipped"] = measure_skipping(sample, response, given, settings, bandwidths or {})
     found = dict(zip(parts, (yield Fork(list(parts.values()))), strict=True))
     if settings.method.has_test:
-        (ranking.log_p, ranking.direction), ranking.test_rows = found["test"], tester.rows
-        ranking.warnings += tester.warnings
+        ranking.findings = found["test"]
+        ranking.warnings += merged_levels_warning(given, sample.n)
     if settings.leading:
-        strongest = np.argsort(found["test"][0, complete.usable], kind="stable")[: settings.leading]
+        strongest = np.argsort(found["test"].log_p[complete.usable], kind="stable")[: settings.leading]
         yield from ranking.measure(np.sort(complete.usable[strongest]))
     if sample.notes["missing"] == "skip":
         ranking.rows = sample.n * np.isin(np.arange(len(sample.names)), sample.usable)
-    for name, values in found.get("skipped", {}).items():
-        if getattr(ranking, name) is not None:
-            getattr(ranking, name)[skipped] = values
+    if len(skipped) and ranking.rows is not None:
+        measures, parts = found["skipped"]
+        for own, values in zip(
+            (ranking.rows, ranking.rho, ranking.std_error, ranking.anchors), measures, strict=True
+        ):
+            own[skipped] = values
+        if ranking.findings is not None:
+            ranking.findings = Findings.joined(len(sample.names), [(slice(None), ranking.findings), *parts])
+    if ranking.findings is not None:
+        yield from towards_yes(sample, ranking.findings)
     return ranking
 
 

@@ -16,6 +16,7 @@ from distcde.kernels.bandwidths import rule_of_thumb, spread
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.smoother import Regressors, kernel_order
+from distcde.selection.numerics.findings import Findings
 from distcde.selection.numerics.rho import TILE, TILE_BYTES_PER_ROW, Conditioning, rho_share
 from distcde.selection.settings import Settings
 
@@ -99,7 +100,7 @@ class Ranking:
     Attributes
     ----------
     anchors : how many rows each ρ̂ is the mean over
-    log_p, direction : logs of the p-values of the test given W and its signs, once `auto` has run it
+    findings : of the test given W, once `auto` has run it
     rho_rows : how many rows its distribution functions come from
     rows : how many rows each candidate was judged on, if gaps were skipped
     """
@@ -122,10 +123,9 @@ class Ranking:
         self._count = settings.rho_anchors(sample.n)
         self.rho, self.std_error = np.full((2, len(sample.names)), np.nan)
         self.anchors = np.zeros(len(sample.names), dtype=np.int64)
-        self.log_p: Floats | None = None
-        self.direction: Floats | None = None
+        self.findings: Findings | None = None
         self.rows: Ints | None = None
-        self.test_rows = self.fell_back = 0
+        self.fell_back = 0
         self.warnings = []
         has_quantiles = response.kind != Kind.UNORDERED and conditioning.fixed_level is None
         if settings.reference and not has_quantiles:
@@ -142,6 +142,10 @@ class Ranking:
                 'weights, so wider ones stood in. Use kernel="gaussian" or larger bandwidths to avoid that.',
             )
         return self
+
+    @property
+    def log_p(self) -> Floats | None:
+        return None if self.findings is None else self.findings.log_p
 
     @property
     def judged(self) -> Ints:

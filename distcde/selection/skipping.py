@@ -13,11 +13,11 @@ from distcde.data.sweeps import Load, Steps, Sweep
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.p_values import MOST_ROWS, rows_to_test, target_of
+from distcde.selection.numerics.findings import Findings
+from distcde.selection.p_values import target_of
 from distcde.selection.ranking import condition_on, draw_anchors, rho_cost, rho_task
 from distcde.selection.settings import Settings
 
-MEASURES = ("rows", "rho", "std_error", "anchors", "log_p", "direction")
 _SECONDS_PER_TEST = 5e-3
 
 
@@ -29,13 +29,13 @@ class _Screen:
     settings: Settings
     bandwidths: Mapping[str, float]
 
-    def on(self, rows: Bools, block: Floats, kinds: Ints) -> Floats:
-        """The `MEASURES` of columns that are all present in just these rows."""
+    def on(self, rows: Bools, block: Floats, kinds: Ints) -> tuple[Floats, Findings]:
+        """Of columns that are all present in just these rows: the rows, ρ̂, its error and its anchors."""
         settings, n = self.settings, int(rows.sum())
-        found = np.full((len(MEASURES), len(block)), np.nan)
+        found, findings = np.full((4, len(block)), np.nan), Findings.empty(len(block))
         found[0], found[3] = n, 0
         if n < MIN_ROWS or np.ptp(self.response.values[rows]) == 0:
-            return found
+            return found, findings
         response, given, design = (
             self.response.take(rows),
             [each.take(rows) for each in self.given],
@@ -43,25 +43,23 @@ class _Screen:
         )
         conditioning = condition_on(response, given, settings, self.bandwidths, design.weights)
         anchors = draw_anchors(conditioning, settings.rho_anchors(n), settings.seed)
-        found[1], variance, _ = rho_task(Load(lambda: block), kinds, conditioning, anchors)
+        found[1], variance, _ = rho_task(Load(lambda _: block), kinds, conditioning, anchors)
         found[2], found[3] = np.sqrt(variance), n if anchors.exact else len(anchors)
         if settings.method.has_test:
-            tested = rows_to_test(response, settings.seed, MOST_ROWS)
-            found[4:] = DependenceTest(target_of(response, given, design).take(tested)).measure(
-                block[:, tested], kinds
-            )
-        return found
+            findings = DependenceTest(target_of(response, given, design)).measure(block, kinds)
+        return found, findings
 
 
-def _skipping_task(load: Load, kinds: Ints, screen: _Screen) -> Floats:
+def _skipping_task(load: Load, kinds: Ints, screen: _Screen) -> tuple[Floats, tuple[Floats, ...]]:
     values = load()
-    present, found = ~np.isnan(values), np.empty((len(MEASURES), len(values)))
+    present, found, parts = ~np.isnan(values), np.empty((4, len(values))), []
     patterns = np.unique(np.packbits(present, axis=1), axis=0, return_inverse=True)[1].ravel()
     for pattern in range(patterns.max() + 1):
         columns = np.flatnonzero(patterns == pattern)
         rows = present[columns[0]]
-        found[:, columns] = screen.on(rows, values[np.ix_(columns, rows)], kinds[columns])
-    return found
+        found[:, columns], findings = screen.on(rows, values[np.ix_(columns, rows)], kinds[columns])
+        parts.append((columns, findings))
+    return found, tuple(Findings.joined(len(values), parts))
 
 
 def measure_skipping(
@@ -70,11 +68,12 @@ def measure_skipping(
     given: Sequence[Column],
     settings: Settings,
     bandwidths: Mapping[str, float],
-) -> Steps[dict[str, Floats]]:
-    """The `MEASURES` of `sample.skipped`. Columns with the same gaps share their set-up."""
+) -> Steps[tuple[Floats, list[tuple[Ints, Findings]]]]:
+    """`_Screen.on` for `sample.skipped`, with the findings by block. Columns with the same gaps share a set-up."""
     count = len(sample.skipped)
     cost = rho_cost(sample, count, settings.rho_anchors(sample.n) or sample.n, 1, tiles=count)
     cost = replace(cost, seconds=cost.seconds + _SECONDS_PER_TEST * count, kept_bytes=None, min_width=16)
     screen = _Screen(response, given, sample.design, settings, bandwidths)
     blocks = yield Sweep("screen", sample, sample.skipped, _skipping_task, cost, (copy, screen))
-    return dict(zip(MEASURES, np.hstack([part for _, (part,) in blocks]), strict=True))
+    measures = np.hstack([part[0] for _, (part,) in blocks])
+    return measures, [(block, Findings(*part[1])) for block, (part,) in blocks]

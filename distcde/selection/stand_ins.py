@@ -12,7 +12,7 @@ from distcde.data.sweeps import Fork, Job, Load, Steps, Sweep
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.ranks import mid_ranks
 from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.numerics.probes import Target
+from distcde.selection.numerics.response_side import Target
 from distcde.selection.p_values import Tester
 
 _NEAR, _MOST_NEAR, _CORRELATED_ROWS = 0.7, 100, 2000
@@ -68,10 +68,10 @@ def stand_ins(
     rest, selected = np.setdiff1d(sample.usable, chosen), chosen.tolist()
     if not len(rest) or not selected:
         return {}
-    few = Tester(sample, response, given, seed, _CORRELATED_ROWS)
+    few = Tester.on_some_rows(sample, response, given, seed, _CORRELATED_ROWS)
     ranks = _unit_ranks((yield from few.read(selected)))
     blocks = yield Sweep("near-copies", few.sample, rest, _closeness_task, few.cost(len(rest)), (copy, ranks))
-    closeness, tester = np.hstack([part for _, (part,) in blocks]), Tester(sample, response, given, seed)
+    closeness, tester = np.hstack([part for _, (part,) in blocks]), Tester.of(sample, response, given)
     nearest = [
         np.argsort(-row, kind="stable")[: min(np.count_nonzero(row > _NEAR), _MOST_NEAR)] for row in closeness
     ]

@@ -111,9 +111,7 @@ def _scores(study: Study) -> list[Scores]:
     ]
     precision = np.mean(np.square(precisions), axis=0)
     values = np.mean(pulls, axis=0) / np.maximum(precision, 1e-300)
-    return [
-        Scores(each, subjects.weights * precision, subjects.weights, subjects.clusters) for each in values
-    ]
+    return [Scores(each, subjects.weights * precision, subjects.clusters) for each in values]
 
 
 def _stages(study: Study) -> Ints:

@@ -24,6 +24,10 @@ _MEASURES = (
     "screen_p_value",
     "screen_q_value",
     "direction",
+    "mean_p_value",
+    "spread_p_value",
+    "coefficient",
+    "coefficient_std_error",
     "rows_used",
     "selection_frequency",
     "stands_in_for",
@@ -248,7 +252,7 @@ def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
             f" It is a mean over {anchors.min():,} anchor rows of {n:,}{extra}, which adds a standard error "
             f"of at most {error:.2g}."
         )
-    if 0 < diagnostics.get("test_rows", n) < n:
+    if 0 < diagnostics.get("test_rows", n) < n:  # as saved by releases whose test took a sample
         text += f" The test used {diagnostics['test_rows']:,} of the rows."
     return text
 

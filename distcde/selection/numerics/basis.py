@@ -1,27 +1,29 @@
 """Features of ranks, and a basis for the smooth functions of a conditioning set Z."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from copy import copy
 from functools import cached_property
 from itertools import combinations, islice
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpstrf
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
-from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.ranks import commonest, mid_ranks, ranks_of, value_codes
+from distcde.kernels.jit import compilable, summing
+from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.ranks import commonest, ranks_of
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.sorting import sort_orders
 
 # The basis stays well below n columns, and small enough for any worker.
 _ROWS_PER_TERM, _MOST_TERMS = 4, 200
-_FEWEST_FAST_WAVES, _MOST_FAST_WAVES, _MOST_WITH_WAVES, _UNEXPLAINED = 12, 96, 256, 0.1
-_FEWEST_LEVELS = 5
 _DEPENDENT = 1e-9
 _TAIL_KNOTS, _FEWEST_IN_TAILS = (1.6, 2.2, 2.8), 24
+# Closer together in the tails, where normal scores change fastest.
+_KEPT_RANKS = ndtr(np.linspace(-4.5, 4.5, 1024))
 
 
 def trend(ranks: Floats) -> Floats:
@@ -63,6 +65,26 @@ def effective_rows(values: Floats, design: RowDesign) -> float:
     return max(n / max(inflation, 1), design.effective_units(n))
 
 
+class RankScale(NamedTuple):
+    """The mid-ranks of some rows as a function of their values, which other rows can then be put on."""
+
+    values: Floats
+    ranks: Floats
+
+    @classmethod
+    def of(cls, values: Floats) -> tuple[Self, Floats, int]:
+        """The scale, the rows' own ranks and the number of distinct values."""
+        order = sort_orders(values[None])
+        ranks, places = ranks_of(order)[0], np.flatnonzero(order[0] >= 0)
+        levels = len(places)
+        if levels > len(_KEPT_RANKS):
+            places = places[np.unique(np.searchsorted(places, _KEPT_RANKS * (len(values) - 1)))]
+        return cls(values[order[0, places]], ranks[order[0, places]]), ranks, levels
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.interp(values, self.values, self.ranks)
+
+
 class Profile:
     """One column of Z, as functions of it in order of falling smoothness.
 
@@ -72,20 +94,35 @@ class Profile:
     """
 
     def __init__(self, values: Floats, kind: int, design: RowDesign) -> None:
-        self.ranks = ranks_of(order := sort_orders(values[None]))[0]
-        self.levels = int(np.count_nonzero(order >= 0))
+        self._scale, self.ranks, self.levels = RankScale.of(values)
+        self.values, self._centre = values, values.mean()
         self.size = effective_rows(self.ranks, design)
         self.unordered = kind == Kind.UNORDERED and self.levels > 2
+        self._common = np.empty(0), np.empty(0)
+        if self.unordered or self.levels <= len(_KEPT_RANKS):
+            levels, counts = commonest(values)
+            self._common = levels[:-1], counts[:-1] / len(values)
+        in_tails = [np.mean(np.abs(self.ranks - 0.5) > ndtr(knot) - 0.5) for knot in _TAIL_KNOTS]
+        self._knots = np.compress(self.size * np.array(in_tails) >= _FEWEST_IN_TAILS - 1e-9, _TAIL_KNOTS)
+
+    def on(self, values: Floats) -> Self:
+        """The same functions, on other rows."""
+        other = copy(self)
+        for name in ("functions", "smooth_terms", "main_terms"):
+            vars(other).pop(name, None)
+        other.values, other.ranks = values, self._scale(values)
+        return other
+
+    def marks(self, most: int) -> Floats:
+        """As `indicators`."""
+        levels, shares = (each[:most, None] for each in self._common)
+        return ((self.values == levels) - shares) / np.sqrt(shares * (1 - shares))
 
     @cached_property
     def functions(self) -> Floats:
         if self.unordered:
-            return indicators(self.ranks, _MOST_TERMS // 2)
+            return self.marks(_MOST_TERMS // 2)
         return waves(self.ranks, min(max(finest_wave(self.size), round(self.size**0.27)), self.levels - 1))
-
-    @cached_property
-    def level_codes(self) -> Ints:
-        return value_codes(self.ranks)
 
     @cached_property
     def smooth_terms(self) -> list[Floats]:
@@ -93,20 +130,16 @@ class Profile:
 
     @cached_property
     def main_terms(self) -> list[Floats]:
-        count = round(self.size**0.27)
+        """A number comes first as it is, so that whatever least squares would adjust for is adjusted for."""
+        count, line = round(self.size**0.27), self.values - self._centre
         if self.unordered:
             return list(self.functions)
         if self.levels <= max(count + 1, min(np.sqrt(self.size) / 2, 30)):
-            return [trend(self.ranks), *indicators(self.ranks, self.levels)[1:]][: self.levels - 1]
+            return [line, *self.marks(self.levels)[1:]]
         # Waves of ranks are flat at both ends, where a column's few extreme values need terms of their own.
         score = ndtri(self.ranks)
-        knots = [
-            knot
-            for knot in _TAIL_KNOTS
-            if self.size * np.mean(np.abs(score) > knot) >= _FEWEST_IN_TAILS - 1e-9
-        ]
-        tails = [np.maximum(side * score - knot, 0) for knot in knots for side in (1, -1)]
-        return [score, *self.functions[:count], *tails]
+        tails = [np.maximum(side * score - knot, 0) for knot in self._knots for side in (1, -1)]
+        return [line, score, *self.functions[:count], *tails]
 
 
 def holds_every_level(level_counts: Sequence[int], n: int) -> bool:
@@ -136,39 +169,79 @@ def residuals(rows: Floats, basis: Floats) -> Floats:
     return rows - (rows @ basis.T) @ basis
 
 
-@dataclass(frozen=True, eq=False)
+@summing
+def _factorise(grams: Floats, least: float, factors: Floats, inverses: Floats) -> None:
+    for at in range(len(grams)):
+        gram, factor, inverse = grams[at], factors[at], inverses[at]
+        for row in range(len(gram)):
+            for column in range(row + 1):
+                left = gram[row, column]
+                for earlier in range(column):
+                    left -= factor[row, earlier] * factor[column, earlier]
+                if column < row:
+                    factor[row, column] = left * inverse[column, column]
+                elif left > least:
+                    inverse[row, row] = 1 / np.sqrt(left)
+            for earlier in range(row):
+                step = factor[row, earlier] * inverse[row, row]
+                for column in range(earlier + 1):
+                    inverse[row, column] -= step * inverse[earlier, column]
+
+
+def gram_schmidt(grams: Floats, least: float) -> Floats:
+    """For inner products (any, k, k): rows that make the k terms orthonormal, each given those before it.
+
+    A term of which those leave less than `least` gets a row of zeros.
+    """
+    factors, inverses = np.zeros((2, *grams.shape))
+    _factorise(compilable(grams), least, factors, inverses)
+    return inverses
+
+
+def orthonormalising(gram: Floats) -> Floats:
+    """`gram_schmidt` for terms of any length, without the rows of zeros."""
+    lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    (rows,) = gram_schmidt((gram / lengths / lengths[:, None])[None], _DEPENDENT)
+    return rows[rows.diagonal() > 0] / lengths
+
+
 class Basis:
-    """Functions (terms, n) that are orthonormal under the case weights, if there are any."""
+    """Least squares on some terms (k, n), under the case weights if there are any."""
 
-    functions: Floats
-    weights: Floats | None
+    def __init__(self, terms: Floats, weights: Floats | None) -> None:
+        self.terms, self.weights = terms, weights
 
-    @classmethod
-    def spanning(cls, terms: Floats, weights: Floats | None) -> "Basis":
-        return cls(terms[:0], weights).extended(terms)
+    @cached_property
+    def gram(self) -> Floats:
+        terms = self.terms if self.weights is None else self.terms * np.sqrt(self.weights)
+        return terms @ terms.T
+
+    @cached_property
+    def transform(self) -> Floats:
+        """From the terms to orthonormal functions, in the same order."""
+        return orthonormalising(self.gram)
 
     def __len__(self) -> int:
-        return len(self.functions)
+        return len(self.transform)
 
     def extended(self, terms: Floats) -> "Basis":
-        if self.weights is None:
-            more = orthonormal(terms, self.functions)
-        else:
-            root = np.sqrt(self.weights)
-            more = orthonormal(terms * root, self.functions * root) / root
-        return Basis(np.vstack([self.functions, more]) if len(self) else more, self.weights)
+        larger = Basis(np.vstack([self.terms, terms]), self.weights)
+        if "gram" in vars(self):
+            across = self.weighted(terms) @ larger.terms.T
+            larger.gram = np.block([[self.gram, across[:, : len(self.terms)].T], [across]])
+        return larger
 
-    def weighted(self, values: Floats, rows: slice = slice(None)) -> Floats:
-        return values if self.weights is None else values * self.weights[rows]
+    def weighted(self, values: Floats) -> Floats:
+        return values if self.weights is None else values * self.weights
+
+    def coefficients(self, values: Floats) -> Floats:
+        return self.weighted(values) @ self.terms.T @ self.transform.T @ self.transform
 
     def fitted(self, values: Floats) -> Floats:
-        return (self.weighted(values) @ self.functions.T) @ self.functions
+        return self.coefficients(values) @ self.terms
 
     def left(self, values: Floats) -> Floats:
         return values - self.fitted(values)
-
-    def leverages(self) -> Floats:
-        return self.weighted(np.einsum("ij,ij->j", self.functions, self.functions))
 
 
 def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
@@ -190,39 +263,7 @@ def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
                 yield from (first[k] * second[total - k] for k in splits)
 
 
-def conditioning_basis(profiles: Sequence[Profile], response: Floats, weights: Floats | None) -> Basis:
-    """For functions of Z. They include hats in the fitted `response`, a score of y.
-
-    Without the hats, a response that is nearly a function of Z leaves a pattern that any column related
-    to Z would seem to explain.
-    """
-    n = len(response)
-    hats = min(round(min(each.size for each in profiles) ** (1 / 3)), 25) if profiles else 0
-    terms = islice(_terms(profiles, n), max(2, min(n // _ROWS_PER_TERM, _MOST_TERMS)))
-    basis = Basis.spanning(np.array(list(terms)), weights)
-    if hats < 3 or len(basis) < 3:
-        return basis
-    # Rounding keeps rows with equal Z tied, whatever order their sums were taken in.
-    place = (hats - 1) * mid_ranks(basis.fitted(response).round(9)[None])[0]
-    basis = basis.extended(np.maximum(0, 1 - np.abs(place - np.arange(hats)[:, None])))
-    left = basis.left(response)
-    for profile in profiles:
-        if (finer := _with_fast_waves(basis, profile, left)) is not basis:
-            basis, left = finer, finer.left(response)
-    return basis
-
-
-def _with_fast_waves(basis: Basis, profile: Profile, left: Floats) -> Basis:
-    """Finer waves, or else the levels, of a column along which the residual `left` has a pattern."""
-    room = int(min(profile.size // 8, profile.levels - 1, _MOST_FAST_WAVES, _MOST_WITH_WAVES - len(basis)))
-    by_level = room == profile.levels - 1
-    if profile.unordered or room < (_FEWEST_LEVELS if by_level else _FEWEST_FAST_WAVES):
-        return basis
-    bins = profile.level_codes if by_level else (profile.ranks * room).astype(np.intp)
-    sums, sizes = (np.bincount(bins, basis.weighted(each)) for each in (left, np.ones(len(bins))))
-    share = np.sum(sums**2 / np.maximum(sizes, 1e-300)) / np.maximum(basis.weighted(left) @ left, 1e-300)
-    # In standard deviations of a χ². The levels of a code are few terms, and cost little if needless.
-    margin, least = (1, _UNEXPLAINED / 20) if by_level else (5, _UNEXPLAINED)
-    if share < least + (room + margin * np.sqrt(2 * room)) / profile.size:
-        return basis
-    return basis.extended(indicators(profile.ranks, room) if by_level else waves(profile.ranks, room))
+def smooth_basis(profiles: Sequence[Profile], n: int, fitted_rows: int, weights: Floats | None) -> Basis:
+    """On `n` rows, with as many terms as `fitted_rows` can bear."""
+    most = max(2, min(fitted_rows // _ROWS_PER_TERM, _MOST_TERMS))
+    return Basis(np.array(list(islice(_terms(profiles, n), most))), weights)

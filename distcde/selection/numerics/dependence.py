@@ -1,129 +1,171 @@
-"""A test of X ⊥ Y given Z for many columns X at once, in time linear in n.
+"""A score test of X ⊥ Y given Z, for many columns X at once, from sums over tiles of rows.
 
-Features U of the response and Φ of a candidate are both freed of Z, so that under the null UᵀΦ is nearly
-normal with mean zero. Each probe takes the squared norm of some weighted entries, a weighted sum of χ²₁,
-and looks for one kind of dependence. The probes' p-values are then combined.
+Features of the response and of a candidate are both freed of Z, so under the null their products have mean
+zero. The variance and the tail of such a score come from the response's law given Z, with the candidate held
+fixed. Probes look at a few scores each, for one kind of dependence, and their p-values are combined.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.ranks import ranks_of, value_codes
-from distcde.kernels.sorting import SortOrders
-from distcde.selection.numerics.basis import Profile, indicators
-from distcde.selection.numerics.candidate_features import Features, rank_table
-from distcde.selection.numerics.candidate_sums import FAR_TAIL, Candidates, LookedUp, Walk, Walked, grams
-from distcde.selection.numerics.few_units import MOST_UNITS, SingleFeatures
-from distcde.selection.numerics.probes import FLAT, ResponseSide, Target
-from distcde.selection.numerics.robust_tails import robust_tails
-from distcde.selection.numerics.tails import combine, log_chi_square_tail
+from distcde.kernels.ranks import commonest
+from distcde.selection.numerics.basis import Profile
+from distcde.selection.numerics.bins import BINS, Bins
+from distcde.selection.numerics.findings import Findings, findings_of
+from distcde.selection.numerics.null_model import (
+    Hypothesis,
+    NullModel,
+    Pilot,
+    Rows,
+    Tile,
+    Totals,
+    pilot_rows,
+    row_numbers,
+    tile_height,
+)
+from distcde.selection.numerics.response_side import ResponseSide, Target
 
-_MOST_LEVELS = 32
-# Fine bins of a column with less of its variance its own would see what the basis missed of Z.
-_LEAST_OWN = 0.05
-_COLUMNS_AT_ONCE, _WALKED_AT_ONCE = 64, 512
-_SINGLE_FROM_ROWS, _SINGLE_FROM_COLUMNS, _SINGLE_AT_ONCE = 2000, 8, 256
-# Single precision is too rough for a column of which Z leaves less than this share.
-_LEAST_LEFT_IN_SINGLE = 0.01
+MOST_LEVELS = 255
+_COLUMNS_AT_ONCE = 256
+_KEPT_BYTES = 2**27
+
+
+def added(parts: Iterable[Totals]) -> Totals:
+    return reduce(lambda first, second: tuple(a + b for a, b in zip(first, second, strict=True)), parts)
+
+
+def tile_spans(n: int, height: int) -> list[slice]:
+    edges = np.linspace(0, n, -(-n // height) + 1).astype(np.int64).tolist()
+    return [slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+
+
+def tile_bytes(target: Target) -> int:
+    """Of all its tiles."""
+    return 4 * row_numbers(target) * len(target.y)
+
+
+def totals_of(target: Target, learnt: dict[Any, Any], units: int, height: int) -> Totals:
+    spans = tile_spans(len(target.y), height)
+    return added(Rows(ResponseSide(target.take(span), learnt=learnt)).totals(units) for span in spans)
+
+
+class Tiles:
+    """Those of some rows. They are kept if they fit in `room` bytes, and otherwise made anew for each sum."""
+
+    def __init__(
+        self, null: NullModel, target: Target, height: int, room: int, only: Tile | None = None
+    ) -> None:
+        self._null, self._target, self._spans = null, target, tile_spans(len(target.y), height)
+        self._kept = [only] if only else list(self._made()) if tile_bytes(target) <= room else None
+
+    def _made(self) -> Iterator[Tile]:
+        return (self._null.tile(self._target.take(span)) for span in self._spans)
+
+    def total(self, block: Floats, function: Callable[..., Totals], *arguments: Any) -> Totals:
+        tiles = zip(self._kept or self._made(), self._spans, strict=True)
+        return added(function(tile, _for_kernels(block[:, span]), *arguments) for tile, span in tiles)
+
+
+def _for_kernels(block: Floats) -> Floats:
+    """Read-only whether or not it came so, since each would be compiled for."""
+    view = np.require(block, np.result_type(block, np.float32), ["C", "A"]).view()
+    view.flags.writeable = False
+    return view
+
+
+def level_orders(block: Floats, kinds: Ints) -> dict[int, Floats]:
+    """For each factor with three levels or more, those that are told apart, from the commonest down."""
+    found = {
+        column: commonest(block[column])[0] for column in np.flatnonzero(kinds == Kind.UNORDERED).tolist()
+    }
+    return {column: levels[:MOST_LEVELS] for column, levels in found.items() if len(levels) > 2}
+
+
+def as_level_codes(values: Floats, levels: Floats) -> Floats:
+    codes = np.full(int(max(values.max(), levels.max())) + 2, len(levels), np.float32)
+    codes[levels.astype(np.intp)] = np.arange(len(levels))
+    return codes[values.astype(np.intp)]
+
+
+class Group:
+    """Columns that are tested together: all ordered, or all factors with about as many levels."""
+
+    def __init__(self, block: Floats, columns: Ints, levels: list[Floats], most: int) -> None:
+        self.columns, self.levels = columns, levels
+        self.bins = Bins.of(_for_kernels(self.values(block)), most)
+
+    def values(self, block: Floats) -> Floats:
+        if self.levels:
+            return np.array(
+                [as_level_codes(block[at], own) for at, own in zip(self.columns, self.levels, strict=True)]
+            )
+        first, last = self.columns[[0, -1]]
+        return block[first : last + 1] if last - first == len(self.columns) - 1 else block[self.columns]
+
+
+def groups_of(block: Floats, kinds: Ints) -> Iterator[Group]:
+    orders = level_orders(block, kinds)
+    ordered = np.setdiff1d(np.arange(len(block)), list(orders))
+    for span in tile_spans(len(ordered), _COLUMNS_AT_ONCE):
+        yield Group(block, ordered[span], [], BINS)
+    few = np.array([column for column, levels in orders.items() if len(levels) < BINS], dtype=np.int64)
+    for span in tile_spans(len(few), _COLUMNS_AT_ONCE):
+        yield Group(block, few[span], [orders[column] for column in few[span]], BINS)
+    for column in np.setdiff1d(list(orders), few).astype(np.int64).tolist():
+        yield Group(block, np.array([column]), [orders[column]], MOST_LEVELS + 1)
+
+
+def untested(block: Floats) -> Findings:
+    """Where Z leaves nothing of the response, no column adds anything."""
+    found = Findings.empty(len(block))
+    found.log_p[np.fmin.reduce(block, axis=1) < np.fmax.reduce(block, axis=1)] = 0
+    return found
 
 
 class DependenceTest:
-    def __init__(self, target: Target, profiles: Sequence[Profile] | None = None) -> None:
-        self.side = side = ResponseSide(target, profiles)
-        self.basis, self.probes, n = side.basis, side.probes(), len(target.y)
-        self._degrees = max(n - len(self.basis), 1)
-        few = self.probes and target.design.effective_units(n) <= MOST_UNITS
-        self._single = SingleFeatures(side) if few else None
+    """On rows that one task holds. `null` is None if Z explains the response wholly."""
+
+    def __init__(
+        self, target: Target, room: int = _KEPT_BYTES, profiles: Sequence[Profile] | None = None
+    ) -> None:
+        """The `profiles` of Z may be given, if they are at hand."""
+        hypothesis, height = Hypothesis.of(target), tile_height(target)
+        target, whole = hypothesis.target, len(target.y) <= height
+        self.null: NullModel | None = None
+        if whole:
+            rows = Rows(ResponseSide(target, profiles))
+            if rows.probes:
+                self.null = NullModel(rows.pilot(), rows.totals(hypothesis.units), hypothesis)
+                self._tiles = Tiles(self.null, target, height, room, Tile(self.null, rows))
+            return
+        some, stands_for = pilot_rows(target, height)
+        if (pilot := Pilot.of(target.take(some), stands_for)).probes:
+            self.null = NullModel(
+                pilot, totals_of(target, pilot.learnt, hypothesis.units, height), hypothesis
+            )
+            self._tiles = Tiles(self.null, target, height, room)
 
     def log_p(self, block: Floats, kinds: Ints, under: float = 0.0) -> Floats:
-        """Log p-values for the columns of `block` (columns, n); NaN for a constant one.
+        """Log p-values for the columns of `block` (columns, n), where NaN is a gap; NaN for a constant one.
 
-        A search that wants only those below `under` saves most of the work, and gets rough ones above it.
+        A search that wants only those below `under` saves some work, and gets rough ones above it.
         """
-        return self.measure(block, kinds, under)[0]
+        return self.measure(block, kinds, under).log_p
 
-    def measure(
-        self, block: Floats, kinds: Ints, under: float = 0.0, orders: SortOrders | None = None
-    ) -> Floats:
-        """`log_p`, and how each column's trend correlates with the response given Z, as (2, columns).
-
-        `orders` are the block's, if they are at hand.
-        """
-        orders = orders or SortOrders.of(block)
-        varies = ~orders.constant
-        found = np.tile(np.where(varies, 0.0, np.nan), (2, 1))
-        factors = varies & (kinds == Kind.UNORDERED)
-        for column in np.flatnonzero(factors) if self.probes else ():
-            order = orders.rows[column]
-            table = indicators(block[column], _MOST_LEVELS - 1)[:, order[order >= 0]]
-            factors[column] = len(table) > 1
-            if factors[column]:
-                features = Features(table, value_codes(block[column])[None])
-                found[:, [column]] = self._test(
-                    LookedUp(self.side, features, self._single, factor=True), under
-                )[:2]
-        ranked = np.flatnonzero(varies & ~factors)
-        if len(ranked) and self.probes:
-            found[:, ranked] = self._test_ranked(orders, ranked, under)
-        found[1] *= np.where(kinds == Kind.UNORDERED, np.nan, self.side.ascending)
-        return found
-
-    def _test_ranked(self, orders: SortOrders, ranked: Ints, under: float) -> Floats:
-        n = len(self.side.target.y)
-        quick = n >= _SINGLE_FROM_ROWS and len(ranked) >= _SINGLE_FROM_COLUMNS and not self._single
-        step, found = _WALKED_AT_ONCE if self._walk else _SINGLE_AT_ONCE if quick else _COLUMNS_AT_ONCE, []
-        precision = np.float32 if quick else np.float64
-        for columns in np.array_split(ranked, -(-len(ranked) // step)):
-            if self._walk:
-                found.append(self._test(Walked(self._walk, orders, columns), under))
-                continue
-            places = (2 * n * ranks_of(orders.rows[columns]) + 0.5).astype(np.int32)
-            found.append(self._looked_up(Features(rank_table(n), places, precision), under))
-        return np.hstack(found)[:2]
-
-    def _looked_up(self, features: Features, under: float) -> Floats:
-        found = self._test(LookedUp(self.side, features, self._single), under)
-        if features.precision is np.float32 and (again := found[2] < _LEAST_LEFT_IN_SINGLE).any():
-            found[:, again] = self._looked_up(replace(features.of(again), precision=np.float64), under)
-        return found
-
-    @cached_property
-    def _walk(self) -> Walk | None:
-        return Walk(self.side, self.probes) if Walk.serves(self.side) and not self._single else None
-
-    def _test(self, candidates: Candidates, under: float) -> Floats:
-        """What `measure` gives, and the least share that Z leaves of any run of first features."""
-        probes = [probe for probe in self.probes if probe.for_factors or not candidates.factor]
-        fitted, gram, scores = candidates.moments(probes)
-        count, n = len(gram), len(self.side.target.y)
-        sizes = [len(each) // count for each in scores]
-        spread = gram[:, 0, 0] - fitted[0, :, 0] ** 2
-        before = gram.diagonal(axis1=1, axis2=2).cumsum(axis=1)
-        gram -= grams(fitted, fitted)
-        left = gram.diagonal(axis1=1, axis2=2).cumsum(axis=1) / np.maximum(before, 1e-300)
-        # What is left of a function of Z is rounding error, and must not pass for a signal.
-        alive = gram.diagonal(axis1=1, axis2=2) > FLAT * n
-        shares = np.array([probe.share for probe in probes])
-        weights, statistics, spectra = [], [], []
-        for probe, k, total in zip(probes, sizes, scores, strict=True):
-            weight = alive[:, :k] * (1.0 if candidates.factor else probe.weights)
-            own = np.linalg.eigvalsh(gram[:, :k, :k] * weight[:, :, None] * weight[:, None, :])
-            weights.append(weight)
-            statistics.append(((total**2).sum(axis=1).reshape(k, count).T * weight**2).sum(axis=1))
-            spectra.append((own[:, :, None] * probe.spectrum).reshape(count, -1) / self._degrees)
-        log_p = combine(np.array([*map(log_chi_square_tail, statistics, spectra)]), shares)
-        wanted = (log_p < under) | (under == 0)
-        if wanted.any():
-            spreads = candidates.covariances(wanted, fitted, probes, [each[wanted] for each in weights])
-            tails = robust_tails(self.side, spreads, [each[wanted] for each in statistics])
-            robust = combine(np.array(tails), shares)
-            log_p[wanted] = np.where(robust < FAR_TAIL, np.maximum(robust, log_p[wanted]), robust)
-        extra = candidates.extra_probes(probes, fitted, gram[:, 0, 0] > _LEAST_OWN * spread, log_p)
-        log_p = np.where(extra < FAR_TAIL, np.minimum(log_p, extra), log_p)
-        lengths = np.sqrt(np.maximum(gram[:, 0, 0] * (probes[0].u[0] @ self.side.left[0]), 1e-300))
-        direction = alive[:, 0] * scores[0][:count, 0] / lengths
-        return np.array([alive.any(axis=1) * log_p, direction, left.min(axis=1)])
+    def measure(self, block: Floats, kinds: Ints, under: float | None = None) -> Findings:
+        if self.null is None:
+            return untested(block)
+        parts = []
+        for group in groups_of(block, kinds):
+            values, steps = group.values(block), findings_of(self.null, group.bins, bool(group.levels), under)
+            try:
+                request = next(steps)
+                while True:
+                    request = steps.send(self._tiles.total(values, *request))
+            except StopIteration as stop:
+                parts.append((group.columns, stop.value))
+        return Findings.joined(len(block), parts)

@@ -6,13 +6,24 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import mid_ranks
 from distcde.selection.numerics.basis import indicators, trend, waves
 from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.numerics.probes import ResponseSide, Target
+from distcde.selection.numerics.response_side import ResponseSide, Target
 
 _STRIP, _TRIED = 256, 6
 
 
 def pair_features(block: Floats, kinds: Ints, count: int) -> Floats:
-    """(columns, count, n): a centred trend and perhaps a bend; or marks of a factor's commonest levels."""
+    """(columns, count, n): a centred trend and perhaps a bend; or marks of a factor's commonest levels.
+
+    A gap gets zeros.
+    """
+    if (gaps := np.isnan(block)).any():
+        features = np.zeros((len(block), count, block.shape[1]), np.float32)
+        for column, present in enumerate(~gaps):
+            if present.any():
+                features[column][:, present] = pair_features(
+                    block[[column]][:, present], kinds[[column]], count
+                )[0]
+        return features
     ranks = mid_ranks(block)
     features = np.stack([trend(ranks), *waves(ranks, count)[1:]], axis=1)
     for column, values in enumerate(block):

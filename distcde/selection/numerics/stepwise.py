@@ -1,21 +1,23 @@
 """Forward steps and a backward check among a shortlist of columns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from distcde.kernels.kinds import Floats, Ints
-from distcde.selection.numerics.additive_test import AdditiveTest
 from distcde.selection.numerics.basis import Profile
 from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.numerics.probes import Target
+from distcde.selection.numerics.null_model import pilot_rows, tile_height
+from distcde.selection.numerics.response_side import Target
 
 # With more columns than this, a drop has only the next weakest tested again, and the rest at the end.
 _RETESTED = 12
 # Dependence counts as dense when this many are selected.
 DENSE_COUNT = 10
+# A log p-value this many times the cut needs no more rows to settle a step.
+_BEYOND_DOUBT = 3
 
 
 @dataclass(frozen=True)
@@ -24,52 +26,43 @@ class Stepwise:
 
     Attributes
     ----------
-    shortlist : (columns, n) the candidates
-    rough : the `AdditiveTest` lets columns in; and among `DENSE_COUNT` or more, keeps those that it can
+    shortlist : (columns, n) the candidates, as they are conditioned on
+    gaps : packed bits that mark their imputed values, which are no evidence
     """
 
     target: Target
     shortlist: Floats
+    gaps: Ints
     kinds: Ints
     credit: Floats
-    rough: bool = False
+
+    @cached_property
+    def _first_rows(self) -> Ints | slice:
+        """As many as make one tile, however many columns enter."""
+        most = tile_height(replace(self.target, z=self.shortlist))
+        return slice(None) if len(self.target.y) <= most else pilot_rows(self.target, most)[0]
 
     @cached_property
     def _profiles(self) -> tuple[list[Profile], Callable[[int], Profile]]:
-        """Of Z, and of each column of the shortlist once it is needed."""
-        design = self.target.design
-        return self.target.profiles(), cache(
-            lambda at: Profile(self.shortlist[at], int(self.kinds[at]), design)
+        """On those rows: of Z, and of each column of the shortlist once it is needed."""
+        target, rows = self.target.take(self._first_rows), self._first_rows
+        return target.profiles(), cache(
+            lambda at: Profile(self.shortlist[at, rows], int(self.kinds[at]), target.design)
         )
 
-    @cached_property
-    def _additive(self) -> AdditiveTest:
-        fixed, profile = self._profiles
-        return AdditiveTest(self.target, fixed, [*map(profile, range(len(self.shortlist)))])
-
-    def _rough_scores(self, columns: list[int], given: list[int]) -> Floats:
-        return self._additive.log_p(columns, given) - self.credit[columns]
-
-    def _score_to_stay(self, column: int, given: list[int], cut: float) -> float:
-        if (
-            self.rough
-            and len(given) + 1 >= DENSE_COUNT
-            and (rough := self._rough_scores([column], given)[0]) < cut
-        ):
-            return float(rough)
-        return float(self._scores([column], given)[0])
-
-    def _scores(self, columns: list[int], given: list[int], cut: float | None = None) -> Floats:
-        under = 0.0 if cut is None else min(0.0, cut + self.credit[columns].max())
-        fixed, profile = self._profiles
-        test = DependenceTest(
-            self.target.given(self.shortlist[given], self.kinds[given]),
-            [*fixed, *map(profile, given)],
+    def _scores(self, columns: list[int], given: list[int], cut: float) -> Floats:
+        """On all rows, unless some of them already put the best column far beyond doubt."""
+        target, (fixed, profile) = self.target.given(self.shortlist[given], self.kinds[given]), self._profiles
+        gaps = np.unpackbits(self.gaps[columns], axis=1, count=len(target.y)) > 0
+        values, under = (
+            np.where(gaps, np.nan, self.shortlist[columns]),
+            min(0.0, cut + self.credit[columns].max()),
         )
-        return (
-            np.nan_to_num(test.log_p(self.shortlist[columns], self.kinds[columns], under))
-            - self.credit[columns]
-        )
+        test = DependenceTest(target.take(self._first_rows), profiles=[*fixed, *map(profile, given)])
+        log_p = np.nan_to_num(test.log_p(values[:, self._first_rows], self.kinds[columns], under))
+        if not isinstance(self._first_rows, slice) and log_p.min() > _BEYOND_DOUBT * cut:
+            log_p = np.nan_to_num(DependenceTest(target).log_p(values, self.kinds[columns], under))
+        return log_p - self.credit[columns]
 
     def forward(
         self, chosen: Sequence[int], first: Floats, cut: float, most: int, singly: int
@@ -92,8 +85,7 @@ class Stepwise:
             rest = [column for column in rest if column not in entered]
             if not rest or len(chosen) + len(entered) >= most:
                 break
-            given = [*chosen, *entered]
-            scores = self._rough_scores(rest, given) if self.rough else self._scores(rest, given, cut)
+            scores = self._scores(rest, [*chosen, *entered], cut)
         return entered
 
     def backward(self, chosen: Sequence[int], cut: float) -> tuple[dict[int, float], dict[int, float]]:
@@ -102,7 +94,9 @@ class Stepwise:
         stale, put_off = list(chosen), set[int]()
         while kept:
             for column in stale:
-                kept[column] = self._score_to_stay(column, [each for each in kept if each != column], cut)
+                kept[column] = float(
+                    self._scores([column], [each for each in kept if each != column], cut)[0]
+                )
             put_off -= set(stale)
             worst = max(kept, key=kept.__getitem__)
             if worst in put_off and kept[worst] >= cut:

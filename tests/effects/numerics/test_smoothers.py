@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from distcde.effects.numerics.mean_test import MeanTest
 from scipy.optimize import minimize
 from scipy.special import log_softmax, ndtr
 from scipy.stats import chi2
 
 from distcde.effects.numerics import tilt
 from distcde.effects.numerics.additive import Terms, fit_additive
-from distcde.effects.numerics.mean_test import MeanTest
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Kind
 

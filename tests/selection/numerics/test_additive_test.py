@@ -8,7 +8,7 @@ from distcde.kernels.row_design import INDEPENDENT
 from distcde.selection import forward_steps
 from distcde.selection.numerics import additive_test
 from distcde.selection.numerics.basis import Profile, trend
-from distcde.selection.numerics.probes import Target
+from distcde.selection.numerics.response_side import Target
 from distcde.selection.numerics.tails import combine, log_chi_square_tail
 from tests.selection.conftest import table
 

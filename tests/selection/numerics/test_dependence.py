@@ -8,7 +8,7 @@ from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.selection.numerics import candidate_features, candidate_sums
 from distcde.selection.numerics.basis import Profile, conditioning_basis, orthonormal, trend
 from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.numerics.probes import Target
+from distcde.selection.numerics.response_side import Target
 from distcde.selection.numerics.tails import combine, log_chi_square_tail
 
 

@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from distcde.selection.numerics.fine_bins import fine_log_p
 from scipy.stats import fisher_exact, pearsonr
 
 from distcde.kernels.ranks import mid_ranks
@@ -11,8 +12,7 @@ from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.selection.numerics import pairs
 from distcde.selection.numerics.basis import trend
 from distcde.selection.numerics.dependence import DependenceTest
-from distcde.selection.numerics.fine_bins import fine_log_p
-from distcde.selection.numerics.probes import Target
+from distcde.selection.numerics.response_side import Target
 from distcde.selection.numerics.tails import log_chi_square_tail
 
 

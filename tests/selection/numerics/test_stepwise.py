@@ -1,7 +1,7 @@
 import numpy as np
 
 from distcde.selection.numerics import stepwise
-from distcde.selection.numerics.probes import Target
+from distcde.selection.numerics.response_side import Target
 from distcde.selection.numerics.stepwise import Stepwise
 
 
