@@ -26,7 +26,9 @@ def p_values(x, y, w, **options):
     """For columns `x` (any, n), given the columns `w`."""
     data = {"x": np.asarray(x).T, "y": y} | {f"w{at}": each for at, each in enumerate(w)}
     given = [name for name in data if name.startswith("w")]
-    found = distcde.screen(data | options.pop("more", {}), "y", given=given, leading=1, anchors=16, progress=False, **options)
+    found = distcde.screen(
+        data | options.pop("more", {}), "y", given=given, leading=1, anchors=16, progress=False, **options
+    )
     return found.screen_p_value.values
 
 
@@ -83,7 +85,11 @@ def twenty_classes(rng, w, shifts):
     x = shifts[y] * 7.9 / np.linalg.norm(left_of(shifts[y], w)) + w.sum(axis=0) / 2 + rng.normal(size=n)
     without, within = (np.sum(left_of(x, each) ** 2) for each in (w, np.vstack([w, marks])))
     free = n - len(w) - 20
-    return x[None], np.char.add("c", y.astype(str)), [stats.f.sf((without / within - 1) * free / 19, 19, free)]
+    return (
+        x[None],
+        np.char.add("c", y.astype(str)),
+        [stats.f.sf((without / within - 1) * free / 19, 19, free)],
+    )
 
 
 CASES = {
@@ -105,7 +111,9 @@ def _power(name, cases, n, count, replications):
 
     cells = [{"case": case, "given": given} for case in cases for given in (0, 2)]
     runs = replicate(name, run, cells, replications).explode(["ours", "classical"])
-    runs = runs.astype({"ours": float, "classical": float}).assign(gap=lambda each: each.ours - each.classical)
+    runs = runs.astype({"ours": float, "classical": float}).assign(
+        gap=lambda each: each.ours - each.classical
+    )
     summary = runs.groupby(["case", "given"], sort=False).agg(
         ours=("ours", rate),
         classical=("classical", rate),
@@ -140,9 +148,16 @@ def donors(replications):
         found = {name: int((stats.false_discovery_control(p)[:50] < 0.05).sum()) for name, p in tests.items()}
         return found | {"our nulls under 0.01": np.mean(tests["ours"][50:] < 0.01)}
 
-    cells = [{"cells": each, "shift": shift} for each in ("100 each", "30 to 300, three against five") for shift in (3, 1.5)]
+    cells = [
+        {"cells": each, "shift": shift}
+        for each in ("100 each", "30 to 300, three against five")
+        for shift in (3, 1.5)
+    ]
     runs = replicate("donors", run, cells, replications or 20).drop(columns="seed")
-    show("Genes found at a false discovery rate of 5%", runs.groupby(["cells", "shift"], sort=False).mean().reset_index())
+    show(
+        "Genes found at a false discovery rate of 5%",
+        runs.groupby(["cells", "shift"], sort=False).mean().reset_index(),
+    )
 
 
 NULL_RESPONSES = {
@@ -174,10 +189,17 @@ def tails(replications):
     rows = []
     for response, counts in runs.drop(columns="seed").groupby("response", sort=False).sum().iterrows():
         for groups in (["rare", "common"], ["rare"], ["common"]):
-            tested, *small = (sum(counts[f"{group} {level:g}"] for group in groups) for level in (2, *TAIL_LEVELS))
-            shares = {f"{level:g}": f"{count} ({count / tested / level:.2f})" for level, count in zip(TAIL_LEVELS, small, strict=True)}
+            tested, *small = (
+                sum(counts[f"{group} {level:g}"] for group in groups) for level in (2, *TAIL_LEVELS)
+            )
+            shares = {
+                f"{level:g}": f"{count} ({count / tested / level:.2f})"
+                for level, count in zip(TAIL_LEVELS, small, strict=True)
+            }
             rows.append({"response": response, "columns": " and ".join(groups), "tested": tested} | shares)
-    show("Null columns under each level (and over the nominal number), n=5,000. Rare: under 100 carriers", rows)
+    show(
+        "Null columns under each level (and over the nominal number), n=5,000. Rare: under 100 carriers", rows
+    )
 
 
 if __name__ == "__main__":

@@ -52,6 +52,13 @@ def compilable(array: Any, dtype: DTypeLike = np.float64) -> NDArray[Any]:
     return np.require(array, dtype, ["C", "A", "W"])
 
 
+def read_only(block: NDArray[Any]) -> NDArray[Any]:
+    """`compilable` for floats too large to copy. They are made read-only, so that one compilation serves."""
+    view = np.require(block, np.result_type(block, np.float32), ["C", "A"]).view()
+    view.flags.writeable = False
+    return view
+
+
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """An empty array that starts on a cache line."""
     size = prod(shape) * np.dtype(dtype).itemsize

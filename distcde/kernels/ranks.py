@@ -5,16 +5,41 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.special import ndtri
 
-from distcde.kernels.jit import compilable, loop
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.jit import loop, read_only, summing
+from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.sorting import sort_orders
 
 _MOST_COMBINED = 2**31
+_SMALL = 32
+
+
+@summing
+def _mark_whole_numbers(block: Floats, marks: Ints) -> None:
+    for column in range(len(block)):
+        seen, other = np.uint32(0), False
+        for start in range(0, block.shape[1], 1024):
+            values = block[column, start : start + 1024]
+            for row in range(len(values)):
+                value = values[row]
+                inside = (value >= 0) & (value < _SMALL)
+                whole = np.int32(value if inside else 0)
+                seen = np.uint32(seen | np.uint32(inside) << np.uint32(whole))
+                other |= (whole != value) & (value == value)
+            if other:
+                break
+        marks[column] = 0 if other else seen
+
+
+def small_whole_numbers(block: Floats) -> Bools:
+    """Which of 0 to 31 each column holds, as a genotype does; none, if it holds anything else but NaN."""
+    marks = np.empty(len(block), np.int64)
+    _mark_whole_numbers(read_only(block), marks)
+    return (marks[:, None] >> np.arange(_SMALL)) & 1 > 0
 
 
 @loop
-def _count_values(block: Floats, seen: Floats, counts: Ints) -> None:
-    for column in range(len(block)):
+def _count_values(block: Floats, columns: Ints, seen: Floats, counts: Ints) -> None:
+    for column in columns:
         count, small = 0, 0
         for row in range(block.shape[1]):
             value = block[column, row]
@@ -36,8 +61,8 @@ def _count_values(block: Floats, seen: Floats, counts: Ints) -> None:
 
 def count_values(block: Floats, most: int) -> Ints:
     """How many distinct finite values each column has, up to `most`."""
-    counts = np.empty(len(block), dtype=np.int64)
-    _count_values(compilable(block, block.dtype), np.empty(most), counts)
+    counts = np.minimum(small_whole_numbers(block).sum(axis=1), most)
+    _count_values(read_only(block), np.flatnonzero(counts == 0), np.empty(most), counts)
     return counts
 
 

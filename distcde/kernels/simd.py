@@ -18,6 +18,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 LANES = 16
 WIDE_LANES = 32
+MARKS = 64
 
 
 class Vector(types.Type):
@@ -142,6 +143,48 @@ def total(typing: Any, vector: Any) -> Any:
         return builder.extract_element(value, index(0))
 
     return vector.scalar(vector), generate
+
+
+@intrinsic
+def marks_of(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """A bit for each of 64 floats from `index` on that is this value. NaN counts as equal to itself."""
+    vector = Vector(array.dtype, MARKS)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = context.get_value_type(vector)
+        loaded = builder.load(_address(context, builder, array, values[0], values[1], stored), align=2)
+        wanted = _widen(context, builder, values[2], value, vector)
+        gaps = builder.and_(*(builder.fcmp_unordered("uno", each, each) for each in (loaded, wanted)))
+        return builder.bitcast(
+            builder.or_(builder.fcmp_ordered("==", loaded, wanted), gaps), ir.IntType(MARKS)
+        )
+
+    return types.uint64(array, types.intp, value), generate
+
+
+@intrinsic
+def count_under(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """How many of a wide vector's values are under this one. A binary search would mispredict its branches."""
+    vector = Vector(array.dtype, WIDE_LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        loaded = builder.load(
+            _address(context, builder, array, values[0], values[1], context.get_value_type(vector)), align=2
+        )
+        under = builder.fcmp_ordered("<", loaded, _widen(context, builder, values[2], value, vector))
+        return builder.zext(
+            builder.ctpop(builder.bitcast(under, ir.IntType(WIDE_LANES))), context.get_value_type(types.intp)
+        )
+
+    return types.intp(array, types.intp, value), generate
+
+
+@intrinsic
+def lowest_mark(typing: Any, marks: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return types.intp(types.uint64), lambda context, builder, _, values: builder.cttz(
+        values[0], ir.IntType(1)(0)
+    )
 
 
 @intrinsic

@@ -6,10 +6,10 @@ from math import exp, log, sqrt
 import numpy as np
 from scipy.special import stdtrit
 
+from distcde.data.column import Name
 from distcde.data.names import listing
 from distcde.data.sweeps import Job, Steps
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.row_design import RowDesign
 from distcde.selection.declared_rows import Declared
 from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.numerics.dependence import DependenceTest
@@ -49,30 +49,32 @@ class Cautions:
         ]
 
 
-def _reach_task(target: Target, n: int, cut: float) -> float | None:
-    """The `target` may be a sample of the `n` rows."""
-    side, rows = ResponseSide(target), len(target.y)
-    if not len(side.left):
-        return None
-    lead, units = side.lead[0], target.design.effective_units(rows)
+def _reach(side: ResponseSide, n: int, cut: float) -> float:
+    """The `side` may be of a sample of the `n` rows."""
+    target, lead, rows = side.target, side.lead[0], len(side.target.y)
+    units = target.design.effective_units(rows)
     free = max(effective_rows(lead, target.design) * (1 - (len(side.basis) + 1) / rows), 1.0)
     if target.design.units is None:
         free, units = free * n / rows, units * n / rows
     # A variance that is taken over units rests on fewer degrees of freedom.
     t = stdtrit(free if target.design.units is None else min(free, units / 2), exp(cut) * MONOTONE_SHARE / 2)
     reach = min(-t / sqrt(t**2 + free), 0.99)
-    if reach > _DOUBTFUL_REACH or side.shape.mode is not None:
+    # Few rows, or few outside the commonest value, may have too few arrangements for any to be surprising.
+    if reach > _DOUBTFUL_REACH or np.count_nonzero(target.y != side.shape.mode) < -cut:
         perfect = np.array([target.y, lead.round(9)]), np.array([target.y_kind, Kind.CONTINUOUS])
         if np.nanmin(DependenceTest(target).log_p(*perfect)) > cut:
             return 1.0
     return reach
 
 
-def _likeness_task(
-    target: Target, columns: Floats, kinds: Ints, times: Floats | None
-) -> tuple[int, float] | None:
-    lead = ResponseSide(target).lead
-    return find_likeness(target.y, lead[0], columns, kinds, times) if len(lead) else None
+def _check_task(
+    target: Target, n: int, cut: float, covariates: tuple[Floats, Ints, Floats | None] | None
+) -> tuple[float | None, tuple[int, float] | None]:
+    """The reach; and the likeness of rows, if `covariates` are given to look for it in."""
+    side = ResponseSide(target)
+    if not len(side.left):
+        return None, None
+    return _reach(side, n, cut), covariates and find_likeness(target.y, side.lead[0], *covariates)
 
 
 def _shared_time_task(target: Target, times: Floats, columns: Floats, kinds: Ints) -> Floats:
@@ -124,24 +126,17 @@ def _shared_time(tester: Tester, ranking: Ranking, cut: float) -> Steps[list[str
     ]
 
 
-def _undeclared(tester: Tester, ranking: Ranking) -> Steps[list[str]]:
+def _some_covariates(tester: Tester, ranking: Ranking) -> Steps[tuple[list[Name], Floats, Ints]]:
+    """Evenly spaced candidates, the strongest, and W, which may hold the key of the groups."""
     sample, target, measured = tester.sample, tester.target, ranking.judged
     spread = measured[np.arange(_SPREAD_COLUMNS) * len(measured) // _SPREAD_COLUMNS]
     positions = np.union1d(spread, _leading(ranking)).tolist()
-    # A given column may be the key of the groups.
     names = [*(sample.names[each] for each in positions), *(each.name for each in sample.roles["given"])]
-    columns, kinds = (
-        np.vstack([(yield from _filled(tester, positions)), target.z]),
-        np.r_[sample.kinds[positions], target.z_kinds],
-    )
-    times = next((each.values for each in sample.roles["time"]), None)
-    found = yield Job(
-        "check",
-        _likeness_task,
-        (replace(target, design=RowDesign(target.design.weights)), columns, kinds, times),
-    )
-    if found is None:
-        return []
+    columns = np.vstack([(yield from _filled(tester, positions)), target.z])
+    return names, columns, np.r_[sample.kinds[positions], target.z_kinds]
+
+
+def _undeclared(found: tuple[int, float], names: list[Name], times: Floats | None) -> list[str]:
     order, inflation = found
     harm = (
         "so p-values are too small and noise will look relevant: for some covariates the test's variance is "
@@ -164,13 +159,17 @@ def check_ranking(rows: Declared, ranking: Ranking, seed: int) -> Steps[Cautions
     if not len(ranking.judged):
         return Cautions()
     tester, roles = Tester.on_some_rows(sample, rows.response, rows.given, seed, _MOST_ROWS), sample.roles
-    reach, warnings, cut = None, [], log(DISCOVERY_RATE / len(sample.usable))
-    if ranking.log_p is not None:
-        reach = yield Job("reach", _reach_task, (tester.target, sample.n, cut))
-    if roles["time"]:
-        warnings += yield from _shared_time(tester, ranking, cut)
+    cut, times = (
+        log(DISCOVERY_RATE / len(sample.usable)),
+        next((each.values for each in tester.sample.roles["time"]), None),
+    )
+    warnings = [] if times is None else (yield from _shared_time(tester, ranking, cut))
+    names, covariates = [], None
     if not (roles["cluster"] or roles["frequencies"]) and all(
         is_panel(each.values) for each in roles["time"]
     ):
-        warnings += yield from _undeclared(tester, ranking)
-    return Cautions(reach, warnings)
+        names, columns, kinds = yield from _some_covariates(tester, ranking)
+        covariates = columns, kinds, times
+    reach, likeness = yield Job("check", _check_task, (tester.target, sample.n, cut, covariates))
+    warnings += _undeclared(likeness, names, times) if likeness else []
+    return Cautions(None if ranking.log_p is None else reach, warnings)

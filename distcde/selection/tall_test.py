@@ -36,7 +36,10 @@ _SUMS_AT_ONCE = 4096
 
 def _groups_task(block: Block, kinds: Ints) -> tuple[list[Group], Findings]:
     values = block.load(gaps=True)
-    return list(groups_of(values, kinds)), untested(values)
+    groups = list(groups_of(values, kinds))
+    for group in groups:
+        group.bins = group.bins._replace(complete=False)
+    return groups, untested(values)
 
 
 def _sums_task(

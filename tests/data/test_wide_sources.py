@@ -1,7 +1,6 @@
 """Sparse matrices, AnnData and genotypes give what the dense table gives."""
 
 import pickle
-import sys
 
 import numpy as np
 import pandas as pd
@@ -120,14 +119,20 @@ def test_variants_without_ids_are_named_by_their_place():
     assert open_table(dataset).names[:3] == ["chr7:5", "rs1@chr7:6", "rs1@chr7:7"]
 
 
-def test_a_bed_file_that_is_cut_short_or_lacks_its_reader_says_so(tmp_path, monkeypatch):
+def test_a_bed_file_that_is_cut_short_or_stored_by_sample_says_so(tmp_path):
     path = genotypes("bed", tmp_path)
     path.write_bytes(path.read_bytes()[:-1])
     with pytest.raises(distcde.InputError, match="cut short"):
         open_table(path)
-    monkeypatch.setitem(sys.modules, "bed_reader", None)
-    with pytest.raises(distcde.InputError, match=r"\[genomics\]"):
+    path.write_bytes(b"\x6c\x1b\x00" + path.read_bytes()[3:])
+    with pytest.raises(distcde.InputError, match="sample by sample"):
         open_table(path)
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(5, 6), slice(3, 42), slice(8, 16)])
+def test_any_run_of_rows_of_a_bed_file_is_decoded(rows, tmp_path):
+    reader = open_table(genotypes("bed", tmp_path)).parts[-1].row_readers(np.array([4, 2, 20]))(rows)
+    np.testing.assert_array_equal(reader.read().numbers, DOSAGES.T[[4, 2, 20], rows])
 
 
 @pytest.mark.parametrize("form", ["sparse", "bed", "zarr 3", "h5ad"])

@@ -19,7 +19,8 @@ from distcde.kernels.row_design import RowDesign
 from distcde.kernels.sorting import sort_orders
 
 # The basis stays well below n columns, and small enough for any worker.
-_ROWS_PER_TERM, _MOST_TERMS = 4, 200
+_ROWS_PER_TERM, _MOST_TERMS = 4, 176
+_MOST_LEVELS = 100
 _DEPENDENT = 1e-9
 _TAIL_KNOTS, _FEWEST_IN_TAILS = (1.6, 2.2, 2.8), 24
 # Closer together in the tails, where normal scores change fastest.
@@ -121,7 +122,7 @@ class Profile:
     @cached_property
     def functions(self) -> Floats:
         if self.unordered:
-            return self.marks(_MOST_TERMS // 2)
+            return self.marks(_MOST_LEVELS)
         return waves(self.ranks, min(max(finest_wave(self.size), round(self.size**0.27)), self.levels - 1))
 
     @cached_property
@@ -145,7 +146,7 @@ class Profile:
 def holds_every_level(level_counts: Sequence[int], n: int) -> bool:
     """Whether the basis has room to condition on unordered columns with these numbers of levels."""
     terms = [count - 1 for count in level_counts]
-    return max(terms, default=0) <= _MOST_TERMS // 2 and sum(terms) < min(n // _ROWS_PER_TERM, _MOST_TERMS)
+    return max(terms, default=0) <= _MOST_LEVELS and sum(terms) < min(n // _ROWS_PER_TERM, _MOST_TERMS)
 
 
 def orthonormal(terms: Floats, against: Floats | None = None) -> Floats:

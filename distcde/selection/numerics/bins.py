@@ -12,33 +12,16 @@ from scipy.special import ndtr
 from distcde.kernels import simd
 from distcde.kernels.jit import aligned, compilable, helper, loop, summing
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.kernels.simd import WIDE_LANES
+from distcde.kernels.ranks import small_whole_numbers
+from distcde.kernels.simd import MARKS, WIDE_LANES
 from distcde.selection.numerics.null_model import PANEL, Tile
 
 BINS, PARTS = 32, 16
 # Narrower in the tails, so that a trend loses under 1% of its variance.
 _CUT_RANKS = ndtr(np.linspace(-2.4, 2.4, BINS - 1))
 # So many rows of a panel stay in the CPU's cache while all columns visit them.
-_ROWS_AT_ONCE = 2048
-_SAMPLED = 64
-
-
-@summing
-def _small_whole_numbers(block: Floats, marks: Ints) -> None:
-    """A bit for each value of a column such as a genotype, which then needs no sort; or else 0."""
-    for column in range(len(block)):
-        seen, other = np.uint32(0), False
-        for start in range(0, block.shape[1], 1024):
-            values = block[column, start : start + 1024]
-            for row in range(len(values)):
-                value = values[row]
-                inside = (value >= 0) & (value < BINS)
-                whole = np.int32(value if inside else 0)
-                seen = np.uint32(seen | np.uint32(inside) << np.uint32(whole))
-                other |= (whole != value) & (value == value)
-            if other:
-                break
-        marks[column] = 0 if other else seen
+_ROWS_AT_ONCE = 1024
+_SAMPLED, _FEW_BINS = 64, 4
 
 
 @loop
@@ -95,6 +78,7 @@ class Bins(NamedTuple):
     counts : of bins
     exact : whether each bin holds one value
     centres, units : a value is used as (value − centre)/unit. Rows at the centre, often most, are not visited
+    complete : false if they come from a sample of the rows, so that others may hold new values
     """
 
     edges: Floats
@@ -102,18 +86,17 @@ class Bins(NamedTuple):
     exact: Bools
     centres: Floats
     units: Floats
+    complete: bool = True
 
     @classmethod
     def of(cls, block: Floats, most: int = BINS) -> Self:
-        """`most` is a power of two, and passes `BINS` only for the codes of a factor."""
+        """`most` is a multiple of `BINS`, and passes `BINS` only for the codes of a factor."""
         edges, exact = np.full((len(block), most + 1), np.inf), np.ones(len(block), dtype=bool)
-        marks, places = np.empty(len(block), np.int64), np.linspace(0, 1, _SAMPLED, endpoint=False)
-        _small_whole_numbers(block, marks)
-        has = (marks[:, None] >> np.arange(BINS)) & 1 > 0
+        has, places = small_whole_numbers(block), np.linspace(0, 1, _SAMPLED, endpoint=False)
         edges[:, 1 : BINS + 1] = np.sort(np.where(has, np.arange(BINS), np.inf), axis=1)
         edges[:, 0] = edges[:, 1]
         samples = np.sort(block[:, (places * block.shape[1]).astype(np.intp)], axis=1).astype(np.float64)
-        for column in np.flatnonzero(marks == 0).tolist():
+        for column in np.flatnonzero(~has.any(axis=1)).tolist():
             ascending = np.sort(block[column])
             ascending = (
                 ascending[: np.searchsorted(ascending, np.nan)]
@@ -136,26 +119,19 @@ class Bins(NamedTuple):
         return int(self.counts.max())
 
     def for_kernels(self) -> tuple[Floats, Ints, Floats, Floats, Floats]:
-        """Edges for a binary search and its first step, parts of a bin in a unit of value, and the scale."""
+        """The edges between bins, the bins, the parts of a bin in a unit of value, and the scale."""
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             rates = np.nan_to_num(PARTS / np.diff(self.edges), posinf=0.0) * ~self.exact[:, None]
         searched = np.where(np.arange(self.edges.shape[1]) < self.counts[:, None], self.edges, np.inf)
-        steps = 2 ** np.ceil(np.log2(self.counts)).astype(np.int64) // 2
-        return searched, steps, rates, compilable(self.centres), 1 / self.units
+        return searched, compilable(self.counts, np.int64), rates, compilable(self.centres), 1 / self.units
 
 
 @helper
-def bin_of(value: float, edges: Floats, step: int) -> int:
-    at = 0
-    while step:
-        at += step * (value > edges[np.uintp(at + step)])
-        step >>= 1
-    return at
-
-
-@helper
-def part_of(value: float, at: int, edges: Floats, rates: Floats) -> int:
-    """The fine bin: each bin is cut into `PARTS` of equal width."""
+def part_of(value: float, edges: Floats, count: int, rates: Floats) -> int:
+    """The fine bin: each of `count` bins is cut into `PARTS` of equal width."""
+    at = simd.count_under(edges, 1, value)
+    for start in range(1 + WIDE_LANES, count, WIDE_LANES):
+        at += simd.count_under(edges, start, value)
     within = (value - edges[np.uintp(at)]) * rates[np.uintp(at)]
     return at * PARTS + np.intp(min(max(within, 0.0), PARTS - 1.0))
 
@@ -167,51 +143,77 @@ def _add_panel_row(sums: Floats, at: int, first: Any, second: Any) -> None:
 
 
 @loop
-def _group_rows(
+def _list_levels(
+    block: Floats, start: int, columns: Ints, levels: Floats, grouped: tuple[Ints, Floats, Ints]
+) -> None:
+    """List these columns' rows by looking for each of a few `levels` in turn, in many rows at a time."""
+    for column in columns:
+        rows, bounds, total = grouped[0][column], grouped[2][column], 0
+        values = block[column, start : start + len(rows)]
+        whole = len(values) // MARKS * MARKS
+        for at in range(levels.shape[1]):
+            level, bounds[at] = levels[column, at], total
+            if level != np.inf:
+                for first in range(0, whole, MARKS):
+                    marks = simd.marks_of(values, first, level)
+                    while marks:
+                        rows[np.uintp(total)], total = first + simd.lowest_mark(marks), total + 1
+                        marks &= marks - np.uint64(1)
+                for row in range(whole, len(values)):
+                    if values[row] == level or (level != level and values[row] != values[row]):
+                        rows[np.uintp(total)], total = row, total + 1
+        bounds[-1] = total
+
+
+@loop
+def _sort_rows(
     block: Floats,
     start: int,
+    columns: Ints,
     bins: tuple[Floats, Ints, Floats, Floats, Floats],
     fine_terms: Floats,
     room: tuple[Ints, Ints, Ints],
     grouped: tuple[Ints, Floats, Ints],
     fine: Floats,
 ) -> None:
-    """List each column's rows by bin, gaps last, with their values. Adds `fine_terms` up in the fine bins."""
-    (all_edges, steps, all_rates, centres, scales), (kept, codes, places) = bins, room
-    gap = grouped[2].shape[1] - 2
-    for column in range(len(block)):
-        values, centre, count = block[column, start : start + len(kept)], centres[column], 0
-        edges, rates, step, scale = all_edges[column], all_rates[column], steps[column], scales[column]
+    """List these columns' rows by a counting sort, with their values. Adds `fine_terms` up in the fine bins."""
+    (kept, parts, places), gap = room, grouped[2].shape[1] - 2
+    for column in columns:
+        edges, count, rates, centre = bins[0][column], bins[1][column], bins[2][column], bins[3][column]
         rows, sizes, bounds = grouped[0][column], grouped[1][column], grouped[2][column]
+        values, scale, listed, total = block[column, start : start + len(rows)], bins[4][column], 0, 0
         for row in range(len(values)):
-            kept[np.uintp(count)] = row
-            count += values[row] != centre
+            kept[np.uintp(listed)] = row
+            listed += values[row] != centre
+        for index in range(listed):
+            value = values[kept[index]]
+            parts[index] = part_of(value, edges, count, rates) if value == value else gap * PARTS
         for at in range(gap + 2):
             places[at] = 0
-        for index in range(count):
-            value = values[kept[index]]
-            code = np.uintp(bin_of(value, edges, step) if value == value else gap)
-            codes[index] = code
-            places[code] += 1
-        total = 0
+        for index in range(listed):
+            places[np.uintp(parts[index] // PARTS)] += 1
         for at in range(gap + 2):
             bounds[at], places[at], total = total, total, total + places[at]
-        for index in range(count):
-            place = np.uintp(places[codes[index]])
-            places[codes[index]] = place + 1
-            rows[place], sizes[place] = kept[index], (values[kept[index]] - centre) * scale
-        for index in range(bounds[gap], count):
+        for index in range(listed):
+            at, row = np.uintp(parts[index] // PARTS), kept[index]
+            place = np.uintp(places[at])
+            rows[place], sizes[place], places[at] = row, (values[row] - centre) * scale, place + 1
+        for index in range(bounds[gap], listed):
             sizes[index] = 0
-        for index in range(count if rates[1] or rates[2] else 0):
-            row, at = kept[index], np.intp(codes[index])
-            part = np.uintp(gap * PARTS if at == gap else part_of(values[row], at, edges, rates))
-            for term in range(fine_terms.shape[1]):
-                fine[column, part, term] += fine_terms[np.uintp(start + row), term]
+        for term in range(len(fine_terms)):
+            terms, into = fine_terms[term, start:], fine[column, term]
+            for index in range(listed):
+                into[parts[index]] += terms[kept[index]]
 
 
 @loop
-def _add_runs(panels: Floats, start: int, grouped: tuple[Ints, Floats, Ints], sums: Floats) -> None:
-    """Add each run of rows to its bin of `sums` (panels, columns, bins + 2, PANEL), and last Σ value·row."""
+def _add_runs(
+    panels: Floats, start: int, listed: Bools, grouped: tuple[Ints, Floats, Ints], sums: Floats
+) -> None:
+    """Add each run of rows to its bin of `sums` (panels, columns, bins + 2, PANEL).
+
+    The last gets Σ value·row, unless the column is `listed`.
+    """
     zero, slots = simd.full_wide(0.0), sums.shape[2]
     for panel in range(len(panels)):
         matrix = panels[panel, start:]
@@ -219,27 +221,32 @@ def _add_runs(panels: Floats, start: int, grouped: tuple[Ints, Floats, Ints], su
             rows, sizes, bounds = grouped[0][column], grouped[1][column], grouped[2][column]
             into, first_linear, second_linear = sums[panel, column], zero, zero
             for at in range(slots - 1):
-                first = second = zero
-                for index in range(np.uintp(bounds[at]), np.uintp(bounds[at + 1])):
-                    place = np.intp(rows[index]) * PANEL
-                    low, high = simd.load_wide(matrix, place), simd.load_wide(matrix, place + WIDE_LANES)
-                    first, second = first + low, second + high
-                    first_linear += low * sizes[index]
-                    second_linear += high * sizes[index]
-                _add_panel_row(into, at * PANEL, first, second)
+                first, second, run = zero, zero, range(np.uintp(bounds[at]), np.uintp(bounds[at + 1]))
+                if listed[column]:
+                    for index in run:
+                        first += simd.load_wide(matrix, np.intp(rows[index]) * PANEL)
+                        second += simd.load_wide(matrix, np.intp(rows[index]) * PANEL + WIDE_LANES)
+                else:
+                    for index in run:
+                        place = np.intp(rows[index]) * PANEL
+                        low, high = simd.load_wide(matrix, place), simd.load_wide(matrix, place + WIDE_LANES)
+                        first, second = first + low, second + high
+                        first_linear += low * sizes[index]
+                        second_linear += high * sizes[index]
+                if bounds[at] < bounds[at + 1]:
+                    _add_panel_row(into, at * PANEL, first, second)
             _add_panel_row(into, (slots - 1) * PANEL, first_linear, second_linear)
 
 
 @summing
-def _add_moments(weights: Floats, grouped: tuple[Ints, Floats, Ints], moments: Floats) -> None:
-    for column in range(len(moments)):
+def _add_moments(weights: Floats, columns: Ints, grouped: tuple[Ints, Floats, Ints], moments: Floats) -> None:
+    for column in columns:
         rows, sizes, bounds = grouped[0][column], grouped[1][column], grouped[2][column]
         for at in range(moments.shape[1]):
             first = second = 0.0
             for index in range(np.uintp(bounds[at]), np.uintp(bounds[at + 1])):
                 term = np.float64(sizes[index]) * (weights[rows[index]] if len(weights) else np.float32(1))
                 first, second = first + term, second + term * sizes[index]
-            moments[column, at, 0] += bounds[at + 1] - bounds[at]
             moments[column, at, 1] += first
             moments[column, at, 2] += second
 
@@ -251,26 +258,37 @@ def bin_sums(tile: Tile, block: Floats, bins: Bins, fine_features: int) -> tuple
     -------
     by_bin : (columns, bins + 1, lanes) the matrix summed in each bin; and last, times the column's values
     moments : (columns, bins, 3) each bin's rows, Σ weight·value and Σ weight·value²
-    fine : (columns, fine bins, 2·fine_features) the first features' errors, then their variances
+    fine : (columns, 2·fine_features, fine bins) the first features' errors, then their variances
     centred : the rows at the centre
     """
     (count, n), size, prepared = block.shape, bins.size, bins.for_kernels()
-    sums = aligned((len(tile.panels), count, size + 2, PANEL), np.float32)
-    sums[:], moments, height = 0, np.zeros((count, size + 1, 3)), min(n, _ROWS_AT_ONCE)
-    fine_terms = np.vstack([tile.errors[:fine_features], tile.variances[:fine_features]]).T.copy()
-    fine = np.zeros((count, (size + 1) * PARTS, 2 * fine_features))
+    sums, height = aligned((len(tile.panels), count, size + 2, PANEL), np.float32), min(n, _ROWS_AT_ONCE)
+    sums[:], moments, fine = (
+        0,
+        np.zeros((count, size + 1, 3)),
+        np.zeros((count, 2 * fine_features, (size + 1) * PARTS)),
+    )
+    fine_terms = np.vstack([tile.errors[:fine_features], tile.variances[:fine_features]])
     room = np.empty(height, np.uint16), np.empty(height, np.uint16), np.empty(size + 2, np.int64)
     grouped = (
         np.empty((count, height), np.uint16),
         np.empty((count, height), np.float32),
         np.empty((count, size + 2), np.int64),
     )
-    weights = tile.weights[: n * bool(np.ptp(tile.weights) or tile.weights[0] != 1)]
+    weights = tile.weights[: n * bool((tile.weights != 1).any())]
+    listed, values = bins.exact & (bins.counts <= _FEW_BINS) & bins.complete, bins.edges[:, 1 : size + 1]
+    few, others = np.flatnonzero(listed), np.flatnonzero(~listed)
+    levels = np.c_[np.where(values == bins.centres[:, None], np.inf, values), np.full(count, np.nan)]
     for start in range(0, n, height):
-        _group_rows(block, start, prepared, fine_terms, room, grouped, fine)
-        _add_runs(tile.panels, start, grouped, sums)
-        _add_moments(weights[start:], grouped, moments)
+        _list_levels(block, start, few, levels, grouped)
+        _sort_rows(block, start, others, prepared, fine_terms, room, grouped, fine)
+        _add_runs(tile.panels, start, listed, grouped, sums)
+        _add_moments(weights[start:], others, grouped, moments)
+        moments[..., 0] += np.diff(grouped[2])
     by_bin = sums.transpose(1, 2, 0, 3).astype(np.float64, order="C").reshape(count, size + 2, -1)
+    sizes = np.nan_to_num((values[few] - bins.centres[few, None]) / bins.units[few, None], posinf=0.0)
+    by_bin[few, -1] = (sizes[:, None] @ by_bin[few, :size])[:, 0]
+    moments[few, :size, 1:] = by_bin[few, :size, tile.weight_lane, None] * sizes[..., None] ** [1, 2]
     # The rows at the centre have what the others leave of the totals.
     columns, centres = np.arange(count), bins.centres
     home = (prepared[0][:, 1:] < centres[:, None]).sum(axis=1)
@@ -278,8 +296,8 @@ def bin_sums(tile: Tile, block: Floats, bins: Bins, fine_features: int) -> tuple
     by_bin[columns, home] += tile.totals - by_bin[:, :-1].sum(axis=1)
     moments[columns, home, 0] += centred
     within = np.clip((centres - bins.edges[columns, home]) * prepared[2][columns, home], 0, PARTS - 1)
-    fine[columns, home * PARTS + within.astype(np.intp)] += fine_terms.sum(
-        axis=0, dtype=np.float64
-    ) - fine.sum(axis=1)
+    fine[columns, :, home * PARTS + within.astype(np.intp)] += fine_terms.sum(
+        axis=1, dtype=np.float64
+    ) - fine.sum(axis=2)
     by_bin[:, size] = by_bin[:, size + 1]
-    return by_bin[:, : size + 1], moments[:, :size], fine[:, : size * PARTS], centred
+    return by_bin[:, : size + 1], moments[:, :size], fine[..., : size * PARTS], centred

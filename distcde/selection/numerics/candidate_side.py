@@ -15,6 +15,7 @@ _LEAST_LEFT = 1e-5
 _LEAST_LEFT_OF_BINS = 0.03
 # The shift of a z-score that is put up with, for fitting a column with gaps as if they held its mean.
 _NEGLIGIBLE = 0.02
+_MANY_ROWS, _LITTLE = 300, 0.03
 
 
 class CandidateSide:
@@ -49,6 +50,7 @@ class CandidateSide:
         self.fitted, self.scores = products[..., basis], products[..., vectors]
         bin_means = moments[..., 1] / np.maximum(weights, 1e-300)
         squares = (self.features[..., :-1] + self.features[..., -1:] * bin_means[:, None]) ** 2
+        self._kurtosis = (squares[:, :2] ** 2 @ weights[..., None]).max(axis=(1, 2))
         plain = squares @ weights[..., None] * null.mean_variances
         self.ratios = np.where(
             plain > 0, squares @ by_bin[:, :-1, variances] / np.maximum(plain, 1e-300), 1.0
@@ -67,6 +69,12 @@ class CandidateSide:
     @property
     def tied(self) -> Bools:
         return self.heap_shares >= TIED
+
+    @property
+    def regular(self) -> Bools:
+        """Whether many rows carry each column and Z explains little of it, so that rough scores are near right."""
+        explained = 1 - self._gram.diagonal(axis1=1, axis2=2)[:, :3] - self.null.terms / self.null.n
+        return (self._kurtosis < 1 / _MANY_ROWS) & ((explained * self.alive[:, :3]).max(axis=1) < _LITTLE)
 
     @property
     def gaps_matter(self) -> Bools:

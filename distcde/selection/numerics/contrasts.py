@@ -13,7 +13,7 @@ from distcde.kernels import simd
 from distcde.kernels.jit import aligned, compilable, helper, loop, summing
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.simd import WIDE_LANES
-from distcde.selection.numerics.bins import PARTS, Bins, bin_of, part_of
+from distcde.selection.numerics.bins import PARTS, Bins, part_of
 from distcde.selection.numerics.null_model import PANEL, NullModel, Tile
 
 # A histogram has a bin for each sign of g and each power of two in g², from 2⁻²⁸ up.
@@ -82,12 +82,12 @@ def _evaluate(
 ) -> None:
     for at in range(len(columns)):
         column = columns[at]
-        edges, step, rates, centre = bins[0][column], bins[1][column], bins[2][column], bins[3][column]
+        edges, count, rates, centre = bins[0][column], bins[1][column], bins[2][column], bins[3][column]
         values, table, slope = block[column], tables[at], slopes[at] * bins[4][column]
         for row in range(len(values)):
             value = values[row]
             known = value if value == value else centre
-            part = part_of(known, bin_of(known, edges, step), edges, rates)
+            part = part_of(known, edges, count, rates)
             out[at, row] = table[np.uintp(part)] + slope * (value - centre)
 
 

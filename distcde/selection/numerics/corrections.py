@@ -13,6 +13,8 @@ from distcde.selection.numerics.tails import UNLIMITED
 # Of a fit's slope, a residual keeps this little, so that a perfect fit still shows how its rows go together.
 _KEPT = 1e-3
 _LEAST_DESIGN_EFFECT = 0.02
+# Under this, Z explains a column wholly in the rows that have it.
+_LEAST_VARIANCE = 1e-5
 _TINY = 1e-300
 
 
@@ -40,8 +42,11 @@ class Corrected(NamedTuple):
 def corrected(null: NullModel, sums: tuple[Floats, ...], features: Ints, heap_shares: Floats) -> Corrected:
     """`heap_shares` are those of tied candidates, and otherwise zero."""
     moments, histograms, by_unit = Moments(*sums[0].T), sums[1], sums[2]
-    # A contrast is scaled to a variance near one, unless Z turns out to explain it in the rows that have it.
-    variance = np.maximum(moments.variance * null.n / np.maximum(moments.modifier_variance, _TINY), 1e-5)
+    # A contrast is scaled so that the response's side has a variance of one in the sample. That sets the level,
+    # but a few events can make it far too low, and then the law's own stands.
+    by_law = moments.variance * null.degrees / null.n
+    variance = np.maximum(moments.variance * null.n / np.maximum(moments.modifier_variance, _TINY), by_law)
+    variance = np.maximum(variance, _LEAST_VARIANCE)
     z = moments.total / np.sqrt(variance)
     typical_g = moments.g_fourths / np.maximum(moments.g_cubes, _TINY)
     steps = typical_g / np.where(heap_shares > 0, heap_shares, np.inf)

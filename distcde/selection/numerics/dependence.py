@@ -7,10 +7,12 @@ fixed. Probes look at a few scores each, for one kind of dependence, and their p
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from distcde.kernels.jit import read_only
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import commonest
 from distcde.selection.numerics.basis import Profile
@@ -40,7 +42,7 @@ def added(parts: Iterable[Totals]) -> Totals:
 
 def tile_spans(n: int, height: int) -> list[slice]:
     edges = np.linspace(0, n, -(-n // height) + 1).astype(np.int64).tolist()
-    return [slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def tile_bytes(target: Target) -> int:
@@ -67,14 +69,7 @@ class Tiles:
 
     def total(self, block: Floats, function: Callable[..., Totals], *arguments: Any) -> Totals:
         tiles = zip(self._kept or self._made(), self._spans, strict=True)
-        return added(function(tile, _for_kernels(block[:, span]), *arguments) for tile, span in tiles)
-
-
-def _for_kernels(block: Floats) -> Floats:
-    """Read-only whether or not it came so, since each would be compiled for."""
-    view = np.require(block, np.result_type(block, np.float32), ["C", "A"]).view()
-    view.flags.writeable = False
-    return view
+        return added(function(tile, read_only(block[:, span]), *arguments) for tile, span in tiles)
 
 
 def level_orders(block: Floats, kinds: Ints) -> dict[int, Floats]:
@@ -96,7 +91,7 @@ class Group:
 
     def __init__(self, block: Floats, columns: Ints, levels: list[Floats], most: int) -> None:
         self.columns, self.levels = columns, levels
-        self.bins = Bins.of(_for_kernels(self.values(block)), most)
+        self.bins = Bins.of(read_only(self.values(block)), most)
 
     def values(self, block: Floats) -> Floats:
         if self.levels:

@@ -27,8 +27,10 @@ from distcde.selection.numerics.tails import combine
 
 Summing = Generator[tuple[Any, ...], tuple[Floats, ...], Any]
 
-# A probe is corrected if it alone would bring a p-value under this. Above, the F distribution will do.
-_HOPEFUL = np.log(0.02)
+# A probe is corrected if it alone would bring a p-value under this: for a regular column, and for another.
+_HOPEFUL, _DOUBTFUL = np.log(0.005), np.log(0.15)
+# A change of mean with a p-value under this may pass for a change of spread.
+_SHIFTED = np.log(0.02)
 _CONTRASTS_AT_ONCE, _GAP_GRAMS_AT_ONCE = 1024, 128
 
 
@@ -82,7 +84,7 @@ def findings_of(null: NullModel, bins: Bins, factor: bool, under: float | None) 
         found.mean_log_p[:] = combine(log_p, scores.shares * np.isin(aspects, (Aspect.MEAN, Aspect.CLASS)))
         found.class_log_p[:, codes] = log_p[:, aspects == Aspect.CLASS]
         if (spread := aspects == Aspect.SPREAD).any():
-            shifted = wanted & spread & (found.mean_log_p < _HOPEFUL)[:, None]
+            shifted = wanted & spread & (found.mean_log_p < _SHIFTED)[:, None]
             found.spread_log_p[:] = combine(
                 (yield from _about_the_means(scores, shifted)), scores.shares * spread
             )
@@ -104,7 +106,8 @@ def _hopeful(scores: Scores, aspects: Ints, under: float | None) -> Bools:
     shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
     if under is None:  # The spread and each class have p-values of their own.
         shares = np.maximum(shares, 0.25 * np.isin(aspects, (Aspect.SPREAD, Aspect.CLASS)))
-    cut = _HOPEFUL if under is None else min(_HOPEFUL, under + np.log(10))
+    cut = np.where(scores.side.regular, _HOPEFUL, _DOUBTFUL)[:, None]
+    cut = cut if under is None else np.minimum(cut, under + np.log(10))
     hopeful = scores.log_p(np.maximum(scores.statistics, scores.steady)) < cut + np.log(
         np.maximum(shares, 1e-300)
     )

@@ -19,7 +19,9 @@ PANEL = 2 * WIDE_LANES
 # More units than this are merged at a cost of under 2% of power, so that their sums stay small.
 MOST_UNITS = 1024
 _NUMBERS_IN_A_TILE = 2**24
-_COLLINEAR, _FLAT = 1e-6, 1e-13
+# Of a vector that the others nearly determine, as they do the last class, what is left is mostly the misfit
+# of Z. It is dropped if that is under this share.
+_COLLINEAR, _FLAT = 0.05, 1e-13
 
 Totals = tuple[Floats, ...]
 
@@ -222,7 +224,8 @@ class Tile:
     def __init__(self, null: NullModel, rows: Rows) -> None:
         side, n = rows.side, len(rows.side.target.y)
         basis, vectors, variances, weight = null.lanes
-        self.terms, self.weights = null.terms, compilable(side.basis.weighted(np.ones(n)), np.float32)
+        self.terms, self.weight_lane = null.terms, weight
+        self.weights = compilable(side.basis.weighted(np.ones(n)), np.float32)
         matrix = np.zeros((-(-(weight + 1) // PANEL) * PANEL, n), np.float32)
         matrix[basis], matrix[vectors] = null.transform @ side.basis.terms, rows.vectors
         matrix[vectors] -= null.slopes.astype(np.float32) @ matrix[basis]

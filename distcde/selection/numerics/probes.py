@@ -6,6 +6,7 @@ the response times a modifier, which is a function of one column of Z, or the co
 
 from collections.abc import Sequence
 from enum import IntEnum
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,9 @@ def probes_of(side: ResponseSide) -> list[Probe]:
     if not len(side.left):
         return []
     ends = np.cumsum([1, *map(len, _functions(side))])
-    by_column = [list(range(start, stop)) for start, stop in zip(ends[:-1], ends[1:], strict=True)]
-    leads = [(feature, 0) for feature in range(side.leading)]
+    by_column = [list(range(start, stop)) for start, stop in pairwise(ends)]
+    # The rarest class comes first, so that it is the commonest that the others determine.
+    leads = [(feature, 0) for feature in reversed(range(side.leading))]
     probes = [
         Probe(Aspect.MEAN, LINE, leads, 0.45 * MONOTONE_SHARE),
         Probe(Aspect.MEAN, TREND, leads, 0.55 * MONOTONE_SHARE, 0.6),
@@ -84,7 +86,7 @@ def probes_of(side: ResponseSide) -> list[Probe]:
         probes += _modified(feature, by_column, 1 / side.leading)
     if side.leading > 1:
         # One class against the rest, as for a marker.
-        return probes + [Probe(Aspect.CLASS, TREND, [each], *[0.25 / len(leads)] * 2) for each in leads]
+        return probes + [Probe(Aspect.CLASS, TREND, [each], *[0.25 / len(leads)] * 2) for each in leads[::-1]]
     return probes + _beyond_the_mean(len(side.left), by_column)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.ranks import commonest, value_codes
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.selection.numerics.basis import Basis, Profile, RankScale, smooth_basis, waves
@@ -150,19 +150,19 @@ class ResponseSide:
     def _left(self, name: Any, values: Floats) -> Floats:
         return values - self._fitted(name, values)
 
-    def _explained(self, left: Floats) -> bool:
-        return self._once("explained", lambda: bool(np.mean(left**2) <= _FLAT**2))
+    def _explained(self, left: Floats) -> Bools:
+        return self._once("explained", lambda: np.mean(left**2, axis=-1) <= _FLAT**2)
 
     def _indicators(self) -> Floats:
         marks = 1.0 * (self.target.y == self.shape.classes[:, None])
         self._follow(marks[0])
-        if self._explained(self._left("marks", marks)):
+        if (explained := self._explained(self._left("marks", marks))).all():
             return marks[:0]
         slopes, self._class_weights = self._once("chances", lambda: self._fit_chances(marks))
         self._log_odds = slopes @ self.basis.terms
         in_population = np.log(self._class_weights[:, 1] / self._class_weights[:, 0])[:, None]
         self._chances = expit(self._log_odds + in_population)
-        return self._left("features", marks - self._chances)
+        return self._left("features", (marks - self._chances) * ~explained[:, None])
 
     def _fit_chances(self, marks: Floats) -> tuple[Floats, Floats]:
         """The log odds of each class among the rows at hand; and the mean weights outside it and in it."""

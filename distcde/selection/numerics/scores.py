@@ -67,10 +67,8 @@ class Scores:
     def _fine_sums(self, probe: Probe, columns: Ints) -> tuple[Floats, Floats]:
         """In each fine bin: the sum of the errors and its variance, in units of their standard deviation."""
         fine, feature, width = self.side.fine, probe.vectors[0][0], self._fine_width(probe)
-        terms = fine[columns][..., [feature, feature + fine.shape[2] // 2]]
-        sums, variances = np.moveaxis(
-            np.add.reduceat(terms, np.arange(0, fine.shape[1], width), axis=1), 2, 0
-        )
+        terms = fine[:, [feature, feature + fine.shape[1] // 2]][columns]
+        sums, variances = np.add.reduceat(terms, np.arange(0, fine.shape[2], width), axis=2).swapaxes(0, 1)
         sums = sums - variances * (sums.sum(axis=1) / variances.sum(axis=1))[:, None]
         deviation = np.sqrt(max(self.null.covariance[feature, feature], 1e-300))
         return sums / deviation, variances / self.null.mean_variances[feature]
@@ -155,7 +153,7 @@ class Scores:
         means = sums / np.where(variances > 1e-6, variances, np.inf)
         means /= np.sqrt(np.maximum((means * sums).sum(axis=1, keepdims=True), 1e-300))
         tables = np.repeat(means.astype(np.float32), self._fine_width(probe), axis=1)[
-            :, : self.side.fine.shape[1]
+            :, : self.side.fine.shape[2]
         ]
         features, fitted = (
             np.full(len(columns), probe.vectors[0][0]),
