@@ -19,18 +19,17 @@ from distcde.data.sample import Sample
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost, plan_blocks
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.sorting import SortOrders
 
 Result = TypeVar("Result")
 Steps = Generator[Any, Any, Result]
 
 
 class Load:
-    """Gives a block's values when called, or their `SortOrders`. Other questions may share either."""
+    """Gives a block's values when called. Other questions may share them."""
 
     def __init__(self, read: Callable[[bool], Floats], fills_gaps: bool = False) -> None:
         self._read, self.fills_gaps = read, fills_gaps
-        self._orders: SortOrders | None = None
+        self._derived: dict[Callable[[Floats], Any], Any] = {}
 
     def __call__(self) -> Floats:
         return self._read(False)
@@ -39,10 +38,11 @@ class Load:
         """Where a number was imputed, it is NaN."""
         return self._read(self.fills_gaps)
 
-    def orders(self) -> SortOrders:
-        if self._orders is None:
-            self._orders = SortOrders.of(self())
-        return self._orders
+    def derived(self, function: Callable[[Floats], Result]) -> Result:
+        """`function` of the values, such as their sort orders, which is worked out once for all questions."""
+        if function not in self._derived:
+            self._derived[function] = function(self())
+        return self._derived[function]
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,7 @@ def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
             coefficient=found.coefficient,
             coefficient_std_error=found.coefficient_std_error,
         )
+        contents.diagnostics["test_rows"] = ranking.test_rows
     return contents
 
 

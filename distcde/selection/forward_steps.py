@@ -181,7 +181,8 @@ def select_by_test(
     most = int(np.clip(tester.rows // _ROWS_PER_COVARIATE, 3, MAX_POOL))
     pairs = PairSearch(sample, response, given, settings)
     yield from pairs.read()
-    alone = ranking.log_p if ranking else None
+    # Where W was imputed, a model gains from columns that stand in for it, so selection has all rows.
+    alone = ranking.log_p if ranking and ranking.test_rows == tester.rows else None
     if alone is None:
         alone = yield from tester.full_pass([], _SUGGESTIVE)
     path = yield from _search_with_pairs(tester, pairs, alone, cuts, most)

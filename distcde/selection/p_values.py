@@ -7,6 +7,7 @@ import numpy as np
 
 from distcde.data.column import Column, Encoding
 from distcde.data.matrices import is_discrete, kinds_of, matrix
+from distcde.data.missing import MIN_ROWS
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Encodings, Load, Steps, Sweep
@@ -104,6 +105,17 @@ class Tester:
         return cls(sample, target_of(response, given, sample.design))
 
     @classmethod
+    def where_given_is_known(cls, sample: Sample, response: Column, given: Sequence[Column]) -> "Tester":
+        """An imputed value holds nothing fixed, so every column related to that one would seem to matter."""
+        known = np.full(sample.n, True)
+        for mark in (each for each in given if each.encoding.indicates is not None):
+            known &= mark.values == 0
+        if known.all() or known.sum() < MIN_ROWS or np.ptp(response.values[known]) == 0:
+            return cls.of(sample, response, given)
+        given = [each.take(known) for each in given if each.encoding.indicates is None]
+        return cls.of(sample.take(known), response.take(known), given)
+
+    @classmethod
     def on_some_rows(
         cls, sample: Sample, response: Column, given: Sequence[Column], seed: int, most: int
     ) -> "Tester":
@@ -156,7 +168,7 @@ class Tester:
         """`full_pass`, and without `under` all else that the test finds."""
         sample, target = self.sample, (yield from self.given(chosen))
         rest = np.setdiff1d(sample.usable, np.array([*self._fixed, *chosen], dtype=np.int64))
-        if sample.tall:
+        if sample.tall and sample.n > tile_height(target):
             parts = yield from findings_in_stretches(sample, target, rest, under)
         else:
             room, size = sample.task_bytes * 3 // 4, tile_bytes(target)

@@ -76,7 +76,8 @@ def rank_candidates(
     ranking = Ranking(complete, response, given, settings, bandwidths)
     parts: dict[str, Steps[Any]] = {} if settings.leading else {"rho": ranking.measure()}
     if settings.method.has_test:
-        parts["test"] = Tester.of(complete, response, given).measure()
+        tester = Tester.where_given_is_known(complete, response, given)
+        parts["test"], ranking.test_rows = tester.measure(), tester.rows
     if len(skipped):
         parts["skipped"] = measure_skipping(sample, response, given, settings, bandwidths or {})
     found = dict(zip(parts, (yield Fork(list(parts.values()))), strict=True))

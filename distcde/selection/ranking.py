@@ -17,7 +17,7 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.selection.numerics.findings import Findings
-from distcde.selection.numerics.rho import TILE, TILE_BYTES_PER_ROW, Conditioning, rho_share
+from distcde.selection.numerics.rho import TILE, TILE_BYTES_PER_ROW, Arranged, Conditioning, rho_share
 from distcde.selection.settings import Settings
 
 # Rough costs, for the planner only: one step of the walk, and one weight of a tile.
@@ -32,7 +32,7 @@ _DOUBT_IN_STD_ERRORS = 2.5
 
 
 def rho_task(load: Load, kinds: Ints, conditioning: Conditioning, anchors: Anchors) -> tuple[Any, ...]:
-    return rho_share(load.orders(), kinds, conditioning, anchors)
+    return rho_share(load.derived(Arranged.of), kinds, conditioning, anchors)
 
 
 def _references(response: Column, y: Floats, settings: Settings) -> tuple[Floats, float | None]:
@@ -101,7 +101,7 @@ class Ranking:
     ----------
     anchors : how many rows each ρ̂ is the mean over
     findings : of the test given W, once `auto` has run it
-    rho_rows : how many rows its distribution functions come from
+    rho_rows, test_rows : how many rows its distribution functions come from; and how many the test has
     rows : how many rows each candidate was judged on, if gaps were skipped
     """
 
@@ -125,7 +125,7 @@ class Ranking:
         self.anchors = np.zeros(len(sample.names), dtype=np.int64)
         self.findings: Findings | None = None
         self.rows: Ints | None = None
-        self.fell_back = 0
+        self.test_rows = self.fell_back = 0
         self.warnings = []
         has_quantiles = response.kind != Kind.UNORDERED and conditioning.fixed_level is None
         if settings.reference and not has_quantiles:

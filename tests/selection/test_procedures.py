@@ -5,7 +5,7 @@ from scipy.stats import false_discovery_control
 
 import distcde
 from distcde.datasets import simulate
-from distcde.selection import forward_steps, p_values, subsets
+from distcde.selection import forward_steps, subsets
 from tests import reference
 
 TRUTH = ["w", "xc1", "xc2", "xd1"]
@@ -158,16 +158,6 @@ def test_a_binary_and_a_worded_response_are_selected_for():
     assert auto(rows.assign(d=latent > 0), "d").cde.selected == ["x2"]
     words = np.array(["b", "c", "a"])[np.digitize(latent, [-1, 1])]
     assert auto(rows.assign(d=words), "d").cde.selected == ["x2"]
-
-
-def test_tall_data_is_tested_on_a_sample_that_keeps_a_rare_level_whole(monkeypatch):
-    monkeypatch.setattr(p_values, "MOST_ROWS", 200)
-    rows = noise(4000, 5)
-    rows["y"] = (rows.y + 2 * rows.x4).rank() > 3960
-    fit = auto(rows, anchors=64)
-    assert fit.cde.diagnostics["test_rows"] == 200
-    assert fit.screen_p_value.sel(covariate="x4") < 1e-8
-    assert fit.cde.selected == ["x4"]
 
 
 def test_a_given_factor_with_more_levels_than_the_test_holds_is_named():

@@ -33,7 +33,9 @@ class _BedReader:
         with self.witness.open():
             stored = np.memmap(self.witness.location.path, np.uint8, "r", len(_MAGIC), (p, -(-n // 4)))
             packed = stored[self.columns, start // 4 : -(-stop // 4)]
-        calls = _DOSAGES.take(packed, axis=0).reshape(len(packed), -1)
+        calls = np.empty((len(packed), 4 * packed.shape[1]), np.float32)
+        for own, into in zip(np.asarray(packed), calls, strict=True):
+            _DOSAGES.take(own, axis=0, out=into.reshape(-1, 4), mode="wrap")
         return Raw(np.ascontiguousarray(calls[:, start % 4 :][:, : stop - start]))
 
 

@@ -34,6 +34,7 @@ _MEASURES = (
 )
 # Past this correlation, a sample is too small for its silence to mean much.
 _WEAK_REACH, _MOST_STAND_INS = 0.5, 6
+_CLEAR = 0.001
 
 
 def common_facts(ds: xr.Dataset, settings: Record, diagnostics: Record) -> dict[str, Any]:
@@ -100,6 +101,8 @@ def covariate_frame(ds: xr.Dataset, diagnostics: Record, top: int) -> pd.DataFra
         {"rank": ranks[listed]} | {key: ds[key].values[listed] for key in _MEASURES if key in ds},
         pd.Index(names, name="covariate"),
     )
+    if "level_p_value" in ds and ds["level_p_value"].notnull().any():
+        frame["strongest_level"] = ds["level_p_value"][listed].fillna(1).idxmin("level").values
     if "selected" not in ds:
         return frame
     frame["selected"] = ds["selected"].values[listed]
@@ -122,6 +125,18 @@ def covariate_frame(ds: xr.Dataset, diagnostics: Record, top: int) -> pd.DataFra
     return frame.sort_values("selected", ascending=False, kind="stable")
 
 
+def _what_moves(frame: pd.DataFrame) -> list[str]:
+    """Of each discovery: the class that it marks best, or whether the mean or the spread changes."""
+    if "mean_p_value" not in frame:
+        return [""] * len(frame)
+    found = frame["screen_q_value"] <= DISCOVERY_RATE
+    if "strongest_level" in frame:
+        return frame["strongest_level"].map(words.name).where(found, "").tolist()
+    cut = np.maximum(2 * frame["screen_p_value"], _CLEAR)
+    mean, spread = (found & (frame[f"{each}_p_value"] <= cut) for each in ("mean", "spread"))
+    return np.select([mean & spread, mean, spread, found], ["both", "mean", "spread", "shape"], "").tolist()
+
+
 def covariate_table(frame: pd.DataFrame) -> Table:
     def shown(key: str, spell: Any) -> list[str]:
         return [spell(value) for value in frame[key]] if key in frame else [""] * len(frame)
@@ -134,14 +149,18 @@ def covariate_table(frame: pd.DataFrame) -> Table:
         "ρ̂": shown("rho", lambda rho: "" if np.isnan(rho) else f"{rho:.3f}"),
         "± s.e.": shown("rho_std_error", lambda error: f"{error:.4f}" if error > 0 else ""),
         "direction": shown("direction", lambda value: "" if np.isnan(value) else f"{value:+z.2f}"),
+        "slope": shown(
+            "" if chose else "coefficient", lambda slope: "" if np.isnan(slope) else f"{slope:+.3g}"
+        ),
         "rows": shown("rows_used", "{:,}".format),
         "p-value": shown("" if chose else "screen_p_value", words.p_value),
         "q-value": shown("" if chose else "screen_q_value", words.p_value),
+        "moves": [""] * len(frame) if chose else _what_moves(frame),
         "in?": shown("selected", lambda selected: "yes" if selected else "no"),
         "in halves": shown("selection_frequency", words.percent),
         "why": shown("reason", str),
     }
-    return Table("covariates", frame, cells, ["covariate", "kind", "in?", "why"])
+    return Table("covariates", frame, cells, ["covariate", "kind", "moves", "in?", "why"])
 
 
 def the_rest(ds: xr.Dataset, diagnostics: Record, frame: pd.DataFrame) -> str:
@@ -252,8 +271,9 @@ def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
             f" It is a mean over {anchors.min():,} anchor rows of {n:,}{extra}, which adds a standard error "
             f"of at most {error:.2g}."
         )
-    if 0 < diagnostics.get("test_rows", n) < n:  # as saved by releases whose test took a sample
-        text += f" The test used {diagnostics['test_rows']:,} of the rows."
+    if 0 < diagnostics.get("test_rows", n) < n:
+        text += f" The test used {diagnostics['test_rows']:,} of the rows"
+        text += ": those in which no `given` number is missing." if "mean_p_value" in ds else "."
     return text
 
 

@@ -38,6 +38,9 @@ def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.precision_sentence(ds, diagnostics),
+        f"Slopes are in the log odds of {words.name(diagnostics['log_odds_of'])}."
+        if "log_odds_of" in diagnostics
+        else "",
         "Each covariate is judged alone, so one that only follows a relevant one ranks high too, and "
         "a pair that matters only together does not.",
     ]

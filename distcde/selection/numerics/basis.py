@@ -20,7 +20,7 @@ from distcde.kernels.sorting import sort_orders
 
 # The basis stays well below n columns, and small enough for any worker.
 _ROWS_PER_TERM, _MOST_TERMS = 4, 176
-_MOST_LEVELS = 100
+_MOST_LEVELS, _ROWS_PER_LEVEL = 100, 12
 _DEPENDENT = 1e-9
 _TAIL_KNOTS, _FEWEST_IN_TAILS = (1.6, 2.2, 2.8), 24
 # Closer together in the tails, where normal scores change fastest.
@@ -140,7 +140,9 @@ class Profile:
         # Waves of ranks are flat at both ends, where a column's few extreme values need terms of their own.
         score = ndtri(self.ranks)
         tails = [np.maximum(side * score - knot, 0) for knot in self._knots for side in (1, -1)]
-        return [line, score, *self.functions[:count], *tails]
+        # A number may be a code, such as a batch's, for which no smooth function will do.
+        is_code = self.levels <= min(self.size / _ROWS_PER_LEVEL, _MOST_LEVELS / 2)
+        return [line, score, *self.functions[:count], *tails, *self.marks(self.levels * is_code)]
 
 
 def holds_every_level(level_counts: Sequence[int], n: int) -> bool:
@@ -249,13 +251,14 @@ def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
     """Main effects and products of pairs, the smoothest first, so that a cut loses only the finest."""
     mains = [profile.main_terms for profile in profiles]
     yield np.ones(n)
-    # A factor has no smooth part to fall back on, so all its levels come first.
+    # Numbers as they are come first, and then all levels of a factor, which has no smooth part to fall back on.
+    yield from (terms[0] for terms, each in zip(mains, profiles, strict=True) if not each.unordered)
     yield from (term for terms, each in zip(mains, profiles, strict=True) if each.unordered for term in terms)
     mains = [[] if each.unordered else terms for terms, each in zip(mains, profiles, strict=True)]
     smooth = [each.smooth_terms for each in profiles]
     size = min((each.size for each in profiles), default=n)
     highest_pair = 1 if size < 400 else 2 if size < 1500 else 3 if size < 6000 else 4
-    for degree in range(max(map(len, mains), default=0) + 2 * highest_pair + 1):
+    for degree in range(1, max(map(len, mains), default=0) + 2 * highest_pair + 1):
         yield from (terms[degree] for terms in mains if degree < len(terms))
         total = (degree - 3) // 2
         if degree % 2 and 0 <= total < highest_pair:
@@ -266,5 +269,9 @@ def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
 
 def smooth_basis(profiles: Sequence[Profile], n: int, fitted_rows: int, weights: Floats | None) -> Basis:
     """On `n` rows, with as many terms as `fitted_rows` can bear."""
-    most = max(2, min(fitted_rows // _ROWS_PER_TERM, _MOST_TERMS))
+    room = min(fitted_rows // _ROWS_PER_TERM, _MOST_TERMS)
+    # Whatever the room, it holds what least squares would, or a column that was given might be left out.
+    levels = sum(len(each.functions) for each in profiles if each.unordered)
+    linear = 1 + sum(not each.unordered for each in profiles) + min(levels, room)
+    most = max(room, min(linear, fitted_rows - 2))
     return Basis(np.array(list(islice(_terms(profiles, n), most))), weights)

@@ -12,8 +12,9 @@ from scipy.special import ndtr
 from distcde.kernels import simd
 from distcde.kernels.jit import aligned, compilable, helper, loop, summing
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.level_lists import FEW_LEVELS, list_rows
 from distcde.kernels.ranks import small_whole_numbers
-from distcde.kernels.simd import MARKS, WIDE_LANES
+from distcde.kernels.simd import WIDE_LANES
 from distcde.selection.numerics.null_model import PANEL, Tile
 
 BINS, PARTS = 32, 16
@@ -21,7 +22,7 @@ BINS, PARTS = 32, 16
 _CUT_RANKS = ndtr(np.linspace(-2.4, 2.4, BINS - 1))
 # So many rows of a panel stay in the CPU's cache while all columns visit them.
 _ROWS_AT_ONCE = 1024
-_SAMPLED, _FEW_BINS = 64, 4
+_SAMPLED = 64
 
 
 @loop
@@ -150,18 +151,10 @@ def _list_levels(
     for column in columns:
         rows, bounds, total = grouped[0][column], grouped[2][column], 0
         values = block[column, start : start + len(rows)]
-        whole = len(values) // MARKS * MARKS
         for at in range(levels.shape[1]):
-            level, bounds[at] = levels[column, at], total
-            if level != np.inf:
-                for first in range(0, whole, MARKS):
-                    marks = simd.marks_of(values, first, level)
-                    while marks:
-                        rows[np.uintp(total)], total = first + simd.lowest_mark(marks), total + 1
-                        marks &= marks - np.uint64(1)
-                for row in range(whole, len(values)):
-                    if values[row] == level or (level != level and values[row] != values[row]):
-                        rows[np.uintp(total)], total = row, total + 1
+            bounds[at] = total
+            if levels[column, at] != np.inf:
+                total = list_rows(values, levels[column, at], rows, total)
         bounds[-1] = total
 
 
@@ -258,25 +251,29 @@ def bin_sums(tile: Tile, block: Floats, bins: Bins, fine_features: int) -> tuple
     -------
     by_bin : (columns, bins + 1, lanes) the matrix summed in each bin; and last, times the column's values
     moments : (columns, bins, 3) each bin's rows, Σ weight·value and Σ weight·value²
-    fine : (columns, 2·fine_features, fine bins) the first features' errors, then their variances
+    fine : (columns, sums, fine_features, fine bins) of errors, of their variances, and under weights of their
+        squares and of ones
     centred : the rows at the centre
     """
+    errors = tile.errors[:fine_features]
+    fine_terms = np.vstack(
+        [errors, tile.variances[:fine_features], *[errors**2, np.ones_like(errors)] * tile.weighted]
+    )
     (count, n), size, prepared = block.shape, bins.size, bins.for_kernels()
     sums, height = aligned((len(tile.panels), count, size + 2, PANEL), np.float32), min(n, _ROWS_AT_ONCE)
     sums[:], moments, fine = (
         0,
         np.zeros((count, size + 1, 3)),
-        np.zeros((count, 2 * fine_features, (size + 1) * PARTS)),
+        np.zeros((count, len(fine_terms), (size + 1) * PARTS)),
     )
-    fine_terms = np.vstack([tile.errors[:fine_features], tile.variances[:fine_features]])
     room = np.empty(height, np.uint16), np.empty(height, np.uint16), np.empty(size + 2, np.int64)
     grouped = (
         np.empty((count, height), np.uint16),
         np.empty((count, height), np.float32),
         np.empty((count, size + 2), np.int64),
     )
-    weights = tile.weights[: n * bool((tile.weights != 1).any())]
-    listed, values = bins.exact & (bins.counts <= _FEW_BINS) & bins.complete, bins.edges[:, 1 : size + 1]
+    weights = tile.weights[: n * tile.weighted]
+    listed, values = bins.exact & (bins.counts <= FEW_LEVELS) & bins.complete, bins.edges[:, 1 : size + 1]
     few, others = np.flatnonzero(listed), np.flatnonzero(~listed)
     levels = np.c_[np.where(values == bins.centres[:, None], np.inf, values), np.full(count, np.nan)]
     for start in range(0, n, height):
@@ -300,4 +297,5 @@ def bin_sums(tile: Tile, block: Floats, bins: Bins, fine_features: int) -> tuple
         axis=1, dtype=np.float64
     ) - fine.sum(axis=2)
     by_bin[:, size] = by_bin[:, size + 1]
-    return by_bin[:, : size + 1], moments[:, :size], fine[..., : size * PARTS], centred
+    fine = fine[..., : size * PARTS].reshape(count, 2 + 2 * tile.weighted, fine_features, size * PARTS)
+    return by_bin[:, : size + 1], moments[:, :size], fine, centred

@@ -4,14 +4,14 @@ import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.selection.numerics.basis import gram_schmidt, trend, waves
-from distcde.selection.numerics.bins import Bins
+from distcde.selection.numerics.bins import PARTS, Bins
 from distcde.selection.numerics.null_model import NullModel
-from distcde.selection.numerics.probes import FEATURES, LINE, WAVES
+from distcde.selection.numerics.probes import FEATURES, LINE, TREND, WAVES
 from distcde.selection.numerics.response_side import TIED
 
 # What Z leaves of a feature is rounding error, if it is under this share of its variance.
 _LEAST_LEFT = 1e-5
-# And of a trend it is mostly the steps between the bins, if under this share.
+# And of a trend it is mostly the steps between the bins, if under this share. The line then stands in for it.
 _LEAST_LEFT_OF_BINS = 0.03
 # The shift of a z-score that is put up with, for fitting a column with gaps as if they held its mean.
 _NEGLIGIBLE = 0.02
@@ -38,14 +38,15 @@ class CandidateSide:
         basis, vectors, variances, weight = null.lanes
         counts, weights = moments[..., 0], np.where(moments[..., 0] > 0, by_bin[:, :-1, weight], 0)
         self.present = counts.sum(axis=1)
-        self.heap_shares = np.maximum(centred, bins.exact * counts.max(axis=1)) / np.maximum(self.present, 1)
+        self.tied = np.maximum(centred, bins.exact * counts.max(axis=1)) >= TIED * self.present
         self.varies = ((counts > 0).sum(axis=1) > 1) | ((centred > 0) & (centred < self.present))
         raw, gram = _standard_features(counts, weights, moments, factor)
+        self._bin_fits, self._bin_weights = by_bin[:, :-1, basis], weights
         products = raw @ by_bin[..., : vectors.stop]
         self._gram = gram - products[..., basis] @ products[..., basis].swapaxes(1, 2)
         self.own = self._gram[:, min(1, len(gram[0]) - 1), min(1, len(gram[0]) - 1)].copy()
         self._whiteners = self._whitened()
-        self.alive = self._whiteners.diagonal(axis1=1, axis2=2) > 0
+        self.alive = self._whiteners.any(axis=2)
         self.features, products = self._whiteners @ raw, self._whiteners @ products
         self.fitted, self.scores = products[..., basis], products[..., vectors]
         bin_means = moments[..., 1] / np.maximum(weights, 1e-300)
@@ -63,12 +64,10 @@ class CandidateSide:
         found = np.zeros(self._gram.shape)
         for part in (LINE, WAVES):
             found[:, part, part] = gram_schmidt(self._gram[:, part, part], _LEAST_LEFT)
-        found[~self.bins.exact & (self.own < _LEAST_LEFT_OF_BINS), WAVES] = 0
+        steps = ~self.bins.exact & (self.own < _LEAST_LEFT_OF_BINS)
+        found[steps, WAVES] = 0
+        found[steps, TREND] = found[steps, LINE]
         return found
-
-    @property
-    def tied(self) -> Bools:
-        return self.heap_shares >= TIED
 
     @property
     def regular(self) -> Bools:
@@ -85,6 +84,27 @@ class CandidateSide:
         """
         share, explained = 1 - self.present / self.null.n, (self.fitted[:, :2] ** 2).sum(axis=2).max(axis=1)
         return share * np.sqrt(explained) * np.maximum(1, share * np.sqrt(self.null.n)) > _NEGLIGIBLE
+
+    def steps(self, columns: Ints, functions: Floats, slopes: Floats) -> Floats:
+        """How far these `functions` of the bins of tied columns move, at least, from the commonest value."""
+        bins, weights = self.bins, self._bin_weights[columns]
+        values = (bins.edges[columns, 1 : weights.shape[1] + 1] - bins.centres[columns, None]) / bins.units[
+            columns, None
+        ]
+        values = functions + slopes[:, None] * np.where(weights > 0, values, 0)
+        moves = np.abs(values - np.take_along_axis(values, weights.argmax(axis=1)[:, None], axis=1))
+        least = np.where((weights > 0) & (moves > 1e-9), moves, np.inf).min(axis=1)
+        return np.where(self.tied[columns] & np.isfinite(least), least, 0)
+
+    def fit_of_fine(self, columns: Ints, tables: Floats) -> tuple[Floats, Floats]:
+        """Functions of the fine bins, centred; and their fit on Z, which is nearly that of each bin's mean."""
+        sizes = self.fine[columns, 1, 0].reshape(len(columns), -1, PARTS)
+        means = (tables.reshape(sizes.shape) * sizes).sum(axis=2) / np.maximum(sizes.sum(axis=2), 1e-6)
+        weights = self._bin_weights[columns]
+        centres = ((means * weights).sum(axis=1) / weights.sum(axis=1))[:, None]
+        return (tables - centres).astype(np.float32), ((means - centres)[:, None] @ self._bin_fits[columns])[
+            :, 0
+        ]
 
     def regression(self, columns: Ints, vector: int) -> Floats:
         """The weights (columns, k) of the features in the least-squares fit of one of the vectors."""

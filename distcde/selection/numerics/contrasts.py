@@ -4,7 +4,7 @@ A contrast is one sum Σ cᵢ·εᵢ, where ε is a feature of the response, and
 of Z, times a modifier. Everything here is a sum over rows, and adds up over tiles.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -45,7 +45,7 @@ class Contrasts(NamedTuple):
         return cls(columns, features, tables, functions[:, -1], fitted, modifiers)
 
     @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
+    def joined(cls, parts: Sequence[Self]) -> Self:
         return cls(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
     def take(self, places: Any) -> Self:
@@ -53,7 +53,7 @@ class Contrasts(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums over rows for each contrast. v is the variance of ε given Z, w the weight, and g as in `Noise`.
+    """Sums over rows for each contrast. v is the variance of ε given Z, and w the weight.
 
     q is a row's leverage on the contrast: w·c², or ε²/w for a response that is constant within units.
     """
@@ -67,8 +67,6 @@ class Moments(NamedTuple):
     leverage: Floats  # q
     leverage_products: Floats  # c·ε·q
     leverage_squares: Floats  # q²
-    g_cubes: Floats  # |g|³
-    g_fourths: Floats  # g⁴
 
 
 @loop
@@ -160,29 +158,23 @@ def _modify(
 
 @summing
 def _add_up(
-    values: Floats, features: Ints, rows: tuple[Floats, Floats, Floats, Floats], between: bool, out: Floats
+    values: Floats, features: Ints, rows: tuple[Floats, Floats, Floats], between: bool, out: Floats
 ) -> None:
-    weights = rows[3]
+    weights = rows[2]
     for at in range(len(values)):
-        errors, variances, scales = rows[0][features[at]], rows[1][features[at]], rows[2][features[at]]
-        total = variance = length = squares = fourths = leverage = products = q_squares = cubes = (
-            g_fourths
-        ) = 0.0
+        errors, variances = rows[0][features[at]], rows[1][features[at]]
+        total = variance = length = squares = fourths = leverage = products = q_squares = 0.0
         for row in range(len(weights)):
             c, error = np.float64(values[at, row]), np.float64(errors[row])
-            term, g = c * error, abs(c * scales[row])
-            q = error * error / weights[row] if between else c * c * weights[row]
-            total, variance, length = (
-                total + term,
-                variance + c * c * variances[row],
-                length + c * c * weights[row],
-            )
+            term, q = c * error, error * error / weights[row] if between else c * c * weights[row]
+            total += term
+            variance += c * c * variances[row]
+            length += c * c * weights[row]
             squares, fourths = squares + term * term, fourths + (term * term) ** 2
             leverage, products, q_squares = leverage + q, products + term * q, q_squares + q * q
-            cubes, g_fourths = cubes + g * g * g, g_fourths + (g * g) ** 2
         into = out[at]
         into[0], into[1], into[2], into[4], into[5] = total, variance, length, squares, fourths
-        into[6], into[7], into[8], into[9], into[10] = leverage, products, q_squares, cubes, g_fourths
+        into[6], into[7], into[8] = leverage, products, q_squares
 
 
 @loop
@@ -201,13 +193,13 @@ def _count(values: Floats, features: Ints, scales: Floats, strata: Ints, gauges:
 def _add_by_unit(
     values: Floats,
     features: Ints,
-    rows: tuple[Floats, Floats, Floats, Floats],
+    rows: tuple[Floats, Floats, Floats],
     between: bool,
     windows: Ints,
     tapers: Floats,
     out: Floats,
 ) -> None:
-    weights = rows[3]
+    weights = rows[2]
     for at in range(len(values)):
         errors, variances, into = rows[0][features[at]], rows[1][features[at]], out[at]
         for row in range(len(windows)):
@@ -245,10 +237,10 @@ def contrast_sums(
     Returns
     -------
     moments : (contrasts, `Moments`)
-    histograms : of g, for `saddlepoint_deviates`
+    histograms : of g, which is c times the scale of `Noise`, for `saddlepoint_deviates`
     by_unit : (contrasts, units, 5) the sums of c·ε, q, c²·v, (c²·v)^¾ and w·c in each window
     """
-    count, rows = len(contrasts.columns), (tile.errors, tile.variances, tile.scales, tile.weights)
+    count, rows = len(contrasts.columns), (tile.errors, tile.variances, tile.weights)
     moments, by_unit = np.zeros((count, len(Moments._fields))), np.zeros((count, null.units, 5))
     histograms = np.zeros((count, null.laws.masses.shape[1], 2 * SIZES, 2))
     for at, values in freed(tile, block, bins, contrasts):

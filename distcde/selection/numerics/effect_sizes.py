@@ -1,5 +1,7 @@
 """What a candidate does to the response: its slope given Z, and whether it moves the spread too."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import expit, logit
 
@@ -24,11 +26,15 @@ def _count_events(values: Floats, strata: Ints, weights: Floats, events: Ints, o
             cell[0] += weights[row]
             cell[1] += weights[row] * events[row]
             cell[2] += weights[row] * values[at, row]
+            cell[3 + events[row]] += weights[row] ** 2
 
 
 def event_tables(tile: Tile, block: Floats, bins: Bins, lines: Contrasts, strata: int) -> tuple[Floats]:
-    """(lines, strata, bins, 3): the weight, the events and the sum of the line, by null log odds and line."""
-    found = np.zeros((len(lines.columns), strata, 2 * SIZES, 3))
+    """(lines, strata, bins, 5) by the log odds given Z and by the line.
+
+    A cell has its weight, its events, its sum of the line, and the squared weights without the event and with.
+    """
+    found = np.zeros((len(lines.columns), strata, 2 * SIZES, 5))
     for at, values in freed(tile, block, bins, lines):
         for column, own, into in zip(lines.columns[at], values, found[at], strict=True):
             weights = np.where(np.isnan(block[column]), np.float32(0), tile.weights)
@@ -36,20 +42,20 @@ def event_tables(tile: Tile, block: Floats, bins: Bins, lines: Contrasts, strata
     return (found,)
 
 
-def logistic_slopes(null: NullModel, tables: Floats) -> tuple[Floats, Floats, Floats]:
+def logistic_slopes(null: NullModel, tables: Floats) -> tuple[Floats, Floats]:
     """Of logistic regressions on each line and the log odds given Z alone.
 
-    Gives the slopes, their variances, and the information about them had the slope been zero.
+    Gives the slopes and their variances, which under weights are a sandwich.
     """
     used = tables[..., 0].any(axis=0)
-    sizes, events, sums = np.moveaxis(tables[:, used], 2, 0)
+    sizes, events, sums, *squares = np.moveaxis(tables[:, used], 2, 0)
     log_odds = logit(null.laws.masses[0, np.nonzero(used)[0], 1])
     lines = sums / np.maximum(sizes, 1e-300)
     shares = sizes / sizes.sum(axis=1, keepdims=True)
     terms = np.stack([np.ones(lines.shape), log_odds - (shares @ log_odds)[:, None], lines], axis=1)
     penalties = np.c_[np.full((len(lines), 2), 1e-6), (np.abs(lines).max(axis=1) / _PRIOR) ** 2 + 1e-100]
     coefficients, information = np.zeros((len(lines), 3)), np.zeros((len(lines), 3, 3))
-    untilted, moving = (sizes * lines**2) @ (expit(log_odds) * expit(-log_odds)), np.arange(len(lines))
+    moving = np.arange(len(lines))
     for _ in range(100):
         own, chances = terms[moving], expit(log_odds + (coefficients[moving, None] @ terms[moving])[:, 0])
         score = (
@@ -63,21 +69,38 @@ def logistic_slopes(null: NullModel, tables: Floats) -> tuple[Floats, Floats, Fl
         coefficients[moving] += steps * np.minimum(1, 2 / np.maximum(longest, 1e-300))[:, None]
         if not len(moving := moving[longest > 1e-6]):
             break
-    return coefficients[:, 2], np.linalg.inv(information)[:, 2, 2], untilted
+    influence = np.linalg.inv(information)[:, 2:]
+    if not null.weighted:
+        return coefficients[:, 2], influence[:, 0, 2]
+    chances = expit(log_odds + (coefficients[:, None] @ terms)[:, 0])
+    by_cell = (influence @ terms)[:, 0] ** 2 * (squares[0] * chances**2 + squares[1] * (1 - chances) ** 2)
+    return coefficients[:, 2], by_cell.sum(axis=1) + (influence[:, 0] ** 2 * penalties).sum(axis=1)
+
+
+def _times_modifiers(tile: Tile, block: Floats, bins: Bins, contrasts: Contrasts) -> Iterator[Floats]:
+    for at, values in freed(tile, block, bins, contrasts):
+        modified(tile, values, contrasts.take(at), np.empty((len(values), len(Moments._fields))))
+        yield from values
 
 
 def spread_sums(
-    tile: Tile, block: Floats, bins: Bins, contrasts: Contrasts, means: Contrasts
+    tile: Tile, block: Floats, bins: Bins, contrasts: Contrasts, means: Contrasts, leading: Contrasts
 ) -> tuple[Floats]:
-    """For Levene's test along each contrast, of the response less what the candidate adds to its `means`."""
+    """For Levene's test along each contrast, of the response less what the candidate adds to its mean.
+
+    That is its fit in `means`, and a multiple of the `leading` contrast, which Z may modify.
+    """
     found, weights = np.zeros((len(contrasts.columns), 6)), tile.weights.astype(np.float64)
     response, deviations = tile.errors[-1] / weights, np.sqrt(tile.variances[-1]) / weights
-    pairs = zip(freed(tile, block, bins, contrasts), freed(tile, block, bins, means), strict=True)
-    for (at, values), (_, fits) in pairs:
-        modified(tile, values, contrasts.take(at), np.empty((len(values), len(Moments._fields))))
-        for c, fit, into in zip(values, fits, found[at], strict=True):
-            own, sizes = weights * (c != 0), np.minimum(np.abs(response - fit) / deviations, _FARTHEST) ** 1.5
-            into[:] = own.sum(), own @ c, own @ sizes, own * c @ c, own * sizes @ sizes, own * c @ sizes
+    for into, c, *terms in zip(
+        found,
+        *(_times_modifiers(tile, block, bins, each) for each in (contrasts, means, leading)),
+        strict=True,
+    ):
+        own, fits = weights * (c != 0), np.array(terms, np.float64)
+        left = response - np.linalg.lstsq(fits * own @ fits.T, fits * own @ response, rcond=1e-6)[0] @ fits
+        sizes = np.minimum(np.abs(left) / deviations, _FARTHEST) ** 1.5
+        into[:] = own.sum(), own @ c, own @ sizes, own * c @ c, own * sizes @ sizes, own * c @ sizes
     return (found,)
 
 

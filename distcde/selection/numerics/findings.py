@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.selection.numerics.bins import Bins, bin_sums
+from distcde.selection.numerics.bins import PARTS, Bins, bin_sums
 from distcde.selection.numerics.candidate_side import CandidateSide
 from distcde.selection.numerics.contrasts import Contrasts, contrast_sums, gap_grams
-from distcde.selection.numerics.corrections import Corrected, corrected
+from distcde.selection.numerics.corrections import Choice, Corrected, corrected
 from distcde.selection.numerics.effect_sizes import (
     event_tables,
     levene_statistics,
@@ -72,11 +72,11 @@ def findings_of(null: NullModel, bins: Bins, factor: bool, under: float | None) 
     side = CandidateSide(null, bins, (yield bin_sums, bins, len(fine) * (not bins.exact.all())), factor)
     scores, aspects = Scores(side), np.array([probe.aspect for probe in null.probes])
     wanted = _hopeful(scores, aspects, under)
-    parts = list(scores.contrasts(wanted))
-    if parts:
-        contrasts = yield from _refitted(side, Contrasts.joined([each[0] for each in parts]))
-        probes, rough = (np.concatenate([each[at] for each in parts]) for at in (1, 2))
-        scores.correct(contrasts.columns, probes, rough, (yield from _corrected(side, contrasts)))
+    if wanted.any():
+        contrasts, probes, rough = scores.contrasts(wanted)
+        contrasts = yield from _refitted(side, contrasts)
+        dimensions = scores.dimensions[contrasts.columns, probes]
+        scores.correct(contrasts.columns, probes, rough, (yield from _corrected(side, contrasts, dimensions)))
     codes = null.shape.classes.astype(np.intp)[: null.leading * (null.leading > 1 and under is None)]
     log_p, found = scores.log_p(), Findings.empty(len(wanted), int(codes.max(initial=-1)) + 1)
     found.log_p[:] = combine(log_p, scores.shares)
@@ -86,7 +86,7 @@ def findings_of(null: NullModel, bins: Bins, factor: bool, under: float | None) 
         if (spread := aspects == Aspect.SPREAD).any():
             shifted = wanted & spread & (found.mean_log_p < _SHIFTED)[:, None]
             found.spread_log_p[:] = combine(
-                (yield from _about_the_means(scores, shifted)), scores.shares * spread
+                (yield from _about_the_means(scores, log_p, shifted)), scores.shares * spread
             )
         if not factor and null.leading == 1:
             found.direction[:] = _directions(side) if null.ordered else np.nan
@@ -131,12 +131,15 @@ def _refitted(side: CandidateSide, contrasts: Contrasts) -> Summing:
     return contrasts._replace(fitted=fitted)
 
 
-def _corrected(side: CandidateSide, contrasts: Contrasts) -> Summing:
+def _corrected(side: CandidateSide, contrasts: Contrasts, dimensions: Floats) -> Summing:
     parts = []
     for start in range(0, len(contrasts.columns), _CONTRASTS_AT_ONCE):
-        some = contrasts.take(slice(start, start + _CONTRASTS_AT_ONCE))
+        some = contrasts.take(span := slice(start, start + _CONTRASTS_AT_ONCE))
         sums = yield contrast_sums, side.bins, some, side.null
-        parts.append(corrected(side.null, sums, some.features, (side.tied * side.heap_shares)[some.columns]))
+        explained = (some.fitted**2).sum(axis=1)
+        blurs = np.where((some.modifiers[:, 1:] != 0).any(axis=1), 1, explained)
+        steps = side.steps(some.columns, some.tables[:, ::PARTS], some.slopes)
+        parts.append(corrected(side.null, sums, Choice(some.features, dimensions[span], steps, blurs)))
     return Corrected(*np.hstack(parts))
 
 
@@ -145,20 +148,24 @@ def _directions(side: CandidateSide) -> Floats:
     return np.clip(scores / np.sqrt(side.null.lead_squares), -1, 1)
 
 
-def _about_the_means(scores: Scores, shifted: Bools) -> Summing:
+def _about_the_means(scores: Scores, log_p: Floats, shifted: Bools) -> Summing:
     """The probes' log p-values, where a change of spread must also show once the change of mean is taken off."""
-    statistics, side, raw = scores.statistics.copy(), scores.side, scores.null.features - 1
-    if parts := list(scores.contrasts(shifted)):
-        contrasts, probes = (
-            Contrasts.joined([each[0] for each in parts]),
-            np.concatenate([each[1] for each in parts]),
-        )
-        columns = contrasts.columns
-        means = scores.along(
-            columns, slice(None), side.regression(columns, raw), contrasts.features, contrasts.modifiers
-        )
-        (sums,) = yield spread_sums, side.bins, contrasts, means
-        statistics[columns, probes] = np.minimum(statistics[columns, probes], levene_statistics(sums))
+    if not shifted.any():
+        return log_p
+    side, null, statistics = scores.side, scores.null, scores.statistics.copy()
+    contrasts, probes, _ = scores.contrasts(shifted)
+    columns, features = contrasts.columns, np.full(len(probes), null.features - 1)
+    weights = side.regression(columns, null.features - 1)
+    weights /= np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-300)
+    means = scores.along(columns, slice(None), weights, features, scores.plain_modifiers(features))
+    best = np.where([probe.aspect == Aspect.MEAN for probe in null.probes], log_p, np.inf).argmin(axis=1)
+    leading = scores.contrasts(
+        shifted.any(axis=1, keepdims=True) & (best[:, None] == np.arange(log_p.shape[1]))
+    )[0]
+    order = np.argsort(leading.columns)
+    leading = leading.take(order[np.searchsorted(leading.columns[order], columns)])
+    (sums,) = yield spread_sums, side.bins, contrasts, means, leading
+    statistics[columns, probes] = np.minimum(statistics[columns, probes], levene_statistics(sums))
     return scores.log_p(statistics)
 
 
@@ -168,6 +175,7 @@ def _slopes(scores: Scores, doubtful: Bools) -> Summing:
     binary, feature = len(null.shape.classes) == 1, null.features - 1
     deviation = np.sqrt(max(null.covariance[feature, feature], 0))
     slopes, variances = side.scores[:, 0, feature].copy(), deviation**2 * side.ratios[:, 0, feature]
+    variances *= np.clip(1 - slopes**2 / np.maximum(variances, 1e-300) / null.effective_degrees, 0, 1)
     inflations, lengths = np.ones((2, len(slopes)))
     columns = np.flatnonzero(side.alive[:, 0] & (doubtful | binary))
     if len(columns):
@@ -177,17 +185,18 @@ def _slopes(scores: Scores, doubtful: Bools) -> Summing:
         )
         lines = yield from _refitted(side, lines)
         if (again := doubtful[columns]).any():
-            found, own = (yield from _corrected(side, lines.take(again))), columns[again]
-            lengths[own], inflations[own] = np.maximum(found.length * deviation**2, 1e-12), found.inflation
+            found, own = (
+                (yield from _corrected(side, lines.take(again), np.ones(again.sum()))),
+                columns[again],
+            )
+            lengths[own] = np.maximum(found.length * deviation**2, 1e-12)
+            inflations[own] = found.design_effect if binary else found.robust_inflation
             slopes[own], variances[own] = found.total * deviation, found.variance * deviation**2
     unit = side.features[:, 0, -1] / side.bins.units
     if binary and len(columns):
         (tables,) = yield event_tables, side.bins, lines, null.laws.masses.shape[1]
-        slopes[columns], by_model, information = logistic_slopes(null, tables)
-        # Weights and units change its variance as they do that of the score.
-        variances[columns] = by_model * (variances[columns] / information if null.weighted else 1)
+        slopes[columns], variances[columns] = logistic_slopes(null, tables)
     else:
-        explained = np.minimum(slopes**2 / lengths / max(null.raw_squares, 1e-300), 1)
-        variances *= (1 - explained) * null.degrees / max(null.degrees - 1, 1) / lengths**2
+        variances *= null.degrees / max(null.degrees - 1, 1) / lengths**2
         slopes, unit = slopes / lengths, unit * null.shape.unit
     return np.where(side.alive[:, 0], [slopes * unit, np.sqrt(variances * inflations) * unit], np.nan)

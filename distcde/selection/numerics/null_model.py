@@ -29,7 +29,7 @@ Totals = tuple[Floats, ...]
 def row_numbers(target: Target) -> int:
     """About how many numbers a tile holds for each row."""
     classes = min(int(target.y.max()) + 1, MOST_CLASSES) if target.y_kind == Kind.UNORDERED else 0
-    return 96 + min(80 * len(target.z), 400) + 5 * classes
+    return 96 + min(80 * len(target.z), 400) + len(target.z) + 5 * classes
 
 
 def tile_height(target: Target) -> int:
@@ -157,7 +157,7 @@ class NullModel:
     Attributes
     ----------
     terms : how many orthonormal functions of Z there are
-    degrees : the rows less those
+    degrees, effective_degrees : the rows less those; and how many equally weighted rows these are worth
     places : of each vector among the rest, by its feature and modifier
     covariance : of the weighted vectors, once freed of Z
     whiteners : for each probe, rows that turn its vectors into uncorrelated ones of variance one
@@ -176,9 +176,10 @@ class NullModel:
         self.places = {each: place for place, each in enumerate(pilot.listed)}
         self.slopes = across @ self.transform.T
         left = own - self.slopes @ self.slopes.T
-        self.lead_squares, self.raw_squares = left.diagonal()[[0, self.features - 1]]
+        self.lead_squares = left[0, 0]
         by_weights = np.sqrt(by_feature[0] / np.maximum(by_feature[1], 1e-300))[[f for f, _ in pilot.listed]]
         self.covariance = left * by_weights * by_weights[:, None] / self.degrees
+        self.effective_degrees = self.degrees / max(by_weights[0] ** 2, 1)
         self.mean_variances, self.gauges = by_feature[2] / self.n, by_feature[2] / by_feature[3]
         self._sizes = by_weights * np.sqrt(np.maximum(own.diagonal() / self.degrees, _FLAT))
         self.whiteners = [
@@ -224,7 +225,7 @@ class Tile:
     def __init__(self, null: NullModel, rows: Rows) -> None:
         side, n = rows.side, len(rows.side.target.y)
         basis, vectors, variances, weight = null.lanes
-        self.terms, self.weight_lane = null.terms, weight
+        self.terms, self.weight_lane, self.weighted = null.terms, weight, null.weighted
         self.weights = compilable(side.basis.weighted(np.ones(n)), np.float32)
         matrix = np.zeros((-(-(weight + 1) // PANEL) * PANEL, n), np.float32)
         matrix[basis], matrix[vectors] = null.transform @ side.basis.terms, rows.vectors

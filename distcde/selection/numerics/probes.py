@@ -21,7 +21,7 @@ LINE, TREND, BEND, CURVE, WAVES = slice(0, 1), slice(1, 2), slice(2, 3), slice(1
 # The numbers of narrow bins in which the mean is compared, for a wave that is faster than those.
 FINE_BINS = (32, 128, 512)
 # Of the significance level, for the line and the trend together.
-MONOTONE_SHARE = 0.4
+MONOTONE_SHARE = 0.44
 _MOST_MODIFIERS, _MOST_MODIFIED_CLASSES = 6, 2
 
 
@@ -74,9 +74,11 @@ def probes_of(side: ResponseSide) -> list[Probe]:
     by_column = [list(range(start, stop)) for start, stop in pairwise(ends)]
     # The rarest class comes first, so that it is the commonest that the others determine.
     leads = [(feature, 0) for feature in reversed(range(side.leading))]
+    # Least squares itself, where the response is a number whose outliers leave it some use.
+    lines = [leads] + [[(len(side.left) - 1, 0)]] * side.has_usable_mean
     probes = [
-        Probe(Aspect.MEAN, LINE, leads, 0.45 * MONOTONE_SHARE),
-        Probe(Aspect.MEAN, TREND, leads, 0.55 * MONOTONE_SHARE, 0.6),
+        *(Probe(Aspect.MEAN, LINE, each, 0.5 * MONOTONE_SHARE / len(lines)) for each in lines),
+        Probe(Aspect.MEAN, TREND, leads, 0.5 * MONOTONE_SHARE, 0.6),
         Probe(Aspect.MEAN, CURVE, leads, 0.06),
         Probe(Aspect.MEAN, WAVES, leads, 0.03),
     ]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
-from distcde.kernels.ranks import commonest, value_codes
+from distcde.kernels.ranks import commonest, mid_ranks, value_codes
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.selection.numerics.basis import Basis, Profile, RankScale, smooth_basis, waves
 from distcde.selection.numerics.glm import newton, sparse_fits
@@ -26,6 +26,8 @@ _FEWEST_FAST_WAVES, _MOST_FAST_WAVES, _MOST_WITH_WAVES, _UNEXPLAINED = 12, 96, 2
 _FEWEST_LEVELS = 5
 # As shares of their means. A fit that nears zero somewhere would blow up the residuals there.
 _LEAST_SCALE, _LEAST_VARIANCE = 0.3, 0.01
+# In standard deviations, between the points of a law.
+_COARSEST_LAW = 0.6
 _ROWS_PER_STRATUM, _MOST_STRATA = 600, 8
 _CHANCE_STRATA, _LOG_ODDS_PER_STRATUM = 32, 0.4
 
@@ -216,8 +218,20 @@ class ResponseSide:
         slopes = self._once("scale", lambda: sparse_fits(self.basis, sizes[None], False)[0])
         return np.exp(np.clip(slopes @ self.basis.terms, np.log(_LEAST_SCALE), 30))
 
+    def _best_index(self, response: Floats) -> Floats:
+        """The coefficients of the whole fit; or of the linear one, if a curve in that explains as much."""
+        basis, n, lines = self.basis, len(response), 1 + sum(not each.unordered for each in self.profiles)
+        both = np.array([basis.coefficients(response), np.zeros(len(basis.terms))])
+        both[1, :lines] = Basis(basis.terms[:lines], basis.weights).coefficients(response)
+        errors, weights = [], basis.weighted(np.ones(n))
+        for ranks in mid_ranks((both @ basis.terms).round(9)):
+            bins = (ranks * round(n ** (1 / 3) * 2)).astype(np.intp)
+            means = np.bincount(bins, weights * response) / np.maximum(np.bincount(bins, weights), 1e-300)
+            errors.append(weights @ (response - means[bins]) ** 2)
+        return both[int(errors[1] * (1 - len(basis) / n) < errors[0])]
+
     def _follow(self, response: Floats) -> None:
-        """Extend the basis by hats in the fitted `response`, and by finer terms where it has a pattern.
+        """Extend the basis by a linear spline in the fitted `response`, and by finer terms where it has a pattern.
 
         Otherwise a response that is nearly a function of Z leaves a pattern that any column related to Z
         would seem to explain.
@@ -226,12 +240,16 @@ class ResponseSide:
         if len(self.basis.terms) < 2:
             return
         # Rounding keeps rows with equal Z tied, whatever order their sums were taken in.
-        self._place = self._ranks("place", self._fitted("smooth", response).round(9))
+        index = (self._once("index", lambda: self._best_index(response)) @ self.basis.terms).round(9)
+        self._place = self._ranks("place", index)
         hats = min(round(min(each.size for each in self.profiles) ** (1 / 3)), 25)
-        if hats < 3 or len(self.basis.terms) < 3:
+        if hats < 4 or len(self.basis.terms) < 3:
             return
-        knots = np.arange(hats)[:, None]
-        self.basis = self.basis.extended(np.maximum(0, 1 - np.abs((hats - 1) * self._place - knots)))
+        knots = self._once("knots", lambda: np.unique(np.quantile(index, np.linspace(0, 1, hats))))
+        places = np.arange(len(knots))
+        self.basis = self.basis.extended(
+            np.maximum(0, 1 - np.abs(np.interp(index, knots, places) - places[:, None]))
+        )
         left = self._left("hats", response)
         for at, profile in enumerate(self.profiles):
             if count := self._once(("finer", at), partial(_finer_terms, self.basis, profile, left)):
@@ -244,6 +262,13 @@ class ResponseSide:
     @cached_property
     def noise(self) -> Noise:
         return self._class_noise() if len(self.shape.classes) else self._number_noise()
+
+    @property
+    def has_usable_mean(self) -> bool:
+        """Whether the last feature is the response itself, with a range that its law's points resolve."""
+        if len(self.shape.classes) or len(self.left) < 2:
+            return False
+        return bool(self.noise.laws.spacings[-1] < _COARSEST_LAW)
 
     def _class_noise(self) -> Noise:
         outside, inside = self._class_weights.T[:, :, None]

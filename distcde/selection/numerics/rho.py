@@ -5,6 +5,7 @@ anchors, laid out as [row, anchor], and each covariate is then one walk down its
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from distcde.kernels.anchors import Anchors
 from distcde.kernels.float32_path import TileWeigher
 from distcde.kernels.jit import aligned, helper, loop
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.level_lists import FEW_LEVELS, RUN, LevelLists
 from distcde.kernels.simd import LANES, WIDE_LANES
 from distcde.kernels.smoother import Regressors
 from distcde.kernels.sorting import SortOrders
@@ -183,14 +185,58 @@ def walk_columns(counts: Ints, totals: Ints, orders: SortOrders, kinds: Ints) ->
     return gaps
 
 
+@loop
+def _add_levels(counts: Ints, rows: Ints, ends: Ints, sums: Ints) -> None:
+    start = np.uintp(0)
+    for run in range(len(ends)):
+        own, own_ends = counts[run * RUN :], ends[run]
+        for at in range(len(own_ends)):
+            stop, total = np.uintp(own_ends[at]), simd.load_whole(sums, at * TILE)
+            for index in range(start, stop):
+                total += simd.load_whole(own, np.intp(rows[index]) * TILE)
+            simd.store(sums, at * TILE, total)
+            start = stop
+
+
+def sum_levels(counts: Ints, totals: Ints, lists: LevelLists, kinds: Ints) -> Ints:
+    """`walk_columns` for columns with few levels, from the sum at each."""
+    sums, columns = np.zeros((len(kinds), FEW_LEVELS, TILE), np.int32), np.arange(len(kinds))
+    _add_levels(counts, lists.rows, lists.ends.reshape(len(lists.ends), -1), sums)
+    sums[columns, lists.unlisted] = totals - sums.sum(axis=1)
+    unordered = (kinds == Kind.UNORDERED)[:, None]
+    return np.where(unordered, np.abs(sums).sum(axis=1) // 2, np.abs(sums.cumsum(axis=1)).max(axis=1))
+
+
+class Arranged(NamedTuple):
+    """A block's columns: the `lists` of those with few levels, and the `orders` of the `others`."""
+
+    lists: LevelLists
+    others: Ints
+    orders: SortOrders
+
+    @classmethod
+    def of(cls, block: Floats) -> Self:
+        lists = LevelLists.of(block)
+        others = np.setdiff1d(np.arange(len(block)), lists.columns)
+        return cls(lists, others, SortOrders.of(block[others] if len(lists.columns) else block))
+
+    def distances(self, counts: Ints, totals: Ints, kinds: Ints) -> Ints:
+        found, few = np.empty((len(kinds), TILE), np.int32), self.lists.columns
+        if len(few):
+            found[few] = sum_levels(counts, totals, self.lists, kinds[few])
+        if len(self.others):
+            found[self.others] = walk_columns(counts, totals, self.orders, kinds[self.others])
+        return found
+
+
 def rho_share(
-    orders: SortOrders, kinds: Ints, conditioning: Conditioning, anchors: Anchors
+    arranged: Arranged, kinds: Ints, conditioning: Conditioning, anchors: Anchors
 ) -> tuple[Floats, Floats, int]:
     """These anchors' share of ρ̂ and of its sampling variance for each column.
 
     The third result counts the anchors with a window that fell back to other weights.
     """
-    columns, n = orders.rows.shape
+    columns, n = len(kinds), arranged.orders.rows.shape[1]
     short = n >= _SHORT_FROM_ROWS and not anchors.exact
     weigher = TileWeigher(conditioning.regressors, conditioning.bandwidths, conditioning.kernel)
     own = conditioning.queries(anchors.rows, conditioning.fixed_level)
@@ -208,10 +254,10 @@ def rho_share(
                 _subtract(tile, lane, scale, other, other_scale)
                 fell_back[start + lane : start + lane + LANES] |= empty | other_empty
             counts, totals, units = as_counts(tile, short)
-            distances = np.maximum(distances, walk_columns(counts, totals, orders, kinds) * units)
+            distances = np.maximum(distances, arranged.distances(counts, totals, kinds) * units)
         part = anchors.part(slice(start, start + TILE))
         share += part.mean(distances[:, : len(part)])
         variance += part.variance(distances[:, : len(part)])
     # A column can be constant on a fold alone, and then has no ρ̂.
-    share[orders.constant] = np.nan
+    share[arranged.others[arranged.orders.constant]] = np.nan
     return share, variance, int(np.count_nonzero(fell_back[: len(anchors)]))

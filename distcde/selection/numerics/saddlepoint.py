@@ -62,9 +62,9 @@ class Laws(NamedTuple):
 @helper
 def _cumulants(
     cells: Floats, count: int, masses: Floats, means: Floats, a: float, t: float
-) -> tuple[float, float, float, float, float, float]:
-    """K(a, t) = log E exp Σ(a + t·g)ε, its two slopes, and its three second derivatives."""
-    k = k_a = k_t = k_aa = k_at = k_tt = 0.0
+) -> tuple[float, ...]:
+    """K(a, t) = log E exp Σ(a + t·g)ε, its two slopes, its three second derivatives, and the tilted Σ(gε)²."""
+    k = k_a = k_t = k_aa = k_at = k_tt = squares = 0.0
     last = masses.shape[1] - 1
     for cell in range(count):
         stratum, rows, g = int(cells[cell, 0]), cells[cell, 1], cells[cell, 2]
@@ -81,7 +81,8 @@ def _cumulants(
         k += rows * (math.log(total) + max(tilt, 0.0) * last - tilt * means[stratum])
         k_a, k_t = k_a + mean, k_t + g * mean
         k_aa, k_at, k_tt = k_aa + variance, k_at + g * variance, k_tt + g * g * variance
-    return k, k_a, k_t, k_aa, k_at, k_tt
+        squares += g * g * (variance + mean * mean / rows)
+    return k, k_a, k_t, k_aa, k_at, k_tt, squares
 
 
 @helper
@@ -95,9 +96,9 @@ def _one_tail(
     most: float,
     seen: bool,
 ) -> tuple[float, float, float]:
-    """Barndorff-Nielsen's r*, the likelihood ratio's deviate, and the variance of the tilted sum."""
+    """Barndorff-Nielsen's r*, the likelihood ratio's deviate, and Σ(gε)² under the tilt."""
     a = t = 0.0
-    k, k_a, k_t, k_aa, k_at, k_tt = _cumulants(cells, count, masses, means, a, t)
+    k, k_a, k_t, k_aa, k_at, k_tt, squares = _cumulants(cells, count, masses, means, a, t)
     untilted, variance = k_aa, k_tt
     for _ in range(60):
         variance = max(k_tt - k_at * k_at / k_aa, 1e-300)
@@ -109,7 +110,7 @@ def _one_tail(
         before = k - t * total
         a, t = a + across, t + along
         for _ in range(40):
-            k, k_a, k_t, k_aa, k_at, k_tt = _cumulants(cells, count, masses, means, a, t)
+            k, k_a, k_t, k_aa, k_at, k_tt, squares = _cumulants(cells, count, masses, means, a, t)
             if k - t * total <= before and k_aa > 0:
                 break
             across, along = across / 2, along / 2
@@ -117,14 +118,11 @@ def _one_tail(
     # A total that was seen is possible, whatever the rounding of the histogram makes of it.
     deviate = math.sqrt(max(2 * (t * (k_t if seen else total) - k), 1e-12))
     if abs(k_t - total) > 1e-3 * abs(total):
-        return -np.inf, deviate, variance
+        return -np.inf, deviate, squares
     half = min(abs(t) * step / 2, 300.0)
     slope = abs(t) * (math.sinh(half) / half if half > 0 else 1.0)
-    return (
-        deviate + math.log(slope * math.sqrt(variance * k_aa / untilted) / deviate) / deviate,
-        deviate,
-        variance,
-    )
+    shift = math.log(slope * math.sqrt(variance * k_aa / untilted) / deviate) / deviate
+    return deviate + shift, deviate, squares
 
 
 @loop
@@ -143,16 +141,10 @@ def _solve(
                 rows, squares = histograms[at, stratum, place, 0], histograms[at, stratum, place, 1]
                 if rows > 0:
                     size = math.sqrt(squares / rows)
-                    cells[count, 0], cells[count, 1], cells[count, 2] = (
-                        stratum,
-                        rows,
-                        -size if place % 2 else size,
-                    )
-                    count, variance, largest = (
-                        count + 1,
-                        variance + squares * (square - mean**2),
-                        max(largest, size),
-                    )
+                    cells[count, 0], cells[count, 1] = stratum, rows
+                    cells[count, 2] = -size if place % 2 else size
+                    variance += squares * (square - mean**2)
+                    count, largest = count + 1, max(largest, size)
         total = abs(z[at]) * math.sqrt(variance) - steps[at] / 2
         out[at, 0, 0] = out[at, 1, 0] = max(total, 0.0) / math.sqrt(max(variance, 1e-300))
         if total > _CENTRAL * math.sqrt(variance) and variance > 0:
@@ -164,19 +156,25 @@ def _solve(
 
 
 def saddlepoint_deviates(
-    histograms: Floats, laws: Laws, features: Ints, z: Floats, steps: Floats
+    histograms: Floats, laws: Laws, features: Ints, z: Floats, steps: Floats, blurs: Floats
 ) -> tuple[Floats, Floats]:
     """For sums that lie `z` standard deviations out: the normal deviates with the same two-sided tails.
 
-    Also gives each sum's variance under the tilt that makes it typical, over its variance without.
+    Also gives the mean of Σ(gε)² under the tilt that makes each sum typical, over its mean without.
 
     Parameters
     ----------
     histograms : (sums, strata, bins, 2) the rows and their Σg² in each bin. Odd bins hold negative g
     features : whose laws each sum draws from
     steps : the distance between the values of g, where both sides are tied; for a continuity correction
+    blurs : the share of each sum's variance that lies off those steps, and smooths them away
     """
     lattice = steps * laws.steps[features] / np.maximum(laws.spacings[features], 1e-300)
+    points = np.arange(laws.masses.shape[2])
+    by_stratum = (laws.masses @ points**2 - (laws.masses @ points) ** 2)[features]
+    blurred = blurs * (histograms[..., 1].sum(axis=2) * by_stratum).sum(axis=1)
+    # What is left of a lattice under normal noise is its characteristic function at the lattice's frequency.
+    lattice *= np.exp(-2 * np.pi**2 * blurred / np.maximum(lattice**2, 1e-100))
     found, room = np.zeros((len(z), 2, 3)), np.empty((2, histograms[0].size // 2, 3))
     _solve(compilable(histograms), compilable(laws.masses), features, compilable(z), lattice, room, found)
     # Chernoff's bound always holds, and is all there is at the edge of what is possible.

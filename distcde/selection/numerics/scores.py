@@ -5,8 +5,6 @@ in the direction of the vector. No direction gives more than Hotelling's statist
 covariance of the scores, this one contrast's variance and tail make the whole probe valid.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats, Ints
@@ -45,6 +43,8 @@ class Scores:
             if self.shares[0, at]:
                 (self._fine if isinstance(probe.terms, int) else self._smooth)(at, probe)
         self.shares *= self.dimensions > 0
+        # Unequal weights shorten a single score's tail as fewer rows would, but not that of a sum of squares.
+        self.capacities[self.dimensions == 1] = self.null.effective_degrees
 
     def _terms(self, probe: Probe) -> slice:
         return slice(None) if self.side.factor or isinstance(probe.terms, int) else probe.terms
@@ -67,11 +67,17 @@ class Scores:
     def _fine_sums(self, probe: Probe, columns: Ints) -> tuple[Floats, Floats]:
         """In each fine bin: the sum of the errors and its variance, in units of their standard deviation."""
         fine, feature, width = self.side.fine, probe.vectors[0][0], self._fine_width(probe)
-        terms = fine[:, [feature, feature + fine.shape[1] // 2]][columns]
-        sums, variances = np.add.reduceat(terms, np.arange(0, fine.shape[2], width), axis=2).swapaxes(0, 1)
+        starts, variance = (
+            np.arange(0, fine.shape[-1], width),
+            max(self.null.covariance[feature, feature], 1e-300),
+        )
+        sums, variances, *more = np.add.reduceat(fine[columns, :, feature], starts, axis=2).swapaxes(0, 1)
         sums = sums - variances * (sums.sum(axis=1) / variances.sum(axis=1))[:, None]
-        deviation = np.sqrt(max(self.null.covariance[feature, feature], 1e-300))
-        return sums / deviation, variances / self.null.mean_variances[feature]
+        variances = variances / self.null.mean_variances[feature]
+        if more:
+            # Weights may depend on the response. Then a bin that lacks the few heavy rows only seems precise.
+            variances = np.max([variances, more[0] / variance, more[1]], axis=0)
+        return sums / np.sqrt(variance), variances
 
     @staticmethod
     def _fine_width(probe: Probe) -> int:
@@ -100,8 +106,9 @@ class Scores:
         degrees = np.where(self._lattice, self._degrees, np.minimum(free, self._degrees))
         return log_f_tail(studentised / self._inflations, self.dimensions, degrees)
 
-    def contrasts(self, wanted: Bools) -> Iterator[tuple[Contrasts, Ints, Floats]]:
+    def contrasts(self, wanted: Bools) -> tuple[Contrasts, Ints, Floats]:
         """For these columns and probes: the contrasts, each one's probe, and its rough squared z-score."""
+        parts = []
         for at in np.flatnonzero(wanted.any(axis=0)).tolist():
             probe, columns = self.null.probes[at], np.flatnonzero(wanted[:, at])
             if isinstance(probe.terms, int):
@@ -110,7 +117,9 @@ class Scores:
                 found = self._by_feature(probe, columns)
             else:
                 found = self._leading_direction(probe, self.null.whiteners[at], columns)
-            yield found[0], np.full(len(found[1]), at), found[1]
+            parts.append((found[0], np.full(len(found[1]), at), found[1]))
+        contrasts, probes, rough = zip(*parts, strict=True)
+        return Contrasts.joined(contrasts), np.concatenate(probes), np.concatenate(rough)
 
     def plain_modifiers(self, features: Ints) -> Floats:
         """Those that only standardise these features of the response."""
@@ -152,12 +161,10 @@ class Scores:
         sums, variances = self._fine_sums(probe, columns)
         means = sums / np.where(variances > 1e-6, variances, np.inf)
         means /= np.sqrt(np.maximum((means * sums).sum(axis=1, keepdims=True), 1e-300))
-        tables = np.repeat(means.astype(np.float32), self._fine_width(probe), axis=1)[
-            :, : self.side.fine.shape[2]
-        ]
-        features, fitted = (
+        tables = np.repeat(means, self._fine_width(probe), axis=1)[:, : self.side.fine.shape[-1]]
+        features, (tables, fitted) = (
             np.full(len(columns), probe.vectors[0][0]),
-            np.zeros((len(columns), self.null.terms)),
+            self.side.fit_of_fine(columns, tables),
         )
         return Contrasts(
             columns, features, tables, np.zeros(len(columns)), fitted, self.plain_modifiers(features)
@@ -166,16 +173,21 @@ class Scores:
     def correct(self, columns: Ints, probes: Ints, rough: Floats, found: Corrected) -> None:
         """Scale each probe's statistic as its contrasts were."""
         cells, shape = np.ravel_multi_index((columns, probes), self.shares.shape), self.shares.shape
-        lattice = self.side.tied[columns] & (self.null.shape.mode is not None) & (not self.null.mean_only)
-        # Where the normal gives the larger p-value, it stands: t allows for short tails already.
-        single = lattice & (self.dimensions[columns, probes] == 1)
-        exact = np.where(single, found.exact, np.minimum(found.exact, found.normal))
+        null, single = self.null, self.dimensions[columns, probes] == 1
+        lattice = self.side.tied[columns] & (null.shape.mode is not None) & (not null.mean_only)
+        if len(null.shape.classes) and not null.units:
+            # The law of a class is known, so its tail stands even where it is shorter than that of t.
+            explained = np.minimum(found.normal / null.effective_degrees, 1 - 1e-7)
+            lattice |= single & (found.exact > -null.effective_degrees * np.log1p(-explained))
+        # Otherwise, where the normal gives the larger p-value, it stands: t allows for short tails already.
+        exact = np.where(lattice & single, found.exact, np.minimum(found.exact, found.normal))
 
         def summed(values: Floats) -> Floats:
             return np.bincount(cells, values, self.shares.size).reshape(shape)[columns, probes]
 
         scale, exact = summed(exact) / np.maximum(summed(rough), 1e-300), exact + 1e-100
-        self.statistics[columns, probes] *= scale
+        binned = np.array([isinstance(probe.terms, int) for probe in null.probes])[probes]
+        self.statistics[columns, probes] *= np.where(binned, np.minimum(scale, 1), scale)
         self._inflations[columns, probes] = summed(exact) / summed(exact / found.inflation)
         self._degrees[columns, probes] = summed(exact) / summed(exact / found.degrees)
         self._lattice[columns, probes] = lattice

@@ -9,7 +9,7 @@ from distcde.kernels.jit import compilable, helper, loop
 from distcde.kernels.kinds import Floats
 
 # A test with a p-value near one would otherwise cancel the evidence of all the others.
-_LARGEST_COMBINED = 0.99
+_LARGEST_COMBINED = 0.93
 # So many degrees of freedom make F a χ², and t a normal.
 UNLIMITED = 1e7
 

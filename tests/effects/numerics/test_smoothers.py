@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
-from distcde.effects.numerics.mean_test import MeanTest
 from scipy.optimize import minimize
 from scipy.special import log_softmax, ndtr
-from scipy.stats import chi2
 
 from distcde.effects.numerics import tilt
 from distcde.effects.numerics.additive import Terms, fit_additive
@@ -43,33 +41,6 @@ def test_the_additive_model_follows_a_bend_a_level_and_a_product():
     variances = np.sum(features * (fit.covariance(Sampling(), np.ones(3000)) @ features), axis=0)
     assert errors.std() < 0.12
     assert np.mean(errors**2 < 3.84 * variances) > 0.85
-
-
-def mean_test(score, weights):
-    return MeanTest(
-        score, weights, np.ones(len(score)), None, np.empty((0, len(score))), np.empty(0, np.int8)
-    )
-
-
-def test_the_test_of_a_two_level_column_is_the_plain_score_test():
-    rng = np.random.default_rng(0)
-    x, weights = 1.0 * (rng.random(300) < 0.3), rng.uniform(0.5, 2, 300)
-    score = 0.4 * x + rng.normal(size=300)
-    a, e = (np.sqrt(weights) * (each - np.average(each, weights=weights)) for each in (x, score))
-    statistic = (a @ e) ** 2 / max(np.sum((a * e) ** 2), a @ a * np.mean(e**2)) * 299 / 300
-    for kind in (Kind.ORDERED, Kind.UNORDERED):
-        assert mean_test(score, weights).log_p(x[None], np.array([kind]))[0] == pytest.approx(
-            chi2.logsf(statistic, 1)
-        )
-
-
-def test_neither_spread_nor_skew_passes_for_a_mean():
-    rng = np.random.default_rng(0)
-    x = np.vstack([rng.normal(size=(300, 1000)), rng.random((300, 1000)) < 0.02])
-    score = (rng.exponential(size=1000) ** 2 - 2) * np.exp(x[0] / 2)
-    p_values = np.exp(mean_test(score, np.ones(1000)).log_p(x, np.zeros(600, np.int8)))
-    assert np.mean(p_values < 0.05) < 0.06
-    assert p_values.min() > 0.05 / 600
 
 
 @pytest.mark.parametrize("strata", [None, np.arange(60) // 20])

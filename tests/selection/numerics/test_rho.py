@@ -8,7 +8,7 @@ from scipy.stats import ks_2samp, norm, rankdata
 import distcde
 from distcde.engine import task_sizes
 from distcde.kernels.sorting import SortOrders
-from distcde.selection.numerics.rho import as_counts, walk_columns
+from distcde.selection.numerics.rho import Arranged, as_counts, walk_columns
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
@@ -157,3 +157,24 @@ def test_rounding_does_not_pile_up_over_many_equal_weights(kind):
         gaps = np.bincount(values, d) / d.sum() - np.bincount(values, ~d) / (~d).sum()
         expected = np.abs(gaps).sum() / 2 if kind == "unordered" else np.abs(gaps.cumsum()).max()
         assert rho == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("short", [False, True])
+def test_sums_at_a_few_levels_equal_the_walk(short):
+    rng, n = np.random.default_rng(5), 1300
+    block = np.array(
+        [
+            *rng.binomial([[2], [2], [3], [3]], [[0.1], [0.9], [0.5], [0.5]], (4, n)),
+            7 * (np.arange(n) == 1299),
+            rng.normal(size=n),
+            np.ones(n),
+        ]
+    )
+    kinds, (counts, totals, _) = (
+        np.array([1, 1, 1, 2, 1, 0, 1]),
+        as_counts(rng.normal(size=(n, 32)).astype("f4"), short),
+    )
+    assert (arranged := Arranged.of(block)).others.tolist() == [5, 6]
+    np.testing.assert_array_equal(
+        arranged.distances(counts, totals, kinds), walk_columns(counts, totals, SortOrders.of(block), kinds)
+    )
