@@ -1,13 +1,9 @@
 """What a user would otherwise run on the jobs of `workloads`, in CPU seconds on one core.
 
-python -m benchmarks.alternatives DATA [screens | genotypes | effects | quantiles ...]
+python -m benchmarks.alternatives DATA [screens | effects | quantiles ...]
 
-It needs R with FOCI, and `plink2` on the PATH. A slow peer is timed on some columns, and scaled up.
+It needs R with FOCI. A slow peer is timed on some columns, and scaled up.
 """
-
-import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,13 +12,11 @@ from sklearn.feature_selection import mutual_info_regression
 
 import distcde
 from benchmarks import workloads
-from benchmarks.against_release import run
 from benchmarks.common import cpu_seconds, run_parts, show
 from benchmarks.effects_common import METHODS
-from benchmarks.genomes import planted, write_bed
 from benchmarks.peers_r import run_r
 
-MUTUAL_COLUMNS, FOCI_COLUMNS, VARIANTS = 200, 20, 10_000
+MUTUAL_COLUMNS, FOCI_COLUMNS = 200, 20
 LEVELS = np.array([0.05, 0.5, 0.95])
 LIGHTGBM = {"n_jobs": 1, "verbose": -1}
 
@@ -57,25 +51,6 @@ def screens(*_):
     show("20,000 × 2,000 floats", rows)
 
 
-def genotypes(*_):
-    with tempfile.TemporaryDirectory() as folder:
-        path, truth = Path(folder, "people.bed"), planted(VARIANTS)
-        write_bed(path, p=VARIANTS)
-        stem = path.with_suffix("")
-
-        def ours():
-            return distcde.screen(path, "pheno", missing="impute", progress=False).screen_evidence
-
-        try:
-            command = ["plink2", "--bfile", stem, "--glm", "allow-no-covars", "--threads", "1", "--out", stem]
-            seconds = min(run(command)[1] for _ in range(2))
-        except (OSError, subprocess.CalledProcessError) as error:
-            raise SystemExit(f"This comparison needs a working plink2: {error}") from None
-        table = pd.read_csv(next(Path(folder).glob("*.glm.linear")), sep="\t")
-        linear = ranked("PLINK 2 --glm", lambda: -table.P, truth) | {"seconds": seconds}
-        show(f"20,000 people × {VARIANTS:,} variants", [ranked("distcde", ours, truth, 1, 2), linear])
-
-
 def effects(folder, _):
     rhc = workloads.rhc_table(folder)
     rhc = rhc.assign(d=1 * (rhc.pop("swang1") == "RHC"), y=1 * (rhc.pop("dth30") == "Yes"))
@@ -108,4 +83,4 @@ def quantiles(*_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (screens, genotypes, effects, quantiles)}, 1)
+    run_parts(__doc__, {part.__name__: part for part in (screens, effects, quantiles)}, 1)

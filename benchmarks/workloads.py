@@ -52,6 +52,17 @@ def screening(make, _, small):
     return call
 
 
+def screening_given_ten(make, columns, _, small):
+    data = wide_table(make, 8 if small else columns)
+    data["w"] = np.random.default_rng(1).normal(size=(ROWS, 10))
+    data["y"] = data["y"] + data["w"].sum(axis=1) / 3
+
+    def call():
+        return {"ρ̂": distcde.screen(data, "y", given="w_*", progress=False).rho.values}
+
+    return call
+
+
 def acic_table(folder):
     truth = pd.read_csv(min(folder.glob("acic2016/zymu_*.csv")))
     return pd.read_csv(folder / "acic2016/x.csv").assign(d=truth.z, y=np.where(truth.z, truth.y1, truth.y0))
@@ -93,6 +104,11 @@ CASES = {
     "floats": partial(screening, floats),
     "genotypes": partial(screening, genotypes),
     "sparse": partial(screening, mostly_zero),
+    **{
+        f"{make.__name__}_given_ten_{columns}": partial(screening_given_ten, make, columns)
+        for make in (genotypes, floats)
+        for columns in (COLUMNS, 10_000)
+    },
     "acic": acic,
     "rhc": rhc,
     "quantiles": quantiles,

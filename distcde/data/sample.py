@@ -206,6 +206,26 @@ class Sample:
         encodings = self.encodings(runner, special)
         return replace(self, _tile_codes=dict(zip(special.tolist(), encodings, strict=True)))
 
+    def slices_rows(self, positions: Ints) -> Bools:
+        """Whether a run of rows of each of these candidates can be read without the rest."""
+        return self._table.slices_rows(self._candidates.sources[positions]) & (self._means is None)
+
+    @property
+    def stored_height(self) -> int:
+        """The most rows that the table stores in one piece, or 0 if it can be cut anywhere."""
+        edges = self._table.row_edges()
+        return 0 if edges is None else int(np.diff(edges).max())
+
+    def in_stretches(self, height: int) -> tuple["Sample", list[slice]]:
+        """The same sample, to be read about so many rows at a time where it can be; and those rows."""
+        sample = self
+        if self.slices_rows(self.usable).all():
+            # Tiles are a power of two high, and should not cut what is stored together.
+            height = 1 << (height.bit_length() - 1) if height > self.stored_height else height
+            sample = replace(self, max_rows=height, _tile_codes=self._tile_codes or {})
+        runs = (slice(start, start + sample.max_rows) for start in range(0, self.n, sample.max_rows))
+        return sample, [each.places for each in sample._tiles] or list(runs)
+
     def by_tile(self) -> Iterator[tuple[slice, "Sample"]]:
         """The rows of each tile, and a sample of them alone that has no role columns."""
         return ((each.places, self.bare(each.places)) for each in self._tiles)

@@ -98,6 +98,17 @@ class Job:
 
 
 @dataclass(frozen=True, eq=False)
+class Total:
+    """Tasks whose results the workers `combine` into one. Otherwise as `Job`."""
+
+    stage: str
+    function: Callable[..., Any]
+    jobs: Sequence[tuple[Any, ...]]
+    combine: Callable[[Any, Any], Any]
+    keep: bool = True
+
+
+@dataclass(frozen=True, eq=False)
 class Fork:
     """Other procedures. The answer lists what each returns."""
 
@@ -146,10 +157,10 @@ def follow(runner: Runner, steps: Steps[Result]) -> Result:
     return root.result
 
 
-def _turn(request: Job | Sweep | Columns | Encodings) -> tuple[int, str]:
+def _turn(request: Job | Total | Sweep | Columns | Encodings) -> tuple[int, str]:
     """Requests with equal turns are served at once, and the cheaper first."""
-    if isinstance(request, Job):
-        return 0, request.stage
+    if isinstance(request, Job | Total):
+        return 0, f"{type(request).__name__} {request.stage}"
     if isinstance(request, Sweep):
         return 3 if request.keep else 1, ""
     return 2, type(request).__name__
@@ -157,6 +168,11 @@ def _turn(request: Job | Sweep | Columns | Encodings) -> tuple[int, str]:
 
 def _run_jobs(runner: Runner, jobs: list[Job]) -> list[Any]:
     return runner.map(jobs[0].stage, jobs[0].function, [job.arguments for job in jobs], keep=jobs[0].keep)
+
+
+def _run_totals(runner: Runner, totals: list[Total]) -> list[Any]:
+    first, lists = totals[0], [each.jobs for each in totals]
+    return runner.reduce_each(first.stage, first.function, lists, first.combine, keep=first.keep)
 
 
 def _read_encodings(runner: Runner, requests: list[Encodings]) -> list[list[Encoding]]:
@@ -276,6 +292,7 @@ def _members(block: Ints, ascending: Ints) -> Any:
 
 _SERVERS: dict[type, Callable[[Runner, list[Any]], list[Any]]] = {
     Job: _run_jobs,
+    Total: _run_totals,
     Columns: _read_columns,
     Encodings: _read_encodings,
     Sweep: _run_sweeps,

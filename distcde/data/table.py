@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from distcde.data.column import Name
 from distcde.data.raw import Joined, Raw
 from distcde.errors import InputError
-from distcde.kernels.kinds import Ints
+from distcde.kernels.kinds import Bools, Ints
 
 # What pandas, R and Dask call a row index that was saved as a column.
 _SAVED_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|rownames|row\.names|__index_level_\d+__|__null_dask_index__")
@@ -39,6 +39,11 @@ class Part:
     def row_readers(self, columns: Ints) -> Callable[[slice], Any]:
         """From a run of rows to what `reader` gives, but for those rows alone."""
         return _read_here(self.reader(columns)).of_rows
+
+    @property
+    def slices_rows(self) -> bool:
+        """Whether `row_readers` cost no more than their rows, wherever the columns are."""
+        return self.reads_rows
 
     def as_written(self, column: int) -> Any:
         """The cells of a text file or a sheet, as Arrow text. Other sources have none."""
@@ -128,6 +133,9 @@ class Table:
 
     def row_edges(self) -> Ints | None:
         return max(self.parts, key=lambda part: len(part.names)).row_edges()
+
+    def slices_rows(self, positions: Ints) -> Bools:
+        return np.array([part.slices_rows for part in self.parts])[self._part[positions]]
 
     def _joined(self, positions: Ints, readers: Sequence[Any]) -> Any:
         owners = self._part[positions]

@@ -13,7 +13,7 @@ import numpy as np
 from distcde.data.block import Block
 from distcde.data.column import Encoding
 from distcde.data.new_rows import encode_column
-from distcde.data.raw import Form, Raw, Reader
+from distcde.data.raw import PLAIN, Form, Raw, Reader
 from distcde.data.rows import RowSet
 from distcde.data.table import Table
 from distcde.errors import InputError
@@ -72,6 +72,8 @@ class Coded:
 
     def of(self, numbers: Floats, form: Form, gaps: bool) -> Floats | None:
         """None if text might have been read in another way than in the whole column."""
+        if gaps and self.filled and form == PLAIN and not self.labelled:
+            return np.where(np.isfinite(numbers), numbers, np.nan)
         if self.encoding and not form.from_text and (form.levels is not None) == self.labelled:
             with suppress(InputError):
                 values = encode_column(numbers, form, self.encoding, [])

@@ -147,19 +147,39 @@ class Runner:
         The pairs depend on the number of jobs alone, so sums round alike on every scheduler. A checkpoint
         keeps only the last result.
         """
+        return self.reduce_each(stage, function, [jobs], combine, keep=keep)[0]
+
+    def reduce_each(
+        self,
+        stage: str,
+        function: Callable[..., Any],
+        lists: Sequence[Sequence[Sequence[Any]]],
+        combine: Callable[[Any, Any], Any],
+        *,
+        keep: bool = True,
+    ) -> list[Any]:
+        """`reduce` for each of several lists of jobs, in one round."""
         store = self._checkpoint if keep else None
-        name = f"{stage}-{task_token(combine, [task_token(function, job) for job in jobs])}" if store else ""
-        if store and (restored := store.read(name)) is not MISSING:
-            return restored
-        tree = PairTree(len(jobs), lambda *pair: self._backend.hold(f"{stage}-combine", combine, list(pair)))
-        with closing(Progress(stage, len(jobs), 0, self._progress)) as progress:
+        tokens = [task_token(combine, [task_token(function, job) for job in jobs]) for jobs in lists if store]
+        totals = [store.read(f"{stage}-{token}") for token in tokens] if store else [MISSING] * len(lists)
 
-            def finished(index: int, held: Any) -> None:
-                tree.add(index, held)
-                progress.advance()
+        def join(*pair: Any) -> Any:
+            return self._backend.hold(f"{stage}-combine", combine, list(pair))
 
-            self._backend.run(stage, function, dict(enumerate(map(_payloads, jobs))), finished, gather=False)
-        total = self._backend.fetch(tree.root)
-        if store:
-            store.write(name, total)
-        return total
+        trees = {at: PairTree(len(jobs), join) for at, jobs in enumerate(lists) if totals[at] is MISSING}
+        places = [(at, place) for at in trees for place in range(len(lists[at]))]
+        if places:
+            with closing(Progress(stage, len(places), 0, self._progress)) as progress:
+
+                def finished(index: int, held: Any) -> None:
+                    at, place = places[index]
+                    trees[at].add(place, held)
+                    progress.advance()
+
+                pending = {index: _payloads(lists[at][place]) for index, (at, place) in enumerate(places)}
+                self._backend.run(stage, function, pending, finished, gather=False)
+        for at, tree in trees.items():
+            totals[at] = self._backend.fetch(tree.root)
+            if store:
+                store.write(f"{stage}-{tokens[at]}", totals[at])
+        return totals

@@ -20,7 +20,7 @@ from distcde.selection.numerics.dependence import DependenceTest, tile_bytes
 from distcde.selection.numerics.findings import Findings
 from distcde.selection.numerics.null_model import tile_height
 from distcde.selection.numerics.response_side import Target
-from distcde.selection.tall_test import findings_in_stretches
+from distcde.selection.stretches import findings_in_stretches, stretch_height
 
 _SECONDS_PER_VALUE = 2e-8
 _BYTES_PER_VALUE = 12
@@ -168,17 +168,20 @@ class Tester:
         """`full_pass`, and without `under` all else that the test finds."""
         sample, target = self.sample, (yield from self.given(chosen))
         rest = np.setdiff1d(sample.usable, np.array([*self._fixed, *chosen], dtype=np.int64))
-        if sample.tall and sample.n > tile_height(target):
-            parts = yield from findings_in_stretches(sample, target, rest, under)
-        else:
-            room, size = sample.task_bytes * 3 // 4, tile_bytes(target)
-            # Tiles that are not kept are made one at a time, in double precision.
-            held = size if size <= room else 4 * size * tile_height(target) // sample.n
+        room, size, height = sample.task_bytes * 3 // 4, tile_bytes(target), tile_height(target)
+        # Tiles that a worker cannot keep must serve wide blocks, and so short ones, to be worth making again.
+        short = size > room and stretch_height(sample, target, len(rest)) < sample.n
+        apart = sample.slices_rows(rest) & short if not sample.tall else np.full(len(rest), sample.n > height)
+        parts = []
+        if apart.any():
+            parts = yield from findings_in_stretches(sample.recast(rest[apart]), target, under)
+        if not apart.all():
+            # Such tiles are made one at a time, in double precision.
+            held = size if size <= room else 4 * size * height // sample.n
             cost = replace(self.cost(len(rest)), fixed_bytes=held + 8 * (target.z.size + sample.n))
-            sweep = Sweep(
-                "test", sample, rest, _test_task, cost, (DependenceTest, target, room), lambda _: [(under,)]
-            )
-            parts = [(block, Findings(*part)) for block, (part,) in (yield sweep)]
+            test = DependenceTest, target, room
+            sweep = Sweep("test", sample, rest[~apart], _test_task, cost, test, lambda _: [(under,)])
+            parts += [(block, Findings(*part)) for block, (part,) in (yield sweep)]
         return Findings.joined(len(sample.names), parts)
 
 

@@ -9,6 +9,8 @@ from click.testing import CliRunner
 
 import distcde
 from distcde.cli import main
+from distcde.data.tiles import TiledBlock
+from distcde.engine import runner
 from distcde.selection.numerics import null_model
 from tests.selection.conftest import fit, prose, quietly, screen, table
 
@@ -153,3 +155,29 @@ def test_an_imputed_given_column_lends_nothing_to_those_related_to_it():
     found = screen(frame, given="w", missing="impute")
     assert found.screen_p_value.min() > 1e-3
     assert "1,800 of the rows" in prose(found)
+
+
+@pytest.mark.parametrize("source", ["bed", "arrays"])
+def test_a_worker_too_small_for_the_tiles_reads_short_stretches_of_wide_blocks(source, tmp_path, monkeypatch):
+    monkeypatch.setattr(null_model, "_NUMBERS_IN_A_TILE", 2**17)
+    y, calls = lost_in_cases(4000, 300)
+    calls[:, 7] = np.where(np.arange(4000) % 400, 0, 1 + y)
+    calls[:, 8] = np.where(np.arange(4000) % 9, calls[:, 8], 2 * y)
+    to_bed(data := tmp_path / "calls.bed", calls, properties={"pheno": (y + 1).astype(str)})
+    data = data if source == "bed" else {"x": calls, "pheno": y}
+    whole, heights, load = screen(data, "pheno", missing="impute", leading=1), [], TiledBlock.load
+    monkeypatch.setattr(runner, "_MAX_TASK_BYTES", 10**6)
+    monkeypatch.setattr(
+        TiledBlock,
+        "load",
+        lambda block, gaps: heights.append((values := load(block, gaps)).shape[1]) or values,
+    )
+    parts = screen(data, "pheno", missing="impute", leading=1)
+    assert 0 < max(heights) < 1500
+    assert parts.screen_evidence.argmax("covariate") == whole.screen_evidence.argmax("covariate")
+    xr.testing.assert_allclose(
+        parts[["screen_evidence", "coefficient"]],
+        whole[["screen_evidence", "coefficient"]],
+        rtol=1e-3,
+        atol=1e-3,
+    )

@@ -40,6 +40,8 @@ class _BedReader:
 
 
 class _BedPart(Part):
+    reads_rows = True
+
     def __init__(self, names: Sequence[str], witness: Witness, n: int) -> None:
         super().__init__(names)
         self.witness, self.shape = witness, (n, len(names))

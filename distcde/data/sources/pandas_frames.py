@@ -1,6 +1,6 @@
 """pandas DataFrames, and the parts that hold arrays or Series in this process."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -37,7 +37,7 @@ class ArrayReader:
 class ArrayPart(Part):
     """A 2-D array of plain numbers, `array[column, row]`, kept in its own type."""
 
-    in_memory = True
+    in_memory = slices_rows = True
 
     def __init__(self, names: Sequence[Any], array: NDArray[Any]) -> None:
         super().__init__(names)
@@ -45,6 +45,9 @@ class ArrayPart(Part):
 
     def reader(self, columns: Ints) -> ArrayReader:
         return ArrayReader(self.array, columns)
+
+    def row_readers(self, columns: Ints) -> Callable[[slice], ArrayReader]:
+        return lambda rows: ArrayReader(self.array[:, rows], columns)
 
 
 class ParsedReader:

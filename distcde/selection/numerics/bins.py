@@ -79,7 +79,7 @@ class Bins(NamedTuple):
     counts : of bins
     exact : whether each bin holds one value
     centres, units : a value is used as (value − centre)/unit. Rows at the centre, often most, are not visited
-    complete : false if they come from a sample of the rows, so that others may hold new values
+    complete : whether the rows that the bins come from hold every value of the column
     """
 
     edges: Floats
@@ -87,7 +87,7 @@ class Bins(NamedTuple):
     exact: Bools
     centres: Floats
     units: Floats
-    complete: bool = True
+    complete: Bools
 
     @classmethod
     def of(cls, block: Floats, most: int = BINS) -> Self:
@@ -112,7 +112,7 @@ class Bins(NamedTuple):
         counts, centres = np.isfinite(edges[:, 1:]).sum(axis=1), edges[:, 0].copy()
         _modes(samples, centres)
         units = edges[np.arange(len(block)), counts] / 2 - edges[:, 0] / 2
-        return cls(edges, counts, exact, centres, np.where(units > 0, units, 1.0))
+        return cls(edges, counts, exact, centres, np.where(units > 0, units, 1.0), np.full(len(block), True))
 
     @property
     def size(self) -> int:

@@ -109,8 +109,7 @@ class Rows:
 
     def pilot(self) -> "Pilot":
         side = self.side
-        laws = side.noise.laws if self.probes else None
-        return Pilot(side.learnt, side.shape, laws, self.probes, self.listed, len(self.modifiers))
+        return Pilot(side.learnt, side.shape, side.noise.laws, self.probes, self.listed, len(self.modifiers))
 
     def totals(self, units: int) -> Totals:
         """Sums over these rows, which `NullModel` needs for all."""
@@ -141,14 +140,16 @@ class Pilot(NamedTuple):
 
     learnt: dict[Any, Any]
     shape: Shape
-    laws: Laws | None
+    laws: Laws
     probes: list[Probe]
     listed: list[tuple[int, int]]
     modifiers: int
 
     @classmethod
-    def of(cls, target: Target, stands_for: Floats | None) -> "Pilot":
-        return Rows(ResponseSide(target, stands_for=stands_for)).pilot()
+    def of(cls, target: Target, stands_for: Floats | None) -> "Pilot | None":
+        """None if Z explains the response wholly."""
+        side = ResponseSide(target, stands_for=stands_for)
+        return Rows(side).pilot() if len(side.left) else None
 
 
 class NullModel:

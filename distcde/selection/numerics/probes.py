@@ -68,8 +68,6 @@ def modifiers_of(side: ResponseSide) -> Floats:
 
 
 def probes_of(side: ResponseSide) -> list[Probe]:
-    if not len(side.left):
-        return []
     ends = np.cumsum([1, *map(len, _functions(side))])
     by_column = [list(range(start, stop)) for start, stop in pairwise(ends)]
     # The rarest class comes first, so that it is the commonest that the others determine.

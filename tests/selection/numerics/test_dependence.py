@@ -47,7 +47,7 @@ def test_rare_columns_that_never_meet_a_rare_response_are_not_significant():
     y, block = rng.random(1000) < chance, rng.random((300, 1000)) < chance / 1.5
     p = np.exp(log_p(y * 1.0, w, block, Kind.ORDERED, Kind.ORDERED))
     assert (p < 0.05).mean() < 0.05
-    assert p.min() > 1e-4
+    assert p[~(block & y).any(axis=1)].min() > 0.05
 
 
 @pytest.mark.parametrize(
