@@ -2,8 +2,8 @@
 
 python -m benchmarks.genomes FOLDER [plink | bed | biobank | h5ad ...]
 
-The files, of up to 2.5 GB, are written to FOLDER unless they are there. `plink` needs `plink2` on the PATH, and
-`h5ad` the genomics extra.
+The files, of up to 2.5 GB, are written to FOLDER unless they are there. `plink` needs `plink2` on the PATH,
+and `h5ad` the genomics extra.
 """
 
 import argparse

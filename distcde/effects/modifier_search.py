@@ -45,8 +45,8 @@ def _log_p_task(target: Target, columns: Floats, kinds: Ints) -> Floats:
 def search(sample: Sample, scores: Scores, rows: Ints, least: int = 0) -> Steps[Modifiers]:
     """On these rows of the sample. The first `least` steps are taken whatever the evidence.
 
-    A doubly robust score's spread follows the propensity, so a test of its whole distribution would find every
-    confounder. The test is therefore of its mean alone.
+    A doubly robust score's spread follows the propensity, so a test of its whole distribution would find
+    every confounder. The test is therefore of its mean alone.
     """
     rows = rows[thinned(len(rows), sample.max_rows, 0)[0]]
     part, given, chosen = sample.take(rows), sample.roles["given"], dict[int, Column]()

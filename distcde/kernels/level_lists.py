@@ -18,7 +18,7 @@ _SAMPLED = 128
 
 @helper
 def list_rows(values: Floats, level: float, rows: Ints, total: int) -> int:
-    """Append to `total` `rows` those where the `values` are this level, which may be NaN. Gives the new total."""
+    """Append the rows that have this level, which may be NaN, to `total` others. Gives the new total."""
     whole = len(values) // MARKS * MARKS
     for first in range(0, whole, MARKS):
         marks = simd.marks_of(values, first, level)

@@ -164,7 +164,7 @@ def marks_of(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def count_under(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """How many of a wide vector's values are under this one. A binary search would mispredict its branches."""
+    """How many of a wide vector's values are under this one. A binary search would mispredict branches."""
     vector = Vector(array.dtype, WIDE_LANES)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

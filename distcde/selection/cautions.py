@@ -164,7 +164,7 @@ def check_ranking(rows: Declared, ranking: Ranking, seed: int) -> Steps[Cautions
         next((each.values for each in tester.sample.roles["time"]), None),
     )
     warnings = [] if times is None else (yield from _shared_time(tester, ranking, cut))
-    names, covariates = [], None
+    names, covariates = list[Name](), None
     if not (roles["cluster"] or roles["frequencies"]) and all(
         is_panel(each.values) for each in roles["time"]
     ):

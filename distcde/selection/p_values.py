@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distcde.data.column import Column, Encoding
 from distcde.data.matrices import is_discrete, kinds_of, matrix
@@ -32,7 +33,7 @@ def _test_task(load: Load, kinds: Ints, test: DependenceTest, under: float | Non
     return tuple(test.measure(load.with_gaps(), kinds, under))
 
 
-def _read_task(load: Load, *_: object) -> tuple[Floats, Floats]:
+def _read_task(load: Load, *_: object) -> tuple[Floats, NDArray[np.uint8]]:
     values = load()
     return values, np.packbits(np.isnan(load.with_gaps() if load.fills_gaps else values), axis=1)
 
@@ -97,7 +98,7 @@ class Tester:
 
     def __init__(self, sample: Sample, target: Target) -> None:
         self.sample, self.rows, self.target = sample, sample.n, target
-        self._held: dict[int, tuple[Floats, Floats]] = {}
+        self._held: dict[int, tuple[Floats, NDArray[np.uint8]]] = {}
         self._fixed: list[int] = []
 
     @classmethod

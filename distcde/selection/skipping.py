@@ -69,7 +69,7 @@ def measure_skipping(
     settings: Settings,
     bandwidths: Mapping[str, float],
 ) -> Steps[tuple[Floats, list[tuple[Ints, Findings]]]]:
-    """`_Screen.on` for `sample.skipped`, with the findings by block. Columns with the same gaps share a set-up."""
+    """`_Screen.on` for `sample.skipped`, by block. Columns with the same gaps share their set-up."""
     count = len(sample.skipped)
     cost = rho_cost(sample, count, settings.rho_anchors(sample.n) or sample.n, 1, tiles=count)
     cost = replace(cost, seconds=cost.seconds + _SECONDS_PER_TEST * count, kept_bytes=None, min_width=16)

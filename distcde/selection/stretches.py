@@ -22,7 +22,7 @@ _COLUMNS_AT_ONCE = 4096
 
 
 def stretch_height(sample: Sample, target: Target, columns: int) -> int:
-    """As many rows as a task can hold of a wide block, but no fewer than a tile, or than are read together."""
+    """As many rows as a task can hold of a wide block, but at least a tile, and those stored together."""
     fitting = sample.task_bytes // (_BYTES_PER_VALUE * int(np.clip(columns, 1, _WIDTH)))
     return min(max(fitting, tile_height(target), sample.stored_height), sample.max_rows)
 

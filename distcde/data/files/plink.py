@@ -17,7 +17,7 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
 _MAGIC = b"\x6c\x1b\x01"
-# The four calls in each byte. Looking them up is eight times as fast as bed-reader, which the tests compare with.
+# The four calls in each byte. Looking them up takes a sixth of the time that bed-reader does.
 _DOSAGES = np.array([2, np.nan, 1, 0], np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]
 
 
@@ -86,8 +86,8 @@ def bed_table(file: Location) -> Table:
     with file.open() as opened:
         if opened.read(len(_MAGIC)) != _MAGIC:
             raise InputError(
-                f"{file} is no PLINK .bed file in the usual order, variant by variant. If it is an old one, stored "
-                "sample by sample, write it again with `plink --make-bed`."
+                f"{file} is no PLINK .bed file that is stored variant by variant. If it is an old one, "
+                "stored sample by sample, write it again with `plink --make-bed`."
             )
     bim, fam = _listed(file, ".bim", 5), _listed(file, ".fam", 6)  # centimorgans may be left out
     n, p = len(fam), len(bim)

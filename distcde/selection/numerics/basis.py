@@ -99,7 +99,7 @@ class Profile:
         self.values, self._centre = values, values.mean()
         self.size = effective_rows(self.ranks, design)
         self.unordered = kind == Kind.UNORDERED and self.levels > 2
-        self._common = np.empty(0), np.empty(0)
+        self._common: tuple[Floats, Floats] = np.empty(0), np.empty(0)
         if self.unordered or self.levels <= len(_KEPT_RANKS):
             levels, counts = commonest(values)
             self._common = levels[:-1], counts[:-1] / len(values)
@@ -173,7 +173,7 @@ def residuals(rows: Floats, basis: Floats) -> Floats:
 
 
 @summing
-def _factorise(grams: Floats, least: float, factors: Floats, inverses: Floats) -> None:
+def _factorise(grams: Floats, least: float, longest: float, factors: Floats, inverses: Floats) -> None:
     for at in range(len(grams)):
         gram, factor, inverse = grams[at], factors[at], inverses[at]
         for row in range(len(gram)):
@@ -189,22 +189,28 @@ def _factorise(grams: Floats, least: float, factors: Floats, inverses: Floats) -
                 step = factor[row, earlier] * inverse[row, row]
                 for column in range(earlier + 1):
                     inverse[row, column] -= step * inverse[earlier, column]
+            length = 0.0
+            for column in range(row + 1):
+                length += inverse[row, column] ** 2
+            for column in range(row + 1 if length > longest else 0):
+                inverse[row, column] = 0
 
 
-def gram_schmidt(grams: Floats, least: float) -> Floats:
+def gram_schmidt(grams: Floats, least: float, longest: float = np.inf) -> Floats:
     """For inner products (any, k, k): rows that make the k terms orthonormal, each given those before it.
 
-    A term of which those leave less than `least` gets a row of zeros.
+    A term of which those leave less than `least` gets a row of zeros. So does one whose row would have a
+    squared length past `longest`, which is what rounding errors are multiplied by.
     """
     factors, inverses = np.zeros((2, *grams.shape))
-    _factorise(compilable(grams), least, factors, inverses)
+    _factorise(compilable(grams), least, longest, factors, inverses)
     return inverses
 
 
 def orthonormalising(gram: Floats) -> Floats:
     """`gram_schmidt` for terms of any length, without the rows of zeros."""
     lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-    (rows,) = gram_schmidt((gram / lengths / lengths[:, None])[None], _DEPENDENT)
+    (rows,) = gram_schmidt((gram / lengths / lengths[:, None])[None], _DEPENDENT, 1 / _DEPENDENT)
     return rows[rows.diagonal() > 0] / lengths
 
 
@@ -251,7 +257,7 @@ def _terms(profiles: Sequence[Profile], n: int) -> Iterator[Floats]:
     """Main effects and products of pairs, the smoothest first, so that a cut loses only the finest."""
     mains = [profile.main_terms for profile in profiles]
     yield np.ones(n)
-    # Numbers as they are come first, and then all levels of a factor, which has no smooth part to fall back on.
+    # Numbers as they are come first, then all levels of a factor, which has no smooth part to fall back on.
     yield from (terms[0] for terms, each in zip(mains, profiles, strict=True) if not each.unordered)
     yield from (term for terms, each in zip(mains, profiles, strict=True) if each.unordered for term in terms)
     mains = [[] if each.unordered else terms for terms, each in zip(mains, profiles, strict=True)]

@@ -44,19 +44,17 @@ class CandidateSide:
         self._bin_fits, self._bin_weights = by_bin[:, :-1, basis], weights
         products = raw @ by_bin[..., : vectors.stop]
         self._gram = gram - products[..., basis] @ products[..., basis].swapaxes(1, 2)
-        self.own = self._gram[:, min(1, len(gram[0]) - 1), min(1, len(gram[0]) - 1)].copy()
+        self.own = self._gram[:, 1, 1]
         self._whiteners = self._whitened()
-        self.alive = self._whiteners.any(axis=2)
+        self.alive = np.abs(self._whiteners).sum(axis=2) > 0
         self.features, products = self._whiteners @ raw, self._whiteners @ products
         self.fitted, self.scores = products[..., basis], products[..., vectors]
         bin_means = moments[..., 1] / np.maximum(weights, 1e-300)
         squares = (self.features[..., :-1] + self.features[..., -1:] * bin_means[:, None]) ** 2
         self._kurtosis = (squares[:, :2] ** 2 @ weights[..., None]).max(axis=(1, 2))
         plain = squares @ weights[..., None] * null.mean_variances
-        self.ratios = np.where(
-            plain > 0, squares @ by_bin[:, :-1, variances] / np.maximum(plain, 1e-300), 1.0
-        )
-        self.ratios = np.maximum(self.ratios, 1e-6)
+        by_law = squares @ by_bin[:, :-1, variances]
+        self.ratios = np.where(plain > 0, np.maximum(by_law / np.maximum(plain, 1e-300), 1e-6), 1.0)
 
     def _whitened(self) -> Floats:
         if self.factor:
@@ -71,7 +69,7 @@ class CandidateSide:
 
     @property
     def regular(self) -> Bools:
-        """Whether many rows carry each column and Z explains little of it, so that rough scores are near right."""
+        """Whether many rows carry each column and Z explains little of it, so that rough scores will do."""
         explained = 1 - self._gram.diagonal(axis1=1, axis2=2)[:, :3] - self.null.terms / self.null.n
         return (self._kurtosis < 1 / _MANY_ROWS) & ((explained * self.alive[:, :3]).max(axis=1) < _LITTLE)
 
@@ -97,7 +95,7 @@ class CandidateSide:
         return np.where(self.tied[columns] & np.isfinite(least), least, 0)
 
     def fit_of_fine(self, columns: Ints, tables: Floats) -> tuple[Floats, Floats]:
-        """Functions of the fine bins, centred; and their fit on Z, which is nearly that of each bin's mean."""
+        """Functions of the fine bins, centred; and their fit on Z, nearly that of each bin's mean."""
         sizes = self.fine[columns, 1, 0].reshape(len(columns), -1, PARTS)
         means = (tables.reshape(sizes.shape) * sizes).sum(axis=2) / np.maximum(sizes.sum(axis=2), 1e-6)
         weights = self._bin_weights[columns]

@@ -14,7 +14,8 @@ from distcde.kernels.jit import aligned, compilable, helper, loop, summing
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.simd import WIDE_LANES
 from distcde.selection.numerics.bins import PARTS, Bins, part_of
-from distcde.selection.numerics.null_model import PANEL, NullModel, Tile
+from distcde.selection.numerics.null_model import NullModel
+from distcde.selection.numerics.tile import PANEL, Tile
 
 # A histogram has a bin for each sign of g and each power of two in g², from 2⁻²⁸ up.
 SIZES, _LEAST_POWER = 32, -28
@@ -127,8 +128,8 @@ def freed(tile: Tile, block: Floats, bins: Bins, contrasts: Contrasts) -> Iterat
 
 @helper
 def size_bin(g: float, gauge: float) -> int:
-    power = (np.float32(g * g * gauge).view(np.int32) >> 23) - 127
-    return 2 * min(max(power - _LEAST_POWER, 0), SIZES - 1) + (g < 0)
+    power = int(np.float32(g * g * gauge).view(np.int32) >> 23) - 127
+    return 2 * min(max(power - _LEAST_POWER, 0), SIZES - 1) + int(g < 0)
 
 
 @summing

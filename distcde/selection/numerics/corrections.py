@@ -15,8 +15,8 @@ _KEPT = 1e-4
 _LEAST_DESIGN_EFFECT = 0.02
 # Under this, Z explains a column wholly in the rows that have it.
 _LEAST_VARIANCE = 1e-5
-# The relative error of a variance that rests on enough rows.
-_MANY_ROWS = 0.25
+# The relative error of a variance that rests on enough rows; and the range in which they become too few.
+_MANY_ROWS, _FEW_TERMS = 0.25, (0.3, 0.5)
 _TINY = 1e-300
 
 
@@ -27,7 +27,7 @@ class Corrected(NamedTuple):
     ----------
     total, length : Σ c·ε and Σ w·c²
     variance : of the total about its fit, were the rows independent draws from the response's law given Z
-    normal, exact : the squared z-score; and that of the normal deviate with the same tail
+    normal, saddlepoint : the squared z-score; and that of the normal deviate with the same tail
     inflation : the true variance over that one
     robust_inflation : the same, were the variance to depend on the candidate too
     design_effect : the part of both that is due to units
@@ -38,7 +38,7 @@ class Corrected(NamedTuple):
     length: Floats
     variance: Floats
     normal: Floats
-    exact: Floats
+    saddlepoint: Floats
     inflation: Floats
     robust_inflation: Floats
     design_effect: Floats
@@ -63,8 +63,8 @@ class Choice(NamedTuple):
 
 def corrected(null: NullModel, sums: tuple[Floats, ...], choice: Choice) -> Corrected:
     moments, histograms, by_unit = Moments(*sums[0].T), sums[1], sums[2]
-    # A contrast is scaled so that the response's side has a variance of one in the sample. That sets the level,
-    # but a few events can make it far too low, and then the law's own stands.
+    # A contrast is scaled so that the response's side has a variance of one in the sample. That sets the
+    # level, but a few events can make it far too low, and then the law's own stands.
     by_sample = moments.variance * null.n / np.maximum(moments.modifier_variance, _TINY)
     variance = np.maximum(by_sample, np.maximum(moments.variance * null.degrees / null.n, _LEAST_VARIANCE))
     z = moments.total / np.sqrt(variance)
@@ -75,7 +75,7 @@ def corrected(null: NullModel, sums: tuple[Floats, ...], choice: Choice) -> Corr
     residual = moments.squares - 2 * slopes * moments.leverage_products + slopes**2 * moments.leverage_squares
     leverage = moments.leverage_squares / np.maximum(moments.leverage**2, _TINY)
     sandwich = np.maximum(residual, 1e-12 * moments.squares) / np.maximum(1 - leverage, _KEPT) ** 2
-    about_fit = variance * np.clip(1 - z**2 / null.effective_degrees, _KEPT**2, 1)
+    about_fit = variance * np.clip(1 - z**2 / null.effective_degrees[choice.features], _KEPT**2, 1)
     error = np.sqrt(moments.fourths) / np.maximum(moments.squares, _TINY)
     # For a standard error, many rows may also show that the variance is smaller than the law's.
     ratio = np.maximum(sandwich / about_fit, _KEPT**2)
@@ -89,6 +89,7 @@ def corrected(null: NullModel, sums: tuple[Floats, ...], choice: Choice) -> Corr
         if null.weighted and not len(null.shape.classes):
             inflation = np.maximum(inflation, robust)
 
+    effect: Floats
     effect, degrees = np.ones(len(z)), np.full(len(z), UNLIMITED)
     if null.units:
         effect, shares, free = _design_effects(null, by_unit, moments, slopes, sandwich, choice.dimensions)
@@ -109,7 +110,7 @@ def _design_effects(
 ) -> tuple[Floats, Floats, Floats]:
     """The jackknife variance over units, divided by that over rows.
 
-    Also gives each unit's share of the noise in that ratio, and the share of the units that the fits leave free.
+    Also gives each unit's share of the noise in that ratio, and the share of the units that fits leave free.
     """
     totals, leverages, variances, powers, means = np.moveaxis(by_unit, 2, 0)
     pulls = leverages / np.maximum(leverages.sum(axis=1, keepdims=True), _TINY)
@@ -123,7 +124,10 @@ def _design_effects(
     constant = np.minimum((means**2 / unit_weights).sum(axis=1) / np.maximum(moments.length, _TINY), 1)
     unchosen = np.maximum(1 - (dimensions - 1) * constant / units, _KEPT) ** 2
     effect = (residuals**2).sum(axis=1) / np.maximum(sandwich, _TINY)
-    effect = np.maximum(effect / free, _LEAST_DESIGN_EFFECT) / unchosen
+    # That rows cancel within units, as in a paired design, takes more than a few terms to show.
+    error = np.sqrt(moments.fourths) / np.maximum(moments.squares, _TINY)
+    least = np.interp(error, _FEW_TERMS, [_LEAST_DESIGN_EFFECT, 1])
+    effect = np.maximum(effect / free, least) / unchosen
     # The ratio is free of noise where one row decides each unit's sum, or where all its rows move together.
     shares = variances / np.maximum(variances.sum(axis=1, keepdims=True), _TINY)
     sizes = np.maximum((powers / np.maximum(variances, 1e-100) ** 0.75) ** 4, 1)

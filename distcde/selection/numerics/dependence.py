@@ -16,18 +16,19 @@ from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.basis import Profile
 from distcde.selection.numerics.column_groups import Group, groups_of
 from distcde.selection.numerics.findings import Findings, findings_of
+from distcde.selection.numerics.learnt import Learnt
 from distcde.selection.numerics.null_model import (
     Hypothesis,
     NullModel,
     Pilot,
     Rows,
-    Tile,
     Totals,
     pilot_rows,
     row_numbers,
     tile_height,
 )
 from distcde.selection.numerics.response_side import ResponseSide, Target
+from distcde.selection.numerics.tile import Tile
 
 _KEPT_BYTES = 2**27
 
@@ -50,7 +51,7 @@ def tile_bytes(target: Target) -> int:
     return 4 * row_numbers(target) * len(target.y)
 
 
-def totals_of(target: Target, learnt: dict[Any, Any], units: int, height: int) -> Totals:
+def totals_of(target: Target, learnt: Learnt, units: int, height: int) -> Totals:
     sides = (ResponseSide(target.take(span), learnt=learnt) for span in _spans(len(target.y), height))
     return reduce(added, (Rows(side).totals(units) for side in sides))
 
@@ -65,7 +66,8 @@ class Tiles:
         self._kept = [only] if only else list(self._made()) if tile_bytes(target) <= room else None
 
     def _made(self) -> Iterator[Tile]:
-        return (self._null.tile(self._target.take(span)) for span in self._spans)
+        sides = (ResponseSide(self._target.take(span), learnt=self._null.learnt) for span in self._spans)
+        return (Tile(self._null, Rows(side)) for side in sides)
 
     def total(self, block: Floats, function: Callable[..., Any], *arguments: Any) -> Any:
         tiles = zip(self._kept or self._made(), self._spans, strict=True)

@@ -9,7 +9,8 @@ from distcde.kernels.jit import compilable, loop
 from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.bins import Bins
 from distcde.selection.numerics.contrasts import SIZES, Contrasts, Moments, freed, modified, size_bin
-from distcde.selection.numerics.null_model import NullModel, Tile
+from distcde.selection.numerics.null_model import NullModel
+from distcde.selection.numerics.tile import Tile
 
 # In standard deviations, past which a residual counts no further towards the spread.
 _FARTHEST = 4.0
@@ -32,7 +33,7 @@ def _count_events(values: Floats, strata: Ints, weights: Floats, events: Ints, o
 def event_tables(tile: Tile, block: Floats, bins: Bins, lines: Contrasts, strata: int) -> tuple[Floats]:
     """(lines, strata, bins, 5) by the log odds given Z and by the line.
 
-    A cell has its weight, its events, its sum of the line, and the squared weights without the event and with.
+    A cell has its weight, events and sum of the line, and its squared weights without the event and with it.
     """
     found = np.zeros((len(lines.columns), strata, 2 * SIZES, 5))
     for at, values in freed(tile, block, bins, lines):

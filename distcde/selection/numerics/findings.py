@@ -1,6 +1,6 @@
 """The dependence test of a few candidates, as a procedure that asks for sums over all rows.
 
-It yields a function and its arguments, and is sent the total over tiles of `function(tile, block, *arguments)`.
+It yields a function and its arguments, and is sent `function(tile, block, *arguments)` summed over all tiles.
 So it neither knows nor cares whether one task holds the rows, or many.
 """
 
@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.selection.numerics.bins import PARTS, Bins, bin_sums
+from distcde.selection.numerics.bin_sums import bin_sums
+from distcde.selection.numerics.bins import PARTS, Bins
 from distcde.selection.numerics.candidate_side import CandidateSide
 from distcde.selection.numerics.contrasts import Contrasts, contrast_sums, gap_grams
 from distcde.selection.numerics.corrections import Choice, Corrected, corrected
@@ -53,7 +54,9 @@ class Findings(NamedTuple):
 
     @classmethod
     def empty(cls, columns: int, codes: int = 0) -> "Findings":
-        return cls(*np.full((len(cls._fields) - 1, columns), np.nan), np.full((columns, codes), np.nan))
+        return cls._make(
+            [*np.full((len(cls._fields) - 1, columns), np.nan), np.full((columns, codes), np.nan)]
+        )
 
     @classmethod
     def joined(cls, columns: int, parts: Sequence[tuple[Ints | slice, "Findings"]]) -> "Findings":
@@ -85,14 +88,12 @@ def findings_of(null: NullModel, bins: Bins, factor: bool, under: float | None) 
         found.class_log_p[:, codes] = log_p[:, aspects == Aspect.CLASS]
         if (spread := aspects == Aspect.SPREAD).any():
             shifted = wanted & spread & (found.mean_log_p < _SHIFTED)[:, None]
-            found.spread_log_p[:] = combine(
-                (yield from _about_the_means(scores, log_p, shifted)), scores.shares * spread
-            )
+            about_the_means = yield from _about_the_means(scores, log_p, shifted)
+            found.spread_log_p[:] = combine(about_the_means, scores.shares * spread)
         if not factor and null.leading == 1:
             found.direction[:] = _directions(side) if null.ordered else np.nan
-            found.coefficient[:], found.coefficient_std_error[:] = yield from _slopes(
-                scores, wanted.any(axis=1)
-            )
+            doubtful = wanted.sum(axis=1) > 0
+            found.coefficient[:], found.coefficient_std_error[:] = yield from _slopes(scores, doubtful)
     for each in found:
         each[~side.varies] = np.nan
     return found
@@ -106,21 +107,18 @@ def _hopeful(scores: Scores, aspects: Ints, under: float | None) -> Bools:
     shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
     if under is None:  # The spread and each class have p-values of their own.
         shares = np.maximum(shares, 0.25 * np.isin(aspects, (Aspect.SPREAD, Aspect.CLASS)))
-    cut = np.where(scores.side.regular, _HOPEFUL, _DOUBTFUL)[:, None]
-    cut = cut if under is None else np.minimum(cut, under + np.log(10))
-    hopeful = scores.log_p(np.maximum(scores.statistics, scores.steady)) < cut + np.log(
-        np.maximum(shares, 1e-300)
-    )
+    cut = np.where(scores.side.regular[:, None], _HOPEFUL, _DOUBTFUL)
+    if under is not None:
+        cut = np.minimum(cut, under + np.log(10))
+    at_best = scores.log_p(np.maximum(scores.statistics, scores.steady))
+    hopeful = at_best < cut + np.log(np.maximum(shares, 1e-300))
     monotone = [probe.terms in (LINE, TREND) and probe.vectors == [(0, 0)] for probe in scores.null.probes]
     return applies & (hopeful | (scores.side.gaps_matter[:, None] & monotone))
 
 
 def _refitted(side: CandidateSide, contrasts: Contrasts) -> Summing:
     """With each column fitted on Z in the rows that have it."""
-    gappy, fitted = (
-        np.intersect1d(contrasts.columns, np.flatnonzero(side.gaps_matter)),
-        contrasts.fitted.copy(),
-    )
+    gappy, fitted = np.unique(contrasts.columns[side.gaps_matter[contrasts.columns]]), contrasts.fitted.copy()
     for start in range(0, len(gappy), _GAP_GRAMS_AT_ONCE):
         columns = gappy[start : start + _GAP_GRAMS_AT_ONCE]
         (grams,) = yield gap_grams, columns
@@ -137,7 +135,7 @@ def _corrected(side: CandidateSide, contrasts: Contrasts, dimensions: Floats) ->
         some = contrasts.take(span := slice(start, start + _CONTRASTS_AT_ONCE))
         sums = yield contrast_sums, side.bins, some, side.null
         explained = (some.fitted**2).sum(axis=1)
-        blurs = np.where((some.modifiers[:, 1:] != 0).any(axis=1), 1, explained)
+        blurs = np.where(np.count_nonzero(some.modifiers[:, 1:], axis=1), 1, explained)
         steps = side.steps(some.columns, some.tables[:, ::PARTS], some.slopes)
         parts.append(corrected(side.null, sums, Choice(some.features, dimensions[span], steps, blurs)))
     return Corrected(*np.hstack(parts))
@@ -149,7 +147,7 @@ def _directions(side: CandidateSide) -> Floats:
 
 
 def _about_the_means(scores: Scores, log_p: Floats, shifted: Bools) -> Summing:
-    """The probes' log p-values, where a change of spread must also show once the change of mean is taken off."""
+    """The probes' log p-values, where a change of spread must also show once that of the mean is gone."""
     if not shifted.any():
         return log_p
     side, null, statistics = scores.side, scores.null, scores.statistics.copy()
@@ -159,9 +157,8 @@ def _about_the_means(scores: Scores, log_p: Floats, shifted: Bools) -> Summing:
     weights /= np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-300)
     means = scores.along(columns, slice(None), weights, features, scores.plain_modifiers(features))
     best = np.where([probe.aspect == Aspect.MEAN for probe in null.probes], log_p, np.inf).argmin(axis=1)
-    leading = scores.contrasts(
-        shifted.any(axis=1, keepdims=True) & (best[:, None] == np.arange(log_p.shape[1]))
-    )[0]
+    is_best = best[:, None] == np.arange(log_p.shape[1])
+    leading = scores.contrasts(shifted.any(axis=1, keepdims=True) & is_best)[0]
     order = np.argsort(leading.columns)
     leading = leading.take(order[np.searchsorted(leading.columns[order], columns)])
     (sums,) = yield spread_sums, side.bins, contrasts, means, leading
@@ -170,25 +167,22 @@ def _about_the_means(scores: Scores, log_p: Floats, shifted: Bools) -> Summing:
 
 
 def _slopes(scores: Scores, doubtful: Bools) -> Summing:
-    """Each column's coefficient and its standard error, in the data's units. Only the `doubtful` need a contrast."""
+    """Each coefficient and its standard error, in the data's units. Only the `doubtful` need a contrast."""
     side, null = scores.side, scores.null
     binary, feature = len(null.shape.classes) == 1, null.features - 1
     deviation = np.sqrt(max(null.covariance[feature, feature], 0))
     slopes, variances = side.scores[:, 0, feature].copy(), deviation**2 * side.ratios[:, 0, feature]
-    variances *= np.clip(1 - slopes**2 / np.maximum(variances, 1e-300) / null.effective_degrees, 0, 1)
+    variances *= np.clip(
+        1 - slopes**2 / np.maximum(variances, 1e-300) / null.effective_degrees[feature], 0, 1
+    )
     inflations, lengths = np.ones((2, len(slopes)))
     columns = np.flatnonzero(side.alive[:, 0] & (doubtful | binary))
     if len(columns):
-        features = np.full(len(columns), feature)
-        lines = scores.along(
-            columns, LINE, np.ones((len(columns), 1)), features, scores.plain_modifiers(features)
-        )
+        features, whole = np.full(len(columns), feature), np.ones((len(columns), 1))
+        lines = scores.along(columns, LINE, whole, features, scores.plain_modifiers(features))
         lines = yield from _refitted(side, lines)
-        if (again := doubtful[columns]).any():
-            found, own = (
-                (yield from _corrected(side, lines.take(again), np.ones(again.sum()))),
-                columns[again],
-            )
+        if len(own := columns[doubtful[columns]]):
+            found = yield from _corrected(side, lines.take(doubtful[columns]), np.ones(len(own)))
             lengths[own] = np.maximum(found.length * deviation**2, 1e-12)
             inflations[own] = found.design_effect if binary else found.robust_inflation
             slopes[own], variances[own] = found.total * deviation, found.variance * deviation**2

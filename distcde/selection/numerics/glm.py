@@ -4,9 +4,12 @@ import numpy as np
 from scipy.special import expit
 
 from distcde.kernels.kinds import Floats
+from distcde.kernels.row_design import effective_size
 from distcde.selection.numerics.basis import Basis
 
 _MOST_TERMS, _MOST_STEPS = 24, 30
+# With more terms, a fit would single out the few rows that have an event, or a large square.
+_EVENTS_PER_TERM = 5
 # A Newton step moves no row's linear predictor by more than this.
 _LONGEST_STEP = 3.0
 
@@ -53,7 +56,9 @@ def sparse_fits(basis: Basis, targets: Floats, logistic: bool, weights: Floats |
     found = np.zeros((len(targets), len(basis.terms)))
     for at, (target, own) in enumerate(zip(targets, squares, strict=True)):
         clear = np.flatnonzero(own[1:] > needed[1:]) + 1
-        clear = clear[np.argsort(-own[clear], kind="stable")[:_MOST_TERMS]]
+        events = min(effective_size(target), effective_size(1 - target) if logistic else n)
+        most = min(int(events) // _EVENTS_PER_TERM, _MOST_TERMS)
+        clear = clear[np.argsort(-own[clear], kind="stable")[:most]]
         chosen, fitted_weights = transform[np.r_[0, clear]], case_weights if weights is None else weights[at]
         mean = np.average(target, weights=fitted_weights)
         information = mean * (1 - mean) if logistic else mean

@@ -1,27 +1,24 @@
-"""The response given Z, on any number of rows: a small model, and from it a matrix for each tile of rows."""
+"""The response given Z, on any number of rows, as a small model that is made of sums over them."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from distcde.kernels.jit import aligned, compilable
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.row_design import RowDesign
-from distcde.kernels.simd import WIDE_LANES
 from distcde.selection.numerics.basis import gram_schmidt, orthonormalising
+from distcde.selection.numerics.learnt import Learnt
 from distcde.selection.numerics.probes import Probe, modifiers_of, probes_of
 from distcde.selection.numerics.response_side import MOST_CLASSES, ResponseSide, Shape, Target
 from distcde.selection.numerics.saddlepoint import Laws
 
-PANEL = 2 * WIDE_LANES
 # More units than this are merged at a cost of under 2% of power, so that their sums stay small.
 MOST_UNITS = 1024
 _NUMBERS_IN_A_TILE = 2**24
 # Of a vector that the others nearly determine, as they do the last class, what is left is mostly the misfit
 # of Z. It is dropped if that is under this share.
-_COLLINEAR, _FLAT = 0.05, 1e-13
+_COLLINEAR, _FLAT = 0.05, 1e-7
 
 Totals = tuple[Floats, ...]
 
@@ -65,7 +62,8 @@ class Hypothesis:
         if design.units is not None and design.phases is None:
             design = replace(design, units=design.unit_codes(n))
         between = constant_in_units(replace(target, design=design))
-        if between and design.weights is None and np.ptp(sizes := np.bincount(design.units)):  # type: ignore[arg-type]
+        sizes = np.bincount(design.units) if between and design.units is not None else np.ones(1)
+        if design.weights is None and np.ptp(sizes):
             # Each cluster is then one observation, whatever its size, as in a t-test on their means.
             design = replace(design, weights=1 / sizes[design.units])
         if design.weights is not None:
@@ -83,7 +81,8 @@ def pilot_rows(target: Target, most: int) -> tuple[Ints, Floats | None]:
     shuffled = np.random.default_rng(0).permutation(n)
     levels, counts = np.unique(target.y, return_counts=True)
     if target.mean_only or (target.y_kind != Kind.UNORDERED and len(levels) > 2):
-        return np.sort(shuffled[:most]), None
+        # A law that lacked an outlier would make any rare column that has that row look like a discovery.
+        return np.union1d(shuffled[: most - 2], [target.y.argmin(), target.y.argmax()]), None
     codes, ascending = np.searchsorted(levels, target.y), np.sort(counts)
     quota = np.max((most - np.cumsum(ascending) + ascending) // np.arange(len(counts), 0, -1))
     by_class = shuffled[np.argsort(codes[shuffled], kind="stable")]
@@ -113,32 +112,26 @@ class Rows:
 
     def totals(self, units: int) -> Totals:
         """Sums over these rows, which `NullModel` needs for all."""
-        side, n = self.side, len(self.side.target.y)
-        basis, weighted, weights = (
-            side.basis,
-            side.basis.weighted(self.vectors),
-            side.basis.weighted(np.ones(n)),
-        )
+        side, basis, n = self.side, self.side.basis, len(self.side.target.y)
+        weighted, weights = basis.weighted(self.vectors), basis.weighted(np.ones(n))
         by_unit = np.zeros((units, len(basis.terms)))
         if units:
-            by_unit = (
-                csr_array((weights, (side.target.design.units, np.arange(n))), (units, n)) @ basis.terms.T
-            )
-        squares, noise = side.left**2, side.noise
+            members = csr_array((weights, (side.target.design.units, np.arange(n))), (units, n))
+            by_unit = members @ basis.terms.T
         by_feature = [
-            squares @ weights**2,
-            squares @ weights,
-            noise.variances.sum(1),
-            (noise.scales**2).sum(1),
+            side.left**2 * weights**2,
+            side.left**2 * weights,
+            side.noise.variances,
+            side.noise.scales**2,
         ]
         products = weighted @ basis.terms.T, weighted @ self.vectors.T
-        return np.array(float(n)), basis.gram, *products, np.array(by_feature), by_unit
+        return np.array(float(n)), basis.gram, *products, np.sum(by_feature, axis=2), by_unit
 
 
 class Pilot(NamedTuple):
     """What is learnt from the rows that the response's side is fitted on."""
 
-    learnt: dict[Any, Any]
+    learnt: Learnt
     shape: Shape
     laws: Laws
     probes: list[Probe]
@@ -158,8 +151,10 @@ class NullModel:
     Attributes
     ----------
     terms : how many orthonormal functions of Z there are
-    degrees, effective_degrees : the rows less those; and how many equally weighted rows these are worth
+    degrees, effective_degrees : the rows less those; and how many unweighted ones, for each feature
     places : of each vector among the rest, by its feature and modifier
+    slopes : of each vector on those functions
+    mean_variances, gauges : each feature's mean variance; and that over its mean squared scale
     covariance : of the weighted vectors, once freed of Z
     whiteners : for each probe, rows that turn its vectors into uncorrelated ones of variance one
     unit_shares, unit_terms : each unit's share of the weight; how many terms are spent between units
@@ -167,104 +162,41 @@ class NullModel:
 
     def __init__(self, pilot: Pilot, totals: Totals, hypothesis: Hypothesis) -> None:
         target, (n, gram, across, own, by_feature, by_unit) = hypothesis.target, totals
+        weighted_squares, squares, variances, scale_squares = by_feature
         self.learnt, self.shape, self.laws, self.probes = pilot.learnt, pilot.shape, pilot.laws, pilot.probes
         self.units, self.between, self.mean_only = hypothesis.units, hypothesis.between, target.mean_only
-        self.features, self.leading, self.modifiers = by_feature.shape[1], self.shape.leading, pilot.modifiers
+        self.features, self.leading, self.modifiers = len(squares), self.shape.leading, pilot.modifiers
         self.ordered, self.weighted = target.y_kind != Kind.UNORDERED, target.design.weights is not None
+        self.places = {each: place for place, each in enumerate(pilot.listed)}
+
         self.transform = orthonormalising(gram)
         self.n, self.terms = int(n), len(self.transform)
         self.degrees = max(self.n - self.terms, 1)
-        self.places = {each: place for place, each in enumerate(pilot.listed)}
         self.slopes = across @ self.transform.T
         left = own - self.slopes @ self.slopes.T
-        self.lead_squares = left[0, 0]
-        by_weights = np.sqrt(by_feature[0] / np.maximum(by_feature[1], 1e-300))[[f for f, _ in pilot.listed]]
-        self.covariance = left * by_weights * by_weights[:, None] / self.degrees
-        self.effective_degrees = self.degrees / max(by_weights[0] ** 2, 1)
-        self.mean_variances, self.gauges = by_feature[2] / self.n, by_feature[2] / by_feature[3]
-        self._sizes = by_weights * np.sqrt(np.maximum(own.diagonal() / self.degrees, _FLAT))
-        self.whiteners = [
-            self._whitener([self.places[each] for each in probe.vectors]) for probe in self.probes
-        ]
-        self.unit_shares = by_unit[:, 0] / gram[0, 0]
-        self.unit_terms = float(
-            ((by_unit @ self.transform.T) ** 2).sum(1) @ (1 / np.maximum(by_unit[:, 0], 1e-300))
-        )
+        self.lead_squares = max(left[0, 0], 1e-300)
 
-    def _whitener(self, places: list[int]) -> Floats:
-        sizes = self._sizes[places]
-        (rows,) = gram_schmidt(
-            (self.covariance[np.ix_(places, places)] / sizes / sizes[:, None])[None], _COLLINEAR
-        )
-        return rows[rows.diagonal() > 0] / sizes
+        inflations = np.where(squares > 0, weighted_squares / np.maximum(squares, 1e-300), 1)
+        self.effective_degrees = self.degrees / inflations
+        by_weights = np.sqrt(inflations)[[feature for feature, _ in pilot.listed]]
+        self.covariance = left * by_weights * by_weights[:, None] / self.degrees
+        self.mean_variances, self.gauges = variances / self.n, variances / scale_squares
+        sizes = np.maximum(by_weights * np.sqrt(own.diagonal() / self.degrees), _FLAT)
+        self.whiteners = [self._whitener(probe, sizes) for probe in self.probes]
+
+        unit_weights = by_unit[:, 0]
+        self.unit_shares = unit_weights / gram[0, 0]
+        between = ((by_unit @ self.transform.T) ** 2).sum(axis=1) / np.maximum(unit_weights, 1e-300)
+        self.unit_terms = float(between.sum())
+
+    def _whitener(self, probe: Probe, sizes: Floats) -> Floats:
+        places = [self.places[each] for each in probe.vectors]
+        standardised = self.covariance[places][:, places] / sizes[places] / sizes[places, None]
+        (rows,) = gram_schmidt(standardised[None], _COLLINEAR)
+        return rows[rows.diagonal() > 0] / sizes[places]
 
     @property
     def lanes(self) -> tuple[slice, slice, slice, int]:
         """Where a tile's matrix has the basis, the vectors, the features' variances and the weights."""
-        vectors = self.terms + len(self.places)
-        return (
-            slice(self.terms),
-            slice(self.terms, vectors),
-            slice(vectors, vectors + self.features),
-            vectors + self.features,
-        )
-
-    def tile(self, target: Target) -> "Tile":
-        return Tile(self, Rows(ResponseSide(target, learnt=self.learnt)))
-
-
-class Tile:
-    """All that a candidate meets on some rows, in single precision.
-
-    Attributes
-    ----------
-    panels : (any, n, PANEL) the matrix of `NullModel.lanes`, all but the variances times the weights
-    errors : (features, n) the weighted features, freed of Z
-    windows, tapers : (n, 2) the windows that each row is in, and its share in each
-    """
-
-    def __init__(self, null: NullModel, rows: Rows) -> None:
-        side, n = rows.side, len(rows.side.target.y)
-        basis, vectors, variances, weight = null.lanes
-        self.terms, self.weight_lane, self.weighted = null.terms, weight, null.weighted
-        self.weights = compilable(side.basis.weighted(np.ones(n)), np.float32)
-        matrix = np.zeros((-(-(weight + 1) // PANEL) * PANEL, n), np.float32)
-        matrix[basis], matrix[vectors] = null.transform @ side.basis.terms, rows.vectors
-        matrix[vectors] -= null.slopes.astype(np.float32) @ matrix[basis]
-        if side.basis.weights is not None:
-            matrix[: vectors.stop] *= self.weights
-        matrix[variances], matrix[weight] = side.noise.variances, self.weights
-        self.errors, self.variances = matrix[vectors][: null.features].copy(), matrix[variances].copy()
-        self.totals, self.panels = matrix.sum(axis=1, dtype=np.float64), _as_panels(matrix)
-        self.scales, self.strata = (
-            compilable(side.noise.scales, np.float32),
-            compilable(side.noise.strata, np.uint8),
-        )
-        self.modifiers = rows.modifiers.astype(np.float32)
-        self.events = side.target.y == (null.shape.classes[0] if len(null.shape.classes) else np.nan)
-        self.windows, self.tapers = _windows(side.target.design)
-
-    def basis_on(self, rows: Any) -> Floats:
-        """(rows, terms), times the roots of the weights."""
-        lanes = np.hstack(list(self.panels[: -(-self.terms // PANEL), rows]))
-        return lanes[:, : self.terms] / np.sqrt(self.weights[rows, None])
-
-
-def _as_panels(matrix: Floats) -> Floats:
-    n = matrix.shape[1]
-    panels, by_panel = aligned((len(matrix) // PANEL, n, PANEL), np.float32), matrix.reshape(-1, PANEL, n)
-    for start in range(0, n, 512):  # which stay in the cache while they are transposed
-        panels[:, start : start + 512] = by_panel[:, :, start : start + 512].swapaxes(1, 2)
-    return panels
-
-
-def _windows(design: RowDesign) -> tuple[Ints, Floats]:
-    """As `RowDesign.windows`, by row."""
-    if design.units is None:
-        return np.empty((0, 1), np.int64), np.empty((0, 1))
-    if design.phases is None:
-        return design.units[:, None].astype(np.int64), np.ones((len(design.units), 1))
-    angles = np.pi / 2 * design.phases
-    return np.stack([design.units, design.units + 1], axis=1), np.stack(
-        [np.cos(angles), np.sin(angles)], axis=1
-    )
+        first, last = self.terms + len(self.places), self.terms + len(self.places) + self.features
+        return slice(self.terms), slice(self.terms, first), slice(first, last), last

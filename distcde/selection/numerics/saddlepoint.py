@@ -51,19 +51,19 @@ class Laws(NamedTuple):
             below = np.minimum(places.astype(np.intp), _ATOMS - 2)
             above, cells = places - below, below + _ATOMS * strata.astype(np.intp)
             into += np.bincount(cells, 1 - above, len(into)) + np.bincount(cells + 1, above, len(into))
-        masses = masses.reshape(len(values), count, _ATOMS)
-        masses += _POOLED * masses.mean(axis=1, keepdims=True)
+        by_stratum = masses.reshape(len(values), count, _ATOMS)
+        by_stratum += _POOLED * by_stratum.mean(axis=1, keepdims=True)
         steps = np.zeros(len(values))
         if heap is not None:
             steps = np.abs(values[:, heap].mean(axis=1) - values[:, ~heap].mean(axis=1))
-        return cls(masses / masses.sum(axis=2, keepdims=True), spacings, steps)
+        return cls(by_stratum / by_stratum.sum(axis=2, keepdims=True), spacings, steps)
 
 
 @helper
 def _cumulants(
     cells: Floats, count: int, masses: Floats, means: Floats, a: float, t: float
 ) -> tuple[float, ...]:
-    """K(a, t) = log E exp Σ(a + t·g)ε, its two slopes, its three second derivatives, and the tilted Σ(gε)²."""
+    """K(a, t) = log E exp Σ(a + t·g)ε, its two slopes and three second derivatives, and the tilted Σ(gε)²."""
     k = k_a = k_t = k_aa = k_at = k_tt = squares = 0.0
     last = masses.shape[1] - 1
     for cell in range(count):
@@ -178,6 +178,6 @@ def saddlepoint_deviates(
     found, room = np.zeros((len(z), 2, 3)), np.empty((2, histograms[0].size // 2, 3))
     _solve(compilable(histograms), compilable(laws.masses), features, compilable(z), lattice, room, found)
     # Chernoff's bound always holds, and is all there is at the edge of what is possible.
-    tails = np.minimum(log_ndtr(-found[..., 0]), -(found[..., 1] ** 2) / 2)
+    tails = np.fmin(log_ndtr(-found[..., 0]), np.fmin(-(found[..., 1] ** 2) / 2, 0))
     both = np.minimum(np.logaddexp(tails[:, 0], tails[:, 1]), 0)
-    return -ndtri_exp(both - np.log(2)), found[:, 0, 2]
+    return -ndtri_exp(both - np.log(2)), np.nan_to_num(found[:, 0, 2])

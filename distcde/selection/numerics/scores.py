@@ -19,6 +19,13 @@ from distcde.selection.numerics.tails import UNLIMITED, log_f_tail
 _LEAST_OWN, _ROWS_PER_FINE_BIN = 0.05, 4
 # A probe of several features of the response is corrected as its strongest few are.
 _MOST_CORRECTED = 4
+# Events make a squared deviate no more than so many times the normal one. Only a misfitted law would.
+_SHORTEST = 3
+
+
+def _fine_width(probe: Probe) -> int:
+    """How many of the finest bins make one of the probe's."""
+    return BINS * PARTS // probe.terms if isinstance(probe.terms, int) else PARTS
 
 
 class Scores:
@@ -37,14 +44,18 @@ class Scores:
         self.statistics, self.steady, self.dimensions, self.shares = np.zeros((4, *shape))
         self.capacities = np.full(shape, float(self.null.degrees))
         self._inflations, self._degrees = np.ones(shape), np.full(shape, UNLIMITED)
-        self._lattice = np.zeros(shape, dtype=bool)
+        self._exact, self._is_r_squared = np.zeros(shape, dtype=bool), np.ones(shape, dtype=bool)
         for at, probe in enumerate(self.null.probes):
             self.shares[:, at] = probe.factor_share if side.factor else probe.share
             if self.shares[0, at]:
                 (self._fine if isinstance(probe.terms, int) else self._smooth)(at, probe)
         self.shares *= self.dimensions > 0
-        # Unequal weights shorten a single score's tail as fewer rows would, but not that of a sum of squares.
-        self.capacities[self.dimensions == 1] = self.null.effective_degrees
+        if self.null.weighted:
+            # Unequal weights shorten a single score's tail as fewer rows would. A sum of squares is no R².
+            features = [probe.vectors[0][0] for probe in self.null.probes]
+            single = (self.dimensions == 1) & [len(probe.vectors) == 1 for probe in self.null.probes]
+            self.capacities = np.where(single, self.null.effective_degrees[features], self.capacities)
+            self._is_r_squared = single
 
     def _terms(self, probe: Probe) -> slice:
         return slice(None) if self.side.factor or isinstance(probe.terms, int) else probe.terms
@@ -57,20 +68,17 @@ class Scores:
 
     def _smooth(self, at: int, probe: Probe) -> None:
         whitener, terms = self.null.whiteners[at], self.side.alive[:, self._terms(probe)].sum(axis=1)
-        for scores, into in zip(
-            self._scores(probe, slice(None)), (self.steady, self.statistics), strict=True
-        ):
-            into[:, at] = ((scores @ whitener.T) ** 2).sum(axis=(1, 2))
+        steady, scaled = self._scores(probe, slice(None))
+        self.steady[:, at] = ((steady @ whitener.T) ** 2).sum(axis=(1, 2))
+        self.statistics[:, at] = ((scaled @ whitener.T) ** 2).sum(axis=(1, 2))
         self.dimensions[:, at] = terms * len(whitener)
         self.capacities[:, at] *= np.maximum(np.minimum(terms, len(whitener)), 1)
 
     def _fine_sums(self, probe: Probe, columns: Ints) -> tuple[Floats, Floats]:
         """In each fine bin: the sum of the errors and its variance, in units of their standard deviation."""
-        fine, feature, width = self.side.fine, probe.vectors[0][0], self._fine_width(probe)
-        starts, variance = (
-            np.arange(0, fine.shape[-1], width),
-            max(self.null.covariance[feature, feature], 1e-300),
-        )
+        fine, feature = self.side.fine, probe.vectors[0][0]
+        starts = np.arange(0, fine.shape[-1], _fine_width(probe))
+        variance = max(self.null.covariance[feature, feature], 1e-300)
         sums, variances, *more = np.add.reduceat(fine[columns, :, feature], starts, axis=2).swapaxes(0, 1)
         sums = sums - variances * (sums.sum(axis=1) / variances.sum(axis=1))[:, None]
         variances = variances / self.null.mean_variances[feature]
@@ -79,32 +87,26 @@ class Scores:
             variances = np.max([variances, more[0] / variance, more[1]], axis=0)
         return sums / np.sqrt(variance), variances
 
-    @staticmethod
-    def _fine_width(probe: Probe) -> int:
-        return BINS * PARTS // probe.terms  # type: ignore[operator]
-
     def _fine(self, at: int, probe: Probe) -> None:
-        side, least = self.side, _ROWS_PER_FINE_BIN * BINS * PARTS // self._fine_width(probe)
+        side, least = self.side, _ROWS_PER_FINE_BIN * BINS * PARTS // _fine_width(probe)
         columns = np.flatnonzero(~side.bins.exact & (side.own > _LEAST_OWN) & (side.present >= least))
         if len(columns):
             sums, variances = self._fine_sums(probe, columns)
             used = variances > 1e-6
             self.statistics[columns, at] = (sums**2 / np.where(used, variances, np.inf)).sum(axis=1)
-            self.steady[columns, at], self.dimensions[columns, at] = (
-                self.statistics[columns, at],
-                used.sum(1) - 1,
-            )
+            self.steady[columns, at] = self.statistics[columns, at]
+            self.dimensions[columns, at] = used.sum(axis=1) - 1
 
     def log_p(self, statistics: Floats | None = None) -> Floats:
-        """As in least squares, the variance is that about the fit; but not where a table is counted exactly."""
+        """As in least squares, the variance is that about the fit; but not where the tail is exact."""
         statistics = self.statistics if statistics is None else statistics
         free = self.capacities - self.dimensions
         explained = np.minimum(np.minimum(statistics, self.steady) / self.capacities, 1 - 1e-7)
-        studentised = np.where(
-            self._lattice, statistics, statistics * free / self.capacities / (1 - explained)
+        studentising = np.where(
+            self._exact | ~self._is_r_squared, 1, free / self.capacities / (1 - explained)
         )
-        degrees = np.where(self._lattice, self._degrees, np.minimum(free, self._degrees))
-        return log_f_tail(studentised / self._inflations, self.dimensions, degrees)
+        degrees = np.where(self._exact, self._degrees, np.minimum(free, self._degrees))
+        return log_f_tail(statistics * studentising / self._inflations, self.dimensions, degrees)
 
     def contrasts(self, wanted: Bools) -> tuple[Contrasts, Ints, Floats]:
         """For these columns and probes: the contrasts, each one's probe, and its rough squared z-score."""
@@ -131,15 +133,13 @@ class Scores:
         self, columns: Ints, terms: slice, weights: Floats, features: Ints, modifiers: Floats
     ) -> Contrasts:
         """The contrasts that give these `weights` to the `terms` of the columns."""
-        functions, fitted = (
-            (weights[:, None] @ each[columns, terms])[:, 0] for each in (self.side.features, self.side.fitted)
-        )
+        functions = (weights[:, None] @ self.side.features[columns, terms])[:, 0]
+        fitted = (weights[:, None] @ self.side.fitted[columns, terms])[:, 0]
         return Contrasts.of(columns, features, functions, fitted, modifiers)
 
     def _leading_direction(self, probe: Probe, whitener: Floats, columns: Ints) -> tuple[Contrasts, Floats]:
-        left, lengths, right = np.linalg.svd(
-            self._scores(probe, columns)[1] @ whitener.T, full_matrices=False
-        )
+        whitened = self._scores(probe, columns)[1] @ whitener.T
+        left, lengths, right = np.linalg.svd(whitened, full_matrices=False)
         modifiers = np.zeros((len(columns), self.null.modifiers))
         modifiers[:, [modifier for _, modifier in probe.vectors]] = right[:, 0] @ whitener
         features = np.full(len(columns), probe.vectors[0][0])
@@ -153,41 +153,41 @@ class Scores:
         owners, places = np.repeat(np.arange(len(columns)), places.shape[1]), places.ravel()
         squares, features = squares[owners, places], listed[places]
         weights = scores[owners, :, places] / np.sqrt(np.maximum(squares, 1e-300))[:, None]
-        return self.along(
-            columns[owners], self._terms(probe), weights, features, self.plain_modifiers(features)
-        ), squares
+        modifiers = self.plain_modifiers(features)
+        return self.along(columns[owners], self._terms(probe), weights, features, modifiers), squares
 
     def _fine_contrasts(self, probe: Probe, columns: Ints) -> Contrasts:
         sums, variances = self._fine_sums(probe, columns)
-        means = sums / np.where(variances > 1e-6, variances, np.inf)
-        means /= np.sqrt(np.maximum((means * sums).sum(axis=1, keepdims=True), 1e-300))
-        tables = np.repeat(means, self._fine_width(probe), axis=1)[:, : self.side.fine.shape[-1]]
-        features, (tables, fitted) = (
-            np.full(len(columns), probe.vectors[0][0]),
-            self.side.fit_of_fine(columns, tables),
-        )
-        return Contrasts(
-            columns, features, tables, np.zeros(len(columns)), fitted, self.plain_modifiers(features)
-        )
+        means: Floats = sums / np.where(variances > 1e-6, variances, np.inf)
+        means = means / np.sqrt(np.maximum((means * sums).sum(axis=1, keepdims=True), 1e-300))
+        tables = np.repeat(means, _fine_width(probe), axis=1)[:, : self.side.fine.shape[-1]]
+        tables, fitted = self.side.fit_of_fine(columns, tables)
+        features, slopes = np.full(len(columns), probe.vectors[0][0]), np.zeros(len(columns))
+        return Contrasts(columns, features, tables, slopes, fitted, self.plain_modifiers(features))
 
     def correct(self, columns: Ints, probes: Ints, rough: Floats, found: Corrected) -> None:
         """Scale each probe's statistic as its contrasts were."""
-        cells, shape = np.ravel_multi_index((columns, probes), self.shares.shape), self.shares.shape
         null, single = self.null, self.dimensions[columns, probes] == 1
-        lattice = self.side.tied[columns] & (null.shape.mode is not None) & (not null.mean_only)
+        # Where both sides are tied, a near perfect fit is no surprise, and t would take it for one.
+        exact = self.side.tied[columns] & (null.shape.mode is not None) & (not null.mean_only)
         if len(null.shape.classes) and not null.units:
             # The law of a class is known, so its tail stands even where it is shorter than that of t.
-            explained = np.minimum(found.normal / null.effective_degrees, 1 - 1e-7)
-            lattice |= single & (found.exact > -null.effective_degrees * np.log1p(-explained))
+            rows = self.capacities[columns, probes]
+            exact |= single & (
+                found.saddlepoint > -rows * np.log1p(-np.minimum(found.normal / rows, 1 - 1e-7))
+            )
         # Otherwise, where the normal gives the larger p-value, it stands: t allows for short tails already.
-        exact = np.where(lattice & single, found.exact, np.minimum(found.exact, found.normal))
+        squares = (
+            np.minimum(found.saddlepoint, found.normal * np.where(exact & single, _SHORTEST, 1)) + 1e-100
+        )
+        cells = np.ravel_multi_index((columns, probes), self.shares.shape)
 
-        def summed(values: Floats) -> Floats:
-            return np.bincount(cells, values, self.shares.size).reshape(shape)[columns, probes]
+        def by_probe(values: Floats) -> Floats:
+            return np.bincount(cells, values).astype(np.float64)[cells]
 
-        scale, exact = summed(exact) / np.maximum(summed(rough), 1e-300), exact + 1e-100
+        scales = by_probe(squares) / np.maximum(by_probe(rough), 1e-300)
         binned = np.array([isinstance(probe.terms, int) for probe in null.probes])[probes]
-        self.statistics[columns, probes] *= np.where(binned, np.minimum(scale, 1), scale)
-        self._inflations[columns, probes] = summed(exact) / summed(exact / found.inflation)
-        self._degrees[columns, probes] = summed(exact) / summed(exact / found.degrees)
-        self._lattice[columns, probes] = lattice
+        self.statistics[columns, probes] *= np.where(binned, np.minimum(scales, 1), scales)
+        self._inflations[columns, probes] = by_probe(squares) / by_probe(squares / found.inflation)
+        self._degrees[columns, probes] = by_probe(squares) / by_probe(squares / found.degrees)
+        self._exact[columns, probes] = exact

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.basis import Profile
@@ -32,7 +33,7 @@ class Stepwise:
 
     target: Target
     shortlist: Floats
-    gaps: Ints
+    gaps: NDArray[np.uint8]
     kinds: Ints
     credit: Floats
 

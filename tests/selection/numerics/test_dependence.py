@@ -307,3 +307,12 @@ def test_an_effect_that_w_modifies_is_no_change_of_spread():
     x, w, noise = np.random.default_rng(14).normal(size=(3, 3000))
     found = measure(0.7 * x * w + noise, w, [x])
     assert found.mean_log_p[0] < -50 < -6 < found.spread_log_p[0]
+
+
+def test_an_outlier_in_one_of_many_tiles_is_no_finding_and_hides_none(monkeypatch):
+    monkeypatch.setattr(null_model, "_NUMBERS_IN_A_TILE", 2**17)
+    (w, x, noise), rare = np.random.default_rng(15).normal(size=(3, 8000)), np.arange(8000) < 10
+    y = np.exp(w / 2) * noise + x / 5
+    y[0], w[-1] = 60, 80
+    of_rare, of_x = log_p(y, w, [rare, x])
+    assert of_x < -40 < -9 < of_rare

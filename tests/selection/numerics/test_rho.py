@@ -174,7 +174,8 @@ def test_sums_at_a_few_levels_equal_the_walk(short):
         np.array([1, 1, 1, 2, 1, 0, 1]),
         as_counts(rng.normal(size=(n, 32)).astype("f4"), short),
     )
-    assert (arranged := Arranged.of(block)).others.tolist() == [5, 6]
+    arranged = Arranged.of(block)
+    assert arranged.others.tolist() == [5, 6]
     np.testing.assert_array_equal(
         arranged.distances(counts, totals, kinds), walk_columns(counts, totals, SortOrders.of(block), kinds)
     )

@@ -9,15 +9,17 @@ from distcde.kernels.jit import read_only
 from distcde.kernels.kinds import Kind
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.selection.numerics.basis import Basis, Profile, smooth_basis
-from distcde.selection.numerics.bins import PARTS, Bins, bin_sums
+from distcde.selection.numerics.bin_sums import bin_sums
+from distcde.selection.numerics.bins import PARTS, Bins
 from distcde.selection.numerics.candidate_side import CandidateSide
 from distcde.selection.numerics.contrasts import SIZES, Moments, contrast_sums, size_bin
 from distcde.selection.numerics.glm import newton, sparse_fits
-from distcde.selection.numerics.null_model import Hypothesis, NullModel, Rows, Tile
+from distcde.selection.numerics.null_model import Hypothesis, NullModel, Rows
 from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.saddlepoint import Laws, saddlepoint_deviates
 from distcde.selection.numerics.scores import Scores
 from distcde.selection.numerics.tails import UNLIMITED, combine, log_f_tail
+from distcde.selection.numerics.tile import Tile
 from tests.selection.numerics.test_dependence import measure
 
 N = 1300
