@@ -29,6 +29,7 @@ class CandidateSide:
     alive : (columns, k) whether anything is left of each
     fitted, scores : each feature's products with the basis of Z, and with the response's vectors
     ratios : (columns, k, response's features) roughly, how much the variances given Z add to a score's
+    carriers : how many rows carry the line or the trend, by Kish's count of its squares
     own : the share of the trend that Z leaves
     """
 
@@ -51,7 +52,7 @@ class CandidateSide:
         self.fitted, self.scores = products[..., basis], products[..., vectors]
         bin_means = moments[..., 1] / np.maximum(weights, 1e-300)
         squares = (self.features[..., :-1] + self.features[..., -1:] * bin_means[:, None]) ** 2
-        self._kurtosis = (squares[:, :2] ** 2 @ weights[..., None]).max(axis=(1, 2))
+        self.carriers = 1 / np.maximum((squares[:, :2] ** 2 @ weights[..., None]).max(axis=(1, 2)), 1e-30)
         plain = squares @ weights[..., None] * null.mean_variances
         by_law = squares @ by_bin[:, :-1, variances]
         self.ratios = np.where(plain > 0, np.maximum(by_law / np.maximum(plain, 1e-300), 1e-6), 1.0)
@@ -71,7 +72,7 @@ class CandidateSide:
     def regular(self) -> Bools:
         """Whether many rows carry each column and Z explains little of it, so that rough scores will do."""
         explained = 1 - self._gram.diagonal(axis1=1, axis2=2)[:, :3] - self.null.terms / self.null.n
-        return (self._kurtosis < 1 / _MANY_ROWS) & ((explained * self.alive[:, :3]).max(axis=1) < _LITTLE)
+        return (self.carriers > _MANY_ROWS) & ((explained * self.alive[:, :3]).max(axis=1) < _LITTLE)
 
     @property
     def gaps_matter(self) -> Bools:

@@ -118,12 +118,8 @@ class Rows:
         if units:
             members = csr_array((weights, (side.target.design.units, np.arange(n))), (units, n))
             by_unit = members @ basis.terms.T
-        by_feature = [
-            side.left**2 * weights**2,
-            side.left**2 * weights,
-            side.noise.variances,
-            side.noise.scales**2,
-        ]
+        squares = (side.left * weights) ** 2
+        by_feature = [squares, squares**2, squares / weights, side.noise.variances, side.noise.scales**2]
         products = weighted @ basis.terms.T, weighted @ self.vectors.T
         return np.array(float(n)), basis.gram, *products, np.sum(by_feature, axis=2), by_unit
 
@@ -155,6 +151,7 @@ class NullModel:
     places : of each vector among the rest, by its feature and modifier
     slopes : of each vector on those functions
     mean_variances, gauges : each feature's mean variance; and that over its mean squared scale
+    kurtoses : of the weighted features
     covariance : of the weighted vectors, once freed of Z
     whiteners : for each probe, rows that turn its vectors into uncorrelated ones of variance one
     unit_shares, unit_terms : each unit's share of the weight; how many terms are spent between units
@@ -162,7 +159,7 @@ class NullModel:
 
     def __init__(self, pilot: Pilot, totals: Totals, hypothesis: Hypothesis) -> None:
         target, (n, gram, across, own, by_feature, by_unit) = hypothesis.target, totals
-        weighted_squares, squares, variances, scale_squares = by_feature
+        weighted_squares, fourths, squares, variances, scale_squares = by_feature
         self.learnt, self.shape, self.laws, self.probes = pilot.learnt, pilot.shape, pilot.laws, pilot.probes
         self.units, self.between, self.mean_only = hypothesis.units, hypothesis.between, target.mean_only
         self.features, self.leading, self.modifiers = len(squares), self.shape.leading, pilot.modifiers
@@ -177,6 +174,7 @@ class NullModel:
         self.lead_squares = max(left[0, 0], 1e-300)
 
         inflations = np.where(squares > 0, weighted_squares / np.maximum(squares, 1e-300), 1)
+        self.kurtoses = np.maximum(self.n * fourths / np.maximum(weighted_squares**2, 1e-300), 1)
         self.effective_degrees = self.degrees / inflations
         by_weights = np.sqrt(inflations)[[feature for feature, _ in pilot.listed]]
         self.covariance = left * by_weights * by_weights[:, None] / self.degrees

@@ -21,6 +21,7 @@ _LEAST_OWN, _ROWS_PER_FINE_BIN = 0.05, 4
 _MOST_CORRECTED = 4
 # Events make a squared deviate no more than so many times the normal one. Only a misfitted law would.
 _SHORTEST = 3
+_NORMAL_KURTOSIS = 3
 
 
 def _fine_width(probe: Probe) -> int:
@@ -72,6 +73,10 @@ class Scores:
         self.steady[:, at] = ((steady @ whitener.T) ** 2).sum(axis=(1, 2))
         self.statistics[:, at] = ((scaled @ whitener.T) ** 2).sum(axis=(1, 2))
         self.dimensions[:, at] = terms * len(whitener)
+        if any(modifier for _, modifier in probe.vectors):
+            # A few carriers or events cannot show how an effect varies, and leave that share to other probes.
+            rows = _NORMAL_KURTOSIS * self.side.carriers / self.null.kurtoses[probe.vectors[0][0]]
+            self.shares[:, at] *= rows / (rows + self.dimensions[:, at])
         self.capacities[:, at] *= np.maximum(np.minimum(terms, len(whitener)), 1)
 
     def _fine_sums(self, probe: Probe, columns: Ints) -> tuple[Floats, Floats]:
