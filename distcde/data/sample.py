@@ -23,6 +23,7 @@ from distcde.data.tiles import Coded, Tile, TiledBlock, tile_height, tiles_of
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+from distcde.kernels.level_lists import FEW_LEVELS
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
 
 _COLUMNS_AT_ONCE = 4
@@ -149,6 +150,12 @@ class Sample:
         return self._candidates.whole
 
     @property
+    def bytes_per_value(self) -> int:
+        """That a task needs to read, code and order a usable candidate. Genotypes and the like need no sort."""
+        few = self.whole_numbers & (self.distinct <= FEW_LEVELS)
+        return 8 if few[self.usable].all() else 20
+
+    @property
     def skipped(self) -> Ints:
         """The usable candidates whose blocks hold NaN for gaps."""
         return self.usable[self._candidates.gaps[self.usable] & (self.notes["missing"] == "skip")]
@@ -167,15 +174,20 @@ class Sample:
         positions = np.asarray(positions, dtype=np.int64)
         return [positions[run] for run in self._table.batches(self._candidates.sources[positions], width)]
 
-    def block(self, positions: ArrayLike) -> Deferred:
-        """A task argument whose `.load()` gives these candidates as a `[column, row]` array."""
+    def block(self, positions: ArrayLike, gaps: bool = False) -> Deferred:
+        """A task argument whose `.load()` gives these candidates as a `[column, row]` array.
+
+        `gaps` promises that it is loaded only with its gaps, so that it need not know how to fill them.
+        """
         positions, token = np.asarray(positions, dtype=np.int64), ""
         candidates, skips = self._candidates, self.notes["missing"] == "skip"
         if candidates.digests.size:
             facts = candidates.digests, candidates.kinds, candidates.gaps, candidates.indicators
             content = b"".join(each[positions].tobytes() for each in facts)
             token = hashlib.sha256(self._rows_digest + content + bytes(skips)).hexdigest()
-        return Deferred(self._tiled_block(positions) if self._tiles else self._whole_block(positions), token)
+        return Deferred(
+            self._tiled_block(positions, gaps) if self._tiles else self._whole_block(positions), token
+        )
 
     def _whole_block(self, positions: Ints) -> Any:
         candidates, skips = self._candidates, self.notes["missing"] == "skip"
@@ -184,11 +196,12 @@ class Sample:
         recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self._taken_set, skips)
         return build(Block, self._table.reader(read), recipe)
 
-    def _tiled_block(self, positions: Ints) -> TiledBlock:
+    def _tiled_block(self, positions: Ints, gaps: bool) -> TiledBlock:
         candidates, encodings = self._candidates, self._tile_codes or {}
         read, sources = np.unique(candidates.sources[positions], return_inverse=True)
-        reader, special = self._table.row_readers(read), np.flatnonzero(~candidates.plain[positions]).tolist()
-        filled = candidates.filled
+        reader, filled = self._table.row_readers(read), candidates.filled
+        as_stored = candidates.plain | (filled & ~candidates.formed & gaps)
+        special = np.flatnonzero(~as_stored[positions]).tolist()
         coded = {
             place: Coded(
                 encodings.get(at),

@@ -13,9 +13,9 @@ import numpy as np
 from distcde.data.block import Block
 from distcde.data.column import Encoding
 from distcde.data.new_rows import encode_column
-from distcde.data.raw import PLAIN, Form, Raw, Reader
+from distcde.data.raw import Form, Raw, Reader
 from distcde.data.rows import RowSet
-from distcde.data.table import Table
+from distcde.data.table import Table, as_slice
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
 
@@ -72,8 +72,6 @@ class Coded:
 
     def of(self, numbers: Floats, form: Form, gaps: bool) -> Floats | None:
         """None if text might have been read in another way than in the whole column."""
-        if gaps and self.filled and form == PLAIN and not self.labelled:
-            return np.where(np.isfinite(numbers), numbers, np.nan)
         if self.encoding and not form.from_text and (form.levels is not None) == self.labelled:
             with suppress(InputError):
                 values = encode_column(numbers, form, self.encoding, [])
@@ -96,25 +94,34 @@ class TiledBlock:
         return any(each.filled for each in self.coded.values())
 
     def load(self, gaps: bool = False) -> Floats:
+        if len(self.tiles) == 1 and not self.coded:
+            numbers = self.tiles[0].picked.pick(self.readers[0].read().numbers)[as_slice(self.sources)]
+            return _infinite_as_gaps(numbers) if gaps else numbers
         values: Floats = np.empty((len(self.sources), self.tiles[-1].places.stop), np.float32)
         unsure = set()
         for tile, reader in zip(self.tiles, self.readers, strict=True):
             raw = reader.read()
             raw = Raw(tile.picked.pick(raw.numbers), raw.forms)
-            for place, source in enumerate(self.sources.tolist()):
-                coded = self.coded.get(place)
-                own = coded.of(raw.numbers[source], raw.form(source), gaps) if coded else raw.numbers[source]
+            values = _holding(values, raw.numbers)
+            values[:, tile.places] = raw.numbers[as_slice(self.sources)]
+            for place, coded in self.coded.items():
+                own = coded.of(raw.numbers[self.sources[place]], raw.form(int(self.sources[place])), gaps)
                 if own is None:
                     unsure.add(place)
                 else:
                     values = _holding(values, own)
                     values[place, tile.places] = own
-            del raw, own
+            del raw
+        values = _infinite_as_gaps(values) if gaps else values
         for place in unsure:
             (own,) = self.coded[place].whole.load(gaps)
             values = _holding(values, own)
             values[place] = own
         return values
+
+
+def _infinite_as_gaps(values: Floats) -> Floats:
+    return np.where(infinite, np.nan, values) if (infinite := np.isinf(values)).any() else values
 
 
 def _holding(values: Floats, new: Floats) -> Floats:

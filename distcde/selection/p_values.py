@@ -177,8 +177,7 @@ class Tester:
         if apart.any():
             parts = yield from findings_in_stretches(sample.recast(rest[apart]), target, under)
         if not apart.all():
-            # Such tiles are made one at a time, in double precision.
-            held = size if size <= room else 4 * size * height // sample.n
+            held = size if size <= room else 2 * size * height // sample.n
             cost = replace(self.cost(len(rest)), fixed_bytes=held + 8 * (target.z.size + sample.n))
             test = DependenceTest, target, room
             sweep = Sweep("test", sample, rest[~apart], _test_task, cost, test, lambda _: [(under,)])

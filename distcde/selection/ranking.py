@@ -14,7 +14,6 @@ from distcde.engine.task_sizes import Cost, spans
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import rule_of_thumb, spread
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.level_lists import FEW_LEVELS
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.selection.numerics.findings import Findings
@@ -23,10 +22,8 @@ from distcde.selection.settings import Settings
 
 # Rough costs, for the planner only: one step of the walk, and one weight of a tile.
 _SECONDS_PER_CELL, _SECONDS_PER_WEIGHT = 6e-11, 2e-9
-# A column is held as read, as coded and as a sort order, and then as the last alone.
-_BYTES_PER_VALUE, _BYTES_PER_ORDER = 20, 4
-# One with few levels, such as a genotype, needs no sort.
-_BYTES_PER_LISTED_VALUE = 8
+# Once it is sorted, a column is held as its order alone.
+_BYTES_PER_ORDER = 4
 # Building a tile costs about as much as walking this many columns.
 _MIN_WIDTH = 256
 # Each round of sharpening has this many times the first anchors, and at most this many columns.
@@ -88,10 +85,9 @@ def draw_anchors(conditioning: Conditioning, count: int | None, seed: int) -> An
 
 def rho_cost(sample: Sample, columns: int, anchors: int, references: int, tiles: int = 1) -> Cost:
     per_pair = _SECONDS_PER_CELL * columns + 2 * _SECONDS_PER_WEIGHT * tiles
-    listed = (sample.whole_numbers & (sample.distinct <= FEW_LEVELS))[sample.usable].all()
     return Cost(
         seconds=sample.n * max(anchors, 4 * TILE) * references * per_pair,
-        column_bytes=(_BYTES_PER_LISTED_VALUE if listed else _BYTES_PER_VALUE) * sample.working_rows,
+        column_bytes=sample.bytes_per_value * sample.working_rows,
         fixed_bytes=TILE_BYTES_PER_ROW * sample.n,
         kept_bytes=_BYTES_PER_ORDER * sample.n,
         min_width=_MIN_WIDTH,

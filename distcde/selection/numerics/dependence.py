@@ -31,6 +31,8 @@ from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.tile import Tile
 
 _KEPT_BYTES = 2**27
+# Making a tile takes several times its own memory, so each that is not the only one has this share of its rows.
+_SHORTER = 4
 
 # A group, and then a function of a tile and its columns, with further arguments.
 Request = tuple[Any, ...]
@@ -52,7 +54,9 @@ def tile_bytes(target: Target) -> int:
 
 
 def totals_of(target: Target, learnt: Learnt, units: int, height: int) -> Totals:
-    sides = (ResponseSide(target.take(span), learnt=learnt) for span in _spans(len(target.y), height))
+    sides = (
+        ResponseSide(target.take(span), learnt=learnt) for span in _spans(len(target.y), height // _SHORTER)
+    )
     return reduce(added, (Rows(side).totals(units) for side in sides))
 
 
@@ -62,7 +66,11 @@ class Tiles:
     def __init__(
         self, null: NullModel, target: Target, height: int, room: int, only: Tile | None = None
     ) -> None:
-        self._null, self._target, self._spans = null, target, _spans(len(target.y), height)
+        self._null, self._target, self._spans = (
+            null,
+            target,
+            _spans(len(target.y), height // (1 if only else _SHORTER)),
+        )
         self._kept = [only] if only else list(self._made()) if tile_bytes(target) <= room else None
 
     def _made(self) -> Iterator[Tile]:

@@ -4,11 +4,10 @@ import numpy as np
 from scipy.special import expit
 
 from distcde.kernels.kinds import Floats
-from distcde.kernels.row_design import effective_size
 from distcde.selection.numerics.basis import Basis
 
 _MOST_TERMS, _MOST_STEPS = 24, 30
-# With more terms, a fit would single out the few rows that have an event, or a large square.
+# With more terms, a fit would single out the few rows that have an event.
 _EVENTS_PER_TERM = 5
 # A Newton step moves no row's linear predictor by more than this.
 _LONGEST_STEP = 3.0
@@ -56,7 +55,7 @@ def sparse_fits(basis: Basis, targets: Floats, logistic: bool, weights: Floats |
     found = np.zeros((len(targets), len(basis.terms)))
     for at, (target, own) in enumerate(zip(targets, squares, strict=True)):
         clear = np.flatnonzero(own[1:] > needed[1:]) + 1
-        events = min(effective_size(target), effective_size(1 - target) if logistic else n)
+        events = min(target.sum(), n - target.sum()) if logistic else n
         most = min(int(events) // _EVENTS_PER_TERM, _MOST_TERMS)
         clear = clear[np.argsort(-own[clear], kind="stable")[:most]]
         chosen, fitted_weights = transform[np.r_[0, clear]], case_weights if weights is None else weights[at]
