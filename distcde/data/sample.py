@@ -151,7 +151,7 @@ class Sample:
 
     @property
     def bytes_per_value(self) -> int:
-        """That a task needs to read, code and order a usable candidate. Genotypes and the like need no sort."""
+        """That a task needs to read, code and order a candidate. Genotypes and the like need no sort."""
         few = self.whole_numbers & (self.distinct <= FEW_LEVELS)
         return 8 if few[self.usable].all() else 20
 

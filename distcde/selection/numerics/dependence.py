@@ -31,7 +31,7 @@ from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.tile import Tile
 
 _KEPT_BYTES = 2**27
-# Making a tile takes several times its own memory, so each that is not the only one has this share of its rows.
+# Making a tile takes several times its own memory, so where there are several, each is so much shorter.
 _SHORTER = 4
 
 # A group, and then a function of a tile and its columns, with further arguments.
