@@ -22,8 +22,8 @@ from distcde.selection.numerics.effect_sizes import (
     spread_sums,
 )
 from distcde.selection.numerics.null_model import NullModel
+from distcde.selection.numerics.probe_statistics import Scores
 from distcde.selection.numerics.probes import LINE, TREND, Aspect
-from distcde.selection.numerics.scores import Scores
 from distcde.selection.numerics.tails import combine
 
 Summing = Generator[tuple[Any, ...], tuple[Floats, ...], Any]

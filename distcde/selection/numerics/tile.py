@@ -30,7 +30,13 @@ class Tile:
         self.terms, self.weight_lane, self.weighted = null.terms, weight, null.weighted
         self.weights = compilable(side.basis.weighted(np.ones(n)), np.float32)
         matrix = np.zeros((-(-(weight + 1) // PANEL) * PANEL, n), np.float32)
-        matrix[basis], matrix[vectors] = null.transform @ side.basis.terms, rows.vectors
+        matrix[vectors] = rows.vectors
+        for start in range(
+            0, null.terms, PANEL
+        ):  # The transform is triangular, which spares a third of the work.
+            part = null.transform[start : start + PANEL]
+            used = np.flatnonzero(part[-1])[-1] + 1
+            matrix[start : start + len(part)] = part[:, :used] @ side.basis.terms[:used]
         matrix[vectors] -= null.slopes.astype(np.float32) @ matrix[basis]
         if side.basis.weights is not None:
             matrix[: vectors.stop] *= self.weights

@@ -15,9 +15,9 @@ from distcde.selection.numerics.candidate_side import CandidateSide
 from distcde.selection.numerics.contrasts import SIZES, Moments, contrast_sums, size_bin
 from distcde.selection.numerics.glm import newton, sparse_fits
 from distcde.selection.numerics.null_model import Hypothesis, NullModel, Rows
+from distcde.selection.numerics.probe_statistics import Scores
 from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.saddlepoint import Laws, saddlepoint_deviates
-from distcde.selection.numerics.scores import Scores
 from distcde.selection.numerics.tails import UNLIMITED, combine, log_f_tail
 from distcde.selection.numerics.tile import Tile
 from tests.selection.numerics.test_dependence import measure
