@@ -12,7 +12,7 @@ from distcde.data.sweeps import Columns, Fork, Job, Steps
 from distcde.data.thinning import thinned
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign
-from distcde.selection.numerics.dependence import DependenceTest
+from distcde.selection.numerics.dependence import DependenceTest, with_gaps
 from distcde.selection.numerics.response_side import Target
 from distcde.selection.p_values import Tester
 
@@ -71,7 +71,9 @@ def search(sample: Sample, scores: Scores, rows: Ints, least: int = 0) -> Steps[
         target = alone.given(*on_rows([column for at, column in chosen.items() if at != place]))
         values, kinds = on_rows([chosen[place]])
         if place >= len(given):
-            values = yield from reader.read([place - len(given)], gaps=True)
+            values = with_gaps(
+                (yield from reader.read([place - len(given)])), reader.gaps([place - len(given)])
+            )
         return float((yield Job("modifiers", _log_p_task, (target, values, kinds)))[0])
 
     log_p = yield from full_pass()

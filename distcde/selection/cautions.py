@@ -89,7 +89,7 @@ def _shared_time_task(target: Target, times: Floats, columns: Floats, kinds: Int
 
 
 def _filled(tester: Tester, positions: list[int]) -> Steps[Floats]:
-    columns = yield from tester.read(positions)
+    columns = (yield from tester.read(positions)).astype(np.float64)
     for at in np.flatnonzero(np.isin(positions, tester.sample.skipped)):
         columns[at, np.isnan(columns[at])] = np.nanmedian(columns[at])
     return columns

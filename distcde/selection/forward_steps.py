@@ -12,7 +12,7 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Job, Steps
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats
-from distcde.selection.numerics.stepwise import DENSE_COUNT, Stepwise
+from distcde.selection.numerics.stepwise import Stepwise
 from distcde.selection.p_values import Tester
 from distcde.selection.pair_search import PairSearch
 from distcde.selection.ranking import Ranking
@@ -27,8 +27,8 @@ _SHORTLIST, _MOST_PASSES, _SINGLE_STEPS = 24, 5, 8
 _GENEROUS_PASSES, _MOST_PAIRS = 4, 4
 _ROWS_PER_COVARIATE = 15
 _LAXEST, _SUGGESTIVE = log(0.1), log(0.05)
-# Dependence also counts as dense when this much of the rest is still suggestive.
-_DENSE_SHARE, _DENSE_LEFT = 0.25, 15
+# Dependence counts as dense when this many are selected, or this much of the rest is still suggestive.
+_DENSE_COUNT, _DENSE_SHARE, _DENSE_LEFT = 10, 0.25, 15
 _TALL_STRICTNESS = 20
 
 
@@ -53,8 +53,9 @@ class Cuts:
             # Each column that any fold uses is read whole, which in a tall table is too dear for noise.
             one_false -= log(_TALL_STRICTNESS) * settings.tall
             return cls(one_false, one_false, one_false, one_false, candidates)
-        # Fewer false columns are let through as the true ones get easier to see.
-        stay = one_false + log(float(np.clip(0.3 * 250 / n, 0.04, 0.3)))
+        # Fewer false columns are let through as the true ones get easier to see; and in a few dozen rows,
+        # where one that enters uses up so many of them that it lends support to the next.
+        stay = one_false + log(float(np.clip(0.3 * min(250 / n, n / 100), 0.04, 0.3)))
         return cls(stay + log(3), stay, stay - log(15), min(stay, first), candidates)
 
     @property
@@ -97,7 +98,7 @@ def _search(tester: Tester, alone: Floats, cuts: Cuts, most: int) -> Steps[_Path
         stepwise = Stepwise(
             tester.target,
             (yield from tester.read(shortlist)),
-            np.packbits(np.isnan((yield from tester.read(shortlist, gaps=True))), axis=1),
+            tester.gaps(shortlist),
             tester.sample.kinds[shortlist],
             credit[shortlist],
         )
@@ -159,7 +160,7 @@ def _reasons_for_leaving_out(path: _Path, alone: Floats, cuts: Cuts) -> dict[int
 def _dense_warning(path: _Path, most: int, response: Column) -> list[str]:
     left = np.count_nonzero(path.rest < _SUGGESTIVE)
     faint = left >= max(_DENSE_LEFT, _DENSE_SHARE * np.count_nonzero(~np.isnan(path.rest)))
-    if not faint and len(path.kept) < min(DENSE_COUNT, max(most, 5)):
+    if not faint and len(path.kept) < min(_DENSE_COUNT, max(most, 5)):
         return []
     rest = f", and {left:,} more still show signs of it" if faint else ""
     return [
@@ -190,7 +191,7 @@ def select_by_test(
     doubtful = [each for each in pool if path.kept[each] >= cuts.sure and each not in path.partners][
         -MAX_EXHAUSTIVE:
     ]
-    if settings.in_study and len(pool) >= DENSE_COUNT:
+    if settings.in_study and len(pool) >= _DENSE_COUNT:
         doubtful = []  # A kernel in so many dimensions would take long, and settle nothing.
     sure = [place for place, position in enumerate(pool) if position not in doubtful]
     columns = yield Columns(sample, pool)

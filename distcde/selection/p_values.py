@@ -136,19 +136,18 @@ class Tester:
             min_width=min(_MIN_WIDTH, max(16, 5 * 10**6 // sample.n)),
         )
 
-    def read(self, positions: Sequence[int], gaps: bool = False) -> Steps[Floats]:
-        """With `gaps`, an imputed number is NaN again, as the test wants a candidate."""
+    def read(self, positions: Sequence[int]) -> Steps[Floats]:
+        """In single precision if that is exact, since they may be long."""
         fresh = np.array(sorted(set(positions) - set(self._held)), dtype=np.int64)
         if len(fresh):
             sweep = Sweep("read-columns", self.sample, fresh, _read_task, self.cost(len(fresh)), keep=False)
             for block, (parts,) in (yield sweep):
                 self._held.update(zip(block.tolist(), zip(*parts, strict=True), strict=True))
-        values = np.array([self._held[each][0] for each in positions], dtype=np.float64).reshape(
-            -1, self.rows
-        )
-        for position, own in zip(positions, values, strict=True) if gaps else ():
-            own[np.unpackbits(self._held[position][1], count=self.rows) > 0] = np.nan
-        return values
+        return np.array([self._held[each][0] for each in positions]).reshape(-1, self.rows)
+
+    def gaps(self, positions: Sequence[int]) -> NDArray[np.uint8]:
+        """Packed bits that mark the imputed values of candidates that have been read."""
+        return np.array([self._held[each][1] for each in positions])
 
     def given(self, positions: Sequence[int]) -> Steps[Target]:
         """The target, given these candidates too."""
@@ -170,9 +169,10 @@ class Tester:
         sample, target = self.sample, (yield from self.given(chosen))
         rest = np.setdiff1d(sample.usable, np.array([*self._fixed, *chosen], dtype=np.int64))
         room, size, height = sample.task_bytes * 3 // 4, tile_bytes(target), tile_height(target)
-        # Tiles that a worker cannot keep must serve wide blocks, and so short ones, to be worth making again.
-        short = size > room and stretch_height(sample, target, len(rest)) < sample.n
-        apart = sample.slices_rows(rest) & short if not sample.tall else np.full(len(rest), sample.n > height)
+        apart = np.full(len(rest), sample.tall and sample.n > height)
+        if size > room and stretch_height(sample, target, len(rest)) < sample.n:
+            # Tiles that a worker cannot keep are worth making again only for wide blocks, and so short ones.
+            apart |= sample.slices_rows(rest)
         parts = []
         if apart.any():
             parts = yield from findings_in_stretches(sample.recast(rest[apart]), target, under)

@@ -14,7 +14,7 @@ _RHO_ANCHORS, _CV_ANCHORS = 512, 2048
 class Settings:
     """`generous` keeps any covariate that may matter, for models in which a needless one costs little.
 
-    `in_study` spares work on a large sample that could move no estimate. In a `tall` table a needless
+    `in_study` spares work that could move no estimate. In a `tall` table a needless
     covariate costs more. With `leading`, only so many candidates get a ρ̂: those with the smallest p-values.
     """
 

@@ -19,6 +19,8 @@ _NEAR, _MOST_NEAR, _CORRELATED_ROWS = 0.7, 100, 2000
 # Of naming no stand-in where one is the true covariate; and of a stand-in's own evidence.
 _MISSED, _RELATED = 0.02, log(0.05)
 _TOLD_APART_IN_A_ROW = 4
+# One task holds all rows of the near columns.
+_VALUES_HELD = 2**24
 
 
 def _unit_ranks(block: Floats) -> Floats:
@@ -32,13 +34,13 @@ def _closeness_task(load: Load, kinds: Ints, selected: Floats) -> Floats:
 
 def _stand_in_task(others: Target, columns: Floats, kinds: Ints) -> list[int]:
     """Which of the columns after the first leave the first with nothing clear to add."""
-    alone, ranks = DependenceTest(others).log_p(columns, kinds), _unit_ranks(columns)
+    alone, (first,) = DependenceTest(others).log_p(columns, kinds), _unit_ranks(columns[:1])
     # The first was chosen as the best of them all, which flatters it.
     found, told_apart, cut = list[int](), 0, log(_MISSED / len(columns))
     for column in (1 + np.argsort(alone[1:], kind="stable")).tolist():
         if told_apart == _TOLD_APART_IN_A_ROW:
             break
-        twin = abs(ranks[0] @ ranks[column]) > 1 - 1e-12
+        twin = abs(first @ _unit_ranks(columns[[column]])[0]) > 1 - 1e-12
         if twin or (
             alone[column] < _RELATED
             and DependenceTest(others.given(columns[[column]], kinds[[column]])).log_p(
@@ -72,8 +74,9 @@ def stand_ins(
     ranks = _unit_ranks((yield from few.read(selected)))
     blocks = yield Sweep("near-copies", few.sample, rest, _closeness_task, few.cost(len(rest)), (copy, ranks))
     closeness, tester = np.hstack([part for _, (part,) in blocks]), Tester.of(sample, response, given)
+    most = min(_MOST_NEAR, max(_TOLD_APART_IN_A_ROW, _VALUES_HELD // sample.n))
     nearest = [
-        np.argsort(-row, kind="stable")[: min(np.count_nonzero(row > _NEAR), _MOST_NEAR)] for row in closeness
+        np.argsort(-row, kind="stable")[: min(np.count_nonzero(row > _NEAR), most)] for row in closeness
     ]
     found = yield Fork(
         [

@@ -7,9 +7,6 @@ from itertools import combinations, islice
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dpstrf
 from scipy.special import ndtr, ndtri
 
 from distcde.kernels.jit import compilable, summing
@@ -151,21 +148,9 @@ def holds_every_level(level_counts: Sequence[int], n: int) -> bool:
     return max(terms, default=0) <= _MOST_LEVELS and sum(terms) < min(n // _ROWS_PER_TERM, _MOST_TERMS)
 
 
-def orthonormal(terms: Floats, against: Floats | None = None) -> Floats:
-    """Orthonormal rows that span `terms` (k, n), less the span of the orthonormal rows `against`."""
-    lengths = np.maximum(np.sqrt(np.einsum("ij,ij->i", terms, terms)), 1e-300)
-    if against is not None and len(against):
-        terms = residuals(terms, against)
-    gram = terms @ terms.T / lengths / lengths[:, None]
-    if gram.diagonal().max() <= _DEPENDENT:
-        return terms[:0]
-    factor, pivots, rank, _ = dpstrf(gram, tol=_DEPENDENT, lower=1)
-    kept = pivots[:rank] - 1
-    inverse = solve_triangular(
-        factor[:rank, :rank], np.diag(1 / lengths[kept]), lower=True, check_finite=False
-    )
-    # A triangular product, in place, takes half the work of a full one.
-    return dtrmm(1.0, inverse, terms[kept].T, side=1, lower=1, trans_a=1, overwrite_b=1).T
+def orthonormal(terms: Floats) -> Floats:
+    """Orthonormal rows that span `terms` (k, n)."""
+    return orthonormalising(terms @ terms.T) @ terms
 
 
 def residuals(rows: Floats, basis: Floats) -> Floats:

@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.basis import Profile
@@ -100,6 +101,11 @@ def in_step(
             except StopIteration as stop:
                 found.append((group.columns, stop.value))
     return found
+
+
+def with_gaps(values: Floats, marks: NDArray[np.uint8]) -> Floats:
+    """NaN again where the packed `marks` say that a value was imputed."""
+    return np.where(np.unpackbits(marks, axis=-1, count=values.shape[-1]), np.nan, values)
 
 
 def untested(block: Floats) -> Findings:

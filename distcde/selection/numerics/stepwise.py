@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 
 from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.basis import Profile
-from distcde.selection.numerics.dependence import DependenceTest
+from distcde.selection.numerics.dependence import DependenceTest, with_gaps
 from distcde.selection.numerics.null_model import pilot_rows, tile_height
 from distcde.selection.numerics.response_side import Target
 
 # With more columns than this, a drop has only the next weakest tested again, and the rest at the end.
 _RETESTED = 12
-# Dependence counts as dense when this many are selected.
-DENSE_COUNT = 10
 # A log p-value this many times the cut needs no more rows to settle a step.
 _BEYOND_DOUBT = 3
 
@@ -47,22 +45,25 @@ class Stepwise:
     def _profiles(self) -> tuple[list[Profile], Callable[[int], Profile]]:
         """On those rows: of Z, and of each column of the shortlist once it is needed."""
         target, rows = self.target.take(self._first_rows), self._first_rows
-        return target.profiles(), cache(
-            lambda at: Profile(self.shortlist[at, rows], int(self.kinds[at]), target.design)
-        )
+
+        @cache
+        def profile(at: int) -> Profile:
+            return Profile(self.shortlist[at, rows].astype(np.float64), int(self.kinds[at]), target.design)
+
+        return target.profiles(), profile
+
+    def _log_p(self, test: DependenceTest, columns: list[int], rows: Ints | slice, under: float) -> Floats:
+        values = np.array([with_gaps(self.shortlist[at], self.gaps[at])[rows] for at in columns])
+        return np.nan_to_num(test.log_p(values, self.kinds[columns], under))
 
     def _scores(self, columns: list[int], given: list[int], cut: float) -> Floats:
         """On all rows, unless some of them already put the best column far beyond doubt."""
         target, (fixed, profile) = self.target.given(self.shortlist[given], self.kinds[given]), self._profiles
-        gaps = np.unpackbits(self.gaps[columns], axis=1, count=len(target.y)) > 0
-        values, under = (
-            np.where(gaps, np.nan, self.shortlist[columns]),
-            min(0.0, cut + self.credit[columns].max()),
-        )
-        test = DependenceTest(target.take(self._first_rows), profiles=[*fixed, *map(profile, given)])
-        log_p = np.nan_to_num(test.log_p(values[:, self._first_rows], self.kinds[columns], under))
-        if not isinstance(self._first_rows, slice) and log_p.min() > _BEYOND_DOUBT * cut:
-            log_p = np.nan_to_num(DependenceTest(target).log_p(values, self.kinds[columns], under))
+        rows, under = self._first_rows, min(0.0, cut + self.credit[columns].max())
+        test = DependenceTest(target.take(rows), profiles=[*fixed, *map(profile, given)])
+        log_p = self._log_p(test, columns, rows, under)
+        if not isinstance(rows, slice) and log_p.min() > _BEYOND_DOUBT * cut:
+            log_p = self._log_p(DependenceTest(target), columns, slice(None), under)
         return log_p - self.credit[columns]
 
     def forward(
