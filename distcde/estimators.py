@@ -18,7 +18,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from distcde.api.fit_density import fit_density
 from distcde.api.shared_options import ROW_ROLES
 from distcde.data.missing import MIN_ROWS
-from distcde.data.names import as_list
+from distcde.data.missing_codes import checked_codes, with_codes
+from distcde.data.names import as_list, listing
+from distcde.data.parse import parse
+from distcde.data.roles import refuse_records
+from distcde.data.sources.pandas_frames import frame_table
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats
 from distcde.option_checks import one_of
@@ -69,6 +73,7 @@ class _Fitter(BaseEstimator):
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         table = self._table(X, reset=True)
+        refuse_records(y, "y")
         if isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
             values = pd.Categorical(y)
         else:
@@ -88,8 +93,16 @@ class _Fitter(BaseEstimator):
         return self._names()[int(key)]
 
     def _fit(
-        self, table: pd.DataFrame, y: Any, name: Any, kind: str | None, rows: Mapping[str, Any], **fixed: Any
+        self,
+        table: pd.DataFrame,
+        y: Any,
+        name: Any,
+        kind: str | None,
+        rows: Mapping[str, Any],
+        coded: bool = False,
+        **fixed: Any,
     ) -> Self:
+        """A `coded` y holds numbers of our own, and not the user's values."""
         name = name if isinstance(name, str) and name else "y"
         while name in table.columns:
             name += "_"
@@ -117,7 +130,9 @@ class _Fitter(BaseEstimator):
             values = rows[role]
             columns[options[role]] = values.array if isinstance(values, pd.Series) else column_or_1d(values)
         whole = pd.concat([table, pd.DataFrame(columns, table.index)], axis="columns")
-        self.result_: xr.Dataset = fit_density(whole, name, seed=seed, progress=False, **options)
+        data = frame_table(whole)
+        data.derived = {name} if coded else set()
+        self.result_: xr.Dataset = fit_density(data, name, seed=seed, progress=False, **options)
         self.support_: Bools = table.columns.isin(self.result_.cde.inputs)
         return self
 
@@ -430,10 +445,21 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
         table, values = self._start(X, y)
         check_classification_targets(np.asarray(values))
-        self.classes_, codes = np.unique(np.asarray(values), return_inverse=True)
+        known = ~self._is_missing(values, getattr(y, "name", None))
+        codes = np.full(len(known), np.nan)
+        self.classes_, codes[known] = np.unique(np.asarray(values)[known], return_inverse=True)
         if len(self.classes_) < 2:
-            raise InputError(f"y has only one class, {self.classes_[0]}. A propensity needs two or more.")
-        return self._fit(table, codes, getattr(y, "name", None), "unordered", rows)
+            others = "" if known.all() else ", beside `missing_codes`. Give those by column, as a dict"
+            raise InputError(
+                f"y has only one class, {listing(self.classes_.tolist())}{others}. A propensity needs two or more."
+            )
+        return self._fit(table, codes, getattr(y, "name", None), "unordered", rows, coded=True)
+
+    def _is_missing(self, y: Any, name: Any) -> Bools:
+        """Whether each of the user's own classes is one of `missing_codes`."""
+        name = name if isinstance(name, str) and name else "y"
+        target = with_codes(frame_table(pd.DataFrame({name: y})), checked_codes(self.missing_codes) or [])
+        return np.isnan(target.read([0]).numbers[0]) & ~np.isnan(parse(y)[0])
 
     def predict_proba(self, X: Any) -> Floats:
         """The probability of each of `classes_`, as (rows, classes).

@@ -1,13 +1,16 @@
 """`result.cde`: everything that can be asked of a result. Heavy modules load on first use."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from distcde.data.joining import joined
 from distcde.engine.runner import Runner
 from distcde.option_checks import USUAL_QUANTILES, checked_level, checked_quantiles, flag, whole_number
+from distcde.results.outcome_rows import by_outcome, each_study
 from distcde.results.variables import diagnostics_of, require_result, settings_of
 
 if TYPE_CHECKING:
@@ -38,10 +41,23 @@ class Accessor:
 
         return Prediction(self._fit(action), new, observed)
 
+    def _alone(self) -> xr.Dataset:
+        """The study itself, if a selection of outcomes has left only one of several."""
+        first, *others = each_study(self._ds)
+        return self._ds if others else first
+
+    def _for_each_study(self, answer: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
+        parts = [answer(each) for each in each_study(self._ds)]
+        if len(parts) == 1:
+            return parts[0]
+        return by_outcome(parts, self._ds["outcome"].values.tolist())[0].assign_attrs(parts[0].attrs)
+
     @property
     def selected(self) -> list[Any]:
         """The names of the regressors in use, W included."""
-        ds = self._ds
+        ds, *others = each_study(self._ds)
+        if others:
+            return list(dict.fromkeys(name for each in (ds, *others) for name in each.cde.selected))
         require_result(ds, "fit", "study", "arms", "qte", "dose", "cate", "late", action="selected")
         diagnostics = diagnostics_of(ds)
         # Coordinates hold mixed names as text, and the JSON keeps their own types.
@@ -64,14 +80,14 @@ class Accessor:
     @property
     def settings(self) -> dict[str, Any]:
         """The options that made this result, with their defaults filled in."""
-        return settings_of(self._ds)
+        return settings_of(self._alone())
 
     @property
     def diagnostics(self) -> dict[str, Any]:
         """Counts, reasons and warnings."""
-        return diagnostics_of(self._ds)
+        return diagnostics_of(self._alone())
 
-    def pdf(self, new: Any, y: Any = None) -> xr.DataArray:
+    def pdf(self, new: Any, y: Any = None, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The density, or a point mass's probability, at each row's response or on the grid `y`.
 
         Parameters
@@ -80,10 +96,12 @@ class Accessor:
             Rows that hold the columns in `inputs`.
         y : value or list of values, optional
             By default each row's own response, which `new` must then hold.
+        join, on
+            As in `distcde.screen`.
         """
-        return self._rows("pdf", new, observed=y is None).at("pdf", y)
+        return self._rows("pdf", joined(new, join, on), observed=y is None).at("pdf", y)
 
-    def logpdf(self, new: Any, y: Any = None) -> xr.DataArray:
+    def logpdf(self, new: Any, y: Any = None, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The log of `pdf`, which stays finite far into Gaussian tails.
 
         Parameters
@@ -92,10 +110,12 @@ class Accessor:
             Rows that hold the columns in `inputs`.
         y : value or list of values, optional
             By default each row's own response, which `new` must then hold.
+        join, on
+            As in `distcde.screen`.
         """
-        return self._rows("logpdf", new, observed=y is None).at("logpdf", y)
+        return self._rows("logpdf", joined(new, join, on), observed=y is None).at("logpdf", y)
 
-    def cdf(self, new: Any, y: Any = None) -> xr.DataArray:
+    def cdf(self, new: Any, y: Any = None, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The distribution function at each row's response, or on the grid `y`.
 
         Parameters
@@ -104,10 +124,12 @@ class Accessor:
             Rows that hold the columns in `inputs`.
         y : value or list of values, optional
             By default each row's own response, which `new` must then hold.
+        join, on
+            As in `distcde.screen`.
         """
-        return self._rows("cdf", new, observed=y is None).at("cdf", y)
+        return self._rows("cdf", joined(new, join, on), observed=y is None).at("cdf", y)
 
-    def quantile(self, new: Any, q: Any) -> xr.DataArray:
+    def quantile(self, new: Any, q: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The quantile `q`, or a list of them along the dim `quantile`.
 
         Parameters
@@ -116,21 +138,25 @@ class Accessor:
             Rows that hold the columns in `inputs`.
         q : float or list of float
             Between 0 and 1.
+        join, on
+            As in `distcde.screen`.
         """
         q = checked_quantiles("q", q)
-        return self._rows("quantile", new).quantile(q)
+        return self._rows("quantile", joined(new, join, on)).quantile(q)
 
-    def mean(self, new: Any) -> xr.DataArray:
+    def mean(self, new: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The conditional mean.
 
         Parameters
         ----------
         new : table or path
             Rows that hold the columns in `inputs`.
+        join, on
+            As in `distcde.screen`.
         """
-        return self._rows("mean", new).mean()
+        return self._rows("mean", joined(new, join, on)).mean()
 
-    def sample(self, new: Any, size: int, seed: int = 0) -> xr.DataArray:
+    def sample(self, new: Any, size: int, seed: int = 0, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """`size` draws for each row, along the dim `draw`.
 
         Parameters
@@ -139,31 +165,39 @@ class Accessor:
             Rows that hold the columns in `inputs`.
         size : int
         seed : int, default 0
+        join, on
+            As in `distcde.screen`.
         """
         size, seed = whole_number("size", size, 1), whole_number("seed", seed, 0)
-        return self._rows("sample", new).sample(size, seed)
+        return self._rows("sample", joined(new, join, on)).sample(size, seed)
 
-    def probability(self, new: Any) -> xr.DataArray:
+    def probability(self, new: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The probability of each level of a discrete response, along the dim `level`.
 
         Parameters
         ----------
         new : table or path
             Rows that hold the columns in `inputs`.
+        join, on
+            As in `distcde.screen`.
         """
-        return self._rows("probability", new).probability()
+        return self._rows("probability", joined(new, join, on)).probability()
 
-    def mass(self, new: Any) -> xr.DataArray:
+    def mass(self, new: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The probability of each point mass, whole number or level, along the dim `atom`.
 
         Parameters
         ----------
         new : table or path
             Rows that hold the columns in `inputs`.
+        join, on
+            As in `distcde.screen`.
         """
-        return self._rows("mass", new).mass()
+        return self._rows("mass", joined(new, join, on)).mass()
 
-    def interval(self, new: Any, level: float = 0.9, shortest: bool = False) -> xr.DataArray:
+    def interval(
+        self, new: Any, level: float = 0.9, shortest: bool = False, *, join: Any = None, on: Any = None
+    ) -> xr.DataArray:
         """The central, or shortest, prediction interval along the dim `bound`. It includes its ends.
 
         It is calibrated so that `level` of the training rows, each left out, fall inside.
@@ -175,6 +209,8 @@ class Accessor:
         level : float, default 0.9
         shortest : bool, default False
             The shortest one, and not that with equal tails.
+        join, on
+            As in `distcde.screen`.
         """
         from distcde.results.intervals import calibrate
         from distcde.results.prediction import Prediction
@@ -182,7 +218,7 @@ class Accessor:
         level, shortest = checked_level("level", level), flag("shortest", shortest)
         fit = self._fit("interval")
         fit.family.require_order("interval")
-        rows = Prediction(fit, new)
+        rows = Prediction(fit, joined(new, join, on))
         with Runner() as runner:
             return rows.interval(calibrate(runner, fit, level, shortest))
 
@@ -209,7 +245,16 @@ class Accessor:
 
         return profile(self._fit("profile"), along, q, at, level)
 
-    def predict(self, new: Any, output: str | os.PathLike[str], *, keep: Any = (), **wanted: Any) -> Path:
+    def predict(
+        self,
+        new: Any,
+        output: str | os.PathLike[str],
+        *,
+        keep: Any = (),
+        join: Any = None,
+        on: Any = None,
+        **wanted: Any,
+    ) -> Path:
         """Write answers for a table of any length, which the workers take in blocks of rows.
 
         Parameters
@@ -222,11 +267,15 @@ class Accessor:
         mean, probability, mass, pdf, logpdf, cdf : bool
         quantile, interval, shortest, y, sample, seed
             As the flags of `distcde predict`. By default, the mean and three quantiles, or the probabilities.
+        join, on
+            As in `distcde.screen`.
         """
         from distcde.results.table_prediction import TablePrediction
         from distcde.results.wanted import Wanted
 
-        return TablePrediction(self._fit("predict"), new, keep, Wanted.checked(wanted)).write(output)
+        return TablePrediction(
+            self._fit("predict"), joined(new, join, on), keep, Wanted.checked(wanted)
+        ).write(output)
 
     def refit(self, data: Any, **changes: Any) -> xr.Dataset:
         """The same model on other rows: this fit's columns and options, tuned anew, with no selection.
@@ -248,6 +297,8 @@ class Accessor:
         seed: int = 0,
         *,
         quantiles: Any = USUAL_QUANTILES,
+        join: Any = None,
+        on: Any = None,
     ) -> xr.Dataset:
         """Judge the fit on held-out rows.
 
@@ -264,23 +315,27 @@ class Accessor:
             Spreads the PIT of a discrete response.
         quantiles : list of float
             At which the `pinball` loss is taken.
+        join, on
+            As in `distcde.screen`.
         """
         from distcde.results.evaluation import evaluate
 
-        return evaluate(self._rows("evaluate", new, observed=True), levels, seed, quantiles)
+        return evaluate(self._rows("evaluate", joined(new, join, on), observed=True), levels, seed, quantiles)
 
-    def effect(self, new: Any) -> xr.DataArray:
+    def effect(self, new: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """From `estimate_cate`: the average effect on rows like each of these, by outcome and statistic.
 
         Parameters
         ----------
         new : table or path
             Rows that hold the selected modifiers.
+        join, on
+            As in `distcde.screen`.
         """
         from distcde.report.reading import with_dims
         from distcde.results.effect_model import effect_at
 
-        return effect_at(with_dims(self._ds), new)
+        return effect_at(with_dims(self._ds), joined(new, join, on))
 
     def summary(self, top: int = 10) -> "Summary":
         """The findings as text, as HTML in a notebook, or through `.to_frame()` as a table.
@@ -295,7 +350,14 @@ class Accessor:
         return summarize(self._ds, top)
 
     def balance(
-        self, data: Any = None, *, covariates: Any = None, effect: str | None = None, subclasses: int = 10
+        self,
+        data: Any = None,
+        *,
+        covariates: Any = None,
+        effect: str | None = None,
+        subclasses: int = 10,
+        join: Any = None,
+        on: Any = None,
     ) -> xr.Dataset:
         """A study's covariate balance before and after weighting.
 
@@ -309,10 +371,15 @@ class Accessor:
             Whose weights give `smd_after`; by default the study's.
         subclasses : int, default 10
             Equal intervals of the propensity. Trimmed rows are in none.
+        join, on
+            As in `distcde.screen`.
         """
         from distcde.results.balance import balance
 
-        return balance(self._ds, data, covariates=covariates, effect=effect, subclasses=subclasses)
+        table = joined(data, join, on)
+        return self._for_each_study(
+            lambda ds: balance(ds, table, covariates=covariates, effect=effect, subclasses=subclasses)
+        )
 
     def sensitivity(
         self,
@@ -343,8 +410,10 @@ class Accessor:
         """
         from distcde.results.sensitivity import sensitivity
 
-        return sensitivity(
-            self._ds, cf_y=cf_y, cf_d=cf_d, correlation=correlation, null=null, effect=effect, level=level
+        return self._for_each_study(
+            lambda ds: sensitivity(
+                ds, cf_y=cf_y, cf_d=cf_d, correlation=correlation, null=null, effect=effect, level=level
+            )
         )
 
     def report(self, path: str | os.PathLike[str]) -> Path:

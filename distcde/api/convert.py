@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from distcde.data.files.converted import is_converted, write_blocks, write_store
+from distcde.data.joining import joined, only_matched
+from distcde.data.names import refuse_namesakes
 from distcde.data.sources.opening import open_table
 from distcde.destinations import swap
 from distcde.engine.progress import Progress
@@ -16,7 +18,13 @@ from distcde.errors import DistcdeWarning, InputError
 
 
 def convert(
-    data: Any, store: str | os.PathLike[str], *, overwrite: bool = False, progress: bool | None = None
+    data: Any,
+    store: str | os.PathLike[str],
+    *,
+    join: Any = None,
+    on: Any = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
 ) -> Path:
     """Stream a table, which may be larger than memory, into a Zarr store chunked by column.
 
@@ -29,6 +37,8 @@ def convert(
     store : path
         A local folder to create. It appears only once it is complete. A file that is read row by row
         needs temporary space beside it: about its own size, plus four bytes a cell.
+    join, on
+        As in `screen`. The store holds the joined columns, on the rows that have a partner.
     overwrite : bool, default False
         Replace a store that `convert` wrote earlier. Nothing else is ever replaced.
     progress : bool, optional
@@ -56,7 +66,8 @@ def convert(
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}. Choose another folder.") from error
     try:
-        table = open_table(data, scratch=str(scratch))
+        table = only_matched(open_table(joined(data, join, on), scratch=str(scratch)))
+        refuse_namesakes(table, () if table.expects_namesakes else table.names)
         with closing(Progress("convert", len(write_blocks(table)), 0, progress)) as shown:
             write_store(table, str(scratch / "new"), shown.advance)
         _require_free(target, overwrite)

@@ -1,17 +1,19 @@
 """What the functions for effects do alike, from their options to a sample and back to a record."""
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
+import xarray as xr
+
 from distcde.api.effect_options import fold_source, model_warnings, propensity_source, study_design
 from distcde.api.shared_options import emit, selection_record, selection_settings
 from distcde.data.column import Column, Label
+from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes
-from distcde.data.names import as_list
-from distcde.data.preparation import prepare
+from distcde.data.names import as_list, listing
+from distcde.data.preparation import prepare_each
 from distcde.data.sample import Sample
 from distcde.effects.design import Design
 from distcde.effects.learning import default_clip
@@ -20,6 +22,8 @@ from distcde.effects.subjects import Subjects, read_subjects
 from distcde.effects.threats import Threat, notes, worst_first
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
+from distcde.results.outcome_rows import one_result
+from distcde.results.variables import diagnostics_of
 
 _NEEDED = ("treatment", "outcome", "instrument", "unit", "first_treated")
 _LISTS = ("outcome", "given", "outcome_covariates", "by")
@@ -73,16 +77,34 @@ class Call:
             | own
         )
 
-    def warn(self, threats: list[Threat]) -> list[Threat]:
-        """Raise these and its own, worst first."""
-        threats = worst_first(self.threats + threats)
-        emit((threat.message for threat in threats), depth=1)
-        return threats
+    def all_threats(self, threats: list[Threat]) -> list[Threat]:
+        """These and its own, worst first."""
+        return worst_first(self.threats + threats)
 
 
-@contextmanager
-def effect_call(options: Mapping[str, Any], gappy: Collection[str] = ()) -> Iterator[Call]:
-    """`options` are a public function's arguments. All are checked before any data is read."""
+def _explained(error: InputError, sample: Sample) -> InputError:
+    """A table that is sound may be short of what an estimate needs only because of the rows that it lost."""
+    notes, causes = sample.notes, []
+    if notes["rows_dropped"]:
+        causes.append(
+            f"{notes['rows_dropped']:,} for missing values in {listing(list(notes['dropped_for']))}"
+        )
+    if notes.get("rows_unmatched"):
+        causes.append(f"{notes['rows_unmatched']:,} for want of a partner in `join`")
+    return (
+        InputError(f"{error} Rows had been left out before that: {', and '.join(causes)}.")
+        if causes
+        else error
+    )
+
+
+def run_effect(
+    options: Mapping[str, Any], estimate: Callable[[Call], xr.Dataset], gappy: Collection[str] = ()
+) -> xr.Dataset:
+    """Read the data, `estimate` once for each set of outcomes that share their rows, and warn.
+
+    `options` are a public function's arguments. All are checked before any data is read.
+    """
 
     def taken_by(function: Any) -> dict[str, Any]:
         return {name: options[name] for name in signature(function).parameters if name in options}
@@ -112,13 +134,23 @@ def effect_call(options: Mapping[str, Any], gappy: Collection[str] = ()) -> Iter
     }
     with Runner(options["progress"], options["checkpoint"]) as runner:
         reading = {name: options[name] for name in ("covariates", "exclude", "kinds", "missing", "max_rows")}
-        sample = prepare(
+        samples = prepare_each(
             runner,
-            options["data"],
+            joined(options["data"], options["join"], options["on"]),
             roles=roles,
             missing_codes=missing_codes,
             many_levels=not design.textbook,
             gappy=gappy,
             **reading,
         )
-        yield Call(runner, sample, design, fold_labels, propensity, missing_codes, [])
+        parts = []
+        for sample in samples:
+            try:
+                parts.append(
+                    estimate(Call(runner, sample, design, fold_labels, propensity, missing_codes, []))
+                )
+            except InputError as error:
+                raise _explained(error, sample) from None
+    result = one_result(parts, sample.chosen["outcome"])
+    emit(diagnostics_of(result)["warnings"], depth=1)
+    return result

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.effect_call import Call, effect_call
+from distcde.api.effect_call import Call, run_effect
 from distcde.api.effect_options import study_design
 from distcde.data.preparation import prepare
 from distcde.data.sweeps import follow
@@ -34,6 +34,8 @@ def estimate_ate(
     outcome: Any,
     treatment: Any,
     *,
+    join: Any = None,
+    on: Any = None,
     given: Any = (),
     covariates: Any = None,
     exclude: Any = (),
@@ -87,6 +89,8 @@ def estimate_ate(
         Numbers, or two levels, for which the effect is a risk difference. Outcomes share one propensity.
     treatment : name or Series
         A column with two levels or, with `control`, up to 20.
+    join, on
+        As in `screen`.
     given : name or list, optional
         W: columns that are always adjusted for. A factor with small levels gets fixed effects.
     covariates, exclude : name, pattern or list, optional
@@ -172,7 +176,8 @@ def estimate_ate(
     """
     options = locals()
     keeps = one_of("missing_outcomes", missing_outcomes, ["drop", "weight"]) == "weight"
-    with effect_call(options, gappy=["outcome"] * keeps) as call:
+
+    def estimate(call: Call) -> xr.Dataset:
         (column,) = call.sample.roles["treatment"]
         subjects = call.subjects(
             *code_treatment(column, treated) if control is None else code_arms(column, control, treated)
@@ -184,11 +189,13 @@ def estimate_ate(
         if len(subjects.arms) > 2:
             _refuse_for_several_arms(call)
             arms = run_several_arms(*start, call.folds)
-            return arms_dataset(arms, settings, call.warn(arms.threats))
+            return arms_dataset(arms, settings, call.all_threats(arms.threats))
         study = Study.of(follow(call.runner, learn(*start, arm_nuisances(subjects, call.design), call.folds)))
         effects, about_groups = average_effects(study)
-        threats = call.warn(study.threats() + notes(about_groups))
-    return study_dataset(study, effects, settings | {"treated": subjects.arms[1]}, threats)
+        threats = call.all_threats(study.threats() + notes(about_groups))
+        return study_dataset(study, effects, settings | {"treated": subjects.arms[1]}, threats)
+
+    return run_effect(options, estimate, gappy=["outcome"] * keeps)
 
 
 def _refuse_for_several_arms(call: Call) -> None:

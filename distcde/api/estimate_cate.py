@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.effect_call import effect_call
+from distcde.api.effect_call import Call, run_effect
 from distcde.effects.estimands.conditional_effects import run_conditional_effects
 from distcde.effects.target_coding import code_treatment
 from distcde.results.estimand_datasets import cate_dataset
@@ -18,6 +18,8 @@ def estimate_cate(
     outcome: Any,
     treatment: Any,
     *,
+    join: Any = None,
+    on: Any = None,
     given: Any = (),
     covariates: Any = None,
     exclude: Any = (),
@@ -54,6 +56,8 @@ def estimate_cate(
         Numbers, or two levels.
     treatment : name or Series
         A column with two levels.
+    join, on
+        As in `screen`.
     given, covariates, exclude, kinds, missing, missing_codes, max_rows, treated, propensity
         As in `estimate_ate`.
     select, propensity_model, outcome_model, folds, repeats, trim, clip, level
@@ -81,7 +85,10 @@ def estimate_cate(
     (3, 1, 5)
     """
     options = locals()
-    with effect_call(options) as call:
+
+    def estimate(call: Call) -> xr.Dataset:
         subjects = call.subjects(*code_treatment(call.sample.roles["treatment"][0], treated))
         found = run_conditional_effects(call.runner, call.sample, subjects, call.design, call.folds)
-    return cate_dataset(found, call.settings(treated=subjects.arms[1]), call.warn(found.threats))
+        return cate_dataset(found, call.settings(treated=subjects.arms[1]), call.all_threats(found.threats))
+
+    return run_effect(options, estimate)

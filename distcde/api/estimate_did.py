@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.effect_call import effect_call
+from distcde.api.effect_call import Call, run_effect
 from distcde.effects.estimands.panel_effects import run_panel_effects
 from distcde.errors import InputError
 from distcde.option_checks import one_of, whole_number
@@ -23,6 +23,8 @@ def estimate_did(
     first_treated: Any,
     comparison: str = "never",
     base_period: str = "varying",
+    join: Any = None,
+    on: Any = None,
     given: Any = (),
     covariates: Any = None,
     exclude: Any = (),
@@ -60,6 +62,8 @@ def estimate_did(
         The controls: units that are never treated, or also those that are treated later.
     base_period : {"varying", "universal"}
         Before treatment, each period is compared with the one before it, or with the last untreated one.
+    join, on
+        As in `screen`.
     given, covariates, exclude, kinds, missing, missing_codes
         As in `estimate_ate`.
     max_rows : int or "all", optional
@@ -99,9 +103,12 @@ def estimate_did(
         whole_number("folds", folds, 1)
     if time is None:
         raise InputError("`time` names no column. Name the one that holds each row's period.")
-    with effect_call(options, gappy=["first_treated"]) as call:
+
+    def estimate(call: Call) -> xr.Dataset:
         if call.design.outcome_model.needs_binary:
             raise InputError("`outcome_model` is a classifier, but it learns changes. Give a regressor.")
         found = run_panel_effects(call.runner, call.sample, call.design, not_yet, universal)
-    settings = call.settings(comparison=comparison, base_period=base_period, effect="att")
-    return panel_dataset(call.sample, found, settings, call.warn(found.threats))
+        settings = call.settings(comparison=comparison, base_period=base_period, effect="att")
+        return panel_dataset(call.sample, found, settings, call.all_threats(found.threats))
+
+    return run_effect(options, estimate, gappy=["first_treated"])

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.effect_call import effect_call
+from distcde.api.effect_call import Call, run_effect
 from distcde.api.effect_options import ascending
 from distcde.effects.estimands.dose_response import run_dose_response
 from distcde.effects.subjects import DOSE_HALVES
@@ -22,6 +22,8 @@ def estimate_dose_response(
     treatment: Any,
     *,
     doses: Any = None,
+    join: Any = None,
+    on: Any = None,
     given: Any = (),
     covariates: Any = None,
     exclude: Any = (),
@@ -56,6 +58,8 @@ def estimate_dose_response(
         The dose: a number with three values or more.
     doses : float or list of float, optional
         By default those of the 5%, 10%, …, 95% quantiles that most rows could have had.
+    join, on
+        As in `screen`.
     given, covariates, exclude, kinds, missing, missing_codes, max_rows
         As in `estimate_ate`.
     select, propensity_model, outcome_model, folds, repeats, level, cluster
@@ -82,9 +86,12 @@ def estimate_dose_response(
     """
     options = locals()
     asked = ascending("doses", doses)
-    with effect_call(options) as call:
+
+    def estimate(call: Call) -> xr.Dataset:
         if call.design.propensity_model.needs_binary:
             raise InputError("`propensity_model` is a classifier, but a dose is an amount. Give a regressor.")
         subjects = call.subjects(code_dose(call.sample.roles["treatment"][0]), DOSE_HALVES)
         found = run_dose_response(call.runner, call.sample, subjects, call.design, call.folds, asked)
-    return dose_dataset(found, call.settings(doses=asked), call.warn(found.threats))
+        return dose_dataset(found, call.settings(doses=asked), call.all_threats(found.threats))
+
+    return run_effect(options, estimate)

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.effect_call import effect_call
+from distcde.api.effect_call import Call, run_effect
 from distcde.effects.estimands.local_effects import run_local_effects
 from distcde.effects.target_coding import code_treatment
 from distcde.results.estimand_datasets import late_dataset
@@ -20,6 +20,8 @@ def estimate_late(
     instrument: Any,
     *,
     offered: Any = None,
+    join: Any = None,
+    on: Any = None,
     given: Any = (),
     covariates: Any = None,
     exclude: Any = (),
@@ -60,6 +62,8 @@ def estimate_late(
         A column with two levels, such as an offer. `propensity`, `trim` and `clip` are about its chance.
     offered : label, optional
         The level that encourages treatment; needed unless the levels are 0/1, no/yes or false/true.
+    join, on
+        As in `screen`.
     given, covariates, exclude, kinds, missing, missing_codes, max_rows, treated, propensity
         As in `estimate_ate`.
     select, propensity_model, outcome_model, folds, repeats, trim, clip, level
@@ -87,13 +91,15 @@ def estimate_late(
     ('outcome', 'bound')
     """
     options = locals()
-    with effect_call(options) as call:
+
+    def estimate(call: Call) -> xr.Dataset:
         roles = call.sample.roles
-        uptake, (_, treated) = code_treatment(roles["treatment"][0], treated)
+        uptake, (_, taken) = code_treatment(roles["treatment"][0], treated)
         subjects = call.subjects(
             *code_treatment(roles["instrument"][0], offered, "instrument", "offered"), "instrument"
         )
         found = run_local_effects(call.runner, call.sample, subjects, call.design, call.folds, uptake)
-    return late_dataset(
-        found, call.settings(treated=treated, offered=subjects.arms[1]), call.warn(found.threats)
-    )
+        settings = call.settings(treated=taken, offered=subjects.arms[1])
+        return late_dataset(found, settings, call.all_threats(found.threats))
+
+    return run_effect(options, estimate)

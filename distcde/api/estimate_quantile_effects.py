@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.effect_call import effect_call
+from distcde.api.effect_call import Call, run_effect
 from distcde.api.effect_options import ascending
 from distcde.effects.estimands.quantile_effects import run_quantile_effects
 from distcde.effects.target_coding import code_treatment
@@ -23,6 +23,8 @@ def estimate_quantile_effects(
     quantiles: Any = (0.1, 0.25, 0.5, 0.75, 0.9),
     values: Any = None,
     effect: str = "ate",
+    join: Any = None,
+    on: Any = None,
     given: Any = (),
     covariates: Any = None,
     exclude: Any = (),
@@ -65,6 +67,8 @@ def estimate_quantile_effects(
         Where to give the distribution functions; by default at 19 quantiles of each outcome.
     effect : {"ate", "att", "atc", "ato"}
         Whose distributions are compared: by default everyone's, and with "att" those of the treated.
+    join, on
+        As in `screen`.
     given, covariates, exclude, kinds, missing, missing_codes, max_rows, treated, propensity
         As in `estimate_ate`.
     select, propensity_model, outcome_model, folds, repeats, trim, clip, level
@@ -93,10 +97,13 @@ def estimate_quantile_effects(
     levels, points = ascending("quantiles", quantiles), ascending("values", values)
     if levels is None or not 0 < levels[0] <= levels[-1] < 1:
         raise InputError(f"`quantiles` must lie strictly between 0 and 1, such as 0.5, but is {quantiles!r}.")
-    with effect_call(options) as call:
+
+    def estimate(call: Call) -> xr.Dataset:
         subjects = call.subjects(*code_treatment(call.sample.roles["treatment"][0], treated))
         found = run_quantile_effects(
             call.runner, call.sample, subjects, call.design, call.folds, levels, points
         )
-    settings = call.settings(treated=subjects.arms[1], quantiles=levels, values=points)
-    return quantile_dataset(found, settings, call.warn(found.threats))
+        settings = call.settings(treated=subjects.arms[1], quantiles=levels, values=points)
+        return quantile_dataset(found, settings, call.all_threats(found.threats))
+
+    return run_effect(options, estimate)

@@ -14,6 +14,7 @@ from distcde.api.shared_options import (
     response_record,
     selection_settings,
 )
+from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes, with_codes
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
@@ -92,6 +93,8 @@ def fit_density(
     data: Any,
     response: Any,
     *,
+    join: Any = None,
+    on: Any = None,
     given: Any = (),
     covariates: Any = None,
     exclude: Any = (),
@@ -129,7 +132,9 @@ def fit_density(
 
     Parameters
     ----------
-    data, given, covariates, exclude, kinds, kernel, reference, rho_constant, seed, progress, checkpoint
+    data, join, on
+        As in `screen`.
+    given, covariates, exclude, kinds, kernel, reference, rho_constant, seed, progress, checkpoint
         As in `screen`.
     response : name or Series
     missing, missing_codes
@@ -225,7 +230,7 @@ def fit_density(
         )
         sample = prepare(
             runner,
-            data,
+            joined(data, join, on),
             roles=roles,
             covariates=covariates,
             exclude=exclude,
@@ -285,10 +290,12 @@ def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
         options.update(
             tune=settings["tune"], adjust=settings["adjust"], goal="predict" if fit.index else "explain"
         )
+    changes = dict(changes)
+    data = joined(data, changes.pop("join", None), changes.pop("on", None))
     if isinstance(settings["missing_codes"], dict):  # they may name columns that are no longer needed
         data = with_codes(open_table(data, [fit.response.name]), options.pop("missing_codes"))
     if settings["bounds"] is False or "bounds" not in facts or fit.response.encoding.dates:
         options.update(bounds=False)
     else:
         options.update({key: facts[key] for key in ("bounds", "atoms", "whole")})
-    return fit_density(data, fit.response.name, **options | dict(changes))
+    return fit_density(data, fit.response.name, **options | changes)

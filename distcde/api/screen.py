@@ -16,6 +16,7 @@ from distcde.api.shared_options import (
     selection_settings,
 )
 from distcde.data.column import Column
+from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes
 from distcde.data.preparation import prepare
 from distcde.data.sample import Sample
@@ -77,6 +78,8 @@ def screen(
     data: Any,
     response: Any,
     *,
+    join: Any = None,
+    on: Any = None,
     given: Any = (),
     covariates: Any = None,
     exclude: Any = (),
@@ -108,6 +111,11 @@ def screen(
         file.
     response : name or Series, or a list of them
         A list, or a pattern with several matches, shares one pass over the data and adds a `response` dim.
+    join : table or path, or a list of them, optional
+        Their columns join the data's, and can take any role. Rows with no partner are counted, and left out.
+    on : name, list of names or dict, optional
+        The key by which rows meet; as a dict, from the data's names to the joined tables'. By default the
+        row labels or, for PLINK files, FID and IID.
     given : name or list of names
         W, the columns that are always conditioned on.
     covariates, exclude : names or patterns such as ``"gene_*"``
@@ -182,7 +190,7 @@ def screen(
         )
         sample = prepare(
             runner,
-            data,
+            joined(data, join, on),
             roles=roles,
             covariates=covariates,
             exclude=exclude,

@@ -28,7 +28,7 @@ last_options = together(shared.run_options, shared.reading_options, cluster_opti
 def analyse(function: Callable[..., Any], data: Any, options: dict[str, Any]) -> None:
     """Check the destinations, call `function`, then deliver. `data` is a path or a table."""
     output, report, as_json, top = map(options.pop, ("output", "report", "as_json", "top"))
-    inputs = [data] if isinstance(data, str) else []
+    inputs = [data, *options["join"]] if isinstance(data, str) else []
     as_table = function.__name__ == "screen" and output is not None and output.lower().endswith(".csv")
     if output is not None:
         writable_path(output, inputs=inputs)
@@ -69,6 +69,12 @@ def _ranking(result: Any) -> dict[str, list[Any]]:
             evidence_order(each),
             each.drop_dims("level", errors="ignore").to_dataframe().reset_index(),
         )
+        loci = [name for name in ("chromosome", "position", "allele") if name in frame]
+        frame = frame[["covariate", *loci, *frame.columns.drop(["covariate", *loci])]]
+        if "position" in frame:  # whole numbers, though other columns have none
+            frame["position"] = (
+                frame["position"].astype("Int64").astype(object).where(frame["position"].notna(), None)
+            )
         if "level_p_value" in each:
             frame = frame.join(
                 each["level_p_value"].to_pandas().add_prefix("level_p_value_").reset_index(drop=True)
@@ -134,6 +140,7 @@ def screen(file: str, **options: Any) -> None:
     \b
     Examples:
       distcde screen survey.csv --response wage --given age --exclude id
+      distcde screen study.bed --join people.tsv --response height --given 'PC*'
       distcde screen genes.zarr --response y --covariates 'gene_*' --output ranking.csv
       distcde screen 'parts/*.parquet' --response y --scheduler-file dask.json --checkpoint ckpt
     """

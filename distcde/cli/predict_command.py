@@ -62,7 +62,7 @@ def predict(
         {each.name: options[each.name] for each in fields(Wanted) if options[each.name] != ()}
     )
     if output is not None:
-        check_output(output, [fit, new])
+        check_output(output, [fit, new, *options["join"]])
     if (loaded := load(fit)).attrs["result"] == "cate":
         if asked := [each.name for each in fields(Wanted) if options[each.name] not in (None, (), 0)]:
             raise InputError(f"--{asked[0]} needs a fit of `distcde density`. Leave it out to get effects.")

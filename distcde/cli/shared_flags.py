@@ -87,18 +87,35 @@ def given_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def data_file(path: str, options: dict[str, Any]) -> Any:
-    """Take the reading options out of `options`, and check that the file is there."""
+    """Take the options for reading and joining out of `options`, and check that the files are there."""
     from distcde.data.files.location import locate
-    from distcde.data.sources.data_file import DataFile
+    from distcde.data.joining import joined
+    from distcde.data.sources.data_file import DataFile, OneOfSeveral
 
     reading = {name: options.pop(name) for name in _READING}
     if reading["delimiter"] in ("tab", "\\t"):
         reading["delimiter"] = "\t"
-    locate(path)
-    return DataFile(path, **reading)
+    others = options.pop("join")
+    for each in (path, *others):
+        locate(each)
+    first, *rest = ((OneOfSeveral if others else DataFile)(each, **reading) for each in (path, *others))
+    return joined(first, rest, options.pop("on"))
+
+
+def key_names(_context: click.Context, _option: click.Parameter, items: tuple[str, ...]) -> Any:
+    """From each name in FILE to that in the joined files."""
+    return {ours: theirs if sign else ours for ours, sign, theirs in (item.partition("=") for item in items)}
 
 
 reading_options = together(
+    click.option("--join", metavar="FILE", multiple=True, help="Another table, whose columns join by key."),
+    click.option(
+        "--on",
+        metavar="COLUMN[=ITS_NAME]",
+        multiple=True,
+        callback=key_names,
+        help="The key of --join. Default: the row labels, or FID and IID.",
+    ),
     click.option("--delimiter", metavar="CHAR", help="Between the cells of a text file, or 'tab'. Detected."),
     choice("--decimal", ". ,", "The decimal mark, where 1.234 could be read either way."),
     click.option("--encoding", metavar="NAME", help="Of the file, such as cp1250. Detected."),

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.data.coding import LOOK_ALIKE, refusal
+from distcde.data.coding import DIGITS, LOOK_ALIKE, refusal
 from distcde.data.column import Name, indicator_name
 from distcde.data.names import listing
 from distcde.data.raw import Raw
@@ -31,6 +31,7 @@ FINDINGS = {
     "out with `exclude`.",
     "text": "These covariates are stored as text, but were read as the numbers they spell: {}. If they are "
     "codes, declare them unordered with `kinds`.",
+    "digits": DIGITS,
     "alike": LOOK_ALIKE,
 }
 
@@ -71,7 +72,7 @@ def reads_tiles(table: Table, positions: Ints, max_rows: int) -> bool:
 
 
 def _scan_whole(runner: Runner, table: Table, positions: Ints, rows: Ints, asked: Ints) -> Scan:
-    kept, height = RowSet(rows, table.n), max(table.n, len(rows))
+    kept, height = RowSet(rows, table.n), max(table.height, len(rows))
     if not len(positions):
         return scan(Raw(np.empty((0, table.n))), kept, asked)
     if table.in_memory:
@@ -175,6 +176,7 @@ def scan_findings(table: Table, positions: Ints, found: Scan) -> dict[str, list[
         "levels": found.status == Status.TOO_MANY_LEVELS,
         "counters": found.counters & usable,
         "alike": found.alike & usable,
-        "text": found.from_text & usable,
+        "text": found.from_text & usable & ~found.labelled,
+        "digits": found.from_text & usable & found.labelled,
     }
     return {key: [table.names[position] for position in positions[mask]] for key, mask in which.items()}

@@ -16,6 +16,10 @@ LOOK_ALIKE = (
     "Labels differ only in letter case, width, spacing or a final full stop in {}, and were kept apart. "
     "If they mean the same, spell them alike."
 )
+DIGITS = (
+    "Numbers are stored as text in {}, and so were read as categories. If they are amounts, declare them "
+    "continuous with `kinds`."
+)
 
 
 def level_numbers(levels: tuple[Label, ...]) -> Floats:

@@ -18,6 +18,8 @@ _TIME = rf"([T ]\d{{1,2}}:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm]|{_ZONE})?)?"
 _NUMERIC = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
 _NAMED = r"\d\d?[- ]?[A-Za-z]{3,9}[- ]?(?:\d{4}|\d\d)|[A-Za-z]{3,9}\.? \d\d?,? \d{4}"
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+#: How a number or a date starts, in any of the spellings that are understood.
+NUMBER_OR_DATE = rf"^[^\pL]*\d|^(?i:{'|'.join(_MONTHS)})[A-Za-z.]* \d"
 _DAY = re.compile(f"({_NUMERIC}|{_NAMED})[T ]?(.*)")
 DURATION = r"^-?\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?$"
 # POSIX puts two-digit years in 1969 to 2068. Few data reach past 2030, so later ones are in doubt.
@@ -38,6 +40,17 @@ class DateDoubtError(ValueError):
 def look_like_dates(words: pa.Array) -> Bools:
     named = matches(words, f"^({_NAMED}){_TIME}$") & matches(words, f"(?i:{'|'.join(_MONTHS)})")
     return matches(words, f"^({_NUMERIC}){_TIME}$") | named
+
+
+def iso_days(words: pa.Array) -> Floats | None:
+    """The usual case, quickly: dates and times with no zone, as a program writes them."""
+    try:
+        words[:100].cast(
+            pa.timestamp("us")
+        )  # Arrow would word an error for every cell of a column of labels.
+        return series_days(words.cast(pa.timestamp("us")).to_pandas(coerce_temporal_nanoseconds=False))
+    except pa.ArrowInvalid:
+        return None
 
 
 def _order(fields: list[list[str]], example: str) -> str:

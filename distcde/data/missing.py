@@ -10,6 +10,7 @@ MIN_ROWS = 10
 _SHOWN, _RECORDED = 8, 100  # columns; a wide table may have gaps in every one
 
 Counts = Mapping[Name, int]
+Causes = Mapping[Name, str]
 
 
 def _worst_first(counts: Counts) -> list[tuple[Name, int]]:
@@ -28,7 +29,23 @@ def _mostly_missing(covariates: Counts, n: int) -> str:
     return f" Mostly missing columns are better imputed, or left out with exclude={names[:_SHOWN]!r}."
 
 
-def missing_error(essential: Counts, covariates: Counts, incomplete: int, n: int) -> InputError:
+def _causes(counts: Counts, causes: Causes) -> str:
+    named: dict[str, list[str]] = {}
+    for name in (name for name in causes if name in counts):
+        named.setdefault(causes[name], []).append(repr(name))
+    return "".join(f" In {', '.join(names[:_SHOWN])}, {cause}" for cause, names in named.items())
+
+
+def own_rows_warning(responses: Counts, causes: Causes) -> str:
+    return (
+        f"Each response keeps its own rows, and leaves out those that it lacks: {_tally(responses)}."
+        + _causes(responses, causes)
+    )
+
+
+def missing_error(
+    essential: Counts, covariates: Counts, incomplete: int, n: int, causes: Causes
+) -> InputError:
     """`essential` counts the gaps in columns that are never imputed, such as the response."""
     remedy = f'Use missing="drop" to keep the {n - incomplete:,} complete rows'
     if covariates:
@@ -37,6 +54,7 @@ def missing_error(essential: Counts, covariates: Counts, incomplete: int, n: int
     found = "; ".join(_tally(counts) for counts in (essential, covariates) if counts)
     return InputError(
         f"{incomplete:,} of {n:,} rows have missing or infinite values, in {found}. {remedy}."
+        + _causes({**essential, **covariates}, causes)
         + _mostly_missing(covariates, n)
     )
 
@@ -56,7 +74,7 @@ def require_rows(kept: int, n: int, target: Name | None, essential: Counts, cova
 
 
 def missing_report(
-    dropped_for: Counts, imputed: Counts, kept: int, n: int
+    dropped_for: Counts, imputed: Counts, kept: int, n: int, causes: Causes
 ) -> tuple[list[str], dict[str, Any]]:
     """Warnings, and the record for the result's diagnostics."""
     warnings = []
@@ -64,11 +82,13 @@ def missing_report(
         warnings.append(
             f"Dropped {n - kept:,} of {n:,} rows ({(n - kept) / n:.1%}) for missing values in "
             f"{_tally(dropped_for)}. The results describe the {kept:,} rows that are left."
+            + _causes(dropped_for, causes)
         )
     if imputed:
         warnings.append(
             f"Imputed missing values in {_tally(imputed)}: a number by its median, beside a 0/1 column that "
             "marks the gaps, except for a genotype; a category by a level of its own."
+            + _causes(imputed, causes)
         )
     return warnings, {
         "rows_read": n,

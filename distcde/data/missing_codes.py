@@ -8,6 +8,7 @@ import numpy as np
 from distcde.data.coding import level_numbers
 from distcde.data.column import Label, Name
 from distcde.data.names import as_list, find
+from distcde.data.parse import usual_spelling
 from distcde.data.raw import Form, Raw, Reader
 from distcde.data.table import Table, build
 from distcde.errors import InputError
@@ -41,8 +42,11 @@ def blanked(numbers: Floats, form: Form, codes: Codes) -> Floats:
     if form.levels is None:
         coded = np.isin(numbers, spelt) | np.isin(numbers, spelt.astype(np.float32))
     else:
-        words = np.isin([str(level) for level in form.levels], [str(code) for code in codes])
-        coded = np.isin(numbers, np.flatnonzero(words | np.isin(level_numbers(form.levels), spelt)))
+        words = np.isin([str(level) for level in form.levels], [usual_spelling(str(code)) for code in codes])
+        truths = np.array([isinstance(level, bool) for level in form.levels], dtype=bool)
+        coded = np.isin(
+            numbers, np.flatnonzero(words | (np.isin(level_numbers(form.levels), spelt) & ~truths))
+        )
     return np.where(coded, np.nan, numbers).astype(numbers.dtype)
 
 
@@ -72,7 +76,7 @@ class CodedTable(Table):
                 self._by_name[name] = (*self._by_name.get(name, ()), *own)
 
     def codes(self, name: Name) -> Codes:
-        return self._by_name.get(name, self._everywhere)
+        return () if name in self.derived else self._by_name.get(name, self._everywhere)
 
     def _joined(self, positions: Ints, readers: Sequence[Any]) -> Any:
         codes, reader = (

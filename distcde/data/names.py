@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from distcde.data.column import Name
-from distcde.data.table import Table
+from distcde.data.table import Table, refuse_duplicates
 from distcde.errors import InputError
 from distcde.kernels.kinds import Kind
 
@@ -41,7 +41,8 @@ def find(table: Table, name: Any, option: str) -> list[int]:
     """Positions of the column so named or, if there is none, of those that match it as a pattern."""
     position = exact(table, name)
     if position is not None:
-        return [position]
+        copies = table.namesakes.get(table.names[position], [table.names[position]])
+        return [table.positions[each] for each in copies if each in table.positions]
     if not isinstance(name, str | int | np.integer) or isinstance(name, bool):
         raise InputError(f"`{option}` takes column names, but got a {type(name).__name__}.")
     if isinstance(name, str) and any(sign in name for sign in "*?["):
@@ -55,6 +56,14 @@ def find(table: Table, name: Any, option: str) -> list[int]:
             return found
         raise InputError(f"No column matches the pattern {name!r} in `{option}`. {hint(table, name)}")
     raise InputError(f"The data has no column {name!r}, named in `{option}`. {hint(table, name)}")
+
+
+def refuse_namesakes(table: Table, used: Iterable[Name]) -> None:
+    """A name that several columns had does no harm until one of them is used."""
+    if table.namesakes:
+        used = set(used)
+        repeated = [name for name, copies in table.namesakes.items() if not used.isdisjoint(copies)]
+        refuse_duplicates(2 * repeated)
 
 
 def hint(table: Table, name: Any) -> str:

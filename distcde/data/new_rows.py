@@ -1,7 +1,6 @@
 """Code new rows as the training rows were coded."""
 
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,22 +10,25 @@ from numpy.typing import NDArray
 
 from distcde.data.coding import level_numbers
 from distcde.data.column import Encoding, Label, Name
+from distcde.data.joining import only_matched
 from distcde.data.missing_codes import with_codes
-from distcde.data.names import exact, hint, listing
-from distcde.data.parse import LARGEST_EXACT, label_of
+from distcde.data.names import exact, hint, listing, refuse_namesakes
+from distcde.data.parse import LARGEST_EXACT, label_of, spell_one_number, usual_spelling
 from distcde.data.raw import Form
 from distcde.data.rows import storable_labels
 from distcde.data.sources.opening import open_table
 from distcde.data.table import Table
+from distcde.data.written_labels import as_labels
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.kinds import Floats, Ints, Kind
 
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """`values[row, column]` in the order of the encodings, and the user's label of each row."""
+    """`values[row, column]` in the order of the encodings, and each row's position and label in the input."""
 
     values: Floats
+    positions: Ints
     labels: NDArray[Any]
     warnings: list[str]
 
@@ -38,7 +40,8 @@ def open_rows(new: Any, needed: Sequence[Name], missing_codes: Any = None) -> Ta
             if set(needed) == {new.name} or (new.name in needed and not set(needed) <= set(new.index))
             else new.to_frame().T
         )
-    table = open_table(new, needed)
+    table = only_matched(open_table(new, needed))
+    refuse_namesakes(table, needed)
     if absent := [name for name in dict.fromkeys(needed) if exact(table, name) is None]:
         raise InputError(
             f"The new rows lack {listing(absent)}, which the model needs. {hint(table, absent[0])}"
@@ -46,9 +49,15 @@ def open_rows(new: Any, needed: Sequence[Name], missing_codes: Any = None) -> Ta
     return with_codes(table, missing_codes) if missing_codes else table
 
 
+def look_like_numbers(encodings: Iterable[Encoding]) -> list[Name]:
+    """The columns whose levels only their spelling tells apart."""
+    return [each.source for each in encodings if spell_one_number(each.levels or ())]
+
+
 def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
     """Match columns by name and levels by label. A level that the training rows lacked gets the code -1."""
     table = open_rows(new, [encoding.source for encoding in encodings])
+    table = as_labels(table, look_like_numbers(encodings), always=True)
     positions = {encoding.source: exact(table, encoding.source) for encoding in encodings}
     columns = {name: column for column, name in enumerate(positions)}
     values = np.empty((table.n, len(encodings)))
@@ -58,7 +67,7 @@ def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
         for place, encoding in enumerate(encodings):
             column = columns[encoding.source]
             values[:, place] = encode_column(raw.numbers[column], raw.form(column), encoding, warnings)
-    return NewRows(values, storable_labels(table.index), warnings)
+    return NewRows(values, table.input_positions, storable_labels(table.index), warnings)
 
 
 def encode_column(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:
@@ -127,7 +136,7 @@ def _as_codes(numbers: Floats, form: Form, encoding: Encoding, warnings: list[st
 
 def _meaning(label: Label) -> Label:
     """What survives a trip through a text file: 1, 1.0, "1" and True are one level there."""
-    word = unicodedata.normalize("NFC", str(label).strip())
+    word = usual_spelling(str(label))
     if word.lower() in ("true", "false"):
         return word.lower() == "true"
     try:

@@ -1,7 +1,9 @@
 """Turn one column of any type into numbers and a `Form`. Nothing is refused here: it may go unused."""
 
 import math
+import re
 import unicodedata
+from collections.abc import Sequence
 from datetime import date, time, timedelta
 from decimal import Decimal
 from itertools import compress
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from distcde.data import dates, spelling
@@ -19,7 +22,9 @@ from distcde.kernels.kinds import Bools, Floats, Ints
 
 FEW_VALUES = 10
 LARGEST_EXACT = 2**53
+MAX_LEVELS = 1000
 _FEW_WORDS = 3
+_SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
 
 Parsed = tuple[NDArray[Any], Form]
 
@@ -29,6 +34,12 @@ def is_plain(array: NDArray[Any]) -> bool:
     if array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size:
         return bool(array.min() >= -LARGEST_EXACT and array.max() <= LARGEST_EXACT)
     return array.dtype.kind in "fiu"
+
+
+def in_native_order(values: Any) -> Any:
+    """pandas cannot take or hash big-endian numbers, as FITS files hold them."""
+    swapped = isinstance(values.dtype, np.dtype) and not values.dtype.isnative
+    return values.astype(values.dtype.newbyteorder("=")) if swapped else values
 
 
 def unmasked(array: Any) -> NDArray[Any]:
@@ -54,7 +65,7 @@ def parse(values: Any) -> Parsed:
             return values, PLAIN
         if values.dtype.kind in "STUV":
             values = values.astype(object)
-    series = pd.Series(values, copy=False)
+    series = in_native_order(pd.Series(values, copy=False))
     if isinstance(series.dtype, pd.ArrowDtype):
         series = pa.chunked_array(pa.array(series)).to_pandas(integer_object_nulls=True)
     dtype = series.dtype
@@ -104,9 +115,14 @@ def _spread(codes: Ints, values: Floats | int) -> Floats:
     return np.append(values, values.dtype.type(np.nan))[codes]
 
 
+def usual_spelling(word: str) -> str:
+    """Without what no reader can see: padding, the kind of space, and whether an accent is a code apart."""
+    word = word.strip(spelling.PADDING)
+    return word if word.isascii() else unicodedata.normalize("NFC", word).translate(_SPACES)
+
+
 def _one_spelling(codes: Ints, labels: list[Any]) -> tuple[Ints, list[Any]]:
-    """An accent may be a letter's own code point, or one that follows it. Both are the same label."""
-    usual = [unicodedata.normalize("NFC", each) if isinstance(each, str) else each for each in labels]
+    usual = [usual_spelling(each) if isinstance(each, str) else each for each in labels]
     if usual == labels:
         return codes, labels
     merged, distinct = pd.factorize(np.array(usual, dtype=object))
@@ -138,8 +154,28 @@ def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
     ]
     marked = np.array([None if label in spelling.MARKERS else label for label in labels], dtype=object)
     merged, words = pd.factorize(marked)
-    typed_text = bool((merged >= 0).all()) and all(isinstance(value, str | bytes) for value in distinct)
-    return parse_words(np.append(merged, -1)[codes], words.tolist(), typed_text=typed_text)
+    text = all(isinstance(value, str | bytes) for value in distinct)
+    # A word such as NA among numbers is why a reader leaves them as text, and no sign that they are labels.
+    typed_text = text and bool((merged >= 0).all())
+    return parse_words(np.append(merged, -1)[codes], words.tolist(), typed_text=typed_text, verbatim=text)
+
+
+def spell_one_number(words: Sequence[Any]) -> bool:
+    """Whether two of these labels, such as 1.1 and 1.10, would become one if they were read as numbers."""
+    fractions = {word for word in words if isinstance(word, str) and re.fullmatch(r"-?\d+\.\d+", word)}
+    return len(set(map(float, fractions))) < len(fractions)
+
+
+def _stay_text(words: list[str], text: pa.Array, rows: int, typed_text: bool, verbatim: bool) -> bool:
+    """Text that spells numbers is read as numbers only if it would be of no use as levels."""
+    if spelling.are_codes(text):
+        return True
+    if not (typed_text or verbatim) or not spelling.matches(text, r"^-?\d+(\.\d+)?$").all():
+        return False
+    signed = spelling.matches(text, "^-").any()
+    recurring = len(words) <= min(rows / 2, MAX_LEVELS) and not signed
+    few_whole = len(words) <= FEW_VALUES and not spelling.matches(text, r"\.").any()
+    return (typed_text and (few_whole or recurring)) or spell_one_number(words)
 
 
 def parse_words(
@@ -147,23 +183,26 @@ def parse_words(
     words: list[str],
     *,
     typed_text: bool,
+    verbatim: bool = False,
     decimal: str | None = None,
     style: dates.DateStyle | None = None,
 ) -> Parsed:
     """Decide whether distinct words are numbers, dates or levels.
 
-    `typed_text` says that someone chose a text type for them, so that a few whole numbers stay levels.
+    `typed_text` says that someone chose a text type for them; `verbatim`, that other words are other values.
     `decimal` is the mark to assume where the words fit both; without one, 1.234 is taken as it stands
     and 1,234 is doubted.
     """
-    codes, words = _one_spelling(codes, words)
-    as_levels = _spread(codes, len(words))
     text = pa.array(words, pa.string())
-    if not spelling.matches(text, r"\d").any():
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        codes, words = _one_spelling(codes, words)
+        text = pa.array(words, pa.string())
+    as_levels = _spread(codes, len(words))
+    if not spelling.matches(text, dates.NUMBER_OR_DATE).any():
         return as_levels, Form(tuple(words))
-    few_digits = typed_text and len(words) <= FEW_VALUES and spelling.matches(text, r"^-?\d+$").all()
-    if few_digits or spelling.are_codes(text):
-        return as_levels, Form(tuple(words))
+    if _stay_text(words, text, np.count_nonzero(codes >= 0), typed_text, verbatim):
+        doubtful = len(words) > FEW_VALUES and not (spelling.are_codes(text) or spell_one_number(words))
+        return as_levels, Form(tuple(words), from_text=doubtful)
 
     if len(words) > FEW_VALUES and spelling.matches(text, dates.DURATION).all():
         return _spread(codes, np.array([dates.duration_days(word) for word in words])), PLAIN

@@ -1,7 +1,8 @@
 """From the user's data to a `Sample`, with every error in the input raised on the way."""
 
 import sys
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from distcde.data.candidates import (
     scan_findings,
 )
 from distcde.data.column import Name
-from distcde.data.missing import missing_error, missing_report, require_rows
+from distcde.data.joining import join_record
+from distcde.data.missing import missing_error, missing_report, own_rows_warning, require_rows
 from distcde.data.missing_codes import CodedTable
 from distcde.data.names import declared_kinds, listing
 from distcde.data.roles import (
+    GROUPINGS,
     REGRESSORS,
     RoleColumn,
     candidate_positions,
@@ -35,13 +38,20 @@ from distcde.data.scan import Scan, Status
 from distcde.data.sources.opening import open_table
 from distcde.data.table import Table
 from distcde.data.thinning import DEFAULT_MAX_ROWS, LEAST_MAX_ROWS
+from distcde.data.written_labels import as_labels
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Ints
+from distcde.kernels.kinds import Ints, Kind
 from distcde.option_checks import one_of, whole_number
 
 
-def prepare(
+def prepare(runner: Runner, data: Any, **options: Any) -> Sample:
+    """`prepare_each`, for at most one outcome."""
+    (sample,) = prepare_each(runner, data, **options)
+    return sample
+
+
+def prepare_each(
     runner: Runner,
     data: Any,
     *,
@@ -55,11 +65,12 @@ def prepare(
     screening: bool = False,
     gappy: Collection[str] = (),
     max_rows: Any = None,
-) -> Sample:
+) -> Iterator[Sample]:
     """Read the role columns, have the workers scan the candidates, and raise every error in the input.
 
     With `many_levels`, W and declared factors may have any number of levels. With `screening`, there may
     be several responses, and gaps may be skipped. Rows stay though they lack a value in the `gappy` roles.
+    Outcomes that are missing in other rows than each other get a sample each, the fullest first.
     """
     if not screening and isinstance(missing, str) and missing == "skip":
         raise InputError(
@@ -71,8 +82,9 @@ def prepare(
     listed, exclude = listed_roles(roles), names_in(exclude)
     covariates = None if covariates is None else names_in(covariates)
     table = open_table(data, [item for items in listed.values() for item in items])
+    outside = [item.name for items in listed.values() for item in items if isinstance(item, pd.Series)]
+    table = as_labels(table, _label_columns(table, listed, kinds, outside))
     if missing_codes:
-        outside = [item.name for items in listed.values() for item in items if isinstance(item, pd.Series)]
         table = CodedTable(table, missing_codes, outside)
     held = read_roles(table, listed, missing)
     responses = [column for column in held if column.role == "response"]
@@ -89,15 +101,53 @@ def prepare(
             "each variable one or two dims, or choose a group with `member`."
         )
     declared = declared_kinds(table, kinds, [column.name for column in held if not column.from_table])
-    rows = expanded_rows(held, table.n)
+    rows = expanded_rows(held, np.arange(table.n) if table.matched is None else table.matched)
+    chosen = {
+        **join_record(data),
+        "covariates": covariates,
+        "exclude": exclude,
+        "kinds": kinds,
+        "max_rows": max_rows if max_rows in (None, "all") else most,
+    }
+    reading = _Reading(table, list(roles), positions, declared, missing, many_levels, gappy, most, chosen)
+    outcomes = [column for column in held if column.role == "outcome"]
+    chosen["outcome"] = [column.name for column in outcomes]
+    groups: dict[bytes, list[RoleColumn]] = {}
+    for column in outcomes if missing != "raise" and "outcome" not in gappy else ():
+        groups.setdefault(np.packbits(column.gaps[rows]).tobytes(), []).append(column)
+    for group in sorted(groups.values(), key=lambda group: group[0].gaps[rows].sum()) or [outcomes]:
+        yield _sample(
+            runner, reading, [each for each in held if each.role != "outcome" or each in group], rows
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """What the samples of one call share. `positions` are the candidates'."""
+
+    table: Table
+    roles: list[str]
+    positions: Ints
+    declared: dict[Name, Kind]
+    missing: str
+    many_levels: bool
+    gappy: Collection[str]
+    max_rows: int
+    chosen: dict[str, Any]
+
+
+def _sample(runner: Runner, reading: _Reading, held: list[RoleColumn], rows: Ints) -> Sample:
+    table, positions, declared, missing = reading.table, reading.positions, reading.declared, reading.missing
+    many_levels, most = reading.many_levels, reading.max_rows
     n, target = len(rows), held[0].name if held else None
     require_rows(n, n, target, {}, {})
     verdicts = check_roles(held, RowSet(rows, table.n), declared, many_levels)
 
     regressors = [column for column in held if column.role in REGRESSORS and missing != "skip"]
-    # Where gaps are skipped, each of several responses keeps its own rows.
-    apart = responses if missing == "skip" and len(responses) > 1 else []
-    apart = apart + [column for column in held if column.role in gappy]
+    # Each of several responses keeps its own rows.
+    responses = [column for column in held if column.role == "response"]
+    apart = responses if missing != "raise" and len(responses) > 1 else []
+    apart = apart + [column for column in held if column.role in reading.gappy]
     essential = [column for column in held if column not in regressors and column not in apart]
     essential_gaps = _gaps(essential, rows)
     if missing != "raise":
@@ -113,7 +163,7 @@ def prepare(
             essential + regressors, rows[np.unpackbits(found.incomplete, count=len(rows)) == 0]
         )
         if missing == "raise":
-            raise missing_error(essential_gaps, covariate_gaps, n - len(complete), n)
+            raise missing_error(essential_gaps, covariate_gaps, n - len(complete), n, table.gap_causes)
         require_rows(len(complete), n, target, essential_gaps, covariate_gaps)
         dropped_for, rows = essential_gaps | covariate_gaps, complete
         if covariate_gaps:  # kinds and constants are those of the rows that are left
@@ -125,28 +175,25 @@ def prepare(
         verdicts = check_roles(held, kept, declared, many_levels)
     coded, role_warnings = code_roles(held, kept, verdicts, missing == "impute")
     candidates = list_candidates(table, positions, found, mark=missing != "skip")
-    missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n)
+    missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n, table.gap_causes)
+    if len(apart) > 1 and apart[0].role == "response" and missing != "skip" and (own := _gaps(apart, rows)):
+        missing_warnings.append(own_rows_warning(own, table.gap_causes))
     reasons = [status.label for status in Status]
     numbered = isinstance(table.index, pd.RangeIndex) and table.index.equals(pd.RangeIndex(table.n))
     sample = Sample(
         rows=rows,
         labels=rows if numbered else storable_labels(table.index)[rows],
-        roles={role: coded.get(role, []) for role in roles},
+        roles={role: coded.get(role, []) for role in reading.roles},
         names=candidates.names,
         kinds=candidates.kinds,
         status=[reasons[status] for status in candidates.status.tolist()],
         usable=np.flatnonzero(candidates.status == Status.OK),
-        reading_warnings=table.warnings + missing_warnings + role_warnings,
+        reading_warnings=table.warnings + _renamed(table, positions) + missing_warnings + role_warnings,
         findings=scan_findings(table, positions, found),
         notes={**table.notes, "missing": missing, **record},
         lacking={each.name: np.flatnonzero(each.gaps) for each in apart if each.gaps[rows].any()},
         declared=declared,
-        chosen={
-            "covariates": covariates,
-            "exclude": exclude,
-            "kinds": kinds,
-            "max_rows": max_rows if max_rows in (None, "all") else most,
-        },
+        chosen=reading.chosen,
         max_rows=most,
         task_bytes=runner.memory,
         _table=table,
@@ -156,6 +203,24 @@ def prepare(
         _taken=np.arange(len(rows)),
     )
     return sample.in_tiles(runner) if len(positions) and reads_tiles(table, positions, most) else sample
+
+
+def _label_columns(table: Table, roles: Mapping[str, list[Any]], kinds: Any, outside: list[Any]) -> list[Any]:
+    """Those that the user's options show to hold labels. A plain array is called after its role."""
+    declared = declared_kinds(table, kinds, [*outside, *roles, *(f"({role})" for role in roles)])
+    groupings = [item for role in GROUPINGS for item in roles.get(role, ())]
+    return groupings + [name for name, kind in declared.items() if kind == Kind.UNORDERED]
+
+
+def _renamed(table: Table, positions: Ints) -> list[str]:
+    used = {table.names[position] for position in positions.tolist()} if table.namesakes else set()
+    repeated = [copies for copies in table.namesakes.values() if not used.isdisjoint(copies)]
+    if not repeated:
+        return []
+    return [
+        f"Several columns are each called {listing([copies[0] for copies in repeated])}. The later ones have "
+        f"been numbered, as in {repeated[0][1]!r}."
+    ]
 
 
 def _checked_max_rows(max_rows: Any) -> int:

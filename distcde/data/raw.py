@@ -24,7 +24,7 @@ class Form:
     dates, zoned
         The numbers are days since 1970-01-01; in UTC, since the dates named their time zone.
     from_text
-        The numbers were stored as text.
+        It was stored as text that spells many numbers, which may be amounts or codes.
     doubt
         Why the levels may be mistyped numbers or dates: the rest of a sentence that starts with the
         column's name. Declaring the column unordered settles it.

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distcde.data.coding import LOOK_ALIKE, code, indicator, level_numbers, look_alike, refusal
+from distcde.data.coding import DIGITS, LOOK_ALIKE, code, indicator, level_numbers, look_alike, refusal
 from distcde.data.column import Column, Name
+from distcde.data.keys import align
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
-from distcde.data.names import as_list, exact, find, listing
+from distcde.data.names import as_list, exact, find, listing, refuse_namesakes
 from distcde.data.parse import parse
 from distcde.data.raw import Form, stack
-from distcde.data.rows import RowSet, align
+from distcde.data.rows import RowSet
 from distcde.data.scan import MAX_LEVELS, UNDECLARED, Status, scan
 from distcde.data.table import Table
 from distcde.errors import InputError
@@ -23,9 +24,9 @@ from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 
 TARGETS = ("response", "treatment", "outcome", "instrument")
 REGRESSORS = ("given", "outcome_covariates")
-_GROUPINGS = ("cluster", "folds", "strata", "unit")
+GROUPINGS = ("cluster", "folds", "strata", "unit")
 _NUMBERS = ("weights", "frequencies", "propensity")
-_SINGLE = ("treatment", "instrument", "time", "first_treated", *_GROUPINGS, *_NUMBERS)
+_SINGLE = ("treatment", "instrument", "time", "first_treated", *GROUPINGS, *_NUMBERS)
 MAX_EXPANDED_ROWS = 20_000_000
 # Asking for effects by a column, or forcing it into the outcome models, must not stop it being adjusted for.
 _STILL_CANDIDATES = ("by", "outcome_covariates")
@@ -57,10 +58,27 @@ def _may_be_values(value: Any) -> bool:
     )
 
 
+def refuse_records(values: Any, role: str) -> None:
+    if fields := getattr(getattr(values, "dtype", None), "names", None):
+        raise InputError(
+            f"The array given as `{role}` holds records, with the fields {listing(fields)}. Give one value "
+            "for each row. If it is a censored time and its event, as in scikit-survival, the time alone "
+            "would give a biased answer."
+        )
+
+
 def _as_items(table: Table, role: str, item: Any) -> list[Any]:
     """An array holds one value for each row, unless it is a list of distinct columns."""
+    if isinstance(item, xr.DataArray):  # It has no labels, and so is a plain array with a name.
+        if item.shape != (table.n,):
+            raise InputError(
+                f"The array given as `{role}` has the shape {item.shape}, but the data has {table.n:,} rows. "
+                "Give one value for each row, or label them with a coordinate."
+            )
+        return [pd.Series(item.values, table.index, name=item.name)]
     if not _may_be_values(item):
         return [item]
+    refuse_records(item, role)
     names = all(exact(table, each) is not None for each in item) and len(set(item)) == len(item)
     if names or (len(item) != table.n and item.dtype.kind in "OUT" and len(set(item)) == len(item)):
         return list(item)
@@ -79,7 +97,9 @@ def listed_roles(roles: Mapping[str, Any]) -> dict[str, list[Any]]:
         for role in sorted(roles, key=lambda role: role not in TARGETS)
     }
     return {
-        role: [item.to_series() if isinstance(item, xr.DataArray) else item for item in items]
+        role: [
+            item.to_series() if isinstance(item, xr.DataArray) and item.indexes else item for item in items
+        ]
         for role, items in listed.items()
     }
 
@@ -109,6 +129,7 @@ def read_roles(table: Table, roles: dict[str, list[Any]], missing: str) -> list[
         chosen.extend((role, item) for item in found)
 
     positions = sorted({item for _, item in chosen if isinstance(item, int)})
+    refuse_namesakes(table, (table.names[position] for position in positions))
     raw = table.read(positions) if positions else None
     columns = []
     for role, item in chosen:
@@ -127,7 +148,7 @@ def _from_series(table: Table, role: str, series: pd.Series, missing: str) -> Ro
     if series.name is None:
         raise InputError(f'The Series given as `{role}` has no name. Give it one with .rename("name").')
     name = int(series.name) if isinstance(series.name, int | np.integer) else str(series.name)
-    places = align(series, table.index, allow_gaps=missing != "raise")
+    places = align(series, table, allow_gaps=missing != "raise")
     numbers, form = parse(series)
     if isinstance(table, CodedTable):
         numbers = blanked(numbers, form, table.codes(name))
@@ -178,6 +199,8 @@ def candidate_positions(
     kept = [
         position for position in dict.fromkeys(asked) if position not in taken and position not in excluded
     ]
+    if not table.expects_namesakes:
+        refuse_namesakes(table, (table.names[position] for position in kept))
     return np.array(kept, dtype=np.int64)
 
 
@@ -192,7 +215,7 @@ def check_roles(
     if not columns:
         return []
     asked = [
-        Kind.UNORDERED if column.role in _GROUPINGS else declared.get(column.name, UNDECLARED)
+        Kind.UNORDERED if column.role in GROUPINGS else declared.get(column.name, UNDECLARED)
         for column in columns
     ]
     found = scan(stack([(column.numbers, column.form) for column in columns]), rows, np.array(asked))
@@ -212,7 +235,7 @@ def check_roles(
             raise InputError(
                 f"{start} holds labels with no order. Store it as numbers, dates or an ordered categorical."
             )
-        if status >= Status.IDENTIFIER and column.role not in _GROUPINGS + ("given",) * many_levels:
+        if status >= Status.IDENTIFIER and column.role not in GROUPINGS + ("given",) * many_levels:
             raise InputError(
                 f"{start} {too_many_levels(found.distinct[place], n)}, or choose another column."
             )
@@ -221,13 +244,13 @@ def check_roles(
     return [(Kind(kind), Status(status)) for kind, status in zip(found.kinds, found.status, strict=True)]
 
 
-def expanded_rows(columns: Sequence[RoleColumn], n: int) -> Ints:
-    """Each row's position, as often as its frequency says. A row that lacks one stays, as a gap."""
+def expanded_rows(columns: Sequence[RoleColumn], rows: Ints) -> Ints:
+    """Each of `rows`, as often as its frequency says. A row that lacks one stays, as a gap."""
     for column in (each for each in columns if each.role == "frequencies"):
         counts, levels = np.where(column.gaps, 1, column.numbers).astype(np.float64), column.form.levels
         if levels is not None:
             counts[~column.gaps] = level_numbers(levels)[counts[~column.gaps].astype(np.int64)]
-        start = f"Column {column.name!r}, the `frequencies`,"
+        counts, start = counts[rows], f"Column {column.name!r}, the `frequencies`,"
         if wrong := np.count_nonzero(~(counts >= 0) | (counts % 1 > 0)):
             raise InputError(
                 f"{start} is not a whole number from 0 up in {wrong:,} rows. For survey weights, use "
@@ -239,8 +262,8 @@ def expanded_rows(columns: Sequence[RoleColumn], n: int) -> Ints:
                 "it scales a sample up to a population, give it as `weights`; otherwise thin the counts at "
                 "random."
             )
-        return np.repeat(np.arange(n), counts.astype(np.int64))
-    return np.arange(n)
+        return np.repeat(rows, counts.astype(np.int64))
+    return rows
 
 
 def too_many_levels(levels: int, n: int) -> str:
@@ -259,6 +282,8 @@ def code_roles(
     for column, (kind, status) in zip(columns, verdicts, strict=True):
         numbers, regressor = rows.pick(column.numbers), column.role in REGRESSORS
         warnings += [LOOK_ALIKE.format(repr(column.name))] * look_alike(column.form)
+        if column.form.from_text and kind == Kind.UNORDERED and column.role in ("response", *REGRESSORS):
+            warnings += [DIGITS.format(repr(column.name))] * (column.form.levels is not None)
         into = coded.setdefault(column.role, [])
         main = code(
             column.name,

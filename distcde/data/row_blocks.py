@@ -14,6 +14,7 @@ from dask import compute, is_dask_collection
 
 from distcde.data.column import Name
 from distcde.data.dates import as_stamps
+from distcde.data.joining import only_matched
 from distcde.data.names import exact, find
 from distcde.data.new_rows import open_rows
 from distcde.data.parse import label_of, to_label
@@ -22,6 +23,7 @@ from distcde.data.sources.opening import open_table
 from distcde.data.sources.pandas_frames import frame_table
 from distcde.data.table import Part, Table, build
 from distcde.data.tiles import row_runs
+from distcde.data.written_labels import as_labels
 from distcde.engine.deferred import Deferred
 from distcde.kernels.kinds import Ints
 
@@ -51,10 +53,12 @@ def _numbers_if_same(text: pa.Array) -> pa.Array:
 
 
 class StoredRows:
-    """Readers of the same rows, with the names of each one's columns."""
+    """Readers of the same rows, with the names of each one's columns. `origin` is as in `Table`."""
 
-    def __init__(self, names: Sequence[Sequence[Name]], texts: dict[Name, Any], *readers: Reader) -> None:
-        self.names, self.texts, self.readers = names, texts, readers
+    def __init__(
+        self, names: Sequence[Sequence[Name]], texts: dict[Name, Any], origin: Ints | None, *readers: Reader
+    ) -> None:
+        self.names, self.texts, self.origin, self.readers = names, texts, origin, readers
 
     def table(self) -> Table:
         parts = [_ReadPart(names, each.read()) for names, each in zip(self.names, self.readers, strict=True)]
@@ -73,6 +77,8 @@ class StoredRows:
 
 
 class FrameRows:
+    origin = None
+
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
 
@@ -111,10 +117,10 @@ def kept_columns(table: Table, keep: Sequence[Any]) -> dict[Name, Any]:
     positions = np.unique([at for name in keep for at in find(table, name, "keep")]).astype(np.int64)
     columns = {}
     for part, own in table.by_part(positions):
-        for at in own:
-            name, written = part.names[at], part.as_written(at)
+        for at, written in zip(own, part.as_written(own), strict=True):
+            name = part.names[at]
             rows = StoredRows(
-                [[name]], {} if written is None else {name: written}, part.reader(np.array([at]))
+                [[name]], {} if written is None else {name: written}, None, part.reader(np.array([at]))
             )
             columns[name] = arrow_column(rows, table, name)
     return columns
@@ -145,13 +151,18 @@ class RowBlocks:
     cut: Callable[[int], Iterator[tuple[int, Deferred]]]
 
 
-def row_blocks(new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: str) -> RowBlocks:
-    """A file that can only be read row by row waits in `scratch`, and its `needed` columns come here."""
+def row_blocks(
+    new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: str, labels: Sequence[Name] = ()
+) -> RowBlocks:
+    """A file that can only be read row by row waits in `scratch`, and its `needed` columns come here.
+
+    `labels` are those of them that must be read as they were written.
+    """
     partitioned = is_dask_collection(new) and hasattr(new, "columns")
     if partitioned:
         table = Table([Part(new.columns.tolist())], 0)
     else:
-        table = open_table(new, [*needed, *keep], scratch)
+        table = as_labels(only_matched(open_table(new, [*needed, *keep], scratch)), labels, always=True)
     open_rows(table, needed)
     kept = list(dict.fromkeys(position for name in keep for position in find(table, name, "keep")))
     positions = np.unique([*kept, *(at for name in needed if (at := exact(table, name)) is not None)] or [0])
@@ -175,9 +186,9 @@ def row_blocks(new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: s
         own = [[part.names[column] for column in columns] for part, columns in parts]
         readers = [part.row_readers(columns) for part, columns in parts]
         written = {
-            part.names[at]: part.as_written(at)
+            part.names[at]: text
             for part, some in table.by_part(np.array(kept, dtype=np.int64))
-            for at in some
+            for at, text in zip(some, part.as_written(some), strict=True)
         }
         for rows in row_runs(table.n, size, parts[0][0].row_edges()):
             texts = {
@@ -185,9 +196,10 @@ def row_blocks(new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: s
                 for name, each in written.items()
                 if each is not None
             }
+            origin = None if table.origin is None else table.origin[rows]
             yield (
                 rows.start,
-                Deferred(build(StoredRows, own, texts, *(reader(rows) for reader in readers)), ""),
+                Deferred(build(StoredRows, own, texts, origin, *(reader(rows) for reader in readers)), ""),
             )
 
     return RowBlocks(table.n, names, table.warnings, cut)

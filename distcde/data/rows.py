@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints, Kind
 
 
@@ -86,27 +85,3 @@ def storable_labels(index: pd.Index) -> NDArray[Any]:
     if index.dtype.kind in "iuf" and not index.hasnans:
         return np.array(index.tolist())
     return np.array([str(label) for label in index], dtype=object)
-
-
-def align(series: pd.Series, index: pd.Index, *, allow_gaps: bool) -> Ints:
-    """The position in `series` of each label of `index`; -1 for a label that it lacks."""
-    if series.index.equals(index):
-        return np.arange(len(index))
-    start = f"Series {series.name!r} cannot be aligned with the data by label"
-    for owner, labels in (("its own", series.index), ("the data's", index)):
-        if not labels.is_unique:
-            raise InputError(
-                f"{start}: the two indexes differ, and {owner} repeats the label "
-                f"{labels[labels.duplicated()].tolist()[0]!r}. Give both the same index, or make it a "
-                "column of the data."
-            )
-    places = series.index.get_indexer(index)
-    absent = places < 0
-    if absent.all() or (absent.any() and not allow_gaps):
-        drop = "" if absent.all() else ', or leave those rows out with missing="drop"'
-        raise InputError(
-            f"{start}: it lacks {absent.sum():,} of the data's {len(index):,} row labels, such as "
-            f"{index[absent].tolist()[0]!r}; its own start with {series.index[:3].tolist()}. "
-            f"Index both by the same ids{drop}."
-        )
-    return places

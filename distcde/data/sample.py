@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from distcde.data.block import Block, Recipe, read_columns, read_encodings
@@ -112,6 +113,12 @@ class Sample:
         return self._table.in_memory
 
     @property
+    def loci(self) -> pd.DataFrame:
+        """The chromosome, position and allele of each candidate, as far as the source has them."""
+        loci = self._table.loci
+        return loci.reindex(self.names).dropna(axis=1, how="all") if len(loci) else loci
+
+    @property
     def whole(self) -> "Sample":
         """The sample that this one was taken from, on all its rows."""
         return self._whole or self
@@ -137,7 +144,7 @@ class Sample:
         """The most rows that a worker holds of each column. Frequencies can make more than it reads."""
         if self.tiled:
             return max(tile_height(self.max_rows), self.max_rows, len(self.needed))
-        return max(self._table.n, self._kept_count)
+        return max(self._table.height, self._kept_count)
 
     @property
     def distinct(self) -> Ints:
@@ -280,7 +287,7 @@ class Sample:
         """From whole columns."""
         impute, width = (
             self.notes["missing"] == "impute",
-            block_width(runner, max(self._table.n, self._kept_count)),
+            block_width(runner, max(self._table.height, self._kept_count)),
         )
         jobs = [
             (

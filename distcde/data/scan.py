@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distcde.data.coding import look_alike, objection
-from distcde.data.parse import FEW_VALUES
+from distcde.data.parse import FEW_VALUES, MAX_LEVELS
 from distcde.data.raw import PLAIN, Raw, Reader
 from distcde.data.rows import RowSet
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.ranks import count_values
 
-MAX_LEVELS = 1000
 SHARED_LEVELS = 0.9  # with more levels than this for each row, too few rows share one to learn anything
 UNDECLARED = -1
 HEAD = 32  # rows, or values, that are enough to show what a plain number is

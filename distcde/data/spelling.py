@@ -1,5 +1,7 @@
 """Numbers as people spell them."""
 
+from functools import cache
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -20,6 +22,11 @@ EITHER = "either"
 
 _GAPS = " '’\u00a0\u202f\u2009"
 _SYMBOLS = "$€£¥₹%"
+
+
+@cache
+def marker_array() -> pa.Array:
+    return pa.array(sorted(MARKERS))
 
 
 def _number_pattern(decimal: str) -> str:
@@ -66,4 +73,8 @@ def to_numbers(words: pa.Array, decimal: str) -> Floats:
 
 def are_codes(words: pa.Array) -> bool:
     """Whether digits are labels: postcodes with leading zeros, or ids too long for a float to tell apart."""
-    return bool(matches(words, r"^(0\d+|[-+]?\d{16,})$").any() and not matches(words, r"\d[.,]\d").any())
+    lengths = pc.binary_length(words)
+    suspects = words.filter(
+        pc.or_(pc.and_(pc.starts_with(words, "0"), pc.greater(lengths, 1)), pc.greater(lengths, 15))
+    )
+    return bool(matches(suspects, r"^(0\d+|[-+]?\d{16,})$").any() and not matches(words, r"\d[.,]\d").any())

@@ -3,7 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from copy import copy
+from itertools import count
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,10 @@ class Part:
     chunk = 1
     #: A worker can read a run of rows without reading the rest.
     reads_rows = False
+    #: The columns are cells of text, whose types were inferred.
+    untyped = False
+    #: The rows that reading a whole column takes, if they are more than the table's.
+    stored_rows = 0
 
     def __init__(self, names: Sequence[Any]) -> None:
         self.names = [name if type(name) is str else _as_name(name) for name in names]
@@ -45,9 +51,13 @@ class Part:
         """Whether `row_readers` cost no more than their rows, wherever the columns are."""
         return self.reads_rows
 
-    def as_written(self, column: int) -> Any:
-        """The cells of a text file or a sheet, as Arrow text. Other sources have none."""
-        return None
+    def as_written(self, columns: Ints) -> list[Any]:
+        """The cells of a text file or a sheet, as Arrow text. Other sources have None."""
+        return [None] * len(columns)
+
+    def text(self, columns: Ints) -> list[Any]:
+        """`as_written`, and also for a column that is stored as text in any other source."""
+        return self.as_written(columns)
 
     def row_edges(self) -> Ints | None:
         """Where stored runs of rows start, if cutting elsewhere wastes a read."""
@@ -60,11 +70,13 @@ class Table:
     Parameters
     ----------
     index
-        The user's row labels, or just the number of rows.
+        The user's row labels or, if there are none, the number of rows.
     order
         Where each column of the parts, taken in turn, stands in the user's table.
     auxiliary
         Columns that are used only when asked for by name.
+    plain
+        It is made of plain arrays, whose rows are where the user put them.
     """
 
     def __init__(
@@ -74,6 +86,7 @@ class Table:
         *,
         order: Ints | None = None,
         auxiliary: Sequence[Name] = (),
+        plain: bool = False,
     ) -> None:
         names = [name for part in parts for name in part.names]
         if not names:
@@ -81,25 +94,99 @@ class Table:
         widths = [len(part.names) for part in parts]
         sequence = np.arange(len(names)) if order is None else np.argsort(order)
         self.parts = list(parts)
+        self.labelled, self.plain = not isinstance(index, int), plain
         self.index = pd.RangeIndex(index) if isinstance(index, int) else index
         self.names = [names[place] for place in sequence.tolist()]
-        self.positions = {name: position for position, name in enumerate(self.names)}
         self._part = np.repeat(np.arange(len(parts)), widths)[sequence]
         self._offset = np.concatenate([np.arange(width) for width in widths])[sequence]
-        self.auxiliary = set(auxiliary)
-        if isinstance(self.names[0], str) and _SAVED_INDEX.fullmatch(self.names[0]):
-            self.auxiliary.add(self.names[0])
+        #: For each name that several columns had, the names that they have now.
+        self.namesakes = self._rename_repeats()
+        #: Whether repeated names are usual in this source, so that all such columns can be candidates.
+        self.expects_namesakes = False
+        self.positions = {name: position for position, name in enumerate(self.names)}
+        first = self.names[0]
+        self.saved_index = first if isinstance(first, str) and _SAVED_INDEX.fullmatch(first) else None
+        self.auxiliary = {*auxiliary, *[first] * (self.saved_index is not None)}
         self.warnings: list[str] = []
         self.notes: dict[str, Any] = {}
         #: Genotypes, whose gaps say nothing about the row, and so get no column that marks them.
         self.calls = np.full(len(names), False)
         #: Arrays that could not be read as columns.
         self.unread: list[str] = []
-        refuse_duplicates(self.names)
+        #: The chromosome, position and allele of those columns that have them, by name.
+        self.loci = pd.DataFrame()
+        #: Why a column has gaps that the user may not expect, as a sentence.
+        self.gap_causes: dict[Name, str] = {}
+        #: Columns that distcde has coded itself, to which the user's codes for missing values do not apply.
+        self.derived: set[Name] = set()
+        #: The rows that have a partner in every joined table, if not all do.
+        self.matched: Ints | None = None
+        #: Each row's position in the input, if some were taken out.
+        self.origin: Ints | None = None
+
+    def _rename_repeats(self) -> dict[Name, list[Name]]:
+        """Later copies are called name-1, name-2 and so on, as in anndata."""
+        # Compared as text, since results label 1 and "1" alike.
+        taken, firsts, namesakes = set(map(str, self.names)), dict[str, Name](), dict[Name, list[Name]]()
+        for position, name in enumerate(self.names if len(taken) < len(self.names) else ()):
+            if str(name) not in firsts:
+                firsts[str(name)] = name
+                continue
+            copies = namesakes.setdefault(firsts[str(name)], [firsts[str(name)]])
+            copies.append(next(own for at in count(len(copies)) if (own := f"{name}-{at}") not in taken))
+            taken.add(str(copies[-1]))
+            self.names[position] = self.parts[self._part[position]].names[self._offset[position]] = copies[-1]
+        return namesakes
+
+    def select(self, positions: Ints) -> Self:
+        """The same table with only these columns, in this order."""
+        table = copy(self)
+        table.names = [self.names[position] for position in positions.tolist()]
+        table.positions = {name: position for position, name in enumerate(table.names)}
+        table._part, table._offset = self._part[positions], self._offset[positions]
+        table.calls, table.auxiliary = self.calls[positions], self.auxiliary & table.positions.keys()
+        table.gap_causes = {name: why for name, why in self.gap_causes.items() if name in table.positions}
+        return table
+
+    def beside(self, other: "Table") -> Self:
+        """With the columns of a table that has the same rows, and other names."""
+        table = copy(self)
+        table.parts, table.names = self.parts + other.parts, self.names + other.names
+        table.positions = {name: position for position, name in enumerate(table.names)}
+        table._part = np.r_[self._part, len(self.parts) + other._part]
+        table._offset, table.calls = np.r_[self._offset, other._offset], np.r_[self.calls, other.calls]
+        table.auxiliary, table.gap_causes = (
+            self.auxiliary | other.auxiliary,
+            self.gap_causes | other.gap_causes,
+        )
+        table.namesakes, table.unread = self.namesakes | other.namesakes, self.unread + other.unread
+        if other.namesakes:
+            table.expects_namesakes = other.expects_namesakes and (
+                self.expects_namesakes or not self.namesakes
+            )
+        if len(other.loci):
+            table.loci = pd.concat([self.loci, other.loci]) if len(self.loci) else other.loci
+        return table
+
+    def replaced(self, part: Part) -> Self:
+        """With the part's columns in place of those that have their names."""
+        table, positions = copy(self), [self.positions[name] for name in part.names]
+        table.parts, table._part, table._offset = [*self.parts, part], self._part.copy(), self._offset.copy()
+        table._part[positions], table._offset[positions] = len(self.parts), np.arange(len(positions))
+        return table
 
     @property
     def n(self) -> int:
         return len(self.index)
+
+    @property
+    def input_positions(self) -> Ints:
+        return np.arange(self.n) if self.origin is None else self.origin
+
+    @property
+    def height(self) -> int:
+        """The most rows that reading a whole column takes."""
+        return max(self.n, *(part.stored_rows for part in self.parts))
 
     @property
     def in_memory(self) -> bool:
@@ -147,6 +234,15 @@ class Table:
         owners = self._part[positions]
         return [(self.parts[part], self._offset[positions[owners == part]]) for part in np.unique(owners)]
 
+    def text(self, positions: Ints) -> dict[Name, Any]:
+        """Those of these columns that are stored as text, as Arrow arrays."""
+        return {
+            part.names[column]: text
+            for part, columns in self.by_part(positions)
+            for column, text in zip(columns.tolist(), part.text(columns), strict=True)
+            if text is not None
+        }
+
     def read(self, positions: Sequence[int]) -> Raw:
         """Bring a few columns to this process."""
         return _read_here(self.reader(np.asarray(positions, dtype=np.int64)))
@@ -170,10 +266,9 @@ def build(make: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def refuse_duplicates(names: Sequence[Name]) -> None:
-    # Compared as text, since results label 1 and "1" alike.
     texts = [str(name) for name in names]
     if len(set(texts)) < len(texts):
-        repeated = [repr(name) for name, count in Counter(texts).items() if count > 1]
+        repeated = [repr(name) for name, copies in Counter(texts).items() if copies > 1]
         more = f" and {len(repeated) - 5:,} more" if len(repeated) > 5 else ""
         raise InputError(
             f"Duplicate column names: {', '.join(repeated[:5])}{more}. Give every column a name of its own."

@@ -47,6 +47,7 @@ class Panel:
     rows : (units, periods) each one's row in the sample, or −1
     starts : each unit's first treated period; the number of periods if there is none
     clusters : of each unit, which is its own if none were named
+    lost_rows : some were dropped for missing values
     """
 
     time: Column
@@ -55,6 +56,7 @@ class Panel:
     starts: Ints
     weights: Floats
     clusters: Ints
+    lost_rows: bool
     warnings: list[str]
 
     @classmethod
@@ -65,8 +67,6 @@ class Panel:
             np.unique(_times(time, "time"), return_inverse=True),
         )
         _require_panel(unit, time, units, places)
-        rows = np.full((units.max() + 1, len(periods)), -1)
-        rows[units, places] = np.arange(sample.n)
         if first.encoding.dates != time.encoding.dates:
             raise InputError(f"Of {time.name!r} and {first.name!r}, only one holds dates. Store both alike.")
         when = np.where(
@@ -76,8 +76,8 @@ class Panel:
             when, units, unit, first, "Give every row of a unit the period in which it is first treated."
         )
         starts = np.where(when == 0, len(periods), np.searchsorted(periods, when))
-        weights: Floats = np.ones(len(rows))
-        clusters: Ints = np.arange(len(rows))
+        weights: Floats = np.ones(len(starts))
+        clusters: Ints = np.arange(len(starts))
         for column in sample.roles["weights"]:
             weights = _by_unit(
                 survey_weights(column), units, unit, column, "Give each unit one weight, such as its first."
@@ -93,6 +93,9 @@ class Panel:
                 f"{periods[-1]:g}. `first_treated` is the period of a unit's first treatment, and 0 or "
                 "missing if there is none."
             )
+        _require_few_effects(starts, len(periods))
+        rows = np.full((len(starts), len(periods)), -1, dtype=np.min_scalar_type(-sample.n))
+        rows[units, places] = np.arange(sample.n)
         warnings = []
         if always := np.count_nonzero(starts == 0):
             warnings.append(
@@ -104,7 +107,9 @@ class Panel:
                 f"Units with {first.name!r} = 0 count as never treated, though 0 lies among the periods. If "
                 "they start then, shift both columns."
             )
-        return cls(time, periods, rows, starts, weights, clusters, warnings)
+        return cls(
+            time, periods, rows, starts, weights, clusters, bool(sample.notes["rows_dropped"]), warnings
+        )
 
     def labels(self, places: Any) -> Any:
         values = self.periods[places]
@@ -145,8 +150,12 @@ class Panel:
         if not judged:
             raise InputError(
                 "No treated unit is seen both in the period before its treatment and in a later one, beside "
-                f"at least {_FEWEST_CONTROLS} controls. Check `unit` and `time`: repeated cross-sections are "
-                "no panel."
+                f"at least {_FEWEST_CONTROLS} controls. "
+                + (
+                    'To keep the rows that lack a covariate, exclude that column, or give missing="impute".'
+                    if self.lost_rows
+                    else "Check `unit` and `time`: repeated cross-sections are no panel."
+                )
             )
         return [each for each in found.values() if each.cells[0].cohort in judged], lacking
 
@@ -159,11 +168,6 @@ class Panel:
     def _cells(self, universal: bool) -> Iterator[Cell]:
         count = len(self.periods)
         cohorts = np.unique(self.starts[(self.starts > 0) & (self.starts < count)]).tolist()
-        if len(cohorts) * count > MAX_CELLS:
-            raise InputError(
-                f"{len(cohorts):,} cohorts by {count:,} periods are over the limit of {MAX_CELLS:,} effects. "
-                "Use longer periods, such as quarters or years."
-            )
         for cohort in cohorts:
             for period in range(count):
                 base = cohort - 1 if universal or period >= cohort else period - 1
@@ -185,12 +189,26 @@ def _require_panel(unit: Column, time: Column, units: Ints, places: Ints) -> Non
             f"Column {time.name!r}, the `time`, has one value. The table needs a row for each unit and "
             "period."
         )
+    if units.max() + 1 == len(units):
+        raise InputError(
+            f"Each value of {unit.name!r}, the `unit`, has one row, so no change can be seen. Name the "
+            "column that follows a unit over `time`: repeated cross-sections are no panel."
+        )
     _, first, counts = np.unique(units * (places.max() + 1) + places, return_index=True, return_counts=True)
     if counts.max() > 1:
         raise InputError(
             f"{np.sum(counts > 1):,} pairs of {unit.name!r} and {time.name!r} have several rows, such as "
             f"those of {unit.labels(unit.values[first[counts.argmax()]])}. Average them or, if they are "
             "different people, give their own id as `unit` and the group as `cluster`."
+        )
+
+
+def _require_few_effects(starts: Ints, periods: int) -> None:
+    cohorts = len(np.unique(starts[(starts > 0) & (starts < periods)]))
+    if cohorts * periods > MAX_CELLS:
+        raise InputError(
+            f"{cohorts:,} cohorts by {periods:,} periods are over the limit of {MAX_CELLS:,} effects. "
+            "Use longer periods, such as quarters or years."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from distcde.data.coding import level_numbers
 from distcde.data.column import Column, Encoding, Label, Name, reading_order
 from distcde.data.names import listing
-from distcde.data.parse import to_label
+from distcde.data.parse import to_label, usual_spelling
 from distcde.data.roles import as_numbers
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
@@ -28,7 +28,7 @@ def _levels(column: Column) -> tuple[Floats, list[Label]]:
 
 
 def _spelling(label: Any) -> str:
-    return str(to_label(label)).strip().casefold()
+    return usual_spelling(str(to_label(label))).casefold()
 
 
 def _affirmative(labels: Sequence[Label]) -> int | None:

@@ -102,7 +102,8 @@ class ClusterBackend:
         def fill_window() -> None:
             workers = self._client.nthreads()
             self._require_this_version(workers)
-            threads = sum(workers.values())
+            # An adaptive cluster may have retired its last worker, and starts one only for a pending task.
+            threads = max(1, sum(workers.values()))
             # A lazy block is read ahead of its task and then sits in memory, so keep those few.
             window = threads + 1 if lazy else max(_MIN_TASKS_AHEAD, _TASKS_AHEAD_PER_THREAD * threads)
             if not gather:  # Results that wait for their neighbours sit in memory too.

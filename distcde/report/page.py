@@ -24,6 +24,7 @@ from distcde.report.reading import result_kind, supported_effect
 from distcde.report.summary import summarize
 from distcde.report.summary.document import STYLE, as_html
 from distcde.results.balance import balance
+from distcde.results.outcome_rows import each_study
 from distcde.results.screen_dataset import each_response
 from distcde.results.study_dataset import as_compared
 from distcde.results.variables import ESTIMANDS, settings_of
@@ -66,7 +67,10 @@ def write_report(ds: xr.Dataset, path: PathLike) -> Path:
 
 def _page(ds: xr.Dataset) -> str:
     summary = summarize(ds)
-    figures = [_figure(ax, caption) for ax, caption in _plots(ds)]
+    studies, figures = each_study(ds), []
+    for study in studies:
+        about = f"For {', '.join(map(str, study['outcome'].values))}. " if studies[1:] else ""
+        figures += [_figure(ax, about + caption) for ax, caption in _plots(study)]
     parts = [summary.html(), *(["<h3>Plots</h3>", *figures] if figures else [])]
     if result_kind(ds) not in ("evaluation", "profile"):
         rows = "\n".join(

@@ -14,6 +14,7 @@ from distcde.option_checks import flag, one_of, whole_number
 from distcde.report.reading import EFFECT_NAMES, printable
 from distcde.report.summary import words
 from distcde.report.summary.document import as_html
+from distcde.results.outcome_rows import each_study
 from distcde.results.variables import ESTIMANDS, diagnostics_of, require_result, settings_of
 
 _STARS = (0.1, 0.05, 0.01)
@@ -164,6 +165,7 @@ def effects_table(
             if "outcome" in study.dims
             else [study]
         ):
+            (one,) = each_study(one)
             headings.append(printable(f"{name} {one['outcome'].item()}"))
             bodies.append(_column(dict(_estimates(one)), digits, stars))
             footers.append(dict(_facts(one, digits)))

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from distcde.data.column import Column, Encoding
+from distcde.data.joining import only_matched
 from distcde.data.new_rows import encode_rows, open_rows
 from distcde.data.row_blocks import kept_columns, plain_values
 from distcde.data.sources.opening import open_table
@@ -16,6 +17,7 @@ from distcde.effects.numerics.additive import Terms
 from distcde.effects.numerics.inference import STATISTICS, statistics
 from distcde.errors import DistcdeWarning
 from distcde.kernels.kinds import Floats
+from distcde.results.outcome_rows import each_study
 from distcde.results.study_dataset import stored_sampling
 from distcde.results.variables import (
     Contents,
@@ -97,7 +99,7 @@ class StoredEffect:
 
 def _models(ds: xr.Dataset) -> list[StoredEffect]:
     require_result(ds, "cate", action="effect()")
-    return [StoredEffect(ds.isel(outcome=at)) for at in range(ds.sizes["outcome"])]
+    return [StoredEffect(each_study(ds.isel(outcome=at))[0]) for at in range(ds.sizes["outcome"])]
 
 
 def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
@@ -121,8 +123,8 @@ def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
 def effect_columns(ds: xr.Dataset, new: Any, keep: Sequence[Any]) -> dict[str, list[Any]]:
     """The same as columns of a table, after the row's number and those to `keep`."""
     needed = [each.source for model in _models(ds) for each in model.encodings]
-    table = open_table(new, [*needed, *keep])
-    columns: dict[str, list[Any]] = {"row": list(range(1, table.n + 1))}
+    table = only_matched(open_table(new, [*needed, *keep]))
+    columns: dict[str, list[Any]] = {"row": (table.input_positions + 1).tolist()}
     for name, values in kept_columns(table, keep).items():
         columns[str(name)] = plain_values(values)
     effects = effect_at(ds, table)

@@ -154,6 +154,11 @@ def _put_given_first(parts: list[Contents], given: list[Column]) -> None:
         "in_outcome": 1.0,
     }
     for part in parts if given else ():
+        for name in {"chromosome", "position", "allele"} & part.coords.keys():
+            blank = np.nan if name == "position" else ""
+            part.coords[name] = np.r_[
+                np.full(len(given), blank, float if name == "position" else object), part.coords[name]
+            ]
         for name, values in part.values.items():
             if (STUDY | SHARED)[name].dims[-1] == "covariate":
                 dtype = object if values.dtype.kind == "U" else values.dtype

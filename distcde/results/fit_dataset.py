@@ -119,7 +119,7 @@ class Fit:
             warnings[_MOST_WARNINGS - 1 :] = [
                 f"{len(warnings) - _MOST_WARNINGS + 1:,} more columns have gaps or new levels."
             ]
-        return NewRows(values, rows.labels, warnings)
+        return NewRows(values, rows.positions, rows.labels, warnings)
 
 
 def _add_density(contents: Contents, runner: Runner, sample: Sample, fit: Fit) -> None:

@@ -29,7 +29,7 @@ class Prediction:
         rows = fit.encode(new, observed)
         self.x, self.labels = rows.values[:, : len(fit.predictors)], rows.labels
         self.y = rows.values[:, len(fit.predictors) :]
-        self.n = len(self.x)
+        self.n, self.positions = len(self.x), rows.positions
         self.unusual = Unusual.among(fit, self.x, self.y, rows.warnings)
         self._warn(self.unusual)
 
@@ -53,7 +53,7 @@ class Prediction:
     def labelled(self, values: Any, name: str, dim: str | None = None, labels: Any = None) -> xr.DataArray:
         """`values` (rows, k) with `labels` along `dim`; a single label, or none, leaves only `obs`."""
         coords = {
-            "obs": ("obs", np.arange(self.n), {"long_name": SHARED["obs"].long_name}),
+            "obs": ("obs", self.positions, {"long_name": SHARED["obs"].long_name}),
             "obs_label": ("obs", self.labels, {"long_name": SHARED["obs_label"].long_name}),
         }
         if dim is None:

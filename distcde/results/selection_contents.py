@@ -1,8 +1,12 @@
 """The variables that describe a ranking and a selection, in any kind of result."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from distcde.data.column import Column
+from distcde.data.parse import to_label
 from distcde.data.sample import Sample
 from distcde.kernels.kinds import Floats, Kind
 from distcde.results.variables import Contents, name_labels, text_array
@@ -19,11 +23,24 @@ def _q_values(p_values: Floats) -> Floats:
     return found
 
 
+def _loci(sample: Sample) -> dict[str, Any]:
+    found = {}
+    for name, known in sample.loci.items():
+        if name == "position":
+            positions = pd.to_numeric(known, errors="coerce")
+            found[name] = positions.to_numpy(float if positions.hasnans else np.int64)
+        else:
+            found[name] = text_array(
+                ["" if pd.isna(each) else str(to_label(each)) for each in known.tolist()]
+            )
+    return found
+
+
 def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
     labels = [kind.label for kind in Kind]
     contents = Contents(
         {"kind": text_array([labels[kind] for kind in sample.kinds]), "status": text_array(sample.status)},
-        {"covariate": name_labels(sample.names)},
+        {"covariate": name_labels(sample.names), **_loci(sample)},
         {"n": sample.n, "input_rows": sample.input_rows, "input": sample.notes},
     )
     if ranking is None:

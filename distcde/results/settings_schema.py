@@ -26,6 +26,8 @@ def _optional(*types: type, before: Any = None) -> Setting:
 
 
 _SHARED = {
+    "join": _optional(list),
+    "on": _optional(list, dict),
     "given": _one(list),
     "covariates": _optional(list),
     "exclude": _optional(list),

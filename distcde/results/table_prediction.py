@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 from distcde.csv_text import csv_lines
 from distcde.data.column import Name
 from distcde.data.names import as_list
+from distcde.data.new_rows import look_like_numbers
 from distcde.data.row_blocks import Rows, arrow_column, plain_values, row_blocks
 from distcde.data.sources.data_file import DataFile
 from distcde.data.table import Table
@@ -25,6 +26,7 @@ from distcde.destinations import PathLike, replacing, writable_path
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import task_count
 from distcde.errors import ClusterError, DistcdeWarning, InputError
+from distcde.kernels.kinds import Ints
 from distcde.results.fit_dataset import Fit
 from distcde.results.intervals import Interval, calibrate
 from distcde.results.prediction import Prediction
@@ -61,11 +63,16 @@ class _Job:
         return columns, rows.unusual
 
 
+def _row_numbers(rows: Rows, start: int, n: int) -> Ints:
+    """In the user's table, from 1, though a join may have left some out."""
+    return 1 + (start + np.arange(n) if rows.origin is None else rows.origin)
+
+
 def _lists_task(job: _Job, start: int, rows: Rows) -> tuple[dict[str, list[Any]], Unusual]:
     table = rows.table()
     columns, unusual = job.answers(table, start)
     kept = {str(name): plain_values(arrow_column(rows, table, name)) for name in job.kept}
-    first = {"row": list(range(start + 1, start + table.n + 1)), **kept}
+    first = {"row": _row_numbers(rows, start, table.n).tolist(), **kept}
     return first | {name: values.tolist() for name, values in columns.items()}, unusual
 
 
@@ -84,7 +91,7 @@ def _parquet_task(job: _Job, start: int, rows: Rows, folder: Path) -> tuple[tupl
     columns, unusual = job.answers(table, start)
     kept = {str(name): arrow_column(rows, table, name) for name in job.kept}
     part, path = (
-        pa.table({"row": start + 1 + np.arange(table.n), **kept, **columns}),
+        pa.table({"row": _row_numbers(rows, start, table.n), **kept, **columns}),
         folder / f"part-{start:013d}.parquet",
     )
     pq.write_table(part, path)
@@ -115,8 +122,9 @@ class TablePrediction:
         """In order, and in rounds, so that the client holds only a few blocks at a time."""
         fit, wanted, interval = self._fit, self._wanted, None
         needed = [*fit.inputs, *[fit.response.encoding.source] * wanted.observed]
+        labels = look_like_numbers([*fit.predictors, fit.response.encoding])
         with Runner() as runner, tempfile.TemporaryDirectory() as scratch:
-            blocks = row_blocks(self._new, needed, self._keep, scratch)
+            blocks = row_blocks(self._new, needed, self._keep, scratch, labels)
             if not blocks.n:
                 raise InputError("The new table has no rows.")
             if wanted.interval is not None:

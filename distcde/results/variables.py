@@ -18,8 +18,9 @@ from distcde.version import __version__
 # A result is marked with the oldest format that holds it. Format 2 adds case weights and an index to a fit,
 # and several responses to a screen, none of which a reader of format 1 would heed. Format 3 adds a fit's
 # bounds, point masses, whole numbers, transform and slopes past the training range. Format 4 adds
-# the results after `study` below, and a study's lost outcomes.
-FORMAT_VERSION = 4
+# the results after `study` below, and a study's lost outcomes. Format 5 adds outcomes that have rows of
+# their own.
+FORMAT_VERSION = 5
 RESULTS = {
     "screen": "screen",
     "fit": "fit_density",
@@ -51,6 +52,9 @@ class Contents:
 
 SHARED = {
     "covariate": Variable(("covariate",), "candidate covariate"),
+    "chromosome": Variable(("covariate",), "chromosome of the variant; empty for another column"),
+    "position": Variable(("covariate",), "position on the chromosome; NaN for another column"),
+    "allele": Variable(("covariate",), "allele whose copies are counted; empty for another column"),
     "regressor": Variable(("regressor",), "given column or member of the pool"),
     "obs": Variable(("obs",), "position of the row in the input"),
     "obs_label": Variable(("obs",), "label of the row in the input"),

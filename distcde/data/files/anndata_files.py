@@ -41,9 +41,14 @@ def _opened(place: Location) -> Iterator[Any]:
             yield file
 
 
+def _is_old(root: Any) -> bool:
+    """Before anndata 0.7, annotations were arrays of records."""
+    return all(getattr(getattr(root[name], "dtype", None), "names", None) for name in ("obs", "var"))
+
+
 def is_h5ad(file: Location) -> bool:
     with _opened(file) as root:
-        return "obs" in root and "var" in root and "_index" in root["obs"].attrs
+        return "obs" in root and "var" in root and ("_index" in root["obs"].attrs or _is_old(root))
 
 
 class _DenseX:
@@ -57,19 +62,19 @@ class _DenseX:
             return root["X"][key]
 
 
-def _runs(stored: Any, start: int, stop: int, width: int) -> Iterator[csr_array]:
+def _anndata(name: str) -> Any:
+    return getattr(optional("anndata.io", "genomics", "AnnData"), name)
+
+
+def _runs(stored: Any, start: int, stop: int) -> Iterator[csr_array]:
     """Some of a compressed matrix's rows, or of its columns if it is stored so, a few at a time."""
-    starts = np.asarray(stored["indptr"][start : stop + 1], dtype=np.int64)
-    first = 0
-    while first < len(starts) - 1:
-        last = max(first + 1, int(np.searchsorted(starts, starts[first] + _VALUES_PER_READ, "right")) - 1)
-        span, ends = slice(int(starts[first]), int(starts[last])), starts[first : last + 1] - starts[first]
-        run = csr_array(
-            (stored["data"][span], stored["indices"][span], ends.astype(np.int32)), (last - first, width)
-        )
+    matrix = _anndata("sparse_dataset")(stored)
+    step = max(1, _VALUES_PER_READ * stored["indptr"].shape[0] // max(stored["data"].shape[0], 1))
+    for first in range(start, stop, step):
+        span = slice(int(first), int(min(first + step, stop)))
+        run = matrix[span] if matrix.format == "csr" else matrix[:, span].T
         run.check_format()  # an index out of range would be written out of bounds
-        yield run
-        first = last
+        yield csr_array(run)
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ class _SparseX:
 
     def _scan(self, columns: Ints | slice, rows: slice) -> csc_array:
         with _opened(self.place) as root:
-            runs = _runs(root["X"], *rows.indices(self.shape[0])[:2], self.shape[1])
+            runs = _runs(root["X"], *rows.indices(self.shape[0])[:2])
             return vstack([run[:, columns] for run in runs], format="csr").tocsc()
 
     def _from_slab(self, slab: int, columns: Ints) -> csc_array:
@@ -102,11 +107,7 @@ class _SparseX:
             ascending, places = np.unique(columns, return_inverse=True)
             spans = np.split(ascending, np.flatnonzero(np.diff(ascending) > 1) + 1)
             with _opened(self.place) as root:
-                runs = [
-                    run[:, rows]
-                    for span in spans
-                    for run in _runs(root["X"], span[0], span[-1] + 1, self.shape[0])
-                ]
+                runs = [run[:, rows] for span in spans for run in _runs(root["X"], span[0], span[-1] + 1)]
             return vstack(runs, format="csr")[places].T
         slabs = np.unique(columns // self.slab)
         return (
@@ -153,17 +154,32 @@ def stored_matrix(witness: Witness, place: Location, names: Sequence[Any]) -> Pa
             return (
                 StoredPart(names, witness, _DenseX(place, stored), 0, stored.chunks) if stored.shape else None
             )
-        n, p = map(int, stored.attrs["shape"])
+        matrix = _anndata("sparse_dataset")(stored)
+        (n, p), by_row = map(int, matrix.shape), matrix.format == "csr"
         slab = int(np.clip(p * _VALUES_PER_SLAB // max(stored["data"].shape[0], 1), 1, p))
-        by_row = stored.attrs["encoding-type"] == "csr_matrix"
     return _SparseXPart(names, _SparseX(witness, place, (n, p), by_row, slab, uuid.uuid4().hex))
 
 
 def anndata_file_table(witness: Witness, place: Location) -> Table:
-    read = optional("anndata.io", "genomics", "AnnData").read_elem
+    read, lost = _anndata("read_elem"), []
     with _opened(place) as root:
-        obs, names = read(root["obs"]), read(root["var"]).index.tolist()
-        lost = lost_chunk_warnings(root["X"]) if place.fs.isdir(place.path) and "X" in root else []
-    table = annotated_table(obs, stored_matrix(witness, place, names))
+        if _is_old(root):  # Only the reader of whole files knows these, and it loads every layer too.
+            with place.local_copy() as path:
+                whole = optional("anndata", "genomics", "AnnData").read_h5ad(path, backed="r")
+                obs, var = whole.obs, whole.var
+                whole.file.close()
+        else:
+            obs, var = read(root["obs"]), read(root["var"])
+        for name in ("obs", "var", "X") if place.fs.isdir(place.path) else ():
+            lost += (
+                lost_chunk_warnings(root[name], _unwritten_masks(root[name]), None) if name in root else []
+            )
+    table = annotated_table(obs, var, stored_matrix(witness, place, var.index.tolist()))
     table.warnings += lost
     return table
+
+
+def _unwritten_masks(node: Any) -> list[str]:
+    """The mask of a column that has no gaps is all false, and so is never written."""
+    members = () if hasattr(node, "shape") else node.members(max_depth=None)
+    return [name for name, each in members if name.endswith("/mask") and not each.nchunks_initialized]

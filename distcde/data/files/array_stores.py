@@ -133,18 +133,20 @@ def zarr_address(folder: Location) -> Any:
     return folder.path if folder.is_local else folder.fs.get_mapper(folder.path)
 
 
-def incomplete_arrays(node: Any) -> list[str]:
+def incomplete_arrays(node: Any, depth: int | None = 0) -> list[str]:
     """Zarr reads a chunk that is not there as all fill values, and says nothing."""
-    arrays = [node] if hasattr(node, "shape") else [array for _, array in node.arrays()]
+    members = (
+        [(node.basename or "the array", node)] if hasattr(node, "shape") else node.members(max_depth=depth)
+    )
     return sorted(
-        each.basename or "the array"
-        for each in arrays
-        if each.size and each.nchunks_initialized < each.nchunks
+        name
+        for name, each in members
+        if hasattr(each, "shape") and each.size and each.nchunks_initialized < each.nchunks
     )
 
 
-def lost_chunk_warnings(node: Any, ignored: Collection[Any] = ()) -> list[str]:
-    if not (names := [name for name in incomplete_arrays(node) if name not in ignored]):
+def lost_chunk_warnings(node: Any, ignored: Collection[Any] = (), depth: int | None = 0) -> list[str]:
+    if not (names := [name for name in incomplete_arrays(node, depth) if name not in ignored]):
         return []
     return [
         f"Some chunks of {listing(names)} are not in the store, and were read as its fill value. That is "
@@ -172,4 +174,4 @@ def npy_table(file: Location) -> Table:
     part = StoredPart(range(mapped.shape[1]), Witness(file), _MappedFile(file.path, mapped), 0, None)
     # Reading any cell maps its neighbours on disk: a stretch of its column, or of its row.
     part.chunks = (1, max(1, len(mapped))) if mapped.flags.f_contiguous else (min(mapped.shape[1], 2**15), 1)
-    return Table([part], len(mapped))
+    return Table([part], len(mapped), plain=True)

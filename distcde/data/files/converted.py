@@ -13,6 +13,7 @@ import pandas as pd
 from distcde.data.files.array_stores import StoredPart, StoredReader, incomplete_arrays, lost_chunk_warnings
 from distcde.data.files.location import Witness
 from distcde.data.files.spill import memory_limit
+from distcde.data.keys import is_count
 from distcde.data.names import listing
 from distcde.data.raw import Form, Raw
 from distcde.data.rows import storable_labels
@@ -21,7 +22,8 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
 MARKER = "distcde_table"
-_FORMAT = 1
+# Format 2 names the levels of the row labels, and marks genotypes wherever they stand.
+_FORMAT = 2
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 _CELLS_PER_CHUNK = 2**20
 _CELLS_PER_BLOCK = 2**21
@@ -95,17 +97,33 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
     vector(
         "column", "column", np.array(table.names) if numbered else np.array([*map(str, table.names)], object)
     )
-    if not table.index.equals(pd.RangeIndex(table.n)):
-        labels = storable_labels(table.index)
-        vector("obs", "obs", labels.astype(str).astype(object) if labels.dtype.kind == "M" else labels)
+    vector("genotype", "column", table.calls)
+    loci = table.loci.reindex(table.names) if len(table.loci) else table.loci
+    for name, known in loci.items():
+        vector(
+            name,
+            "column",
+            known.to_numpy(float)
+            if name == "position"
+            else known.map(str, na_action="ignore").fillna("").to_numpy(object),
+        )
+    # Row numbers that a join has thinned out still say which rows these are.
+    levels = range(table.index.nlevels if not is_count(table.index) else 0)
+    stored = [storable_labels(table.index.get_level_values(level)) for level in levels]
+    for level, labels in enumerate(stored):
+        name = f"obs_{level}" if level else "obs"
+        vector(name, "obs", labels.astype(str).astype(object) if labels.dtype.kind == "M" else labels)
     record = {
         "format": _FORMAT,
         "auxiliary": sorted(map(str, table.auxiliary)),
-        "dated_index": table.index.dtype.kind == "M",
+        "dated_index": [labels.dtype.kind == "M" for labels in stored],
+        "index_names": [None if name is None else str(name) for name in table.index.names],
+        "labelled": table.labelled,
+        "plain": table.plain,
+        "gap_causes": {str(name): cause for name, cause in table.gap_causes.items()},
         "warnings": table.warnings,
         "notes": table.notes,
         "every_chunk_written": True,
-        "calls": int(table.calls.sum()),  # they are the last columns
         "id": os.urandom(8).hex(),  # lets a worker tell this store from another of the same shape
     }
     group.attrs[MARKER] = json.dumps(record)
@@ -143,6 +161,29 @@ class _ConvertedPart(Part):
         return lambda rows: _ConvertedReader(self.values.reader(columns, rows), self.forms, single)
 
 
+def _from_format_1(record: dict[str, Any], group: Any) -> dict[str, Any]:
+    """It has one level of row labels, and counts its genotypes, which are the last columns."""
+    width = group["values"].shape[0]
+    calls = np.arange(width) >= width - record.get("calls", 0)
+    return record | {
+        "genotype": calls,
+        "dated_index": [record["dated_index"]] * ("obs" in group),
+        "index_names": [None],
+        "labelled": "obs" in group,
+        "plain": False,
+        "gap_causes": {},
+    }
+
+
+def _stored_index(record: dict[str, Any], group: Any) -> pd.Index:
+    levels = [
+        (pd.to_datetime if dated else pd.Index)(group[f"obs_{level}" if level else "obs"][:].tolist())
+        for level, dated in enumerate(record["dated_index"])
+    ] or [pd.RangeIndex(group["values"].shape[1])]
+    names = record["index_names"]
+    return pd.MultiIndex.from_arrays(levels, names=names) if levels[1:] else levels[0].rename(names[0])
+
+
 def converted_table(group: Any, witness: Witness) -> Table:
     record = json.loads(group.attrs[MARKER])
     if record["format"] > _FORMAT:
@@ -154,15 +195,23 @@ def converted_table(group: Any, witness: Witness) -> Table:
             f"Part of {listing(lost)} is missing from {witness.location.beside('')}. Copy or convert it "
             "again."
         )
-    index = pd.RangeIndex(group["values"].shape[1])
-    if "obs" in group:
-        labels = group["obs"][:].tolist()
-        index = pd.to_datetime(labels) if record["dated_index"] else pd.Index(labels)
-    table = Table([_ConvertedPart(group, witness)], index, auxiliary=record["auxiliary"])
-    table.warnings, table.notes = record["warnings"], record["notes"]
+    record = (
+        _from_format_1(record, group)
+        if record["format"] == 1
+        else record | {"genotype": group["genotype"][:]}
+    )
+    table = Table(
+        [_ConvertedPart(group, witness)], _stored_index(record, group), auxiliary=record["auxiliary"]
+    )
+    table.labelled, table.plain, table.calls = record["labelled"], record["plain"], record["genotype"]
+    table.warnings, table.notes, table.gap_causes = record["warnings"], record["notes"], record["gap_causes"]
     if not record.get("every_chunk_written"):
         table.warnings += lost_chunk_warnings(group["values"])
-    table.calls[len(table.calls) - record.get("calls", 0) :] = True
+    if loci := {
+        name: group[name][:].tolist() for name in ("chromosome", "position", "allele") if name in group
+    }:
+        known = pd.DataFrame(loci, pd.Index(table.names, dtype=object))
+        table.loci = known.mask(known == "").dropna(how="all")
     return table
 
 

@@ -3,28 +3,42 @@
 import codecs
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
-from typing import Any
+from typing import IO, Any
+
+from charset_normalizer import from_bytes
 
 from distcde.data.files.location import Location
 from distcde.data.files.spill import row_table
-from distcde.data.files.text_cells import Cells, decimal_mark
+from distcde.data.files.text_blocks import (
+    ArrowReader,
+    Block,
+    CodesError,
+    IrregularError,
+    listed_blocks,
+    plain_columns,
+)
+from distcde.data.files.text_cells import Blocks, Cells, decimal_mark
 from distcde.data.files.text_layout import Layout, Row
 from distcde.data.sources.data_file import DataFile
 from distcde.data.table import Table
 from distcde.errors import InputError
+from distcde.kernels.kinds import Bools
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# A detector that may choose among all code pages takes a few accents in a table for Baltic or Turkish.
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_SNIFFED_BYTES, _SNIFFED_FOR_BINARY = 2**20, 1024
+_NO_TEXT = (
+    "not in a format that distcde reads. Save it as CSV, Parquet, Feather, Excel, Stata, SAS, SPSS, R data, "
+    "Zarr, netCDF or .npy."
+)
 # On a tie the comma loses, since it also turns up inside numbers and sentences.
 _DELIMITERS = "\t;|,"
 _SNIFFED_LINES = 100
@@ -32,85 +46,116 @@ _MIN_SNIFFED_LINES = 12
 _SNIFFED_CHARACTERS = 2**20
 
 
-def text_table(
-    file: Location, start: bytes, options: DataFile, wanted: Sequence[Any], scratch: str | None
-) -> Table:
-    """`start` is the first bytes of the decompressed file."""
-    declared = options.encoding or _evident_encoding(start)
-    if declared is None and len(re.findall(rb"[\x01-\x08]|\0+", start)) > len(start) // 100:
-        raise InputError(
-            f"{file} is not in a format that distcde reads. Save it as CSV, Parquet, Feather, Excel, Stata, "
-            "SAS, SPSS, R data, Zarr, netCDF or .npy."
-        )
-    for encoding in [declared] if declared else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            with file.stream() as content:
-                lines = io.TextIOWrapper(content, encoding, newline="")
-                cells = _cells(lines, encoding, options, wanted, file.fs.size(file.path))
-                table = row_table(cells, scratch)
-        except UnicodeError:
-            continue
-        if not declared and encoding != "utf-8":
-            table.warnings.append(
-                f"{file.name} is not UTF-8, so it was read as {encoding}. If names or labels look wrong, "
-                "set `encoding`."
-            )
-        return table
-    raise InputError(f"{file} is not valid {declared} text. Set `encoding`, or save it again as UTF-8.")
+@dataclass(frozen=True)
+class _TextFile:
+    file: Location
+    encoding: str
+    options: DataFile
+    wanted: Sequence[Any]
+
+    @contextmanager
+    def lines(self) -> Iterator[IO[str]]:
+        with self.file.stream() as content:
+            try:
+                yield io.TextIOWrapper(content, self.encoding, newline="")
+            except UnicodeError as error:
+                raise InputError(
+                    f"{self.file} is not valid {self.encoding.replace('_', '-')} text ({error}). Set "
+                    '`encoding`, such as "cp1252", or save it again as UTF-8.'
+                ) from error
+
+    def layout(self, lines: Iterator[str]) -> tuple[Layout, str, int]:
+        """Also the delimiter, and the length of the longest among the first lines."""
+        head, characters = [], 0
+        for line in lines:
+            head.append(line)
+            characters += len(line)
+            if len(head) >= (_MIN_SNIFFED_LINES if characters > _SNIFFED_CHARACTERS else _SNIFFED_LINES):
+                break
+        start = "".join(head)[:_SNIFFED_FOR_BINARY]
+        if len(re.findall(r"[\x01-\x08]|\0+", start)) > len(start) // 100:
+            raise InputError(f"{self.file} is {_NO_TEXT}")
+        delimiter = self.options.delimiter
+        if head:
+            head[0] = head[0].lstrip("\ufeff")
+            if hint := re.fullmatch(r'"?sep=(.)"?[\r\n]*', head[0]):  # Excel's way to name the delimiter
+                delimiter, head[0] = delimiter or hint[1], "\n"
+        delimiter = delimiter or _sniff(head, self.wanted)
+        rows = _rows(chain(head, lines), delimiter)
+        layout = Layout(rows, self.wanted, self.options.header_row, row_names=delimiter != ",")
+        return layout, delimiter, max(map(len, head))
+
+    def listed(self, warnings: list[str], _converted: Bools) -> Iterator[Block]:
+        with self.lines() as lines:
+            yield from listed_blocks(self.layout(lines)[0], warnings)
+
+    def by_arrow(self, reader: ArrowReader, converted: Bools) -> Iterator[Block]:
+        with self.lines() as lines:
+            for _ in range(reader.layout.first_row - 1):
+                lines.readline()
+            yield from replace(reader, converted=converted, whole=reader.whole & converted).blocks(lines)
 
 
-def _evident_encoding(start: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    for encoding, high, low in (
-        ("utf-16-le", start[1::2], start[::2]),
-        ("utf-16-be", start[::2], start[1::2]),
-    ):
-        if 2 * high.count(0) > len(high) and 0 not in low:
-            return encoding
-    return None
+def _encoding(file: Location) -> str:
+    with file.stream() as content:
+        start = content.read(_SNIFFED_BYTES)
+        while start[-1:] >= b"\x80" and (more := content.read(4)):  # not in the middle of a character
+            start += more
+    found = from_bytes(start, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
+    if found is None:
+        raise InputError(f"{file} is text that needs its `encoding`, or else is {_NO_TEXT}")
+    return found.encoding
 
 
-def _cells(lines: Iterator[str], encoding: str, options: DataFile, wanted: Sequence[Any], size: int) -> Cells:
-    head, characters = [], 0
-    for line in lines:
-        head.append(line)
-        characters += len(line)
-        if len(head) >= (_MIN_SNIFFED_LINES if characters > _SNIFFED_CHARACTERS else _SNIFFED_LINES):
-            break
-    delimiter = options.delimiter
-    if head:
-        head[0] = head[0].lstrip("\ufeff")
-        if hint := re.fullmatch(r'"?sep=(.)"?[\r\n]*', head[0]):  # Excel's way to name the delimiter
-            delimiter, head[0] = delimiter or hint[1], "\n"
-    delimiter = delimiter or _sniff(head, wanted)
-    layout = Layout(
-        _rows(chain(head, lines), delimiter), wanted, options.header_row, row_names=delimiter != ","
-    )
+def text_table(file: Location, options: DataFile, wanted: Sequence[Any], scratch: str | None) -> Table:
+    source = _TextFile(file, options.encoding or _encoding(file), options, wanted)
+    with source.lines() as lines:
+        layout, delimiter, longest = source.layout(lines)
     decimal = options.decimal or decimal_mark(layout.sample, delimiter)
+    encoding = codecs.lookup(source.encoding).name
     notes = {"format": "text", "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    longest = max(map(len, head)) * (4 if encoding.startswith(("utf-16", "utf-32")) else 1)
-    return Cells(layout, decimal, notes, size // (2 * longest), options)
+    expected_rows = file.fs.size(file.path) // (2 * longest * len("ab".encode(encoding)))
+    if not options.encoding and not encoding.startswith("utf"):
+        layout.warnings.append(
+            f"{file.name} is not UTF-8, so it was read as {encoding}. If names or labels look wrong, set "
+            "`encoding`."
+        )
+
+    def table(blocks: Blocks, converted: Bools | None) -> Table:
+        return row_table(Cells(layout, blocks, converted, decimal, notes, expected_rows, options), scratch)
+
+    if layout.sample and len(layout.sample[0]) >= len(layout.names) and delimiter.isascii():
+        converted, whole = plain_columns(layout, decimal)
+        by_arrow = partial(source.by_arrow, ArrowReader(layout, delimiter, decimal, converted, whole))
+        with suppress(IrregularError):
+            with suppress(CodesError):
+                return table(by_arrow, converted)
+            return table(by_arrow, converted & ~whole)
+    return table(partial(source.listed, layout.warnings), None)
 
 
 def _split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Any:
     if delimiter == " ":
-        lines = (line.rstrip() + "\n" for line in lines)
+        lines = (line.rstrip().replace("\t", " ") + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def _sniff(head: list[str], wanted: Sequence[Any]) -> str:
     """The delimiter that gives the most lines one number of cells, and so a header that fits its rows."""
     names = {item for item in wanted if isinstance(item, str)}
-    scores: dict[str, tuple[bool, int]] = {}
-    for delimiter in _DELIMITERS + " ":
+    scores: dict[str, tuple[int, int]] = {}
+    for delimiter in (each for each in _DELIMITERS + " " if any(each in line for line in head)):
         rows: list[list[str]] = []
         with suppress(csv.Error):  # a quote may open a cell only under this delimiter
             rows.extend(cells for cells in _split(head, delimiter) if cells)
         width, count = next(iter(Counter(map(len, rows)).most_common(1)), (1, 0))
-        if width > 1 and (delimiter != " " or (not scores and count >= len(rows) - 1)):
-            named = any(not names.isdisjoint(map(str.strip, cells)) for cells in rows if len(cells) > 1)
+        named = max(
+            (len(names.intersection(map(str.strip, cells))) for cells in rows if names and cells[1:]),
+            default=0,
+        )
+        # Spaces part the cells only if nothing else does, or if they are mixed with tabs, as PLINK allows.
+        last_resort = not scores or (list(scores) == ["\t"] and named > scores["\t"][0])
+        if width > 1 and (delimiter != " " or (last_resort and count >= len(rows) - 1)):
             scores[delimiter] = (named, count)
     if not any(named for named, _ in scores.values()) and any(
         line.strip().strip('"') in names for line in head

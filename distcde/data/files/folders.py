@@ -4,14 +4,9 @@ import os
 import posixpath
 import re
 from collections.abc import Iterator
-from urllib.parse import unquote
-
-import pandas as pd
-import pyarrow as pa
 
 from distcde.data.files.location import Location, in_natural_order
 from distcde.errors import InputError
-from distcde.extras import optional
 
 _DELTA_LOG = "_delta_log"
 # Their logs, and not their folders, say which files are live.
@@ -79,30 +74,3 @@ def data_files(found: list[Location], asked: str) -> tuple[list[Location], str]:
     for folder in sorted({root, *inner, *(each for each in folders if "=" not in posixpath.basename(each))}):
         _refuse_logged(Location(fs, folder))
     return files, root
-
-
-def delta_files(folder: Location) -> tuple[list[Location], pd.DataFrame]:
-    """The live files, and the values of the partition columns in each."""
-    deltalake = optional("deltalake", "delta", "a Delta Lake table")
-    try:
-        table = deltalake.DeltaTable(str(folder))
-        actions = (
-            pa.table(table.get_add_actions(flatten=True))
-            .to_pandas()
-            .sort_values(["modification_time", "path"])
-        )
-        protocol, metadata = table.protocol(), table.metadata()
-    except deltalake.exceptions.DeltaError as error:
-        raise InputError(
-            f"Cannot read the Delta Lake table {folder} ({error}). Export it to plain Parquet."
-        ) from error
-    mapped = metadata.configuration.get("delta.columnMapping.mode", "none") != "none"
-    if mapped or "deletionVectors" in (protocol.reader_features or ()):
-        raise InputError(
-            f"The Delta Lake table {folder} uses {'column mapping' if mapped else 'deletion vectors'}, which "
-            "distcde cannot follow. Export it to plain Parquet."
-        )
-    keys = {name: actions[f"partition.{name}"].astype(object) for name in metadata.partition_columns}
-    keys = {name: [None if pd.isna(each) else str(each) for each in values] for name, values in keys.items()}
-    paths = [path if folder.fs.exists((folder / path).path) else unquote(path) for path in actions["path"]]
-    return [folder / path for path in paths], pd.DataFrame(keys, index=range(len(paths)))

@@ -1,6 +1,5 @@
 """Tell a file's format from its content, and open it."""
 
-import io
 import lzma
 import os
 import re
@@ -11,18 +10,18 @@ from typing import Any
 
 import fsspec
 import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import feather, json
+from pyarrow import feather
 
 from distcde.data.files import anndata_files, array_stores, converted, folders, labelled_arrays, plink
 from distcde.data.files.delimited import text_table
+from distcde.data.files.delta import delta_table
+from distcde.data.files.json_lines import json_table
 from distcde.data.files.location import Location, Witness, locate
 from distcde.data.files.parquet import parquet_table
 from distcde.data.files.spill import memory_limit
 from distcde.data.names import listing
 from distcde.data.sources.arrow import arrow_table
 from distcde.data.sources.data_file import DataFile
-from distcde.data.spelling import are_codes
 from distcde.data.table import Table
 from distcde.errors import InputError
 
@@ -63,10 +62,8 @@ _REFUSED = {
     "JSON array": "Write each row as an object with names, on a line of its own, or save it as CSV",
     "UTF-16 JSON": "Save it as JSON Lines in UTF-8",
     "Matrix Market": "Load it with scipy.io.mmread, and pass the matrix with a row for each observation",
-    "PLINK 2": "Convert it with plink2 --make-bed",
-    "VCF": "Convert it to VCF Zarr, or to PLINK's .bed",
+    "VCF": "Convert it to VCF Zarr, or to PLINK's .pgen or .bed",
 }
-_JSON_TEXT_OR_NUMBER = re.compile(rb'("[^"\\]*(?:\\.[^"\\]*)*")|-?(?:\d[\d.eE+-]*|Inf\w*|NaN)')
 _DATES = ("date_order", "first_year")
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -109,12 +106,9 @@ def _many_files(found: list[Location], options: DataFile, wanted: Sequence[Any])
             return anndata_files.anndata_file_table(Witness(marker), folder)
         return labelled_arrays.zarr_table(folder, node, Witness(marker), options, wanted)
     options.allow("a folder or a pattern")
-    keys = None
     if len(found) == 1 and folders.is_delta(folder):
-        files, keys = folders.delta_files(folder)
-        root = folder.path
-    else:
-        files, root = folders.data_files(found, asked)
+        return delta_table(folder)
+    files, root = folders.data_files(found, asked)
     if not files:
         raise InputError(
             f"{asked} holds no data files. Give a file, a folder of Parquet files or a Zarr store."
@@ -125,7 +119,7 @@ def _many_files(found: list[Location], options: DataFile, wanted: Sequence[Any])
                 f"Only Parquet files can be read together, but {asked} includes {file.name}. Name one "
                 "file, or use a pattern such as *.parquet."
             )
-    return parquet_table(files, root, keys)
+    return parquet_table(files, root)
 
 
 def _format(start: bytes) -> str:
@@ -148,7 +142,7 @@ def _one_file(file: Location, options: DataFile, wanted: Sequence[Any], scratch:
         format = "workbook"
     if format == "text":
         options.allow("a text file", "delimiter", "decimal", "encoding", "header_row", *_DATES)
-        return text_table(file, start, options, wanted, scratch)
+        return text_table(file, options, wanted, scratch)
     if format == "workbook":
         from distcde.data.files.workbook import workbook_table
 
@@ -167,7 +161,8 @@ def _one_file(file: Location, options: DataFile, wanted: Sequence[Any], scratch:
         return r_table(file, options)
     options.allow(f"a {format} file", *["member"] * (format == "netcdf"))
     if format == "JSON Lines":
-        return _json_table(file)
+        _require_room(file)
+        return json_table(file)
     if file.compression:
         raise InputError(
             f"{file} is a compressed {format} file, whose columns cannot be read apart. Unpack it."
@@ -176,8 +171,8 @@ def _one_file(file: Location, options: DataFile, wanted: Sequence[Any], scratch:
         return parquet_table([file], file.path)
     if format == "npy":
         return array_stores.npy_table(file)
-    if format == "PLINK":
-        return plink.bed_table(file)
+    if format.startswith("PLINK"):
+        return plink.plink_table(file)
     if format == "netcdf" and anndata_files.is_h5ad(file):
         return anndata_files.anndata_file_table(Witness(file), file)
     if format.endswith("netcdf"):
@@ -204,55 +199,6 @@ def _only_member(file: Location) -> Location | None:
 def _require_room(file: Location) -> None:
     if 2 * file.fs.size(file.path) > memory_limit():
         raise InputError(f"{file} is too large for this machine's memory. Save it as Parquet instead.")
-
-
-def _read_json(content: Any) -> pa.Table:
-    # A block must hold a whole line, however wide the table.
-    table = json.read_json(content, json.ReadOptions(block_size=2**26))
-    table.validate(full=True)  # the parser lets any bytes pass as text
-    while any(pa.types.is_struct(each) for each in table.schema.types):
-        table = table.flatten()
-    return table
-
-
-def _with_long_ids(table: pa.Table, file: Location) -> pa.Table:
-    """Arrow rounds whole numbers past int64 to floats. As in a CSV file, they are labels."""
-    large = [
-        place
-        for place, column in enumerate(table.columns)
-        if pa.types.is_floating(column.type) and pc.any(pc.greater_equal(pc.abs(column), 2.0**63)).as_py()
-    ]
-    if not large:
-        return table
-    quoted = io.BytesIO()  # Arrow keeps a number's digits only if they are in quotes
-    with file.stream() as content:
-        for line in io.BytesIO(content.read()):
-            quoted.write(_JSON_TEXT_OR_NUMBER.sub(lambda found: found[1] or b'"%s"' % found[0], line))
-    written = _read_json(pa.BufferReader(quoted.getbuffer()))
-    for place in large:
-        if are_codes(written.column(place)):
-            table = table.set_column(place, written.field(place), written.column(place))
-    return table
-
-
-def _json_table(file: Location) -> Table:
-    _require_room(file)
-    with file.stream() as content:
-        try:
-            table = _read_json(content)
-        except pa.ArrowInvalid as error:
-            remedy = (
-                "Put the column with such long whole numbers in quotes, or save it as CSV"
-                if "BIGINT" in str(error)  # newer versions of Arrow stop at 64 bits
-                else "Give each row one object on a line of its own, and each column one type, and save it "
-                "in UTF-8"
-            )
-            raise InputError(f"Cannot read {file} as JSON Lines ({error}). {remedy}.") from error
-    if table.num_rows == 1:
-        raise InputError(
-            f"{file} holds one JSON object, and not one for each row. Save it as JSON Lines or CSV."
-        )
-    return arrow_table(_with_long_ids(table, file))
 
 
 def _feather_table(file: Location, format: str) -> Table:

@@ -68,7 +68,9 @@ def zarr_table(
                 f"The array in {folder} must have rows and columns, but its shape is {node.shape}."
             )
         table = Table(
-            [StoredPart(range(node.shape[1]), witness, _Decoded(node), 0, node.chunks)], int(node.shape[0])
+            [StoredPart(range(node.shape[1]), witness, _Decoded(node), 0, node.chunks)],
+            int(node.shape[0]),
+            plain=True,
         )
         table.warnings += lost_chunk_warnings(node)
         return _advised(table)
@@ -95,7 +97,7 @@ def zarr_table(
         # Zarr 2's default only says what an unwritten chunk holds. And calls have their own codes.
         if name == CALLS or (node.metadata.zarr_format == 2 and not variable.attrs.get("_FillValue", True)):
             variable.attrs.pop("_FillValue", None)
-    dataset = xr.decode_cf(raw)
+    dataset = xr.decode_cf(raw, concat_characters=CALLS not in raw)  # Alleles are single letters.
     # A store lists its arrays in no fixed order.
     dataset = dataset[in_natural_order(list(map(str, dataset.data_vars)))]
     table = _lazy_table(dataset, witness, wanted, netcdf=False)
@@ -144,7 +146,7 @@ def _lazy_table(dataset: xr.Dataset, witness: Witness, wanted: Sequence[Any], ne
         return array.encoding.get("chunks") or array.encoding.get("chunksizes")
 
     def make_part(names: list[Any], array: xr.DataArray, dim: Hashable) -> Part:
-        if array.name in dataset.indexes:
+        if array.name in dataset.indexes or not array.encoding:  # it is in memory already
             return variable_part(names, array, dim)
         validity = Validity.of(array, netcdf)
         stored = Valid(array.variable, validity) if validity else array.variable

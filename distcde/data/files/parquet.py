@@ -17,7 +17,7 @@ from distcde.data.files.parquet_footer import Excerpt, Footer
 from distcde.data.names import listing
 from distcde.data.parse import Parsed, parse, parse_words
 from distcde.data.raw import Joined, Raw, Reader, stack
-from distcde.data.sources.arrow import parse_arrow, restore_index, saved_index
+from distcde.data.sources.arrow import arrow_text, index_columns, index_of, parse_arrow, rows_of, stored_range
 from distcde.data.sources.pandas_frames import ParsedReader
 from distcde.data.table import Part, Table, refuse_duplicates
 from distcde.errors import InputError
@@ -57,10 +57,9 @@ class _Piece:
                 opened = partial(pq.ParquetFile, file, metadata=metadata, coerce_int96_timestamp_unit="ms")
                 remote = not self.witness.location.is_local
                 if self.rows is not None:
-                    table, rows = (
-                        _rows_of(opened(buffer_size=_BUFFER), self.rows),
-                        self.rows.stop - self.rows.start,
-                    )
+                    batches = opened(buffer_size=_BUFFER).iter_batches(use_threads=False)
+                    table = pa.Table.from_batches(rows_of(batches, self.rows))
+                    rows = self.rows.stop - self.rows.start
                 else:
                     table, rows = (
                         opened(pre_buffer=remote).read(use_threads=False),
@@ -74,18 +73,6 @@ class _Piece:
                 raise InputError(
                     f"Cannot read {self.witness.location} ({error}). Write or copy the file again."
                 ) from error
-
-
-def _rows_of(file: pq.ParquetFile, rows: slice) -> pa.Table:
-    """One row group may be larger than memory, and can only be read from its start."""
-    kept, start = [], 0
-    for batch in file.iter_batches(use_threads=False):
-        if start + len(batch) > rows.start:
-            kept.append(batch[max(rows.start - start, 0) : rows.stop - start])
-        start += len(batch)
-        if start >= rows.stop:
-            break
-    return pa.Table.from_batches(kept)
 
 
 class _ParquetReader:
@@ -180,6 +167,10 @@ class _ParquetPart(Part):
         places = np.array_split(np.arange(len(columns)), -(-len(columns) // width))
         return Joined(places, *(self.at_once(columns[some]) for some in places))
 
+    def text(self, columns: Ints) -> list[Any]:
+        table = self.at_once(columns).arrow()
+        return [arrow_text(table[self.names[column]]) for column in columns.tolist()]
+
     def row_edges(self) -> Ints:
         return np.cumsum([0, *(rows for footer in self.footers for rows in footer.group_rows)])
 
@@ -228,7 +219,10 @@ class _FolderKeys(Part):
 
     def __init__(self, keys: pd.DataFrame, rows: list[int]) -> None:
         super().__init__(keys.columns.tolist())
-        self.keys, self.rows = keys, rows
+        self.rows, self.parsed = rows, []
+        for _, column in keys.items():
+            codes, words = pd.factorize(column)
+            self.parsed.append(parse_words(codes, words.tolist(), typed_text=False, verbatim=True))
 
     def reader(self, columns: Ints) -> ParsedReader:
         return self._repeated(columns, self.rows)
@@ -238,27 +232,32 @@ class _FolderKeys(Part):
         return lambda rows: self._repeated(columns, np.diff(edges.clip(rows.start, rows.stop)))
 
     def _repeated(self, columns: Ints, counts: Any) -> ParsedReader:
-        coded = [pd.factorize(self.keys.iloc[:, column]) for column in columns]
-        return ParsedReader(
-            [parse_words(codes.repeat(counts), words.tolist(), typed_text=False) for codes, words in coded]
-        )
+        return ParsedReader([(self.parsed[at][0].repeat(counts), self.parsed[at][1]) for at in columns])
 
 
-def parquet_table(files: Sequence[Location], root: str, keys: pd.DataFrame | None = None) -> Table:
-    """The files' rows, one file after another. `keys`, or else folder names below `root`, add columns."""
+def _labels(part: _ParquetPart, names: list[str], rows: list[int]) -> pd.Index | int:
+    if names:
+        places = np.array([part.schema.get_field_index(name) for name in names], dtype=np.int64)
+        return index_of(part.at_once(places).arrow().select(names))
+    index = None
+    for footer, n in zip(part.footers, rows, strict=True):
+        if (own := stored_range(footer.schema, n)) is None:
+            return sum(rows)
+        index = own if index is None else index.append(own)
+    return index if index is not None and index.is_unique else sum(rows)
+
+
+def parquet_table(files: Sequence[Location], root: str) -> Table:
+    """The files' rows, one file after another. Folder names below `root` add columns."""
     part = _ParquetPart(files)
     rows = [sum(footer.group_rows) for footer in part.footers]
-    if keys is None:
-        folders = [re.findall(r"([^/=]+)=([^/]*)/", file.path.removeprefix(root)) for file in files]
-        keys = pd.DataFrame([{unquote(key): unquote(value) for key, value in pairs} for pairs in folders])
+    folders = [re.findall(r"([^/=]+)=([^/]*)/", file.path.removeprefix(root)) for file in files]
+    keys = pd.DataFrame([{unquote(key): unquote(value) for key, value in pairs} for pairs in folders])
     keys = keys.drop(columns=part.names, errors="ignore").replace(_HIVE_NULL, None)
     parts = [part, _FolderKeys(keys, rows)] if len(keys.columns) else [part]
 
-    stored = saved_index(part.schema)
-    names = [item for item in stored if isinstance(item, str)]
-    places = np.array([part.schema.get_field_index(name) for name in names], dtype=np.int64)
-    labels = part.at_once(places).arrow().select(names) if names else None
-    table = Table(parts, restore_index(labels, stored, sum(rows)), auxiliary=names)
+    names = index_columns(part.schema)
+    table = Table(parts, _labels(part, names, rows), auxiliary=names)
     if part.orderless:
         table.warnings.append(
             f"The file calls {listing(part.orderless)} ordered, but does not hold the order of the levels, "

@@ -1,108 +1,124 @@
-"""PLINK's .bed files, of which each worker decodes its own variants."""
+"""PLINK's .bed and .pgen files, of which each worker decodes its own variants."""
 
+import os
 from collections.abc import Callable, Sequence
-from csv import QUOTE_NONE
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from distcde.data.files.location import Location, Witness
+from distcde.data.files.plink_lists import read_people, read_variants
 from distcde.data.raw import Raw
-from distcde.data.sources.genotypes import variant_names
-from distcde.data.sources.pandas_frames import SeriesPart
+from distcde.data.sources.genotypes import with_variants
 from distcde.data.table import Part, Table
 from distcde.errors import InputError
-from distcde.kernels.kinds import Ints
+from distcde.extras import optional
+from distcde.kernels.kinds import Floats, Ints
 
-_MAGIC = b"\x6c\x1b\x01"
+# The third byte of the file says how it is stored. Any other value is one of PLINK 2's.
+_HEADER_BYTES, _BY_SAMPLE, _BY_VARIANT = 3, 0, 1
 # The four calls in each byte. Looking them up takes a sixth of the time that bed-reader does.
 _DOSAGES = np.array([2, np.nan, 1, 0], np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]
 
+Shape = tuple[int, int]
+
+
+def _packed(path: str, lines: int, calls: int) -> Any:
+    return np.memmap(path, np.uint8, "r", _HEADER_BYTES, (lines, -(-calls // 4)))
+
+
+def _bed_by_variant(path: str, shape: Shape, variants: Ints, rows: range) -> Floats:
+    packed = _packed(path, shape[1], shape[0])[variants, rows.start // 4 : -(-rows.stop // 4)]
+    calls = np.empty((len(packed), 4 * packed.shape[1]), np.float32)
+    for own, into in zip(np.asarray(packed), calls, strict=True):
+        _DOSAGES.take(own, axis=0, out=into.reshape(-1, 4), mode="wrap")
+    return calls[:, rows.start % 4 :][:, : len(rows)]
+
+
+def _bed_by_sample(path: str, shape: Shape, variants: Ints, rows: range) -> Floats:
+    packed = _packed(path, *shape)[rows.start : rows.stop, variants // 4]
+    return _DOSAGES[np.asarray(packed), variants % 4].T
+
+
+def _open_pgen(path: str, shape: Shape, **options: Any) -> Any:
+    pgenlib = optional("pgenlib", "genomics", "a .pgen file")
+    return pgenlib.PgenReader(os.fsencode(path), raw_sample_ct=shape[0], variant_ct=shape[1], **options)
+
+
+def _pgen(path: str, shape: Shape, variants: Ints, rows: range) -> Floats:
+    """Counts the reference allele, so that all the others of a variant count together, as in VCF Zarr."""
+    reference = np.empty((len(variants), len(rows)), np.float32)
+    with _open_pgen(path, shape, sample_subset=np.arange(rows.start, rows.stop, dtype=np.uint32)) as file:
+        file.read_dosages_list(variants.astype(np.uint32), reference, allele_idx=0)
+    return np.where(reference < 0, np.float32(np.nan), 2 - reference)
+
 
 @dataclass(frozen=True)
-class _BedReader:
+class _CallsReader:
     witness: Witness
-    shape: tuple[int, int]
-    columns: Ints
-    rows: slice
+    decode: Callable[[str, Shape, Ints, range], Floats]
+    shape: Shape
+    variants: Ints
+    rows: range
 
     def read(self) -> Raw:
-        (n, p), (start, stop, _) = self.shape, self.rows.indices(self.shape[0])
         with self.witness.open():
-            stored = np.memmap(self.witness.location.path, np.uint8, "r", len(_MAGIC), (p, -(-n // 4)))
-            packed = stored[self.columns, start // 4 : -(-stop // 4)]
-        calls = np.empty((len(packed), 4 * packed.shape[1]), np.float32)
-        for own, into in zip(np.asarray(packed), calls, strict=True):
-            _DOSAGES.take(own, axis=0, out=into.reshape(-1, 4), mode="wrap")
-        return Raw(np.ascontiguousarray(calls[:, start % 4 :][:, : stop - start]))
+            try:
+                calls = self.decode(self.witness.location.path, self.shape, self.variants, self.rows)
+            except RuntimeError as error:
+                raise InputError(f"Cannot read {self.witness.location} ({error}). Copy it again.") from error
+        return Raw(np.ascontiguousarray(calls))
 
 
-class _BedPart(Part):
+class _CallsPart(Part):
+    """`whole` reads every row of the variants that are in use."""
+
     reads_rows = True
 
-    def __init__(self, names: Sequence[str], witness: Witness, n: int) -> None:
+    def __init__(self, names: Sequence[str], whole: _CallsReader) -> None:
         super().__init__(names)
-        self.witness, self.shape = witness, (n, len(names))
+        self.whole = whole
 
-    def reader(self, columns: Ints) -> _BedReader:
-        return _BedReader(self.witness, self.shape, columns, slice(None))
+    def reader(self, columns: Ints) -> _CallsReader:
+        return replace(self.whole, variants=self.whole.variants[columns])
 
-    def row_readers(self, columns: Ints) -> Callable[[slice], _BedReader]:
-        return lambda rows: replace(self.reader(columns), rows=rows)
-
-
-def _phenotype(words: pd.Series) -> pd.Series:
-    """−9 is missing, and so is 0 among cases (2) and controls (1)."""
-    numbers = pd.to_numeric(words, errors="coerce")
-    absent = (numbers == -9) | words.str.lower().isin(["na", "nan"])
-    if set(numbers[~absent].dropna()) in ({0, 2}, {0, 1, 2}):
-        absent |= numbers == 0
-    return (words if numbers[~absent].isna().any() else numbers).mask(absent)
+    def row_readers(self, columns: Ints) -> Callable[[slice], _CallsReader]:
+        return lambda rows: replace(self.reader(columns), rows=self.whole.rows[rows])
 
 
-def _listed(file: Location, suffix: str, width: int) -> pd.DataFrame:
-    """The .fam or .bim file, whose fields any spaces or tabs may part."""
-    path = Path(file.path).with_suffix(suffix)
-    if not path.is_file():
-        raise InputError(f"{file} is a PLINK file, but {path.name} is not beside it. Copy that too.")
-    remedy = "Give it no header, and PLINK's six fields on each line."
-    try:
-        fields = pd.read_csv(path, sep=r"\s+", header=None, dtype=str, na_filter=False, quoting=QUOTE_NONE)
-    except ValueError as error:
-        raise InputError(f"Cannot read {path} ({str(error).strip()}). {remedy}") from error
-    if fields.shape[1] < width or (fields.iloc[:, -1] == "").any():
-        raise InputError(f"{path} has a line with too few fields. {remedy}")
-    return fields
+def _require_shape(file: Location, mode: int, shape: Shape) -> None:
+    n, p = shape
+    if mode in (_BY_SAMPLE, _BY_VARIANT):
+        lines, calls = shape if mode == _BY_SAMPLE else (p, n)
+        if file.fs.size(file.path) == _HEADER_BYTES + lines * -(-calls // 4):
+            return
+    else:
+        with suppress(RuntimeError), _open_pgen(file.path, shape):
+            return
+    raise InputError(
+        f"{file} does not have the size of {n:,} samples by {p:,} variants, as the two lists beside it have. "
+        "It is cut short, or they belong to another. Copy all three again."
+    )
 
 
-def bed_table(file: Location) -> Table:
-    """Dosages of allele 1. The .fam file's `fid`, `sex` and `pheno` are used only when named."""
+def plink_table(file: Location) -> Table:
+    """Dosages of allele 1, or of the alternate alleles. The people's own columns are used only when named."""
     if not file.is_local:
         raise InputError(
             f"{file} is a PLINK file, which must lie on a disk that the workers share. Copy it there."
         )
     with file.open() as opened:
-        if opened.read(len(_MAGIC)) != _MAGIC:
-            raise InputError(
-                f"{file} is no PLINK .bed file that is stored variant by variant. If it is an old one, "
-                "stored sample by sample, write it again with `plink --make-bed`."
-            )
-    bim, fam = _listed(file, ".bim", 5), _listed(file, ".fam", 6)  # centimorgans may be left out
-    n, p = len(fam), len(bim)
-    if file.fs.size(file.path) != len(_MAGIC) + p * -(-n // 4):
-        raise InputError(
-            f"{file} does not have the size of {n:,} samples by {p:,} variants, as its .fam and .bim list. "
-            "It is cut short, or they belong to another. Copy all three again."
-        )
-    names = variant_names(bim[1].tolist(), lambda: (bim[0] + ":" + bim.iloc[:, -3]).tolist())
-    own = {
-        "fid": pd.Categorical(fam[0]),
-        "sex": fam[4].map({"1": 1.0, "2": 2.0, "M": 1.0, "F": 2.0}),
-        "pheno": _phenotype(fam[5]),
-    }
-    parts = [SeriesPart(list(own), list(own.values())), _BedPart(names, Witness(file), n)]
-    table = Table(parts, pd.Index(fam[1].tolist(), name="iid"), auxiliary=list(own))
-    table.calls[len(own) :] = True
+        mode = opened.read(_HEADER_BYTES)[-1]
+    variants, people = read_variants(file), read_people(file)
+    shape = people.n, len(variants)
+    _require_shape(file, mode, shape)
+    decode = {_BY_SAMPLE: _bed_by_sample, _BY_VARIANT: _bed_by_variant}.get(mode, _pgen)
+    # A negative position is PLINK's way to take a variant out.
+    used = np.flatnonzero(variants["position"] >= 0)
+    whole = _CallsReader(Witness(file), decode, shape, used, range(people.n))
+    table = with_variants(people, people.index, variants.iloc[used], lambda names: _CallsPart(names, whole))
+    if left_out := len(variants) - len(used):
+        table.warnings.append(f"Left out {left_out:,} variants whose position is negative, as PLINK does.")
     return table

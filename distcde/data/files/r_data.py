@@ -15,6 +15,7 @@ from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObjectType, parse_data
 from distcde.data.dates import as_stamps
 from distcde.data.files.location import Location
 from distcde.data.files.value_labels import Labeller
+from distcde.data.keys import is_count
 from distcde.data.sources.data_file import DataFile
 from distcde.data.sources.pandas_frames import frame_table
 from distcde.data.table import Table
@@ -211,6 +212,7 @@ def r_table(file: Location, options: DataFile) -> Table:
             f"Cannot read {file} as R data ({error!r}). It is damaged, or holds more than data, such as a "
             "package's function. Save the data frame alone with saveRDS, or use Parquet."
         ) from error
-    table = frame_table(frame)
+    automatic = frame.index.dtype.kind == "i" and is_count(frame.index)
+    table = frame_table(frame, labelled=not automatic)
     table.warnings += reader.labeller.warnings
     return table

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from distcde.data.parse import Parsed
-from distcde.data.sources.pandas_frames import ParsedReader, SeriesPart
-from distcde.data.table import Part, Table, refuse_duplicates
+from distcde.data.sources.pandas_frames import ParsedReader
+from distcde.data.table import Part, Table
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
@@ -29,6 +29,8 @@ class RowFile(Protocol):
     notes: dict[str, Any]
     #: The number of rows, or a low guess.
     expected_rows: int
+    #: Its pieces are no larger than the columns that they become, and so can wait in memory.
+    compact: bool
 
     def batches(self, groups: Sequence[slice]) -> Iterator[tuple[int, list[Any]]]:
         """Each batch's number of rows, and a picklable piece of it for each group of columns."""
@@ -45,16 +47,21 @@ class _SpilledPart(Part):
     def __init__(self, source: RowFile, scratch: str | None, max_cells: float) -> None:
         super().__init__(source.names)
         p = len(self.names)
-        self.source, self.chunk, self.n = source, -(-p // _MAX_GROUPS), 0
-        self.groups = [slice(start, min(start + self.chunk, p)) for start in range(0, p, self.chunk)]
+        self.source, self.width, self.n = source, -(-p // _MAX_GROUPS), 0
+        self.groups = [slice(start, min(start + self.width, p)) for start in range(0, p, self.width)]
+        self.chunk = self.width if scratch else 1
         self.file = tempfile.SpooledTemporaryFile(_BYTES_BEFORE_DISK, dir=scratch)  # noqa: SIM115
         weakref.finalize(self, self.file.close)
-        self.offsets = []
+        self.offsets, self.held = [], list[list[Any]]()
+        self.untyped = hasattr(source, "as_written")
         self.last: dict[int, list[Parsed]] = {}
         _require_room(source.expected_rows, p, max_cells)
         for rows, pieces in source.batches(self.groups):
             self.n += rows
             _require_room(self.n, p, max_cells)
+            if source.compact and scratch is None:
+                self.held.append(pieces)
+                continue
             offsets = np.empty(len(pieces), np.int64)
             for group, piece in enumerate(pieces):
                 offsets[group] = self.file.tell()
@@ -64,7 +71,7 @@ class _SpilledPart(Part):
             raise InputError("The file has column names but no rows of data.")
 
     def _pieces(self, group: int) -> list[Any]:
-        pieces = []
+        pieces = [each[group] for each in self.held]
         for offsets in self.offsets:
             self.file.seek(offsets[group])
             pieces.append(pickle.load(self.file))  # nothing but what `__init__` wrote
@@ -73,18 +80,22 @@ class _SpilledPart(Part):
     def parsed(self, group: int) -> list[Parsed]:
         return self.source.parse(self.groups[group], self._pieces(group))
 
-    def as_written(self, column: int) -> Any:
-        group, place = divmod(column, self.chunk)
-        texts = getattr(self.source, "texts", None)
-        return texts and texts(self.groups[group], self._pieces(group))[place]
+    def as_written(self, columns: Ints) -> list[Any]:
+        return self.source.as_written(columns) if self.untyped else super().as_written(columns)  # type: ignore[attr-defined]
+
+    def load(self) -> None:
+        """Parse every column, and let the batches go."""
+        self.last = {group: self.parsed(group) for group in range(len(self.groups))}
+        self.held.clear()
+        self.file.close()
 
     def reader(self, columns: Ints) -> ParsedReader:
         # A group may span several of the blocks that are asked for in turn, so the last one is kept.
-        groups = np.unique(columns // self.chunk).tolist()
+        groups = np.unique(columns // self.width).tolist()
         parsed = {group: self.last.get(group) or self.parsed(group) for group in groups}
-        self.last = {groups[-1]: parsed[groups[-1]]}
+        self.last = self.last if self.file.closed else {groups[-1]: parsed[groups[-1]]}
         return ParsedReader(
-            [parsed[column // self.chunk][column % self.chunk] for column in columns.tolist()]
+            [parsed[column // self.width][column % self.width] for column in columns.tolist()]
         )
 
 
@@ -104,12 +115,9 @@ def memory_limit() -> int:
 
 def row_table(source: RowFile, scratch: str | None) -> Table:
     """In memory; or, given a `scratch` folder, left on disk there until its columns are read."""
-    refuse_duplicates(source.names)
     spilled = _SpilledPart(source, scratch, np.inf if scratch else memory_limit() // _BYTES_PER_CELL)
-    part: Part = spilled
     if scratch is None:
-        columns = [column for group in range(len(spilled.groups)) for column in spilled.parsed(group)]
-        part = SeriesPart(source.names, columns)
-    table = Table([part], spilled.n)
+        spilled.load()
+    table = Table([spilled], spilled.n)
     table.warnings, table.notes = source.warnings, source.notes
     return table

@@ -29,6 +29,8 @@ _MIN_BATCH_ROWS = 64  # each batch reads the list of variables again
 class LabelledFile:
     """A `RowFile`. `format` is a key of pyreadstat's readers: dta, sav, por, sas7bdat or xport."""
 
+    compact = False
+
     def __init__(self, path: str, format: str, encoding: str | None, catalog: str | None = None) -> None:
         self._path, self._format = path, format
         self._options: dict[str, Any] = {"encoding": encoding} if encoding and format != "por" else {}

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
+from distcde.data.spelling import MARKERS
 from distcde.errors import InputError
 
 #: A row's number in its file, counting from 1, and its cells.
@@ -15,6 +17,8 @@ _MIN_SAMPLE_ROWS = 12
 _SAMPLE_CELLS = 2**19
 _NUMBER = re.compile(r"[-+(]?[$€£]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[%)]?")
 _TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|totale|sum|summe|gesamt|average|mean)\s*:?")
+# A sentence, or the mark of a footnote; and not a label such as "New York" in a row that has only gaps.
+_NOTE = re.compile(r"[*#†]|.*(: |\S+ \S+ \S+ \S)")
 
 
 def _filled(cells: list[str]) -> int:
@@ -30,7 +34,7 @@ def _tidy(name: str) -> str:
 
 
 class Layout:
-    """`names` are the header's, `sample` the first rows below it; iterating gives every row of data."""
+    """`names` are the header's, and `sample` starts at `first_row`. Iterating gives each row of data."""
 
     def __init__(
         self, rows: Iterator[Row], wanted: Sequence[Any], header_row: int | None, *, row_names: bool = False
@@ -51,6 +55,7 @@ class Layout:
                 f"starting with {excerpt(titles[0])}. If that is wrong, set `header_row`."
             )
         self.sample = [cells for number, cells in filled if number > self.header_row]
+        self.first_row = next((number for number, _ in filled if number > self.header_row), 0)
         self._rest = chain((row for row in head if row[0] > self.header_row), rows)
         self._header = header
         names = [_tidy(name) for name in header]
@@ -62,15 +67,16 @@ class Layout:
 
     def __iter__(self) -> Iterator[list[str]]:
         width, header, first = len(self.names), self._header, self._header[0]
-        asides: list[Row] = []  # footnotes and totals if nothing follows them, and otherwise data
+        asides: list[Row] = []  # footnotes if nothing follows them, and otherwise data
         skipped: list[Row] = []
+        after_blank = False
         for row in self._rest:
             cells = row[1]
             if not cells or (width > 1 and not cells[0].strip() and not _filled(cells)):
-                continue
-            if cells[0].lstrip("\ufeff") == first and cells[1:] == header[1:] and not _is_number(cells[-1]):
+                after_blank = True
+            elif cells[0].lstrip("\ufeff") == first and cells[1:] == header[1:] and not _is_number(cells[-1]):
                 skipped.append(row)
-            elif width > 1 and self._is_aside(cells):
+            elif width > 1 and self.is_aside(cells, after_blank):
                 asides.append(row)
             else:
                 for aside in asides:
@@ -79,24 +85,29 @@ class Layout:
                     else:
                         yield self._fitted(aside)
                 asides.clear()
+                after_blank = False
                 yield cells if len(cells) == width else self._fitted(row)
         if skipped := skipped + asides:
             shown = "; ".join(f"row {number:,}, {excerpt(cells)}" for number, cells in skipped[:3])
             self.warnings.append(
-                f"Skipped {len(skipped):,} of the file's rows as notes, totals or repeated headers: {shown}."
+                f"Skipped {len(skipped):,} of the file's rows as notes or repeated headers: {shown}."
             )
 
-    def _is_aside(self, cells: list[str]) -> bool:
+    @cached_property
+    def _starts_with_numbers(self) -> bool:
+        return 2 * sum(_is_number(cells[0]) for cells in self.sample) > len(self.sample)
+
+    def is_aside(self, cells: list[str], after_blank: bool) -> bool:
+        """Whether the row cannot be an observation. What its label says is never enough to tell."""
         first = cells[0].strip()
         if not first or first[0].isdigit():
             return False
-        if _TOTAL.fullmatch(first):
-            return sum(other[0].strip() == first for other in self.sample) <= 1
         if len(cells) < len(self.names):
             return not any(map(_is_number, cells)) or first.startswith("#")
-        # Where the first column holds labels, a lone word is more likely a row with gaps.
-        lone = not cells[1].strip() and _filled(cells) == 1 and not _is_number(first)
-        return (lone and (" " in first or ":" in first)) or (first[0] == "#" and len(cells) > len(self.names))
+        if _filled(cells[:2]) == 1 and _filled(cells) == 1 and not _is_number(first) and first not in MARKERS:
+            return after_blank or bool(_NOTE.match(first)) or (self._starts_with_numbers and " " in first)
+        no_value = self._starts_with_numbers and _TOTAL.fullmatch(first) is not None
+        return no_value or (first[0] == "#" and len(cells) > len(self.names))
 
     def _fitted(self, row: Row) -> list[str]:
         (number, cells), width = row, len(self.names)

@@ -9,6 +9,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from distcde.data.dates import object_days
 from distcde.data.files.location import Location
 from distcde.data.files.spill import row_table
+from distcde.data.files.text_blocks import listed_blocks
 from distcde.data.files.text_cells import Cells, decimal_mark
 from distcde.data.files.text_layout import Layout
 from distcde.data.names import listing
@@ -34,11 +35,17 @@ def workbook_table(file: Location, options: DataFile, wanted: Sequence[Any], scr
         raise InputError(
             f"Cannot read {file} as a workbook ({error}). Save it as .xlsx without a password, or as CSV."
         ) from error
-    numbered = ((number, [_text(cell) for cell in row[margin:]]) for number, row in enumerate(rows, 1))
-    layout = Layout(numbered, wanted, options.header_row)
+
+    def laid_out() -> Layout:
+        numbered = ((number, [_text(cell) for cell in row[margin:]]) for number, row in enumerate(rows, 1))
+        return Layout(numbered, wanted, options.header_row)
+
     typed_as_text = [[cell for cell in row if isinstance(cell, str)] for row in rows[:_HEADER_ROWS]]
     decimal = options.decimal or decimal_mark(typed_as_text)
-    cells = Cells(layout, decimal, {"format": "workbook", "sheet": name}, 0, options)
+    layout, notes = laid_out(), {"format": "workbook", "sheet": name}
+    cells = Cells(
+        layout, lambda _: listed_blocks(laid_out(), layout.warnings), None, decimal, notes, 0, options
+    )
     if sum(sheet.start is not None for sheet in sheets.values()) > 1:
         cells.warnings.append(f"Read only sheet {name!r} of {file.name}. To read another, set `sheet`.")
     return row_table(cells, scratch)
@@ -50,19 +57,18 @@ def _choose(file: Location, sheets: dict[str, Any], wanted: Sequence[Any]) -> st
     if not filled:
         raise InputError(f"{file.name} has nothing in {listing(list(sheets))}.")
     names = {item for item in wanted if isinstance(item, str) and "*" not in item}
-    fitting = [
-        name
-        for name in filled
-        if any(
-            names <= {_text(cell).strip() for cell in row}
+    # With a join, some of the names are another table's.
+    hits = [
+        max(
+            len(names & {_text(cell).strip() for cell in row})
             for row in sheets[name].to_python(nrows=_HEADER_ROWS)
         )
+        for name in filled
     ]
-    if len(fitting or filled) > 1:
-        raise InputError(
-            f"{file.name} has several sheets, {listing(fitting or filled, 20)}. Choose one with `sheet`."
-        )
-    return (fitting or filled)[0]
+    fitting = [name for name, count in zip(filled, hits, strict=True) if count == max(hits)]
+    if len(fitting) > 1:
+        raise InputError(f"{file.name} has several sheets, {listing(fitting, 20)}. Choose one with `sheet`.")
+    return fitting[0]
 
 
 def _text(cell: Any) -> str:

@@ -10,12 +10,12 @@ import xarray as xr
 from dask import is_dask_collection
 from scipy.sparse import issparse
 
-from distcde.data.parse import unmasked
+from distcde.data.keys import align
+from distcde.data.parse import in_native_order, unmasked
 from distcde.data.raw import float_type
-from distcde.data.rows import align
 from distcde.data.sources.conventions import Validity
 from distcde.data.sources.dask_collections import DaskArrayPart
-from distcde.data.sources.genotypes import CALLS, genotype_table, held_calls
+from distcde.data.sources.genotypes import CALLS, genotype_table, held_calls, loci_in
 from distcde.data.sources.pandas_frames import SeriesPart, array_part
 from distcde.data.sources.sparse import SparsePart
 from distcde.data.table import Part, Table
@@ -61,7 +61,7 @@ def _along(dataset: xr.Dataset, dim: Hashable, make_part: PartMaker) -> Table:
     along = {name: dataset[name] for name, variable in dataset.variables.items() if dim in variable.dims}
     tables = {name: array for name, array in along.items() if array.ndim == 2 and name in dataset.data_vars}
     sharing = Counter(other for array in tables.values() for other in array.dims)
-    parts, auxiliary = [], []
+    parts, auxiliary, loci = [], [], []
     for name, array in along.items():
         if name in tables:
             other = array.dims[1 - array.dims.index(dim)]
@@ -69,11 +69,17 @@ def _along(dataset: xr.Dataset, dim: Hashable, make_part: PartMaker) -> Table:
             if other not in dataset.indexes or sharing[other] > 1:
                 labels = [f"{name}_{label}" for label in labels]
             parts.append(make_part(labels, array, dim))
+            described = {key: each for key, each in dataset.variables.items() if each.dims == (other,)}
+            loci.append(loci_in(described, parts[-1].names))
         elif array.ndim == 1:
             parts.append(make_part([name], array, dim))
             if name in dataset.coords:
                 auxiliary.extend(parts[-1].names)
-    table = Table(parts, dataset.get_index(dim), auxiliary=auxiliary)
+    labelled = dim in dataset.indexes
+    index = dataset.get_index(dim) if labelled else int(dataset.sizes[dim])
+    table = Table(parts, index, auxiliary=auxiliary, plain=not labelled)
+    if loci := [each for each in loci if len(each)]:
+        table.loci = pd.concat(loci)
     table.unread = [str(name) for name, array in along.items() if array.ndim > 2]
     table.warnings.extend(
         f"Variable {name!r} has {along[name].ndim} dims and was not used; only 1-D and 2-D variables hold "
@@ -136,10 +142,12 @@ def mapping_table(mapping: Mapping[Any, Any], wanted: Sequence[Any]) -> Table:
             value = value.to_pandas() if value.indexes and value.ndim <= 2 else value.data
         if isinstance(value, pd.Series | pd.DataFrame):
             index = value.index if index is None else index
-            rows = align(pd.Series(0, value.index, name=name), index, allow_gaps=False)
-            frame = value.iloc[rows].to_frame(name) if value.ndim == 1 else value.iloc[rows]
-            parts.append(SeriesPart(frame.columns.tolist(), [column for _, column in frame.items()]))
-            lengths[name] = len(frame)
+            first = Table([SeriesPart(["(first)"], [None])], index)
+            rows = align(pd.Series(0, value.index, name=name), first, allow_gaps=False)
+            frame = value.to_frame(name) if value.ndim == 1 else value
+            columns = [in_native_order(column).iloc[rows] for _, column in frame.items()]
+            parts.append(SeriesPart(frame.columns.tolist(), columns))
+            lengths[name] = len(rows)
             continue
         array = _as_array(name, value)
         names = [name] if array.ndim == 1 else [f"{name}_{column}" for column in range(array.shape[1])]
@@ -149,7 +157,7 @@ def mapping_table(mapping: Mapping[Any, Any], wanted: Sequence[Any]) -> Table:
     if len(by_length) > 1:
         found = ", ".join(f"{name!r} has {length:,}" for length, name in by_length.items())
         raise InputError(f"The arrays in the mapping must have the same number of rows, but {found}.")
-    return Table(parts, next(iter(by_length), 0) if index is None else index)
+    return Table(parts, next(iter(by_length), 0) if index is None else index, plain=index is None)
 
 
 def _as_array(name: Any, value: Any) -> Any:
@@ -174,12 +182,16 @@ def array_table(array: Any) -> Table:
     if array.ndim != 2:
         raise InputError(f"An array of data must have rows and columns, but its shape is {array.shape}.")
     array = _as_array("data", array)
-    return Table([array_columns(list(range(array.shape[1])), array, 0)], int(array.shape[0]))
+    return Table([array_columns(list(range(array.shape[1])), array, 0)], int(array.shape[0]), plain=True)
 
 
-def annotated_table(obs: pd.DataFrame, genes: Part | None) -> Table:
+def annotated_table(obs: pd.DataFrame, var: pd.DataFrame, genes: Part | None) -> Table:
     """AnnData's `obs` columns, and then those of its `X`."""
     own = [SeriesPart(obs.columns.tolist(), [column for _, column in obs.items()])] if obs.shape[1] else []
     if genes is None:
         raise InputError("The AnnData has no X. Put the layer to screen there.")
-    return Table([*own, genes], obs.index)
+    table = Table([*own, genes], obs.index)
+    table.loci = loci_in(dict(var.items()), genes.names)
+    # Gene symbols do repeat, and no one of them should stop a screen of the rest.
+    table.expects_namesakes = True
+    return table

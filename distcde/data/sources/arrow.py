@@ -1,6 +1,7 @@
 """Arrow columns, wherever they come from: Polars, PyArrow, Feather, JSON Lines or Parquet."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ import pyarrow as pa
 from distcde.data.parse import Parsed, parse
 from distcde.data.raw import PLAIN
 from distcde.data.sources.pandas_frames import ParsedReader
-from distcde.data.table import Part, Table, refuse_duplicates
+from distcde.data.table import Part, Table
 from distcde.kernels.kinds import Ints
+
+_UNNAMED_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def parse_arrow(column: pa.ChunkedArray, ordered: bool | None = None) -> Parsed:
@@ -43,18 +46,51 @@ def _to_series(column: Any) -> pd.Series:
     return column.to_pandas(integer_object_nulls=large, date_as_object=False)
 
 
-def saved_index(schema: pa.Schema) -> list[Any]:
-    """How pandas stored its row index: names of columns, or one dict that describes a range."""
+def rows_of(batches: Iterable[pa.RecordBatch], rows: slice) -> list[pa.RecordBatch]:
+    """One row group may be larger than memory, and can only be read from its start."""
+    kept, start = [], 0
+    for batch in batches:
+        if start + len(batch) > rows.start:
+            kept.append(batch[max(rows.start - start, 0) : rows.stop - start])
+        start += len(batch)
+        if start >= rows.stop:
+            break
+    return kept
+
+
+def arrow_text(column: Any) -> Any:
+    """The column if it holds text, and otherwise None."""
+    kinds = pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view
+    return column.cast(pa.large_string()) if any(is_kind(column.type) for is_kind in kinds) else None
+
+
+def index_columns(schema: pa.Schema) -> list[str]:
+    """Those that hold pandas' row index. Delta Lake and Polars keep its columns, but not its metadata."""
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
-    return [item for item in stored if isinstance(item, dict) or schema.get_field_index(item) >= 0]
+    names = [item for item in stored if isinstance(item, str) and schema.get_field_index(item) >= 0]
+    return names or [name for name in schema.names if _UNNAMED_LEVEL.fullmatch(name)]
 
 
-def restore_index(columns: pa.Table | None, stored: Sequence[Any], n: int) -> pd.Index:
-    if columns is not None and columns.num_columns:
-        levels = [_to_series(column) for column in columns.columns]
-        return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0]).rename(None)
-    ranges = [pd.RangeIndex(item["start"], item["stop"], item["step"]) for item in stored]
-    return ranges[0] if ranges and len(ranges[0]) == n else pd.RangeIndex(n)
+def index_of(columns: pa.Table) -> pd.Index:
+    names = [None if _UNNAMED_LEVEL.fullmatch(name) else name for name in columns.column_names]
+    levels = [_to_series(column) for column in columns.columns]
+    return (
+        pd.MultiIndex.from_arrays(levels, names=names) if names[1:] else pd.Index(levels[0]).rename(names[0])
+    )
+
+
+def stored_range(schema: pa.Schema, n: int) -> pd.Index | None:
+    """The index that pandas stored as a range, if that is of these `n` rows alone.
+
+    Each file of a partitioned frame holds the range of the whole frame, which says nothing of its own rows.
+    """
+    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    ranges = [
+        pd.RangeIndex(item["start"], item["stop"], item["step"], name=item.get("name"))
+        for item in stored
+        if isinstance(item, dict)
+    ]
+    return ranges[0] if ranges and len(ranges[0]) == n else None
 
 
 class _ArrowPart(Part):
@@ -70,10 +106,11 @@ class _ArrowPart(Part):
             self.parsed[column] = parse_arrow(self.table.column(column))
         return ParsedReader([self.parsed[column] for column in columns.tolist()])
 
+    def text(self, columns: Ints) -> list[Any]:
+        return [arrow_text(self.table.column(column)) for column in columns.tolist()]
+
 
 def arrow_table(table: pa.Table) -> Table:
-    refuse_duplicates(table.column_names)
-    stored = saved_index(table.schema)
-    names = [item for item in stored if isinstance(item, str)]
-    index = restore_index(table.select(names), stored, table.num_rows)
-    return Table([_ArrowPart(table)], index, auxiliary=names)
+    names = index_columns(table.schema)
+    index = index_of(table.select(names)) if names else stored_range(table.schema, table.num_rows)
+    return Table([_ArrowPart(table)], table.num_rows if index is None else index, auxiliary=names)

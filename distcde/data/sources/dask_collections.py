@@ -13,7 +13,7 @@ from distcde.data.files.location import Witness
 from distcde.data.parse import parse_rows, unmasked
 from distcde.data.raw import Raw
 from distcde.data.sources.pandas_frames import frame_table
-from distcde.data.table import Part, Table, as_slice
+from distcde.data.table import Part, Table, as_slice, refuse_duplicates
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
@@ -102,7 +102,7 @@ class _DaskFramePart(Part):
 
 def dask_frame_table(frame: Any, wanted: Sequence[Any]) -> Table:
     """Each block of columns is computed on its own, so each is checked to have the same rows in order."""
-    Table([Part(frame.columns.tolist())], 0)  # refuses duplicate names before anything is computed
+    refuse_duplicates(Part(frame.columns.tolist()).names)
     named = [item for item in wanted if isinstance(item, str | int) and item in frame.columns]
     witness = named[0] if named else frame.columns[0]
     column = concatenate(list(compute(*frame[[witness]].to_delayed())))[witness]

@@ -85,3 +85,10 @@ class DataFile:
             return self.member or names[0]
         lacks = "holds several tables" if self.member is None else f"has no member {self.member!r}"
         raise InputError(f"{self.path} {lacks}. Choose one of {names[:20]} with `member`.")
+
+
+class OneOfSeveral(DataFile):
+    """A command's flags are for all of its files, so each takes those that fit its format."""
+
+    def allow(self, kind: str, *options: str) -> None:
+        return None

@@ -15,6 +15,7 @@ from distcde.data.files.anndata_files import stored_matrix
 from distcde.data.files.array_stores import watch_source
 from distcde.data.files.formats import file_table
 from distcde.data.files.location import Witness, locate
+from distcde.data.joining import Join, join_tables, source_name
 from distcde.data.sources.arrays import (
     annotated_table,
     array_columns,
@@ -33,11 +34,31 @@ from distcde.errors import InputError
 def _anndata_table(data: Any) -> Table:
     if data.isbacked and not data.is_view:
         file = locate(data.filename)[0]
-        return annotated_table(data.obs, stored_matrix(Witness(file), file, data.var_names.tolist()))
+        return annotated_table(
+            data.obs, data.var, stored_matrix(Witness(file), file, data.var_names.tolist())
+        )
     matrix = data.to_memory().X if data.isbacked else data.X
     return annotated_table(
-        data.obs, None if matrix is None else array_columns(data.var_names.tolist(), matrix, 0)
+        data.obs, data.var, None if matrix is None else array_columns(data.var_names.tolist(), matrix, 0)
     )
+
+
+def _joined_table(join: Join, wanted: Sequence[Any], scratch: str | None) -> Table:
+    data, others = open_table(join.data, [*wanted, *(ours for ours, _ in join.on)], scratch), []
+    # The names of the row labels, such as IID, help to find a file's header.
+    keys = [theirs for _, theirs in join.on] or [
+        *filter(None, data.index.names),
+        *["IID"] * data.calls.any().item(),
+    ]
+    for place, source in enumerate(join.others):
+        name = source_name(source, place)
+        if isinstance(source, pd.Series) and source.name is not None:
+            source = source.to_frame()
+        try:
+            others.append((name, open_table(source, [*wanted, *keys], scratch)))
+        except InputError as error:
+            raise InputError(f"In {name}, given as `join`: {error}") from error
+    return join_tables(data, others, join.on)
 
 
 def open_table(data: Any, wanted: Sequence[Any] = (), scratch: str | None = None) -> Table:
@@ -47,6 +68,8 @@ def open_table(data: Any, wanted: Sequence[Any] = (), scratch: str | None = None
     """
     if isinstance(data, Table):
         return data
+    if isinstance(data, Join):
+        return _joined_table(data, wanted, scratch)
     if isinstance(data, str | os.PathLike | DataFile):
         return file_table(data if isinstance(data, DataFile) else DataFile(data), wanted, scratch)
     if any(each.__name__ == "AnnData" for each in type(data).__mro__):

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from distcde.data.parse import Parsed, is_plain, parse, parse_rows
+from distcde.data.parse import Parsed, in_native_order, is_plain, parse, parse_rows
 from distcde.data.raw import Raw, stack
 from distcde.data.table import Part, Table, as_slice
 from distcde.kernels.kinds import Ints
@@ -59,31 +60,39 @@ class ParsedReader:
 
 
 class SeriesPart(Part):
-    """Columns of any type, each parsed once, when first asked for."""
+    """Columns of any type, each parsed once, when first asked for, unless they come parsed."""
 
     in_memory = True
 
     def __init__(self, names: Sequence[Any], columns: Sequence[Any]) -> None:
         super().__init__(names)
-        self.columns = list(columns)
+        self.columns, self.parsed = list(columns), list(columns)
 
     def reader(self, columns: Ints) -> ParsedReader:
         for column in columns:
-            if not isinstance(self.columns[column], tuple):
-                self.columns[column] = parse(self.columns[column])
-        return ParsedReader([self.columns[column] for column in columns])
+            if not isinstance(self.parsed[column], tuple):
+                self.parsed[column] = parse(self.columns[column])
+        return ParsedReader([self.parsed[column] for column in columns])
+
+    def text(self, columns: Ints) -> list[Any]:
+        return [
+            pa.array(own, pa.large_string(), from_pandas=True)
+            if pd.api.types.infer_dtype(own) == "string"
+            else None
+            for own in (self.columns[column] for column in columns)
+        ]
 
 
 def array_part(names: Sequence[Any], array: NDArray[Any]) -> Part:
     return ArrayPart(names, array) if is_plain(array) else SeriesPart(names, list(array))
 
 
-def frame_table(frame: pd.DataFrame) -> Table:
+def frame_table(frame: pd.DataFrame, labelled: bool = True) -> Table:
     """One part for each NumPy type of number, so that a wide frame is never walked column by column."""
     groups: dict[str, list[int]] = {}
     start = 0
     for dtype, run in groupby(frame.dtypes.tolist()):
-        plain = isinstance(dtype, np.dtype) and dtype.kind in "fiu"
+        plain = isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype.isnative
         stop = start + len(list(run))
         # A long run is a part of its own, which pandas can often hand over without a copy.
         key = "other" if not plain else f"{dtype} {start if stop - start >= _LONG_RUN else ''}"
@@ -93,10 +102,9 @@ def frame_table(frame: pd.DataFrame) -> Table:
     parts = []
     for key, positions in groups.items():
         names = [labels[position] for position in positions]
-        piece = frame.iloc[:, as_slice(np.array(positions))]
         if key != "other":
-            parts.append(array_part(names, piece.to_numpy().T))
+            parts.append(array_part(names, frame.iloc[:, as_slice(np.array(positions))].to_numpy().T))
         else:
-            parts.append(SeriesPart(names, [column for _, column in piece.items()]))
+            parts.append(SeriesPart(names, [frame.iloc[:, position] for position in positions]))
     order = np.array([position for positions in groups.values() for position in positions])
-    return Table(parts, frame.index, order=order)
+    return Table(parts, in_native_order(frame.index) if labelled else len(frame), order=order)

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.axes import Axes
 
+from distcde.data.joining import joined
 from distcde.errors import InputError
 from distcde.option_checks import flag, whole_number
 from distcde.report.plots import (
@@ -16,11 +17,12 @@ from distcde.report.plots import (
     selection_plots,
     study_plots,
 )
-from distcde.report.plots.canvas import on
+from distcde.report.plots.canvas import canvas_on
 from distcde.report.reading import result_kind, with_dims
 from distcde.results.balance import balance
 from distcde.results.evaluation import evaluate
 from distcde.results.fit_dataset import read_fit
+from distcde.results.outcome_rows import each_study, study_of
 from distcde.results.prediction import Prediction
 from distcde.results.profiles import profile
 from distcde.results.screen_dataset import each_response
@@ -36,13 +38,13 @@ class Plots:
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
-    def _result(self, plot: str, *wanted: str) -> xr.Dataset:
+    def _result(self, plot: str, *wanted: str, outcome: Any = None) -> xr.Dataset:
         if result_kind(self._ds) == "evaluation":
             raise InputError(f"An evaluation has only plot.pit(). Call plot.{plot}() on the result itself.")
         if result_kind(self._ds) == "profile":
             raise InputError(f"A profile has only plot.profile(). Call plot.{plot}() on the fit itself.")
         require_result(self._ds, *wanted, action=f"plot.{plot}()")
-        return with_dims(self._ds)
+        return study_of(with_dims(self._ds), outcome)
 
     def screening(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
         """ρ̂ in order of evidence: rows for the `top` covariates and the pool, and a strip for the rest.
@@ -58,7 +60,7 @@ class Plots:
                 f"plot.screening() shows one response. Choose it, "
                 f"as with .sel(response={self._ds['response'].values.tolist()[0]!r})."
             )
-        return selection_plots.screening(first, on(ax), whole_number("top", top, 1))
+        return selection_plots.screening(first, canvas_on(ax), whole_number("top", top, 1))
 
     def manhattan(self, *, top: int = 10, ax: Axes | None = None) -> Axes:
         """−log₁₀ p of each covariate, in the order of the data, with names at the `top` peaks.
@@ -69,7 +71,7 @@ class Plots:
         ax : matplotlib Axes, optional
         """
         return p_value_plots.manhattan(
-            each_response(self._result("manhattan", *_RANKED)), on(ax), whole_number("top", top, 0)
+            each_response(self._result("manhattan", *_RANKED)), canvas_on(ax), whole_number("top", top, 0)
         )
 
     def qq(self, *, ax: Axes | None = None) -> Axes:
@@ -79,7 +81,7 @@ class Plots:
         ----------
         ax : matplotlib Axes, optional
         """
-        return p_value_plots.qq(each_response(self._result("qq", *_RANKED)), on(ax))
+        return p_value_plots.qq(each_response(self._result("qq", *_RANKED)), canvas_on(ax))
 
     def refinement(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
         """The cross-validation criterion of the `top` subsets, named by how they differ from the chosen.
@@ -90,7 +92,7 @@ class Plots:
         ax : matplotlib Axes, optional
         """
         ds = self._result("refinement", "fit", "study")
-        return selection_plots.refinement(ds, on(ax), whole_number("top", top, 1))
+        return selection_plots.refinement(ds, canvas_on(ax), whole_number("top", top, 1))
 
     def density(
         self,
@@ -119,12 +121,12 @@ class Plots:
         if along is None and (at is not None or levels is not None):
             raise InputError("`at` and `levels` shape a quantile fan. Name its regressor with `along`.")
         if along is None:
-            return density_plots.curves(ds, on(ax), new)
+            return density_plots.curves(ds, canvas_on(ax), new)
         if new is not None:
             raise InputError(
                 "Give `new` for curves, or `along` for a fan; `at` fixes a fan's other regressors."
             )
-        return along_plots.fan(ds, on(ax), along, at, (0.5, 0.9) if levels is None else levels)
+        return along_plots.fan(ds, canvas_on(ax), along, at, (0.5, 0.9) if levels is None else levels)
 
     def profile(
         self, along: Any = None, q: float | None = None, *, slope: bool = False, ax: Axes | None = None
@@ -139,7 +141,7 @@ class Plots:
         slope : bool, default False
         ax : matplotlib Axes, optional
         """
-        canvas, slope = on(ax), flag("slope", slope)
+        canvas, slope = canvas_on(ax), flag("slope", slope)
         if result_kind(self._ds) == "profile":
             if along is not None or q is not None:
                 raise InputError("A profile already has its regressor. Leave out `along` and `q`.")
@@ -157,7 +159,7 @@ class Plots:
         bins : int, optional
         ax : matplotlib Axes, optional
         """
-        canvas, bins = on(ax), None if bins is None else whole_number("bins", bins, 1)
+        canvas, bins = canvas_on(ax), None if bins is None else whole_number("bins", bins, 1)
         if result_kind(self._ds) == "evaluation":
             if new is not None:
                 raise InputError("An evaluation already has its rows. Call plot.pit() with no `new`.")
@@ -179,10 +181,10 @@ class Plots:
         """
         ds, bins = self._result("overlap", *_RANKED[2:]), whole_number("bins", bins, 1)
         if result_kind(ds) == "dose":
-            return estimand_plots.dose_overlap(ds, on(ax))
+            return estimand_plots.dose_overlap(ds, canvas_on(ax))
         if result_kind(ds) == "arms":
-            return estimand_plots.arm_overlap(ds, on(ax), bins)
-        return study_plots.overlap(as_compared(ds, "plot.overlap()"), on(ax), bins)
+            return estimand_plots.arm_overlap(ds, canvas_on(ax), bins)
+        return study_plots.overlap(as_compared(ds, "plot.overlap()"), canvas_on(ax), bins)
 
     def distribution(self, outcome: Any = None, *, ax: Axes | None = None) -> Axes:
         """From `estimate_quantile_effects`: each arm's distribution function, with its band.
@@ -194,7 +196,8 @@ class Plots:
         ax : matplotlib Axes, optional
         """
         return estimand_plots.distribution(
-            estimand_plots.at_outcome(self._result("distribution", "qte"), outcome), on(ax)
+            estimand_plots.at_outcome(self._result("distribution", "qte", outcome=outcome), outcome),
+            canvas_on(ax),
         )
 
     def modifier(self, along: Any, outcome: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -208,7 +211,9 @@ class Plots:
         ax : matplotlib Axes, optional
         """
         return estimand_plots.modifier(
-            estimand_plots.at_outcome(self._result("modifier", "cate"), outcome), on(ax), along
+            estimand_plots.at_outcome(self._result("modifier", "cate", outcome=outcome), outcome),
+            canvas_on(ax),
+            along,
         )
 
     def balance(
@@ -217,6 +222,8 @@ class Plots:
         *,
         covariates: Any = None,
         effect: str | None = None,
+        join: Any = None,
+        on: Any = None,
         top: int = 20,
         ax: Axes | None = None,
     ) -> Axes:
@@ -224,18 +231,20 @@ class Plots:
 
         Parameters
         ----------
-        data, covariates, effect
+        data, covariates, effect, join, on
             As in `Accessor.balance`.
         top : int, default 20
         ax : matplotlib Axes, optional
         """
         ds, canvas, top = (
             self._result("balance", "study", "qte", "cate", "late"),
-            on(ax),
+            canvas_on(ax),
             whole_number("top", top, 1),
         )
         return study_plots.love(
-            balance(ds, data, covariates=covariates, effect=effect, subclasses=1), canvas, top
+            balance(ds, joined(data, join, on), covariates=covariates, effect=effect, subclasses=1),
+            canvas,
+            top,
         )
 
     def effects(self, outcome: Any = None, *, effect: str | None = None, ax: Axes | None = None) -> Axes:
@@ -252,9 +261,10 @@ class Plots:
             has a scale of its own.
         ax : matplotlib Axes, optional
         """
-        ds = self._result("effects", "study", *ESTIMANDS)
+        ds = self._result("effects", "study", *ESTIMANDS, outcome=outcome)
         if result_kind(ds) == "study":
-            return study_plots.effects(ds, on(ax), outcome, effect)
+            ds = self._ds if outcome is None and each_study(self._ds)[1:] else ds
+            return study_plots.effects(ds, canvas_on(ax), outcome, effect)
         if effect is not None:
             raise InputError("`effect` chooses among the effects of two arms in estimate_ate. Leave it out.")
-        return estimand_plots.EFFECTS[result_kind(ds)](estimand_plots.at_outcome(ds, outcome), on(ax))
+        return estimand_plots.EFFECTS[result_kind(ds)](estimand_plots.at_outcome(ds, outcome), canvas_on(ax))

@@ -28,7 +28,7 @@ _ABOVE: dict[str, Any] = {
 }
 
 
-def on(ax: Axes | None) -> Canvas:
+def canvas_on(ax: Axes | None) -> Canvas:
     """The user's axes, or a new pyplot figure, which notebooks and `plt.show()` find."""
     if ax is not None and not isinstance(ax, Axes):
         raise InputError(f"`ax` must be one Matplotlib Axes, but is a {type(ax).__name__}.")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -23,6 +24,9 @@ _LINEAR_UP_TO = 20
 _NAME_WIDTH, _NAME_HEIGHT = 0.14, 0.06
 # Only the highest of the points within this share of the axis is a peak.
 _PEAK_WIDTH, _MOST_TRIED_NAMES = 0.015, 2000
+# As shares of the axis.
+_CHROMOSOME_GAP, _LETTER_WIDTH = 0.008, 0.014
+_LIGHT_GREY = "#c4c4c4"
 
 
 def _evidence(screens: Sequence[xr.Dataset], plot: str) -> Floats:
@@ -65,7 +69,7 @@ def _distinct(x: Floats | Ints, y: Floats) -> Ints:
     return np.unique(across * (_CELLS[1] + 1) + up, return_index=True)[1]
 
 
-def _name_peaks(ax: Axes, names: Any, x: Ints, y: Floats, top: int) -> None:
+def _name_peaks(ax: Axes, names: Any, x: Floats, y: Floats, top: int) -> None:
     order = np.argsort(-y, kind="stable")[:_MOST_TRIED_NAMES]
     placed: list[Floats] = []
     points = (ax.transScale + ax.transLimits).transform(np.c_[x, y][order])
@@ -76,13 +80,45 @@ def _name_peaks(ax: Axes, names: Any, x: Ints, y: Floats, top: int) -> None:
             placed.append(at)
             side = "left" if at[0] < 0.06 else "right" if at[0] > 0.94 else "center"
             ax.annotate(
-                label(names[x[place]], 14),
+                label(names[place], 14),
                 (x[place], y[place]),
                 (0, 4),
                 textcoords="offset points",
                 ha=side,
                 fontsize="small",
             )
+
+
+def _chromosome_order(name: str) -> tuple[Any, ...]:
+    """Numbers, then X, Y and the rest, and last the columns that are no variants."""
+    bare = name.lower().removeprefix("chr")
+    return (0, int(bare)) if bare.isdecimal() else (1 + (not name), not bare.startswith(("x", "y")), bare)
+
+
+def _along_genome(ds: xr.Dataset) -> tuple[Floats, Ints, list[str]]:
+    """Each covariate's place, with the chromosomes end to end; its chromosome; and their names."""
+    names = sorted(set(ds["chromosome"].values.tolist()), key=_chromosome_order)
+    chromosomes, x = pd.Index(names).get_indexer(ds["chromosome"].values), np.zeros(ds.sizes["covariate"])
+    positions = pd.Series(ds["position"].values.astype(float)).groupby(chromosomes)
+    offsets, spans = (
+        positions.transform(lambda own: own - own.min()).to_numpy(),
+        positions.agg(np.ptp).to_numpy(),
+    )
+    gap, start = _CHROMOSOME_GAP * max(np.nansum(spans), 1), 0.0
+    for chromosome, members in positions.indices.items():
+        placed = not np.isnan(spans[chromosome])
+        x[members] = start + (offsets[members] if placed else np.linspace(0, 4 * gap, len(members)))
+        start = x[members].max() + gap
+    return x, chromosomes, [name.removeprefix("chr") or "other" for name in names]
+
+
+def _mark_chromosomes(ax: Axes, x: Floats, chromosomes: Ints, names: list[str]) -> None:
+    """Short ones that would overlap their neighbour's name go without."""
+    middles, shown = pd.Series(x).groupby(chromosomes).agg(lambda own: (own.min() + own.max()) / 2), [0]
+    for at in range(1, len(names)):
+        room = _LETTER_WIDTH * (len(names[at]) + len(names[shown[-1]]) + 1) / 2 * x.max()
+        shown += [at] * bool(middles[at] - middles[shown[-1]] >= room)
+    ax.set_xticks(middles[shown], [label(names[at], 8) for at in shown], fontsize="small")
 
 
 def manhattan(screens: Sequence[xr.Dataset], canvas: Canvas, top: int = 10) -> Axes:
@@ -98,13 +134,25 @@ def manhattan(screens: Sequence[xr.Dataset], canvas: Canvas, top: int = 10) -> A
         np.flatnonzero(ds["selected"].values if "selected" in ds else []),
     )
     found = np.unique(np.concatenate([discoveries(each) for each in screens]))
-    classes = [(np.setdiff1d(tested, found), GREY, None), (found, BLUE, f"q-value at most {DISCOVERY_RATE}")]
+    x, chromosomes, names = (
+        np.arange(len(heights), dtype=float),
+        np.zeros(len(heights), dtype=np.int64),
+        list[str](),
+    )
+    if "chromosome" in ds.coords and "position" in ds.coords:
+        x, chromosomes, names = _along_genome(ds)
+    rest = np.setdiff1d(tested, found)
+    classes = [
+        (rest[chromosomes[rest] % 2 == 0], GREY, None),
+        (rest[chromosomes[rest] % 2 == 1], _LIGHT_GREY, None),
+        (found, BLUE, f"q-value at most {DISCOVERY_RATE}"),
+    ]
     size = float(np.interp(np.log10(len(tested)), (2, 5), (4.5, 2.5)))
     for members, colour, name in classes:
         if len(members):
-            shown = members[_distinct(members, heights[members])]
+            shown = members[_distinct(x[members], heights[members])]
             ax.plot(
-                shown,
+                x[shown],
                 heights[shown],
                 "o",
                 color=colour,
@@ -115,19 +163,31 @@ def manhattan(screens: Sequence[xr.Dataset], canvas: Canvas, top: int = 10) -> A
             )
     if len(selected):
         ax.plot(
-            selected, heights[selected], "o", color=ORANGE, fillstyle="none", markersize=9, label="selected"
+            x[selected],
+            heights[selected],
+            "o",
+            color=ORANGE,
+            fillstyle="none",
+            markersize=9,
+            label="selected",
         )
     ax.axhline(
         line, color=GREY, linestyle="--", linewidth=0.9, label=f"{DISCOVERY_RATE} over {count:,} tests"
     )
-    ax.set_xlim(-0.02 * len(heights) - 0.5, 1.02 * len(heights) - 0.5)
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_xlim(-0.02 * (x.max() + 1) - 0.5, 1.02 * (x.max() + 1) - 0.5)
+    if names:
+        _mark_chromosomes(ax, x, chromosomes, names)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
     _scale(ax, max(heights[tested].max(), line))
     named = np.union1d(found, selected)
-    _name_peaks(ax, ds["covariate"].values, named, heights[named], top)
+    _name_peaks(ax, ds["covariate"].values[named], x[named], heights[named], top)
     return finish(
-        ax, f"Evidence of dependence for {_subject(screens)}", "position among the candidates", _EVIDENCE
+        ax,
+        f"Evidence of dependence for {_subject(screens)}",
+        "chromosome" if names else "position among the candidates",
+        _EVIDENCE,
     )
 
 

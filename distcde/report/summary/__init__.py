@@ -11,6 +11,8 @@ from distcde.report.summary.fit_summary import (
     summarize_screens,
 )
 from distcde.report.summary.prediction_summary import summarize_evaluation, summarize_profile
+from distcde.report.summary.several_studies import side_by_side
+from distcde.results.outcome_rows import each_study
 from distcde.results.screen_dataset import each_response
 from distcde.results.variables import ESTIMANDS
 
@@ -30,6 +32,10 @@ def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
         return summarize_evaluation(with_dims(ds))
     if kind == "profile":
         return summarize_profile(with_dims(ds))
+    first, *others = each_study(ds)
+    if others:
+        return side_by_side(ds, [(each, summarize(each, top)) for each in (first, *others)])
+    ds = first
     # The summaries of effects bring in every learner, for which a screen from the shell should not wait.
     if kind in ESTIMANDS:
         from distcde.report.summary.estimand_summary import summarize_estimand

@@ -71,6 +71,11 @@ def data_section(ds: xr.Dataset, diagnostics: Record, *more: str) -> Section:
         )
     for status, names in _set_aside(ds).items():
         sentences.append(f"Set aside ({status}): {words.listed(names, 5)}.")
+    for join in notes.get("join", ()):
+        key = words.listed(join["on"], 3) if all(name is not None for name in join["on"]) else "row label"
+        sentences.append(f"Joined {words.name(join['table'])} by {key}.")
+    if notes.get("rows_unmatched"):
+        sentences.append(f"Left out {words.counted(notes['rows_unmatched'], 'row')} with no partner.")
     if notes["rows_dropped"]:
         sentences.append(
             f"Dropped {notes['rows_dropped']:,} of {notes['rows_read']:,} rows for missing values."

@@ -101,8 +101,10 @@ class Summary:
     leads: bool = False
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        parts = [part for section in self.sections for part in section.parts]
-        return {part.key: part.frame for part in parts if isinstance(part, Table)}
+        frames: dict[str, list[pd.DataFrame]] = {}
+        for part in (part for section in self.sections for part in section.parts if isinstance(part, Table)):
+            frames.setdefault(part.key, []).append(part.frame)
+        return {key: pd.concat(own) if own[1:] else own[0] for key, own in frames.items()}
 
     def to_frame(self, table: str | None = None) -> pd.DataFrame:
         """One of the summary's tables, unrounded, for `to_latex` or `to_markdown`.

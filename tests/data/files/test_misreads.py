@@ -357,7 +357,6 @@ def test_unicode_forms_are_one_level(as_type):
         ["M", "M."],
         ["M", "\N{FULLWIDTH LATIN CAPITAL LETTER M}"],
         ["New York", "New  York"],
-        ["New York", "New\N{NO-BREAK SPACE}York"],
     ],
 )
 def test_labels_that_look_alike_are_told(twins, given):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcde import InputError
-from distcde.data.files import spill, text_cells
+from distcde.data.files import spill, text_blocks
 from distcde.data.sources.data_file import DataFile
 from distcde.data.sources.opening import open_table
 from tests.data.reading import contents, mixed_frame, sample_of
@@ -116,11 +116,14 @@ def test_a_zip_of_one_file_is_read(tmp_path):
     assert contents(tmp_path / "data.zip") == contents(FRAME)
 
 
-def test_many_batches_and_groups_give_the_same_columns(save, monkeypatch):
-    monkeypatch.setattr(text_cells, "CELLS_PER_BATCH", 35)
+@pytest.mark.parametrize("way", ["clean", "blank rows", "footnotes"])
+def test_many_batches_and_groups_give_the_same_columns(save, monkeypatch, way):
+    monkeypatch.setattr(text_blocks, "CELLS_PER_BATCH", 35)
+    monkeypatch.setattr(text_blocks, "_CHARACTERS_PER_BLOCK", 400)
+    monkeypatch.setattr(text_blocks, "_LEAST_CHARACTERS_PER_COLUMN", 1)
     monkeypatch.setattr(spill, "_MAX_GROUPS", 2)
     monkeypatch.setattr(spill, "_BYTES_BEFORE_DISK", 100)
-    assert contents(save(CLEAN)) == contents(FRAME)
+    assert contents(save(SAVED[way])) == contents(FRAME)
 
 
 def test_points_that_could_be_thousands_are_not_guessed(save):
