@@ -153,7 +153,7 @@ def _labels_key(table: Table, depth: int) -> Key | None:
         return _named_key(table, _PERSON if depth == 2 else _PERSON[1:])
     if table.labelled:
         return Key([table.index.get_level_values(at) for at in range(table.index.nlevels)], [])
-    if table.saved_index not in table.positions:
+    if table.saved_index is None or table.saved_index not in table.positions:
         return None
     labels = column_key(table, table.positions[table.saved_index]).rename(None)
     # R writes 1, 2, 3 for rows that have no names. Other numbers are taken as text, as ids in a file are.

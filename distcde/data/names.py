@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from distcde.data.column import Name
-from distcde.data.table import Table, refuse_duplicates
+from distcde.data.table import Table, as_typed, refuse_duplicates
 from distcde.errors import InputError
 from distcde.kernels.kinds import Kind
 
@@ -33,7 +33,7 @@ def exact(table: Table, name: Any) -> int | None:
     if isinstance(name, str):
         spellings += [unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name)]
         spellings += [int(name)] if re.fullmatch(r"-?[0-9]+", name) else []
-        spellings += [] if name else ["Unnamed: 0"]
+        spellings += [table.typed_names.get(as_typed(name))] if name else ["Unnamed: 0"]
     return next((table.positions[spelling] for spelling in spellings if spelling in table.positions), None)
 
 
@@ -51,6 +51,10 @@ def find(table: Table, name: Any, option: str) -> list[int]:
             position
             for position, column in enumerate(table.names)
             if match(str(column)) and column not in table.auxiliary
+        ]
+        typed = (table.typed_names[key] for key in fnmatch.filter(table.typed_names, as_typed(name)))
+        found = found or [
+            table.positions[own] for own in typed if own in table.positions and own not in table.auxiliary
         ]
         if found:
             return found

@@ -200,7 +200,7 @@ def parse_words(
     as_levels = _spread(codes, len(words))
     if not spelling.matches(text, dates.NUMBER_OR_DATE).any():
         return as_levels, Form(tuple(words))
-    if _stay_text(words, text, np.count_nonzero(codes >= 0), typed_text, verbatim):
+    if _stay_text(words, text, int(np.sum(codes >= 0)), typed_text, verbatim):
         doubtful = len(words) > FEW_VALUES and not (spelling.are_codes(text) or spell_one_number(words))
         return as_levels, Form(tuple(words), from_text=doubtful)
 

@@ -13,6 +13,7 @@ from dask import delayed
 from dask.delayed import Delayed
 
 from distcde.data.column import Name
+from distcde.data.parse import usual_spelling
 from distcde.data.raw import Joined, Raw
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Ints
@@ -104,6 +105,8 @@ class Table:
         #: Whether repeated names are usual in this source, so that all such columns can be candidates.
         self.expects_namesakes = False
         self.positions = {name: position for position, name in enumerate(self.names)}
+        #: Names as people may type them, for a file whose names have no fixed letter case.
+        self.typed_names: dict[str, Name] = {}
         first = self.names[0]
         self.saved_index = first if isinstance(first, str) and _SAVED_INDEX.fullmatch(first) else None
         self.auxiliary = {*auxiliary, *[first] * (self.saved_index is not None)}
@@ -159,6 +162,7 @@ class Table:
             self.auxiliary | other.auxiliary,
             self.gap_causes | other.gap_causes,
         )
+        table.typed_names = self.typed_names | other.typed_names
         table.namesakes, table.unread = self.namesakes | other.namesakes, self.unread + other.unread
         if other.namesakes:
             table.expects_namesakes = other.expects_namesakes and (
@@ -250,6 +254,10 @@ class Table:
 
 def _read_here(reader: Any) -> Raw:
     return (reader.compute() if isinstance(reader, Delayed) else reader).read()
+
+
+def as_typed(name: Name) -> str:
+    return usual_spelling(str(name)).casefold()
 
 
 def as_slice(positions: Ints) -> Ints | slice:

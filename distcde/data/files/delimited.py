@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,7 +12,7 @@ from functools import partial
 from itertools import chain
 from typing import IO, Any
 
-from charset_normalizer import from_bytes
+from bs4 import UnicodeDammit
 
 from distcde.data.files.location import Location
 from distcde.data.files.spill import row_table
@@ -32,13 +31,9 @@ from distcde.data.table import Table
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools
 
-# A detector that may choose among all code pages takes a few accents in a table for Baltic or Turkish.
-_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# For a file with no byte-order mark. A statistical detector would take some valid UTF-8 for another.
+_ENCODINGS = ["utf-8", "cp1252", "latin-1"]
 _SNIFFED_BYTES, _SNIFFED_FOR_BINARY = 2**20, 1024
-_NO_TEXT = (
-    "not in a format that distcde reads. Save it as CSV, Parquet, Feather, Excel, Stata, SAS, SPSS, R data, "
-    "Zarr, netCDF or .npy."
-)
 # On a tie the comma loses, since it also turns up inside numbers and sentences.
 _DELIMITERS = "\t;|,"
 _SNIFFED_LINES = 100
@@ -60,7 +55,7 @@ class _TextFile:
                 yield io.TextIOWrapper(content, self.encoding, newline="")
             except UnicodeError as error:
                 raise InputError(
-                    f"{self.file} is not valid {self.encoding.replace('_', '-')} text ({error}). Set "
+                    f"{self.file} is not valid {self.encoding} text ({error}). Set "
                     '`encoding`, such as "cp1252", or save it again as UTF-8.'
                 ) from error
 
@@ -74,7 +69,11 @@ class _TextFile:
                 break
         start = "".join(head)[:_SNIFFED_FOR_BINARY]
         if len(re.findall(r"[\x01-\x08]|\0+", start)) > len(start) // 100:
-            raise InputError(f"{self.file} is {_NO_TEXT}")
+            raise InputError(
+                f"{self.file} is not in a format that distcde reads. If it is text, set `encoding`, such as "
+                '"utf-16-le". Otherwise save it as CSV, Parquet, Feather, Excel, Stata, SAS, SPSS, R data, '
+                "Zarr, netCDF or .npy."
+            )
         delimiter = self.options.delimiter
         if head:
             head[0] = head[0].lstrip("\ufeff")
@@ -101,10 +100,7 @@ def _encoding(file: Location) -> str:
         start = content.read(_SNIFFED_BYTES)
         while start[-1:] >= b"\x80" and (more := content.read(4)):  # not in the middle of a character
             start += more
-    found = from_bytes(start, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
-    if found is None:
-        raise InputError(f"{file} is text that needs its `encoding`, or else is {_NO_TEXT}")
-    return found.encoding
+    return str(UnicodeDammit(start, user_encodings=_ENCODINGS).original_encoding)
 
 
 def text_table(file: Location, options: DataFile, wanted: Sequence[Any], scratch: str | None) -> Table:

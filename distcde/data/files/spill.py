@@ -3,14 +3,16 @@
 import pickle
 import tempfile
 import weakref
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import numpy as np
 
 from distcde.data.parse import Parsed
 from distcde.data.sources.pandas_frames import ParsedReader
-from distcde.data.table import Part, Table
+from distcde.data.table import Part, Table, as_typed
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
@@ -85,7 +87,8 @@ class _SpilledPart(Part):
 
     def load(self) -> None:
         """Parse every column, and let the batches go."""
-        self.last = {group: self.parsed(group) for group in range(len(self.groups))}
+        with ThreadPoolExecutor(2 if self.held else 1) as pool:  # The temporary file has one cursor.
+            self.last = dict(enumerate(pool.map(self.parsed, range(len(self.groups)))))
         self.held.clear()
         self.file.close()
 
@@ -119,5 +122,8 @@ def row_table(source: RowFile, scratch: str | None) -> Table:
     if scratch is None:
         spilled.load()
     table = Table([spilled], spilled.n)
+    typed = [as_typed(name) for name in table.names]
+    counts = Counter(typed)
+    table.typed_names = {key: name for key, name in zip(typed, table.names, strict=True) if counts[key] == 1}
     table.warnings, table.notes = source.warnings, source.notes
     return table

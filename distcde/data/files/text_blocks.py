@@ -1,8 +1,11 @@
 """The rows of a text file, a block at a time: by Arrow where they are regular, and else one by one."""
 
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from typing import IO, Any
 
@@ -17,7 +20,7 @@ from distcde.data.files.text_layout import Layout
 from distcde.data.parse import to_label
 from distcde.kernels.kinds import Bools, Floats
 
-_CHARACTERS_PER_BLOCK = 2**22
+_CHARACTERS_PER_BLOCK, _BLOCKS_AHEAD = 2**22, 2
 # Arrow spends as long on starting a column as on a hundred of its cells.
 _LEAST_CHARACTERS_PER_COLUMN = 2**9
 # From here up, whole numbers are ids, which a float may round.
@@ -94,9 +97,7 @@ def _has_leading_zero(content: bytes, delimiter: str) -> bool:
 
 
 def _flat(columns: list[pa.ChunkedArray], kind: pa.DataType) -> pa.Array:
-    chunks = [
-        chunk if chunk.type == kind else chunk.cast(kind) for column in columns for chunk in column.chunks
-    ]
+    chunks = [chunk for each in columns for chunk in (each if each.type == kind else each.cast(kind)).chunks]
     return pa.concat_arrays(chunks) if chunks else pa.array([], kind)
 
 
@@ -125,18 +126,31 @@ class ArrowReader:
             check_utf8=False,
         )
         size = max(_CHARACTERS_PER_BLOCK, _LEAST_CHARACTERS_PER_COLUMN * width)
-        while content := (text.read(size) + text.readline()).encode():
-            if self.whole.any() and _has_leading_zero(content, self.delimiter):
-                raise CodesError
-            reading = csv.ReadOptions(column_names=names, block_size=size // 4)
-            try:
-                table = csv.read_csv(
-                    pa.BufferReader(content), reading, csv.ParseOptions(delimiter=self.delimiter), conversion
-                )
-            except pa.ArrowInvalid as error:
-                raise IrregularError from error
-            if table.num_rows:
-                yield self._checked(table.columns, table.num_rows)
+        read = partial(
+            csv.read_csv,
+            read_options=csv.ReadOptions(column_names=names, block_size=size // 2),
+            parse_options=csv.ParseOptions(delimiter=self.delimiter),
+            convert_options=conversion,
+        )
+        # Arrow frees the GIL, so the next blocks are converted while the caller works on this one.
+        with ThreadPoolExecutor(_BLOCKS_AHEAD) as pool:
+            ahead: deque[Future[Block]] = deque()
+            while content := (text.read(size) + text.readline()).encode():
+                if not content.isspace():
+                    ahead.append(pool.submit(self._block, content, read))
+                if len(ahead) > _BLOCKS_AHEAD:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
+
+    def _block(self, content: bytes, read: Callable[[Any], pa.Table]) -> Block:
+        if self.whole.any() and _has_leading_zero(content, self.delimiter):
+            raise CodesError
+        try:
+            table = read(pa.BufferReader(content))
+        except pa.ArrowInvalid as error:
+            raise IrregularError from error
+        return self._checked(table.columns, table.num_rows)
 
     def _checked(self, columns: list[Any], n: int) -> Block:
         width, converted = len(self.converted), np.flatnonzero(self.converted)

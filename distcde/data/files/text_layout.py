@@ -22,7 +22,7 @@ _NOTE = re.compile(r"[*#†]|.*(: |\S+ \S+ \S+ \S)")
 
 
 def _filled(cells: list[str]) -> int:
-    return sum(1 for cell in cells if cell.strip())
+    return sum(map(bool, map(str.strip, cells)))
 
 
 def _is_number(cell: str) -> bool:

@@ -97,6 +97,8 @@ def _chromosome_order(name: str) -> tuple[Any, ...]:
 
 def _along_genome(ds: xr.Dataset) -> tuple[Floats, Ints, list[str]]:
     """Each covariate's place, with the chromosomes end to end; its chromosome; and their names."""
+    if "chromosome" not in ds.coords or "position" not in ds.coords:
+        return np.arange(ds.sizes["covariate"], dtype=float), np.zeros(ds.sizes["covariate"], np.int64), []
     names = sorted(set(ds["chromosome"].values.tolist()), key=_chromosome_order)
     chromosomes, x = pd.Index(names).get_indexer(ds["chromosome"].values), np.zeros(ds.sizes["covariate"])
     positions = pd.Series(ds["position"].values.astype(float)).groupby(chromosomes)
@@ -134,13 +136,7 @@ def manhattan(screens: Sequence[xr.Dataset], canvas: Canvas, top: int = 10) -> A
         np.flatnonzero(ds["selected"].values if "selected" in ds else []),
     )
     found = np.unique(np.concatenate([discoveries(each) for each in screens]))
-    x, chromosomes, names = (
-        np.arange(len(heights), dtype=float),
-        np.zeros(len(heights), dtype=np.int64),
-        list[str](),
-    )
-    if "chromosome" in ds.coords and "position" in ds.coords:
-        x, chromosomes, names = _along_genome(ds)
+    x, chromosomes, names = _along_genome(ds)
     rest = np.setdiff1d(tested, found)
     classes = [
         (rest[chromosomes[rest] % 2 == 0], GREY, None),

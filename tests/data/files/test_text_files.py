@@ -45,7 +45,7 @@ SAVED = {
     "bom": CLEAN.encode("utf-8-sig"),
     "windows-1252": CLEAN.encode("cp1252"),
     "utf-16": FRAME.to_csv(index=False, sep="\t").encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "typographic minus signs": CLEAN.replace("-", "\N{MINUS SIGN}"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "title rows": lines("Household survey, 2020", "Exported:,1 May,,,", "", HEADER, *ROWS),
@@ -105,6 +105,14 @@ def test_what_was_skipped_or_assumed_is_told(save, way, told):
     assert told in " ".join(sample_of(save(SAVED[way])).warnings())
 
 
+def test_a_name_in_another_letter_case_is_found_unless_two_would_fit(save):
+    found = sample_of(save(lines(HEADER.upper(), *ROWS)), given="inc*", exclude="Kids")
+    assert (found.roles["response"][0].name, found.roles["given"][0].name) == ("Y", "INCOME")
+    assert found.names == ["X", "RÉGION"]
+    with pytest.raises(InputError, match="no column 'kids'"):
+        sample_of(save(lines(HEADER.replace("kids", "Kids").replace("x", "KIDS"), *ROWS)), given="kids")
+
+
 def test_a_row_of_data_is_not_taken_for_the_header(save):
     with pytest.raises(InputError, match="no column 'y'"):
         sample_of(save(lines("smokes,age", *(f"{'ny'[row % 2]},{row}" for row in range(30)))))
@@ -159,6 +167,7 @@ def test_codes_dates_and_truth_values_keep_their_meaning(save):
         (lines(HEADER.replace("kids", "x"), *ROWS), "Duplicate column names: 'x'"),
         (gzip.compress(CLEAN.encode())[:-40], "Cannot read"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not in a format"),
+        (CLEAN.encode("utf-16-be"), "If it is text, set `encoding`"),
         ('[{"y": 1}]', "JSON"),
         (b"\x80\x04\x95", "pickle"),
     ],
