@@ -25,7 +25,7 @@ from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.neural_network import MLPRegressor
 
-from benchmarks.common import cpu_seconds, one_core, show
+from benchmarks.common import one_core, show
 from distcde.data.sources.opening import open_table
 from distcde.learners.network import fit_network
 from distcde.learners.stack.features import Coding
@@ -209,18 +209,12 @@ def text():
     variants |= {f"{word} for missing": csv(na_rep=word) for word in ("NA", "#N/A", ".", "?")}
     files = {name: content.encode() for name, content in variants.items()}
     files |= {encoding: plain.encode(encoding) for encoding in ("utf-8-sig", "cp1252", "utf-16")}
-    right, times = [], []
+    right = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         for name, content in files.items():
             path.write_bytes(content)
             right.append({"file": name} | {k: reads_right(read, path, frame) for k, read in READERS.items()})
-        for shape in ((100_000, 20), (200, 10_000)):
-            numbers = np.random.default_rng(0).normal(size=shape).round(5)
-            pd.DataFrame(numbers).add_prefix("x").to_csv(path, index=False)
-            cost = {k: cpu_seconds(partial(READERS[k], path), 3) for k in ("distcde", "pandas", "pyarrow")}
-            times += [{"size": shape, "by": k, "s": s, "ratio": s / cost["distcde"]} for k, s in cost.items()]
-    show("A clean CSV file", times)
     total = {"file": "in all", **pd.DataFrame(right)[list(READERS)].sum()}
     show("Read right, told nothing of the file", [*right, total])
 

@@ -451,7 +451,8 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         if len(self.classes_) < 2:
             others = "" if known.all() else ", beside `missing_codes`. Give those by column, as a dict"
             raise InputError(
-                f"y has only one class, {listing(self.classes_.tolist())}{others}. A propensity needs two or more."
+                f"y has only one class, {listing(self.classes_.tolist())}{others}. A propensity needs two or "
+                "more."
             )
         return self._fit(table, codes, getattr(y, "name", None), "unordered", rows, coded=True)
 

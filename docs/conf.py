@@ -7,7 +7,7 @@ copyright = "the distcde developers"
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst", "notebooks/*"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst", "notebooks/*"]
 # Sphinx would otherwise walk through every file of the environments.
 exclude_patterns = [".*", "site", "benchmarks"]
 myst_heading_anchors = 3

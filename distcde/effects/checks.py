@@ -54,7 +54,9 @@ def shared_threats(
             learnt.runner, used, influence, sampling.inflation
         ),
         *odd_columns.check_imputed(sample, subjects, used, mean, weights, errors),
-        *odd_columns.check_known_propensity(subjects, used + learnt.described),
+        *odd_columns.check_known_propensity(
+            subjects, used + learnt.described, learnt.sample.notes["dropped_for"]
+        ),
         *giveaways.check_exact_fits(subjects, r_squared(passes)),
         *check_follow_up(subjects, learnt.repeats[0]),
         *mended.threats,

@@ -1,6 +1,6 @@
 """What is odd in the values of a table. Each finding gives the column, the harm and the remedy."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy.special import ndtri
@@ -69,7 +69,9 @@ def check_codes(columns: Sequence[Column]) -> list[Threat]:
     return threats
 
 
-def check_known_propensity(subjects: Subjects, used: Sequence[Column]) -> list[Threat]:
+def check_known_propensity(
+    subjects: Subjects, used: Sequence[Column], dropped_for: Collection[str]
+) -> list[Threat]:
     """If it is right, neither it nor any covariate predicts what it leaves of the treatment."""
     if (known := subjects.known_propensity) is None:
         return []
@@ -88,9 +90,19 @@ def check_known_propensity(subjects: Subjects, used: Sequence[Column]) -> list[T
     message = (
         "The treatment does not follow the `propensity` that was given: its share "
         f"differs{list(lines)[z.argmax()]} (z = {z.max():.1f}; {subjects.treated.mean():.1%} are treated, "
-        f"and {known.mean():.1%} should be). The estimate then rests on the outcome models alone. Correct "
-        "it, or leave it out to have it learnt."
+        f"and {known.mean():.1%} should be). "
     )
+    if dropped_for:
+        message += (
+            f"If it was right for all rows, the treatment affects which of them have "
+            f"{listing(list(dropped_for))}, and the arms that are left may differ in more than their "
+            "treatment. Otherwise correct it."
+        )
+    else:
+        message += (
+            "The estimate then rests on the outcome models alone. Correct it, or leave it out to have it "
+            "learnt."
+        )
     return [Threat("wrong_propensity", message)]
 
 

@@ -85,3 +85,13 @@ def test_each_response_of_a_screen_keeps_its_own_rows(missing):
             together.screen_evidence.sel(response=name), alone.screen_evidence, rtol=1e-5
         )
     assert "Each response keeps its own rows" in together.cde.diagnostics["warnings"][0]
+
+
+def test_a_right_propensity_is_not_blamed_for_an_outcome_that_the_treatment_reveals():
+    table = TABLE.assign(order=TABLE.clicks.where((TABLE.z == 1) | (TABLE.index % 6 == 0)))
+    study = distcde.estimate_ate(
+        table, ["visits", "order"], "z", covariates="u", propensity=0.5, missing="drop"
+    )
+    (warning,) = (each for each in study.cde.diagnostics["warnings"] if "`propensity`" in each)
+    assert warning.startswith("For 'order'")
+    assert "the treatment affects which of them have 'order'" in warning

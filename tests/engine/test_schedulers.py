@@ -141,3 +141,10 @@ def test_terminals_get_a_bar_and_short_work_stays_silent(capsys, monkeypatch):
     assert not capsys.readouterr().err
     Runner(progress=True).map("count", abs, [(1,)] * 3)
     assert "\rcount:" in capsys.readouterr().err
+
+
+def test_tasks_are_submitted_though_an_adaptive_cluster_has_retired_its_last_worker(client, monkeypatch):
+    with Runner(progress=False) as runner:
+        monkeypatch.setattr(client, "nthreads", dict)
+        assert runner.reduce("sum", abs, [(-1,), (2,), (-3,)], np.add) == 6
+        assert runner.map("each", abs, [(-1,), (2,)]) == [1, 2]

@@ -134,8 +134,8 @@ class Cells:
         for row in ending:
             if not found[row] and (row in means or self._labelled(block, row, TOTAL_LABEL, 1)):
                 self.warnings.append(
-                    f"Kept the row that starts with {excerpt(block.row(row, self._converted))} as data, since it is "
-                    "not the sum or the mean of the others. If it is no observation, delete it."
+                    f"Kept the row that starts with {excerpt(block.row(row, self._converted))} as data, "
+                    "since it is not the sum or the mean of the others. If it is no observation, delete it."
                 )
         return found
 
