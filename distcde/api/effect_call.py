@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from distcde.api.effect_options import fold_source, model_warnings, propensity_source, study_design
@@ -118,11 +119,13 @@ def run_effect(
         fold_source(design, options["folds"]),
     )
     roles = {
-        role: options[role] if hasattr(options[role], "ndim") else as_list(options[role])
+        role: options[role] if hasattr(options[role], "dtype") else as_list(options[role])
         for role in _NEEDED
         if role in options
     }
-    if empty := [role for role, named in roles.items() if not len(named)]:
+    if empty := [
+        role for role, named in roles.items() if isinstance(named, list | np.ndarray) and not len(named)
+    ]:
         rest = "treatment" if "treatment" in roles else "unit, time and first_treated"
         raise InputError(
             f"`{empty[-1]}` names no column. Give the outcome, or a list of them, then the "

@@ -1,6 +1,7 @@
 """`join` and `on`: the columns of other tables beside the data's."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -11,16 +12,16 @@ import pandas as pd
 import pyarrow as pa
 
 from distcde.data.column import Name
-from distcde.data.keys import Match, checked_on, column_key, match
+from distcde.data.keys import Match, checked_on, column_key, has_key, is_count, match
+from distcde.data.names import listing
+from distcde.data.plink_codes import with_plink_codes
 from distcde.data.raw import Raw, Reader
 from distcde.data.sources.data_file import DataFile
-from distcde.data.sources.genotypes import PLINK_MISSING
-from distcde.data.sources.pandas_frames import SeriesPart
 from distcde.data.table import Part, Table, build
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
-_CELLS_AT_ONCE = 2**22
+_PERIOD = re.compile(r"(?i)(^|[\W_])(t|time|date|day|week|month|quarter|year|yr|period|wave)($|[\W_])")
 _REMEDY = "Name the column, or the columns, that identify a row with `on`."
 
 
@@ -130,23 +131,6 @@ def only_matched(table: Table) -> Table:
     return taken
 
 
-def _with_plink_codes(table: Table) -> Table:
-    """In a file of phenotypes or covariates, -9 is missing, unless the values around it are as common."""
-    if table.calls.any():
-        return table
-    blanked, step = {}, max(1, _CELLS_AT_ONCE // table.n)
-    for start in range(0, len(table.names) if table.in_memory else 0, step):
-        raw = table.read(range(start, min(start + step, len(table.names))))
-        coded = raw.numbers == PLINK_MISSING
-        around = (np.abs(raw.numbers - PLINK_MISSING) <= 1) & ~coded
-        for at in np.flatnonzero(coded.sum(axis=1) > around.sum(axis=1)).tolist():
-            blanked[table.names[start + at]] = np.where(coded[at], np.nan, raw.numbers[at]), raw.form(at)
-    if blanked:
-        table = table.replaced(SeriesPart(list(blanked), list(blanked.values())))
-        table.gap_causes = table.gap_causes | dict.fromkeys(blanked, "PLINK takes -9 for missing.")
-    return table
-
-
 def _agree(data: Table, other: Table, name: Name, rows: Ints) -> bool:
     ours, theirs = (
         column_key(table, table.positions[name])[rows].to_series(range(len(rows))) for table in (data, other)
@@ -156,6 +140,32 @@ def _agree(data: Table, other: Table, name: Name, rows: Ints) -> bool:
 
 def _without(table: Table, names: set[Name]) -> Table:
     return table.select(np.flatnonzero([name not in names for name in table.names]))
+
+
+def _is_id(key: pd.Index) -> bool:
+    """A key that groups the rows, such as a county, or that dates them, may be a confounder."""
+    dated = key.dtype.kind == "M" or _PERIOD.search(str(key.name))
+    return key.is_unique and not dated
+
+
+def _partners(data: Table, other: Table, on: list[tuple[Name, Name]], subject: str, alone: bool) -> Match:
+    """Each of several tables goes by the part of the key that it shares with the data."""
+    shared = [pair for pair in on if has_key(data, pair[0]) and has_key(other, pair[1])]
+    found = match(data, other, on if alone else shared or on, subject, _REMEDY)
+    counted = all(
+        key.may_number_rows and is_count(key.levels[0]) and not key.named
+        for key in (found.ours, found.theirs)
+    )
+    if counted and not data.index.is_(other.index):
+        raise InputError(
+            f"{subject} and the data both only number their rows, and their order proves nothing. "
+            f"{_REMEDY} It has the columns {listing(other.names, 8)}."
+        )
+    if not (found.rows >= 0).any():
+        by_person = len(found.ours.levels) == 2 and (found.ours.people or found.theirs.people)
+        remedy = 'To match people whatever their family, give on="IID".' if by_person else _REMEDY
+        raise InputError(f"{subject} shares no row with the data: {found.describe_absent()}. {remedy}")
+    return found
 
 
 def _side_by_side(data: Table, other: Table, found: Match, subject: str) -> Table:
@@ -177,13 +187,9 @@ def _side_by_side(data: Table, other: Table, found: Match, subject: str) -> Tabl
                 "the rows, name it in `on`; otherwise rename it in one of them."
             )
     table = _without(data, replaced).beside(_without(other, repeated))
-    # A key that no two rows share is an id. One that groups them, such as a county, may be a confounder.
-    ids = [
-        level.name
-        for level in found.ours.levels
-        if level[rows].is_unique or found.ours.people or found.theirs.people
-    ]
-    table.auxiliary |= set(ids) & set(found.ours.columns)
+    people = found.ours.people or found.theirs.people
+    ids = {level.name for level in found.ours.levels if people or _is_id(level[rows])}
+    table.auxiliary |= ids & set(found.ours.columns)
     return table
 
 
@@ -192,14 +198,10 @@ def join_tables(data: Table, others: Sequence[tuple[str, Table]], on: list[tuple
     table, matched, records, warnings = data, np.full(data.n, True), [], list(data.warnings)
     for name, other in others:
         subject = f"The joined {name if name.startswith('table ') else f'table {name}'}"
-        found = match(table, other, on, subject, _REMEDY)
+        found = _partners(table, other, on, subject, alone=len(others) == 1)
         partnered = found.rows >= 0
-        if not partnered.any():
-            by_person = len(found.ours.levels) == 2 and (found.ours.people or found.theirs.people)
-            remedy = 'To match people whatever their family, give on="IID".' if by_person else _REMEDY
-            raise InputError(f"{subject} shares no row with the data: {found.describe_absent()}. {remedy}")
         if found.ours.people or found.theirs.people:
-            table, other = _with_plink_codes(table), _with_plink_codes(other)
+            table, other = with_plink_codes(table), with_plink_codes(other)
         table, matched = _side_by_side(table, other, found, subject), matched & partnered
         lacking, unused = int(np.sum(~partnered)), other.n - len(np.unique(found.rows[partnered]))
         key = [level.name for level in found.ours.levels]

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from distcde.data.column import Name
-from distcde.data.dates import as_stamps
 from distcde.data.names import as_list, exact, hint, listing
 from distcde.data.parse import LARGEST_EXACT, in_native_order, parse, to_label, usual_spelling
+from distcde.data.sources.pandas_frames import SeriesPart
 from distcde.data.table import Part, Table
 from distcde.errors import InputError
-from distcde.kernels.kinds import Ints
+from distcde.kernels.kinds import Floats, Ints
 
 _PERSON = ("FID", "IID")
+# Dates are held as days, whose floats are no finer than this.
+_TICK_MICROSECONDS = 10
 # What sgkit calls them.
 _ALIASES = {"fid": "sample_family_id", "iid": "sample_member_id"}
 
@@ -29,24 +31,31 @@ class Key:
     levels : the values, one Index for each part of the key
     columns : the table's columns that hold it
     people : it names people in a genetic study, and so cannot repeat
+    saved : it is a text file's first column, which a reader of that file may well have numbered anew
     """
 
     levels: list[pd.Index]
     columns: list[Name]
     people: bool = False
+    saved: bool = False
 
     @property
     def named(self) -> bool:
         return all(level.name is not None for level in self.levels)
 
     @property
-    def numbers_rows(self) -> bool:
-        """Whether it is pandas' default index, or what a filter or a sort leaves of that."""
-        return len(self.levels) == 1 and not self.named and self.levels[0].dtype.kind in "iu"
+    def may_number_rows(self) -> bool:
+        """Whether it may be pandas' default index, or what a filter or a sort leaves of that."""
+        level, *others = self.levels
+        if others or level.dtype.kind not in "iu" or not len(level):
+            return False
+        # A Dataset's coordinate has a name, whatever it holds.
+        return is_count(level) and not self.columns if self.named else bool(level.min() < len(level))
 
     @property
-    def counts_rows(self) -> bool:
-        return self.numbers_rows and is_count(self.levels[0])
+    def is_numbering(self) -> bool:
+        """Whether it is 0, 1, 2 and so on, in any order."""
+        return self.may_number_rows and is_count(self.levels[0].sort_values())
 
     def __str__(self) -> str:
         return " and ".join(repr(level.name) for level in self.levels) if self.named else "row label"
@@ -114,7 +123,8 @@ def column_key(table: Table, position: int) -> pd.Index:
     numbers, form = raw.numbers[0].astype(np.float64), raw.form(0)
     known = np.isfinite(numbers)
     if form.dates:
-        return pd.Index(as_stamps(numbers), name=name)
+        stamps = pd.DatetimeIndex((_ticks(numbers) * _TICK_MICROSECONDS).astype("datetime64[us]"), name=name)
+        return stamps.tz_localize("UTC") if form.zoned else stamps
     lossy = (numbers[known] % 1).any() if form.levels is None else not known.all()
     if lossy and (text := table.text(np.array([position])).get(name)) is not None:
         return pd.Index([each or None for each in text.to_pylist()], dtype=object, name=name)
@@ -124,6 +134,10 @@ def column_key(table: Table, position: int) -> pd.Index:
         )
     labels = np.array([*form.levels, None], dtype=object)
     return pd.Index(labels[np.where(known, numbers, -1).astype(np.int64)], dtype=object, name=name)
+
+
+def _ticks(days: Floats) -> Floats:
+    return np.rint(days * (86_400e6 / _TICK_MICROSECONDS))
 
 
 def _are_exact(numbers: Any) -> bool:
@@ -156,11 +170,17 @@ def _labels_key(table: Table, depth: int) -> Key | None:
     if table.saved_index is None or table.saved_index not in table.positions:
         return None
     labels = column_key(table, table.positions[table.saved_index]).rename(None)
-    # R writes 1, 2, 3 for rows that have no names. Other numbers are taken as text, as ids in a file are.
+    # R writes 1, 2, 3 for rows that have no names.
     if labels.dtype.kind == "i" and is_count(labels - 1):
         return None
-    return Key(
-        [labels.astype(str).astype(object) if labels.dtype.kind == "i" else labels], [table.saved_index]
+    return Key([labels], [table.saved_index], saved=True)
+
+
+def _crossed(ours: Key, theirs: Key) -> bool:
+    """Whether a level that both name stands at another place in each, so that others would meet it."""
+    names = [[level.name for level in key.levels] for key in (ours, theirs)]
+    return any(
+        name is not None and name != other and name in names[1] for name, other in zip(*names, strict=True)
     )
 
 
@@ -169,7 +189,7 @@ def _asked_keys(data: Table, other: Table, on: list[tuple[Name, Name]], subject:
     sides = list(zip((data, other), zip(*on, strict=True), ("The data", subject), strict=True))
     named, keys = [_named_key(table, names) for table, names, _ in sides], []
     for key, (table, names, owner) in zip(named, sides, strict=True):
-        if key is None and any(named) and (labels := _labels_key(table, len(on))) and not labels.counts_rows:
+        if key is None and any(named) and (labels := _labels_key(table, len(on))) and not labels.is_numbering:
             key = labels if len(labels.levels) == len(on) else None
         if key is None:
             absent = next(name for name in names if _place(table, name) is None)
@@ -203,7 +223,12 @@ def _shared_codes(ours: pd.Index, theirs: pd.Index, start: str) -> tuple[Ints, I
     if any(
         isinstance(each, pd.DatetimeIndex | pd.PeriodIndex) or each.inferred_type == "date" for each in sides
     ):
-        sides = [pd.Index(np.rint(86_400_000 * parse(pd.Series(each))[0])) for each in sides]
+        (first_days, first_form), (second_days, second_form) = (parse(pd.Series(each)) for each in sides)
+        if not (first_form.dates and second_form.dates):
+            raise InputError(f"{start}: only one side holds dates. Store both alike.")
+        if first_form.zoned != second_form.zoned:
+            raise InputError(f"{start}: only one side's dates have a time zone. Write both alike.")
+        sides = [pd.Index(_ticks(first_days)), pd.Index(_ticks(second_days))]
     elif any(each.dtype.kind == "f" and np.abs(each.dropna()).max() > LARGEST_EXACT for each in sides):
         raise InputError(f"{start}: ids that long have been rounded, as floats. Read them as text.")
     coded = [pd.factorize(each) for each in sides]
@@ -261,18 +286,19 @@ def _partners(ours: Key, theirs: Key, start: str, remedy: str) -> Ints:
     return np.where(shared, partners, -1)[codes[:n]]
 
 
-def _doubt(ours: Key, theirs: Key, rows: Ints) -> bool:
-    """Whether one side may only number its rows, where the other has ids that look like such numbers."""
-    for numbered, other in ((ours, theirs), (theirs, ours)):
-        same_type = other.levels[0].dtype.kind in "iu"
-        if numbered.numbers_rows and (other.named or not same_type):
-            in_order = np.array_equal(rows, np.arange(len(theirs.levels[0])))
-            if numbered.counts_rows:
-                return not (in_order and (same_type or not other.named))
-            # What a filter leaves of the default index ascends, and has holes that ids in a file would not.
-            partial = np.count_nonzero(rows >= 0) < len(numbered.levels[0])
-            return bool(not same_type and partial and numbered.levels[0].min() == 0)
-    return False
+def _may_be_numbered(ours: Key, theirs: Key, rows: Ints) -> bool:
+    """Row numbers meet only the row numbers of the same table. Ids such as 1, 2, 3 look just like them."""
+    lengths = len(rows), len(theirs.levels[0])
+    same_labels = lengths[0] == lengths[1] and (rows >= 0).all()
+    if ours.may_number_rows != theirs.may_number_rows:
+        numbered, ids = (ours, theirs) if ours.may_number_rows else (theirs, ours)
+        unnamed_numbers = not ids.named and ids.levels[0].dtype.kind in "iu"
+        return not unnamed_numbers and (numbered.is_numbering or not same_labels)
+    if not ours.may_number_rows or np.array_equal(rows, np.arange(lengths[1])):
+        return False
+    counts = [is_count(key.levels[0]) for key in (ours, theirs)]
+    shifted = any(counts) and lengths[0] == lengths[1] and not same_labels
+    return shifted or (ours.saved and counts[1]) or (theirs.saved and counts[0])
 
 
 def match(data: Table, other: Table, on: list[tuple[Name, Name]], subject: str, remedy: str) -> Match:
@@ -285,16 +311,36 @@ def match(data: Table, other: Table, on: list[tuple[Name, Name]], subject: str, 
             f"{start}: {owner} has no row labels, and the order of its rows proves nothing. {remedy} "
             f"{'The data has' if bare is data else 'It has'} the columns {listing(bare.names, 8)}."
         )
-    if len(ours.levels) != len(theirs.levels):
+    if len(ours.levels) != len(theirs.levels) or _crossed(ours, theirs):
         raise InputError(
-            f"{start}: its labels have {len(theirs.levels)} levels, and the data's have {len(ours.levels)}. "
-            f"{remedy}"
+            f"{start}: its labels have the levels {[each.name for each in theirs.levels]}, and the "
+            f"data's have {[each.name for each in ours.levels]}. {remedy}"
         )
     start += f" by {ours if ours.named or not theirs.named else theirs}"
     rows = _partners(ours, theirs, start, f"A key must pick out one row. {remedy}")
-    if (rows >= 0).any() and _doubt(ours, theirs, rows):
-        raise InputError(f"{start}: one side has ids, and the other seems only to number its rows. {remedy}")
+    if (rows >= 0).any() and _may_be_numbered(ours, theirs, rows):
+        raise InputError(
+            f"{start}: one side seems only to number its rows, and not as the other does. {remedy}"
+        )
     return Match(rows, ours, theirs)
+
+
+def has_key(table: Table, name: Name) -> bool:
+    return _place(table, name) is not None
+
+
+def with_labels_kept(table: Table, keep: Sequence[Any]) -> Table:
+    """With a column for each level of the row labels that `keep` names, such as a PLINK file's IID."""
+    places = {name: _place(table, name) for name in keep if isinstance(name, str)}
+    levels = {
+        name: table.index.get_level_values(place[1])
+        for name, place in places.items()
+        if place and place[0] == "level" and exact(table, name) is None
+    }
+    labels = [
+        pd.Categorical(level) if level.dtype.kind in "OT" else level.to_series() for level in levels.values()
+    ]
+    return table.beside(Table([SeriesPart(list(levels), labels)], table.n)) if levels else table
 
 
 def align(series: pd.Series, table: Table, *, allow_gaps: bool) -> Ints:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from distcde.data.joining import join_record
 from distcde.data.missing import missing_error, missing_report, own_rows_warning, require_rows
 from distcde.data.missing_codes import CodedTable
 from distcde.data.names import declared_kinds, listing
+from distcde.data.plink_codes import case_control_warnings
 from distcde.data.roles import (
     GROUPINGS,
     REGRESSORS,
@@ -70,7 +72,7 @@ def prepare_each(
 
     With `many_levels`, W and declared factors may have any number of levels. With `screening`, there may
     be several responses, and gaps may be skipped. Rows stay though they lack a value in the `gappy` roles.
-    Outcomes that are missing in other rows than each other get a sample each, the fullest first.
+    Outcomes that are missing in other rows than each other get a sample each.
     """
     if not screening and isinstance(missing, str) and missing == "skip":
         raise InputError(
@@ -115,10 +117,17 @@ def prepare_each(
     groups: dict[bytes, list[RoleColumn]] = {}
     for column in outcomes if missing != "raise" and "outcome" not in gappy else ():
         groups.setdefault(np.packbits(column.gaps[rows]).tobytes(), []).append(column)
-    for group in sorted(groups.values(), key=lambda group: group[0].gaps[rows].sum()) or [outcomes]:
-        yield _sample(
-            runner, reading, [each for each in held if each.role != "outcome" or each in group], rows
-        )
+    for group in list(groups.values()) or [outcomes]:
+        own = [each for each in held if each.role != "outcome" or each in group]
+        try:
+            sample = _sample(runner, reading, own, rows)
+        except InputError as error:
+            if len(groups) < 2:
+                raise
+            raise InputError(
+                f"On the rows that have {listing([each.name for each in group])}: {error}"
+            ) from error
+        yield sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +187,15 @@ def _sample(runner: Runner, reading: _Reading, held: list[RoleColumn], rows: Int
     missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n, table.gap_causes)
     if len(apart) > 1 and apart[0].role == "response" and missing != "skip" and (own := _gaps(apart, rows)):
         missing_warnings.append(own_rows_warning(own, table.gap_causes))
+    genetic = [
+        each for each in held if table.calls.any() and not (each.from_table and table.calls[each.position])
+    ]
+    for column in (
+        each for each in genetic if each.role in ("response", "outcome") and each.form.levels is None
+    ):
+        role_warnings += case_control_warnings(column.name, column.numbers)
+    counted = table.loci.reindex(index=[each.name for each in held], columns=["allele"])["allele"].dropna()
+    record |= {"alleles": counted.to_dict()} if len(counted) else {}
     reasons = [status.label for status in Status]
     numbered = isinstance(table.index, pd.RangeIndex) and table.index.equals(pd.RangeIndex(table.n))
     sample = Sample(
@@ -207,8 +225,10 @@ def _sample(runner: Runner, reading: _Reading, held: list[RoleColumn], rows: Int
 
 def _label_columns(table: Table, roles: Mapping[str, list[Any]], kinds: Any, outside: list[Any]) -> list[Any]:
     """Those that the user's options show to hold labels. A plain array is called after its role."""
-    declared = declared_kinds(table, kinds, [*outside, *roles, *(f"({role})" for role in roles)])
-    groupings = [item for role in GROUPINGS for item in roles.get(role, ())]
+    declared: dict[Name, Kind] = {}
+    with suppress(InputError):  # A column that is absent is better named by its role, later.
+        declared = declared_kinds(table, kinds, [*outside, *roles, *(f"({role})" for role in roles)])
+    groupings = [item for role in (*GROUPINGS, "by") for item in roles.get(role, ())]
     return groupings + [name for name, kind in declared.items() if kind == Kind.UNORDERED]
 
 

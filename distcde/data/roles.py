@@ -1,12 +1,13 @@
 """Decide which columns play which role, and read those that the client holds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask import is_dask_collection
 
 from distcde.data.coding import DIGITS, LOOK_ALIKE, code, indicator, level_numbers, look_alike, refusal
 from distcde.data.column import Column, Name
@@ -15,6 +16,7 @@ from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
 from distcde.data.names import as_list, exact, find, listing, refuse_namesakes
 from distcde.data.parse import parse
+from distcde.data.plink_codes import MINUS_NINE, coded_missing
 from distcde.data.raw import Form, stack
 from distcde.data.rows import RowSet
 from distcde.data.scan import MAX_LEVELS, UNDECLARED, Status, scan
@@ -90,15 +92,25 @@ def _as_items(table: Table, role: str, item: Any) -> list[Any]:
     return [pd.Series(item, table.index, name=role if exact(table, role) is None else f"({role})")]
 
 
+def _as_pandas(value: Any) -> Any:
+    """A Dask Series has labels, and one of Polars has none."""
+    library, series = type(value).__module__.split(".")[0], type(value).__name__ == "Series"
+    if series and library == "polars":
+        return xr.DataArray(value.to_numpy(), name=value.name or None)
+    return value.compute() if series and is_dask_collection(value) else value
+
+
 def listed_roles(roles: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Each role's names and Series, with the targets first."""
+    roles = {role: _as_pandas(value) for role, value in roles.items()}
     listed = {
         role: [roles[role]] if _may_be_values(roles[role]) else as_list(roles[role])
         for role in sorted(roles, key=lambda role: role not in TARGETS)
     }
     return {
         role: [
-            item.to_series() if isinstance(item, xr.DataArray) and item.indexes else item for item in items
+            item.to_series() if isinstance(item, xr.DataArray) and item.indexes else _as_pandas(item)
+            for item in items
         ]
         for role, items in listed.items()
     }
@@ -141,7 +153,15 @@ def read_roles(table: Table, roles: dict[str, list[Any]], missing: str) -> list[
         else:
             columns.append(_from_series(table, role, item, missing))
     _refuse_clashes(columns)
-    return columns
+    return [_with_plink_code(table, column) for column in columns] if table.calls.any() else columns
+
+
+def _with_plink_code(table: Table, column: RoleColumn) -> RoleColumn:
+    """Also for a Series, and for a table that is too large to be searched whole."""
+    if column.form.dates or not (coded := coded_missing(column.numbers)).any():
+        return column
+    table.gap_causes[column.name] = MINUS_NINE
+    return replace(column, numbers=np.where(coded, np.nan, column.numbers))
 
 
 def _from_series(table: Table, role: str, series: pd.Series, missing: str) -> RoleColumn:

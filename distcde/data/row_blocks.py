@@ -15,6 +15,7 @@ from dask import compute, is_dask_collection
 from distcde.data.column import Name
 from distcde.data.dates import as_stamps
 from distcde.data.joining import only_matched
+from distcde.data.keys import with_labels_kept
 from distcde.data.names import exact, find
 from distcde.data.new_rows import open_rows
 from distcde.data.parse import label_of, to_label
@@ -23,7 +24,6 @@ from distcde.data.sources.opening import open_table
 from distcde.data.sources.pandas_frames import frame_table
 from distcde.data.table import Part, Table, build
 from distcde.data.tiles import row_runs
-from distcde.data.written_labels import as_labels
 from distcde.engine.deferred import Deferred
 from distcde.kernels.kinds import Ints
 
@@ -152,17 +152,17 @@ class RowBlocks:
 
 
 def row_blocks(
-    new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: str, labels: Sequence[Name] = ()
+    new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: str, recode: Callable[[Table], Table]
 ) -> RowBlocks:
     """A file that can only be read row by row waits in `scratch`, and its `needed` columns come here.
 
-    `labels` are those of them that must be read as they were written.
+    `recode` does what needs more of the source than a block of rows knows.
     """
     partitioned = is_dask_collection(new) and hasattr(new, "columns")
     if partitioned:
         table = Table([Part(new.columns.tolist())], 0)
     else:
-        table = as_labels(only_matched(open_table(new, [*needed, *keep], scratch)), labels, always=True)
+        table = recode(with_labels_kept(only_matched(open_table(new, [*needed, *keep], scratch)), keep))
     open_rows(table, needed)
     kept = list(dict.fromkeys(position for name in keep for position in find(table, name, "keep")))
     positions = np.unique([*kept, *(at for name in needed if (at := exact(table, name)) is not None)] or [0])
@@ -178,7 +178,7 @@ def row_blocks(
         return RowBlocks(int(lengths.sum()), names, [], lambda _: iter(blocks))
 
     def cut(size: int) -> Iterator[tuple[int, Deferred]]:
-        if isinstance(new, pd.DataFrame):
+        if isinstance(new, pd.DataFrame) and new.shape[1] == len(table.names):
             for rows in row_runs(table.n, size, None):
                 yield rows.start, Deferred(FrameRows(new.iloc[rows, positions]), "")
             return

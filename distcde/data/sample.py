@@ -115,7 +115,7 @@ class Sample:
     @property
     def loci(self) -> pd.DataFrame:
         """The chromosome, position and allele of each candidate, as far as the source has them."""
-        loci = self._table.loci
+        loci = self._table.loci.drop(columns="other", errors="ignore")
         return loci.reindex(self.names).dropna(axis=1, how="all") if len(loci) else loci
 
     @property

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from distcde.data.column import Column, Encoding, indicator_name
-from distcde.data.names import exact
+from distcde.data.joining import Join
+from distcde.data.names import exact, listing
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.effects.numerics.arm_comparison import (
@@ -162,6 +163,11 @@ def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[
         # The 0/1 columns that mark imputed values are made again from their sources.
         marks = {indicator_name(name) for name in names}
         covariates = [name for name in names if name not in marks]
+    if settings["join"] and not isinstance(data, Join):
+        raise InputError(
+            f"The study joined {listing(settings['join'])} to its data, so its rows cannot be found in one "
+            "table alone. Pass the same `data`, `join` and `on`."
+        )
     table = open_table(data, [settings["treatment"], *settings["outcome"]])
     kinds = {
         name: kind
@@ -192,8 +198,16 @@ def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[
         for column in sample.roles["treatment"]:
             if not np.array_equal(code_treatment(column, settings["treated"])[0].values, ds["treatment"]):
                 raise _other_table(f"its column {column.name!r} differs")
+        held = {str(each.name): each for each in _stored_columns(ds) if each.encoding.is_quantity}
         for positions in sample.batches(sample.usable, max(1, _CELLS_AT_ONCE // sample.input_rows)):
-            yield [column for column in sample.columns(runner, positions) if np.ptp(column.values) > 0]
+            columns = [column for column in sample.columns(runner, positions) if np.ptp(column.values) > 0]
+            for column in (each for each in columns if str(each.name) in held and each.encoding.is_quantity):
+                own = held[str(column.name)]
+                # A gap may have been given another median.
+                known = (own.values != own.encoding.fill) & (column.values != column.encoding.fill)
+                if not np.allclose(own.values[known], column.values[known], rtol=1e-5):
+                    raise _other_table(f"its column {column.name!r} differs")
+            yield columns
 
 
 def _other_table(difference: str) -> InputError:

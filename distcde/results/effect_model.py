@@ -9,7 +9,9 @@ import xarray as xr
 
 from distcde.data.column import Column, Encoding
 from distcde.data.joining import only_matched
+from distcde.data.keys import with_labels_kept
 from distcde.data.new_rows import encode_rows, open_rows
+from distcde.data.plink_codes import counting
 from distcde.data.row_blocks import kept_columns, plain_values
 from distcde.data.sources.opening import open_table
 from distcde.effects.estimands.conditional_effects import EffectModel
@@ -22,6 +24,7 @@ from distcde.results.study_dataset import stored_sampling
 from distcde.results.variables import (
     Contents,
     Variable,
+    counted_alleles,
     diagnostics_of,
     require_result,
     settings_of,
@@ -106,7 +109,7 @@ def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
     models = _models(ds)
     encodings = list(dict.fromkeys(each for model in models for each in model.encodings))
     table = open_rows(new, [each.source for each in encodings], settings_of(ds)["missing_codes"])
-    rows = encode_rows(table, encodings)
+    rows = encode_rows(counting(table, counted_alleles(ds, [each.source for each in encodings])), encodings)
     own = [rows.values.T[[encodings.index(each) for each in model.encodings]] for model in models]
     for message in dict.fromkeys(
         rows.warnings + [each for model, x in zip(models, own, strict=True) for each in model.cautions(x)]
@@ -123,7 +126,7 @@ def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
 def effect_columns(ds: xr.Dataset, new: Any, keep: Sequence[Any]) -> dict[str, list[Any]]:
     """The same as columns of a table, after the row's number and those to `keep`."""
     needed = [each.source for model in _models(ds) for each in model.encodings]
-    table = only_matched(open_table(new, [*needed, *keep]))
+    table = with_labels_kept(only_matched(open_table(new, [*needed, *keep])), keep)
     columns: dict[str, list[Any]] = {"row": (table.input_positions + 1).tolist()}
     for name, values in kept_columns(table, keep).items():
         columns[str(name)] = plain_values(values)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -12,6 +12,7 @@ import xarray as xr
 from distcde.data.column import Column, Encoding, Name
 from distcde.data.names import listing
 from distcde.data.new_rows import NewRows, encode_rows, open_rows
+from distcde.data.plink_codes import counting
 from distcde.data.sample import Sample
 from distcde.density.families import ContinuousFamily, Family
 from distcde.density.forecast import Model
@@ -29,6 +30,7 @@ from distcde.results.variables import (
     Contents,
     Variable,
     assemble,
+    counted_alleles,
     name_labels,
     require_result,
     settings_of,
@@ -67,6 +69,7 @@ class Fit:
     design: RowDesign
     index: Index | None = None
     missing_codes: Any = None
+    alleles: Mapping[Name, str] = field(default_factory=dict)
 
     @property
     def response(self) -> Column:
@@ -104,6 +107,7 @@ class Fit:
         """The predictors of new rows, and then their response if it is `observed`."""
         extra = [self.response.encoding] if observed else []
         table = open_rows(new, [*self.inputs, *(each.source for each in extra)], self.missing_codes)
+        table = counting(table, self.alleles)
         rows = encode_rows(table, [*compress(self.predictors, self._direct), *extra])
         if self.index is None:
             return rows
@@ -219,4 +223,5 @@ def read_fit(ds: xr.Dataset, action: str) -> Fit:
             f"This fit cannot predict, because part of its model is missing or changed ({error}). Use the "
             "whole Dataset that fit_density or load returned."
         ) from error
-    return Fit(model, family, predictors, rows, design, index, settings_of(ds)["missing_codes"])
+    fit = Fit(model, family, predictors, rows, design, index, settings_of(ds)["missing_codes"])
+    return replace(fit, alleles=counted_alleles(ds, fit.inputs))

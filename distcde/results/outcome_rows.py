@@ -154,7 +154,7 @@ def one_result(parts: Sequence[xr.Dataset], outcomes: Sequence[Name]) -> xr.Data
 
 
 def each_study(ds: xr.Dataset) -> list[xr.Dataset]:
-    """A result as the studies that it holds, the fullest first; or just itself."""
+    """A result as the studies that it holds, in the order of their outcomes; or just itself."""
     if ds.attrs.get("format_version", 0) < _FORMAT or "studies" not in (diagnostics := diagnostics_of(ds)):
         return [ds]
     if "outcome" not in ds.coords or not ds["outcome"].size:
@@ -175,7 +175,7 @@ def each_study(ds: xr.Dataset) -> list[xr.Dataset]:
 
 
 def study_of(ds: xr.Dataset, outcome: Any = None) -> xr.Dataset:
-    """The study that has this outcome; by default, and for an unknown name, the fullest."""
+    """The study that has this outcome; by default the first. A list, or an unknown name, gives the whole."""
     parts = each_study(ds)
     if len(parts) == 1 or outcome is None:
         return parts[0]

@@ -18,9 +18,11 @@ from distcde.csv_text import csv_lines
 from distcde.data.column import Name
 from distcde.data.names import as_list
 from distcde.data.new_rows import look_like_numbers
+from distcde.data.plink_codes import counting
 from distcde.data.row_blocks import Rows, arrow_column, plain_values, row_blocks
 from distcde.data.sources.data_file import DataFile
 from distcde.data.table import Table
+from distcde.data.written_labels import as_labels
 from distcde.density.predict import row_seconds
 from distcde.destinations import PathLike, replacing, writable_path
 from distcde.engine.runner import Runner
@@ -123,8 +125,12 @@ class TablePrediction:
         fit, wanted, interval = self._fit, self._wanted, None
         needed = [*fit.inputs, *[fit.response.encoding.source] * wanted.observed]
         labels = look_like_numbers([*fit.predictors, fit.response.encoding])
+
+        def recode(table: Table) -> Table:
+            return counting(as_labels(table, labels, always=True), fit.alleles)
+
         with Runner() as runner, tempfile.TemporaryDirectory() as scratch:
-            blocks = row_blocks(self._new, needed, self._keep, scratch, labels)
+            blocks = row_blocks(self._new, needed, self._keep, scratch, recode)
             if not blocks.n:
                 raise InputError("The new table has no rows.")
             if wanted.interval is not None:

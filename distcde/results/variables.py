@@ -171,6 +171,14 @@ def settings_of(ds: xr.Dataset) -> dict[str, Any]:
     return settings_as_read(require_result(ds), json.loads(ds.attrs["settings"]))
 
 
+def counted_alleles(ds: xr.Dataset, names: Sequence[Name]) -> dict[Name, str]:
+    """Of those of these columns that were variants."""
+    alleles = dict(diagnostics_of(ds)["input"].get("alleles", {}))
+    if "allele" in ds.coords:
+        alleles |= dict(zip(ds["covariate"].values.tolist(), ds["allele"].values.tolist(), strict=True))
+    return {name: str(alleles[name]) for name in names if alleles.get(name)}
+
+
 def diagnostics_of(ds: xr.Dataset) -> dict[str, Any]:
     require_result(ds)
     return json.loads(ds.attrs["diagnostics"])

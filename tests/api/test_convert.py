@@ -5,7 +5,7 @@ import xarray as xr
 import distcde
 from distcde import DistcdeWarning, InputError
 from distcde.api import convert
-from distcde.data.files import converted, spill, text_cells
+from distcde.data.files import converted, spill, text_blocks
 from tests.data.reading import contents, mixed_frame, sample_of
 
 FRAME = mixed_frame().rename(columns={"région": "region"})
@@ -15,7 +15,8 @@ FRAME = mixed_frame().rename(columns={"région": "region"})
 def little_memory(monkeypatch):
     monkeypatch.setattr(spill, "memory_limit", lambda: 1000)
     monkeypatch.setattr(spill, "_BYTES_BEFORE_DISK", 100)
-    monkeypatch.setattr(text_cells, "CELLS_PER_BATCH", 40)
+    monkeypatch.setattr(text_blocks, "_CHARACTERS_PER_BLOCK", 2**14)
+    monkeypatch.setattr(text_blocks, "CELLS_PER_BATCH", 40)
     monkeypatch.setattr(converted, "_CELLS_PER_CHUNK", 120)
     monkeypatch.setattr(converted, "_CELLS_PER_BLOCK", 120)
 

@@ -45,17 +45,17 @@ def run(kind, outcomes):
 @pytest.mark.parametrize("kind", CALLS)
 def test_each_outcome_keeps_its_own_rows(kind, tmp_path):
     distcde.save(run(kind, OUTCOMES), tmp_path / "study.nc")
-    together, alone = distcde.load(tmp_path / "study.nc"), [run(kind, OUTCOMES[1:]), run(kind, "order")]
+    together, alone = distcde.load(tmp_path / "study.nc"), [run(kind, "order"), run(kind, OUTCOMES[1:])]
     assert together.outcome.values.tolist() == OUTCOMES
     for part, expected in zip(each_study(together), alone, strict=True):
         xr.testing.assert_equal(part, expected)
         assert str(part.cde.summary()) == str(expected.cde.summary())
-    assert str(together.sel(outcome=["order"]).cde.summary()) == str(alone[1].cde.summary())
+    assert str(together.sel(outcome=["order"]).cde.summary()) == str(alone[0].cde.summary())
     assert any(each.startswith("For 'order': Dropped") for each in together.cde.diagnostics["warnings"])
     assert "Each outcome is studied on the rows that have it" in str(together.cde.summary())
     assert set(together.cde.summary().to_frame().reset_index()["outcome"]) >= {"order"}
     table = distcde.effects_table(together, format="frame")
-    assert table.loc["N"].iloc[0] == distcde.effects_table(alone[1], format="frame").loc["N"].iloc[0]
+    assert table.loc["N"].iloc[0] == distcde.effects_table(alone[0], format="frame").loc["N"].iloc[0]
     assert together.cde.plot.effects("order", ax=Figure().subplots()).has_data()
 
 
@@ -69,9 +69,15 @@ def test_what_is_asked_of_such_a_result_is_answered_for_each_outcome(tmp_path):
     assert "For order. " in together.cde.report(tmp_path / "page.html").read_text("utf-8")
 
 
+def test_an_outcome_that_one_arm_lacks_is_named():
+    with pytest.raises(distcde.InputError, match="On the rows that have 'order': Column 'z'"):
+        distcde.estimate_ate(TABLE.assign(order=TABLE.x.where(TABLE.z == 1)), OUTCOMES, "z", missing="drop")
+
+
 def test_an_outcome_is_no_candidate_for_another_and_all_are_drawn():
     study = distcde.estimate_ate(TABLE[["x", "z", *OUTCOMES]], OUTCOMES, "z", missing="impute", folds=2)
     assert study.covariate.values.tolist() == ["x"]
+    assert list(study.cde.summary().to_dict()["robustness_value"]) == OUTCOMES
     labels = [each.get_text() for each in study.cde.plot.effects(ax=Figure().subplots()).get_yticklabels()]
     assert set(OUTCOMES) <= set(labels)
 

@@ -118,3 +118,20 @@ def test_a_converted_store_is_still_its_table(folder, answers):
         )
     xr.testing.assert_allclose(stored, direct)
     np.testing.assert_allclose(stored.rho, answers["rho"], atol=1e-6)
+
+
+def test_outcomes_with_rows_of_their_own_give_the_table_and_bounds_that_they_did():
+    study = distcde.load(SAVED / "format5" / "study.nc")
+    stored = pd.read_csv(SAVED / "format5" / "table.csv", index_col=0, dtype=str, keep_default_na=False)
+    assert distcde.effects_table(study, digits=3, format="frame").values.tolist() == stored.values.tolist()
+    bounds = pd.read_csv(SAVED / "format5" / "bounds.csv")
+    np.testing.assert_allclose(study.cde.sensitivity().robustness_value, bounds.robustness_value, rtol=1e-6)
+    assert "order has 64; clicks has 80" in " ".join(str(study.cde.summary()).split())
+
+
+def test_a_store_of_joined_genotypes_keeps_its_loci_labels_and_values(tmp_path):
+    shutil.unpack_archive(SAVED / "format5" / "store.zip", tmp_path)
+    rows = pd.read_csv(SAVED / "format5" / "store.csv", index_col="iid")
+    stored = distcde.screen(tmp_path / "study.zarr", rows.height[::-1], method="paper")
+    assert stored.chromosome.values.tolist() == ["1", "1", "X", ""]
+    np.testing.assert_allclose(stored.rho, distcde.screen(rows, "height", method="paper").rho, atol=1e-6)

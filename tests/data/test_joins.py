@@ -19,6 +19,7 @@ from tests.data.reading import contents, mixed_frame, sample_of
 N = 60
 FRAME = mixed_frame(N).assign(id=np.arange(N) * 3 + 100)
 LEFT, RIGHT = FRAME[["id", "x", "kids"]], FRAME[["id", "y", "income", "région"]]
+HOURS = pd.date_range("2024-01-01", periods=N, freq="h")
 WHOLE = contents(FRAME.drop(columns="id"))
 
 
@@ -122,7 +123,8 @@ def test_shuffling_or_partitioning_either_side_of_a_join_changes_nothing(form, t
     ],
 )
 def test_keys_as_people_hold_them(left, right, on):
-    assert contents(joined(left, shuffled(right), on)) == WHOLE
+    dated = ["id"] * (left.dtypes.get("id", np.dtype(int)).kind == "M")
+    assert contents(joined(left, shuffled(right), on), exclude=dated) == WHOLE
 
 
 def test_labels_in_a_text_file_are_keys_as_they_were_written(tmp_path):
@@ -141,6 +143,34 @@ def test_several_tables_and_a_key_of_two_columns():
 def test_many_rows_share_a_partner_and_their_key_stays_a_candidate():
     regions = pd.DataFrame({"région": ["Nord", "Île", "Sud ouest"], "rain": [3.5, 2.0, 1.5]})
     assert contents(joined(FRAME, regions, "région")) == contents(FRAME.merge(regions, how="left"))
+
+
+def test_a_key_that_dates_the_rows_stays_a_candidate_and_each_table_has_its_own_key():
+    left, right = (each.rename(columns={"id": "year"}) for each in (LEFT, RIGHT))
+    regions = pd.DataFrame({"région": ["Nord", "Île", "Sud ouest"], "rain": [3.5, 2.0, 1.5]})
+    merged = left.merge(right).merge(regions, how="left")
+    assert contents(joined(left, [shuffled(right), regions], ["year", "région"])) == contents(merged)
+
+
+def test_a_series_of_dask_or_polars_is_a_column():
+    for y in (dd.from_pandas(shuffled(FRAME.y), npartitions=2), pl.from_pandas(FRAME.y)):
+        assert contents(FRAME[["x"]], y) == contents(FRAME[["y", "x"]])
+
+
+def test_a_row_of_labels_is_not_taken_for_the_header_of_a_joined_file(tmp_path):
+    right = pd.DataFrame(
+        {"id": [f"p{at}" for at in range(N)], "arm": ["x", "c"] * 30, "smokes": ["y", "n"] * 30}
+    )
+    right.to_csv(tmp_path / "t.csv", index=False)
+    left = FRAME[["y", "x"]].assign(id=right.id)
+    assert sample_of(joined(left, tmp_path / "t.csv", "id"), given="x").names == ["arm", "smokes"]
+
+
+def test_balance_refuses_the_same_columns_in_another_order():
+    frame = FRAME[["y", "x", "income"]].assign(d=np.arange(N) % 2)
+    study = distcde.estimate_ate(frame, "y", "d", method="paper", select="none", folds=2)
+    with pytest.raises(InputError, match="its column 'x' differs"):
+        study.cde.balance(shuffled(frame[["x", "income"]]))
 
 
 def test_rows_with_no_partner_are_counted_and_left_out():
@@ -168,7 +198,14 @@ def test_a_plain_array_has_a_value_for_each_row_of_the_data_before_the_join():
         (LEFT, RIGHT.drop(columns="id"), "id", "table 1 has no column 'id'"),
         (LEFT, RIGHT.assign(id=-RIGHT.id), "id", "shares no row.*such as 100; its own start with -100"),
         (LEFT, RIGHT.assign(x=1.5), "id", "both have a column 'x', with other values"),
-        (LEFT, shuffled(RIGHT).reset_index(drop=True), None, "column 'id'.*name it in `on`"),
+        (LEFT, shuffled(RIGHT).reset_index(drop=True), None, "both only number their rows.*`on`"),
+        (LEFT, shuffled(shuffled(RIGHT).reset_index(drop=True)), None, "column 'id'.*name it in `on`"),
+        (LEFT.assign(id=range(N)), shuffled(RIGHT[["y"]]), "id", "has no column 'id'"),
+        (LEFT.assign(id=range(N)), RIGHT[["y"]].drop([3, 9]), "id", "only to number its rows"),
+        (LEFT.drop([3, 9]), RIGHT.set_index(pd.Index(range(N, 0, -1), name="who")), None, "only to number"),
+        (LEFT.set_axis(LEFT.index + 1), RIGHT[["y"]], None, "only to number its rows"),
+        (LEFT.assign(id=HOURS), RIGHT.assign(id=HOURS.tz_localize("Europe/Berlin")), "id", "time zone"),
+        (LEFT.set_index(["id", "kids"]), RIGHT.set_index(["région", "id"]), None, "levels .'région', 'id'"),
         (LEFT.to_dict("list"), RIGHT, None, "the data has no row labels.*`on`"),
         (
             LEFT.set_index(pd.Index(LEFT.index + 1, name="person")),
@@ -286,6 +323,8 @@ def test_new_rows_stores_and_balance_are_joined_too(tmp_path):
         frame[3:].drop(columns="id")
     )
     study = distcde.estimate_ate(LEFT, "y", "d", method="paper", folds=2, **right)
+    with pytest.raises(InputError, match="Pass the same `data`, `join` and `on`"):
+        study.cde.balance(LEFT)
     gap = study.cde.balance(LEFT, **right)["mean"].sel(covariate="income")
     np.testing.assert_allclose(gap.sel(arm="treated"), frame[3:].groupby("d").income.mean()[1])
 

@@ -89,7 +89,9 @@ def test_blocks_of_any_source_give_the_answers_of_the_whole(fit, new, form, tmp_
 
 
 def test_a_block_reads_only_its_own_row_groups(new, tmp_path):
-    _, (_, second), *_ = row_blocks(stored(new, "small groups", tmp_path), ["x"], [], "").cut(50)
+    _, (_, second), *_ = row_blocks(
+        stored(new, "small groups", tmp_path), ["x"], [], "", lambda table: table
+    ).cut(50)
     assert second.payload.readers[0].pieces[0].excerpt.group_rows == [16] * 3
     assert second.payload.table().read([0]).numbers[0].tolist() == new.x[48:96].tolist()
 

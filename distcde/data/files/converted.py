@@ -208,7 +208,9 @@ def converted_table(group: Any, witness: Witness) -> Table:
     if not record.get("every_chunk_written"):
         table.warnings += lost_chunk_warnings(group["values"])
     if loci := {
-        name: group[name][:].tolist() for name in ("chromosome", "position", "allele") if name in group
+        name: group[name][:].tolist()
+        for name in ("chromosome", "position", "allele", "other")
+        if name in group
     }:
         known = pd.DataFrame(loci, pd.Index(table.names, dtype=object))
         table.loci = known.mask(known == "").dropna(how="all")

@@ -50,9 +50,9 @@ class _TextFile:
 
     @contextmanager
     def lines(self) -> Iterator[IO[str]]:
-        with self.file.stream() as content:
+        with self.file.stream() as content, io.TextIOWrapper(content, self.encoding, newline="") as lines:
             try:
-                yield io.TextIOWrapper(content, self.encoding, newline="")
+                yield lines
             except UnicodeError as error:
                 raise InputError(
                     f"{self.file} is not valid {self.encoding} text ({error}). Set "

@@ -53,8 +53,7 @@ def _columns(records: list[dict[str, Any]], prefix: str = "") -> Iterator[tuple[
 
 def json_table(file: Location) -> Table:
     frames, before = [], 0
-    with file.stream() as content:
-        text = io.TextIOWrapper(content, "utf-8-sig")
+    with file.stream() as content, io.TextIOWrapper(content, "utf-8-sig") as text:
         try:
             while lines := text.readlines(_CHARACTERS_AT_ONCE):
                 records = list(_records(file, lines, before))

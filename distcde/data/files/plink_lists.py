@@ -8,9 +8,9 @@ from pathlib import Path
 import pandas as pd
 
 from distcde.data.files.location import Location
-from distcde.data.sources.genotypes import PLINK_MISSING
+from distcde.data.plink_codes import MINUS_NINE, PLINK_MISSING
 from distcde.data.sources.pandas_frames import SeriesPart
-from distcde.data.table import Table
+from distcde.data.table import Table, as_typed
 from distcde.errors import InputError
 
 _FAM = ["FID", "IID", "PAT", "MAT", "SEX", "pheno"]
@@ -31,8 +31,8 @@ def _read(file: Location, usual: list[str], needed: set[str], unused: tuple[str,
     """As text. The last line that starts with # names the fields, which are otherwise the `usual` ones."""
     remedy = f"Give each line PLINK's fields ({', '.join(usual)}), or name them on a line that starts with #."
     try:
-        with file.stream() as content:
-            head = list(takewhile(lambda line: line.startswith("#"), io.TextIOWrapper(content, "utf-8-sig")))
+        with file.stream() as content, io.TextIOWrapper(content, "utf-8-sig") as lines:
+            head = list(takewhile(lambda line: line.startswith("#"), lines))
         names = head[-1][1:].split() if head and needed <= set(head[-1][1:].split()) else None
         with file.stream() as content:
             fields = pd.read_csv(
@@ -56,22 +56,24 @@ def _read(file: Location, usual: list[str], needed: set[str], unused: tuple[str,
 
 
 def read_variants(calls: Location) -> pd.DataFrame:
-    """Each one's id, chromosome, position and counted allele."""
+    """Each one's id, chromosome, position, counted allele and other allele."""
     file = _beside(calls, ".bim", ".pvar")
-    fields = _read(file, _BIM, {"CHROM", "POS", "ID", "ALT"}, unused=("QUAL", "FILTER", "INFO", "FORMAT"))
+    fields = _read(
+        file, _BIM, {"CHROM", "POS", "ID", "REF", "ALT"}, unused=("QUAL", "FILTER", "INFO", "FORMAT")
+    )
     positions = pd.to_numeric(fields["POS"], errors="coerce")
     if positions.hasnans:
         word = fields["POS"][positions.isna()].iloc[0]
         raise InputError(f"{file} gives a variant the position {word!r}. Correct it, or remove that header.")
     own = {"id": fields["ID"], "chromosome": fields["CHROM"], "position": positions, "allele": fields["ALT"]}
-    return pd.DataFrame(own)
+    return pd.DataFrame(own | {"other": fields["REF"]})
 
 
 def _phenotype(words: pd.Series) -> tuple[pd.Series, str]:
     """Its values, and which of PLINK's codes for missing values they held."""
     numbers = pd.to_numeric(words, errors="coerce")
     absent = (numbers == PLINK_MISSING) | words.str.lower().isin(["na", "nan", "none"])
-    cause = "PLINK takes -9 for missing." if (numbers == PLINK_MISSING).any() else ""
+    cause = MINUS_NINE if (numbers == PLINK_MISSING).any() else ""
     if set(numbers[~absent].dropna()) in ({0, 2}, {0, 1, 2}):
         absent |= numbers == 0
         cause = (
@@ -84,15 +86,13 @@ def _phenotype(words: pd.Series) -> tuple[pd.Series, str]:
 def read_people(calls: Location) -> Table:
     """Labelled by IID, with `fid`, `sex` and the phenotypes."""
     fields = _read(_beside(calls, ".fam", ".psam"), _FAM, {"IID"})
-    unknown = pd.Series("0", fields.index)
-    own = {
-        "fid": pd.Categorical(fields.get("FID", unknown)),
-        "sex": fields.get("SEX", unknown).str.lower().map(_SEXES).astype(float),
-    }
+    own = {"fid": pd.Categorical(fields["FID"])} if "FID" in fields else {}
+    own["sex"] = fields.get("SEX", pd.Series("0", fields.index)).str.lower().map(_SEXES).astype(float)
     causes = {}
     for name in fields.columns.difference([*_FAM[:-1], "SID"], sort=False):
         own[name], causes[name] = _phenotype(fields[name])
     index = pd.Index(fields["IID"].tolist(), name="iid")
     table = Table([SeriesPart(list(own), list(own.values()))], index, auxiliary=list(own))
+    table.typed_names = {as_typed(name): name for name in own}
     table.gap_causes.update({name: cause for name, cause in causes.items() if cause})
     return table

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from distcde.data import dates, spelling
 from distcde.data.files.text_blocks import Block
 from distcde.data.files.text_layout import Layout, excerpt
-from distcde.data.files.totals import MEAN_LABEL, TOTAL_LABEL, Batch, Totals
+from distcde.data.files.totals import MEAN_LABEL, SUMMARY_LABEL, TOTAL_LABEL, Batch, Totals
 from distcde.data.parse import Parsed, parse_words
 from distcde.data.raw import PLAIN, Form
 from distcde.data.sources.data_file import DataFile
@@ -21,7 +21,7 @@ from distcde.kernels.kinds import Bools, Floats, Ints
 
 _SAMPLED_CELLS, _SUMMED_COLUMNS = 50_000, 8
 # Rows of means stand among the last few of a file.
-_LAST_ROWS = 5
+_LAST_ROWS = 6
 
 #: Reads the file once, with these columns converted to numbers.
 Blocks = Callable[[Bools], Iterator[Block]]
@@ -121,11 +121,13 @@ class Cells:
             ]
         )
         ending = range(block.n)[-_LAST_ROWS:] if last else range(0)
-        means = {row: numbers[:, row].copy() for row in ending if self._labelled(block, row, MEAN_LABEL, 1)}
+        means = {
+            row: numbers[:, row].copy() for row in ending if self._labelled(block, row, SUMMARY_LABEL, 1)
+        }
         numbers[:, list(means)] = np.nan
         found = totals.among(Batch(numbers), lambda row: self._labelled(block, row, TOTAL_LABEL, block.n / 3))
         for row, values in means.items():
-            found[row] = totals.is_mean(values)
+            found[row] = self._labelled(block, row, MEAN_LABEL, 1) and totals.is_mean(Batch(numbers), values)
         if first and last:  # a total may also stand above its rows
             rest = np.flatnonzero(~found)[::-1]
             found[rest] = Totals(len(checked)).among(

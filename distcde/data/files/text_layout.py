@@ -16,7 +16,6 @@ _SAMPLE_ROWS = 100
 _MIN_SAMPLE_ROWS = 12
 _SAMPLE_CELLS = 2**19
 _NUMBER = re.compile(r"[-+(]?[$€£]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[%)]?")
-_TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|totale|sum|summe|gesamt|average|mean)\s*:?")
 # A sentence, or the mark of a footnote; and not a label such as "New York" in a row that has only gaps.
 _NOTE = re.compile(r"[*#†]|.*(: |\S+ \S+ \S+ \S)")
 
@@ -97,6 +96,10 @@ class Layout:
     def _starts_with_numbers(self) -> bool:
         return 2 * sum(_is_number(cells[0]) for cells in self.sample) > len(self.sample)
 
+    @cached_property
+    def _labels_read_like_notes(self) -> bool:
+        return any(_NOTE.match(cells[0]) and _filled(cells) > 1 for cells in self.sample)
+
     def is_aside(self, cells: list[str], after_blank: bool) -> bool:
         """Whether the row cannot be an observation. What its label says is never enough to tell."""
         first = cells[0].strip()
@@ -105,9 +108,9 @@ class Layout:
         if len(cells) < len(self.names):
             return not any(map(_is_number, cells)) or first.startswith("#")
         if _filled(cells[:2]) == 1 and _filled(cells) == 1 and not _is_number(first) and first not in MARKERS:
-            return after_blank or bool(_NOTE.match(first)) or (self._starts_with_numbers and " " in first)
-        no_value = self._starts_with_numbers and _TOTAL.fullmatch(first) is not None
-        return no_value or (first[0] == "#" and len(cells) > len(self.names))
+            unlike = bool(_NOTE.match(first)) and not self._labels_read_like_notes
+            return after_blank or unlike or (self._starts_with_numbers and " " in first)
+        return first[0] == "#" and len(cells) > len(self.names)
 
     def _fitted(self, row: Row) -> list[str]:
         (number, cells), width = row, len(self.names)
@@ -142,10 +145,8 @@ def _find_header(rows: list[Row], wanted: Sequence[Any]) -> Row:
     names = {item for item in wanted if isinstance(item, str) and not _is_number(item)}
     hits = [len(names.intersection(map(_tidy, row[1]))) if names else 0 for row, _ in broad]
     # A row of data may happen to hold such a name, as where "y" means yes.
-    hits[1:] = [
-        hit and hit * (not any(map(_is_number, row[1])))
-        for hit, (row, _) in zip(hits[1:], broad[1:], strict=True)
-    ]
+    for at, ((_, cells), _) in enumerate(broad[1:], 1):
+        hits[at] *= bool(hits[at]) and not (any(map(_is_number, cells)) or _recurs(cells, rows))
     if max(hits):  # of the rows that name the columns asked for, the fullest
         return max(zip(hits, broad, strict=True), key=lambda pair: (pair[0], pair[1][1] >= usual - 1))[1][0]
     wordy = None
@@ -163,6 +164,16 @@ def _find_header(rows: list[Row], wanted: Sequence[Any]) -> Row:
             return row
         wordy = wordy if has_numbers else row
     return rows[0]
+
+
+def _recurs(cells: list[str], rows: list[Row]) -> bool:
+    """Whether one of its cells stands in the same column of another row, as no name does."""
+    return any(
+        cell.strip() and cell == own
+        for _, other in rows
+        if other != cells and len(other) == len(cells) and _filled(other) >= _filled(cells)
+        for cell, own in zip(cells, other, strict=True)
+    )
 
 
 def _could_be_names(cells: list[str]) -> bool:

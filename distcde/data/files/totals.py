@@ -9,13 +9,19 @@ from distcde.kernels.kinds import Bools, Floats
 
 # A label never proves anything, but with one, fewer digits need to agree.
 TOTAL_LABEL = r"(?i)total|\bsum(me|ma|a)?\b|somme|gesamt|ergebnis|итого|合計|合计|小計|小计"
-MEAN_LABEL = r"(?i)^(overall )?(average|avg|mean|mittelwert|durchschnitt|moyenne|media|promedio|平均)\b"
+MEAN_LABEL = (
+    r"(?i)^(all|(overall )?(average|avg|mean|mittelwert|durchschnitt|moyenne|media|promedio|平均)s?)\W*$"
+)
+# These follow a row of means, and must not count towards them.
+SUMMARY_LABEL = rf"{MEAN_LABEL}|^(s\.?d|std\.? ?(dev)?|standard deviation|median|min(imum)?|max(imum)?)\W*$"
 # A total may sum the rows since any of this many earlier totals, or since the start.
 _OPEN_RUNS = 24
 # Rows that are searched at once: few after a total, since the next may be near.
 _LEAST_WINDOW, _MOST_WINDOW = 64, 8192
 # How many coincidences a file may expect, in a row with such a label and in one without.
 _IF_MARKED, _OTHERWISE = 0.5, 1e-5
+# Only a last row with such a label is tried as one of means.
+_IF_A_MEAN = 0.02
 _ROWS_FOR_STEPS = 200
 
 
@@ -34,12 +40,14 @@ class Batch:
         self.numbers, self.steps = numbers, _steps(numbers[:, :_ROWS_FOR_STEPS])
 
     @cached_property
-    def _spread(self) -> Floats:
-        return _terms(self.numbers).std(axis=1, keepdims=True)
+    def spread(self) -> Floats:
+        usable = np.abs(self.numbers) < 1e100
+        usable[~usable.any(axis=1)] = True
+        return _terms(self.numbers).std(axis=1, keepdims=True, where=usable)
 
     def least_chance(self, values: Floats, slack: Floats) -> Floats:
         """That a cell comes within `slack` of each of `values` by accident, if its column has no heaps."""
-        reach = np.maximum(np.abs(values), self._spread + 1e-100)
+        reach = np.maximum(np.abs(values), self.spread + 1e-100)
         return np.minimum((2 * slack + np.where(self.steps, self.steps, 1)) / reach, 1)
 
     def chance(self, row: int, slack: Floats) -> Floats:
@@ -122,11 +130,12 @@ class Totals:
                 return rows.start + row
         return None
 
-    def is_mean(self, values: Floats) -> bool:
-        """Whether a row shows the means of all rows so far, to its last digit, in most of its cells."""
+    def is_mean(self, batch: Batch, values: Floats) -> bool:
+        """Whether a row shows the means of all rows so far, to its last digit and beyond chance."""
         means = self._runs[0, 0, :, 0] / np.maximum(self._present, 1)
         steps = _steps(values[:, None])[:, 0]
-        equal = np.abs(values - means) <= 0.51 * np.where(steps, steps, 1) + 1e-9 * np.abs(means)
-        # A small whole number is near a mean too easily to prove anything by itself.
-        telling = equal & ((steps > 0) | (np.abs(values) >= 100))
-        return bool(telling.any() and 2 * equal.sum() > np.isfinite(values).sum())
+        steps, spread = np.where(steps, steps, 1), batch.spread[:, 0]
+        telling = np.isfinite(values) & (spread > 1e-9 * np.abs(means))
+        equal = telling & (np.abs(values - means) <= 0.51 * steps + 1e-9 * np.abs(means))
+        chance = np.prod(np.minimum(steps[equal] / spread[equal], 1))
+        return bool(2 * equal.sum() > telling.sum() and chance < _IF_A_MEAN)

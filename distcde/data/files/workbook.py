@@ -16,6 +16,7 @@ from distcde.data.names import listing
 from distcde.data.parse import LARGEST_EXACT
 from distcde.data.sources.data_file import DataFile
 from distcde.data.table import Table
+from distcde.data.written_labels import as_labels
 from distcde.errors import InputError
 
 _HEADER_ROWS = 100
@@ -48,7 +49,14 @@ def workbook_table(file: Location, options: DataFile, wanted: Sequence[Any], scr
     )
     if sum(sheet.start is not None for sheet in sheets.values()) > 1:
         cells.warnings.append(f"Read only sheet {name!r} of {file.name}. To read another, set `sheet`.")
-    return row_table(cells, scratch)
+    # A sheet knows which cells are text, and so that 1.1 and 1.10 in a column of them are two labels.
+    columns = zip(*(row[margin:] for row in rows[layout.header_row :]), strict=True)
+    texts = [
+        name
+        for name, own in zip(layout.names, columns, strict=False)
+        if all(isinstance(cell, str) for cell in own)
+    ]
+    return as_labels(row_table(cells, scratch), texts)
 
 
 def _choose(file: Location, sheets: dict[str, Any], wanted: Sequence[Any]) -> str:

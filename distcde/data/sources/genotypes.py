@@ -17,7 +17,6 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
 CALLS = "call_genotype"
-PLINK_MISSING = -9
 _MISSING, _PADDING = -1, -2  # the second only fills up a call of lower ploidy
 # sgkit's read_plink stores these as whole numbers, in which an unknown value is -1.
 _CODED_BY_SGKIT = ("sample_sex", "sample_phenotype")
@@ -130,7 +129,8 @@ def with_variants(
     )
     table.calls[len(table.names) - len(variants) :] = True
     table.loci = variants.drop(columns="id").set_axis(pd.Index(part.names, dtype=object))
-    table.gap_causes = people.gap_causes if people else {}
+    if people:
+        table.gap_causes, table.typed_names = people.gap_causes, people.typed_names
     return table
 
 
@@ -151,7 +151,8 @@ def _variants(dataset: xr.Dataset) -> pd.DataFrame:
     if "variant_position" in dataset:
         found["position"] = dataset["variant_position"].values.astype(np.int64)
     if "variant_allele" in dataset:
-        alternates = zip(*map(_texts, dataset["variant_allele"].values.T[1:]), strict=True)
+        found["other"], *later = map(_texts, dataset["variant_allele"].values.T)
+        alternates = zip(*later, strict=True)
         found["allele"] = [",".join(filter(None, each)) for each in alternates] or [""] * count
     return pd.DataFrame(found)
 

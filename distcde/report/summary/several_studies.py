@@ -28,11 +28,22 @@ def side_by_side(ds: xr.Dataset, studies: Sequence[tuple[xr.Dataset, Summary]]) 
         for section in summary.sections
     ]
     first = studies[0][1]
+    outcomes = set(map(str, studies[0][0]["outcome"].values))
+    by_outcome = {
+        key: {name: value for _, summary in studies for name, value in (summary.facts.get(key) or {}).items()}
+        for key, fact in first.facts.items()
+        if isinstance(fact, dict) and fact and set(map(str, fact)) <= outcomes
+    }
     return Summary(
         "; ".join(summary.title for _, summary in studies),
         [*dict.fromkeys(findings), f"Each outcome is studied on the rows that have it: {counts}."],
         sections,
         diagnostics_of(ds)["warnings"],
-        {**first.facts, "settings": settings_of(ds), "studies": [summary.facts for _, summary in studies]},
+        {
+            **first.facts,
+            **by_outcome,
+            "settings": settings_of(ds),
+            "studies": [summary.facts for _, summary in studies],
+        },
         any(summary.leads for _, summary in studies),
     )

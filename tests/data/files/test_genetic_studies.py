@@ -137,7 +137,7 @@ def test_ids_that_a_reader_made_numbers_still_match_and_row_numbers_do_not(tmp_p
     data, as_read = write_bed(tmp_path, people), people.astype({"IID": int})[::-1].reset_index(drop=True)
     for height in (as_read.set_index("IID").height, as_read.set_index("IID").rename_axis(None).height):
         assert contents(data, height)["height"][1] == PEOPLE.height.tolist()
-    for height in (as_read.height, as_read.height.drop(5)):
+    for height in (as_read.height, as_read.height.drop(5), as_read.height.drop(0)):
         with pytest.raises(InputError, match="only to number its rows"):
             sample_of(data, height, missing="drop")
 
@@ -156,6 +156,34 @@ def test_minus_nine_is_missing_in_a_phenotype_file_unless_it_is_an_ordinary_valu
     with pytest.raises(InputError, match=r"2 of 120 rows .*In 'height', PLINK takes -9 for missing"):
         sample_of(data, "height")
     assert contents(data, "height", missing="drop")["change"][1] == people.change[2:].tolist()
+
+
+def test_codes_in_a_series_or_a_stored_table_are_missing_too_or_are_told(tmp_path):
+    centred = (10 * PEOPLE.PC1).mask(PEOPLE.index < 8, -9)
+    people, data = PEOPLE.assign(height=centred, sick=np.arange(N) % 3), write_bed(tmp_path)
+    people.to_parquet(tmp_path / "people")
+    assert sample_of(data, people.set_index(["FID", "IID"]).height, missing="drop").n == N - 8
+    stored = joined(data, tmp_path / "people", None)
+    assert sample_of(stored, "height", missing="drop").n == N - 8
+    assert "missing_codes={'sick': [0]}" in " ".join(sample_of(stored, "sick").warnings())
+
+
+@pytest.mark.parametrize("given", [(), "rs4"])
+def test_predictions_count_the_alleles_that_the_fit_did_and_can_keep_the_ids(given, tmp_path):
+    fit = distcde.fit_density(
+        write_bed(tmp_path), "height", join=PEOPLE, given=given, exclude="PC*", tune=False
+    )
+    expected = fit.cde.mean(TABLE).values
+    assert "rs4" in fit.cde.selected
+    listed = {"iid": PEOPLE.IID.tolist(), "sid": VARIANTS.index.tolist(), "allele_1": ["N"] * P}
+    to_bed(new := tmp_path / "new.bed", 2.0 - CALLS, listed | {"allele_2": VARIANTS.allele.tolist()})
+    np.testing.assert_allclose(fit.cde.mean(new), expected)
+    written = pd.read_csv(fit.cde.predict(new, tmp_path / "out.csv", keep="IID", mean=True))
+    np.testing.assert_allclose(written["mean"], expected, rtol=1e-6)
+    assert written.IID.tolist() == PEOPLE.IID.tolist()
+    to_bed(new, 2.0 - CALLS, listed | {"allele_2": ["M"] * P})
+    with pytest.raises(InputError, match="counts allele A of 'rs4', but the new rows count N against M"):
+        fit.cde.mean(new)
 
 
 def test_a_joined_column_takes_the_place_of_the_fam_files(tmp_path):

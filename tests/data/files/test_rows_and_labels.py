@@ -54,6 +54,31 @@ def test_a_row_of_means_is_skipped_only_if_it_is_one(suffix, order, tmp_path):
     assert open_table(written(imputed, path)).n == 61
 
 
+@pytest.mark.parametrize(
+    "last",
+    [
+        ["Average,0.38,7"] * 3,
+        ["Total,1,7"],
+        ["Mean Girls,0.5,7"],
+        ["Average,0.9,7"],
+        ["it was late again today,,"],
+    ],
+)
+def test_rows_that_only_look_like_summaries_are_kept(last, tmp_path):
+    labels = [f"we waited for {at} minutes" for at in range(40)] if " was " in last[0] else range(40)
+    rows = [f"{label},{at % 2},7" for at, label in enumerate(labels)]
+    (tmp_path / "t.csv").write_text("\n".join(["label,y,z", *rows, *last]))
+    assert open_table(tmp_path / "t.csv").n == 40 + len(last)
+
+
+def test_a_row_of_deviations_does_not_hide_the_means_and_is_told(tmp_path):
+    frame = mixed_frame().iloc[:, ::-1]
+    last = frame.iloc[:, 1:].agg(["mean", "std"]).round(4).rename({"mean": "Mean", "std": "SD"})
+    path = written(pd.concat([frame, last.reset_index(names="région")]), tmp_path / "t.csv")
+    assert open_table(path).n == 61
+    assert "Kept the row that starts with 'SD" in told(path)
+
+
 LATE_CELLS = ["007", "1" * 17, "2.5", "NA", "n.a.", " 7 ", '"1,5"', "x", "1e3", "-0", ""]
 
 
@@ -145,7 +170,7 @@ def test_cells_are_labels_where_the_user_says_so_and_in_new_rows_too(suffix, tmp
         id=IDS, y=FRAME.y + 5 * (np.array(IDS) == "1.10"), firm=[f"1.{at % 12}" for at in range(60)]
     )
     path = written(frame, tmp_path / f"t.{suffix}")
-    assert contents(path, kinds={"id": "unordered"})["id"] == ("unordered", IDS)
+    assert contents(path, kinds={"id": "unordered"} if suffix == "csv" else None)["id"] == ("unordered", IDS)
     fit = distcde.fit_density(
         path, "y", given="id", kinds={"id": "unordered"}, cluster="firm", covariates=[], tune=False
     )

@@ -52,7 +52,9 @@ SAVED = {
     "title above semicolons": "Survey, wave 2, final\n" + GERMAN,
     "blank rows": lines("", HEADER, "", *ROWS[:9], ",,,,", " ", *ROWS[9:], "", ""),
     "footnotes": lines(HEADER, *ROWS, "", "Source: a survey,,,,", "Amounts in dollars"),
-    "total row": lines(HEADER, *ROWS, "Total,1.5,99999,80,"),
+    "total row": lines(
+        HEADER, *ROWS, f"Total,{FRAME.x.sum():.4f},{FRAME.income.sum():.2f},{FRAME.kids.sum()},"
+    ),
     "comments": lines("# made by hand", HEADER, *ROWS[:5], "# second batch", *ROWS[5:]),
     "repeated header": lines(HEADER, *ROWS[:30], HEADER, *ROWS[30:]),
     "padded": CLEAN.replace(",", " ,  "),
@@ -96,7 +98,7 @@ def test_the_header_is_found_without_knowing_any_name(save, way):
     [
         ("title rows", "skipped 2 above it"),
         ("footnotes", "Source: a survey"),
-        ("total row", "row 62, 'Total"),
+        ("total row", "as totals, since they equal the sum"),
         ("repeated header", "row 32"),
         ("windows-1252", "read as cp1252"),
     ],
