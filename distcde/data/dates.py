@@ -19,7 +19,7 @@ _NUMERIC = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
 _NAMED = r"\d\d?[- ]?[A-Za-z]{3,9}[- ]?(?:\d{4}|\d\d)|[A-Za-z]{3,9}\.? \d\d?,? \d{4}"
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 #: How a number or a date starts, in any of the spellings that are understood.
-NUMBER_OR_DATE = rf"^[^\pL]*\d|^(?i:{'|'.join(_MONTHS)})[A-Za-z.]* \d"
+NUMBER_OR_DATE = rf"^[^A-Za-z]*\d|^(?i:{'|'.join(_MONTHS)})[A-Za-z.]* \d"
 _DAY = re.compile(f"({_NUMERIC}|{_NAMED})[T ]?(.*)")
 DURATION = r"^-?\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?$"
 # POSIX puts two-digit years in 1969 to 2068. Few data reach past 2030, so later ones are in doubt.

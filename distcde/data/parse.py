@@ -157,7 +157,9 @@ def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
     text = all(isinstance(value, str | bytes) for value in distinct)
     # A word such as NA among numbers is why a reader leaves them as text, and no sign that they are labels.
     typed_text = text and bool((merged >= 0).all())
-    return parse_words(np.append(merged, -1)[codes], words.tolist(), typed_text=typed_text, verbatim=text)
+    return parse_words(
+        np.append(merged, -1)[codes], pa.array(words, pa.string()), typed_text=typed_text, verbatim=text
+    )
 
 
 def spell_one_number(words: Sequence[Any]) -> bool:
@@ -180,7 +182,7 @@ def _stay_text(words: list[str], text: pa.Array, rows: int, typed_text: bool, ve
 
 def parse_words(
     codes: Ints,
-    words: list[str],
+    text: pa.Array,
     *,
     typed_text: bool,
     verbatim: bool = False,
@@ -193,7 +195,7 @@ def parse_words(
     `decimal` is the mark to assume where the words fit both; without one, 1.234 is taken as it stands
     and 1,234 is doubted.
     """
-    text = pa.array(words, pa.string())
+    words = text.to_numpy(zero_copy_only=False).tolist()
     if not pc.all(pc.string_is_ascii(text)).as_py():
         codes, words = _one_spelling(codes, words)
         text = pa.array(words, pa.string())

@@ -222,7 +222,9 @@ class _FolderKeys(Part):
         self.rows, self.parsed = rows, []
         for _, column in keys.items():
             codes, words = pd.factorize(column)
-            self.parsed.append(parse_words(codes, words.tolist(), typed_text=False, verbatim=True))
+            self.parsed.append(
+                parse_words(codes, pa.array(words.tolist(), pa.string()), typed_text=False, verbatim=True)
+            )
 
     def reader(self, columns: Ints) -> ParsedReader:
         return self._repeated(columns, self.rows)

@@ -17,7 +17,8 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
 CELLS_PER_BATCH = 2**19
-_MAX_GROUPS = 512
+# Of columns. On disk they are many, since a group is parsed whole.
+_MAX_GROUPS, _MAX_GROUPS_IN_MEMORY = 512, 32
 _BYTES_BEFORE_DISK = 2**24
 # Eight for the number, and as much again for the blocks that are cut from it.
 _BYTES_PER_CELL = 16
@@ -48,8 +49,8 @@ class _SpilledPart(Part):
 
     def __init__(self, source: RowFile, scratch: str | None, max_cells: float) -> None:
         super().__init__(source.names)
-        p = len(self.names)
-        self.source, self.width, self.n = source, -(-p // _MAX_GROUPS), 0
+        p, held = len(self.names), source.compact and scratch is None
+        self.source, self.width, self.n = source, -(-p // (_MAX_GROUPS_IN_MEMORY if held else _MAX_GROUPS)), 0
         self.groups = [slice(start, min(start + self.width, p)) for start in range(0, p, self.width)]
         self.chunk = self.width if scratch else 1
         self.file = tempfile.SpooledTemporaryFile(_BYTES_BEFORE_DISK, dir=scratch)  # noqa: SIM115
@@ -61,7 +62,7 @@ class _SpilledPart(Part):
         for rows, pieces in source.batches(self.groups):
             self.n += rows
             _require_room(self.n, p, max_cells)
-            if source.compact and scratch is None:
+            if held:
                 self.held.append(pieces)
                 continue
             offsets = np.empty(len(pieces), np.int64)

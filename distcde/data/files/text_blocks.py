@@ -22,7 +22,7 @@ from distcde.kernels.kinds import Bools, Floats
 
 _CHARACTERS_PER_BLOCK, _BLOCKS_AHEAD = 2**22, 2
 # Arrow spends as long on starting a column as on a hundred of its cells.
-_LEAST_CHARACTERS_PER_COLUMN = 2**9
+_LEAST_CHARACTERS_PER_COLUMN = 2**11
 # From here up, whole numbers are ids, which a float may round.
 _LONG_ID = 1e15
 

@@ -156,7 +156,7 @@ class Cells:
         return [text.take(np.delete(np.arange(len(text)), self._totals)) for text in texts]
 
     def parse(self, group: slice, pieces: list[Any]) -> list[Parsed]:
-        numbers = map(_narrowed, np.hstack([own for own, _ in pieces]))
+        numbers = iter(_narrowed(np.hstack([own for own, _ in pieces])))
         texts = _whole_columns([(own.shape[1], _blanked(text)) for own, text in pieces if text is not None])
         return [
             (next(numbers), PLAIN) if converted else _parse_column(next(texts), self.decimal, self.style)
@@ -178,25 +178,30 @@ def _whole_columns(pieces: list[tuple[int, pa.Array]]) -> Iterator[pa.Array]:
     yield from (text.slice(column * n, n) for column in range(width))
 
 
-def _narrowed(numbers: Floats) -> Floats:
-    """In single precision, if that is exact. The first few mostly show that it is not."""
-    for some in (numbers[:16], numbers):
+def _narrowed(numbers: Floats) -> list[Floats]:
+    """Each column in single precision, if that is exact. The first few rows mostly show that it is not."""
+    for some in (numbers[:, :16], numbers):
         with np.errstate(over="ignore"):
             narrow = some.astype(np.float32)
-        if ((narrow != some) & (some == some)).any():
-            return numbers
-    return narrow
+        exact = ((narrow == some) | (some != some)).all(axis=1)
+        if not exact.any():
+            return list(numbers)
+    return (
+        list(narrow)
+        if exact.all()
+        else [(narrow if fits else numbers)[at].copy() for at, fits in enumerate(exact)]
+    )
 
 
 def _parse_column(text: pa.Array, decimal: str, style: dates.DateStyle) -> Parsed:
     if (numbers := _plain_numbers(text, decimal)) is not None:
-        return _narrowed(numbers), PLAIN
+        return _narrowed(numbers[None])[0], PLAIN
     if (days := dates.iso_days(text)) is not None:
         return days, Form(dates=True)
     coded = text.dictionary_encode()
-    codes, words = coded.indices.fill_null(-1).to_numpy(), coded.dictionary.to_numpy(False).tolist()
-    if all(word.lower() in ("true", "false") for word in words):
-        truth = np.array([*(word.lower() == "true" for word in words), np.nan], dtype=np.float32)
+    codes, words = coded.indices.fill_null(-1).to_numpy(), coded.dictionary
+    if all(word.as_py().lower() in ("true", "false") for word in words):
+        truth = np.array([*(word.as_py().lower() == "true" for word in words), np.nan], dtype=np.float32)
         return truth[codes], Form((False, True), sequenced=True)
     return parse_words(codes, words, typed_text=False, decimal=decimal, style=style)
 
