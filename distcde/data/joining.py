@@ -12,7 +12,8 @@ import pandas as pd
 import pyarrow as pa
 
 from distcde.data.column import Name
-from distcde.data.keys import Match, checked_on, column_key, has_key, is_count, match
+from distcde.data.keys import checked_on, column_key, has_key, is_count
+from distcde.data.matching import Match, match
 from distcde.data.names import listing
 from distcde.data.plink_codes import with_plink_codes
 from distcde.data.raw import Raw, Reader

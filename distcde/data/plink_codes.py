@@ -1,12 +1,12 @@
 """What PLINK's users mean by a -9 or a 0 in their phenotypes, and which allele a dosage counts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from distcde.data.column import Name
 from distcde.data.parse import Parsed
-from distcde.data.raw import PLAIN
+from distcde.data.raw import PLAIN, Form
 from distcde.data.sources.pandas_frames import SeriesPart
 from distcde.data.table import Table
 from distcde.errors import InputError
@@ -43,14 +43,19 @@ def with_plink_codes(table: Table) -> Table:
     return table
 
 
-def case_control_warnings(name: Name, numbers: Floats) -> list[str]:
+def case_control_warnings(name: Name, numbers: Floats, form: Form) -> list[str]:
     """For a response in a genetic study, where 0, 1 and 2 may be a score as well."""
-    if not np.array_equal(np.unique(numbers[np.isfinite(numbers)]), [0, 1, 2]):
+    if form != PLAIN or not np.array_equal(np.unique(numbers[np.isfinite(numbers)]), [0, 1, 2]):
         return []
     return [
         f"Column {name!r} holds 0, 1 and 2, and was read as a score. If it marks controls (1) and cases (2) "
         f'as PLINK does, give missing_codes={{{name!r}: [0]}} and missing="drop".'
     ]
+
+
+def alleles_of(table: Table, names: Sequence[Name]) -> dict[Name, str]:
+    """The allele that each of these columns counts, if it is a variant."""
+    return dict(table.loci.reindex(index=names, columns=["allele"])["allele"].dropna())
 
 
 def counting(table: Table, alleles: Mapping[Name, str]) -> Table:

@@ -1,7 +1,7 @@
 """From the user's data to a `Sample`, with every error in the input raised on the way."""
 
 import sys
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,7 @@ from distcde.data.joining import join_record
 from distcde.data.missing import missing_error, missing_report, own_rows_warning, require_rows
 from distcde.data.missing_codes import CodedTable
 from distcde.data.names import declared_kinds, listing
-from distcde.data.plink_codes import case_control_warnings
+from distcde.data.plink_codes import alleles_of, case_control_warnings
 from distcde.data.roles import (
     GROUPINGS,
     REGRESSORS,
@@ -67,7 +67,7 @@ def prepare_each(
     screening: bool = False,
     gappy: Collection[str] = (),
     max_rows: Any = None,
-) -> Iterator[Sample]:
+) -> list[Sample]:
     """Read the role columns, have the workers scan the candidates, and raise every error in the input.
 
     With `many_levels`, W and declared factors may have any number of levels. With `screening`, there may
@@ -117,17 +117,18 @@ def prepare_each(
     groups: dict[bytes, list[RoleColumn]] = {}
     for column in outcomes if missing != "raise" and "outcome" not in gappy else ():
         groups.setdefault(np.packbits(column.gaps[rows]).tobytes(), []).append(column)
+    samples = []
     for group in list(groups.values()) or [outcomes]:
         own = [each for each in held if each.role != "outcome" or each in group]
         try:
-            sample = _sample(runner, reading, own, rows)
+            samples.append(_sample(runner, reading, own, rows))
         except InputError as error:
             if len(groups) < 2:
                 raise
             raise InputError(
                 f"On the rows that have {listing([each.name for each in group])}: {error}"
             ) from error
-        yield sample
+    return samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,15 +188,18 @@ def _sample(runner: Runner, reading: _Reading, held: list[RoleColumn], rows: Int
     missing_warnings, record = missing_report(dropped_for, imputed, len(rows), n, table.gap_causes)
     if len(apart) > 1 and apart[0].role == "response" and missing != "skip" and (own := _gaps(apart, rows)):
         missing_warnings.append(own_rows_warning(own, table.gap_causes))
-    genetic = [
-        each for each in held if table.calls.any() and not (each.from_table and table.calls[each.position])
-    ]
-    for column in (
-        each for each in genetic if each.role in ("response", "outcome") and each.form.levels is None
-    ):
-        role_warnings += case_control_warnings(column.name, column.numbers)
-    counted = table.loci.reindex(index=[each.name for each in held], columns=["allele"])["allele"].dropna()
-    record |= {"alleles": counted.to_dict()} if len(counted) else {}
+    if table.calls.any():
+        phenotypes = [
+            each
+            for each in held
+            if each.role in ("response", "outcome") and each.name not in table.loci.index
+        ]
+        role_warnings += [
+            warning
+            for each in phenotypes
+            for warning in case_control_warnings(each.name, each.numbers, each.form)
+        ]
+        record["alleles"] = alleles_of(table, [each.name for each in held])
     reasons = [status.label for status in Status]
     numbered = isinstance(table.index, pd.RangeIndex) and table.index.equals(pd.RangeIndex(table.n))
     sample = Sample(

@@ -11,7 +11,7 @@ from dask import is_dask_collection
 
 from distcde.data.coding import DIGITS, LOOK_ALIKE, code, indicator, level_numbers, look_alike, refusal
 from distcde.data.column import Column, Name
-from distcde.data.keys import align
+from distcde.data.matching import align
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
 from distcde.data.names import as_list, exact, find, listing, refuse_namesakes

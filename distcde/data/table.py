@@ -169,7 +169,10 @@ class Table:
                 self.expects_namesakes or not self.namesakes
             )
         if len(other.loci):
-            table.loci = pd.concat([self.loci, other.loci]) if len(self.loci) else other.loci
+            new = other.loci[other.loci.index.isin(other.names)]
+            table.loci = (
+                pd.concat([self.loci.drop(new.index, errors="ignore"), new]) if len(self.loci) else new
+            )
         return table
 
     def replaced(self, part: Part) -> Self:

@@ -120,6 +120,9 @@ def test_shuffling_or_partitioning_either_side_of_a_join_changes_nothing(form, t
             "id",
         ),
         (LEFT, RIGHT.assign(kids=LEFT.kids), "id"),
+        (LEFT.assign(id=range(N)).set_index("id"), RIGHT.assign(id=range(N)), None),
+        (LEFT.assign(id=range(N)).set_index("id"), RIGHT.assign(id=range(N)).set_index("id"), "id"),
+        (LEFT.drop(columns="id").rename_axis("obs"), RIGHT.drop(columns="id"), None),
     ],
 )
 def test_keys_as_people_hold_them(left, right, on):

@@ -10,7 +10,7 @@ import xarray as xr
 from dask import is_dask_collection
 from scipy.sparse import issparse
 
-from distcde.data.keys import align
+from distcde.data.matching import align
 from distcde.data.parse import in_native_order, unmasked
 from distcde.data.raw import float_type
 from distcde.data.sources.conventions import Validity

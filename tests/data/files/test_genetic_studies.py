@@ -186,6 +186,11 @@ def test_predictions_count_the_alleles_that_the_fit_did_and_can_keep_the_ids(giv
         fit.cde.mean(new)
 
 
+def test_variants_that_two_files_share_are_kept_once(tmp_path):
+    found = distcde.screen(write_bed(tmp_path), "height", join=[write_pgen(tmp_path), PEOPLE], given="PC*")
+    assert found.allele.to_series().to_dict() == VARIANTS.allele.to_dict()
+
+
 def test_a_joined_column_takes_the_place_of_the_fam_files(tmp_path):
     data = joined(write_bed(tmp_path), PEOPLE.rename(columns={"height": "pheno", "PC1": "sex"}), None)
     assert contents(data, "pheno") == contents(
