@@ -100,7 +100,7 @@ def _encoding(file: Location) -> str:
         start = content.read(_SNIFFED_BYTES)
         while start[-1:] >= b"\x80" and (more := content.read(4)):  # not in the middle of a character
             start += more
-    return str(UnicodeDammit(start, user_encodings=_ENCODINGS).original_encoding)
+    return UnicodeDammit(start, user_encodings=_ENCODINGS).original_encoding or "utf-8"
 
 
 def text_table(file: Location, options: DataFile, wanted: Sequence[Any], scratch: str | None) -> Table:
