@@ -86,7 +86,8 @@ def estimate_ate(
     data : table or path
         Any input that `screen` takes.
     outcome : name, Series or list of them
-        Numbers, or two levels, for which the effect is a risk difference. Outcomes share one propensity.
+        Numbers, or two levels, for which the effect is a risk difference.
+        Outcomes that are known in the same rows share one propensity.
     treatment : name or Series
         A column with two levels or, with `control`, up to 20.
     join, on

@@ -149,7 +149,9 @@ def _is_id(key: pd.Index) -> bool:
     return key.is_unique and not dated
 
 
-def _partners(data: Table, other: Table, on: list[tuple[Name, Name]], subject: str, alone: bool) -> Match:
+def _checked_match(
+    data: Table, other: Table, on: list[tuple[Name, Name]], subject: str, alone: bool
+) -> Match:
     """Each of several tables goes by the part of the key that it shares with the data."""
     shared = [pair for pair in on if has_key(data, pair[0]) and has_key(other, pair[1])]
     found = match(data, other, on if alone else shared or on, subject, _REMEDY)
@@ -163,8 +165,8 @@ def _partners(data: Table, other: Table, on: list[tuple[Name, Name]], subject: s
             f"{_REMEDY} It has the columns {listing(other.names, 8)}."
         )
     if not (found.rows >= 0).any():
-        by_person = len(found.ours.levels) == 2 and (found.ours.people or found.theirs.people)
-        remedy = 'To match people whatever their family, give on="IID".' if by_person else _REMEDY
+        by_family = found.by_person and len(found.ours.levels) == 2
+        remedy = 'To match people whatever their family, give on="IID".' if by_family else _REMEDY
         raise InputError(f"{subject} shares no row with the data: {found.describe_absent()}. {remedy}")
     return found
 
@@ -188,8 +190,7 @@ def _side_by_side(data: Table, other: Table, found: Match, subject: str) -> Tabl
                 "the rows, name it in `on`; otherwise rename it in one of them."
             )
     table = _without(data, replaced).beside(_without(other, repeated))
-    people = found.ours.people or found.theirs.people
-    ids = {level.name for level in found.ours.levels if people or _is_id(level[rows])}
+    ids = {level.name for level in found.ours.levels if found.by_person or _is_id(level[rows])}
     table.auxiliary |= ids & set(found.ours.columns)
     return table
 
@@ -199,9 +200,9 @@ def join_tables(data: Table, others: Sequence[tuple[str, Table]], on: list[tuple
     table, matched, records, warnings = data, np.full(data.n, True), [], list(data.warnings)
     for name, other in others:
         subject = f"The joined {name if name.startswith('table ') else f'table {name}'}"
-        found = _partners(table, other, on, subject, alone=len(others) == 1)
+        found = _checked_match(table, other, on, subject, alone=len(others) == 1)
         partnered = found.rows >= 0
-        if found.ours.people or found.theirs.people:
+        if found.by_person:
             table, other = with_plink_codes(table), with_plink_codes(other)
         table, matched = _side_by_side(table, other, found, subject), matched & partnered
         lacking, unused = int(np.sum(~partnered)), other.n - len(np.unique(found.rows[partnered]))

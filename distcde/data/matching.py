@@ -23,6 +23,10 @@ class Match:
     ours: Key
     theirs: Key
 
+    @property
+    def by_person(self) -> bool:
+        return self.ours.people or self.theirs.people
+
     def describe_absent(self) -> str:
         absent = np.flatnonzero(self.rows < 0)
         return (

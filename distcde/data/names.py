@@ -62,12 +62,15 @@ def find(table: Table, name: Any, option: str) -> list[int]:
     raise InputError(f"The data has no column {name!r}, named in `{option}`. {hint(table, name)}")
 
 
+def used_namesakes(table: Table, used: Iterable[Name]) -> list[Name]:
+    """The names that several columns had, of which one at least is `used`."""
+    names = set(used) if table.namesakes else set()
+    return [name for name, copies in table.namesakes.items() if not names.isdisjoint(copies)]
+
+
 def refuse_namesakes(table: Table, used: Iterable[Name]) -> None:
     """A name that several columns had does no harm until one of them is used."""
-    if table.namesakes:
-        used = set(used)
-        repeated = [name for name, copies in table.namesakes.items() if not used.isdisjoint(copies)]
-        refuse_duplicates(2 * repeated)
+    refuse_duplicates(2 * used_namesakes(table, used))
 
 
 def hint(table: Table, name: Any) -> str:

@@ -14,7 +14,9 @@ from distcde.kernels.kinds import Bools, Floats
 
 PLINK_MISSING = -9
 MINUS_NINE = "PLINK takes -9 for missing."
+# Bounds memory while a wide table is searched for the code.
 _CELLS_AT_ONCE = 2**22
+# Values this near to -9 show how often a true -9 would turn up.
 _NEARBY = 3
 _UNKNOWN_ALLELES = ("", "0", ".")
 

@@ -20,7 +20,7 @@ from distcde.data.column import Name
 from distcde.data.joining import join_record
 from distcde.data.missing import missing_error, missing_report, own_rows_warning, require_rows
 from distcde.data.missing_codes import CodedTable
-from distcde.data.names import declared_kinds, listing
+from distcde.data.names import declared_kinds, listing, used_namesakes
 from distcde.data.plink_codes import alleles_of, case_control_warnings
 from distcde.data.roles import (
     GROUPINGS,
@@ -237,13 +237,12 @@ def _label_columns(table: Table, roles: Mapping[str, list[Any]], kinds: Any, out
 
 
 def _renamed(table: Table, positions: Ints) -> list[str]:
-    used = {table.names[position] for position in positions.tolist()} if table.namesakes else set()
-    repeated = [copies for copies in table.namesakes.values() if not used.isdisjoint(copies)]
+    repeated = used_namesakes(table, (table.names[position] for position in positions))
     if not repeated:
         return []
     return [
-        f"Several columns are each called {listing([copies[0] for copies in repeated])}. The later ones have "
-        f"been numbered, as in {repeated[0][1]!r}."
+        f"Several columns are each called {listing(repeated)}. The later ones have "
+        f"been numbered, as in {table.namesakes[repeated[0]][1]!r}."
     ]
 
 

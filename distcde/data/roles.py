@@ -15,11 +15,11 @@ from distcde.data.matching import align
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
 from distcde.data.names import as_list, exact, find, listing, refuse_namesakes
-from distcde.data.parse import parse
+from distcde.data.parse import MAX_LEVELS, parse
 from distcde.data.plink_codes import MINUS_NINE, coded_missing
 from distcde.data.raw import Form, stack
 from distcde.data.rows import RowSet
-from distcde.data.scan import MAX_LEVELS, UNDECLARED, Status, scan
+from distcde.data.scan import UNDECLARED, Status, scan
 from distcde.data.table import Table
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind

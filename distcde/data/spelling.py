@@ -21,6 +21,8 @@ PADDING = " \0\t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
 EITHER = "either"
 
 _GAPS = " '’\u00a0\u202f\u2009"
+# A float may round a longer whole number, so that is taken for an id.
+MOST_DIGITS = 15
 _SYMBOLS = "$€£¥₹%"
 
 
@@ -75,6 +77,7 @@ def are_codes(words: pa.Array) -> bool:
     """Whether digits are labels: postcodes with leading zeros, or ids too long for a float to tell apart."""
     lengths = pc.binary_length(words)
     suspects = words.filter(
-        pc.or_(pc.and_(pc.starts_with(words, "0"), pc.greater(lengths, 1)), pc.greater(lengths, 15))
+        pc.or_(pc.and_(pc.starts_with(words, "0"), pc.greater(lengths, 1)), pc.greater(lengths, MOST_DIGITS))
     )
-    return bool(matches(suspects, r"^(0\d+|[-+]?\d{16,})$").any() and not matches(words, r"\d[.,]\d").any())
+    code = rf"^(0\d+|[-+]?\d{{{MOST_DIGITS + 1},}})$"
+    return bool(matches(suspects, code).any() and not matches(words, r"\d[.,]\d").any())

@@ -19,7 +19,8 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Ints
 
 # What pandas, R and Dask call a row index that was saved as a column.
-_SAVED_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|rownames|row\.names|__index_level_\d+__|__null_dask_index__")
+UNNAMED_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_SAVED_INDEX = re.compile(rf"|Unnamed: 0(\.\d+)?|rownames|row\.names|{UNNAMED_LEVEL.pattern}")
 
 
 class Part:
@@ -261,6 +262,12 @@ def _read_here(reader: Any) -> Raw:
 
 def as_typed(name: Name) -> str:
     return usual_spelling(str(name)).casefold()
+
+
+def file_spans(edges: Ints, rows: slice) -> list[tuple[int, slice]]:
+    """The files that hold some of `rows`, each with its own share of them. `edges` are where files start."""
+    starts, stops = (np.clip(at - edges[:-1], 0, np.diff(edges)) for at in (rows.start, rows.stop))
+    return [(file, slice(starts[file], stops[file])) for file in np.flatnonzero(stops > starts).tolist()]
 
 
 def as_slice(positions: Ints) -> Ints | slice:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from distcde.data.column import Column, Name
+from distcde.data.parse import MAX_LEVELS
 from distcde.data.sample import Sample
-from distcde.data.scan import MAX_LEVELS
 from distcde.data.sweeps import Fork, Steps
 from distcde.effects import giveaways
 from distcde.effects.crossfit import CrossFitting, ModelKey, Predictions

@@ -16,6 +16,7 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 from distcde.results.variables import diagnostics_of, name_labels, settings_of, to_json
 
+# The first format that holds several studies. It stays when `FORMAT_VERSION` moves on.
 _FORMAT = 5
 # These describe a row, whichever outcome it has.
 _OF_THE_ROW = ("obs_label", "treatment", "instrument", "survey_weight", "chromosome", "position", "allele")

@@ -12,8 +12,6 @@ from functools import partial
 from itertools import chain
 from typing import IO, Any
 
-from bs4 import UnicodeDammit
-
 from distcde.data.files.location import Location
 from distcde.data.files.spill import row_table
 from distcde.data.files.text_blocks import (
@@ -33,6 +31,7 @@ from distcde.kernels.kinds import Bools
 
 # For a file with no byte-order mark. A statistical detector would take some valid UTF-8 for another.
 _ENCODINGS = ["utf-8", "cp1252", "latin-1"]
+# The encoding is judged from many rows, since accents may be rare. A binary file shows itself at once.
 _SNIFFED_BYTES, _SNIFFED_FOR_BINARY = 2**20, 1024
 # On a tie the comma loses, since it also turns up inside numbers and sentences.
 _DELIMITERS = "\t;|,"
@@ -96,6 +95,8 @@ class _TextFile:
 
 
 def _encoding(file: Location) -> str:
+    from bs4 import UnicodeDammit  # slow to import, and only text files need it
+
     with file.stream() as content:
         start = content.read(_SNIFFED_BYTES)
         while start[-1:] >= b"\x80" and (more := content.read(4)):  # not in the middle of a character

@@ -12,7 +12,7 @@ from pyarrow import fs
 from distcde.data.files.location import Location, Witness
 from distcde.data.raw import Raw, stack
 from distcde.data.sources.arrow import arrow_text, index_columns, index_of, parse_arrow, rows_of
-from distcde.data.table import Part, Table
+from distcde.data.table import Part, Table, file_spans
 from distcde.errors import InputError
 from distcde.extras import optional
 from distcde.kernels.kinds import Ints
@@ -71,11 +71,8 @@ class _DeltaPart(Part):
         whole, edges = self.reader(columns), self.row_edges()
 
         def reader(rows: slice) -> _DeltaReader:
-            starts, stops = (np.clip(at - edges[:-1], 0, np.diff(edges)) for at in (rows.start, rows.stop))
-            used = np.flatnonzero(stops > starts)
-            return replace(
-                whole, files=[replace(self.files[at], rows=slice(starts[at], stops[at])) for at in used]
-            )
+            files = [replace(self.files[at], rows=own) for at, own in file_spans(edges, rows)]
+            return replace(whole, files=files)
 
         return reader
 

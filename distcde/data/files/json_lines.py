@@ -9,17 +9,18 @@ import pandas as pd
 
 from distcde.data.files.location import Location
 from distcde.data.sources.pandas_frames import frame_table
+from distcde.data.spelling import MOST_DIGITS
 from distcde.data.table import Table
 from distcde.errors import InputError
 
+# Bounds memory, since parsed records take many times the room of their text.
 _CHARACTERS_AT_ONCE = 2**23
-_MOST_DIGITS = 15
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "empty")
 
 
 def _whole_number(digits: str) -> int | str:
     """As in a CSV file, one that a float could round is a label."""
-    return int(digits) if len(digits) <= _MOST_DIGITS else digits
+    return int(digits) if len(digits) <= MOST_DIGITS else digits
 
 
 _DECODER = json.JSONDecoder(parse_int=_whole_number)

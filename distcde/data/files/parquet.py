@@ -19,7 +19,7 @@ from distcde.data.parse import Parsed, parse, parse_words
 from distcde.data.raw import Joined, Raw, Reader, stack
 from distcde.data.sources.arrow import arrow_text, index_columns, index_of, parse_arrow, rows_of, stored_range
 from distcde.data.sources.pandas_frames import ParsedReader
-from distcde.data.table import Part, Table, refuse_duplicates
+from distcde.data.table import Part, Table, file_spans, refuse_duplicates
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
@@ -178,11 +178,7 @@ class _ParquetPart(Part):
         whole, edges = self.at_once(columns), np.cumsum([0, *(sum(each.group_rows) for each in self.footers)])
 
         def reader(rows: slice) -> _ParquetReader:
-            starts, stops = (np.clip(at - edges[:-1], 0, np.diff(edges)) for at in (rows.start, rows.stop))
-            pieces = [
-                whole.pieces[file].within(starts[file], stops[file])
-                for file in np.flatnonzero(stops > starts)
-            ]
+            pieces = [whole.pieces[at].within(own.start, own.stop) for at, own in file_spans(edges, rows)]
             return _ParquetReader(pieces, whole.names, whole.categoricals, whole.orders)
 
         return reader

@@ -20,11 +20,10 @@ from distcde.data.files.text_layout import Layout
 from distcde.data.parse import to_label
 from distcde.kernels.kinds import Bools, Floats
 
+# Their product bounds the text that is in memory at once.
 _CHARACTERS_PER_BLOCK, _BLOCKS_AHEAD = 2**22, 2
-# Arrow spends as long on starting a column as on a hundred of its cells.
+# Arrow spends as long on starting a column as on a hundred of its cells, so wide files get long blocks.
 _LEAST_CHARACTERS_PER_COLUMN = 2**11
-# From here up, whole numbers are ids, which a float may round.
-_LONG_ID = 1e15
 
 
 class IrregularError(Exception):
@@ -165,7 +164,7 @@ class ArrowReader:
         )
         if self.whole.any():
             ends = np.fmax(np.fmax.reduce(block.numbers, axis=1), -np.fmin.reduce(block.numbers, axis=1))
-            if (ends[self.whole[converted]] >= _LONG_ID).any():
+            if (ends[self.whole[converted]] >= 10.0**spelling.MOST_DIGITS).any():
                 raise CodesError
         overflows = any(pc.any(pc.not_equal(column, "")).as_py() for column in columns[width:])
         if overflows or self._has_asides(block, [self.layout.names[at] for at in words]):

@@ -19,6 +19,7 @@ from distcde.data.raw import PLAIN, Form
 from distcde.data.sources.data_file import DataFile
 from distcde.kernels.kinds import Bools, Floats, Ints
 
+# The decimal mark and the rows of totals are judged from a sample, so that a wide file costs no more.
 _SAMPLED_CELLS, _SUMMED_COLUMNS = 50_000, 8
 # Rows of means stand among the last few of a file.
 _LAST_ROWS = 6

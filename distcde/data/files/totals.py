@@ -22,6 +22,7 @@ _LEAST_WINDOW, _MOST_WINDOW = 64, 8192
 _IF_MARKED, _OTHERWISE = 0.5, 1e-5
 # Only a last row with such a label is tried as one of means.
 _IF_A_MEAN = 0.02
+# Enough to show how many decimals a column is written with.
 _ROWS_FOR_STEPS = 200
 
 

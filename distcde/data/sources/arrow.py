@@ -1,6 +1,5 @@
 """Arrow columns, wherever they come from: Polars, PyArrow, Feather, JSON Lines or Parquet."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,10 +10,8 @@ import pyarrow as pa
 from distcde.data.parse import Parsed, parse
 from distcde.data.raw import PLAIN
 from distcde.data.sources.pandas_frames import ParsedReader
-from distcde.data.table import Part, Table
+from distcde.data.table import UNNAMED_LEVEL, Part, Table
 from distcde.kernels.kinds import Ints
-
-_UNNAMED_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def parse_arrow(column: pa.ChunkedArray, ordered: bool | None = None) -> Parsed:
@@ -68,11 +65,11 @@ def index_columns(schema: pa.Schema) -> list[str]:
     """Those that hold pandas' row index. Delta Lake and Polars keep its columns, but not its metadata."""
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     names = [item for item in stored if isinstance(item, str) and schema.get_field_index(item) >= 0]
-    return names or [name for name in schema.names if _UNNAMED_LEVEL.fullmatch(name)]
+    return names or [name for name in schema.names if UNNAMED_LEVEL.fullmatch(name)]
 
 
 def index_of(columns: pa.Table) -> pd.Index:
-    names = [None if _UNNAMED_LEVEL.fullmatch(name) else name for name in columns.column_names]
+    names = [None if UNNAMED_LEVEL.fullmatch(name) else name for name in columns.column_names]
     levels = [_to_series(column) for column in columns.columns]
     return (
         pd.MultiIndex.from_arrays(levels, names=names) if names[1:] else pd.Index(levels[0]).rename(names[0])
