@@ -16,11 +16,12 @@ from distcde.data.missing_codes import checked_codes
 from distcde.data.names import as_list, listing
 from distcde.data.preparation import prepare_each
 from distcde.data.sample import Sample
+from distcde.data.sweeps import follow
+from distcde.effects.causal_data import CausalData, read_causal_data
+from distcde.effects.crossfit.cross_fit import default_clip
 from distcde.effects.design import Design
-from distcde.effects.learning import default_clip
-from distcde.effects.panel_signs import check_panel
-from distcde.effects.subjects import Subjects, read_subjects
-from distcde.effects.threats import Threat, notes, worst_first
+from distcde.effects.diagnostics.diagnostic import Diagnostic, notes, worst_first
+from distcde.effects.diagnostics.panel_signs import check_panel
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.results.outcome_rows import one_result
@@ -42,21 +43,21 @@ class Call:
     folds: Any
     propensity: float | None
     missing_codes: Any
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
-    def subjects(self, treatment: Column, arms: tuple[Label, ...], role: str = "treatment") -> Subjects:
+    def subjects(self, treatment: Column, arms: tuple[Label, ...], role: str = "treatment") -> CausalData:
         """Reading them settles the default `clip`."""
         subjects = replace(
-            read_subjects(self.sample, treatment, arms, self.design, self.propensity), role=role
+            read_causal_data(self.sample, treatment, arms, self.design, self.propensity), role=role
         )
         if (
             not (self.design.clip or self.design.as_published or subjects.dosed)
             and subjects.known_propensity is None
         ):
             self.design = replace(self.design, clip=default_clip(subjects))
-        self.threats += subjects.threats + notes(model_warnings(self.design, subjects))
+        self.diagnostics += subjects.diagnostics + notes(model_warnings(self.design, subjects))
         if role == "treatment" and len(arms) == 2 and not subjects.dosed:
-            self.threats += check_panel(self.runner, self.sample, subjects.treated)
+            self.diagnostics += follow(self.runner, check_panel(self.sample, subjects.treated))
         return subjects
 
     def settings(self, **own: Any) -> dict[str, Any]:
@@ -78,9 +79,9 @@ class Call:
             | own
         )
 
-    def all_threats(self, threats: list[Threat]) -> list[Threat]:
+    def all_diagnostics(self, diagnostics: list[Diagnostic]) -> list[Diagnostic]:
         """These and its own, worst first."""
-        return worst_first(self.threats + threats)
+        return worst_first(self.diagnostics + diagnostics)
 
 
 def _explained(error: InputError, sample: Sample) -> InputError:
@@ -142,7 +143,7 @@ def run_effect(
             joined(options["data"], options["join"], options["on"]),
             roles=roles,
             missing_codes=missing_codes,
-            many_levels=not design.textbook,
+            many_levels=design.debias,
             gappy=gappy,
             **reading,
         )

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.splits import MAX_FOLDS
 from distcde.effects.design import Design, Interval
 from distcde.effects.numerics.arm_scores import EFFECTS, FORMS
-from distcde.effects.splits import MAX_FOLDS
-from distcde.effects.subjects import Subjects
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.learners.interface import Learner
@@ -90,8 +90,8 @@ def study_design(
         level=float(level),
         stabilize=flag("stabilize", stabilize),
         as_published=as_published,
-        textbook=as_published
-        or (chosen[0] == "none" and not all(isinstance(each, str) for each in chosen[1:])),
+        debias=not as_published
+        and (chosen[0] != "none" or all(isinstance(each, str) for each in chosen[1:])),
         effect=one_of("effect", effect, EFFECTS),
     )
     if design.folds == "labels" and design.repeats > 1:
@@ -125,7 +125,7 @@ def propensity_source(propensity: Any, propensity_model: Any) -> tuple[Any, floa
     return None, float(propensity)
 
 
-def model_warnings(design: Design, subjects: Subjects) -> list[str]:
+def model_warnings(design: Design, subjects: CausalData) -> list[str]:
     """Refuse a model that does not suit its target, and say where a choice weakens the inference."""
     warnings = []
     numeric = [outcome.name for outcome in subjects.outcomes if not subjects.binary(outcome)]

@@ -11,14 +11,14 @@ from distcde.api.effect_call import Call, run_effect
 from distcde.api.effect_options import study_design
 from distcde.data.preparation import prepare
 from distcde.data.sweeps import follow
+from distcde.effects.causal_data import read_causal_data
+from distcde.effects.crossfit.cross_fit import learn
+from distcde.effects.diagnostics.diagnostic import notes
 from distcde.effects.estimands.average_effects import AverageEffect, arm_nuisances
 from distcde.effects.estimands.several_arms import run_several_arms
 from distcde.effects.estimation import Estimation, plan_fitting
-from distcde.effects.learning import learn
 from distcde.effects.study import Study, average_effects
-from distcde.effects.subjects import read_subjects
 from distcde.effects.target_coding import code_arms, code_treatment
-from distcde.effects.threats import notes
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
@@ -190,11 +190,11 @@ def estimate_ate(
         if len(subjects.arms) > 2:
             _refuse_for_several_arms(call)
             arms = run_several_arms(*start, call.folds)
-            return arms_dataset(arms, settings, call.all_threats(arms.threats))
+            return arms_dataset(arms, settings, call.all_diagnostics(arms.diagnostics))
         study = Study.of(follow(call.runner, learn(*start, arm_nuisances(subjects, call.design), call.folds)))
         effects, about_groups = average_effects(study)
-        threats = call.all_threats(study.threats() + notes(about_groups))
-        return study_dataset(study, effects, settings | {"treated": subjects.arms[1]}, threats)
+        diagnostics = call.all_diagnostics(study.diagnostics() + notes(about_groups))
+        return study_dataset(study, effects, settings | {"treated": subjects.arms[1]}, diagnostics)
 
     return run_effect(options, estimate, gappy=["outcome"] * keeps)
 
@@ -217,7 +217,7 @@ def paper_estimate(
     design = study_design(Settings(method=PAPER, seed=seed), estimator=estimator)
     with Runner(progress=False) as runner:
         sample = prepare(runner, data, roles={"treatment": treatment, "outcome": outcome, "given": given})
-        subjects = read_subjects(sample, *code_treatment(sample.roles["treatment"][0], None), design)
+        subjects = read_causal_data(sample, *code_treatment(sample.roles["treatment"][0], None), design)
         ate = AverageEffect("ate", design.form)
         estimation = Estimation.run(
             runner, plan_fitting(sample, subjects, design, ate.nuisances(subjects, design))

@@ -89,6 +89,8 @@ def estimate_cate(
     def estimate(call: Call) -> xr.Dataset:
         subjects = call.subjects(*code_treatment(call.sample.roles["treatment"][0], treated))
         found = run_conditional_effects(call.runner, call.sample, subjects, call.design, call.folds)
-        return cate_dataset(found, call.settings(treated=subjects.arms[1]), call.all_threats(found.threats))
+        return cate_dataset(
+            found, call.settings(treated=subjects.arms[1]), call.all_diagnostics(found.diagnostics)
+        )
 
     return run_effect(options, estimate)

@@ -109,6 +109,6 @@ def estimate_did(
             raise InputError("`outcome_model` is a classifier, but it learns changes. Give a regressor.")
         found = run_panel_effects(call.runner, call.sample, call.design, not_yet, universal)
         settings = call.settings(comparison=comparison, base_period=base_period, effect="att")
-        return panel_dataset(call.sample, found, settings, call.all_threats(found.threats))
+        return panel_dataset(call.sample, found, settings, call.all_diagnostics(found.diagnostics))
 
     return run_effect(options, estimate, gappy=["first_treated"])

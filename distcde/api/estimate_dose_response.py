@@ -9,8 +9,8 @@ import xarray as xr
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
 from distcde.api.effect_call import Call, run_effect
 from distcde.api.effect_options import ascending
+from distcde.effects.causal_data import DOSE_HALVES
 from distcde.effects.estimands.dose_response import run_dose_response
-from distcde.effects.subjects import DOSE_HALVES
 from distcde.effects.target_coding import code_dose
 from distcde.errors import InputError
 from distcde.results.estimand_datasets import dose_dataset
@@ -92,6 +92,6 @@ def estimate_dose_response(
             raise InputError("`propensity_model` is a classifier, but a dose is an amount. Give a regressor.")
         subjects = call.subjects(code_dose(call.sample.roles["treatment"][0]), DOSE_HALVES)
         found = run_dose_response(call.runner, call.sample, subjects, call.design, call.folds, asked)
-        return dose_dataset(found, call.settings(doses=asked), call.all_threats(found.threats))
+        return dose_dataset(found, call.settings(doses=asked), call.all_diagnostics(found.diagnostics))
 
     return run_effect(options, estimate)

@@ -100,6 +100,6 @@ def estimate_late(
         )
         found = run_local_effects(call.runner, call.sample, subjects, call.design, call.folds, uptake)
         settings = call.settings(treated=taken, offered=subjects.arms[1])
-        return late_dataset(found, settings, call.all_threats(found.threats))
+        return late_dataset(found, settings, call.all_diagnostics(found.diagnostics))
 
     return run_effect(options, estimate)

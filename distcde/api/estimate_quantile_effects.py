@@ -104,6 +104,6 @@ def estimate_quantile_effects(
             call.runner, call.sample, subjects, call.design, call.folds, levels, points
         )
         settings = call.settings(treated=subjects.arms[1], quantiles=levels, values=points)
-        return quantile_dataset(found, settings, call.all_threats(found.threats))
+        return quantile_dataset(found, settings, call.all_diagnostics(found.diagnostics))
 
     return run_effect(options, estimate)

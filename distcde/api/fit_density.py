@@ -29,8 +29,8 @@ from distcde.errors import InputError
 from distcde.option_checks import flag, one_of, whole_number
 from distcde.results.fit_dataset import fit_dataset, read_fit
 from distcde.results.variables import Contents, diagnostics_of, settings_of, text_array
-from distcde.selection.cautions import Cautions, check_ranking
 from distcde.selection.declared_rows import Declared, declare_rows
+from distcde.selection.diagnostics import Cautions, check_ranking
 from distcde.selection.procedures import select, take_as_given
 from distcde.selection.settings import Settings
 from distcde.selection.stability import require_halves, selection_frequency

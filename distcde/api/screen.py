@@ -26,8 +26,8 @@ from distcde.errors import InputError
 from distcde.option_checks import whole_number
 from distcde.results.screen_dataset import Screened, screen_dataset
 from distcde.results.variables import diagnostics_of
-from distcde.selection.cautions import check_ranking
 from distcde.selection.declared_rows import Declared, declare_rows
+from distcde.selection.diagnostics import check_ranking
 from distcde.selection.procedures import procedure_of, rank_candidates
 from distcde.selection.ranking import Ranking
 from distcde.selection.settings import Settings

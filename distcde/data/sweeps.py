@@ -89,11 +89,21 @@ class Encodings:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One task. With `keep`, its result is worth a checkpoint. Those of one `stage` share their function."""
+    """One task. With `keep`, its result is worth a checkpoint."""
 
     stage: str
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    keep: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Jobs:
+    """Many tasks, whose results the answer lists. Otherwise as `Job`."""
+
+    stage: str
+    function: Callable[..., Any]
+    jobs: Sequence[tuple[Any, ...]]
     keep: bool = True
 
 
@@ -146,24 +156,38 @@ def one(request: Any) -> Steps[Any]:
 
 
 def follow(runner: Runner, steps: Steps[Result]) -> Result:
-    """Run a procedure, and any that it forks, to the end. Their samples must share one `whole`."""
+    """Run a procedure, and any that it forks, to the end."""
     root = _Running(steps).send(None)
     while waiting := root.waiting():
         first = min(_turn(each.request) for each in waiting)
-        served = [each for each in waiting if _turn(each.request) == first]
+        due = [each for each in waiting if _turn(each.request) == first]
+        served = [each for each in due if _source(each.request) == _source(due[0].request)]
         serve = _SERVERS[type(served[0].request)]
         for each, answer in zip(served, serve(runner, [each.request for each in served]), strict=True):
             each.send(answer)
     return root.result
 
 
-def _turn(request: Job | Total | Sweep | Columns | Encodings) -> tuple[int, str]:
+def _turn(request: Job | Jobs | Total | Sweep | Columns | Encodings) -> tuple[int, str]:
     """Requests with equal turns are served at once, and the cheaper first."""
-    if isinstance(request, Job | Total):
+    if isinstance(request, Job | Jobs | Total):
         return 0, f"{type(request).__name__} {request.stage}"
     if isinstance(request, Sweep):
         return 3 if request.keep else 1, ""
     return 2, type(request).__name__
+
+
+def _source(request: Job | Jobs | Total | Sweep | Columns | Encodings) -> tuple[Any, ...]:
+    """Requests can share a round only if they call the same function, or read the same table."""
+    if isinstance(request, Job | Jobs | Total):
+        return request.function, request.keep
+    return (id(request.sample.whole),)
+
+
+def _run_job_lists(runner: Runner, requests: list[Jobs]) -> list[list[Any]]:
+    first, jobs = requests[0], [job for each in requests for job in each.jobs]
+    results = iter(runner.map(first.stage, first.function, jobs, keep=first.keep))
+    return [[next(results) for _ in each.jobs] for each in requests]
 
 
 def _run_jobs(runner: Runner, jobs: list[Job]) -> list[Any]:
@@ -292,6 +316,7 @@ def _members(block: Ints, ascending: Ints) -> Any:
 
 _SERVERS: dict[type, Callable[[Runner, list[Any]], list[Any]]] = {
     Job: _run_jobs,
+    Jobs: _run_job_lists,
     Total: _run_totals,
     Columns: _read_columns,
     Encodings: _read_encodings,

@@ -20,7 +20,7 @@ from distcde.engine.runner import Runner
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import MANY_COPIES, BandwidthRule, resolution
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.ranks import copies
+from distcde.kernels.ranks import group_ids
 from distcde.kernels.training import TRAINING, Training
 from distcde.learners.stack.effort import StackPlan, Thorough
 from distcde.selection.criterion import Criterion
@@ -52,7 +52,7 @@ def _rests_on_ties(values: Floats, bandwidth: float) -> bool:
 def _copies_by_chance(columns: Sequence[Floats], rng: np.random.Generator) -> float:
     """The share of rows that repeat another once each column is shuffled, as counts and codes do."""
     n = len(columns[0])
-    return 1 - len(np.unique(copies([rng.permutation(each) for each in columns], n))) / n
+    return 1 - len(np.unique(group_ids([rng.permutation(each) for each in columns], n))) / n
 
 
 class Body:
@@ -79,7 +79,7 @@ class Body:
         self.copied = BandwidthRule.of(self.training, settings.kernel, settings.method.robust_spread).copied
         self.copied *= self.copied > MANY_COPIES + _copies_by_chance([self.y, *self.all_x[self.rows].T], rng)
         if self.copied:
-            twins = copies([y, *self.all_x.T], len(y))
+            twins = group_ids([y, *self.all_x.T], len(y))
             # Learners must hold out a row's copies with it, or they would seem to know it.
             self._held_together = (
                 self.design if self.design.units is not None else replace(self.design, units=twins)

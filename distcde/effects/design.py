@@ -55,7 +55,7 @@ class Design:
     level: float
     stabilize: bool
     as_published: bool
-    textbook: bool
+    debias: bool
     effect: str
 
     def seed(self, use: Draw, *place: int) -> int:

@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 
 from distcde.data.column import Column
+from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design
 from distcde.effects.numerics.inference import Estimate, band, critical_value, infer, joint_critical
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.subjects import Subjects
 from distcde.kernels.kinds import Bools, Floats
 from distcde.learners.interface import Learner
 
@@ -114,7 +114,7 @@ class Inference:
 
 class Estimand(ABC):
     @abstractmethod
-    def nuisances(self, subjects: Subjects, design: Design) -> dict[str, Nuisance]:
+    def nuisances(self, data: CausalData, design: Design) -> dict[str, Nuisance]:
         """Estimands that are fitted together share the nuisances to which they give one name."""
 
     @abstractmethod

@@ -9,14 +9,14 @@ import numpy as np
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
-from distcde.effects.crossfit import CrossFitting, Predictions
+from distcde.effects.causal_data import FEW_ROWS, CausalData
+from distcde.effects.crossfit.plan import CrossFitting, Predictions
+from distcde.effects.crossfit.splits import plan_splits, require_arms
 from distcde.effects.design import Design
 from distcde.effects.estimand import Estimand, Inference, Nuisance, Scored
 from distcde.effects.numerics.group_test import groups_sharing_clusters, independent_groups
 from distcde.effects.numerics.inference import STATISTICS
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.splits import plan_splits, require_arms
-from distcde.effects.subjects import FEW_ROWS, Subjects
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints, stacked
@@ -26,15 +26,15 @@ _MIN_SCORED_ARM = 2
 
 def plan_fitting(
     sample: Sample,
-    subjects: Subjects,
+    data: CausalData,
     design: Design,
     nuisances: Mapping[str, Nuisance],
     fold_labels: Any = None,
 ) -> CrossFitting:
-    folds, splits = plan_splits(sample, subjects, design, fold_labels)
+    folds, splits = plan_splits(sample, data, design, fold_labels)
     if any(each.arms for each in nuisances.values()):
-        require_arms(subjects, folds, splits)
-    return CrossFitting(sample, subjects, design, nuisances, folds, splits)
+        require_arms(data, folds, splits)
+    return CrossFitting(sample, data, design, nuisances, folds, splits)
 
 
 def fitted_rows(fitting: CrossFitting, predictions: Predictions) -> list[Scored]:
@@ -46,7 +46,7 @@ def fitted_rows(fitting: CrossFitting, predictions: Predictions) -> list[Scored]
         Scored(
             observed,
             {name: values[repeat] for name, values in predictions.values.items()},
-            fitting.subjects.weights if rows.all() else fitting.subjects.weights * rows,
+            fitting.data.weights if rows.all() else fitting.data.weights * rows,
         )
         for repeat, rows in enumerate(fitting.scored)
     ]
@@ -61,7 +61,7 @@ class Estimation:
 
     @classmethod
     def of(cls, fitting: CrossFitting, repeats: Sequence[Scored], inflation: float = 1.0) -> Self:
-        sampling = sampling_of(fitting.subjects, fitting.design, inflation)
+        sampling = sampling_of(fitting.data, fitting.design, inflation)
         return cls(
             fitting, Inference([_bounded(fitting, each) for each in repeats], sampling, fitting.design.level)
         )
@@ -82,12 +82,12 @@ class Estimation:
 
     def by_group(self, estimand: Estimand) -> tuple[Floats, Floats, list[str]]:
         """The statistics as (outcomes, groups, statistics), p-values for equal effects, and warnings."""
-        subjects = self.fitting.subjects
-        labels = [] if subjects.group_labels is None else subjects.group_labels.tolist()
+        data = self.fitting.data
+        labels = [] if data.group_labels is None else data.group_labels.tolist()
         table = np.full((len(estimand.solve(self.repeats[0]).value), len(labels), len(STATISTICS)), np.nan)
-        sizes = np.array([self._smallest_arm(subjects.groups == group) for group in range(len(labels))])
+        sizes = np.array([self._smallest_arm(data.groups == group) for group in range(len(labels))])
         parts = {
-            group: self.inference.take(np.asarray(subjects.groups == group))
+            group: self.inference.take(np.asarray(data.groups == group))
             for group in np.flatnonzero(sizes >= _MIN_SCORED_ARM)
         }
         for group, part in parts.items():
@@ -116,10 +116,8 @@ class Estimation:
         )
 
 
-def sampling_of(subjects: Subjects, design: Design, inflation: float = 1.0) -> Sampling:
-    return Sampling.of(
-        subjects.clusters, subjects.strata, None if design.textbook else subjects.treated, inflation
-    )
+def sampling_of(data: CausalData, design: Design, inflation: float = 1.0) -> Sampling:
+    return Sampling.of(data.clusters, data.strata, None if not design.debias else data.treated, inflation)
 
 
 def _equal_effects(

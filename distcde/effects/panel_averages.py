@@ -4,12 +4,12 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from distcde.data.names import listing
+from distcde.effects.causal_data import FEW_ROWS
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.inference import Estimate, band, joint_critical, pooled, statistics
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.panel import Panel
 from distcde.effects.panel_cells import SMALL_COHORT, CellEffects
-from distcde.effects.subjects import FEW_ROWS
-from distcde.effects.threats import Threat
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.row_design import effective_size
 
@@ -150,8 +150,8 @@ class Averages:
         degrees = draws[len(places) - 1]
         return float(fdtrc(rank, degrees - rank + 1, statistic * (degrees - rank + 1) / (rank * degrees)))
 
-    def check_sizes(self) -> list[Threat]:
-        threats, draws = [], self._draws(self.events >= 0)
+    def check_sizes(self) -> list[Diagnostic]:
+        diagnostics, draws = [], self._draws(self.events >= 0)
         unit = "unit" if self._sampling.clusters is None else "cluster"
         if self._small:
             message = (
@@ -160,7 +160,7 @@ class Averages:
                 "that of the controls, and those too small for a propensity rest on the controls' outcome "
                 "model alone."
             )
-            threats.append(Threat("note", message))
+            diagnostics.append(Diagnostic("note", message))
         for arm, count, least in (
             ("treated", draws, FEW_ROWS // 2),
             ("controls", self._controls, SMALL_COHORT),
@@ -170,8 +170,8 @@ class Averages:
                     f"The {arm} count as only {count:.0f} equal {unit}s, so intervals may cover less often "
                     "than stated."
                 )
-                threats.append(Threat("few_clusters", message))
-        return threats
+                diagnostics.append(Diagnostic("few_clusters", message))
+        return diagnostics
 
 
 def _wald(values: Floats, covariance: Floats) -> tuple[int, float]:

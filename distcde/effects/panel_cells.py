@@ -7,20 +7,20 @@ import numpy as np
 from distcde.data.column import Column, Label
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Steps
+from distcde.effects.causal_data import FEW_ROWS, CausalData, treated_together
+from distcde.effects.crossfit.cross_fit import default_clip, learn
 from distcde.effects.design import Design
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.estimand import Nuisance
 from distcde.effects.estimands.average_effects import arm_nuisances
-from distcde.effects.learning import default_clip, learn
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
-from distcde.effects.numerics.levels import level_sums
 from distcde.effects.panel import Cell, Comparison, Panel
 from distcde.effects.study import Study
-from distcde.effects.subjects import FEW_ROWS, Subjects, treated_together
 from distcde.effects.target_coding import amount, zero_one
-from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.level_means import level_sums
 from distcde.kernels.ranks import value_codes
 from distcde.kernels.row_design import effective_size
 
@@ -48,7 +48,7 @@ class CellEffects:
     borrowed: Floats | None
     usage: Floats
     controls: float
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
 
 def cell_effects(
@@ -69,68 +69,68 @@ def cell_effects(
         for cell in cells
     ]
     clusters = value_codes(panel.clusters[units]) if sample.roles["cluster"] else None
-    subjects = Subjects(
+    data = CausalData(
         treatment=zero_one(sample.roles["first_treated"][0].name, treated),
         arms=_BOTH_ARMS,
         outcomes=changes,
         weights=panel.weights[units],
         clusters=clusters,
-        by_cluster=not design.textbook and treated_together(1.0 * treated, clusters),
+        by_cluster=design.debias and treated_together(1.0 * treated, clusters),
         role="cohort",
     )
     part = sample.take(before)
     part = part.recast(given=[each for each in part.roles["given"] if np.ptp(each.values) > 0])
-    usage, threats, inflation = np.zeros((2, len(sample.names))), list[Threat](), 1.0
+    usage, diagnostics, inflation = np.zeros((2, len(sample.names))), list[Diagnostic](), 1.0
     if not len(part.usable) and not part.roles["given"]:
-        passes = [arm_scores.without_covariates(treated, subjects.y, subjects.weights)] * design.repeats
+        passes = [arm_scores.without_covariates(treated, data.y, data.weights)] * design.repeats
     else:
         draws = [len(np.unique(panel.clusters[units[arm]])) for arm in (~treated, treated)]
         design = replace(
             design,
             effect="att",
             folds=min(int(design.folds), sum(draws)),
-            clip=design.clip or default_clip(subjects),
+            clip=design.clip or default_clip(data),
         )
         small = min(treated.sum(), (~treated).sum()) < SMALL_COHORT or min(draws) < _FEWEST_CLUSTERS_TO_LEARN
         if small:
-            share = np.average(treated, weights=subjects.weights)
-            subjects = replace(subjects, known_propensity=np.full(len(units), share), by_cluster=False)
-        nuisances = (_controls_only if small else arm_nuisances)(subjects, design)
-        learnt = yield from learn(runner, part, subjects, design, nuisances, described=False)
+            share = np.average(treated, weights=data.weights)
+            data = replace(data, known_propensity=np.full(len(units), share), by_cluster=False)
+        nuisances = (_controls_only if small else arm_nuisances)(data, design)
+        learnt = yield from learn(runner, part, data, design, nuisances, described=False)
         usage = np.array([learnt.predictions.usage[name].mean(axis=0) for name in ("treatment", "outcome")])
         if small:
-            passes = [_from_controls(subjects, each.predicted["outcome"][:, 0]) for each in learnt.repeats]
+            passes = [_from_controls(data, each.predicted["outcome"][:, 0]) for each in learnt.repeats]
         else:
             study = Study.of(learnt, "effect on this cohort")
             passes, inflation = study.passes, study.sampling.inflation
-            threats = study.threats() if checked else learnt.threats + study.overlap.threats
+            diagnostics = study.diagnostics() if checked else learnt.diagnostics + study.overlap.diagnostics
     estimates = [arm_scores.estimate(each, "att", "aipw") for each in passes]
     shape = len(passes), len(outcomes), len(cells)
     values, influence = (
         np.reshape([each.value for each in estimates], shape),
         np.reshape([each.influence for each in estimates], (*shape, -1)),
     )
-    controls = effective_size(np.bincount(panel.clusters[units], subjects.weights * ~treated))
+    controls = effective_size(np.bincount(panel.clusters[units], data.weights * ~treated))
     if controls < FEW_ROWS:
         influence = influence * np.where(treated, 1, np.sqrt(1 + 1 / max(controls - 1, 1)))
     borrowed = None
     if len(np.unique(panel.clusters[units[treated]])) < SMALL_COHORT:
         borrowed = np.reshape([_borrowed(each, panel, units) for each in passes], (*shape, -1))
     return CellEffects(
-        cells, units, values, influence * np.sqrt(inflation), borrowed, usage, controls, threats
+        cells, units, values, influence * np.sqrt(inflation), borrowed, usage, controls, diagnostics
     )
 
 
-def _controls_only(subjects: Subjects, design: Design) -> dict[str, Nuisance]:
-    nuisances, controls = arm_nuisances(subjects, design), zero_one("(control)", ~subjects.treated)
+def _controls_only(data: CausalData, design: Design) -> dict[str, Nuisance]:
+    nuisances, controls = arm_nuisances(data, design), zero_one("(control)", ~data.treated)
     return nuisances | {
-        "outcome": replace(nuisances["outcome"], arms=None, present=(controls,) * len(subjects.outcomes))
+        "outcome": replace(nuisances["outcome"], arms=None, present=(controls,) * len(data.outcomes))
     }
 
 
-def _from_controls(subjects: Subjects, means: Floats) -> ArmFit:
+def _from_controls(data: CausalData, means: Floats) -> ArmFit:
     """What the model leaves, compared as if there were no covariates."""
-    return arm_scores.without_covariates(subjects.treated, subjects.y - means, subjects.weights)
+    return arm_scores.without_covariates(data.treated, data.y - means, data.weights)
 
 
 def _borrowed(fit: ArmFit, panel: Panel, units: Ints) -> Floats:

@@ -7,14 +7,14 @@ import numpy as np
 from distcde.data.column import Column
 from distcde.data.names import listing
 from distcde.data.sample import Sample
-from distcde.effects.learning import IN_USE
-from distcde.effects.numerics.levels import within
+from distcde.effects.crossfit.cross_fit import IN_USE
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.panel import Cell, Panel
 from distcde.effects.panel_averages import Averages
 from distcde.effects.panel_cells import CellEffects
-from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.level_means import within
 
 _PRETREND_ALARM = 0.01
 # A covariate shares the outcome's passing shocks from this correlation within units, at this z.
@@ -22,22 +22,23 @@ _SHARED_SHOCKS, _CLEAR = 0.2, 4.0
 _MOST_SUSPECTS = 20
 
 
-def of_comparisons(panel: Panel, found: list[CellEffects]) -> list[Threat]:
+def of_comparisons(panel: Panel, found: list[CellEffects]) -> list[Diagnostic]:
     """The first of each kind, from the largest cohort down. Cells before treatment affect no effect."""
-    first: dict[str, Threat] = {}
+    first: dict[str, Diagnostic] = {}
     for each in sorted(found, key=lambda each: -np.sum(panel.starts == each.cells[0].cohort)):
-        for threat in each.threats if each.cells[-1].event >= 0 else []:
-            if threat.kind != "note" or threat.message.startswith("Trimmed"):
+        for diagnostic in each.diagnostics if each.cells[-1].event >= 0 else []:
+            if diagnostic.kind != "note" or diagnostic.message.startswith("Trimmed"):
                 cohort = panel.labels([each.cells[0].cohort])[0]
                 first.setdefault(
-                    threat.kind, replace(threat, message=f"In the cohort of {cohort}: {threat.message}")
+                    diagnostic.kind,
+                    replace(diagnostic, message=f"In the cohort of {cohort}: {diagnostic.message}"),
                 )
     return list(first.values())
 
 
-def check_pretrends(names: list[str | int], p_values: Floats) -> list[Threat]:
+def check_pretrends(names: list[str | int], p_values: Floats) -> list[Diagnostic]:
     return [
-        Threat(
+        Diagnostic(
             "pretrends",
             f"Before treatment, {name!r} already moved differently in the cohorts and in their controls "
             f"(p = {p_value:.1g}). Parallel trends are doubtful, and with them every effect. Look at the "
@@ -71,7 +72,7 @@ def left_out(panel: Panel, cells: Averages, lacking: list[Cell]) -> list[str]:
 
 def check_passing_shocks(
     runner: Runner, sample: Sample, panel: Panel, outcomes: list[Column], tables: dict[str, Floats]
-) -> list[Threat]:
+) -> list[Diagnostic]:
     """Controls that match a cohort only by a passing shock drift back to their own level afterwards."""
     shares = tables["in_propensity"]
     leading = np.argsort(-shares, kind="stable")[:_MOST_SUSPECTS]
@@ -83,7 +84,7 @@ def check_passing_shocks(
         left = within(column.values[rows], np.ones(len(rows)), [periods, units])
         return left / np.linalg.norm(left) if left.std() > 1e-4 * column.values.std() else 0 * left
 
-    least, threats = max(_SHARED_SHOCKS, _CLEAR / np.sqrt(max(freedom, 1))), []
+    least, diagnostics = max(_SHARED_SHOCKS, _CLEAR / np.sqrt(max(freedom, 1))), []
     for outcome, (value, error), plain in zip(
         outcomes, tables["att"][:, :2], tables["unadjusted"][:, 0], strict=True
     ):
@@ -98,5 +99,5 @@ def check_passing_shocks(
                 f"regression to the mean. The ATT is {value:.4g}, against {plain:.4g} with no covariate. "
                 "Unless units chose treatment because of that period's value, leave it out with `exclude`."
             )
-            threats.append(Threat("passing_shocks", message))
-    return threats
+            diagnostics.append(Diagnostic("passing_shocks", message))
+    return diagnostics

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.ranks import copies, mid_ranks
+from distcde.kernels.ranks import group_ids, mid_ranks
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Anchors:
     @classmethod
     def distinct(cls, keys: Floats, weights: Floats | None = None) -> Self:
         """Every row, with equal rows of `keys` (n, d) counted once and weighted."""
-        cells = copies(keys.T, len(keys))
+        cells = group_ids(keys.T, len(keys))
         sizes = np.bincount(cells, weights)
         return cls(np.unique(cells, return_index=True)[1], sizes / sizes.sum(), np.empty(0))
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats
-from distcde.kernels.ranks import copies, repeats_across
+from distcde.kernels.ranks import group_ids, repeats_across
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.kernels.training import Training
 
@@ -92,7 +92,7 @@ class BandwidthRule:
         heaped = heaped_share(training.y) if continuous[0] else 0.0
         # Rows of coarse columns coincide by chance, and their resolution already sets a floor.
         fine = any(len(np.unique(columns[each])) > n**0.75 for each in smoothed)
-        copied = repeats_across(copies(columns, n), training.regressors.design.units) / n if fine else 0.0
+        copied = repeats_across(group_ids(columns, n), training.regressors.design.units) / n if fine else 0.0
         copied *= copied > MANY_COPIES
         tied = continuous & ((copied > 0) | ((np.arange(len(columns)) == 0) & (heaped > 0)))
         floors = np.maximum(floors, tied * _TIED_CONSTANT * spreads * n**-0.2)

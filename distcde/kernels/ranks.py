@@ -106,7 +106,7 @@ def value_codes(column: Floats | Ints) -> Ints:
     return codes
 
 
-def copies(columns: Iterable[Floats | Ints], n: int) -> Ints:
+def group_ids(columns: Iterable[Floats | Ints], n: int) -> Ints:
     """A code for each row that equal rows, and only they, share."""
     cell: Ints = np.zeros(n, dtype=np.int64)
     for column in columns:
@@ -121,7 +121,7 @@ def copies(columns: Iterable[Floats | Ints], n: int) -> Ints:
 
 def repeats_across(patterns: Ints, units: Ints | None) -> int:
     """How many rows repeat another's code from `copies`. Repeats within a unit do no harm, and count once."""
-    distinct = len(patterns) if units is None else copies([patterns, units], len(patterns)).max() + 1
+    distinct = len(patterns) if units is None else group_ids([patterns, units], len(patterns)).max() + 1
     return int(distinct - patterns.max() - 1)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
 from distcde.results.variables import diagnostics_of, require_result, settings_of
-from distcde.selection.cautions import DISCOVERY_RATE
+from distcde.selection.diagnostics import DISCOVERY_RATE
 
 EFFECT_NAMES = {"ate": "ATE", "att": "ATT", "atc": "ATC", "ato": "ATO", "unadjusted": "unadjusted"}
 _LABELLED_DIMS = (

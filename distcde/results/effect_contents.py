@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.effects.learning import Learnt
-from distcde.effects.mending import Mended
+from distcde.effects.crossfit.cross_fit import CrossFit
+from distcde.effects.crossfit.whole_sample import Description
+from distcde.effects.debias import Mended
+from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.diagnostics.precision import effective_clusters
 from distcde.effects.numerics.inference import STATISTICS
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.precision import effective_clusters
 from distcde.effects.study import Study
-from distcde.effects.threats import Threat
-from distcde.effects.whole_sample import Description
 from distcde.kernels.kinds import stacked
 from distcde.results.prediction import BOUNDS
 from distcde.results.selection_contents import selection_contents
@@ -62,10 +62,10 @@ def effect_dataset(
     registry: Mapping[str, Variable],
     parts: Sequence[Contents],
     settings: Mapping[str, Any],
-    threats: Sequence[Threat],
+    diagnostics: Sequence[Diagnostic],
 ) -> xr.Dataset:
     """Later parts override earlier ones. Values with an axis more than they declare are by repeat."""
-    values, coords, diagnostics = (
+    values, coords, facts = (
         {key: value for part in parts for key, value in getattr(part, field).items()}
         for field in ("values", "coords", "diagnostics")
     )
@@ -79,17 +79,17 @@ def effect_dataset(
     coords["statistic"] = text_array(STATISTICS)
     if any("bound" in registry[key].dims for key in values if key in registry):
         coords["bound"] = BOUNDS
-    diagnostics.update(
-        warnings=[each.message for each in threats], warning_kinds=[each.kind for each in threats]
+    facts.update(
+        warnings=[each.message for each in diagnostics], warning_kinds=[each.kind for each in diagnostics]
     )
     first_format = result == "study" and "observed_weight" not in values
-    return assemble(result, registry, values, coords, settings, diagnostics, 1 if first_format else 4)
+    return assemble(result, registry, values, coords, settings, facts, 1 if first_format else 4)
 
 
-def learnt_contents(learnt: Learnt, mended: Mended, sampling: Sampling) -> list[Contents]:
-    sample, subjects, factors, description = (
+def cross_fit_contents(learnt: CrossFit, mended: Mended, sampling: Sampling) -> list[Contents]:
+    sample, data, factors, description = (
         learnt.sample,
-        learnt.subjects,
+        learnt.data,
         learnt.factors,
         learnt.description,
     )
@@ -97,36 +97,36 @@ def learnt_contents(learnt: Learnt, mended: Mended, sampling: Sampling) -> list[
     rows = {
         "fold": learnt.fitting.folds,
         "weight": mended.weights_by_repeat,
-        "treatment": subjects.treatment.values if subjects.dosed else subjects.arm_codes,
-        "observed": np.where(subjects.seen, subjects.y, np.nan),
-        "cluster": subjects.clusters,
-        "stratum": subjects.strata,
-        "survey_weight": subjects.weights if sample.roles["weights"] else None,
+        "treatment": data.treatment.values if data.dosed else data.arm_codes,
+        "observed": np.where(data.seen, data.y, np.nan),
+        "cluster": data.clusters,
+        "stratum": data.strata,
+        "survey_weight": data.weights if sample.roles["weights"] else None,
         "leftover_confounding": mended.z,
         "leftover_adjustment": mended.share,
     }
     counts = {
         "folds": learnt.fitting.folds.max() + 1,
-        "clusters": sampling.cluster_count(subjects.weights),
-        "effective_clusters": effective_clusters(subjects, mended.weights),
-        "strata": None if subjects.strata is None else len(np.unique(subjects.strata)),
+        "clusters": sampling.cluster_count(data.weights),
+        "effective_clusters": effective_clusters(data, mended.weights),
+        "strata": None if data.strata is None else len(np.unique(data.strata)),
         "in_one_arm_levels": mended.left_out,
         "scored": np.count_nonzero(mended.weights),
     }
     own = Contents(
         {name: values for name, values in rows.items() if values is not None},
         {
-            "outcome": name_labels([outcome.name for outcome in subjects.outcomes]),
+            "outcome": name_labels([outcome.name for outcome in data.outcomes]),
             "obs": sample.rows,
             "obs_label": sample.labels,
         },
         {
-            "counted_as_one": subjects.counted_as_one,
+            "counted_as_one": data.counted_as_one,
             "counts": counts,
             "fixed_effects": factors.absorbed_names,
             "not_adjusted_for": [each.name for each in factors.others + factors.unseen],
             "components": len(learnt.components),
-            "treated_by_cluster": subjects.by_cluster,
+            "treated_by_cluster": data.by_cluster,
             "errors": {"jackknife": sampling.arms is not None, "inflation": sampling.inflation},
         }
         | ({"training_rows": sample.max_rows} if sample.tall else {}),
@@ -140,7 +140,7 @@ def learnt_contents(learnt: Learnt, mended: Mended, sampling: Sampling) -> list[
 
 def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
     """Without `means` if the outcomes' models were not of the outcomes themselves."""
-    parts, passes = learnt_contents(study.learnt, study.mended, study.sampling), study.passes
+    parts, passes = cross_fit_contents(study.learnt, study.mended, study.sampling), study.passes
     names = {"propensity": "propensity", "weight": "weights"} | (
         {"mu0": "mu0", "mu1": "mu1"} if means else {}
     )
@@ -150,7 +150,7 @@ def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
         | {"raw_propensity": study.mended.propensities},
         {"arm": text_array(["control", "treated"])},
         {
-            "arms": dict(zip(("control", "treated"), study.learnt.subjects.arms, strict=True)),
+            "arms": dict(zip(("control", "treated"), study.learnt.data.arms, strict=True)),
             "counts": parts[-1].diagnostics["counts"] | study.overlap.counts,
             "unsupported": study.overlap.unsupported,
         },
@@ -158,7 +158,7 @@ def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
     return [*parts, own]
 
 
-def _covariate_contents(learnt: Learnt, mended: Mended, description: Description) -> Contents:
+def _covariate_contents(learnt: CrossFit, mended: Mended, description: Description) -> Contents:
     sample = learnt.sample
     relevant, predictions, status = (
         description.relevant.copy(),

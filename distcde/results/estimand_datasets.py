@@ -8,15 +8,21 @@ import xarray as xr
 
 from distcde.data.column import Column, Label
 from distcde.data.sample import Sample
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.estimands.conditional_effects import RANK_GROUPS, ConditionalEffects
 from distcde.effects.estimands.dose_response import DoseResponse
 from distcde.effects.estimands.local_effects import LocalEffects
 from distcde.effects.estimands.panel_effects import PanelEffects
 from distcde.effects.estimands.quantile_effects import QuantileEffects
 from distcde.effects.estimands.several_arms import SeveralArms
-from distcde.effects.threats import Threat
 from distcde.kernels.kinds import Floats
-from distcde.results.effect_contents import BY_ROW, EFFECT, effect_dataset, learnt_contents, two_arm_contents
+from distcde.results.effect_contents import (
+    BY_ROW,
+    EFFECT,
+    cross_fit_contents,
+    effect_dataset,
+    two_arm_contents,
+)
 from distcde.results.effect_model import MODEL_VARIABLES, model_contents
 from distcde.results.selection_contents import ranking_contents
 from distcde.results.study_dataset import VARIABLES as STUDY
@@ -108,30 +114,28 @@ def _labels(labels: tuple[Label, ...]) -> Any:
     )
 
 
-def arms_dataset(found: SeveralArms, settings: Settings, threats: list[Threat]) -> xr.Dataset:
-    subjects, repeats = found.learnt.subjects, found.estimation.repeats
+def arms_dataset(found: SeveralArms, settings: Settings, diagnostics: list[Diagnostic]) -> xr.Dataset:
+    data, repeats = found.learnt.data, found.estimation.repeats
     values = {
         "propensity": np.array([each.predicted["treatment"][:, 0] for each in repeats]),
         "mu": np.array([each.predicted["outcome"] for each in repeats]),
         "weight": np.array([each.weights for each in repeats]),
     }
-    own = Contents(
-        found.tables | values, {"arm": _labels(subjects.arms), "contrast": _labels(subjects.arms)[1:]}
-    )
-    shared = learnt_contents(found.learnt, found.mended, found.estimation.inference.sampling)
+    own = Contents(found.tables | values, {"arm": _labels(data.arms), "contrast": _labels(data.arms)[1:]})
+    shared = cross_fit_contents(found.learnt, found.mended, found.estimation.inference.sampling)
     return effect_dataset(
-        "arms", VARIABLES["arms"], [*shared, group_contents(subjects), own], settings, threats
+        "arms", VARIABLES["arms"], [*shared, group_contents(data), own], settings, diagnostics
     )
 
 
-def quantile_dataset(found: QuantileEffects, settings: Settings, threats: list[Threat]) -> xr.Dataset:
+def quantile_dataset(found: QuantileEffects, settings: Settings, diagnostics: list[Diagnostic]) -> xr.Dataset:
     tables = dict(found.tables)
     coords = {"quantile": np.array(settings["quantiles"]), "value": tables.pop("value")}
     parts = [Contents(tables, coords), *two_arm_contents(found.study, means=False)]
-    return effect_dataset("qte", VARIABLES["qte"], parts, settings, threats)
+    return effect_dataset("qte", VARIABLES["qte"], parts, settings, diagnostics)
 
 
-def dose_dataset(found: DoseResponse, settings: Settings, threats: list[Threat]) -> xr.Dataset:
+def dose_dataset(found: DoseResponse, settings: Settings, diagnostics: list[Diagnostic]) -> xr.Dataset:
     fits = found.mended.fits
     means = {
         "mean_dose": found.mended.propensities,
@@ -139,9 +143,9 @@ def dose_dataset(found: DoseResponse, settings: Settings, threats: list[Threat])
     }
     parts = [
         Contents(found.tables | means, {"dose": found.doses}),
-        *learnt_contents(found.learnt, found.mended, found.sampling),
+        *cross_fit_contents(found.learnt, found.mended, found.sampling),
     ]
-    return effect_dataset("dose", VARIABLES["dose"], parts, settings, threats)
+    return effect_dataset("dose", VARIABLES["dose"], parts, settings, diagnostics)
 
 
 def _put_given_first(parts: list[Contents], given: list[Column]) -> None:
@@ -170,7 +174,7 @@ def _put_given_first(parts: list[Contents], given: list[Column]) -> None:
                 part.values[name] = np.concatenate([start, values], axis=-1)
 
 
-def cate_dataset(found: ConditionalEffects, settings: Settings, threats: list[Threat]) -> xr.Dataset:
+def cate_dataset(found: ConditionalEffects, settings: Settings, diagnostics: list[Diagnostic]) -> xr.Dataset:
     shared, log_p = two_arm_contents(found.study), np.array([each.log_p for each in found.modifiers])
     _put_given_first(shared, found.given)
     chosen = np.array([np.isin(np.arange(log_p.shape[1]), each.places) for each in found.modifiers])
@@ -181,11 +185,11 @@ def cate_dataset(found: ConditionalEffects, settings: Settings, threats: list[Th
             "rank": text_array(RANK_GROUPS),
         },
     )
-    models = model_contents(found.study.learnt.subjects.outcomes, found.models)
-    return effect_dataset("cate", VARIABLES["cate"], [*shared, own, models], settings, threats)
+    models = model_contents(found.study.learnt.data.outcomes, found.models)
+    return effect_dataset("cate", VARIABLES["cate"], [*shared, own, models], settings, diagnostics)
 
 
-def late_dataset(found: LocalEffects, settings: Settings, threats: list[Threat]) -> xr.Dataset:
+def late_dataset(found: LocalEffects, settings: Settings, diagnostics: list[Diagnostic]) -> xr.Dataset:
     passes = found.study.all_passes
     rows: dict[str, Floats] = {
         "instrument": passes[0].treated.astype(np.int64),
@@ -203,11 +207,11 @@ def late_dataset(found: LocalEffects, settings: Settings, threats: list[Threat])
         name: Variable(STUDY[name].dims, meaning) for name, meaning in meanings.items()
     }
     own = Contents(found.tables | rows, {}, {"uptake": found.uptake})
-    return effect_dataset("late", registry, [*two_arm_contents(found.study), own], settings, threats)
+    return effect_dataset("late", registry, [*two_arm_contents(found.study), own], settings, diagnostics)
 
 
 def panel_dataset(
-    sample: Sample, found: PanelEffects, settings: Settings, threats: list[Threat]
+    sample: Sample, found: PanelEffects, settings: Settings, diagnostics: list[Diagnostic]
 ) -> xr.Dataset:
     panel = found.panel
     coords = {
@@ -225,7 +229,9 @@ def panel_dataset(
     own = Contents(found.tables, coords, {"counts": counts, "counted_as_one": found.counted_as_one})
     if found.sampled:
         own.diagnostics["training_rows"] = sample.max_rows
-    return effect_dataset("did", VARIABLES["did"], [ranking_contents(sample, None), own], settings, threats)
+    return effect_dataset(
+        "did", VARIABLES["did"], [ranking_contents(sample, None), own], settings, diagnostics
+    )
 
 
 def _storable(labels: Any) -> Any:

@@ -22,8 +22,8 @@ from distcde.results.variables import (
     text_array,
     to_json,
 )
-from distcde.selection.cautions import DISCOVERY_RATE, Cautions
 from distcde.selection.declared_rows import Declared
+from distcde.selection.diagnostics import DISCOVERY_RATE, Cautions
 from distcde.selection.ranking import Ranking
 
 _SAME_FOR_ALL = ("kind", "status")

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.effects.checks import r_squared
+from distcde.effects.causal_data import CausalData
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.shared_checks import r_squared
 from distcde.effects.study import Study
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat
 from distcde.kernels.kinds import Floats, stacked
 from distcde.kernels.sorting import ascending_rows
 from distcde.option_checks import one_of
@@ -48,7 +48,7 @@ VARIABLES = {
 
 
 def study_dataset(
-    study: Study, effects: dict[str, Floats], settings: Mapping[str, Any], threats: list[Threat]
+    study: Study, effects: dict[str, Floats], settings: Mapping[str, Any], diagnostics: list[Diagnostic]
 ) -> xr.Dataset:
     influential = _influential_rows(study)
     sizes = [arm_scores.arm_sizes(each, study.learnt.design.effect) for each in study.passes]
@@ -66,41 +66,39 @@ def study_dataset(
     return effect_dataset(
         "study",
         VARIABLES,
-        [own, *two_arm_contents(study), group_contents(study.learnt.subjects)],
+        [own, *two_arm_contents(study), group_contents(study.learnt.data)],
         settings,
-        threats,
+        diagnostics,
     )
 
 
-def group_contents(subjects: Subjects) -> Contents:
-    if subjects.groups is None:
+def group_contents(data: CausalData) -> Contents:
+    if data.groups is None:
         return Contents()
-    arms = len(subjects.arms)
-    cells = np.bincount(
-        arms * subjects.groups + subjects.arm_codes, minlength=arms * (subjects.groups.max() + 1)
-    )
+    arms = len(data.arms)
+    cells = np.bincount(arms * data.groups + data.arm_codes, minlength=arms * (data.groups.max() + 1))
     return Contents(
-        {"group_size": cells.reshape(-1, arms), "obs_group": subjects.groups},
-        {"group": subjects.group_labels},
+        {"group_size": cells.reshape(-1, arms), "obs_group": data.groups},
+        {"group": data.group_labels},
     )
 
 
 def _influential_rows(study: Study) -> dict[Any, list[dict[str, Any]]]:
-    sample, subjects = study.learnt.sample, study.learnt.subjects
+    sample, data = study.learnt.sample, study.learnt.data
     propensity = np.ma.masked_invalid([each.propensity for each in study.passes]).mean(axis=0).filled(np.nan)
     return {
         outcome.name: [
             {
                 "obs": sample.rows[row],
                 "label": str(label) if isinstance(label := sample.labels[row], np.datetime64) else label,
-                "treated": subjects.treated[row],
+                "treated": data.treated[row],
                 "propensity": propensity[row],
                 "influence": influence[row],
                 "variance_share": influence[row] ** 2 / (influence @ influence or 1.0),
             }
             for row in ascending_rows(-np.abs(influence))[:_INFLUENTIAL_ROWS]
         ]
-        for outcome, influence in zip(subjects.outcomes, study.influence, strict=True)
+        for outcome, influence in zip(data.outcomes, study.influence, strict=True)
     }
 
 

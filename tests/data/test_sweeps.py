@@ -9,7 +9,7 @@ import distcde
 from distcde.data.files.parquet import _ParquetReader
 from distcde.data.preparation import prepare
 from distcde.data.sweeps import Fork, follow, one
-from distcde.effects import fold_selection
+from distcde.effects.crossfit import fold_selection
 from distcde.engine.runner import Runner
 from distcde.selection.methods import AUTO, PAPER
 from distcde.selection.procedures import select

@@ -13,7 +13,7 @@ from sklearn.svm import SVC
 
 import distcde
 from distcde import DistcdeWarning, InputError
-from distcde.effects.fold_selection import Choice, united
+from distcde.effects.crossfit.fold_selection import Selected, united
 from distcde.learners.scikit_learn import seeded, weight_argument
 from distcde.results.variables import diagnostics_of, settings_of
 
@@ -60,7 +60,7 @@ def test_repeats_report_the_median_and_add_the_spread(frame, quick):
 
 
 def test_the_choices_of_a_hundred_repeats_can_be_united():
-    assert united([Choice(np.array([fold % 7])) for fold in range(2000)]).positions.tolist() == [*range(7)]
+    assert united([Selected(np.array([fold % 7])) for fold in range(2000)]).positions.tolist() == [*range(7)]
 
 
 def test_trim_clip_winsorize_and_level(frame, quick):

@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 
 import distcde
-from distcde.effects import mending
+from distcde.effects import debias as mending
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.second_order import Leftover

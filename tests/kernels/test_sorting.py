@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import rankdata
 
-from distcde.kernels.ranks import copies, count_values, mid_ranks
+from distcde.kernels.ranks import count_values, group_ids, mid_ranks
 from distcde.kernels.sorting import SortOrders, ascending_rows
 
 CLOSE = [0.0, -0.0, 1.0, 1 + 1e-12, 1 - 1e-12, -1e300, 1e300, 2e300, 1e-300]
@@ -47,5 +47,5 @@ def test_the_longest_run_is_that_of_the_commonest_value():
 def test_copies_number_the_distinct_rows_in_order(chosen):
     block = awkward_columns(500, np.float64)[chosen]
     np.testing.assert_array_equal(
-        copies(block, 500), np.unique(block.T, axis=0, return_inverse=True)[1].ravel()
+        group_ids(block, 500), np.unique(block.T, axis=0, return_inverse=True)[1].ravel()
     )

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import distcde
 from distcde.api.accessor import Accessor
 from distcde.cli import main
-from distcde.effects.threats import KINDS
+from distcde.effects.diagnostics.diagnostic import KINDS
 from distcde.results.estimand_datasets import VARIABLES
 from distcde.results.fit_dataset import FIT
 from distcde.results.stored_model import MODEL

@@ -7,7 +7,7 @@ import numpy as np
 from distcde.density.numerics.transforms import Transform
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.learners.stack.features import Coding
-from distcde.learners.stack.ridge import Target, fit_ridge
+from distcde.learners.stack.ridge import RidgeTarget, fit_ridge
 
 _MOST_ROWS, _OUTER_SHARE, _BINS = 20_000, 0.2, 16
 _PENALTIES = 3.0 ** np.arange(-6, 14)
@@ -75,7 +75,7 @@ def fit_extrapolation(
     lines, places = coding.lines(x), np.searchsorted(coding.owners, np.flatnonzero(numeric))
 
     def line(values: Floats) -> tuple[Floats, Floats]:
-        ridge = fit_ridge(lines, Target(values, weights, False), _PENALTIES)
+        ridge = fit_ridge(lines, RidgeTarget(values, weights, False), _PENALTIES)
         return ridge.coefficients[1:][places], ridge.held_out
 
     # Prices follow their own lags in a line, but time in a line of their logs.
@@ -87,7 +87,7 @@ def fit_extrapolation(
     hinges = np.hstack([np.minimum(own - low, 0), np.maximum(own - high, 0)])
     both, basis = np.column_stack([hinges, values]), np.column_stack([np.ones(len(x)), lines])
     both = both - basis @ np.linalg.lstsq(basis, both, rcond=None)[0]
-    bends = fit_ridge(both[:, :-1], Target(both[:, -1], weights, False), _PENALTIES).coefficients[1:]
+    bends = fit_ridge(both[:, :-1], RidgeTarget(both[:, -1], weights, False), _PENALTIES).coefficients[1:]
     slopes = np.zeros((3, len(numeric)))
     slopes[:2, numeric] = line(values - hinges @ bends)[0] + bends.reshape(2, -1)
     slopes[2, numeric] = line(values)[0]

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design
 from distcde.effects.estimand import Estimand, Inference, Nuisance, Scored
 from distcde.effects.estimands.follow_up import reach_of, with_follow_up
@@ -12,7 +13,6 @@ from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.few_events import TwoRisks, odds
 from distcde.effects.numerics.inference import STATISTICS, Estimate, from_logs
-from distcde.effects.subjects import Subjects
 from distcde.effects.target_coding import zero_one
 from distcde.kernels.kinds import Floats
 from distcde.kernels.row_design import effective_size
@@ -41,35 +41,35 @@ def as_scored(fit: ArmFit) -> Scored:
     return Scored(observed | ({} if fit.reach is None else {"reach": fit.reach}), predicted, fit.weights)
 
 
-def arm_nuisances(subjects: Subjects, design: Design) -> dict[str, Nuisance]:
+def arm_nuisances(data: CausalData, design: Design) -> dict[str, Nuisance]:
     """The treatment's mean, each outcome's by arm, and its chance of being observed if any is lost."""
     for_propensity, for_outcomes = _SELECTED_FOR[design.select]
-    if design.select == "both" and len(subjects.weights) >= _TALL and not design.textbook:
+    if design.select == "both" and len(data.weights) >= _TALL and design.debias:
         for_propensity = for_outcomes
-    if subjects.known_propensity is not None:
+    if data.known_propensity is not None:
         for_propensity, for_outcomes = (), for_outcomes and ("outcome",)
-    exposures = [subjects.treatment]
-    if len(subjects.arms) > 2:
-        exposures = [zero_one(subjects.treatment.name, each) for each in subjects.exposures]
+    exposures = [data.treatment]
+    if len(data.arms) > 2:
+        exposures = [zero_one(data.treatment.name, each) for each in data.exposures]
     nuisances = {
         "treatment": Nuisance(
             tuple(exposures),
             design.propensity_model,
             "propensity_model",
             for_propensity,
-            known=subjects.known_propensity,
+            known=data.known_propensity,
         ),
         "outcome": Nuisance(
-            tuple(subjects.outcomes),
+            tuple(data.outcomes),
             design.outcome_model,
             "outcome_model",
             None if design.outcomes_use_all else for_outcomes,
-            arms=subjects.treatment,
-            always=tuple(subjects.outcome_covariates),
+            arms=data.treatment,
+            always=tuple(data.outcome_covariates),
             by_outcome=True,
         ),
     }
-    return nuisances if subjects.present is None else with_follow_up(nuisances, subjects, design)
+    return nuisances if data.present is None else with_follow_up(nuisances, data, design)
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,8 @@ class AverageEffect(Estimand):
     form: str
     risks: tuple[int, ...] = ()
 
-    def nuisances(self, subjects: Subjects, design: Design) -> dict[str, Nuisance]:
-        return arm_nuisances(subjects, design)
+    def nuisances(self, data: CausalData, design: Design) -> dict[str, Nuisance]:
+        return arm_nuisances(data, design)
 
     def solve(self, scored: Scored) -> Estimate:
         return arm_scores.estimate(arm_fit(scored), self.effect, self.form)

@@ -11,21 +11,21 @@ from distcde.data.matrices import kinds_of, matrix
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, follow, one
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.cross_fit import learn
 from distcde.effects.design import Design, Draw
+from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.estimand import Scored
 from distcde.effects.estimands.average_effects import AverageEffect, arm_fit, arm_nuisances
-from distcde.effects.learning import learn
 from distcde.effects.modifier_search import MOST_MODIFIERS, Modifiers, Scores, search
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.additive import Additive, Terms, fit_additive
 from distcde.effects.numerics.folds import assign_folds
 from distcde.effects.numerics.inference import Estimate, ratio_of_means
-from distcde.effects.numerics.levels import within
 from distcde.effects.study import Study
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat, notes
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.level_means import within
 from distcde.kernels.ranks import mid_ranks
 
 RANK_GROUPS = ("lowest", "lower", "higher", "highest")
@@ -49,13 +49,13 @@ class ConditionalEffects:
     modifiers: list[Modifiers]
     models: list[EffectModel]
     tables: dict[str, Floats]
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
 
 def run_conditional_effects(
-    runner: Runner, sample: Sample, subjects: Subjects, design: Design, folds: Any
+    runner: Runner, sample: Sample, data: CausalData, design: Design, folds: Any
 ) -> ConditionalEffects:
-    learnt = follow(runner, learn(runner, sample, subjects, design, arm_nuisances(subjects, design), folds))
+    learnt = follow(runner, learn(runner, sample, data, design, arm_nuisances(data, design), folds))
     study, tested = Study.of(learnt, "effect"), learnt.factors.withheld_from(sample)
     scores, stages = _scores(study), _stages(study)
     counted = [
@@ -79,16 +79,14 @@ def run_conditional_effects(
     cautions = [
         f"The search for what modifies the effect on {outcome.name!r} stopped at its limit of "
         f"{MOST_MODIFIERS} columns. Do not read the others as irrelevant."
-        for outcome, each in zip(subjects.outcomes, modifiers, strict=True)
+        for outcome, each in zip(data.outcomes, modifiers, strict=True)
         if len(each.places) == MOST_MODIFIERS
     ]
     cautions += [
         f"The effect on {outcome.name!r} varies (held-out p = {p_value:.1g}), though no one column was shown "
         "to modify it. Every row gets the average, and its interval leaves that variation out. Columns may "
         "matter together: add their product as a column."
-        for outcome, each, p_value in zip(
-            subjects.outcomes, modifiers, tables["ranking_p_value"], strict=True
-        )
+        for outcome, each, p_value in zip(data.outcomes, modifiers, tables["ranking_p_value"], strict=True)
         if not each.places and p_value < _UNEXPLAINED
     ]
     if untested := sorted(learnt.factors.names, key=str):
@@ -97,13 +95,13 @@ def run_conditional_effects(
             "estimate_ate(by=...)."
         )
     return ConditionalEffects(
-        study, tested.roles["given"], modifiers, models, tables, study.threats() + notes(cautions)
+        study, tested.roles["given"], modifiers, models, tables, study.diagnostics() + notes(cautions)
     )
 
 
 def _scores(study: Study) -> list[Scores]:
     """Nie and Wager's: weighted by (D − m)², a row with an extreme propensity cannot swamp the rest."""
-    subjects = study.learnt.subjects
+    data = study.learnt.data
     precisions = [np.where(each.weights > 0, each.treated - each.propensity, 0.0) for each in study.passes]
     pulls = [
         np.nan_to_num(left**2 * (each.mu1 - each.mu0) + left * each.residuals)
@@ -111,17 +109,17 @@ def _scores(study: Study) -> list[Scores]:
     ]
     precision = np.mean(np.square(precisions), axis=0)
     values = np.mean(pulls, axis=0) / np.maximum(precision, 1e-300)
-    return [Scores(each, subjects.weights * precision, subjects.clusters) for each in values]
+    return [Scores(each, data.weights * precision, data.clusters) for each in values]
 
 
 def _stages(study: Study) -> Ints:
-    subjects, rows = study.learnt.subjects, np.max([each.weights for each in study.passes], axis=0) > 0
+    data, rows = study.learnt.data, np.max([each.weights for each in study.passes], axis=0) > 0
     clusters, stages = (
-        None if subjects.clusters is None else subjects.clusters[rows],
+        None if data.clusters is None else data.clusters[rows],
         np.zeros(len(rows), np.int64),
     )
     stages[rows] = assign_folds(
-        subjects.treated[rows],
+        data.treated[rows],
         clusters,
         _STAGES,
         np.random.default_rng(study.learnt.design.seed(Draw.RANKING)),

@@ -8,27 +8,27 @@ import numpy as np
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
-from distcde.effects.checks import shared_threats
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.cross_fit import CrossFit, learn
+from distcde.effects.crossfit.shape_indices import scored_by_rank, shape_indices
+from distcde.effects.debias import Mended
 from distcde.effects.design import Design
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.estimand import Nuisance, Scored
 from distcde.effects.estimands.average_effects import arm_nuisances
 from distcde.effects.estimation import sampling_of
-from distcde.effects.learning import Learnt, learn
-from distcde.effects.mending import Mended
 from distcde.effects.numerics.additive import Terms, fit_additive
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.dose_curves import Grid, cell_ratios, dose_cells, in_gaps, spread_doses
 from distcde.effects.numerics.dose_scores import DoseFit, slope
 from distcde.effects.numerics.inference import band, infer, joint_critical, pool_repeats, statistics
 from distcde.effects.numerics.interpolation import interpolating
-from distcde.effects.numerics.levels import level_means, within
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.response_shapes import scored_by_rank, shape_indices
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat
+from distcde.effects.shared_checks import shared_diagnostics
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.level_means import level_means, within
 
 _MODELLED = np.r_[0, 0.01, 0.04, np.linspace(0.1, 0.9, 11), 0.96, 0.99, 1]
 _REPORTED = np.linspace(0.05, 0.95, 19)
@@ -42,16 +42,16 @@ _SLACK = 2.0
 class DoseResponse:
     """`mended` holds the fits of the slope."""
 
-    learnt: Learnt
+    learnt: CrossFit
     mended: Mended
     sampling: Sampling
     doses: Floats
     tables: dict[str, Floats]
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
 
-def _nuisances(subjects: Subjects, design: Design, grid: Floats) -> dict[str, Nuisance]:
-    treatment, outcome = arm_nuisances(subjects, design).values()
+def _nuisances(data: CausalData, design: Design, grid: Floats) -> dict[str, Nuisance]:
+    treatment, outcome = arm_nuisances(data, design).values()
     # The slope needs the dose's mean on all that the outcome's has, or their errors would share a cause.
     return {
         "treatment": replace(treatment, selected_for=outcome.selected_for),
@@ -61,23 +61,21 @@ def _nuisances(subjects: Subjects, design: Design, grid: Floats) -> dict[str, Nu
 
 
 def run_dose_response(
-    runner: Runner, sample: Sample, subjects: Subjects, design: Design, folds: Any, doses: Floats | None
+    runner: Runner, sample: Sample, data: CausalData, design: Design, folds: Any, doses: Floats | None
 ) -> DoseResponse:
-    dose, count = subjects.treatment.values, len(subjects.outcomes)
-    seen = dose[subjects.weights > 0]
+    dose, count = data.treatment.values, len(data.outcomes)
+    seen = dose[data.weights > 0]
     if doses is not None and len(outside := doses[(doses < seen.min()) | (doses > seen.max())]):
         raise InputError(
-            f"`doses` holds {listing(outside.tolist())}, but {subjects.treatment.name!r} runs only from "
+            f"`doses` holds {listing(outside.tolist())}, but {data.treatment.name!r} runs only from "
             f"{seen.min():g} to {seen.max():g}. Keep to doses that some rows had."
         )
     grid = Grid(spread_doses(seen, _MODELLED), dose)
-    learnt = follow(
-        runner, learn(runner, sample, subjects, design, _nuisances(subjects, design, grid.doses), folds)
-    )
+    learnt = follow(runner, learn(runner, sample, data, design, _nuisances(data, design, grid.doses), folds))
     repeats = learnt.repeats
     surfaces = [np.nan_to_num(each.predicted["outcome"]) for each in repeats]
     mended = learnt.mend([_stacked(grid, each) for each in repeats], np.tile(np.arange(count), 2))
-    sampling = sampling_of(subjects, design, learnt.factors.inflation(subjects, mended.weights))
+    sampling = sampling_of(data, design, learnt.factors.inflation(data, mended.weights))
     slopes, weights = (
         [each.of_outcomes(slice(count)) for each in mended.fits],
         [each.weights for each in mended.fits],
@@ -90,8 +88,8 @@ def run_dose_response(
         [(each > _PLAUSIBLE) @ w / w.sum() for each, w in zip(ratios, weights, strict=True)], axis=0
     )
     support = support[np.searchsorted(cuts, asked)] * ~in_gaps(asked, seen)
-    threats = _check_support(subjects, asked, support, doses is None)
-    if doses is None and not threats:
+    diagnostics = _check_support(data, asked, support, doses is None)
+    if doses is None and not diagnostics:
         asked, support = asked[support >= LEAST_SUPPORT], support[support >= LEAST_SUPPORT]
     curves = _Curves(learnt, grid, asked, sampling)
     stabilised = [
@@ -111,8 +109,8 @@ def run_dose_response(
     tables |= {name: np.array([each[name] for each in parts]) for name in parts[0]}
     tables |= {"dose_support": support, "dose_weight": np.mean(stabilised, axis=0)}
     first = slope(slopes[0])
-    threats += shared_threats(learnt, mended, slopes, sampling, first.influence, first, "slope")
-    return DoseResponse(learnt, replace(mended, fits=slopes), sampling, asked, tables, threats)
+    diagnostics += shared_diagnostics(learnt, mended, slopes, sampling, first.influence, first, "slope")
+    return DoseResponse(learnt, replace(mended, fits=slopes), sampling, asked, tables, diagnostics)
 
 
 def _stacked(grid: Grid, scored: Scored) -> DoseFit:
@@ -124,9 +122,9 @@ def _stacked(grid: Grid, scored: Scored) -> DoseFit:
     return fit.beside(y - grid.at_own(surface) + rest, rest, rest)
 
 
-def _density_ratios(learnt: Learnt, mended: Mended) -> tuple[Floats, list[Floats]]:
+def _density_ratios(learnt: CrossFit, mended: Mended) -> tuple[Floats, list[Floats]]:
     """The tops of the dose's cells, and for each repeat the ratios P(cell | x) / P(cell), as (cells, n)."""
-    dose, score = learnt.subjects.treatment.values, scored_by_rank(learnt.subjects.treatment)
+    dose, score = learnt.data.treatment.values, scored_by_rank(learnt.data.treatment)
     (indices,) = shape_indices(learnt, "treatment", [score], learnt.also("treatment", [(0, score)]))
     cuts = dose_cells(dose[mended.weights > 0])
     # The mended mean adds what fixed effects and all the columns together say of the dose.
@@ -141,7 +139,7 @@ def _density_ratios(learnt: Learnt, mended: Mended) -> tuple[Floats, list[Floats
 class _Curves:
     """Kennedy, Ma, McHugh and Small's pseudo-outcome, smoothed along the dose."""
 
-    def __init__(self, learnt: Learnt, grid: Grid, doses: Floats, sampling: Sampling) -> None:
+    def __init__(self, learnt: CrossFit, grid: Grid, doses: Floats, sampling: Sampling) -> None:
         self._learnt, self._grid, self._doses, self._sampling = learnt, grid, doses, sampling
         self._terms = Terms.of(grid.own[None], [Kind.CONTINUOUS])
 
@@ -156,7 +154,7 @@ class _Curves:
     def of(self, fit: ArmFit, row: int, surface: Floats, pull: Floats) -> tuple[Floats, Floats]:
         """One repeat's curve at the doses, and its covariance."""
         grid, weights, shares = self._grid, fit.weights, fit.weights / fit.weights.sum()
-        average, scored = surface @ shares, self._learnt.subjects.weights * np.isfinite(fit.propensity)
+        average, scored = surface @ shares, self._learnt.data.weights * np.isfinite(fit.propensity)
         own, gap, left = (np.nan_to_num(each[row]) for each in (fit.mu0, fit.mu1 - fit.mu0, fit.residuals))
         added = own - grid.at_own(surface - np.average(surface, axis=1, weights=scored)[:, None])
         curve = np.interp(grid.own, grid.doses, average) + added @ shares + (gap @ shares) * grid.own
@@ -202,7 +200,7 @@ class _Curves:
         return tables
 
 
-def _check_support(subjects: Subjects, doses: Floats, support: Floats, chosen_here: bool) -> list[Threat]:
+def _check_support(data: CausalData, doses: Floats, support: Floats, chosen_here: bool) -> list[Diagnostic]:
     """Of doses that the user did not ask for, the unsupported are simply left out, unless they are most."""
     poor = support < LEAST_SUPPORT
     if not poor.any() or (chosen_here and np.sum(~poor) >= max(2, len(doses) / 3)):
@@ -211,8 +209,8 @@ def _check_support(subjects: Subjects, doses: Floats, support: Floats, chosen_he
     remedy = f"Keep `doses` from {fair.min():.4g} to {fair.max():.4g}, or quote" if len(fair) > 1 else "Quote"
     message = (
         f"Poor overlap: given their covariates, up to {1 - support.min():.0%} of the rows could hardly have "
-        f"had {subjects.treatment.name!r} = {listing([float(f'{each:.4g}') for each in doses[poor]], 4)}. "
+        f"had {data.treatment.name!r} = {listing([float(f'{each:.4g}') for each in doses[poor]], 4)}. "
         f"The curve is an extrapolation there, whose error its band leaves out. {remedy} the `slope`, which "
         "rests on the variation that there is."
     )
-    return [Threat("overlap", message)]
+    return [Diagnostic("overlap", message)]

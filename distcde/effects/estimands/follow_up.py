@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.estimand import Nuisance, Scored
-from distcde.effects.subjects import Subjects
 from distcde.effects.target_coding import zero_one
-from distcde.effects.threats import Threat
 from distcde.kernels.kinds import Bools, Floats, Ints
 
 # As shares of the overall chance of being observed: the least that is used, and what counts as remote.
@@ -16,12 +16,11 @@ _FLOOR, _REMOTE = 0.02, 0.08
 _NOTABLE_REMOTE = 0.05
 
 
-def with_follow_up(nuisances: dict[str, Nuisance], subjects: Subjects, design: Design) -> dict[str, Nuisance]:
+def with_follow_up(nuisances: dict[str, Nuisance], data: CausalData, design: Design) -> dict[str, Nuisance]:
     """Outcomes are learnt where they are present, also on whatever predicts their loss."""
     outcome = nuisances["outcome"]
     marks = tuple(
-        zero_one(f"{each.name} (observed)", seen)
-        for each, seen in zip(subjects.outcomes, subjects.seen, strict=True)
+        zero_one(f"{each.name} (observed)", seen) for each, seen in zip(data.outcomes, data.seen, strict=True)
     )
     sources = outcome.selected_for and (*outcome.selected_for, "follow_up")
     return nuisances | {
@@ -50,17 +49,17 @@ def reach_of(scored: Scored, arms: Bools | Ints) -> Floats | None:
     return np.nan_to_num(seen / seen.mean(axis=1, keepdims=True) / np.maximum(_chances(scored, arms), _FLOOR))
 
 
-def check_follow_up(subjects: Subjects, scored: Scored) -> list[Threat]:
-    if subjects.present is None:
+def check_follow_up(data: CausalData, scored: Scored) -> list[Diagnostic]:
+    if data.present is None:
         return []
-    remote = (_chances(scored, subjects.arm_codes) < _REMOTE)[:, scored.weights > 0]
+    remote = (_chances(scored, data.arm_codes) < _REMOTE)[:, scored.weights > 0]
     return [
-        Threat(
+        Diagnostic(
             "follow_up",
             f"{rows.sum():,} rows had next to no chance that {outcome.name!r} would be observed, so the "
             "effect is an extrapolation to them, whose error its interval leaves out. If a covariate was "
             "measured at follow-up, leave it out with `exclude`; otherwise leave out such rows.",
         )
-        for outcome, rows in zip(subjects.outcomes, remote, strict=True)
+        for outcome, rows in zip(data.outcomes, remote, strict=True)
         if rows.mean() >= _NOTABLE_REMOTE
     ]

@@ -8,17 +8,17 @@ import numpy as np
 from distcde.data.column import Column
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
-from distcde.effects import giveaways
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.cross_fit import learn
 from distcde.effects.design import Design
+from distcde.effects.diagnostics import leakage
+from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.estimand import Estimand, Inference, Nuisance, Scored
 from distcde.effects.estimands.average_effects import arm_fit, arm_nuisances
-from distcde.effects.learning import learn
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.inference import Estimate, ratio_of_means
 from distcde.effects.study import Study
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat, notes
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats
 
@@ -28,12 +28,12 @@ _LONGER, _WEAK_F = 1.25, 10
 
 @dataclass(frozen=True)
 class LocalEffect(Estimand):
-    """The subjects' `treatment` is the instrument. The uptake follows the outcomes in each scored fit."""
+    """The data' `treatment` is the instrument. The uptake follows the outcomes in each scored fit."""
 
     uptake: Column
 
-    def nuisances(self, subjects: Subjects, design: Design) -> dict[str, Nuisance]:
-        nuisances = arm_nuisances(subjects, design)
+    def nuisances(self, data: CausalData, design: Design) -> dict[str, Nuisance]:
+        nuisances = arm_nuisances(data, design)
         outcome = nuisances["outcome"]
         sources = outcome.selected_for and tuple(
             "uptake" if each == "outcome" else each for each in outcome.selected_for
@@ -57,20 +57,17 @@ class LocalEffects:
     study: Study
     tables: dict[str, Floats]
     uptake: list[float]
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
 
 def run_local_effects(
-    runner: Runner, sample: Sample, subjects: Subjects, design: Design, folds: Any, uptake: Column
+    runner: Runner, sample: Sample, data: CausalData, design: Design, folds: Any, uptake: Column
 ) -> LocalEffects:
     late = LocalEffect(uptake)
-    learnt = follow(runner, learn(runner, sample, subjects, design, late.nuisances(subjects, design), folds))
-    copies = giveaways.check_copies(
-        learnt.used, replace(subjects, treatment=uptake, outcomes=[], role="treatment")
-    )
+    learnt = follow(runner, learn(runner, sample, data, design, late.nuisances(data, design), folds))
+    copies = leakage.check_copies(learnt.used, replace(data, treatment=uptake, outcomes=[], role="treatment"))
     shares = [
-        float(np.average(uptake.values, weights=subjects.weights * arm))
-        for arm in (~subjects.treated, subjects.treated)
+        float(np.average(uptake.values, weights=data.weights * arm)) for arm in (~data.treated, data.treated)
     ]
     fits = [
         arm_fit(each).beside(each.observed["uptake"], *each.predicted["uptake"].swapaxes(0, 1))
@@ -88,7 +85,7 @@ def run_local_effects(
         "late_robust_interval": robust,
     }
     return LocalEffects(
-        study, tables, shares, study.threats() + copies + _check_strength(subjects, uptake, tables)
+        study, tables, shares, study.diagnostics() + copies + _check_strength(data, uptake, tables)
     )
 
 
@@ -123,18 +120,18 @@ def _robust_interval(inference: Inference, outcome: int, by_offer: Floats) -> Fl
     return (b + np.array([-1, 1]) * np.sqrt(max(b**2 - a * c, 0))) / a
 
 
-def _check_strength(subjects: Subjects, uptake: Column, tables: dict[str, Floats]) -> list[Threat]:
+def _check_strength(data: CausalData, uptake: Column, tables: dict[str, Floats]) -> list[Diagnostic]:
     moved, error = tables["first_stage"][:2]
     robust, usual = np.diff(tables["late_robust_interval"])[:, 0], np.diff(tables["late"][:, 2:4])[:, 0]
     if moved**2 < _WEAK_F * error**2 or np.any(robust > _LONGER * usual):
         message = (
-            f"Weak instrument: {subjects.treatment.name!r} changes the share with {uptake.name!r} by only "
+            f"Weak instrument: {data.treatment.name!r} changes the share with {uptake.name!r} by only "
             f"{moved:.3f} (F = {(moved / error) ** 2:.1f}). The estimate and its usual interval cannot be "
             "trusted. Quote `late_robust_interval`, which holds however weak the instrument is."
         )
-        return [Threat("weak_instrument", message)]
+        return [Diagnostic("weak_instrument", message)]
     lowers = (
-        f"{subjects.treatment.name!r} = {subjects.arms[1]!r} lowers the share that is treated. The LATE does "
+        f"{data.treatment.name!r} = {data.arms[1]!r} lowers the share that is treated. The LATE does "
         "not depend on that, but `itt` and `first_stage` change sign with `offered`."
     )
     return notes([lowers] * bool(moved < 0))

@@ -7,13 +7,14 @@ import numpy as np
 from distcde.data.column import Column, Label
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, follow, one
-from distcde.effects import odd_columns, panel_checks
+from distcde.effects import panel_checks
+from distcde.effects.causal_data import read_outcomes
 from distcde.effects.design import Design
+from distcde.effects.diagnostics import odd_columns
+from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.panel import Comparison, Panel
 from distcde.effects.panel_averages import Averages
 from distcde.effects.panel_cells import CellEffects, cell_effects
-from distcde.effects.subjects import read_outcomes
-from distcde.effects.threats import Threat, notes
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
 
@@ -33,7 +34,7 @@ class PanelEffects:
     tables: dict[str, Floats]
     counted_as_one: dict[str, Label]
     sampled: bool
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
 
 def run_panel_effects(
@@ -59,7 +60,7 @@ def run_panel_effects(
     tables["unadjusted"] = np.array([plain.att(at) for at in range(len(outcomes))])
     tables["in_propensity"], tables["in_outcome"] = np.mean([each.usage for each in found], axis=0)
     tables["cohort_size"] = np.array([np.sum(panel.starts == each) for each in cohorts])
-    threats = [
+    diagnostics = [
         *odd_columns.check_codes(outcomes),
         *panel_checks.of_comparisons(panel, found),
         *panel_checks.check_passing_shocks(runner, sample, panel, outcomes, tables),
@@ -70,7 +71,7 @@ def run_panel_effects(
         ),
     ]
     sampled = modelled and any(len(each.units) > sample.max_rows for each in comparisons)
-    return PanelEffects(panel, cohorts, events, tables, counted_as_one, sampled, threats)
+    return PanelEffects(panel, cohorts, events, tables, counted_as_one, sampled, diagnostics)
 
 
 def _estimated(

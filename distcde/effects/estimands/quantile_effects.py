@@ -8,19 +8,19 @@ import numpy as np
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.cross_fit import learn
+from distcde.effects.crossfit.shape_indices import scored_by_rank, shape_indices
 from distcde.effects.design import Design
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.estimand import Inference
 from distcde.effects.estimands.average_effects import arm_fit, arm_nuisances
-from distcde.effects.learning import learn
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_distributions import ArmDistribution
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.inference import Estimate, band, joint_critical, pooled, statistics, two_sided
 from distcde.effects.numerics.tilt import cell_chances
-from distcde.effects.response_shapes import scored_by_rank, shape_indices
 from distcde.effects.study import Study
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
@@ -37,33 +37,33 @@ class QuantileEffects:
 
     study: Study
     tables: dict[str, Floats]
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
 
 def run_quantile_effects(
     runner: Runner,
     sample: Sample,
-    subjects: Subjects,
+    data: CausalData,
     design: Design,
     folds: Any,
     levels: Floats,
     points: Floats | None,
 ) -> QuantileEffects:
-    if binary := [each.name for each in subjects.outcomes if len(np.unique(each.values)) == 2]:
+    if binary := [each.name for each in data.outcomes if len(np.unique(each.values)) == 2]:
         raise InputError(
             f"Outcome {binary[0]!r} has two values, so its quantiles say next to nothing. Use estimate_ate, "
             "whose risk difference is the whole effect on its distribution."
         )
-    nuisances, scores = arm_nuisances(subjects, design), [*map(scored_by_rank, subjects.outcomes)]
+    nuisances, scores = arm_nuisances(data, design), [*map(scored_by_rank, data.outcomes)]
     nuisances["outcome"] = replace(nuisances["outcome"], targets=tuple(scores))
-    learnt = follow(runner, learn(runner, sample, subjects, design, nuisances, folds))
+    learnt = follow(runner, learn(runner, sample, data, design, nuisances, folds))
     indices, count = (
         shape_indices(learnt, "outcome", scores, learnt.predictions.values["outcome"]),
         len(scores),
     )
     fits, cuts = [], []
     for repeat, fit in enumerate(map(arm_fit, learnt.repeats)):
-        marked = [_marks(fit, design, y, own[repeat]) for y, own in zip(subjects.y, indices, strict=True)]
+        marked = [_marks(fit, design, y, own[repeat]) for y, own in zip(data.y, indices, strict=True)]
         for _, *rows in marked:
             fit = fit.beside(*rows)
         fits.append(fit)
@@ -71,7 +71,7 @@ def run_quantile_effects(
     study = Study(learnt, learnt.mend(fits, np.r_[np.arange(count), np.repeat(np.arange(count), len(_CUTS))]))
 
     parts, inference = [], study.estimation.inference
-    for at, y in enumerate(subjects.y):
+    for at, y in enumerate(data.y):
         rows_of_marks = slice(count + at * len(_CUTS), count + (at + 1) * len(_CUTS))
         pairs = [
             [
@@ -80,10 +80,10 @@ def run_quantile_effects(
             ]
             for fit, own in zip(study.all_passes, cuts, strict=True)
         ]
-        asked = _weighted_quantiles(y, subjects.weights, _POINTS) if points is None else points
+        asked = _weighted_quantiles(y, data.weights, _POINTS) if points is None else points
         parts.append(_quantile_tables(pairs, levels, inference) | _cdf_tables(pairs, asked, inference))
     tables = {name: np.array([each[name] for each in parts]) for name in parts[0]}
-    return QuantileEffects(study, tables, study.threats() + _check_tails(study, levels))
+    return QuantileEffects(study, tables, study.diagnostics() + _check_tails(study, levels))
 
 
 def _weighted_quantiles(y: Floats, weights: Floats, levels: Floats) -> Floats:
@@ -207,11 +207,11 @@ def _quantile_tables(
     return {"arm_quantile": table[:2], "qte": table[2], "qte_band": limits(joint)[2]}
 
 
-def _check_tails(study: Study, levels: Floats) -> list[Threat]:
+def _check_tails(study: Study, levels: Floats) -> list[Diagnostic]:
     rows = min(arm_scores.arm_sizes(study.passes[0], study.learnt.design.effect))
     thin = levels[rows * np.minimum(levels, 1 - levels) < _FEWEST_IN_TAIL].round(6).tolist()
     message = (
         f"One arm counts as only {rows:,.0f} rows, of which under {_FEWEST_IN_TAIL} lie beyond the quantiles "
         f"{listing(thin)}. Their intervals may cover too rarely: take `quantiles` nearer to 0.5."
     )
-    return [Threat("few_rows", message)] if thin else []
+    return [Diagnostic("few_rows", message)] if thin else []

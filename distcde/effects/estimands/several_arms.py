@@ -8,21 +8,21 @@ import numpy as np
 
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
-from distcde.effects.checks import shared_threats
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.cross_fit import CrossFit, learn
+from distcde.effects.debias import Mended
 from distcde.effects.design import Design
+from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
+from distcde.effects.diagnostics.overlap import KEEP_TO_OVERLAP, judge_overlap
 from distcde.effects.estimand import Estimand, Nuisance, Scored
 from distcde.effects.estimands.average_effects import arm_nuisances
 from distcde.effects.estimands.follow_up import reach_of
 from distcde.effects.estimation import Estimation
-from distcde.effects.learning import Learnt, learn
-from distcde.effects.mending import Mended
 from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.inference import Estimate, from_logs
-from distcde.effects.overlap import KEEP_TO_OVERLAP, judge_overlap
-from distcde.effects.subjects import Subjects
+from distcde.effects.shared_checks import shared_diagnostics
 from distcde.effects.target_coding import zero_one
-from distcde.effects.threats import Threat, notes
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats
 
@@ -52,8 +52,8 @@ class Contrasts(Estimand):
 
     form: str
 
-    def nuisances(self, subjects: Subjects, design: Design) -> dict[str, Nuisance]:
-        return arm_nuisances(subjects, design)
+    def nuisances(self, data: CausalData, design: Design) -> dict[str, Nuisance]:
+        return arm_nuisances(data, design)
 
     def means(self, scored: Scored) -> Estimate:
         return _flat(self._by_arm(scored))
@@ -81,28 +81,26 @@ def _flat(parts: list[Floats]) -> Estimate:
 class SeveralArms:
     """`mended` is that of the control, with the rows that every arm kept."""
 
-    learnt: Learnt
+    learnt: CrossFit
     mended: Mended
     estimation: Estimation
     tables: dict[str, Floats]
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
 
 def run_several_arms(
-    runner: Runner, sample: Sample, subjects: Subjects, design: Design, folds: Any
+    runner: Runner, sample: Sample, data: CausalData, design: Design, folds: Any
 ) -> SeveralArms:
-    contrasts, arms = Contrasts(design.form), range(len(subjects.arms))
-    learnt = follow(
-        runner, learn(runner, sample, subjects, design, contrasts.nuisances(subjects, design), folds)
-    )
-    repeats = learnt.repeats if design.textbook else [*map(_summing_to_one, learnt.repeats)]
+    contrasts, arms = Contrasts(design.form), range(len(data.arms))
+    learnt = follow(runner, learn(runner, sample, data, design, contrasts.nuisances(data, design), folds))
+    repeats = learnt.repeats if not design.debias else [*map(_summing_to_one, learnt.repeats)]
     by_arm = [learnt.mend([against_the_rest(each, arm) for each in repeats]) for arm in arms]
     weights = np.min([each.weights_by_repeat for each in by_arm], axis=0)
     joined = [
         _joined(each, [own.fits[repeat] for own in by_arm], weights[repeat])
         for repeat, each in enumerate(repeats)
     ]
-    estimation = Estimation.of(learnt.fitting, joined, learnt.factors.inflation(subjects, weights[0]))
+    estimation = Estimation.of(learnt.fitting, joined, learnt.factors.inflation(data, weights[0]))
     tables, warnings = _tables(estimation, contrasts)
 
     first, sampling = estimation.repeats[0], estimation.inference.sampling
@@ -110,24 +108,24 @@ def run_several_arms(
         by_arm[0],
         fits=[replace(each, weights=own) for each, own in zip(by_arm[0].fits, weights, strict=True)],
         left_out=int(np.count_nonzero(repeats[0].weights) - np.count_nonzero(weights[0])),
-        threats=next((each.threats for each in by_arm if each.threats), []),
+        diagnostics=next((each.diagnostics for each in by_arm if each.diagnostics), []),
     )
-    threats: dict[str, list[Threat]] = {}
+    diagnostics: dict[str, list[Diagnostic]] = {}
     for arm in arms:
         fit = against_the_rest(first, arm)
-        mean, found = arm_scores.estimate(fit, "ate", design.form), dict[str, list[Threat]]()
-        for each in _check_overlap(learnt, arm, by_arm[arm], fit) + shared_threats(
+        mean, found = arm_scores.estimate(fit, "ate", design.form), dict[str, list[Diagnostic]]()
+        for each in _check_overlap(learnt, arm, by_arm[arm], fit) + shared_diagnostics(
             learnt, mended, [fit], sampling, mean.influence, mean, "effects"
         ):
             found.setdefault(each.kind, []).append(each)
         # One cause shows in several arms, and is told once.
-        threats = found | threats
+        diagnostics = found | diagnostics
     return SeveralArms(
         learnt,
         mended,
         estimation,
         tables,
-        [each for kind in threats.values() for each in kind] + notes(warnings),
+        [each for kind in diagnostics.values() for each in kind] + notes(warnings),
     )
 
 
@@ -145,8 +143,8 @@ def _joined(scored: Scored, fits: list[ArmFit], weights: Floats) -> Scored:
 
 
 def _tables(estimation: Estimation, contrasts: Contrasts) -> tuple[dict[str, Floats], list[str]]:
-    subjects, inference, warnings = estimation.fitting.subjects, estimation.inference, list[str]()
-    count, binary = len(subjects.outcomes), np.array([*map(subjects.binary, subjects.outcomes)])
+    data, inference, warnings = estimation.fitting.data, estimation.inference, list[str]()
+    count, binary = len(data.outcomes), np.array([*map(data.binary, data.outcomes)])
     tables = dict(zip(("ate", "ate_band"), inference.curves(contrasts.solve, count), strict=True))
     tables["arm_mean"] = inference(contrasts.means).reshape(count, -1, 5)
     for name in ("risk_ratio", "odds_ratio"):
@@ -154,7 +152,7 @@ def _tables(estimation: Estimation, contrasts: Contrasts) -> tuple[dict[str, Flo
             logs = inference(partial(contrasts.log_ratios, in_odds=name == "odds_ratio"))
             table = from_logs(logs).reshape(count, -1, 5)
         tables[name] = np.where(binary[:, None, None], table, np.nan)
-    if subjects.groups is not None:
+    if data.groups is not None:
         groups, p_values, warnings = estimation.by_group(contrasts)
         tables.update(
             group_ate=groups.reshape(count, -1, *groups.shape[1:]), group_p_value=p_values.reshape(count, -1)
@@ -162,17 +160,23 @@ def _tables(estimation: Estimation, contrasts: Contrasts) -> tuple[dict[str, Flo
     return tables, warnings
 
 
-def _check_overlap(learnt: Learnt, arm: int, mended: Mended, fit: ArmFit) -> list[Threat]:
-    subjects = learnt.subjects
-    alone = replace(
-        subjects, treatment=zero_one(subjects.treatment.name, fit.treated), arms=subjects.arms[:2]
-    )
+def _check_overlap(learnt: CrossFit, arm: int, mended: Mended, fit: ArmFit) -> list[Diagnostic]:
+    data = learnt.data
+    alone = replace(data, treatment=zero_one(data.treatment.name, fit.treated), arms=data.arms[:2])
     overlap = judge_overlap(
-        alone, mended.propensities[:1], mended.weights[None], [fit], learnt.separating, "atc"
+        alone,
+        mended.propensities[:1],
+        mended.weights[None],
+        fit.propensity[None],
+        fit.weights[None],
+        learnt.separating,
+        "atc",
     )
     message = (
-        f"Poor overlap: many rows have few or no counterparts with {subjects.treatment.name!r} = "
-        f"{subjects.arms[arm]!r}. So that arm's mean, and each contrast with it, is an extrapolation, whose "
+        f"Poor overlap: many rows have few or no counterparts with {data.treatment.name!r} = "
+        f"{data.arms[arm]!r}. So that arm's mean, and each contrast with it, is an extrapolation, whose "
         f"error its interval leaves out. {KEEP_TO_OVERLAP}"
     )
-    return [replace(each, message=message) if each.kind == "overlap" else each for each in overlap.threats]
+    return [
+        replace(each, message=message) if each.kind == "overlap" else each for each in overlap.diagnostics
+    ]

@@ -13,8 +13,8 @@ from scipy.special import expit, logit
 
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.dose_scores import DoseFit
-from distcde.effects.numerics.levels import level_means, with_both_arms, within
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.level_means import level_means, with_both_arms, within
 
 _NEWTON_STEPS = 25
 

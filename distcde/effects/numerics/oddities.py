@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distcde.effects.numerics.levels import level_means
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.kernels.ranks import copies, mid_ranks, repeats_across, value_codes
+from distcde.kernels.level_means import level_means
+from distcde.kernels.ranks import group_ids, mid_ranks, repeats_across, value_codes
 
 _NINES = [10.0**digits - less for digits in range(1, 10) for less in (1, 2, 3)]
 _CODES = [*_NINES, 77.0, 88.0, 777.0, 888.0, 7777.0, 8888.0, 99.9, 99.99, 999.9, 999.99, 9999.9]
@@ -63,10 +63,10 @@ def surplus_copies(
     if a simple fit to the columns before a target gives them about the same value of it.
     """
     n, rng = len(targets[0]), np.random.default_rng(seed)
-    pattern = copies(covariates, n)
+    pattern = group_ids(covariates, n)
 
     def repeats(columns: Sequence[Floats]) -> int:
-        return repeats_across(copies([pattern, *columns], n), clusters)
+        return repeats_across(group_ids([pattern, *columns], n), clusters)
 
     if not (found := repeats(targets)):
         return 0

@@ -16,7 +16,7 @@ from distcde.learners.stack.effort import StackPlan
 from distcde.learners.stack.features import Coding
 from distcde.learners.stack.finish import FROM_ROWS, Finish, fit_finish
 from distcde.learners.stack.products import find_products
-from distcde.learners.stack.ridge import Target, fit_ridge, linear_index
+from distcde.learners.stack.ridge import RidgeTarget, fit_ridge, linear_index
 from distcde.learners.stack.surface import PILOT_CURVATURE, Surface, fit_surface
 from distcde.learners.stack.trees import Forest, fit_forest
 from distcde.learners.stored_arrays import damaged, read
@@ -141,7 +141,7 @@ def fit_stack(
     centre, scale = (0.0, 1.0) if binary else (y.mean(), y.std() if varies else 1.0)
     response = np.array([centre, scale, y.min(), y.max()])
     folds, grouped = _folds(n, groups, plan.effort.folds(n), rng)
-    target = Target((y - centre) / scale, weights, binary, folds if grouped else None)
+    target = RidgeTarget((y - centre) / scale, weights, binary, folds if grouped else None)
     coding = replace(Coding.learn(x[:_TREE_ROWS], np.asarray(kinds), plan.effort.bins(n)), arms=plan.arms)
 
     def completed(held_out: Floats, index: Callable[[Floats], Floats]) -> Floats:

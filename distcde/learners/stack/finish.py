@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from distcde.kernels.kinds import Floats, Ints
 from distcde.learners.stack.features import Coding
-from distcde.learners.stack.ridge import Target
+from distcde.learners.stack.ridge import RidgeTarget
 from distcde.learners.stack.trees import Forest, TreeEffort, fit_forest
 from distcde.learners.stored_arrays import read
 
@@ -43,7 +43,7 @@ class Finish:
 
 
 def fit_finish(
-    coding: Coding, x: Floats, target: Target, halves: Ints, index: Floats, rng: np.random.Generator
+    coding: Coding, x: Floats, target: RidgeTarget, halves: Ints, index: Floats, rng: np.random.Generator
 ) -> tuple[Finish, Floats]:
     """What to add to the held-out `index`, and their sum from trees that did not see each row."""
     cuts, counts = np.full((x.shape[1], len(_SHARES)), np.finfo(np.float64).max), coding.counts.copy()

@@ -15,7 +15,7 @@ _PILOT_GAIN = 3.0  # the path that follows is one more Newton step
 
 
 @dataclass(frozen=True)
-class Target:
+class RidgeTarget:
     """What is to be predicted. Weights have mean one."""
 
     y: Floats
@@ -24,9 +24,9 @@ class Target:
     folds: Ints | None = None
     """Given where rows are dependent, so that leaving out one row at a time would flatter a fit."""
 
-    def take(self, rows: Ints | slice) -> "Target":
+    def take(self, rows: Ints | slice) -> "RidgeTarget":
         folds = None if self.folds is None else self.folds[rows]
-        return Target(self.y[rows], self.weights[rows], self.binary, folds)
+        return RidgeTarget(self.y[rows], self.weights[rows], self.binary, folds)
 
     def loss(self, index: Floats) -> Floats:
         """Half the summed squared error, or the log loss, of each column of `index`."""
@@ -52,7 +52,7 @@ def linear_index(features: Floats, coefficients: Floats) -> Floats:
     return coefficients[0] + features @ coefficients[1:]
 
 
-def fit_ridge(features: Floats, target: Target, penalties: Floats) -> Ridge:
+def fit_ridge(features: Floats, target: RidgeTarget, penalties: Floats) -> Ridge:
     """The fit at the best of the increasing `penalties`; the intercept is free.
 
     Leave-one-out predictions are exact for least squares, and one Newton step from exact for log loss.
@@ -76,7 +76,7 @@ def fit_ridge(features: Floats, target: Target, penalties: Floats) -> Ridge:
         at = best
 
 
-def refit_logistic(features: Floats, target: Target, penalties: Floats, pilot: Floats) -> Ridge:
+def refit_logistic(features: Floats, target: RidgeTarget, penalties: Floats, pilot: Floats) -> Ridge:
     """`fit_ridge` for log loss in half the time, from a rough index and penalties that are about right."""
     middle = penalties[len(penalties) // 2]
     start = _least_squares(features, *target.linearised(pilot, _PILOT_CURVATURE), middle)
@@ -84,13 +84,13 @@ def refit_logistic(features: Floats, target: Target, penalties: Floats, pilot: F
     return _best_on_path(target, *_path(features, *target.linearised(index), penalties))
 
 
-def _best_on_path(target: Target, path: Floats, held_out: Floats) -> Ridge:
+def _best_on_path(target: RidgeTarget, path: Floats, held_out: Floats) -> Ridge:
     best = int(np.argmin(target.loss(held_out)))
     return Ridge(path[:, best], held_out[:, best])
 
 
 def solve(
-    features: Floats, target: Target, penalty: float, start: Floats | None = None, enough: float = 0.05
+    features: Floats, target: RidgeTarget, penalty: float, start: Floats | None = None, enough: float = 0.05
 ) -> Floats:
     """Minimise loss + penalty·|slopes|²/2 by damped Newton steps, until one gains less than `enough`."""
 
@@ -145,7 +145,7 @@ def _path(features: Floats, y: Floats, weights: Floats, penalties: Floats) -> tu
     return path, y[:, None] - residuals / np.maximum(1 - leverage, 1e-9)
 
 
-def _by_folds(features: Floats, target: Target, folds: Ints, penalties: Floats) -> Ridge:
+def _by_folds(features: Floats, target: RidgeTarget, folds: Ints, penalties: Floats) -> Ridge:
     held_out = np.empty((len(folds), len(penalties)))
     for fold in np.unique(folds):
         inside = np.flatnonzero(folds != fold)

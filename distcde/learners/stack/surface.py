@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from distcde.kernels.kinds import Floats
 from distcde.learners.stack.evidence import JITTER, Evidence, gaussian_kernel, inverse_factor, tune
 from distcde.learners.stack.features import Coding
-from distcde.learners.stack.ridge import Target, fit_ridge, linear_index, refit_logistic
+from distcde.learners.stack.ridge import RidgeTarget, fit_ridge, linear_index, refit_logistic
 from distcde.learners.stored_arrays import read
 
 _PENALTIES = 2.0 ** np.arange(-5, 6)  # around 1, which the marginal likelihood has made about right
@@ -54,7 +54,7 @@ class Surface:
 
 
 def fit_surface(
-    coding: Coding, x: Floats, target: Target, pilot: Floats, effort: SurfaceEffort
+    coding: Coding, x: Floats, target: RidgeTarget, pilot: Floats, effort: SurfaceEffort
 ) -> tuple[Surface, Floats]:
     """The surface and its held-out index. Rows come shuffled; `pilot` is a rough index for each."""
     points, blocks, owners = coding.points(x), coding.blocks(x), coding.owners

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from distcde.kernels.jit import compilable, jit, loop
 from distcde.kernels.kinds import Floats, Ints
 from distcde.learners.stack.features import OTHER, Coding
-from distcde.learners.stack.ridge import Target
+from distcde.learners.stack.ridge import RidgeTarget
 from distcde.learners.stored_arrays import damaged, read
 
 Bins = NDArray[np.unsignedinteger[Any]]
@@ -64,7 +64,7 @@ class Forest:
 def fit_forest(
     coding: Coding,
     bins: Bins,
-    target: Target,
+    target: RidgeTarget,
     folds: Ints,
     effort: TreeEffort,
     rng: np.random.Generator,
@@ -107,7 +107,7 @@ def fit_forest(
     return forest, held_out
 
 
-def _constant(target: Target) -> float:
+def _constant(target: RidgeTarget) -> float:
     total, mass = target.weights @ target.y, target.weights.sum()
     return float(np.log((total + 0.5) / (mass - total + 0.5)) if target.binary else total / mass)
 

@@ -14,7 +14,7 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
 from distcde.report.plots.canvas import BLUE, GREY, HEIGHT, ORANGE, Canvas, finish, label, remark
 from distcde.report.reading import discoveries, evidence, screened
-from distcde.selection.cautions import DISCOVERY_RATE
+from distcde.selection.diagnostics import DISCOVERY_RATE
 
 _CELLS = (300, 150)
 _EVIDENCE = r"$-\log_{10} p$"

@@ -13,7 +13,7 @@ from distcde.report.reading import discoveries, evidence_order, positions_of
 from distcde.report.summary import words
 from distcde.report.summary.document import Section, Table
 from distcde.results.variables import settings_of
-from distcde.selection.cautions import DISCOVERY_RATE
+from distcde.selection.diagnostics import DISCOVERY_RATE
 from distcde.selection.pair_search import MOST_PAIRED
 
 Record = Mapping[str, Any]

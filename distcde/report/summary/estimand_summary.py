@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distcde.effects.learning import IN_USE
+from distcde.effects.crossfit.cross_fit import IN_USE
 from distcde.report.summary import covariates, words
 from distcde.report.summary.document import Section, Summary, Table
 from distcde.report.summary.effect_tables import index_cells, statistic_table

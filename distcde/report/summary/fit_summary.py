@@ -11,7 +11,7 @@ from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
 from distcde.report.summary.document import Section, Summary, Table
 from distcde.results.variables import diagnostics_of, settings_of
-from distcde.selection.cautions import DISCOVERY_RATE
+from distcde.selection.diagnostics import DISCOVERY_RATE
 
 _FORMS = {
     "response": "the response itself",

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
-from distcde.kernels.ranks import copies, mid_ranks, ranks_of
+from distcde.kernels.ranks import group_ids, mid_ranks, ranks_of
 from distcde.kernels.sorting import ascending_rows, sort_orders
 from distcde.selection.numerics.basis import orthonormal, residuals, trend, waves
 from distcde.selection.numerics.shared_time import without_shared_time
@@ -63,7 +63,7 @@ def _patterns(columns: Floats, counts: list[Ints]) -> Ints | None:
         sums += column * factor
     if len(np.unique(sums)) > (1 - _MANY_COPIES) * n:
         return None
-    patterns = copies(columns, n)
+    patterns = group_ids(columns, n)
     return patterns if _FEWEST_LEVELS <= patterns.max() < (1 - _MANY_COPIES) * n else None
 
 
@@ -146,7 +146,7 @@ def find_likeness(
     if times is not None:
         u = without_shared_time(u, times)
     elif (patterns := _patterns(columns, counts)) is not None:
-        sizes = np.bincount(copies([patterns, y], n))
+        sizes = np.bincount(group_ids([patterns, y], n))
         if len(np.unique(y)) > len(sizes) / 2 and len(sizes) < (1 - _MANY_COPIES) * n:
             return COPIES, float(sizes @ sizes / n)
         order: Ints = shuffled[np.argsort(shuffled[patterns][shuffled], kind="stable")]

@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from distcde.effects.numerics import arm_scores, levels, oddities
+from distcde.effects.numerics import arm_scores, level_tests, oddities
 from distcde.effects.numerics.arm_scores import without_covariates
 from distcde.effects.numerics.fixed_effects import absorb
+from distcde.kernels import level_means as levels
 from distcde.kernels.ranks import value_codes
 
 
@@ -35,7 +36,7 @@ def test_within_is_least_squares_on_indicators():
     x = np.hstack([np.eye(9)[factors[0]], np.eye(6)[factors[1]]])
     slopes = np.linalg.lstsq(x * np.sqrt(weights)[:, None], y * np.sqrt(weights))[0]
     np.testing.assert_allclose(levels.within(y, weights, factors), y - x @ slopes, atol=1e-9)
-    z, _ = levels.level_effects(y + 0.1 * factors[0], factors[0])
+    z, _ = level_tests.level_effects(y + 0.1 * factors[0], factors[0])
     groups = [(y + 0.1 * factors[0])[factors[0] == level] for level in range(9)]
     assert stats.norm.sf(z) == pytest.approx(stats.f_oneway(*groups).pvalue)
 

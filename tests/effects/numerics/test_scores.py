@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from distcde.effects.numerics import arm_comparison, arm_scores, inference, leaks
+from distcde.effects.numerics import arm_comparison, arm_scores, inference, separation
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.bias_bounds import bias_scale
 from distcde.effects.numerics.folds import assign_folds
@@ -145,6 +145,6 @@ def test_copies_are_seen_through_recoding():
     y, d, noise = rng.normal(size=300), 1.0 * (rng.random(300) < 0.3), rng.random(300)
     levels = rng.integers(0, 5, 300)
     copies = [(np.exp(-y), False, y), (noise - 2 * d, False, d), (levels, True, 1.0 * (levels % 2))]
-    assert all(leaks.unexplained(*each) < 1e-9 for each in [*copies, (levels, True, np.sin(levels))])
+    assert all(separation.unexplained(*each) < 1e-9 for each in [*copies, (levels, True, np.sin(levels))])
     strangers = [(noise, False, y), (noise, False, d), (levels, True, y), (levels, True, d)]
-    assert all(leaks.unexplained(*each) > 0.9 for each in strangers)
+    assert all(separation.unexplained(*each) > 0.9 for each in strangers)

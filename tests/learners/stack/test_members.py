@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from distcde.learners.stack.evidence import JITTER, Evidence
-from distcde.learners.stack.ridge import Target, fit_ridge, refit_logistic
+from distcde.learners.stack.ridge import RidgeTarget, fit_ridge, refit_logistic
 from distcde.learners.stack.trees import Forest, grow
 
 
@@ -20,7 +20,7 @@ def problem():
 
 def test_ridge_leaves_one_out_exactly(problem):
     x, y, weights = problem
-    fitted = fit_ridge(x, Target(y, weights, False), np.array([3.0]))
+    fitted = fit_ridge(x, RidgeTarget(y, weights, False), np.array([3.0]))
     for row in range(0, 60, 7):
         rest = np.arange(60) != row
         refit = Ridge(alpha=3.0).fit(x[rest], y[rest], weights[rest])
@@ -30,7 +30,7 @@ def test_ridge_leaves_one_out_exactly(problem):
 def test_ridge_leaves_folds_out_exactly(problem):
     x, y, weights = problem
     folds = np.arange(60) % 3
-    fitted = fit_ridge(x, Target(y, weights, False, folds), np.array([3.0]))
+    fitted = fit_ridge(x, RidgeTarget(y, weights, False, folds), np.array([3.0]))
     refit = Ridge(alpha=3.0).fit(x[folds != 1], y[folds != 1], weights[folds != 1])
     np.testing.assert_allclose(fitted.held_out[folds == 1], refit.predict(x[folds == 1]))
 
@@ -38,7 +38,7 @@ def test_ridge_leaves_folds_out_exactly(problem):
 def test_logistic_ridge_nearly_leaves_one_out(problem):
     x, y, weights = problem
     y = (y > 0).astype(float)
-    fitted = fit_ridge(x, Target(y, weights, True), np.array([2.0]))
+    fitted = fit_ridge(x, RidgeTarget(y, weights, True), np.array([2.0]))
     whole = LogisticRegression(C=0.5, tol=1e-9).fit(x, y, weights)
     np.testing.assert_allclose(fitted.coefficients, np.r_[whole.intercept_, whole.coef_[0]], atol=5e-3)
     row = np.argmax(np.abs(fitted.held_out - whole.decision_function(x)))
@@ -116,7 +116,7 @@ def test_a_compiled_tree_equals_an_exhaustive_search(seed, depth, n):
 def test_a_refit_from_a_rough_index_agrees_with_the_full_search():
     rng = np.random.default_rng(12)
     x = rng.normal(size=(300, 8))
-    target = Target(1.0 * (rng.logistic(size=300) < x[:, 0] - x[:, 1]), np.ones(300), True)
+    target = RidgeTarget(1.0 * (rng.logistic(size=300) < x[:, 0] - x[:, 1]), np.ones(300), True)
     penalties = 2.0 ** np.arange(5)
     quick, full = refit_logistic(x, target, penalties, x[:, 0] / 2), fit_ridge(x, target, penalties)
     np.testing.assert_allclose(quick.coefficients, full.coefficients, atol=0.01)

@@ -6,8 +6,8 @@ from scipy.special import gammaln
 from distcde.data.column import Column, reading_order
 from distcde.data.sample import Sample
 from distcde.data.scan import SHARED_LEVELS
-from distcde.effects.threats import Threat
-from distcde.engine.runner import Runner
+from distcde.data.sweeps import Columns, Steps
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.kernels.kinds import Bools, Ints, Kind
 from distcde.kernels.ranks import value_codes
 
@@ -16,7 +16,7 @@ _FEWEST_UNITS, _MOST_SUSPECTS, _CELLS = 11, 12, 2**24
 _EVIDENCE = 14.0
 
 
-def check_panel(runner: Runner, sample: Sample, treated: Bools) -> list[Threat]:
+def check_panel(sample: Sample, treated: Bools) -> Steps[list[Diagnostic]]:
     """Ids and periods lead a table, so only its first columns of whole numbers or labels are read."""
     if sample.roles["frequencies"]:
         return []
@@ -26,7 +26,9 @@ def check_panel(runner: Runner, sample: Sample, treated: Bools) -> list[Threat]:
     many = coded[sample.distinct[coded] >= _FEWEST_UNITS]
     if not len(many) and not named:
         return []
-    columns = named + sample.columns(runner, np.unique(np.r_[coded[:most], many[:most], coded[-3:]]))
+    columns = named + (
+        yield Columns(sample, np.unique(np.r_[coded[:most], many[:most], coded[-3:]]).tolist())
+    )
     for unit in columns:
         units = value_codes(unit.values)
         sizes, ones = np.bincount(units), np.bincount(units, treated)
@@ -44,7 +46,7 @@ def check_panel(runner: Runner, sample: Sample, treated: Bools) -> list[Threat]:
                     "effect with differences between units and with trends. Use "
                     f"estimate_did(unit={unit.name!r}, time={time.name!r}, first_treated=...)."
                 )
-                return [Threat("panel", message)]
+                return [Diagnostic("panel", message)]
     return []
 
 

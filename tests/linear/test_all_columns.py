@@ -6,11 +6,12 @@ import pandas as pd
 import pytest
 
 from distcde.data.preparation import prepare
-from distcde.effects import all_columns
-from distcde.effects.all_columns import AllColumns
-from distcde.effects.numerics.held_out_ridge import light_penalty
-from distcde.effects.numerics.row_spaces import RowSpace
+from distcde.data.sweeps import follow
 from distcde.engine.runner import Runner
+from distcde.linear import all_columns
+from distcde.linear.all_columns import AllColumns
+from distcde.linear.numerics.held_out_ridge import light_penalty
+from distcde.linear.numerics.row_spaces import RowSpace
 
 # Rows, columns, the limits that force the route, and its error as a share of the predictions' size.
 ROUTES = {
@@ -38,7 +39,11 @@ def smoothed(data, values, weights, **options):
         runner.memory = 600 * len(weights)
         space = RowSpace(weights, np.arange(len(weights)) // 2)
         columns = AllColumns.of(runner, prepare(runner, data, roles={}, **options), space, seed=1)
-        return columns, columns.smooth(values, weights)[0], columns.components()
+        return (
+            columns,
+            follow(runner, columns.smooth(values, weights))[0],
+            follow(runner, columns.components()),
+        )
 
 
 @pytest.fixture(params=ROUTES)

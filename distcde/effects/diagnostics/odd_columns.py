@@ -8,11 +8,11 @@ from scipy.special import ndtri
 from distcde.data.column import Column, Name
 from distcde.data.names import listing
 from distcde.data.sample import Sample
+from distcde.effects.causal_data import CausalData
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics import oddities
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat
 from distcde.kernels.kinds import Floats, Kind
 
 _NOTABLE_COPIES = 0.08
@@ -22,13 +22,13 @@ _FEWEST_IMPUTED, _IMPUTED_ALARM, _HARM = 20, 2.0, 0.7
 
 
 def check_values(
-    sample: Sample, subjects: Subjects, used: Sequence[Column], seed: int
-) -> tuple[list[Threat], list[Name]]:
+    sample: Sample, data: CausalData, used: Sequence[Column], seed: int
+) -> tuple[list[Diagnostic], list[Name]]:
     """Missing-value codes, row numbers and repeated rows. Also gives the columns that number the rows."""
     numeric = [each for each in used if each.kind != Kind.UNORDERED and not each.encoding.dates]
     numbering = [each for each in numeric if oddities.numbers_rows(each.values)]
-    threats = [
-        Threat(
+    diagnostics = [
+        Diagnostic(
             "row_number",
             f"Column {each.name!r} seems only to number the rows, yet the models use it, as happens if they "
             "were sorted by the outcome or the treatment. Adjusting for it can then remove the effect "
@@ -36,25 +36,23 @@ def check_values(
         )
         for each in numbering
     ]
-    threats += check_codes([*subjects.outcomes, *numeric, *sample.roles["weights"]])
+    diagnostics += check_codes([*data.outcomes, *numeric, *sample.roles["weights"]])
     if not sample.roles["frequencies"]:
         covariates = [each.values for each in used if each not in numbering]
-        surplus = oddities.surplus_copies(
-            covariates, [subjects.treatment.values, *subjects.y], subjects.clusters, seed
-        )
+        surplus = oddities.surplus_copies(covariates, [data.treatment.values, *data.y], data.clusters, seed)
         if surplus >= max(_NOTABLE_COPIES * sample.n, 10):
             message = (
                 f"At least {surplus:,} of {sample.n:,} rows repeat another in the treatment, "
-                f"{subjects.outcomes[0].name!r} and every column in use, beyond what chance explains. "
+                f"{data.outcomes[0].name!r} and every column in use, beyond what chance explains. "
                 "Copies count as new evidence and leak between folds, so the interval is too short. Remove "
                 "accidental duplicates, or name what they share with `cluster`."
             )
-            threats.append(Threat("repeated_rows", message))
-    return threats, [each.name for each in numbering]
+            diagnostics.append(Diagnostic("repeated_rows", message))
+    return diagnostics, [each.name for each in numbering]
 
 
-def check_codes(columns: Sequence[Column]) -> list[Threat]:
-    threats = []
+def check_codes(columns: Sequence[Column]) -> list[Diagnostic]:
+    diagnostics = []
     for column in columns:
         if column.encoding.levels is None and (codes := oddities.missing_codes(column.values)):
             spelt = [int(code) if code.is_integer() else code for code in codes]
@@ -65,17 +63,17 @@ def check_codes(columns: Sequence[Column]) -> list[Threat]:
                 "say so with "
                 f'missing_codes={{{column.name!r}: {spelt}}} and missing="drop".'
             )
-            threats.append(Threat("missing_code", message))
-    return threats
+            diagnostics.append(Diagnostic("missing_code", message))
+    return diagnostics
 
 
 def check_known_propensity(
-    subjects: Subjects, used: Sequence[Column], dropped_for: Collection[str]
-) -> list[Threat]:
+    data: CausalData, used: Sequence[Column], dropped_for: Collection[str]
+) -> list[Diagnostic]:
     """If it is right, neither it nor any covariate predicts what it leaves of the treatment."""
-    if (known := subjects.known_propensity) is None:
+    if (known := data.known_propensity) is None:
         return []
-    left, weighted = subjects.treated - known, subjects.weights > 0
+    left, weighted = data.treated - known, data.weights > 0
     lines = {"": np.ones(len(known))} | {
         f" along {each.name!r}": each.values - each.values.mean()
         for each in used
@@ -83,13 +81,13 @@ def check_known_propensity(
     }
     lines |= {" along the propensity": known - known.mean()} if np.ptp(known) else {}
     terms = np.array(list(lines.values())) * left * weighted
-    totals = Sampling(subjects.clusters).totals(terms)
+    totals = Sampling(data.clusters).totals(terms)
     z = np.abs(terms.sum(axis=1)) / np.maximum(np.linalg.norm(totals, axis=1), 1e-300)
     if z.max() <= max(_PROPENSITY_ALARM, -ndtri(_FALSE_ALARMS / 2 / len(z))):
         return []
     message = (
         "The treatment does not follow the `propensity` that was given: its share "
-        f"differs{list(lines)[z.argmax()]} (z = {z.max():.1f}; {subjects.treated.mean():.1%} are treated, "
+        f"differs{list(lines)[z.argmax()]} (z = {z.max():.1f}; {data.treated.mean():.1%} are treated, "
         f"and {known.mean():.1%} should be). "
     )
     if dropped_for:
@@ -103,12 +101,12 @@ def check_known_propensity(
             "The estimate then rests on the outcome models alone. Correct it, or leave it out to have it "
             "learnt."
         )
-    return [Threat("wrong_propensity", message)]
+    return [Diagnostic("wrong_propensity", message)]
 
 
 def check_imputed(
-    sample: Sample, subjects: Subjects, used: Sequence[Column], ate: Estimate, weights: Floats, errors: Floats
-) -> list[Threat]:
+    sample: Sample, data: CausalData, used: Sequence[Column], ate: Estimate, weights: Floats, errors: Floats
+) -> list[Diagnostic]:
     """A stand-in for a missing confounder adjusts for nothing, so its rows show another effect."""
     imputed = {
         each.name: each.values == each.encoding.fill
@@ -120,7 +118,7 @@ def check_imputed(
     rows = np.logical_or.reduce([np.zeros(sample.n, dtype=bool), *imputed.values()])
     share = np.average(rows, weights=weights)
     if (
-        subjects.known_propensity is not None
+        data.known_propensity is not None
         or np.bincount(rows[weights > 0], minlength=2).min() < _FEWEST_IMPUTED
     ):
         return []
@@ -133,9 +131,9 @@ def check_imputed(
     at = int(harmed.argmax())
     message = (
         f"Imputing {listing(list(imputed))} leaves {rows.sum():,} rows unadjusted for it, and they show "
-        f"another effect on {subjects.outcomes[at].name!r}: without them the "
-        f"{'slope' if subjects.dosed else 'ATE'} would be about {abs(bias[at]):.2g} "
+        f"another effect on {data.outcomes[at].name!r}: without them the "
+        f"{'slope' if data.dosed else 'ATE'} would be about {abs(bias[at]):.2g} "
         f"{'lower' if bias[at] > 0 else 'higher'}. If the treatment depended on the missing values, that is "
         'bias: use missing="drop".'
     )
-    return [Threat("imputed_confounder", message)]
+    return [Diagnostic("imputed_confounder", message)]

@@ -14,14 +14,14 @@ from distcde.data.missing import MIN_ROWS
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Job, Load, Steps, Sweep, follow
 from distcde.data.thinning import tails, thinned
+from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design, Draw
 from distcde.effects.numerics.folds import assign_folds
-from distcde.effects.numerics.levels import within
-from distcde.effects.subjects import Subjects
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost, spans
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+from distcde.kernels.level_means import within
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
@@ -38,7 +38,7 @@ _TALL_ROWS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class Selected:
     """Positions of the chosen candidates, ascending; and the bandwidths of W and of those, if still valid.
 
     `alone` is as in `Selection`.
@@ -49,7 +49,7 @@ class Choice:
     alone: Floats | None = None
 
     @classmethod
-    def of(cls, sample: Sample, selection: Selection) -> "Choice":
+    def of(cls, sample: Sample, selection: Selection) -> "Selected":
         positions = np.sort(np.asarray(selection.chosen, dtype=np.int64))
         known = {
             column.name: bandwidth
@@ -62,10 +62,10 @@ class Choice:
             selection.alone,
         )
 
-    def __or__(self, other: "Choice") -> "Choice":
+    def __or__(self, other: "Selected") -> "Selected":
         if np.isin(other.positions, self.positions).all():
             return self
-        return Choice(np.union1d(self.positions, other.positions), alone=self.alone)
+        return Selected(np.union1d(self.positions, other.positions), alone=self.alone)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +131,11 @@ def _values_task(load: Load, *_: object) -> Floats:
 
 
 def choose(
-    runner: Runner, sample: Sample, subjects: Subjects, design: Design, questions: Sequence[Question]
-) -> Steps[list[Choice]]:
+    runner: Runner, sample: Sample, data: CausalData, design: Design, questions: Sequence[Question]
+) -> Steps[list[Selected]]:
     """The answer to each question; with `stabilize`, the union of those for its rows and their two halves."""
     parts = [
-        [asked for one in (each, *halves(subjects, design, each)) for asked in at_its_size(subjects, one)]
+        [asked for one in (each, *halves(data, design, each)) for asked in at_its_size(data, one)]
         for each in questions
     ]
     answers = iter(
@@ -144,52 +144,52 @@ def choose(
     return [united([next(answers) for _ in part]) for part in parts]
 
 
-def at_its_size(subjects: Subjects, question: Question) -> list[Question]:
+def at_its_size(data: CausalData, question: Question) -> list[Question]:
     """Where whole clusters were treated they are the sample, and their rows show only what varies in them."""
-    if not subjects.by_cluster or subjects.clusters is None:
+    if not data.by_cluster or data.clusters is None:
         return [question]
     target = question.target
-    inside = within(target.values, np.ones(len(target.values)), [subjects.clusters])
+    inside = within(target.values, np.ones(len(target.values)), [data.clusters])
     if np.abs(inside).max() <= 1e-9 * np.ptp(target.values):
-        return [replace(question, clusters=subjects.clusters)]
+        return [replace(question, clusters=data.clusters)]
     numeric = Encoding(target.name, Kind.CONTINUOUS)
     return [
-        replace(question, target=Column(numeric, target.values), clusters=subjects.clusters),
+        replace(question, target=Column(numeric, target.values), clusters=data.clusters),
         replace(question, target=Column(numeric, inside)),
     ]
 
 
-def united(choices: Sequence[Choice]) -> Choice:
+def united(choices: Sequence[Selected]) -> Selected:
     return reduce(or_, choices)
 
 
-def halves(subjects: Subjects, design: Design, question: Question) -> list[Question]:
+def halves(data: CausalData, design: Design, question: Question) -> list[Question]:
     if not design.stabilize:
         return []
-    rows, clusters = question.rows, subjects.clusters
+    rows, clusters = question.rows, data.clusters
     if clusters is not None and len(np.unique(clusters[rows])) < 2:
         clusters = None
     rng = np.random.default_rng(design.seed(Draw.HALVES, *question.place))
     half = np.full(len(rows), -1)
-    half[rows] = assign_folds(subjects.treated[rows], None if clusters is None else clusters[rows], 2, rng)
+    half[rows] = assign_folds(data.treated[rows], None if clusters is None else clusters[rows], 2, rng)
     return [replace(question, rows=half == side) for side in (0, 1)]
 
 
 def answer(
     runner: Runner, sample: Sample, settings: Settings, questions: Sequence[Question]
-) -> Steps[list[Choice]]:
+) -> Steps[list[Selected]]:
     """One selection for each question."""
     settings = replace(settings, tall=sample.tall)
     if not questions or not len(sample.usable):
-        return [Choice(np.empty(0, np.int64)) for _ in questions]
+        return [Selected(np.empty(0, np.int64)) for _ in questions]
     if sample.in_memory and not sample.tall and sample.input_rows * len(sample.names) <= _CELLS_IN_ONE_TASK:
         shared = _shared(runner, sample)
         found = runner.map("select-in-fold", _select_task, [(shared, settings, each) for each in questions])
-        return [Choice(*each) for each in found]
+        return [Selected(*each) for each in found]
     each_takes = _BYTES_PER_ROW * _most_rows(sample, settings) + _BYTES_PER_CANDIDATE * len(sample.names)
     if _fits_in_a_task(sample, settings):
         each_takes = 8 * _most_rows(sample, settings) * len(sample.usable)
-    choices: list[Choice] = []
+    choices: list[Selected] = []
     for wave in spans(len(questions), ceil(len(questions) * each_takes / _CLIENT_BYTES)):
         choices += yield Fork([_select_on(runner, sample, settings, each) for each in questions[wave]])
     return choices
@@ -215,11 +215,11 @@ def _select_task(sample: Sample, settings: Settings, question: Question) -> tupl
     return choice.positions, choice.bandwidths, choice.alone
 
 
-def _select_on(runner: Runner, sample: Sample, settings: Settings, question: Question) -> Steps[Choice]:
+def _select_on(runner: Runner, sample: Sample, settings: Settings, question: Question) -> Steps[Selected]:
     part, response, given = yield from held_rows(sample, settings, question)
     if part.n < MIN_ROWS or np.ptp(response.values) == 0:
-        return Choice(np.empty(0, np.int64))
+        return Selected(np.empty(0, np.int64))
     if part.whole is sample.whole:
-        return Choice.of(part, (yield from select(runner, part, response, given, settings, rank=False)))
+        return Selected.of(part, (yield from select(runner, part, response, given, settings, rank=False)))
     asked = Question(response, next(iter(part.roles["arms"]), None), np.ones(part.n, dtype=bool))
-    return Choice(*(yield Job("select-in-fold", _select_task, (_shared(runner, part), settings, asked))))
+    return Selected(*(yield Job("select-in-fold", _select_task, (_shared(runner, part), settings, asked))))

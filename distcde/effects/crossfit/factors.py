@@ -8,13 +8,14 @@ from distcde.data.column import Column, Encoding, Name
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.scan import SHARED_LEVELS
+from distcde.effects.causal_data import MIN_ARM, CausalData
 from distcde.effects.design import Design
-from distcde.effects.numerics.levels import level_effects, with_both_arms
-from distcde.effects.subjects import MIN_ARM, Subjects
-from distcde.effects.threats import Threat
+from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.numerics.level_tests import level_effects
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.ranks import copies, value_codes
+from distcde.kernels.level_means import with_both_arms
+from distcde.kernels.ranks import group_ids, value_codes
 from distcde.learners.stack.features import MAX_KNOTS
 
 _MANY_LEVELS, _FEW_ROWS_A_LEVEL, _FEW_CLUSTERS_A_LEVEL = 20, 100, 3
@@ -39,7 +40,7 @@ class Factors:
     unrelated: list[Column] = field(default_factory=list)
     one_armed: list[Column] = field(default_factory=list)
     unseen: list[Column] = field(default_factory=list)
-    threats: list[Threat] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
     @property
     def codes(self) -> list[Ints]:
@@ -65,7 +66,7 @@ class Factors:
         )
         return sample.recast(usable, given=given)
 
-    def inflation(self, subjects: Subjects, weights: Floats) -> float:
+    def inflation(self, data: CausalData, weights: Floats) -> float:
         """Each fixed effect takes one degree of freedom from the errors, unless a cluster holds it whole."""
         rows = weights > 0
         count, taken = int(rows.sum()), 0.0
@@ -73,14 +74,14 @@ class Factors:
             levels = len(np.unique(codes[rows]))
             units = (
                 count
-                if subjects.clusters is None
-                else copies([codes[rows], subjects.clusters[rows]], count).max() + 1
+                if data.clusters is None
+                else group_ids([codes[rows], data.clusters[rows]], count).max() + 1
             )
             taken += levels / units * (units > levels)
         return 1 / max(1 - taken, 0.1)
 
 
-def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Design) -> Factors:
+def find_factors(runner: Runner, sample: Sample, data: CausalData, design: Design) -> Factors:
     cluster = next(iter(sample.roles.get("cluster", [])), None)
 
     def as_factor(column: Column) -> Column:
@@ -89,29 +90,25 @@ def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Des
             return column
         return Column(Encoding(column.name, Kind.UNORDERED, cluster.encoding.levels), cluster.values)
 
-    given = [each for each in map(as_factor, sample.roles["given"]) if _is_fine(each, subjects)]
-    if design.textbook:
+    given = [each for each in map(as_factor, sample.roles["given"]) if _is_fine(each, data)]
+    if not design.debias:
         unseen = [
             each
             for each in given
-            if subjects.clusters is not None and _clusters_a_level(each, subjects.clusters) < 1.5
+            if data.clusters is not None and _clusters_a_level(each, data.clusters) < 1.5
         ]
-        return Factors(unseen=unseen, threats=[*map(_unseen_levels, unseen)])
-    positions = _many_levelled(sample, subjects, cluster)
-    candidates = [
-        each for each in map(as_factor, sample.columns(runner, positions)) if _is_fine(each, subjects)
-    ]
-    found, counted = Factors(), subjects.weights > 0
+        return Factors(unseen=unseen, diagnostics=[*map(_unseen_levels, unseen)])
+    positions = _many_levelled(sample, data, cluster)
+    candidates = [each for each in map(as_factor, sample.columns(runner, positions)) if _is_fine(each, data)]
+    found, counted = Factors(), data.weights > 0
     for column in (*given, *candidates):
-        codes, rarer = value_codes(column.values), min(subjects.treated, ~subjects.treated, key=np.sum)
-        kept = with_both_arms(subjects.treatment.values, counted, [*found.codes, codes])
-        if subjects.known_propensity is not None or not (
-            column in given or _moves_treatment(codes, subjects)
-        ):
+        codes, rarer = value_codes(column.values), min(data.treated, ~data.treated, key=np.sum)
+        kept = with_both_arms(data.treatment.values, counted, [*found.codes, codes])
+        if data.known_propensity is not None or not (column in given or _moves_treatment(codes, data)):
             found.unrelated.append(column)
         elif min(kept[rarer].sum(), kept[~rarer].sum()) < MIN_ARM:
             found.one_armed.append(column)
-            found.threats.extend([_cannot_absorb(column)] * (column in given))
+            found.diagnostics.extend([_cannot_absorb(column)] * (column in given))
         elif column in given or kept[rarer].sum() >= _LEAST_KEPT * counted[rarer].sum():
             found.absorbed.append(column)
         else:
@@ -120,21 +117,21 @@ def find_factors(runner: Runner, sample: Sample, subjects: Subjects, design: Des
     return found
 
 
-def check_levels_left_out(factors: Factors, kept: int, lost: int) -> list[Threat]:
+def check_levels_left_out(factors: Factors, kept: int, lost: int) -> list[Diagnostic]:
     rows = kept + lost
     message = (
         f"Left out {lost:,} of {rows:,} rows, whose level of "
         f"{listing(factors.absorbed_names)} has only one arm, so that nothing can be "
         "compared within it. The effects describe the rest. To keep more rows, merge levels."
     )
-    return [Threat("one_arm_levels", message)] if lost >= _NOTABLE_LOST * rows else []
+    return [Diagnostic("one_arm_levels", message)] if lost >= _NOTABLE_LOST * rows else []
 
 
-def _moves_treatment(codes: Ints, subjects: Subjects) -> bool:
-    return any(level_effects(each, codes, subjects.clusters)[0] > _EVIDENCE for each in subjects.exposures)
+def _moves_treatment(codes: Ints, data: CausalData) -> bool:
+    return any(level_effects(each, codes, data.clusters)[0] > _EVIDENCE for each in data.exposures)
 
 
-def _is_fine(column: Column, subjects: Subjects) -> bool:
+def _is_fine(column: Column, data: CausalData) -> bool:
     if column.kind != Kind.UNORDERED:
         return False
     n, levels = len(column.values), len(np.unique(column.values))
@@ -142,21 +139,21 @@ def _is_fine(column: Column, subjects: Subjects) -> bool:
         return True
     return (
         levels > 2
-        and subjects.clusters is not None
-        and _clusters_a_level(column, subjects.clusters) < _FEW_CLUSTERS_A_LEVEL
+        and data.clusters is not None
+        and _clusters_a_level(column, data.clusters) < _FEW_CLUSTERS_A_LEVEL
     )
 
 
 def _clusters_a_level(column: Column, clusters: Ints) -> float:
-    return (copies([column.values, clusters], len(clusters)).max() + 1) / len(np.unique(column.values))
+    return (group_ids([column.values, clusters], len(clusters)).max() + 1) / len(np.unique(column.values))
 
 
-def _many_levelled(sample: Sample, subjects: Subjects, cluster: Column | None) -> Ints:
+def _many_levelled(sample: Sample, data: CausalData, cluster: Column | None) -> Ints:
     """The candidates that may be such factors, as many as the client should hold."""
     least = (
         _MANY_LEVELS
-        if subjects.clusters is None
-        else min(_MANY_LEVELS, (subjects.clusters.max() + 1) / _FEW_CLUSTERS_A_LEVEL)
+        if data.clusters is None
+        else min(_MANY_LEVELS, (data.clusters.max() + 1) / _FEW_CLUSTERS_A_LEVEL)
     )
     repeated = sample.distinct <= SHARED_LEVELS * sample.n
     wanted = (sample.kinds == Kind.UNORDERED) & (sample.distinct > least) & repeated
@@ -167,16 +164,16 @@ def _many_levelled(sample: Sample, subjects: Subjects, cluster: Column | None) -
     return np.sort(positions[np.argsort(-sample.distinct[positions], kind="stable")[:most]])
 
 
-def _cannot_absorb(column: Column) -> Threat:
-    return Threat(
+def _cannot_absorb(column: Column) -> Diagnostic:
+    return Diagnostic(
         "unadjusted_factor",
         f"Column {column.name!r}, in `given`, was not adjusted for, because hardly any of its levels holds "
         f"both arms. If whole levels were treated together, give it only as cluster={column.name!r}.",
     )
 
 
-def _unseen_levels(column: Column) -> Threat:
-    return Threat(
+def _unseen_levels(column: Column) -> Diagnostic:
+    return Diagnostic(
         "unadjusted_factor",
         f"Column {column.name!r}, in `given`, adjusts for next to nothing: whole clusters are held out, so "
         "the models have not seen the levels that they score. The default method and learners give it "

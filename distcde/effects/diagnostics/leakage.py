@@ -6,9 +6,9 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.names import listing
-from distcde.effects.numerics.leaks import unexplained
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat
+from distcde.effects.causal_data import CausalData
+from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.numerics.separation import unexplained
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
 
@@ -27,14 +27,14 @@ def _unexplained(x: Floats, unordered: bool, target: Floats) -> float:
     return unexplained(x, unordered, target)
 
 
-def check_copies(columns: Sequence[Column], subjects: Subjects) -> list[Threat]:
+def check_copies(columns: Sequence[Column], data: CausalData) -> list[Diagnostic]:
     """Refuse a column that is the treatment or an outcome under another name; warn of one that nearly is."""
-    threats = []
+    diagnostics = []
     for target, rows in [
-        (subjects.treatment, slice(None)),
-        *zip(subjects.outcomes, subjects.seen, strict=True),
+        (data.treatment, slice(None)),
+        *zip(data.outcomes, data.seen, strict=True),
     ]:
-        subject = f"the {subjects.role if target is subjects.treatment else 'outcome'} {target.name!r}"
+        subject = f"the {data.role if target is data.treatment else 'outcome'} {target.name!r}"
         for column in columns:
             left = _unexplained(column.values[rows], column.kind == Kind.UNORDERED, target.values[rows])
             remedy = f"leave it out with exclude=[{column.encoding.source!r}], and out of any other role"
@@ -42,21 +42,21 @@ def check_copies(columns: Sequence[Column], subjects: Subjects) -> list[Threat]:
                 raise InputError(
                     f"Column {column.name!r} gives away {subject} in every row, so nothing is left to "
                     "compare once it is adjusted "
-                    f"for.{_as_design(column, subjects) * (target is subjects.treatment)} If it is a copy or "
+                    f"for.{_as_design(column, data) * (target is data.treatment)} If it is a copy or "
                     f"a consequence, {remedy}."
                 )
-            if left < (_NEAR_COPY_OF_TWO_LEVELS if subjects.binary(target) else _NEAR_COPY):
+            if left < (_NEAR_COPY_OF_TWO_LEVELS if data.binary(target) else _NEAR_COPY):
                 message = (
                     f"Column {column.name!r} nearly copies {subject}. Unless it was fixed before the "
                     f"treatment, the estimate means nothing: {remedy}."
                 )
-                threats.append(Threat("near_copy", message))
-    return threats
+                diagnostics.append(Diagnostic("near_copy", message))
+    return diagnostics
 
 
-def _as_design(column: Column, subjects: Subjects) -> str:
-    if not column.values[~subjects.treated].any() and np.all(
-        np.isin(column.values[subjects.treated], range(1800, 2200))
+def _as_design(column: Column, data: CausalData) -> str:
+    if not column.values[~data.treated].any() and np.all(
+        np.isin(column.values[data.treated], range(1800, 2200))
     ):
         return " If it is the year in which each unit of a panel was first treated, use estimate_did."
     if not 3 < len(np.unique(column.values)) <= len(column.values) // 2:
@@ -64,15 +64,13 @@ def _as_design(column: Column, subjects: Subjects) -> str:
     return f" If whole groups were treated together, give it only as cluster={column.name!r}."
 
 
-def check_exact_fits(subjects: Subjects, r_squared: Floats) -> list[Threat]:
+def check_exact_fits(data: CausalData, r_squared: Floats) -> list[Diagnostic]:
     """`r_squared` is the held-out share of the variance within arms that the outcome models explain."""
     exact = [
-        each.name
-        for each, share in zip(subjects.outcomes, r_squared, strict=True)
-        if share > 1 - _NEAR_COPY / 10
+        each.name for each, share in zip(data.outcomes, r_squared, strict=True) if share > 1 - _NEAR_COPY / 10
     ]
     message = (
         f"The covariates predict outcome {listing(exact)} almost exactly. If some were measured after the "
         "treatment, or are parts of the outcome, the estimate means nothing: leave them out with `exclude`."
     )
-    return [Threat("near_copy", message)] if exact else []
+    return [Diagnostic("near_copy", message)] if exact else []

@@ -11,18 +11,16 @@ from distcde.data.column import Column, Name
 from distcde.data.sample import Sample
 from distcde.data.scan import SHARED_LEVELS
 from distcde.data.sweeps import Load, Sweep, follow, one
-from distcde.effects.factors import Factors
-from distcde.effects.numerics.arm_scores import ArmFit
-from distcde.effects.numerics.leaks import unexplained
-from distcde.effects.numerics.levels import (
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.factors import Factors
+from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.numerics.level_tests import (
     confounding_by_levels,
     design_effect,
     level_effects,
     persistence,
 )
-from distcde.effects.numerics.second_order import residual_rows
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat
+from distcde.effects.numerics.separation import unexplained
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
@@ -74,24 +72,28 @@ def _test_block(load: Load, kinds: Ints, residuals: _Residuals) -> Floats:
 
 class Groupings:
     def __init__(
-        self, sample: Sample, subjects: Subjects, factors: Factors, fit: ArmFit, errors: Floats
+        self,
+        sample: Sample,
+        data: CausalData,
+        factors: Factors,
+        residuals: Floats,
+        raw: Floats,
+        weights: Floats,
+        errors: Floats,
     ) -> None:
         """`errors` are the standard errors of the chosen effect."""
-        self._sample, self._subjects, self._factors, self._errors = sample, subjects, factors, errors
-        rows = slice(None) if fit.weights.all() else np.flatnonzero(fit.weights > 0)
-        raw = residual_rows(fit.unadjusted())
-        clusters = None if subjects.clusters is None else subjects.clusters[rows]
-        self._residuals = _Residuals(
-            rows, residual_rows(fit)[:, rows], raw[:, rows], fit.weights[rows], clusters
-        )
+        self._sample, self._subjects, self._factors, self._errors = sample, data, factors, errors
+        rows = slice(None) if weights.all() else np.flatnonzero(weights > 0)
+        clusters = None if data.clusters is None else data.clusters[rows]
+        self._residuals = _Residuals(rows, residuals[:, rows], raw[:, rows], weights[rows], clusters)
 
     def check(
         self, runner: Runner, used: Sequence[Column], influence: Floats, inflation: float
-    ) -> list[Threat]:
-        sample, subjects, factors = self._sample, self._subjects, self._factors
+    ) -> list[Diagnostic]:
+        sample, data, factors = self._sample, self._subjects, self._factors
         settled = {each.name for each in factors.absorbed + factors.unseen}
-        adjusted, threats = settled | {each.name for each in used if each.kind == Kind.UNORDERED}, []
-        for role, codes in (("cluster", subjects.clusters), ("strata", subjects.strata)):
+        adjusted, diagnostics = settled | {each.name for each in used if each.kind == Kind.UNORDERED}, []
+        for role, codes in (("cluster", data.clusters), ("strata", data.strata)):
             if (
                 codes is not None
                 and sample.roles[role]
@@ -99,7 +101,7 @@ class Groupings:
             ):
                 found = {name: self._residuals.test(codes, Kind.UNORDERED)}
                 cause = f"is in `{role}`, which adjusts for nothing"
-                threats += self._confounding(
+                diagnostics += self._confounding(
                     found, "unadjusted_factor", cause, "To adjust for it, add given=[{!r}]."
                 )
         held = {
@@ -116,19 +118,21 @@ class Groupings:
             if kinds[name] == Kind.UNORDERED and name not in adjusted
         }
         remedy = "To give it fixed effects, use the default method and learners, with given=[{!r}]."
-        threats = threats or self._confounding(aside, "unadjusted_factor", "is not adjusted for", remedy)
+        diagnostics = diagnostics or self._confounding(
+            aside, "unadjusted_factor", "is not adjusted for", remedy
+        )
         numbers = {name: each for name, each in found.items() if kinds[name] != Kind.UNORDERED}
         remedy = 'If it holds codes, say so with kinds={{{!r}: "unordered"}}.'
-        threats += self._confounding(
+        diagnostics += self._confounding(
             numbers, "codes_as_numbers", "was read as a quantity, but acts like a factor", remedy
         )
-        if subjects.clusters is None and not sample.roles["frequencies"]:
-            threats += (
+        if data.clusters is None and not sample.roles["frequencies"]:
+            diagnostics += (
                 self._shared_treatment(found)
                 or self._absorbed_clusters(influence, inflation, used)
                 or self._runs()
             )
-        return threats
+        return diagnostics
 
     def _test_candidates(self, runner: Runner, seen: set[Name]) -> tuple[dict[Name, int], dict[Name, Floats]]:
         """Those whose values may name groups: whole numbers, and factors that were set aside."""
@@ -153,7 +157,7 @@ class Groupings:
         }
         return kinds, found
 
-    def _confounding(self, found: dict[Name, Floats], kind: str, cause: str, remedy: str) -> list[Threat]:
+    def _confounding(self, found: dict[Name, Floats], kind: str, cause: str, remedy: str) -> list[Diagnostic]:
         """Of the worst column only, since those that describe the same groups would each say the same."""
         tested = {name: each for name, each in found.items() if each[0].any()}
         if not tested or self._subjects.known_propensity is not None:
@@ -167,9 +171,9 @@ class Groupings:
             f"{self._subjects.outcomes[outcome].name!r}, which would be about {abs(shift):.2g} "
             f"{'lower' if shift > 0 else 'higher'} within them. {remedy.format(name)}"
         )
-        return [Threat(kind, message)] if z.any() else []
+        return [Diagnostic(kind, message)] if z.any() else []
 
-    def _shared_treatment(self, found: dict[Name, Floats]) -> list[Threat]:
+    def _shared_treatment(self, found: dict[Name, Floats]) -> list[Diagnostic]:
         clustering = {name: each for name, each in found.items() if each[2].max() > _NOTABLE_DESIGN_EFFECT}
         if not clustering:
             return []
@@ -181,9 +185,11 @@ class Groupings:
             f"{np.sqrt(clustering[name][2].max()):.1f} times too short. If whole groups were treated "
             f"together, say so with cluster={name!r}."
         )
-        return [Threat("undeclared_clusters", message)]
+        return [Diagnostic("undeclared_clusters", message)]
 
-    def _absorbed_clusters(self, influence: Floats, inflation: float, used: Sequence[Column]) -> list[Threat]:
+    def _absorbed_clusters(
+        self, influence: Floats, inflation: float, used: Sequence[Column]
+    ) -> list[Diagnostic]:
         """Effects may vary between levels harmlessly, unless the treatment runs in spells within them."""
         rows, left = self._residuals.rows, self._residuals.left[0]
         times = [
@@ -199,10 +205,10 @@ class Groupings:
                     f"as in a panel, the interval is about {np.sqrt(ratio):.1f} times too short: add "
                     f"cluster={column.name!r}."
                 )
-                return [Threat("undeclared_clusters", message)]
+                return [Diagnostic("undeclared_clusters", message)]
         return []
 
-    def _runs(self) -> list[Threat]:
+    def _runs(self) -> list[Diagnostic]:
         """Clusters that no column names can still show in the order of the rows."""
         residuals, treated = self._residuals, self._residuals.raw[0] > 0
         runs = np.r_[0, np.cumsum(treated[1:] != treated[:-1])]
@@ -215,7 +221,7 @@ class Groupings:
             "too. If whole groups were treated together, the interval is too short: name their column as "
             "`cluster`, even if it is no covariate."
         )
-        return [] if ratio is None else [Threat("undeclared_clusters", message)]
+        return [] if ratio is None else [Diagnostic("undeclared_clusters", message)]
 
 
 def _clear_design_effect(influence: Floats, codes: Ints, allowed: float) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from distcde.data.rows import GroupMeans
 from distcde.data.thinning import thinned
-from distcde.effects.splits import Split
+from distcde.effects.crossfit.splits import Split
 from distcde.engine.deferred import Later
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind

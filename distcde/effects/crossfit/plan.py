@@ -9,12 +9,12 @@ import numpy as np
 from distcde.data.column import Column
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Steps
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.fitting import ModelInputs, ModelTask, fit_models
+from distcde.effects.crossfit.fold_selection import Question, Selected, choose, united
+from distcde.effects.crossfit.splits import Split
 from distcde.effects.design import Design, Draw
 from distcde.effects.estimand import Nuisance
-from distcde.effects.fitting import ModelInputs, ModelTask, fit_models
-from distcde.effects.fold_selection import Choice, Question, choose, united
-from distcde.effects.splits import Split
-from distcde.effects.subjects import Subjects
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
@@ -48,7 +48,7 @@ class Predictions:
 @dataclass(frozen=True, eq=False)
 class CrossFitting:
     sample: Sample
-    subjects: Subjects
+    data: CausalData
     design: Design
     nuisances: Mapping[str, Nuisance]
     folds: Ints
@@ -75,7 +75,7 @@ class CrossFitting:
         """The rows that each repeat scores, as (repeats, n)."""
         return np.isin(self.folds, [split.fold for split in self.splits])
 
-    def choose(self, runner: Runner) -> Steps[tuple[dict[ModelKey, Choice], dict[int, Column]]]:
+    def choose(self, runner: Runner) -> Steps[tuple[dict[ModelKey, Selected], dict[int, Column]]]:
         """The candidates of each model, and all of those by position."""
         wanted = {name for each in self.nuisances.values() for name in each.selected_for or ()}
         asked = [key for key in self._models() if key[0] in wanted]
@@ -91,16 +91,14 @@ class CrossFitting:
         settings = self.design.selection
         design = replace(self.design, selection=procedure_of(settings).inside_folds(settings))
         found = dict(
-            zip(
-                asked, (yield from choose(runner, self.sample, self.subjects, design, questions)), strict=True
-            )
+            zip(asked, (yield from choose(runner, self.sample, self.data, design, questions)), strict=True)
         )
         choices = {key: self._united(key, found) for key in self._models()}
         used = united(list(choices.values())).positions.tolist()
         return choices, dict(zip(used, (yield Columns(self.sample, used)), strict=True))
 
     def fit(
-        self, runner: Runner, choices: Mapping[ModelKey, Choice], chosen: Mapping[int, Column]
+        self, runner: Runner, choices: Mapping[ModelKey, Selected], chosen: Mapping[int, Column]
     ) -> Predictions:
         sample, nuisances, given = self.sample, self.nuisances, self.sample.roles["given"]
         always = [column for each in nuisances.values() for column in each.always]
@@ -116,14 +114,12 @@ class CrossFitting:
         inputs = ModelInputs(
             [column.values for column in held],
             np.array([column.kind for column in held], dtype=np.int8),
-            self.subjects.weights,
-            self.subjects.clusters,
+            self.data.weights,
+            self.data.clusters,
             self.folds,
         )
 
-        few_draws = (
-            self.subjects.by_cluster and np.max(np.asarray(self.subjects.clusters)) + 1 < _FEW_CLUSTERS
-        )
+        few_draws = self.data.by_cluster and np.max(np.asarray(self.data.clusters)) + 1 < _FEW_CLUSTERS
 
         def task(name: str, target: int, split: Split) -> ModelTask:
             nuisance, choice = nuisances[name], choices[name, target, split]
@@ -135,10 +131,10 @@ class CrossFitting:
                 held.index(nuisance.targets[target]),
                 held.index(nuisance.arms) if nuisance.arms else None,
                 np.unique([places[column.name] for column in used]).astype(np.int64),
-                self.subjects.binary(nuisance.targets[target]),
+                self.data.binary(nuisance.targets[target]),
                 self.design.seed(Draw.PROPENSITY if of_treatment else Draw.OUTCOME, split.repeat, split.fold),
                 choice.bandwidths if nuisance.selected_for == (name,) and not nuisance.arms else None,
-                self.subjects.by_cluster and of_treatment,
+                self.data.by_cluster and of_treatment,
                 held.index(nuisance.present[target]) if nuisance.present else None,
                 nuisance.doses,
             )
@@ -150,7 +146,7 @@ class CrossFitting:
         return Predictions(self._gathered(dict(zip(keys, found, strict=True))), self._usage(choices), columns)
 
     def _training(self, name: str, target: int, split: Split) -> Bools:
-        rows, present = split.training(self.folds, self.subjects.weights), self.nuisances[name].present
+        rows, present = split.training(self.folds, self.data.weights), self.nuisances[name].present
         return rows & (present[target].values == 1) if present else rows
 
     def _models(self) -> list[ModelKey]:
@@ -160,12 +156,12 @@ class CrossFitting:
             for target in range(len(each.targets))
         ]
 
-    def _united(self, key: ModelKey, found: Mapping[ModelKey, Choice]) -> Choice:
+    def _united(self, key: ModelKey, found: Mapping[ModelKey, Selected]) -> Selected:
         name, target, split = key
         if (sources := self.nuisances[name].selected_for) is None:
-            return Choice(self.sample.usable)
+            return Selected(self.sample.usable)
         if not sources:
-            return Choice(np.empty(0, np.int64))
+            return Selected(np.empty(0, np.int64))
 
         def targets(source: str) -> Iterable[int]:
             matched = self.nuisances[name].by_outcome and self.nuisances[source].by_outcome
@@ -195,7 +191,7 @@ class CrossFitting:
             for name, each in self.nuisances.items()
         }
 
-    def _usage(self, choices: Mapping[ModelKey, Choice]) -> dict[str, Floats]:
+    def _usage(self, choices: Mapping[ModelKey, Selected]) -> dict[str, Floats]:
         names = self.sample.names
         counts = {name: np.zeros((len(each.targets), len(names))) for name, each in self.nuisances.items()}
         for (name, target, _), choice in choices.items():

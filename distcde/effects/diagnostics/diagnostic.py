@@ -28,7 +28,7 @@ KINDS = (
     "dominant_row",
     "note",
 )
-# What follows from a threat is no further fault. A model that has learnt copied rows or whole clusters by
+# What follows from a diagnostic is no further fault. A model that has learnt copied rows or whole clusters by
 # heart, for one, sees no overlap.
 _SYMPTOMS = {
     "repeated_rows": {"undeclared_clusters", "overlap"},
@@ -39,19 +39,20 @@ _SYMPTOMS = {
 
 
 @dataclass(frozen=True)
-class Threat:
+class Diagnostic:
     kind: str
     message: str
 
 
-def notes(messages: Iterable[str]) -> list[Threat]:
+def notes(messages: Iterable[str]) -> list[Diagnostic]:
     """Things to know that cast no doubt on the answer."""
-    return [Threat("note", message) for message in messages]
+    return [Diagnostic("note", message) for message in messages]
 
 
-def worst_first(threats: Iterable[Threat]) -> list[Threat]:
-    distinct = dict.fromkeys(threats)
-    explained = {kind for threat in distinct for kind in _SYMPTOMS.get(threat.kind, ())}
+def worst_first(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    distinct = dict.fromkeys(diagnostics)
+    explained = {kind for diagnostic in distinct for kind in _SYMPTOMS.get(diagnostic.kind, ())}
     return sorted(
-        (each for each in distinct if each.kind not in explained), key=lambda threat: KINDS.index(threat.kind)
+        (each for each in distinct if each.kind not in explained),
+        key=lambda diagnostic: KINDS.index(diagnostic.kind),
     )

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcde.effects.numerics.levels import level_sums, within
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.level_means import level_sums, within
 from distcde.kernels.standardised import Terms
 
 

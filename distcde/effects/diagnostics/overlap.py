@@ -7,10 +7,9 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.names import listing
-from distcde.effects.numerics.arm_scores import ArmFit
-from distcde.effects.numerics.leaks import one_arm_rows
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat
+from distcde.effects.causal_data import CausalData
+from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.numerics.separation import one_arm_rows
 from distcde.kernels.kinds import Bools, Floats, Kind
 
 _EXTREME_ODDS = 20
@@ -31,7 +30,7 @@ class Overlap:
 
     counts: dict[str, int]
     unsupported: list[str]
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
 
 def extreme_rows(propensity: Floats, share: float) -> Bools:
@@ -41,21 +40,24 @@ def extreme_rows(propensity: Floats, share: float) -> Bools:
 
 
 def judge_overlap(
-    subjects: Subjects,
+    data: CausalData,
     raw: Floats,
     eligible: Floats,
-    passes: Sequence[ArmFit],
+    bounded: Floats,
+    weights: Floats,
     columns: Sequence[Column],
     effect: str,
     answer: str | None = None,
 ) -> Overlap:
-    """`raw` is the propensity as fitted, and `eligible` the weights before trimming; both are (repeats, n).
+    """`raw` is the propensity as fitted, and `eligible` the weights before trimming.
+
+    `bounded` and `weights` are those after clipping and trimming. All four are (repeats, n).
 
     `answer` names what is estimated, where the user has no choice of `effect`.
     """
-    treated, scored = subjects.treated, np.isfinite(raw) & (eligible > 0)
-    kept = np.array([each.weights > 0 for each in passes])
-    clipped = kept & (raw != np.array([each.propensity for each in passes]))
+    treated, scored = data.treated, np.isfinite(raw) & (eligible > 0)
+    kept = weights > 0
+    clipped = kept & (raw != bounded)
     extreme = scored & extreme_rows(raw, float(np.average(treated, weights=eligible[0])))
 
     def count(rows: Bools) -> int:
@@ -67,7 +69,7 @@ def judge_overlap(
         name: count(rows)
         for name, rows in {"scored": scored, **fates, "clipped": clipped, "extreme": extreme}.items()
     }
-    if subjects.known_propensity is not None:
+    if data.known_propensity is not None:
         return Overlap(counts, [], _trimmed(counts))
 
     regions = {
@@ -109,13 +111,13 @@ def judge_overlap(
     )
     if "att" in failing:
         message += " If a covariate follows from the treatment, leave it out with `exclude`."
-    return Overlap(counts, unsupported, [Threat("overlap", message), *_trimmed(counts)])
+    return Overlap(counts, unsupported, [Diagnostic("overlap", message), *_trimmed(counts)])
 
 
-def _trimmed(counts: dict[str, int]) -> list[Threat]:
+def _trimmed(counts: dict[str, int]) -> list[Diagnostic]:
     scored, trimmed = counts["scored"], counts["trimmed_treated"] + counts["trimmed_control"]
     message = (
         f"Trimmed {trimmed:,} of {scored:,} rows for poor overlap ({counts['trimmed_treated']:,} "
         f"treated, {counts['trimmed_control']:,} control). The effects describe the rows that are left."
     )
-    return [Threat("note", message)] if trimmed >= _NOTABLE_TRIMMED * scored else []
+    return [Diagnostic("note", message)] if trimmed >= _NOTABLE_TRIMMED * scored else []

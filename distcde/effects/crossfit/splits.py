@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from distcde.data.sample import Sample
+from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design, Draw
 from distcde.effects.numerics.folds import assign_folds
-from distcde.effects.subjects import Subjects
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
 
@@ -33,36 +33,36 @@ class Split:
         return (scored if scored.all() else ~scored) & (weights > 0)
 
 
-def plan_splits(sample: Sample, subjects: Subjects, design: Design, labels: Any) -> tuple[Ints, list[Split]]:
+def plan_splits(sample: Sample, data: CausalData, design: Design, labels: Any) -> tuple[Ints, list[Split]]:
     """Each row's fold in each repeat, and the splits. `labels` are the user's folds, if not a column."""
     if design.folds == "labels":
-        folds = _labelled_folds(sample, subjects, labels)[None]
+        folds = _labelled_folds(sample, data, labels)[None]
     else:
         count = 2 if design.folds == "split" else int(design.folds)
-        units = sample.n if subjects.clusters is None else len(np.unique(subjects.clusters))
+        units = sample.n if data.clusters is None else len(np.unique(data.clusters))
         if count > units:
-            noun = "rows" if subjects.clusters is None else "clusters"
+            noun = "rows" if data.clusters is None else "clusters"
             raise InputError(f"{count} folds are more than the {units} {noun}. Ask for fewer with `folds`.")
         streams = [np.random.default_rng(design.seed(Draw.FOLDS, repeat)) for repeat in range(design.repeats)]
-        folds = np.array([assign_folds(subjects.arm_codes, subjects.clusters, count, rng) for rng in streams])
+        folds = np.array([assign_folds(data.arm_codes, data.clusters, count, rng) for rng in streams])
     scored = [1] if design.folds == "split" else range(folds.max() + 1)
     return folds, [Split(repeat, fold) for repeat in range(len(folds)) for fold in scored]
 
 
-def require_arms(subjects: Subjects, folds: Ints, splits: list[Split]) -> None:
-    for split, seen in product(splits, subjects.seen):
+def require_arms(data: CausalData, folds: Ints, splits: list[Split]) -> None:
+    for split, seen in product(splits, data.seen):
         counts = np.bincount(
-            subjects.arm_codes[split.training(folds, subjects.weights) & seen], minlength=len(subjects.arms)
+            data.arm_codes[split.training(folds, data.weights) & seen], minlength=len(data.arms)
         )
         if counts.min() < _MIN_TRAINING_ARM:
             raise InputError(
                 f"The rows outside fold {split.fold} have only {counts.min()} with "
-                f"{subjects.treatment.name!r} = {subjects.arms[counts.argmin()]!r}, too few to fit a model. "
+                f"{data.treatment.name!r} = {data.arms[counts.argmin()]!r}, too few to fit a model. "
                 "Use `folds` that each hold a part of every arm."
             )
 
 
-def _labelled_folds(sample: Sample, subjects: Subjects, labels: Any) -> Ints:
+def _labelled_folds(sample: Sample, data: CausalData, labels: Any) -> Ints:
     if sample.roles["folds"]:
         column = sample.roles["folds"][0]
         labels = column.labels(column.values)
@@ -81,8 +81,8 @@ def _labelled_folds(sample: Sample, subjects: Subjects, labels: Any) -> Ints:
             f"The labels in `folds` make {len(distinct):,} folds, but must make 2 to {MAX_FOLDS}. "
             "To keep many small groups whole, name their column as `cluster`."
         )
-    if subjects.clusters is not None:
-        pairs = np.unique(np.column_stack([subjects.clusters, folds]), axis=0)
+    if data.clusters is not None:
+        pairs = np.unique(np.column_stack([data.clusters, folds]), axis=0)
         if divided := int(np.sum(np.bincount(pairs[:, 0]) > 1)):
             raise InputError(
                 f"The labels in `folds` divide {divided:,} clusters between folds. Keep each cluster in one "

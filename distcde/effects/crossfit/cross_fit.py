@@ -11,18 +11,18 @@ from distcde.data.column import Column, Name
 from distcde.data.parse import MAX_LEVELS
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Steps
-from distcde.effects import giveaways
-from distcde.effects.crossfit import CrossFitting, ModelKey, Predictions
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.factors import Factors, find_factors
+from distcde.effects.crossfit.fold_selection import Selected
+from distcde.effects.crossfit.plan import CrossFitting, ModelKey, Predictions
+from distcde.effects.crossfit.whole_sample import Description, describe
+from distcde.effects.debias import Mended, Mender
 from distcde.effects.design import Design, Interval
+from distcde.effects.diagnostics import leakage
+from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.estimand import Nuisance, Scored
 from distcde.effects.estimation import fitted_rows, plan_fitting
-from distcde.effects.factors import Factors, find_factors
-from distcde.effects.fold_selection import Choice
-from distcde.effects.mending import Mended, Mender
 from distcde.effects.numerics.arm_scores import ArmFit
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat, notes
-from distcde.effects.whole_sample import Description, describe
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind
 
@@ -34,7 +34,7 @@ _GIVEN_PRIORITY = 1.9
 
 
 @dataclass(frozen=True, eq=False)
-class Learnt:
+class CrossFit:
     """Cross-fitted nuisances, neither mended nor scored. Two are named "treatment" and "outcome"."""
 
     runner: Runner
@@ -44,13 +44,13 @@ class Learnt:
     mender: Mender
     components: list[Column]
     description: Description | None
-    chosen: tuple[dict[ModelKey, Choice], dict[int, Column]]
+    chosen: tuple[dict[ModelKey, Selected], dict[int, Column]]
     predictions: Predictions
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
     @property
-    def subjects(self) -> Subjects:
-        return self.fitting.subjects
+    def data(self) -> CausalData:
+        return self.fitting.data
 
     @property
     def design(self) -> Design:
@@ -68,7 +68,7 @@ class Learnt:
     @property
     def separating(self) -> list[Column]:
         """The columns in which to look for values that an arm lacks."""
-        return [] if self.subjects.by_cluster else _modelled(self.sample, self.factors) + self.described
+        return [] if self.data.by_cluster else _modelled(self.sample, self.factors) + self.described
 
     @cached_property
     def used(self) -> list[Column]:
@@ -103,9 +103,9 @@ class Learnt:
         )
 
 
-def default_clip(subjects: Subjects) -> Interval:
+def default_clip(data: CausalData) -> Interval:
     """0.01 from each end, or less where an arm is so rare that most true propensities lie beyond that."""
-    shares = np.bincount(subjects.arm_codes, subjects.weights) / subjects.weights.sum()
+    shares = np.bincount(data.arm_codes, data.weights) / data.weights.sum()
     low = shares[1] if len(shares) == 2 else shares.min()
     return min(_CLIP, float(low) / 10), 1 - min(_CLIP, float(shares[0]) / 10)
 
@@ -113,27 +113,27 @@ def default_clip(subjects: Subjects) -> Interval:
 def learn(
     runner: Runner,
     sample: Sample,
-    subjects: Subjects,
+    data: CausalData,
     design: Design,
     nuisances: Mapping[str, Nuisance],
     fold_labels: Any = None,
     described: bool = True,
-) -> Steps[Learnt]:
+) -> Steps[CrossFit]:
     """If `described`, it also selects in the whole sample, for the reader."""
-    fitting = plan_fitting(sample, subjects, design, nuisances, fold_labels)
-    factors = find_factors(runner, sample, subjects, design)
+    fitting = plan_fitting(sample, data, design, nuisances, fold_labels)
+    factors = find_factors(runner, sample, data, design)
     # Chance alone lets some column single out a handful of rows, of which nothing is learnt.
     by_arm = any(each.arms for each in nuisances.values())
-    forced = _modelled(sample, factors) + subjects.outcome_covariates
-    threats = factors.threats + giveaways.check_copies(forced * by_arm, subjects)
+    forced = _modelled(sample, factors) + data.outcome_covariates
+    diagnostics = factors.diagnostics + leakage.check_copies(forced * by_arm, data)
 
     for_models = factors.withheld_from(sample)
-    mender = Mender(runner, for_models, subjects, design, factors)
+    mender = Mender(runner, for_models, data, design, factors)
     components = mender.components()
     fitting = replace(fitting, sample=for_models.recast(given=for_models.roles["given"] + components))
     for_reader = for_models.recast(given=[*filter(_can_smooth, sample.roles["given"])])
     chosen, *more = yield Fork(
-        [fitting.choose(runner), *[describe(runner, for_reader, subjects, design)] * described]
+        [fitting.choose(runner), *[describe(runner, for_reader, data, design)] * described]
     )
     description: Description | None = more[0] if described else None
     if description:  # one copy of each column is enough
@@ -143,13 +143,13 @@ def learn(
         )
     del more
     if description and description.selection.ranking and not factors.absorbed:
-        threats += notes(description.selection.ranking.warnings)
+        diagnostics += notes(description.selection.ranking.warnings)
     # A copy of the treatment or of an outcome is the first thing that a selection finds.
     suspects = description.columns if description else list(chosen[1].values())
-    threats += giveaways.check_copies(suspects * by_arm, subjects)
+    diagnostics += leakage.check_copies(suspects * by_arm, data)
     predictions = fitting.fit(runner, *chosen)
-    return Learnt(
-        runner, sample, fitting, factors, mender, components, description, chosen, predictions, threats
+    return CrossFit(
+        runner, sample, fitting, factors, mender, components, description, chosen, predictions, diagnostics
     )
 
 

@@ -9,20 +9,22 @@ import numpy as np
 
 from distcde.data.column import Column, Encoding
 from distcde.data.sample import Sample
-from distcde.effects.all_columns import AllColumns
+from distcde.data.sweeps import follow
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.factors import Factors
 from distcde.effects.design import Design, Draw
-from distcde.effects.factors import Factors
+from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.arm_scores import ArmFit
 from distcde.effects.numerics.fixed_effects import absorb, recentred
-from distcde.effects.numerics.levels import level_effects, others_means
-from distcde.effects.numerics.row_spaces import RowSpace
+from distcde.effects.numerics.level_tests import level_effects
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.second_order import DoseLeftover, Leftover, residual_rows
-from distcde.effects.subjects import Subjects
-from distcde.effects.threats import Threat
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind, stacked
-from distcde.kernels.ranks import copies, mid_ranks, value_codes
+from distcde.kernels.level_means import others_means
+from distcde.kernels.ranks import group_ids, mid_ranks, value_codes
+from distcde.linear.all_columns import AllColumns
+from distcde.linear.numerics.row_spaces import RowSpace
 
 _CLEAR = 3.0
 _ROWS_A_LINE, _MOST_LINES, _LINE_CELLS = 10, 150, 2**25
@@ -47,7 +49,7 @@ class Mended:
     share: Floats
     predictors: dict[Any, Floats]
     left_out: int
-    threats: list[Threat]
+    diagnostics: list[Diagnostic]
 
     @property
     def weights(self) -> Floats:
@@ -65,27 +67,28 @@ class Mended:
 
 class Mender:
     def __init__(
-        self, runner: Runner, sample: Sample, subjects: Subjects, design: Design, factors: Factors
+        self, runner: Runner, sample: Sample, data: CausalData, design: Design, factors: Factors
     ) -> None:
         """`sample` holds the candidates that the models may use."""
-        self._subjects, self._design, self._factors = subjects, design, factors
-        units, codes = subjects.clusters, tuple(factors.codes)
-        if codes and (units is None or copies([codes[0], units], sample.n).max() > codes[0].max()):
+        self._subjects, self._design, self._factors = data, design, factors
+        self._runner = runner
+        units, codes = data.clusters, tuple(factors.codes)
+        if codes and (units is None or group_ids([codes[0], units], sample.n).max() > codes[0].max()):
             units = codes[0]  # Taking out a level's mean ties its rows together.
-        space = RowSpace(subjects.weights, units, codes, subjects.by_cluster and not codes)
-        self._learnt = subjects.known_propensity is None
+        space = RowSpace(data.weights, units, codes, data.by_cluster and not codes)
+        self._learnt = data.known_propensity is None
         self._all = AllColumns.of(runner, sample, space, design.seed(Draw.LEFTOVER)) if self._learnt else None
         low, high = design.clip or design.trim or (0.01, 0.99)
         self._sampling, self._limits = Sampling(units), (max(low, 1e-6), min(high, 1 - 1e-6))
-        self._leftover = DoseLeftover if subjects.dosed else Leftover
-        self._corrects = not design.textbook and design.form in ("aipw", "hajek")
+        self._leftover = DoseLeftover if data.dosed else Leftover
+        self._corrects = design.debias and design.form in ("aipw", "hajek")
 
     def components(self) -> list[Column]:
         """Those that the treatment depends on. One stands in for many noisy proxies of the same thing."""
-        if self._all is None or self._design.textbook or self._design.select == "none":
+        if self._all is None or not self._design.debias or self._design.select == "none":
             return []
         d, found = self._subjects.exposures, []
-        for place, scores in enumerate(self._all.components(), start=1):
+        for place, scores in enumerate(follow(self._runner, self._all.components()), start=1):
             terms = (scores - scores.mean()) * (d - d.mean(axis=1, keepdims=True))
             if np.any(abs(terms.sum(axis=1)) > _CLEAR * np.linalg.norm(self._sampling.totals(terms), axis=1)):
                 found.append(Column(Encoding(f"(principal component {place})", Kind.CONTINUOUS), scores))
@@ -112,14 +115,14 @@ class Mender:
             predictors[column.name] = made[told]
         z: Floats = np.nan * none
         share: Floats = none
-        threats: list[Threat] = []
+        diagnostics: list[Diagnostic] = []
         if self._all is not None:
-            fits, z, share, threats = self._with_all_columns(self._all, fits, leads)
+            fits, z, share, diagnostics = self._with_all_columns(self._all, fits, leads)
         if self._learnt and columns and scored >= _CELLS_FROM_ROWS and not self._subjects.by_cluster:
             fits, about_cells = self._with_cells(fits, _cells(columns), leads)
-            threats = threats or about_cells
+            diagnostics = diagnostics or about_cells
         left_out = int(scored - np.count_nonzero(fits[0].weights))
-        return Mended(fits, z[told], share[told], predictors, left_out, threats)
+        return Mended(fits, z[told], share[told], predictors, left_out, diagnostics)
 
     def _with_level_means(self, fits: list[ArmFit], codes: Ints) -> tuple[list[ArmFit], Floats]:
         found = [self._by_levels(each, codes, None) for each in fits]
@@ -136,11 +139,16 @@ class Mender:
 
     def _with_all_columns(
         self, columns: AllColumns, fits: list[ArmFit], leads: Ints
-    ) -> tuple[list[ArmFit], Floats, Floats, list[Threat]]:
+    ) -> tuple[list[ArmFit], Floats, Floats, list[Diagnostic]]:
         weights = np.mean([each.weights for each in fits], axis=0)
-        smoothed, held = columns.smooth(
-            np.vstack([part for each in fits for part in (residual_rows(each), self._leftover.means(each))]),
-            weights,
+        smoothed, held = follow(
+            self._runner,
+            columns.smooth(
+                np.vstack(
+                    [part for each in fits for part in (residual_rows(each), self._leftover.means(each))]
+                ),
+                weights,
+            ),
         )
         del weights
         found = [
@@ -148,12 +156,14 @@ class Mender:
             for fit, own in zip(fits, np.split(smoothed, len(fits)), strict=True)
         ]
         z, _, share = self._measured(found, leads)
-        threats = self._unmended(found, columns.count, held, share)
+        diagnostics = self._unmended(found, columns.count, held, share)
         if self._corrects:
             fits = [replace(each.corrected(share), propensity=each.propensity()) for each in found]
-        return fits, z, share, threats
+        return fits, z, share, diagnostics
 
-    def _unmended(self, found: Sequence[Leftover], count: int, held: float, share: Floats) -> list[Threat]:
+    def _unmended(
+        self, found: Sequence[Leftover], count: int, held: float, share: Floats
+    ) -> list[Diagnostic]:
         """The ridge sees the share `held` of a diffuse bias, and `share` of that was removed."""
         # One wild weight can hide what the overlap weights show.
         z, bias = (
@@ -173,7 +183,7 @@ class Mender:
                 "." if self._subjects.dosed else ", or give `propensity` if the treatment was randomised."
             )
         return [
-            Threat(
+            Diagnostic(
                 "leftover_confounding",
                 f"The effect on {outcome.name!r} {'is still' if abs(worst) > _ALARM else 'may still be'} "
                 f"confounded, and its interval leaves that bias out: the {count:,} columns together predict "
@@ -184,11 +194,13 @@ class Mender:
             if (worst := max(both, key=abs))
         ]
 
-    def _with_cells(self, fits: list[ArmFit], cells: Ints, leads: Ints) -> tuple[list[ArmFit], list[Threat]]:
+    def _with_cells(
+        self, fits: list[ArmFit], cells: Ints, leads: Ints
+    ) -> tuple[list[ArmFit], list[Diagnostic]]:
         found = [self._by_levels(each, cells, self._sampling.clusters) for each in fits]
         z, bias, share = self._measured(found, leads)
-        threats = [
-            Threat(
+        diagnostics = [
+            Diagnostic(
                 "leftover_confounding",
                 "With so many rows, the models' error matters beside the standard error of the effect on "
                 f"{outcome.name!r}: within fine cells of the columns in use they leave a bias of "
@@ -200,7 +212,7 @@ class Mender:
             for outcome, each, size in zip(self._subjects.outcomes, z, bias, strict=False)
             if abs(each) > _CELL_ALARM and abs(size) > 2 * _HARM
         ]
-        return [each.corrected(share) for each in found], threats
+        return [each.corrected(share) for each in found], diagnostics
 
     def _measured(self, found: Sequence[Leftover], leads: Ints) -> tuple[Floats, Floats, Floats]:
         effect = self._design.effect
@@ -233,4 +245,4 @@ def _cells(columns: Sequence[Column]) -> Ints:
             column.values if counts[column] <= bins else np.floor(bins * mid_ranks(column.values[None])[0])
         )
         room /= min(bins, counts[column])
-    return copies(axes, n)
+    return group_ids(axes, n)

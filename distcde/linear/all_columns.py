@@ -16,15 +16,16 @@ from distcde.data.column import Column
 from distcde.data.feature_blocks import HeldBlock, feature_blocks, feature_count
 from distcde.data.matrices import kinds_of
 from distcde.data.sample import Sample
+from distcde.data.sweeps import Steps
 from distcde.data.thinning import thinned
 from distcde.data.tiles import tile_height
-from distcde.effects.numerics import held_out_ridge as ridge
-from distcde.effects.numerics.row_spaces import RowSpace
 from distcde.engine.deferred import Later
 from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import spans
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.standardised import Terms
+from distcde.linear.numerics import held_out_ridge as ridge
+from distcde.linear.numerics.row_spaces import RowSpace
 
 _MOST_FEATURES, _MOST_GRAM_ROWS = 1500, 3000
 # XᵀX comes from this many values, or rows, at most.
@@ -103,8 +104,9 @@ class AllColumns(ABC):
             runner, sample, space, seed
         )
 
-    def smooth(self, values: Floats, weights: Floats) -> tuple[Floats, float]:
+    def smooth(self, values: Floats, weights: Floats) -> Steps[tuple[Floats, float]]:
         """Held-out predictions of each row of `values`, and the share of a diffuse signal that they hold."""
+        yield from ()
         space, case_weights = self.space, self.space.case_weights(weights)
         folds = space.folds(self.fold_count, np.random.default_rng(self._seed))
         rows = np.count_nonzero(case_weights) - sum(
@@ -113,8 +115,9 @@ class AllColumns(ABC):
         penalty, held = ridge.light_penalty(self.count, max(int(rows), 3) * (1 - 1 / self.fold_count))
         return space.up(self._held_out(space.down(values, weights), folds, case_weights, penalty)), held
 
-    def components(self) -> Floats:
+    def components(self) -> Steps[Floats]:
         """Scores of the leading principal components that stand well clear of what noise would give."""
+        yield from ()
         if self.count < _FEWEST_FOR_COMPONENTS or self.space.collapsed:
             return np.empty((0, self._sample.n))
         scores = self._leading(max(_LEAST_EIGENVALUE, 2 * (1 + np.sqrt(self.count / self.space.size)) ** 2))

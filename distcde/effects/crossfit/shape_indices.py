@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from distcde.data.column import Column
-from distcde.effects.learning import Learnt
+from distcde.effects.crossfit.cross_fit import CrossFit
 from distcde.effects.numerics.tilt import HEAP
 from distcde.effects.target_coding import amount, zero_one
 from distcde.kernels.kinds import Floats
@@ -20,12 +20,12 @@ def scored_by_rank(column: Column) -> Column:
     return amount(column.name, scores * spread / scores.std())
 
 
-def shape_indices(learnt: Learnt, name: str, scores: Sequence[Column], means: Floats) -> list[Floats]:
+def shape_indices(learnt: CrossFit, name: str, scores: Sequence[Column], means: Floats) -> list[Floats]:
     """For each of `scores`, indices (repeats, arms, any, n) of its centre, its spread and its largest heap.
 
     `means` (repeats, scores, arms, n) are cross-fitted, on the covariates of the nuisance `name`.
     """
-    arms = learnt.subjects.arm_codes * (means.shape[2] > 1)
+    arms = learnt.data.arm_codes * (means.shape[2] > 1)
     # With one split, training rows have no held-out mean, and are measured from the overall one.
     own = np.nan_to_num(means[0][:, arms, np.arange(len(arms))])
     targets = []

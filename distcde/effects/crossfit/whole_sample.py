@@ -7,10 +7,10 @@ import numpy as np
 from distcde.data.column import Column
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Fork, Steps, follow
-from distcde.effects.design import Design
-from distcde.effects.fold_selection import (
-    Choice,
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.fold_selection import (
     Question,
+    Selected,
     answer,
     at_its_size,
     choose,
@@ -18,7 +18,7 @@ from distcde.effects.fold_selection import (
     held_rows,
     united,
 )
-from distcde.effects.subjects import Subjects
+from distcde.effects.design import Design
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats
 from distcde.kernels.row_design import RowDesign
@@ -47,11 +47,11 @@ class Description:
     outcome_log_p: Floats
 
 
-def _as_drawn(subjects: Subjects) -> RowDesign:
+def _as_drawn(data: CausalData) -> RowDesign:
     """The models in the folds lose little by a needless covariate, but a reader would believe in it."""
-    weights, clusters = subjects.weights, subjects.clusters
+    weights, clusters = data.weights, data.clusters
     weighted = np.ptp(weights) > 0 and weights.min() > 0
-    grouped = clusters is not None and not subjects.by_cluster and len(np.unique(clusters)) >= FEW_UNITS
+    grouped = clusters is not None and not data.by_cluster and len(np.unique(clusters)) >= FEW_UNITS
     return RowDesign(weights / weights.mean() if weighted else None, clusters if grouped else None)
 
 
@@ -63,30 +63,27 @@ def _ranked_and_selected(
     return (yield from steps) if part.whole is sample.whole else follow(runner, steps)
 
 
-def describe(runner: Runner, sample: Sample, subjects: Subjects, design: Design) -> Steps[Description]:
-    sample = sample if design.textbook else sample.drawn_by(_as_drawn(subjects))
+def describe(runner: Runner, sample: Sample, data: CausalData, design: Design) -> Steps[Description]:
+    sample = sample if not design.debias else sample.drawn_by(_as_drawn(data))
     settings = replace(design.selection, in_study=True)
     design = replace(design, selection=settings)
-    everyone, treatment = np.ones(sample.n, dtype=bool), subjects.treatment
+    everyone, treatment = np.ones(sample.n, dtype=bool), data.treatment
     question = Question(treatment, None, everyone)
-    halved = [asked for half in halves(subjects, design, question) for asked in at_its_size(subjects, half)]
+    halved = [asked for half in halves(data, design, question) for asked in at_its_size(data, half)]
     selection, in_halves, for_outcomes = yield Fork(
         [
-            _ranked_and_selected(runner, sample, settings, at_its_size(subjects, question)[0]),
+            _ranked_and_selected(runner, sample, settings, at_its_size(data, question)[0]),
             answer(runner, sample, settings, halved),
             choose(
                 runner,
                 sample,
-                subjects,
+                data,
                 design,
-                [
-                    Question(y, treatment, rows)
-                    for y, rows in zip(subjects.outcomes, subjects.seen, strict=True)
-                ],
+                [Question(y, treatment, rows) for y, rows in zip(data.outcomes, data.seen, strict=True)],
             ),
         ]
     )
-    choices = [united([Choice.of(sample, selection), *in_halves]), *for_outcomes]
+    choices = [united([Selected.of(sample, selection), *in_halves]), *for_outcomes]
     relevant = np.zeros((len(choices), len(sample.names)), dtype=bool)
     for row, choice in zip(relevant, choices, strict=True):
         row[choice.positions] = True

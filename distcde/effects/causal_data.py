@@ -13,12 +13,12 @@ from distcde.data.names import listing
 from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
 from distcde.effects.design import Design, Interval
+from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.target_coding import code_outcome
-from distcde.effects.threats import Threat, notes
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind, stacked
-from distcde.kernels.ranks import copies, mid_ranks, value_codes
+from distcde.kernels.ranks import group_ids, mid_ranks, value_codes
 from distcde.kernels.row_design import INDEPENDENT
 from distcde.selection.numerics.time_blocks import time_blocks
 
@@ -30,7 +30,7 @@ DOSE_HALVES = ("low", "high")
 
 
 @dataclass(frozen=True, eq=False)
-class Subjects:
+class CausalData:
     """
     Attributes
     ----------
@@ -60,7 +60,7 @@ class Subjects:
     counted_as_one: dict[str, Label] = field(default_factory=dict)
     groups: Ints | None = None
     group_labels: NDArray[Any] | None = None
-    threats: list[Threat] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     strata: Ints | None = None
     known_propensity: Floats | None = None
     present: Bools | None = None
@@ -111,25 +111,25 @@ def _arm_codes(treatment: Column) -> Ints:
     )
 
 
-def read_subjects(
+def read_causal_data(
     sample: Sample,
     treatment: Column,
     arms: tuple[Label, ...],
     design: Design,
     propensity: float | None = None,
-) -> Subjects:
+) -> CausalData:
     """Code the role columns beside the coded treatment, and refuse any that cannot support an estimate.
 
     `propensity` is one that all rows share by design.
     """
-    roles, winsorize, warnings, threats = sample.roles, design.winsorize, list[str](), []
+    roles, winsorize, warnings, diagnostics = sample.roles, design.winsorize, list[str](), []
     weights = survey_weights(roles["weights"][0]) if roles.get("weights") else np.ones(sample.n)
     clusters: Ints | None
     clusters, strata = (
         roles[role][0].values.astype(np.int64) if roles.get(role) else None for role in ("cluster", "strata")
     )
     if strata is not None:
-        clusters = None if clusters is None else copies([strata, clusters], sample.n)
+        clusters = None if clusters is None else group_ids([strata, clusters], sample.n)
         warnings += _lone_draws(roles["strata"][0], Sampling.of(clusters, strata))
     outcomes, counted_as_one, present = read_outcomes(sample, weights, winsorize, warnings)
     if roles.get("time"):
@@ -141,27 +141,27 @@ def read_subjects(
         members = (arm_codes == value) & (weights > 0)
         for outcome, seen in zip(outcomes, () if present is None else present, strict=False):
             with_it = f"The arm {treatment.name!r} = {label!r}, among rows with {outcome.name!r},"
-            threats += _check_size(with_it, int(np.sum(members & seen)), "row", MIN_ARM, FEW_ROWS)
+            diagnostics += _check_size(with_it, int(np.sum(members & seen)), "row", MIN_ARM, FEW_ROWS)
         arm = f"The arm {treatment.name!r} = {label!r}"
-        threats += _check_size(arm, int(members.sum()), "row", MIN_ARM, FEW_ROWS)
+        diagnostics += _check_size(arm, int(members.sum()), "row", MIN_ARM, FEW_ROWS)
         if clusters is not None:
-            threats += _check_size(arm, len(np.unique(clusters[members])), "cluster", 2, FEW_ROWS // 2)
+            diagnostics += _check_size(arm, len(np.unique(clusters[members])), "cluster", 2, FEW_ROWS // 2)
 
     groups, labels = _groups(roles["by"], warnings) if roles.get("by") else (None, None)
     extra = roles.get("outcome_covariates", [])
     known = _known_propensity(roles["propensity"][0]) if roles.get("propensity") else None
-    return Subjects(
+    return CausalData(
         treatment,
         arms,
         outcomes,
         weights,
         clusters,
-        not design.textbook and treated_together(treatment.values, clusters),
+        design.debias and treated_together(treatment.values, clusters),
         extra,
         counted_as_one,
         groups,
         labels,
-        threats + notes(warnings),
+        diagnostics + notes(warnings),
         strata,
         known if propensity is None else np.full(sample.n, propensity),
         present,
@@ -171,7 +171,7 @@ def read_subjects(
 def read_outcomes(
     sample: Sample, weights: Floats, winsorize: Interval | None, warnings: list[str]
 ) -> tuple[list[Column], dict[str, Label], Bools | None]:
-    """The `outcomes`, `counted_as_one` and `present` of `Subjects`."""
+    """The `outcomes`, `counted_as_one` and `present` of `CausalData`."""
     columns, outcomes, counted_as_one = sample.roles["outcome"], [], {}
     present = np.array([~np.isin(sample.rows, sample.lacking.get(each.name, [])) for each in columns])
     for column, seen in zip(columns, present, strict=True):
@@ -201,7 +201,7 @@ def treated_together(treatment: Floats, clusters: Ints | None) -> bool:
     if clusters is None:
         return False
     count = len(np.unique(clusters))
-    return bool(copies([clusters, treatment], len(clusters)).max() + 1 == count <= len(clusters) / 1.5)
+    return bool(group_ids([clusters, treatment], len(clusters)).max() + 1 == count <= len(clusters) / 1.5)
 
 
 def _lone_draws(strata: Column, sampling: Sampling) -> list[str]:
@@ -238,12 +238,12 @@ def _winsorized(outcome: Column, weights: Floats, quantiles: Interval) -> Column
     return Column(outcome.encoding, np.clip(outcome.values, low, high))
 
 
-def _check_size(subject: str, count: int, unit: str, least: int, few: int) -> list[Threat]:
+def _check_size(subject: str, count: int, unit: str, least: int, few: int) -> list[Diagnostic]:
     has = f"{subject} has only {count} {unit}{'' if count == 1 else 's'}"
     if count < least:
         raise InputError(f"{has}; at least {least} in each arm are needed to estimate an effect.")
     return (
-        [Threat(f"few_{unit}s", f"{has}, so intervals may cover less often than stated.")]
+        [Diagnostic(f"few_{unit}s", f"{has}, so intervals may cover less often than stated.")]
         if count < few
         else []
     )

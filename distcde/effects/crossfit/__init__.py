@@ -1,0 +1,1 @@
+"""Folds, selection inside them, and the held-out predictions of each nuisance."""

@@ -1,0 +1,1 @@
+"""Checks for data that can make a study mislead. Each names the cause and the remedy."""
