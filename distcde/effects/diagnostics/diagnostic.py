@@ -3,6 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+# Most diagnostics ask two things: whether the evidence is beyond chance, and whether the harm is large.
+# The chance that a diagnostic fires on sound data. A study has about ten, so one in twenty has a false alarm.
+FALSE_ALARMS = 0.005
+# In standard errors. A bias of this size doubles the misses of a 95% interval, which then covers 89%.
+HARMFUL_BIAS = 0.7
+# A share of the rows that is too large to pass over. If their effect were off by one standard deviation of
+# the outcome, that would be a harmful bias from about a thousand rows on.
+NOTABLE_SHARE = 0.05
+
 # Causes come before their symptoms, and bias before intervals that are too short. Kinds are saved.
 KINDS = (
     "near_copy",
