@@ -12,7 +12,8 @@ import distcde
 from benchmarks.common import rate, replicate, show
 from distcde.api.estimate_ate import paper_estimate
 from distcde.datasets.designs import _quadratic_terms
-from distcde.replication.cells import DESIGNS, ESTIMATORS, MAX_REPLICATIONS, Cell, has_treatment
+from distcde.replication.cells import DESIGNS, ESTIMATORS, MAX_REPLICATIONS, has_treatment
+from distcde.replication.cells import TableCell as Cell
 from distcde.replication.compare import published
 from distcde.selection import subsets
 

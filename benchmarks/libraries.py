@@ -29,7 +29,7 @@ from benchmarks.common import one_core, show
 from distcde.data.sources.opening import open_table
 from distcde.learners.network import fit_network
 from distcde.learners.stack.features import Coding
-from distcde.learners.stack.ridge import Target
+from distcde.learners.stack.ridge import RidgeTarget as Target
 from distcde.learners.stack.trees import TreeEffort, fit_forest
 
 FOLDS, COLUMNS = 4, 10

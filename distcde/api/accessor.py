@@ -270,8 +270,8 @@ class Accessor:
         join, on
             As in `distcde.screen`.
         """
+        from distcde.results.prediction_request import PredictionRequest as Wanted
         from distcde.results.table_prediction import TablePrediction
-        from distcde.results.wanted import Wanted
 
         return TablePrediction(
             self._fit("predict"), joined(new, join, on), keep, Wanted.checked(wanted)

@@ -19,10 +19,10 @@ from distcde.data.missing_codes import checked_codes, with_codes
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.data.sweeps import follow
-from distcde.density.advice import better_forecast, poor_bandwidths
 from distcde.density.families import family_of
-from distcde.density.final_estimate import Finish, estimate
-from distcde.density.forecast import Model, best_forecast
+from distcde.density.final_estimate import DensityPlan, estimate
+from distcde.density.fit_diagnostics import better_forecast, poor_bandwidths
+from distcde.density.forecast import DensityModel, best_forecast
 from distcde.density.shape_options import ShapeOptions, level_warnings, support_of
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
@@ -61,7 +61,7 @@ def _within_max_rows(rows: Declared, seed: int) -> Declared:
 
 
 def _review(
-    runner: Runner, rows: Declared, model: Model, settings: Settings, goal: str, selects: bool
+    runner: Runner, rows: Declared, model: DensityModel, settings: Settings, goal: str, selects: bool
 ) -> Contents:
     """Warnings, and what a reader needs in order to trust the selection."""
     sample, selection, ranking = rows.sample, model.selection, model.selection.ranking
@@ -244,7 +244,7 @@ def fit_density(
         rows = _within_max_rows(rows, settings.seed)
         sample, y, w = rows.sample, rows.response, rows.given
         family = family_of(y, support)
-        finish = Finish(
+        finish = DensityPlan(
             family, tune, adjust, reshape=(shape.infer or shape.declares) and not y.encoding.dates
         )
         if resamples:
@@ -253,7 +253,7 @@ def fit_density(
             selection = follow(runner, select(runner, sample, y, w, settings))
         else:
             selection = follow(runner, take_as_given(sample, y, w, settings, asked))
-        model = Model(selection, estimate(runner, sample, selection, settings, finish))
+        model = DensityModel(selection, estimate(runner, sample, selection, settings, finish))
         if predicts:
             model = best_forecast(runner, sample, model, settings, finish)
         review = _review(runner, rows, model, settings, goal, selects=asked is None)

@@ -53,18 +53,20 @@ def predict(
     """
     from distcde.api.storage import load
     from distcde.results.fit_dataset import read_fit
+    from distcde.results.prediction_request import PredictionRequest
     from distcde.results.table_prediction import TablePrediction, check_output
-    from distcde.results.wanted import Wanted
 
     if output is not None and as_json:
         raise InputError("--json prints to standard output, and --output writes a file. Give one of them.")
-    wanted = Wanted.checked(
-        {each.name: options[each.name] for each in fields(Wanted) if options[each.name] != ()}
+    wanted = PredictionRequest.checked(
+        {each.name: options[each.name] for each in fields(PredictionRequest) if options[each.name] != ()}
     )
     if output is not None:
         check_output(output, [fit, new, *options["join"]])
     if (loaded := load(fit)).attrs["result"] == "cate":
-        if asked := [each.name for each in fields(Wanted) if options[each.name] not in (None, (), 0)]:
+        if asked := [
+            each.name for each in fields(PredictionRequest) if options[each.name] not in (None, (), 0)
+        ]:
             raise InputError(f"--{asked[0]} needs a fit of `distcde density`. Leave it out to get effects.")
         _write_effects(loaded, shared.data_file(new, options), keep, output, as_json)
         return

@@ -8,7 +8,7 @@ import pandas as pd
 
 from distcde.data.column import MISSING_LEVEL, Column, Encoding, Label, Name, indicator_name
 from distcde.data.parse import label_of
-from distcde.data.raw import Form
+from distcde.data.raw import ColumnForm
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
 
@@ -27,7 +27,7 @@ def level_numbers(levels: tuple[Label, ...]) -> Floats:
     return pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(np.float64)
 
 
-def objection(form: Form, declared: Kind | None) -> str | None:
+def objection(form: ColumnForm, declared: Kind | None) -> str | None:
     """Why the column cannot be used as declared: the rest of a sentence that starts with its name."""
     if form.levels is None or declared == Kind.UNORDERED:
         return None
@@ -47,7 +47,7 @@ def objection(form: Form, declared: Kind | None) -> str | None:
     return f"is declared continuous, but holds labels such as {example!r}. Store it as numbers"
 
 
-def look_alike(form: Form) -> bool:
+def look_alike(form: ColumnForm) -> bool:
     """Whether two labels seem to be one, typed in two ways."""
     words = [_plainly(level) for level in form.levels or () if isinstance(level, str)]
     return len(set(words)) < len(words)
@@ -67,7 +67,7 @@ def refusal(name: Name, reason: str, *, candidate: bool) -> InputError:
     )
 
 
-def code(name: Name, numbers: Floats, form: Form, kind: Kind, *, impute: bool) -> Column:
+def code(name: Name, numbers: Floats, form: ColumnForm, kind: Kind, *, impute: bool) -> Column:
     """Code the rows in use. Only with `impute` may any of them be missing."""
     values = numbers.astype(np.float64)
     missing = ~np.isfinite(values)

@@ -9,7 +9,7 @@ from distcde.data.coding import level_numbers
 from distcde.data.column import Label, Name
 from distcde.data.names import as_list, find
 from distcde.data.parse import usual_spelling
-from distcde.data.raw import Form, Raw, Reader
+from distcde.data.raw import ColumnForm, Raw, Reader
 from distcde.data.table import Table, build
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
@@ -35,7 +35,7 @@ def checked_codes(codes: Any) -> list[Label] | dict[Any, list[Label]] | None:
     )
 
 
-def blanked(numbers: Floats, form: Form, codes: Codes) -> Floats:
+def blanked(numbers: Floats, form: ColumnForm, codes: Codes) -> Floats:
     if not codes or form.dates:
         return numbers
     spelt = level_numbers(codes)

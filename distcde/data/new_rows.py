@@ -14,7 +14,7 @@ from distcde.data.joining import only_matched
 from distcde.data.missing_codes import with_codes
 from distcde.data.names import exact, hint, listing, refuse_namesakes
 from distcde.data.parse import LARGEST_EXACT, label_of, spell_one_number, usual_spelling
-from distcde.data.raw import Form
+from distcde.data.raw import ColumnForm
 from distcde.data.rows import storable_labels
 from distcde.data.sources.opening import open_table
 from distcde.data.table import Table
@@ -70,7 +70,7 @@ def encode_rows(new: Any, encodings: Sequence[Encoding]) -> NewRows:
     return NewRows(values, table.input_positions, storable_labels(table.index), warnings)
 
 
-def encode_column(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:
+def encode_column(numbers: Floats, form: ColumnForm, encoding: Encoding, warnings: list[str]) -> Floats:
     missing = ~np.isfinite(numbers)
     if encoding.indicates is not None:
         return missing.astype(np.float64)
@@ -95,7 +95,7 @@ def encode_column(numbers: Floats, form: Form, encoding: Encoding, warnings: lis
     return values
 
 
-def _as_numbers(numbers: Floats, form: Form, encoding: Encoding) -> Floats:
+def _as_numbers(numbers: Floats, form: ColumnForm, encoding: Encoding) -> Floats:
     if form.doubt:
         raise InputError(f"In the new rows, column {encoding.name!r} {form.doubt}.")
     expected = "dates" if encoding.dates else "numbers"
@@ -117,7 +117,7 @@ def _as_numbers(numbers: Floats, form: Form, encoding: Encoding) -> Floats:
     return values
 
 
-def _as_codes(numbers: Floats, form: Form, encoding: Encoding, warnings: list[str]) -> Floats:
+def _as_codes(numbers: Floats, form: ColumnForm, encoding: Encoding, warnings: list[str]) -> Floats:
     known = encoding.levels or ()
     by_label = {level: code for code, level in enumerate(known)}
     by_meaning = {_meaning(level): code for code, level in reversed(list(enumerate(known)))}

@@ -1,4 +1,4 @@
-"""Turn one column of any type into numbers and a `Form`. Nothing is refused here: it may go unused."""
+"""Turn one column of any type into numbers and a `ColumnForm`. Nothing is refused here: it may go unused."""
 
 import math
 import re
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from distcde.data import dates, spelling
 from distcde.data.column import Label
-from distcde.data.raw import PLAIN, Form, Raw, float_type, stack
+from distcde.data.raw import PLAIN, ColumnForm, Raw, float_type, stack
 from distcde.kernels.kinds import Bools, Floats, Ints
 
 FEW_VALUES = 10
@@ -26,7 +26,7 @@ MAX_LEVELS = 1000
 _FEW_WORDS = 3
 _SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
 
-Parsed = tuple[NDArray[Any], Form]
+Parsed = tuple[NDArray[Any], ColumnForm]
 
 
 def is_plain(array: NDArray[Any]) -> bool:
@@ -72,15 +72,15 @@ def parse(values: Any) -> Parsed:
     if isinstance(dtype, pd.CategoricalDtype):
         levels = list(map(to_label, dtype.categories))
         codes, levels = _one_spelling(series.cat.codes.to_numpy(), levels)
-        return _spread(codes, len(levels)), Form(tuple(levels), bool(dtype.ordered), True)
+        return _spread(codes, len(levels)), ColumnForm(tuple(levels), bool(dtype.ordered), True)
     if isinstance(dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if series.dtype.kind in "Mm":
-        return dates.series_days(series), Form(
+        return dates.series_days(series), ColumnForm(
             dates=series.dtype.kind == "M", zoned=hasattr(series.dtype, "tz")
         )
     if dtype.kind == "b":
-        return series.to_numpy(np.float32, na_value=np.nan), Form((False, True), sequenced=True)
+        return series.to_numpy(np.float32, na_value=np.nan), ColumnForm((False, True), sequenced=True)
     if dtype.kind == "f" or (dtype.kind in "iu" and is_plain(np.asarray(series.dropna()))):
         return series.to_numpy(np.float64, na_value=np.nan), PLAIN
     try:
@@ -88,7 +88,7 @@ def parse(values: Any) -> Parsed:
     except TypeError:  # lists, dicts and arrays in the cells
         doubt = "holds lists or records, not single values. Give each part a column of its own"
         codes, distinct = pd.factorize(series.map(str, na_action="ignore"))
-        return _spread(codes, len(distinct)), Form(tuple(distinct), doubt=doubt)
+        return _spread(codes, len(distinct)), ColumnForm(tuple(distinct), doubt=doubt)
     return _parse_objects(codes, distinct.tolist())
 
 
@@ -103,7 +103,7 @@ def to_label(value: Any) -> Label:
     return value if type(value) in (bool, int) else str(value)
 
 
-def label_of(value: float, form: Form) -> Label:
+def label_of(value: float, form: ColumnForm) -> Label:
     """What one of a raw column's numbers stands for."""
     return to_label(value) if form.levels is None else form.levels[int(value)]
 
@@ -142,13 +142,13 @@ def _parse_objects(codes: Ints, distinct: list[Any]) -> Parsed:
         if distinct and all(isinstance(value, kind) for value in distinct):
             zoned = kind is date and any(getattr(value, "tzinfo", None) for value in distinct)
             days = np.array([dates.object_days(value) for value in distinct])
-            return _spread(codes, days), Form(dates=kind is date, zoned=zoned)
+            return _spread(codes, days), ColumnForm(dates=kind is date, zoned=zoned)
     if distinct and all(isinstance(value, bool | np.bool_) for value in distinct):
-        return _spread(codes, np.array(distinct, np.float32)), Form((False, True), sequenced=True)
+        return _spread(codes, np.array(distinct, np.float32)), ColumnForm((False, True), sequenced=True)
     if all(isinstance(value, int | float | Decimal | np.integer | np.floating) for value in distinct):
         if not any(map(_is_long_id, distinct)):
             return _spread(codes, np.array(distinct, np.float64)), PLAIN
-        return _spread(codes, len(distinct)), Form(tuple(map(to_label, distinct)))
+        return _spread(codes, len(distinct)), ColumnForm(tuple(map(to_label, distinct)))
     labels = [
         (value if type(value) is str else str(to_label(value))).strip(spelling.PADDING) for value in distinct
     ]
@@ -201,10 +201,10 @@ def parse_words(
         text = pa.array(words, pa.string())
     as_levels = _spread(codes, len(words))
     if not spelling.matches(text, dates.NUMBER_OR_DATE).any():
-        return as_levels, Form(tuple(words))
+        return as_levels, ColumnForm(tuple(words))
     if _stay_text(words, text, int(np.sum(codes >= 0)), typed_text, verbatim):
         doubtful = len(words) > FEW_VALUES and not (spelling.are_codes(text) or spell_one_number(words))
-        return as_levels, Form(tuple(words), from_text=doubtful)
+        return as_levels, ColumnForm(tuple(words), from_text=doubtful)
 
     if len(words) > FEW_VALUES and spelling.matches(text, dates.DURATION).all():
         return _spread(codes, np.array([dates.duration_days(word) for word in words])), PLAIN
@@ -214,7 +214,7 @@ def parse_words(
     bare = spelling.bare(text)
     readings = {mark: spelling.to_numbers(bare, mark) for mark in (",." if decimal == "," else ".,")}
     numbers = max(readings.values(), key=lambda values: counts[~np.isnan(values)].sum())
-    form, noun, fitting = Form(from_text=typed_text), "numbers", ~np.isnan(numbers)
+    form, noun, fitting = ColumnForm(from_text=typed_text), "numbers", ~np.isnan(numbers)
     doubt = None
     if decimal not in (".", ",") and not any(np.isnan(one[counts > 0]).any() for one in readings.values()):
         grouped = spelling.matches(text, "[.,]" if decimal else ",") & (counts > 0)
@@ -233,18 +233,18 @@ def parse_words(
             if 2 * counts[amounts].sum() > counts.sum():
                 odd = words[(amounts & np.isnan(numbers)).argmax()]
                 doubt = f"holds numbers in mixed styles or units, such as {odd!r}. Store it as plain numbers"
-            return as_levels, Form(tuple(words), doubt=doubt)
+            return as_levels, ColumnForm(tuple(words), doubt=doubt)
         noun, numbers = "dates", np.full(len(words), np.nan)
         try:
             numbers[fitting], zoned = dates.to_days(
                 list(compress(words, fitting)), style or dates.DateStyle()
             )
-            form = Form(dates=True, zoned=zoned)
+            form = ColumnForm(dates=True, zoned=zoned)
         except dates.DateDoubtError as error:
             doubt = str(error)
     doubt = doubt or _stray(codes, words, np.isnan(numbers) & (counts > 0), noun)
     if doubt:
-        return as_levels, Form(tuple(words), doubt=doubt)
+        return as_levels, ColumnForm(tuple(words), doubt=doubt)
     return _spread(codes, numbers), form
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from distcde.data.column import Name
 from distcde.data.parse import Parsed
-from distcde.data.raw import PLAIN, Form
+from distcde.data.raw import PLAIN, ColumnForm
 from distcde.data.sources.pandas_frames import SeriesPart
 from distcde.data.table import Table
 from distcde.errors import InputError
@@ -45,7 +45,7 @@ def with_plink_codes(table: Table) -> Table:
     return table
 
 
-def case_control_warnings(name: Name, numbers: Floats, form: Form) -> list[str]:
+def case_control_warnings(name: Name, numbers: Floats, form: ColumnForm) -> list[str]:
     """For a response in a genetic study, where 0, 1 and 2 may be a score as well."""
     if form != PLAIN or not np.array_equal(np.unique(numbers[np.isfinite(numbers)]), [0, 1, 2]):
         return []

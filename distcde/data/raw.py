@@ -12,7 +12,7 @@ from distcde.kernels.kinds import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Form:
+class ColumnForm:
     """What the numbers of a column stand for, where they are not simply themselves.
 
     Attributes
@@ -39,7 +39,7 @@ class Form:
     zoned: bool = False
 
 
-PLAIN = Form()
+PLAIN = ColumnForm()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +47,9 @@ class Raw:
     """A few whole columns: `numbers[column, row]`, not finite where missing; read-only if shared."""
 
     numbers: Floats
-    forms: dict[int, Form] = field(default_factory=dict)
+    forms: dict[int, ColumnForm] = field(default_factory=dict)
 
-    def form(self, column: int) -> Form:
+    def form(self, column: int) -> ColumnForm:
         return self.forms.get(column, PLAIN)
 
     def read(self) -> "Raw":
@@ -77,7 +77,7 @@ def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
-def stack(columns: Sequence[tuple[NDArray[Any], Form]]) -> Raw:
+def stack(columns: Sequence[tuple[NDArray[Any], ColumnForm]]) -> Raw:
     dtype = np.result_type(*{float_type(numbers.dtype) for numbers, _ in columns})
     forms = {place: form for place, (_, form) in enumerate(columns) if form != PLAIN}
     return Raw(np.array([numbers for numbers, _ in columns], dtype=dtype), forms)

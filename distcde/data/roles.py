@@ -17,7 +17,7 @@ from distcde.data.missing_codes import CodedTable, blanked
 from distcde.data.names import as_list, exact, find, listing, refuse_namesakes
 from distcde.data.parse import MAX_LEVELS, parse
 from distcde.data.plink_codes import MINUS_NINE, coded_missing
-from distcde.data.raw import Form, stack
+from distcde.data.raw import ColumnForm, stack
 from distcde.data.rows import RowSet
 from distcde.data.scan import UNDECLARED, Status, scan
 from distcde.data.table import Table
@@ -44,7 +44,7 @@ class RoleColumn:
     name: Name
     position: int | None
     numbers: Floats
-    form: Form
+    form: ColumnForm
     from_table: bool
 
     @property

@@ -20,7 +20,7 @@ from distcde.data.rows import GroupMeans, RowSet
 from distcde.data.sources.pandas_frames import ArrayPart
 from distcde.data.table import Table, build
 from distcde.data.thinning import thinned
-from distcde.data.tiles import Coded, Tile, TiledBlock, tile_height, tiles_of
+from distcde.data.tiles import Coded, RowTile, TiledBlock, tile_height, tiles_of
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
@@ -374,7 +374,7 @@ class Sample:
         return replace(self, design=design, _whole=self.whole)
 
     @cached_property
-    def _tiles(self) -> list[Tile]:
+    def _tiles(self) -> list[RowTile]:
         in_order = self.tiled and (self.rows[1:] >= self.rows[:-1]).all()
         return tiles_of(self._table, self.rows, self.max_rows) if in_order else []
 

@@ -12,7 +12,7 @@ from distcde.data.raw import Raw, Reader
 from distcde.data.rows import RowSet
 from distcde.data.scan import HEAD, UNDECLARED, Scan, scan
 from distcde.data.table import Table
-from distcde.data.tiles import Tile
+from distcde.data.tiles import RowTile
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
@@ -40,7 +40,7 @@ def _scan_tile(reader: Reader, picked: RowSet, digest: bool) -> _Seen:
     return _Seen(found, values, numbers[:, [0, -1]].astype(np.float64))
 
 
-def _joined(seen: Sequence[_Seen], tiles: Sequence[Tile], declared: Ints) -> tuple[Scan, Bools]:
+def _joined(seen: Sequence[_Seen], tiles: Sequence[RowTile], declared: Ints) -> tuple[Scan, Bools]:
     """A few rows that hold each column's distinct values stand in for all its rows."""
     values = [
         np.unique(np.concatenate(each))[:HEAD] for each in zip(*(one.values for one in seen), strict=True)
@@ -66,7 +66,7 @@ def _joined(seen: Sequence[_Seen], tiles: Sequence[Tile], declared: Ints) -> tup
 
 
 def scan_tiles(
-    runner: Runner, table: Table, positions: Ints, tiles: Sequence[Tile], declared: Ints, width: int
+    runner: Runner, table: Table, positions: Ints, tiles: Sequence[RowTile], declared: Ints, width: int
 ) -> tuple[Scan, Bools]:
     """Also gives the columns that must be scanned whole: text, dates, factors and those with gaps."""
     batches = table.batches(positions, width)

@@ -13,7 +13,7 @@ import numpy as np
 from distcde.data.block import Block
 from distcde.data.column import Encoding
 from distcde.data.new_rows import encode_column
-from distcde.data.raw import Form, Raw, Reader
+from distcde.data.raw import ColumnForm, Raw, Reader
 from distcde.data.rows import RowSet
 from distcde.data.table import Table, as_slice
 from distcde.errors import InputError
@@ -42,7 +42,7 @@ def tile_height(max_rows: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
+class RowTile:
     """The `rows` of the input that are read together, those `picked` from them, and where these go."""
 
     rows: slice
@@ -50,12 +50,12 @@ class Tile:
     places: slice
 
 
-def tiles_of(table: Table, rows: Ints, max_rows: int) -> list[Tile]:
+def tiles_of(table: Table, rows: Ints, max_rows: int) -> list[RowTile]:
     """Those that hold any of these rows of the input, which must not descend."""
     runs = row_runs(table.n, tile_height(max_rows), table.row_edges())
     spans = [(run, slice(*np.searchsorted(rows, [run.start, run.stop]).tolist())) for run in runs]
     return [
-        Tile(run, RowSet(rows[places] - run.start, run.stop - run.start), places)
+        RowTile(run, RowSet(rows[places] - run.start, run.stop - run.start), places)
         for run, places in spans
         if places.stop > places.start
     ]
@@ -70,7 +70,7 @@ class Coded:
     filled: bool
     whole: Block
 
-    def of(self, numbers: Floats, form: Form, gaps: bool) -> Floats | None:
+    def of(self, numbers: Floats, form: ColumnForm, gaps: bool) -> Floats | None:
         """None if text might have been read in another way than in the whole column."""
         if self.encoding and not form.from_text and (form.levels is not None) == self.labelled:
             with suppress(InputError):
@@ -85,7 +85,7 @@ class TiledBlock:
     """Gives what a `Block` does. `sources` has each candidate's column among those that are read."""
 
     def __init__(
-        self, tiles: Sequence[Tile], readers: Sequence[Reader], sources: Ints, coded: Mapping[int, Coded]
+        self, tiles: Sequence[RowTile], readers: Sequence[Reader], sources: Ints, coded: Mapping[int, Coded]
     ) -> None:
         self.tiles, self.readers, self.sources, self.coded = tiles, readers, sources, coded
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
-from distcde.density.body import Body, Candidate
+from distcde.density.continuous_component import Candidate, ContinuousComponent
 from distcde.density.families import Family
 from distcde.density.numerics.continuous import ContinuousDistribution
 from distcde.density.numerics.distribution import Distribution, Queries
@@ -34,7 +34,7 @@ _SLIGHT_BIAS = 0.03
 
 
 @dataclass(frozen=True)
-class Finish:
+class DensityPlan:
     """How far to go beyond selection. With `reshape`, the response may be transformed."""
 
     family: Family
@@ -44,7 +44,7 @@ class Finish:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class DensityEstimate:
     """
     Attributes
     ----------
@@ -67,7 +67,7 @@ class Estimate:
 class _Assembly:
     """Joins a body to the rest of the distribution, and judges the whole on left-out rows."""
 
-    def __init__(self, body: Body, used: Sequence[Column], finish: Finish) -> None:
+    def __init__(self, body: ContinuousComponent, used: Sequence[Column], finish: DensityPlan) -> None:
         self._body, self._support, self._y = body, finish.family.support, finish.family.response.values
         self._classifiers, self._chances = tuple[Stack, ...](), None
         self.anchors = body.anchors(np.arange(len(self._y)), self._y)
@@ -143,13 +143,13 @@ def estimate(
     sample: Sample,
     selection: Selection,
     settings: Settings,
-    finish: Finish,
+    finish: DensityPlan,
     indexed: bool = False,
-) -> Estimate:
+) -> DensityEstimate:
     """A model that is `indexed` has a mean that is nearly a line, which even a few rows can learn."""
     family, used = finish.family, selection.in_use
     reshape = bool(family.support and finish.reshape and finish.tune)
-    body = Body(runner, sample, selection, settings, family, reshape)
+    body = ContinuousComponent(runner, sample, selection, settings, family, reshape)
     enough = indexed or len(body.y) >= _FEWEST_ROWS_TO_ADJUST
     adjust = bool(finish.adjust and used and family.support and enough)
     whole, tried = _Assembly(body, used, finish), []
@@ -168,7 +168,7 @@ def estimate(
     losses, anchors = whole.losses(best), whole.anchors
     heaped = heaped_share(body.y) * len(body.y) / sample.n if family.support else 0.0
     copied = 0.0 if sample.roles["frequencies"] else body.copied
-    return Estimate(
+    return DensityEstimate(
         whole.model(best),
         body.on_all_rows(best.form.values, np.nan),
         whole.left_out(best),

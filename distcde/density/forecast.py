@@ -7,7 +7,7 @@ import numpy as np
 
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
-from distcde.density.final_estimate import Estimate, Finish, estimate
+from distcde.density.final_estimate import DensityEstimate, DensityPlan, estimate
 from distcde.density.index import FEWEST_ROWS, Index, IndexFitter
 from distcde.engine.runner import Runner
 from distcde.selection.numerics.basis import effective_rows
@@ -22,11 +22,11 @@ _MOST_REGRESSORS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class DensityModel:
     """With an `index`, its columns follow W among the selection's regressors."""
 
     selection: Selection
-    estimate: Estimate
+    estimate: DensityEstimate
     index: Index | None = None
     unproven: int = 0
     """How many of the chosen covariates passed no test."""
@@ -39,7 +39,9 @@ class Model:
         return max(self.estimate.log_scores.values()) - flattery / units
 
 
-def best_forecast(runner: Runner, sample: Sample, few: Model, settings: Settings, finish: Finish) -> Model:
+def best_forecast(
+    runner: Runner, sample: Sample, few: DensityModel, settings: Settings, finish: DensityPlan
+) -> DensityModel:
     if sample.n < FEWEST_ROWS or not len(sample.usable):
         return few
     rivals = [rival(runner, sample, few, settings, finish) for rival in (_with_index, _with_every_column)]
@@ -47,8 +49,8 @@ def best_forecast(runner: Runner, sample: Sample, few: Model, settings: Settings
 
 
 def _with_every_column(
-    runner: Runner, sample: Sample, few: Model, settings: Settings, finish: Finish
-) -> Model:
+    runner: Runner, sample: Sample, few: DensityModel, settings: Settings, finish: DensityPlan
+) -> DensityModel:
     """In a narrow table, covariates that are each too weak to select may still help together."""
     selection, given, pool = few.selection, sample.roles["given"], sample.usable
     extra = np.setdiff1d(pool, selection.chosen).tolist()
@@ -60,10 +62,12 @@ def _with_every_column(
         extra, "it is not proven to matter, but all together forecast better"
     )
     selection = replace(selection, regressors=regressors, pool=pool, refined=refined, reasons=reasons)
-    return Model(selection, estimate(runner, sample, selection, settings, finish), unproven=len(extra))
+    return DensityModel(selection, estimate(runner, sample, selection, settings, finish), unproven=len(extra))
 
 
-def _with_index(runner: Runner, sample: Sample, few: Model, settings: Settings, finish: Finish) -> Model:
+def _with_index(
+    runner: Runner, sample: Sample, few: DensityModel, settings: Settings, finish: DensityPlan
+) -> DensityModel:
     """Covariates are selected again beside the index."""
     (response,), fitter = sample.roles["response"], IndexFitter(runner, sample, settings.seed)
     index, columns = fitter.fit()
@@ -80,4 +84,4 @@ def _with_index(runner: Runner, sample: Sample, few: Model, settings: Settings, 
     selection = follow(runner, select(runner, sample, response, given, settings, rank=False))
     selection = replace(selection, ranking=few.selection.ranking, warnings=[], dense=False)
     fitted = estimate(runner, sample, selection, settings, finish, indexed=True)
-    return Model(selection, fitted, index)
+    return DensityModel(selection, fitted, index)

@@ -19,7 +19,7 @@ _LEAST_ROOT_SCALE = 0.2
 
 
 @dataclass(frozen=True)
-class Form:
+class ResponseForm:
     """`values` is (transform(y) − `location`)/`scale`, with each row's location and scale learnt without it.
 
     Attributes
@@ -41,9 +41,9 @@ class Form:
             "response", transform(y), np.zeros(len(y)), np.ones(len(y)), 1 / transform.slope(y), transform
         )
 
-    def adjusted(self, name: str, location: Floats, scale: Floats, adjustment: Adjustment) -> "Form":
+    def adjusted(self, name: str, location: Floats, scale: Floats, adjustment: Adjustment) -> "ResponseForm":
         values = (self.values - location) / scale
-        return Form(name, values, location, scale, self.stretch * scale, self.transform, adjustment)
+        return ResponseForm(name, values, location, scale, self.stretch * scale, self.transform, adjustment)
 
 
 def _stack_task(x: Floats, kinds: Ints, y: Floats, seed: int, design: RowDesign, plan: StackPlan) -> Any:
@@ -76,7 +76,7 @@ class Learners:
         jobs = [(self._x, self._kinds, *target, self._seed, self._design, plan) for target in targets]
         return [(Stack.from_arrays(arrays), held) for arrays, held in self._runner.map(stage, task, jobs)]
 
-    def adjusted_forms(self, forms: Sequence[Form], plan: StackPlan) -> list[list[Form]]:
+    def adjusted_forms(self, forms: Sequence[ResponseForm], plan: StackPlan) -> list[list[ResponseForm]]:
         """Each unadjusted form less its mean, and over its scale too; neither if it has no noise."""
         means = self._learn("learn-location", _stack_task, [(form.values,) for form in forms], plan)
         roots = [np.sqrt(np.abs(form.values - mean)) for form, (_, mean) in zip(forms, means, strict=True)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distcde.density.forms import Form
+from distcde.density.forms import ResponseForm
 from distcde.density.numerics.distribution import KernelEstimate, prior_shares
 from distcde.engine.runner import Runner
 from distcde.kernels.anchors import Anchors
@@ -86,7 +86,7 @@ class Tuner:
             unadjusted.y[unadjusted.places[self._rows], None], _SEARCH_ANCHORS, settings.seed
         ).weighted(design.take(self._rows).weights)
 
-    def _score(self, form: Form, rows: Ints | slice, anchors: Anchors, tied: bool) -> _LogScore:
+    def _score(self, form: ResponseForm, rows: Ints | slice, anchors: Anchors, tied: bool) -> _LogScore:
         regressors = self._unadjusted.regressors
         training = self._unadjusted.of(
             self._x[rows],
@@ -100,7 +100,9 @@ class Tuner:
             criterion.rule = criterion.rule.with_tied_response()
         return _LogScore(self._kind, criterion, anchors, form.stretch[rows])
 
-    def first_guess(self, form: Form, tied: bool = False) -> tuple[float, _LogScore, BandwidthSpace, Floats]:
+    def first_guess(
+        self, form: ResponseForm, tied: bool = False
+    ) -> tuple[float, _LogScore, BandwidthSpace, Floats]:
         """The best of a coarse grid, since the score can be flat far from its peak."""
         score = self._score(form, self._rows, self._search_anchors, tied)
         rule = score.criterion.rule
@@ -112,7 +114,7 @@ class Tuner:
         return best, score, space, points[place]
 
     def tune(
-        self, form: Form, score: _LogScore, space: BandwidthSpace, origin: Floats, tied: bool = False
+        self, form: ResponseForm, score: _LogScore, space: BandwidthSpace, origin: Floats, tied: bool = False
     ) -> tuple[float, KernelEstimate, Criterion]:
         bandwidths = minimise(score.loss, space, origin, _SEARCH_TOLERANCE)
         if len(self._rows) < len(self._x) or len(self._search_anchors) < len(self._anchors):

@@ -16,7 +16,7 @@ from distributed import Client, Future, KilledWorker, as_completed, wait
 
 from distcde.engine.deferred import Later, made
 from distcde.engine.fingerprint import CODE
-from distcde.engine.task import Call, run_call
+from distcde.engine.task import BoxedCall, run_call
 from distcde.errors import ClusterError
 from distcde.version import __version__
 
@@ -196,5 +196,5 @@ class ClusterBackend:
             ]
             key = f"{stage}-{uuid.uuid4().hex}"
             return self._client.submit(
-                run_call, Call(function, boxed, slots), *supplied, key=key, priority=priority
+                run_call, BoxedCall(function, boxed, slots), *supplied, key=key, priority=priority
             )

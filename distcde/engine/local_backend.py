@@ -12,18 +12,18 @@ from dask.task_spec import Task
 from distributed.system import MEMORY_LIMIT
 
 from distcde.engine.deferred import made
-from distcde.engine.task import Call, inside_task, run_call
+from distcde.engine.task import BoxedCall, inside_task, run_call
 
 
-def _run_here(call: Call) -> Any:
+def _run_here(call: BoxedCall) -> Any:
     # Lazy blocks are read inside their task. In one graph, Dask would hold every partition that
     # several blocks share until the last of them had run.
     lazy = [index for index, value in enumerate(call.arguments) if isinstance(value, Delayed)]
     blocks = [call.arguments[index].compute(scheduler="synchronous", callbacks=[]) for index in lazy]
-    return run_call(Call(call.function, made(call.arguments), lazy), *blocks)
+    return run_call(BoxedCall(call.function, made(call.arguments), lazy), *blocks)
 
 
-def _run_boxed(call: Call) -> list[Any]:
+def _run_boxed(call: BoxedCall) -> list[Any]:
     # Dask keeps every result until the round ends, but not what has been taken out of it.
     return [_run_here(call)]
 
@@ -38,7 +38,7 @@ class LocalBackend:
         return cores, min(MEMORY_LIMIT, psutil.virtual_memory().total) // cores
 
     def hold(self, stage: str, function: Callable[..., Any], arguments: list[Any]) -> Any:
-        return _run_here(Call(function, arguments, []))
+        return _run_here(BoxedCall(function, arguments, []))
 
     def fetch(self, held: Any) -> Any:
         return held
@@ -52,7 +52,7 @@ class LocalBackend:
         gather: bool = True,
     ) -> None:
         graph = {
-            (stage, index): Task((stage, index), _run_boxed, Call(function, arguments, []))
+            (stage, index): Task((stage, index), _run_boxed, BoxedCall(function, arguments, []))
             for index, arguments in jobs.items()
         }
 

@@ -56,7 +56,7 @@ def inside_task() -> bool:
     return getattr(_state, "running", False)
 
 
-class Call:
+class BoxedCall:
     """A function and its arguments, in a box that Dask does not search for keys or collections.
 
     The arguments at `slots` are supplied by Dask when the task runs.
@@ -69,7 +69,7 @@ class Call:
         self.version, self.code = __version__, CODE
 
 
-def run_call(call: Call, *supplied: Any) -> Any:
+def run_call(call: BoxedCall, *supplied: Any) -> Any:
     if call.version != __version__:
         raise ClusterError(
             f"A worker has distcde {__version__}, but the client has {call.version}. "

@@ -15,7 +15,7 @@ from distcde.kernels.mixture_loops import CELL
 from distcde.kernels.mixtures import Mixtures, ResponseKernel, run_bounds
 from distcde.kernels.simd import LANES
 from distcde.kernels.smoother import Regressors, Smoother
-from distcde.kernels.weight_loops import MOMENTS, Shape
+from distcde.kernels.weight_loops import MOMENTS, KernelShape
 
 # Within these limits a weight's relative error stays near 1e-6.
 _FARTHEST_QUERY, _LEAST_TOTAL = 48.0, 2.0**-24
@@ -30,16 +30,16 @@ class _Scaled:
     def __init__(self, smoother: Smoother) -> None:
         order = np.argsort(smoother.terms[:, 1], kind="stable")
         (self._columns, shapes), rates = smoother.terms[order].T, smoother.rates[order]
-        continuous, n = shapes == Shape.GAUSSIAN, len(smoother.x)
+        continuous, n = shapes == KernelShape.GAUSSIAN, len(smoother.x)
         steps = np.minimum(-rates / np.log(2), loops.FARTHEST)
         # Codes differ by at least one, so a scale above the cap makes every mismatch reach it exactly.
-        by_shape = np.where(shapes == Shape.MATCH, 2 * loops.FARTHEST, steps)
+        by_shape = np.where(shapes == KernelShape.MATCH, 2 * loops.FARTHEST, steps)
         self._scales = np.where(continuous, rates * np.sqrt(0.5 / np.log(2)), by_shape)
-        self._checked = shapes != Shape.MATCH
+        self._checked = shapes != KernelShape.MATCH
         self._centres = np.sort(smoother.x[:: max(1, n // 64), self._columns], axis=0)
         self._centres = self._centres[len(self._centres) // 2]
         self.squares = int(continuous.sum())
-        self.caps = np.where(shapes == Shape.MATCH, steps, loops.FARTHEST).astype(np.float32)
+        self.caps = np.where(shapes == KernelShape.MATCH, steps, loops.FARTHEST).astype(np.float32)
         self.x = np.zeros((-(-n // 4) * 4, len(order)), dtype=np.float32)
         for start in range(0, n, 2**16):
             self.x[start : min(n, start + 2**16)] = self.scale(smoother.x[start : start + 2**16])

@@ -10,9 +10,13 @@ from distcde.kernels.jit import compilable
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.kernels.simd import LANES
-from distcde.kernels.weight_loops import MOMENTS, NEVER, Shape, fill_masses, fill_moments, fill_weights
+from distcde.kernels.weight_loops import MOMENTS, NEVER, KernelShape, fill_masses, fill_moments, fill_weights
 
-KERNELS = {"gaussian": Shape.GAUSSIAN, "gaussian4": Shape.GAUSSIAN4, "epanechnikov": Shape.EPANECHNIKOV}
+KERNELS = {
+    "gaussian": KernelShape.GAUSSIAN,
+    "gaussian4": KernelShape.GAUSSIAN4,
+    "epanechnikov": KernelShape.EPANECHNIKOV,
+}
 
 
 def kernel_order(kernel: str) -> int:
@@ -58,12 +62,12 @@ class Regressors:
         return x
 
     @cached_property
-    def design_columns(self) -> dict[Shape, Floats]:
+    def design_columns(self) -> dict[KernelShape, Floats]:
         design, columns = self.design, {}
         if design.weights is not None:
-            columns[Shape.WEIGHT] = np.log(design.case_weights(len(self.x)))
+            columns[KernelShape.WEIGHT] = np.log(design.case_weights(len(self.x)))
         if design.units is not None:
-            columns[Shape.APART] = 1.0 * design.units
+            columns[KernelShape.APART] = 1.0 * design.units
         return columns
 
     @cached_property
@@ -102,7 +106,7 @@ class Smoother:
             if continuous[column]:
                 shape, rate = KERNELS[kernel], 1 / bandwidth
             else:
-                shape = Shape.GEOMETRIC if geometric[column] else Shape.MATCH
+                shape = KernelShape.GEOMETRIC if geometric[column] else KernelShape.MATCH
                 others = len(regressors.levels[column]) - 1
                 step = bandwidth if geometric[column] else bandwidth / others / (1 - bandwidth)
                 rate = np.log(step) if step > 0 else NEVER

@@ -4,7 +4,7 @@ A weight is `factor * exp(exponent)`. Constants that cancel in a Nadaraya-Watson
 Every loop takes the same description of the kernel:
 
 x : (n, any) training rows
-terms : (d, 2) the column of `x` and the `Shape` of each factor of the product
+terms : (d, 2) the column of `x` and the `KernelShape` of each factor of the product
 rates : (d,) 1/h for a continuous column; the log weight of one step for a discrete one
 queries : (d, LANES) the query rows
 omit : (LANES,) the training row that each query leaves out, or -1
@@ -27,7 +27,7 @@ NEVER = -1e300
 MIN_NET_WEIGHT = 0.01
 
 
-class Shape(IntEnum):
+class KernelShape(IntEnum):
     GAUSSIAN = 0
     GAUSSIAN4 = 1
     EPANECHNIKOV = 2
@@ -61,27 +61,27 @@ def _new_chunk() -> Floats:
 
 @inline
 def _apply_term(column: Floats, query: Any, shape: int, rate: float, chunk: Floats) -> None:
-    if shape == Shape.GAUSSIAN or shape == Shape.GAUSSIAN4:
+    if shape == KernelShape.GAUSSIAN or shape == KernelShape.GAUSSIAN4:
         for row in range(len(column)):
             gap = (query - column[row]) * rate
             simd.store(chunk, row * LANES, simd.load(chunk, row * LANES) - gap * (gap * 0.5))
-    elif shape == Shape.MATCH:
+    elif shape == KernelShape.MATCH:
         for row in range(len(column)):
             step = simd.if_equal(query, column[row], 0.0, rate)
             simd.store(chunk, row * LANES, simd.load(chunk, row * LANES) + step)
-    elif shape == Shape.GEOMETRIC:
+    elif shape == KernelShape.GEOMETRIC:
         for row in range(len(column)):
             steps = simd.absolute(query - column[row])
             simd.store(chunk, row * LANES, simd.load(chunk, row * LANES) + steps * rate)
-    elif shape == Shape.WEIGHT:
+    elif shape == KernelShape.WEIGHT:
         for row in range(len(column)):
             simd.store(chunk, row * LANES, simd.load(chunk, row * LANES) + column[row])
-    elif shape == Shape.APART:
+    elif shape == KernelShape.APART:
         for row in range(len(column)):
             step = simd.if_equal(query, column[row], rate, 0.0)
             simd.store(chunk, row * LANES, simd.load(chunk, row * LANES) + step)
-    if shape == Shape.GAUSSIAN4 or shape == Shape.EPANECHNIKOV:
-        top, slope, least = (1.5, 0.5, NEVER) if shape == Shape.GAUSSIAN4 else (1.0, 0.2, 0.0)
+    if shape == KernelShape.GAUSSIAN4 or shape == KernelShape.EPANECHNIKOV:
+        top, slope, least = (1.5, 0.5, NEVER) if shape == KernelShape.GAUSSIAN4 else (1.0, 0.2, 0.0)
         for row in range(len(column)):
             gap, at = (query - column[row]) * rate, (_CHUNK + row) * LANES
             simd.store(chunk, at, simd.load(chunk, at) * simd.maximum(top - gap * (gap * slope), least))
@@ -91,9 +91,9 @@ def _apply_term(column: Floats, query: Any, shape: int, rate: float, chunk: Floa
 def _without_kernels(row: Floats, terms: Ints, query: Floats) -> float:
     exponent = 0.0
     for term in range(len(terms)):
-        if terms[term, 1] == Shape.WEIGHT:
+        if terms[term, 1] == KernelShape.WEIGHT:
             exponent += row[terms[term, 0]]
-        elif terms[term, 1] == Shape.APART and row[terms[term, 0]] == query[term]:
+        elif terms[term, 1] == KernelShape.APART and row[terms[term, 0]] == query[term]:
             return NEVER
     return exponent
 
@@ -114,7 +114,7 @@ def _weigh_chunk(
     count = min(_CHUNK, len(x) - start)
     factors = False
     for term in range(len(rates)):
-        factors |= terms[term, 1] == Shape.GAUSSIAN4 or terms[term, 1] == Shape.EPANECHNIKOV
+        factors |= terms[term, 1] == KernelShape.GAUSSIAN4 or terms[term, 1] == KernelShape.EPANECHNIKOV
     for row in range(count):
         simd.store(chunk, row * LANES, simd.full(0.0))
         if factors:

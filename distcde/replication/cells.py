@@ -16,7 +16,7 @@ MAX_REPLICATIONS = 10**6
 _LAST_CONTINUOUS_DESIGN = 3
 
 
-class Cell(NamedTuple):
+class TableCell(NamedTuple):
     procedure: str
     ranking: str
     design: int
@@ -28,7 +28,7 @@ def has_treatment(design: int) -> bool:
     return design > _LAST_CONTINUOUS_DESIGN
 
 
-def _is_tabled(cell: Cell) -> bool:
+def _is_tabled(cell: TableCell) -> bool:
     if cell.ranking == "quantile-rho" and has_treatment(cell.design):
         return False
     if cell.procedure in ESTIMATORS:
@@ -42,17 +42,17 @@ def choose_cells(
     designs: Sequence[int] = (),
     sizes: Sequence[int] = (),
     widths: Sequence[int] = (),
-) -> list[Cell]:
+) -> list[TableCell]:
     """The tables' cells among these combinations, in the tables' order. An empty choice stands for all."""
     asked: tuple[Sequence, ...] = (procedures, rankings, designs, sizes, widths)
     axes: tuple[Sequence, ...] = (PROCEDURES, RANKINGS, DESIGNS, SIZES, WIDTHS)
-    every = [cell for cell in map(Cell._make, product(*axes)) if _is_tabled(cell)]
+    every = [cell for cell in map(TableCell._make, product(*axes)) if _is_tabled(cell)]
     cells = [
         cell
         for cell in every
         if all(not values or own in values for own, values in zip(cell, asked, strict=True))
     ]
-    for field, values in zip(Cell._fields, asked, strict=True):
+    for field, values in zip(TableCell._fields, asked, strict=True):
         for value in values:
             if not any(getattr(cell, field) == value for cell in cells):
                 raise InputError(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distcde.replication.cells import ESTIMATORS, WIDTHS, Cell
+from distcde.replication.cells import ESTIMATORS, WIDTHS, TableCell
 from distcde.replication.trial import Scores
 
 PAPER_REPLICATIONS = 1000
@@ -35,7 +35,7 @@ def _published() -> dict[tuple, float]:
     }
 
 
-def published(cell: Cell, measure: str) -> float:
+def published(cell: TableCell, measure: str) -> float:
     """The paper's figure, or NaN. It names a ranking in its screening tables only."""
     key = cell if cell.procedure == "screening" else cell._replace(ranking="")
     return _published().get((*key, measure), math.nan)
@@ -50,7 +50,7 @@ def _mean(values: pd.Series) -> Figure:
     return Figure(len(values), values.mean(skipna=False), values.sem(skipna=False))
 
 
-def _figures(cell: Cell, scores: Sequence[Scores]) -> dict[str, Figure]:
+def _figures(cell: TableCell, scores: Sequence[Scores]) -> dict[str, Figure]:
     table = pd.DataFrame(scores, dtype=float)
     if cell.procedure not in ESTIMATORS:
         return {name: _rate(hits) for name, hits in table.items()}
@@ -78,14 +78,14 @@ def _gap(measure: str, figure: Figure, paper: float) -> float:
     return (ours - paper) / math.sqrt(variance / max(count, 1) + variance / PAPER_REPLICATIONS)
 
 
-def compare(found: Mapping[Cell, Sequence[Scores]]) -> pd.DataFrame:
+def compare(found: Mapping[TableCell, Sequence[Scores]]) -> pd.DataFrame:
     """One row for each measure of each cell."""
     rows = []
     for cell, scores in found.items():
         for measure, figure in _figures(cell, scores).items():
             paper = published(cell, measure)
             rows.append((*cell, measure, *figure, paper, _gap(measure, figure, paper)))
-    return pd.DataFrame(rows, columns=[*Cell._fields, "measure", *Figure._fields, "paper", "gap"])
+    return pd.DataFrame(rows, columns=[*TableCell._fields, "measure", *Figure._fields, "paper", "gap"])
 
 
 def _entry(ours: float, error: float, paper: float, gap: float) -> str:

@@ -14,7 +14,7 @@ from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.leave_one_out import cv_losses
 from distcde.kernels.training import Training
-from distcde.replication.cells import Cell, covariate_names, has_treatment
+from distcde.replication.cells import TableCell, covariate_names, has_treatment
 from distcde.selection.methods import PAPER
 from distcde.selection.ranking import Ranking
 from distcde.selection.rho_pool import select_by_rho
@@ -54,7 +54,7 @@ class _RememberingRunner(Runner):
         return np.array(found)
 
 
-def select_covariates(frame: pd.DataFrame, cells: Sequence[Cell]) -> list[list[str]]:
+def select_covariates(frame: pd.DataFrame, cells: Sequence[TableCell]) -> list[list[str]]:
     """For each cell, the covariates that screening keeps, or that are left after its refinement."""
     with _RememberingRunner() as runner:
         roles = {"response": "d" if has_treatment(cells[0].design) else "y", "given": "w"}
@@ -66,7 +66,7 @@ def select_covariates(frame: pd.DataFrame, cells: Sequence[Cell]) -> list[list[s
             settings = Settings(method=PAPER, reference=_REFERENCES[name])
             return follow(runner, Ranking(sample, response, given, settings).measure())
 
-        def kept(cell: Cell) -> Ints:
+        def kept(cell: TableCell) -> Ints:
             # A column's ρ̂ does not depend on the other candidates, so one pass serves every p.
             ranking = copy(rank(cell.ranking))
             ranking.rho = np.where(np.isin(sample.names, covariate_names(cell.p)), ranking.rho, np.nan)

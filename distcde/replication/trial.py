@@ -9,7 +9,7 @@ import pandas as pd
 from distcde.api.estimate_ate import paper_estimate
 from distcde.datasets import simulate, true_effects
 from distcde.errors import InputError
-from distcde.replication.cells import ESTIMATORS, WIDTHS, Cell, covariate_names
+from distcde.replication.cells import ESTIMATORS, WIDTHS, TableCell, covariate_names
 from distcde.replication.selection_trial import select_covariates
 
 Scores = dict[str, float]
@@ -17,7 +17,7 @@ Scores = dict[str, float]
 
 def run_trial(fields: Sequence[Sequence[Any]], seed: int) -> list[Scores]:
     """The scores of cells that have one design and one n. A checkpoint needs them as plain lists."""
-    cells = [Cell(*each) for each in fields]
+    cells = [TableCell(*each) for each in fields]
     # In every design, the first columns of each kind are a sample of that design at a smaller p.
     frame = simulate(cells[0].design, cells[0].n, max(WIDTHS), seed)
     selecting = [cell for cell in cells if cell.procedure not in ESTIMATORS]
@@ -30,14 +30,14 @@ def run_trial(fields: Sequence[Sequence[Any]], seed: int) -> list[Scores]:
     ]
 
 
-def _score_selection(cell: Cell, kept: set[str], relevant: list[str]) -> Scores:
+def _score_selection(cell: TableCell, kept: set[str], relevant: list[str]) -> Scores:
     complete, needless = kept >= set(relevant), bool(kept - set(relevant))
     if cell.procedure == "screening":
         return {name: name in kept for name in relevant} | {"all": complete}
     return {"exact": complete and not needless, "missed": not complete, "needless": needless}
 
 
-def _score_estimate(cell: Cell, frame: pd.DataFrame, seed: int) -> Scores:
+def _score_estimate(cell: TableCell, frame: pd.DataFrame, seed: int) -> Scores:
     data = frame[["y", "d", "w", *covariate_names(cell.p)]]
     try:
         (estimate, _, low, high, _), weights = paper_estimate(data, "y", "d", "w", cell.procedure, seed)

@@ -15,7 +15,7 @@ from distcde.data.new_rows import NewRows, encode_rows, open_rows
 from distcde.data.plink_codes import counting
 from distcde.data.sample import Sample
 from distcde.density.families import ContinuousFamily, Family
-from distcde.density.forecast import Model
+from distcde.density.forecast import DensityModel
 from distcde.density.index import Index
 from distcde.density.numerics.distribution import Distribution, Queries
 from distcde.density.predict import predict
@@ -150,7 +150,12 @@ def _shape_facts(fit: Fit) -> dict[str, Any]:
 
 
 def fit_dataset(
-    runner: Runner, sample: Sample, family: Family, chosen: Model, more: Contents, settings: Mapping[str, Any]
+    runner: Runner,
+    sample: Sample,
+    family: Family,
+    chosen: DensityModel,
+    more: Contents,
+    settings: Mapping[str, Any],
 ) -> xr.Dataset:
     """`more` has the warnings, and what else was learnt about the selection."""
     selection, estimate = chosen.selection, chosen.estimate

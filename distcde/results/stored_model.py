@@ -10,7 +10,7 @@ import xarray as xr
 
 from distcde.data.column import Column
 from distcde.density.families import Family, family_of
-from distcde.density.final_estimate import Estimate
+from distcde.density.final_estimate import DensityEstimate
 from distcde.density.numerics.continuous import ContinuousDistribution
 from distcde.density.numerics.distribution import Adjustment, Distribution, Queries
 from distcde.density.numerics.extrapolation import Extrapolation
@@ -56,7 +56,7 @@ def _unpack(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
     return stacks
 
 
-def add_model(contents: Contents, estimate: Estimate, design: RowDesign) -> dict[str, Any]:
+def add_model(contents: Contents, estimate: DensityEstimate, design: RowDesign) -> dict[str, Any]:
     """Returns the rest, for the model's record."""
     model, core, left_out = estimate.model, estimate.model.core, estimate.left_out
     record: dict[str, Any] = {

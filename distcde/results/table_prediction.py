@@ -32,8 +32,8 @@ from distcde.kernels.kinds import Ints
 from distcde.results.fit_dataset import Fit
 from distcde.results.intervals import Interval, calibrate
 from distcde.results.prediction import Prediction
+from distcde.results.prediction_request import PredictionRequest
 from distcde.results.unusual_rows import Unusual
-from distcde.results.wanted import Wanted
 
 # A number that becomes text is a Python object on the way.
 _BYTES_PER_CELL = 160
@@ -46,7 +46,7 @@ _MARKER = "_distcde_predictions"
 @dataclass(frozen=True)
 class _Job:
     fit: Fit
-    wanted: Wanted
+    wanted: PredictionRequest
     interval: Interval | None
     kept: list[Name]
 
@@ -116,7 +116,7 @@ def _common_type(types: set[pa.DataType]) -> pa.DataType:
 class TablePrediction:
     """`rows` is known once the work has begun."""
 
-    def __init__(self, fit: Fit, new: Any, keep: Any, wanted: Wanted) -> None:
+    def __init__(self, fit: Fit, new: Any, keep: Any, wanted: PredictionRequest) -> None:
         self._fit, self._new, self._keep, self._wanted = fit, new, as_list(keep), wanted.or_usual(fit)
         self.rows = 0
 

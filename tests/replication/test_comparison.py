@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import chi2_contingency
 
 from distcde.errors import InputError
-from distcde.replication.cells import PROCEDURES, Cell, choose_cells
+from distcde.replication.cells import PROCEDURES, TableCell, choose_cells
 from distcde.replication.compare import as_text, compare, published
 
 
@@ -27,7 +27,7 @@ def test_every_cell_has_the_papers_figure_except_those_that_it_omits():
     ],
 )
 def test_published_figures_are_found_under_their_cell(cell, measure, printed):
-    assert published(Cell(*cell), measure) == printed
+    assert published(TableCell(*cell), measure) == printed
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_no_part_of_a_request_is_silently_ignored(choice, named):
 
 
 def test_a_rate_is_compared_by_the_test_of_two_proportions():
-    cell = Cell("modified-cv", "rho", 1, 500, 100)
+    cell = TableCell("modified-cv", "rho", 1, 500, 100)
     table = compare({cell: [{"exact": hit} for hit in np.arange(200) < 150]})
     (row,) = table.itertuples()
     assert (row.ours, row.paper, row.replications) == (0.75, 0.894, 200)
@@ -55,7 +55,7 @@ def test_a_rate_is_compared_by_the_test_of_two_proportions():
 
 
 def test_perfect_rates_have_no_gap():
-    table = compare({Cell("screening", "rho", 1, 2000, 20): [{"all": True}] * 5})
+    table = compare({TableCell("screening", "rho", 1, 2000, 20): [{"all": True}] * 5})
     assert table.gap.tolist() == [0]
     assert "1.000 ± 0.000 (1.000)\n" in as_text(table)
 
@@ -63,7 +63,7 @@ def test_perfect_rates_have_no_gap():
 def effects_table(errors, failures=0):
     scores = [{"error": error, "length": 2 + error, "coverage": abs(error) < 1} for error in errors]
     scores = [{"failed": False, **each} for each in scores] + [{"failed": True}] * failures
-    return compare({Cell("psi3", "rho", 4, 500, 20): scores}).set_index("measure")
+    return compare({TableCell("psi3", "rho", 4, 500, 20): scores}).set_index("measure")
 
 
 def test_monte_carlo_errors_of_effects_match_the_spread_over_runs():

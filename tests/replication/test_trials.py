@@ -7,7 +7,7 @@ from distcde.datasets import simulate, true_effects
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.replication import trial
-from distcde.replication.cells import Cell, choose_cells, covariate_names
+from distcde.replication.cells import TableCell, choose_cells, covariate_names
 from distcde.replication.run import replicate
 from distcde.replication.selection_trial import select_covariates
 
@@ -29,7 +29,7 @@ def through_the_public_functions(frame, cell):
 def test_cells_that_share_work_select_what_a_user_would_get(design, seed):
     frame = simulate(design, 250, 100, seed)
     cells = choose_cells(["screening", "modified-cv"], designs=[design], sizes=[250])
-    cells.append(Cell("cv", "rho", design, 250, 50))
+    cells.append(TableCell("cv", "rho", design, 250, 50))
     found = [set(names) for names in select_covariates(frame, cells)]
     assert found == [through_the_public_functions(frame, cell) for cell in cells]
     assert len(set(map(frozenset, found))) > 2

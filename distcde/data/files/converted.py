@@ -15,7 +15,7 @@ from distcde.data.files.location import Witness
 from distcde.data.files.spill import memory_limit
 from distcde.data.keys import is_count
 from distcde.data.names import listing
-from distcde.data.raw import Form, Raw
+from distcde.data.raw import ColumnForm, Raw
 from distcde.data.rows import storable_labels
 from distcde.data.table import Part, Table
 from distcde.errors import InputError
@@ -140,7 +140,7 @@ class _ConvertedReader:
             if text:
                 record = json.loads(text)
                 levels = record.pop("levels")
-                forms[place] = Form(None if levels is None else tuple(levels), **record)
+                forms[place] = ColumnForm(None if levels is None else tuple(levels), **record)
         return Raw(numbers, forms)
 
 

@@ -16,9 +16,9 @@ from distcde.data.files.location import Location
 from distcde.data.files.spill import row_table
 from distcde.data.files.text_blocks import (
     ArrowReader,
-    Block,
     CodesError,
     IrregularError,
+    TextBlock,
     listed_blocks,
     plain_columns,
 )
@@ -83,11 +83,11 @@ class _TextFile:
         layout = Layout(rows, self.wanted, self.options.header_row, row_names=delimiter != ",")
         return layout, delimiter, max(map(len, head))
 
-    def listed(self, warnings: list[str], _converted: Bools) -> Iterator[Block]:
+    def listed(self, warnings: list[str], _converted: Bools) -> Iterator[TextBlock]:
         with self.lines() as lines:
             yield from listed_blocks(self.layout(lines)[0], warnings)
 
-    def by_arrow(self, reader: ArrowReader, converted: Bools) -> Iterator[Block]:
+    def by_arrow(self, reader: ArrowReader, converted: Bools) -> Iterator[TextBlock]:
         with self.lines() as lines:
             for _ in range(reader.layout.first_row - 1):
                 lines.readline()

@@ -56,7 +56,7 @@ def _pgen(path: str, shape: Shape, variants: Ints, rows: range) -> Floats:
 
 
 @dataclass(frozen=True)
-class _CallsReader:
+class _PlinkReader:
     witness: Witness
     decode: Callable[[str, Shape, Ints, range], Floats]
     shape: Shape
@@ -72,19 +72,19 @@ class _CallsReader:
         return Raw(np.ascontiguousarray(calls))
 
 
-class _CallsPart(Part):
+class _PlinkPart(Part):
     """`whole` reads every row of the variants that are in use."""
 
     reads_rows = True
 
-    def __init__(self, names: Sequence[str], whole: _CallsReader) -> None:
+    def __init__(self, names: Sequence[str], whole: _PlinkReader) -> None:
         super().__init__(names)
         self.whole = whole
 
-    def reader(self, columns: Ints) -> _CallsReader:
+    def reader(self, columns: Ints) -> _PlinkReader:
         return replace(self.whole, variants=self.whole.variants[columns])
 
-    def row_readers(self, columns: Ints) -> Callable[[slice], _CallsReader]:
+    def row_readers(self, columns: Ints) -> Callable[[slice], _PlinkReader]:
         return lambda rows: replace(self.reader(columns), rows=self.whole.rows[rows])
 
 
@@ -117,8 +117,8 @@ def plink_table(file: Location) -> Table:
     decode = {_BY_SAMPLE: _bed_by_sample, _BY_VARIANT: _bed_by_variant}.get(mode, _pgen)
     # A negative position is PLINK's way to take a variant out.
     used = np.flatnonzero(variants["position"] >= 0)
-    whole = _CallsReader(Witness(file), decode, shape, used, range(people.n))
-    table = with_variants(people, people.index, variants.iloc[used], lambda names: _CallsPart(names, whole))
+    whole = _PlinkReader(Witness(file), decode, shape, used, range(people.n))
+    table = with_variants(people, people.index, variants.iloc[used], lambda names: _PlinkPart(names, whole))
     if left_out := len(variants) - len(used):
         table.warnings.append(f"Left out {left_out:,} variants whose position is negative, as PLINK does.")
     return table

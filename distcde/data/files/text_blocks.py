@@ -35,7 +35,7 @@ class CodesError(Exception):
 
 
 @dataclass(frozen=True)
-class Block:
+class TextBlock:
     """`numbers[column, row]` of the converted columns, and `text` of the others, one after another."""
 
     numbers: Floats
@@ -56,18 +56,20 @@ class Block:
         words = iter(self.words(row))
         return [next(numbers if each else words) for each in converted]
 
-    def only(self, rows: Bools) -> "Block":
+    def only(self, rows: Bools) -> "TextBlock":
         if rows.all():
             return self
-        return Block(self.numbers[:, rows], self.text.filter(np.tile(rows, len(self.text) // self.n)))
+        return TextBlock(self.numbers[:, rows], self.text.filter(np.tile(rows, len(self.text) // self.n)))
 
 
-def listed_blocks(layout: Layout, warnings: list[str]) -> Iterator[Block]:
+def listed_blocks(layout: Layout, warnings: list[str]) -> Iterator[TextBlock]:
     """The rows that the layout finds among titles, notes and blanks, with every column as text."""
     rows, width = iter(layout), len(layout.names)
     while batch := list(islice(rows, max(1, CELLS_PER_BATCH // width))):
         text = pc.utf8_trim(pa.array(list(chain.from_iterable(batch)), pa.string()), spelling.PADDING)
-        yield Block(np.empty((0, len(batch))), text.take(np.arange(len(text)).reshape(-1, width).T.ravel()))
+        yield TextBlock(
+            np.empty((0, len(batch))), text.take(np.arange(len(text)).reshape(-1, width).T.ravel())
+        )
     warnings += [each for each in layout.warnings if each not in warnings]
 
 
@@ -110,7 +112,7 @@ class ArrowReader:
     converted: Bools
     whole: Bools
 
-    def blocks(self, text: IO[str]) -> Iterator[Block]:
+    def blocks(self, text: IO[str]) -> Iterator[TextBlock]:
         """`text` stands at the first row of data."""
         width = len(self.layout.names)
         # Where the decimal mark is in doubt, a number that has one must fail.
@@ -133,7 +135,7 @@ class ArrowReader:
         )
         # Arrow frees the GIL, so the next blocks are converted while the caller works on this one.
         with ThreadPoolExecutor(_BLOCKS_AHEAD) as pool:
-            ahead: deque[Future[Block]] = deque()
+            ahead: deque[Future[TextBlock]] = deque()
             while content := (text.read(size) + text.readline()).encode():
                 if not content.isspace():
                     ahead.append(pool.submit(self._block, content, read))
@@ -142,7 +144,7 @@ class ArrowReader:
             while ahead:
                 yield ahead.popleft().result()
 
-    def _block(self, content: bytes, read: Callable[[Any], pa.Table]) -> Block:
+    def _block(self, content: bytes, read: Callable[[Any], pa.Table]) -> TextBlock:
         if self.whole.any() and _has_leading_zero(content, self.delimiter):
             raise CodesError
         try:
@@ -151,14 +153,14 @@ class ArrowReader:
             raise IrregularError from error
         return self._checked(table.columns, table.num_rows)
 
-    def _checked(self, columns: list[Any], n: int) -> Block:
+    def _checked(self, columns: list[Any], n: int) -> TextBlock:
         width, converted = len(self.converted), np.flatnonzero(self.converted)
         try:
             numbers = _flat([columns[at] for at in converted], pa.float64())
         except pa.ArrowInvalid as error:
             raise CodesError from error
         words = np.flatnonzero(~self.converted)
-        block = Block(
+        block = TextBlock(
             numbers.to_numpy(zero_copy_only=False).reshape(-1, n),
             pc.utf8_trim(_flat([columns[at] for at in words], pa.string()), spelling.PADDING),
         )
@@ -171,7 +173,7 @@ class ArrowReader:
             raise IrregularError
         return block
 
-    def _has_asides(self, block: Block, names: list[str]) -> bool:
+    def _has_asides(self, block: TextBlock, names: list[str]) -> bool:
         """Whether a row may be blank, a note or the header again, or a quote may be out of place."""
         empty = (pc.binary_length(block.text).to_numpy() == 0).reshape(-1, block.n)
         suspects = np.isnan(block.numbers[:1]).all(axis=0) & empty[:1].all(axis=0)

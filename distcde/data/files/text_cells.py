@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distcde.data import dates, spelling
-from distcde.data.files.text_blocks import Block
+from distcde.data.files.text_blocks import TextBlock
 from distcde.data.files.text_layout import Layout, excerpt
 from distcde.data.files.totals import MEAN_LABEL, SUMMARY_LABEL, TOTAL_LABEL, Batch, Totals
 from distcde.data.parse import Parsed, parse_words
-from distcde.data.raw import PLAIN, Form
+from distcde.data.raw import PLAIN, ColumnForm
 from distcde.data.sources.data_file import DataFile
 from distcde.kernels.kinds import Bools, Floats, Ints
 
@@ -25,7 +25,7 @@ _SAMPLED_CELLS, _SUMMED_COLUMNS = 50_000, 8
 _LAST_ROWS = 6
 
 #: Reads the file once, with these columns converted to numbers.
-Blocks = Callable[[Bools], Iterator[Block]]
+Blocks = Callable[[Bools], Iterator[TextBlock]]
 
 
 def _blanked(text: pa.Array) -> pa.Array:
@@ -73,7 +73,7 @@ class Cells:
                 f"the mean of the rows beside them: {'; '.join(skipped[:3])}."
             )
 
-    def _piece(self, block: Block, group: slice) -> tuple[Floats, Any]:
+    def _piece(self, block: TextBlock, group: slice) -> tuple[Floats, Any]:
         numbers, texts = (slice(each[group.start], each[group.stop]) for each in self._before)
         if texts.start == texts.stop:
             return block.numbers[numbers], None
@@ -102,14 +102,14 @@ class Cells:
         found = list(filter(is_numeric, tried))
         return found[:: max(1, -(-len(found) // _SUMMED_COLUMNS))]
 
-    def _labelled(self, block: Block, row: int, label: str, most: float) -> bool:
+    def _labelled(self, block: TextBlock, row: int, label: str, most: float) -> bool:
         """Whether the row has such a label, which at most so many rows of its column share."""
         return any(
             re.search(label, word) and pc.sum(pc.equal(block.column(place), word)).as_py() <= most
             for place, word in enumerate(block.words(row))
         )
 
-    def _summed(self, totals: Totals, block: Block, checked: list[int], first: bool, last: bool) -> Bools:
+    def _summed(self, totals: Totals, block: TextBlock, checked: list[int], first: bool, last: bool) -> Bools:
         found = np.full(block.n, False)
         if not checked:
             return found
@@ -198,12 +198,12 @@ def _parse_column(text: pa.Array, decimal: str, style: dates.DateStyle) -> Parse
     if (numbers := _plain_numbers(text, decimal)) is not None:
         return _narrowed(numbers[None])[0], PLAIN
     if (days := dates.iso_days(text)) is not None:
-        return days, Form(dates=True)
+        return days, ColumnForm(dates=True)
     coded = text.dictionary_encode()
     codes, words = coded.indices.fill_null(-1).to_numpy(), coded.dictionary
     if all(word.as_py().lower() in ("true", "false") for word in words):
         truth = np.array([*(word.as_py().lower() == "true" for word in words), np.nan], dtype=np.float32)
-        return truth[codes], Form((False, True), sequenced=True)
+        return truth[codes], ColumnForm((False, True), sequenced=True)
     return parse_words(codes, words, typed_text=False, decimal=decimal, style=style)
 
 

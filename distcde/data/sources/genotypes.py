@@ -54,7 +54,7 @@ class Dosages:
         return dosages(self.calls[key])
 
 
-class _CallsReader:
+class _GenotypeReader:
     def __init__(self, calls: Any) -> None:
         self.calls = calls
 
@@ -62,15 +62,15 @@ class _CallsReader:
         return Raw(dosages(self.calls))
 
 
-class _CallsPart(Part):
+class _GenotypePart(Part):
     in_memory = True
 
     def __init__(self, names: Sequence[str], calls: Any) -> None:
         super().__init__(names)
         self.calls = calls
 
-    def reader(self, columns: Ints) -> _CallsReader:
-        return _CallsReader(self.calls[as_slice(columns)])
+    def reader(self, columns: Ints) -> _GenotypeReader:
+        return _GenotypeReader(self.calls[as_slice(columns)])
 
 
 def held_calls(names: list[str], calls: xr.DataArray) -> Part:
@@ -78,7 +78,7 @@ def held_calls(names: list[str], calls: xr.DataArray) -> Part:
         return DaskArrayPart(
             names, calls.data.rechunk({2: -1}).map_blocks(dosages, drop_axis=2, dtype=np.float32)
         )
-    return _CallsPart(names, calls.values)
+    return _GenotypePart(names, calls.values)
 
 
 def loci_in(described: Mapping[Any, Any], names: Sequence[Name]) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from distcde.kernels.kinds import Floats, Ints
 from distcde.learners.interface import Arrays, Model
 from distcde.learners.stack.effort import StackPlan
 from distcde.learners.stack.features import Coding
-from distcde.learners.stack.finish import FROM_ROWS, Finish, fit_finish
+from distcde.learners.stack.finish import FROM_ROWS, ResidualTrees, fit_finish
 from distcde.learners.stack.products import find_products
 from distcde.learners.stack.ridge import RidgeTarget, fit_ridge, linear_index
 from distcde.learners.stack.surface import PILOT_CURVATURE, Surface, fit_surface
@@ -42,7 +42,7 @@ class Stack(Model):
     line: Floats
     surface: Surface | None
     forests: Mapping[int, Forest]  # by their place in `shares`
-    finish: Finish | None = None  # added to the index of the mix
+    finish: ResidualTrees | None = None  # added to the index of the mix
 
     def predict(self, x: Floats) -> Floats:
         x = compilable(x)
@@ -75,7 +75,7 @@ class Stack(Model):
             read(arrays, "line", (1 + coding.line_count,)),
             Surface.from_arrays(arrays, coding) if shares[1] else None,
             {place: Forest.from_arrays(arrays, f"forest{place}", len(coding.kinds)) for place in places},
-            Finish.from_arrays(arrays, len(coding.kinds)) if "finish_start" in arrays else None,
+            ResidualTrees.from_arrays(arrays, len(coding.kinds)) if "finish_start" in arrays else None,
         )
 
     def _predict(self, x: Floats) -> Floats:

@@ -24,7 +24,7 @@ _SHARES = np.sort(np.r_[np.linspace(0, 1, 770)[1:-1], ndtr(np.linspace(-4.2, 4.2
 
 
 @dataclass(frozen=True)
-class Finish:
+class ResidualTrees:
     cuts: Floats  # [columns, cuts], ascending
     forest: Forest
 
@@ -35,7 +35,7 @@ class Finish:
         return {"finish_cuts": self.cuts} | self.forest.to_arrays("finish")
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any], columns: int) -> "Finish":
+    def from_arrays(cls, arrays: Mapping[str, Any], columns: int) -> "ResidualTrees":
         return cls(
             read(arrays, "finish_cuts", (columns, len(_SHARES))),
             Forest.from_arrays(arrays, "finish", columns),
@@ -44,7 +44,7 @@ class Finish:
 
 def fit_finish(
     coding: Coding, x: Floats, target: RidgeTarget, halves: Ints, index: Floats, rng: np.random.Generator
-) -> tuple[Finish, Floats]:
+) -> tuple[ResidualTrees, Floats]:
     """What to add to the held-out `index`, and their sum from trees that did not see each row."""
     cuts, counts = np.full((x.shape[1], len(_SHARES)), np.finfo(np.float64).max), coding.counts.copy()
     for column in np.flatnonzero(~coding.unordered):
@@ -59,7 +59,7 @@ def fit_finish(
         rng,
         index,
     )
-    return Finish(cuts, forest), held_out
+    return ResidualTrees(cuts, forest), held_out
 
 
 def _bins(coding: Coding, cuts: Floats, x: Floats) -> NDArray[np.uint16]:

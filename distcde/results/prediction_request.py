@@ -21,7 +21,7 @@ _USUAL_QUANTILES = (0.05, 0.5, 0.95)
 
 
 @dataclass(frozen=True)
-class Wanted:
+class PredictionRequest:
     mean: bool = False
     quantile: Any = None
     interval: float | None = None

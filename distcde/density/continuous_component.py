@@ -9,7 +9,7 @@ from distcde.data.column import Column
 from distcde.data.matrices import kinds_of, matrix
 from distcde.data.sample import Sample
 from distcde.density.families import Family
-from distcde.density.forms import Form, Learners
+from distcde.density.forms import Learners, ResponseForm
 from distcde.density.numerics.distribution import KernelEstimate, Queries
 from distcde.density.numerics.extrapolation import Extrapolation, fit_extrapolation
 from distcde.density.numerics.shaped import left_out_places
@@ -35,7 +35,7 @@ _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.005, 2.0
 
 @dataclass(frozen=True)
 class Candidate:
-    form: Form
+    form: ResponseForm
     score: float
     core: KernelEstimate
     criterion: Criterion
@@ -55,7 +55,7 @@ def _copies_by_chance(columns: Sequence[Floats], rng: np.random.Generator) -> fl
     return 1 - len(np.unique(group_ids([rng.permutation(each) for each in columns], n))) / n
 
 
-class Body:
+class ContinuousComponent:
     """The `rows` that the kernel smooths, with their responses `y`."""
 
     def __init__(
@@ -120,7 +120,7 @@ class Body:
         some = np.sort(np.random.default_rng(self.settings.seed).permutation(len(self.y))[:_TRIAL_ROWS])
         tuner, forms = (
             self._tuner(some, self._training(some)),
-            [Form.unadjusted(self.y[some], each) for each in transforms],
+            [ResponseForm.unadjusted(self.y[some], each) for each in transforms],
         )
         others = (
             self.learners(self.rows[some]).adjusted_forms(forms, StackPlan()) if adjust else [[]] * len(forms)
@@ -133,7 +133,7 @@ class Body:
         return [transforms[place] for place in np.argsort(-np.array(scores), kind="stable")]
 
     def tuned(self, transform: Transform, adjust: bool, reshape: bool) -> list[Candidate]:
-        tuner, form = self._tuner(slice(None), self.training), Form.unadjusted(self.y, transform)
+        tuner, form = self._tuner(slice(None), self.training), ResponseForm.unadjusted(self.y, transform)
         found = [Candidate(form, *tuner.tune(form, *tuner.first_guess(form)[1:]))]
         if reshape and _rests_on_ties(form.values, found[0].core.bandwidths[0]):
             found = [Candidate(form, *tuner.tune(form, *tuner.first_guess(form, tied=True)[1:], tied=True))]
@@ -151,7 +151,7 @@ class Body:
         if not bandwidths[0] and self.training.continuous[0]:  # counts were selected for as levels
             bandwidths = np.r_[criterion.rule(np.full(len(self.kinds), True), 1.0)[0], bandwidths[1:]]
         core = self.family.distribution(self.training, bandwidths, settings.kernel)
-        return Candidate(Form.unadjusted(self.y, Transform()), np.nan, core, criterion)
+        return Candidate(ResponseForm.unadjusted(self.y, Transform()), np.nan, core, criterion)
 
     def extrapolation(self, used: Sequence[Column], transform: Transform) -> Extrapolation | None:
         numeric = np.array([each.encoding.is_quantity for each in used], dtype=bool)
