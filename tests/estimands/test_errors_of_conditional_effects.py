@@ -1,0 +1,116 @@
+"""The errors of `estimate_cate`: its average, `cde.effect`, and the ranking."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.dummy import DummyRegressor
+from sklearn.tree import DecisionTreeRegressor
+
+import distcde
+from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, draws_of, known
+from tests.estimands.jackknife import Reference, assert_table, linearised, repeats_of, table_of
+from tests.estimands.smoothing import STEP, bayesian_covariance
+
+pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+D, LEVEL = ROWS.d.to_numpy(), np.arange(len(ROWS)) % 4
+ZIGZAG = ROWS.assign(level=1.0 * LEVEL, y=ROWS.y - ROWS.d * ROWS.x + 100 * D * (LEVEL % 2))
+CASES = ["independent", "clusters", "clusters in strata", "repeats"]
+
+
+@cache
+def designed(design):
+    saturated = {"covariates": "level", "outcome_model": DecisionTreeRegressor()}
+    return distcde.estimate_cate(ZIGZAG, "y", "d", **TEXTBOOK | saturated | DESIGNS[design])
+
+
+def from_scores(scores, columns, **options):
+    """A trial with no outcome model, whose rows have these scores. The arms alternate."""
+    rows = pd.DataFrame(columns)
+    rows["d"] = rows.index % 2
+    outcomes = {f"y{at}": (rows.d - 0.5) * each for at, each in enumerate(scores)}
+    zero = DummyRegressor(strategy="constant", constant=0.0)
+    fixed = {"covariates": "x", "outcome_model": zero, **known(0.5)}
+    return distcde.estimate_cate(rows.assign(**outcomes), [*outcomes], "d", **TEXTBOOK | fixed | options)
+
+
+def residuals(stored):
+    return stored["observed"] - np.where(D, stored["mu1"], stored["mu0"])
+
+
+@pytest.mark.parametrize("design", CASES)
+def test_the_average(design):
+    def ate(mean, stored):
+        m = stored["propensity"]
+        return mean(stored["mu1"] - stored["mu0"] + (D - m) / (m * (1 - m)) * residuals(stored))
+
+    found = designed(design)
+    assert_table(found.ate, Reference.of(ate, found, draws_of(design)).table())
+
+
+@pytest.mark.parametrize("design", CASES)
+def test_the_effect_in_each_level_of_a_modifier(design):
+    """Four levels with a zigzag of 100 leave the smoother next to nothing to shrink: 1% of an error."""
+    found, draws, repeats = designed(design), draws_of(design), repeats_of(designed(design))
+    lefts = [D - each["propensity"] for each in repeats]
+    moments = [
+        left**2 * (each["mu1"] - each["mu0"]) + left * residuals(each)
+        for left, each in zip(lefts, repeats, strict=True)
+    ]
+    precision, moment, weights = (
+        np.mean(np.square(lefts), axis=0),
+        np.mean(moments, axis=0),
+        repeats[0]["weight"],
+    )
+    cells = np.arange(4)[:, None] == LEVEL
+    value, influence = linearised(
+        lambda mean: [mean(moment * each) / mean(precision * each) for each in cells], weights
+    )
+    leverages = weights * precision / (cells @ (weights * precision) @ cells)
+    covariance = draws.covariance(influence / np.sqrt(1 - leverages), weights)
+    expected = Reference(value[None], covariance[None], draws.degrees(weights))
+    effects = found.cde.effect(pd.DataFrame({"level": np.arange(4.0)}))
+    assert_table(effects, expected.table(), tolerance=0.01)
+    np.testing.assert_allclose(effects[:, 0, 1], expected.error, rtol=1e-3)
+
+
+def test_a_straight_effect_allows_for_the_bends_that_were_shrunk():
+    levels, size = np.arange(4.0), 40
+    x, noise = np.repeat(levels, size), np.tile([-1.0, -1.0, 1.0, 1.0], size)
+    found = from_scores([x + noise, *(x + noise + STEP * (x == each) for each in levels)], {"x": x})
+    effects = found.cde.effect(pd.DataFrame({"x": levels})).transpose("outcome", ...).values
+    errors = np.sqrt(np.diag(bayesian_covariance(effects[:, :, 0], size)))
+    assert_table(effects[0], table_of(levels, errors), tolerance=1e-5)
+
+
+def test_an_unseen_level_is_as_uncertain_as_the_levels_are_unlike():
+    effects, codes = np.array([0.0, 10, 30, 35, 50]), np.repeat(np.arange(5), 40)
+    found = from_scores([effects[codes] + np.tile([-1, -1, 1, 1], 50)], {"x": np.array([*"abcde"])[codes]})
+    unseen = found.cde.effect(pd.DataFrame({"x": ["f"]}))
+    assert_table(unseen, table_of(effects.mean(), effects.std(ddof=1)), tolerance=1e-3)
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_the_quarters_of_the_ranking(copies):
+    """Scores of ±1 with the mean m have the variance 1 − m². Four fifths of the 200 draws are ranked."""
+    random = np.random.RandomState(0)
+    x, scores = random.normal(size=200), random.choice([-1.0, 1.0], 200)
+    columns = {"x": x.repeat(copies), "pair": np.arange(200).repeat(copies)}
+    found = from_scores([scores.repeat(copies)], columns, cluster="pair" if copies > 1 else None)
+    value = found.ranked_effect.values[0, :, 0]
+    factor, degrees = (200 / 199, 199) if copies > 1 else (1, np.inf)
+    assert_table(found.ranked_effect, table_of(value, np.sqrt(factor * (1 - value**2) / 40), degrees))
+    # With no modifier, a new row gets the average and its error.
+    assert_table(found.cde.effect(pd.DataFrame({"x": [0.0]})), found.ate.values)
+
+
+def test_the_test_of_the_ranking():
+    """A score that is the rank of x gives z = Σu²/√Σu⁴ for uniform u: √(5/9) times the root of the count.
+
+    Each part ranks its own rows, which moves that by under 2%.
+    """
+    x = np.random.RandomState(0).permutation(400) / 400
+    found = from_scores([x], {"x": x})
+    assert stats.norm.isf(found.ranking_p_value.item()) == pytest.approx(np.sqrt(5 / 9 * 320), rel=0.02)

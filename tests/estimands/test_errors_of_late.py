@@ -1,0 +1,66 @@
+"""The errors of `estimate_late`, and Anderson and Rubin's interval."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import distcde
+from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, draws_of
+from tests.estimands.jackknife import EXACT, RECORDED, Reference, assert_table, table_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+OFFERED = ROWS.d.to_numpy()
+
+
+@cache
+def designed(design):
+    return distcde.estimate_late(ROWS, "y_took", "took", "d", **TEXTBOOK | DESIGNS[design])
+
+
+def offer_effects(mean, stored):
+    """On the outcome, and on the uptake."""
+
+    def effect(observed, without, with_offer):
+        m = stored["propensity"]
+        treated = with_offer + OFFERED * (observed - with_offer) / m
+        return mean(treated - without - (1 - OFFERED) * (observed - without) / (1 - m))
+
+    return np.array(
+        [
+            effect(ROWS.y_took.to_numpy(), stored["mu0"], stored["mu1"]),
+            effect(ROWS.took.to_numpy(), stored["uptake0"], stored["uptake1"]),
+        ]
+    )
+
+
+def wald_ratio(mean, stored):
+    itt, first_stage = offer_effects(mean, stored)
+    return itt / first_stage
+
+
+def test_effects_are_doublemls():
+    found = distcde.estimate_late(ROWS, "y_took", "took", "d", **TEXTBOOK | {"folds": "fold"})
+    assert_table(found.late, table_of(*RECORDED["doubleml"]["late"]))
+    assert_table(found.itt, table_of(*RECORDED["doubleml"]["itt"]))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_ratio_and_its_two_parts(design):
+    found, draws = designed(design), draws_of(design)
+    assert_table(found.late, Reference.of(wald_ratio, found, draws).table())
+    itt, first_stage = Reference.of(offer_effects, found, draws).table()
+    assert_table(found.itt, itt)
+    assert_table(found.first_stage, first_stage)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_robust_interval_ends_where_the_test_just_rejects(design):
+    found = designed(design)
+    parts = Reference.of(offer_effects, found, draws_of(design))
+    for end, sign in zip(found.late_robust_interval.values[0], (1, -1), strict=True):
+        # The effect of the offer on y − end·took. A mean over the repeats keeps its variance a quadratic.
+        contrast = np.array([1, -end])
+        spread = ((parts.values - parts.value) @ contrast) ** 2
+        variance = np.mean(parts.covariances @ contrast @ contrast + spread)
+        assert parts.value @ contrast / np.sqrt(variance) == pytest.approx(sign * parts.critical(), rel=EXACT)
