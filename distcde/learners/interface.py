@@ -94,7 +94,7 @@ class Learner(ABC):
         return False
 
     def cautious(self) -> "Learner":
-        """The learner for a few dozen independent draws, in which chance alone makes shapes."""
+        """A more regularised learner, for a few dozen independent units, which a flexible one overfits."""
         return self
 
     def fit(self, examples: Examples) -> Model:

@@ -14,16 +14,19 @@ from distcde.learners.interface import Arrays, Examples, Learner, Model
 from distcde.learners.stored_arrays import damaged, read
 
 _CONSTANTS = PAPER_CONSTANT * 1.32 ** np.arange(-4, 8)
-_STEPS = (0.5, 0.7, 1.4, 2.0, np.inf)
-_SWEEPS = 2
+_STEPS = (0.5, 0.7, 1.4, 2.0, np.inf)  # the factors that are tried on one bandwidth
+_SWEEPS = 2  # over the columns, since the best bandwidth of one depends on the others'
 _CV_CELLS = 4_000_000  # weights in one evaluation; beyond that, only some rows are left out in turn
-_FEWEST_CV_ROWS = 256
+_FEWEST_CV_ROWS = 256  # however long the table, since fewer would compare bandwidths too noisily
 _SLOPE_PENALTY = 0.1  # in rows one standard deviation away; it keeps a sparse window from tilting wildly
 
 
 @dataclass(frozen=True)
 class LocalModel(Model):
     """Weighted least squares around each query, on a constant and on `slopes`.
+
+    μ̂(x) is the a that minimises Σᵢ wᵢ K(xᵢ, x) (yᵢ − a − bᵀ(xᵢ − x))², with a slight ridge penalty on b.
+    K is the product kernel.
 
     Attributes
     ----------
@@ -60,7 +63,8 @@ class LocalModel(Model):
         return self._fit_at(self.regressors.coordinates(x), None)
 
     def to_arrays(self) -> Arrays:
-        regressors, x = self.regressors, self.regressors.x.copy()
+        regressors = self.regressors
+        x = regressors.x.copy()
         for column in np.flatnonzero(regressors.kinds == Kind.ORDERED):
             x[:, column] = regressors.levels[column][x[:, column].astype(np.int64)]
         options = [list(KERNELS).index(self.kernel), regressors.ordered_kernel, self.prior_rows]
@@ -76,17 +80,13 @@ class LocalModel(Model):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
         x = read(arrays, "x", (None, None))
-        (n, d), (kernel, ordered_kernel, prior_rows) = (
-            x.shape,
-            read(arrays, "options", (3,), within=(0, np.inf)),
-        )
+        n, d = x.shape
+        kernel, ordered_kernel, prior_rows = read(arrays, "options", (3,), within=(0, np.inf))
         if kernel >= len(KERNELS):
             raise damaged("options", "names no kernel")
         kinds = read(arrays, "kinds", (d,), np.int64, (min(Kind), max(Kind)))
-        regressors, bandwidths = (
-            Regressors.of(x, kinds, bool(ordered_kernel)),
-            read(arrays, "bandwidths", (d,)),
-        )
+        regressors = Regressors.of(x, kinds, bool(ordered_kernel))
+        bandwidths = read(arrays, "bandwidths", (d,))
         return cls(
             regressors,
             read(arrays, "y", (n,)),
@@ -109,7 +109,8 @@ class LocalModel(Model):
 
     def with_own_bandwidths(self, seed: int) -> Self:
         """From a common constant, move each bandwidth in turn; an irrelevant column is smoothed out."""
-        criterion, widest = self._criterion(seed), self.regressors.widest
+        criterion = self._criterion(seed)
+        widest = self.regressors.widest
         start = self.with_common_constant(seed).bandwidths
         best, least = start, criterion(start)
         for column in np.tile(np.flatnonzero(start > 0), _SWEEPS):
@@ -137,11 +138,12 @@ class LocalModel(Model):
             yield batch, smoother.weights(queries[batch], None if omit is None else omit[batch])[0]
 
     def _fit_at(self, queries: Floats, omit: Ints | None) -> Floats:
-        lines = self.regressors.x[:, self.slopes]
-        centre, scale, level = lines.mean(axis=0), lines.std(axis=0), np.average(self.y, weights=self.weights)
-        inside = np.clip(queries[:, self.slopes], lines.min(axis=0), lines.max(axis=0))
+        linear = self.regressors.x[:, self.slopes]
+        centre, scale = linear.mean(axis=0), linear.std(axis=0)
+        mean = np.average(self.y, weights=self.weights)
+        inside = np.clip(queries[:, self.slopes], linear.min(axis=0), linear.max(axis=0))
         at = np.column_stack([np.ones(len(queries)), (inside - centre) / scale])
-        design = np.column_stack([np.ones(len(self.y)), (lines - centre) / scale, self.y - level])
+        design = np.column_stack([np.ones(len(self.y)), (linear - centre) / scale, self.y - mean])
         size = design.shape[1]
         first, second = np.triu_indices(size)
         products = design[:, first] * design[:, second] * self.weights[:, None]
@@ -150,19 +152,23 @@ class LocalModel(Model):
         for batch, window in self._windows(queries, omit):
             moments = np.empty((len(window), size, size))
             moments[:, first, second] = moments[:, second, first] = window @ products
-            rarity = np.einsum("ij,ij->i", window, window)  # one over the number of rows that count
-            penalty = _SLOPE_PENALTY * (rarity * moments[:, 0, 0])[:, None, None]
+            inverse_size = np.einsum("ij,ij->i", window, window)  # one over the effective number of rows
+            penalty = _SLOPE_PENALTY * (inverse_size * moments[:, 0, 0])[:, None, None]
             gram = moments[:, :-1, :-1] + penalty * np.diag(np.arange(size - 1) > 0)
             coefficients = np.linalg.solve(gram, moments[:, :-1, -1:])[:, :, 0]
-            fitted[batch] = np.sum(coefficients * at[batch], axis=1) / (1 + self.prior_rows * rarity)
-        return np.clip(level + fitted, self.y.min(), self.y.max())
+            fitted[batch] = np.sum(coefficients * at[batch], axis=1) / (1 + self.prior_rows * inverse_size)
+        return np.clip(mean + fitted, self.y.min(), self.y.max())
 
 
 @dataclass(frozen=True)
 class LocalLinear(Learner):
-    """Each bandwidth is chosen by cross-validation."""
+    """Local-linear regression (Mei, Ouyang and Yang, appendix A.1). `LocalModel` has its formula.
 
-    name, max_columns = "kernel", 20
+    Each bandwidth is chosen by leave-one-out cross-validation.
+    """
+
+    name = "kernel"
+    max_columns = 20
 
     kernel: str
     ordered_kernel: bool
@@ -177,7 +183,11 @@ class LocalLinear(Learner):
 
 @dataclass(frozen=True)
 class LocalMean(LocalLinear):
-    """Nadaraya and Watson's estimator. It may keep the bandwidths that selected its columns."""
+    """The Nadaraya-Watson estimator, μ̂(x) = Σᵢ wᵢ K(xᵢ, x) yᵢ / Σᵢ wᵢ K(xᵢ, x).
+
+    It is the propensity of Mei, Ouyang and Yang, section 2.4. With `keeps_bandwidths`, it uses those that
+    selected its columns.
+    """
 
     prior_rows: float
     keeps_bandwidths: bool

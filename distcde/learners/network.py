@@ -17,6 +17,7 @@ from distcde.learners.interface import Arrays, Examples, Learner, Model
 from distcde.learners.one_hot import OneHot
 from distcde.learners.stored_arrays import read
 
+# The paper's settings.
 HIDDEN = (64, 32)
 RATE = 1e-3
 BATCH = 32
@@ -25,7 +26,10 @@ EPOCHS = 100
 
 @dataclass(frozen=True)
 class Network:
-    """Each layer is (inputs + 1, outputs), with the biases in its last row."""
+    """index(x) = W₃·relu(W₂·relu(W₁x + b₁) + b₂) + b₃, for a standardised x.
+
+    Each layer is (inputs + 1, outputs), with the biases in its last row.
+    """
 
     layers: tuple[Floats, ...]
     binary: bool
@@ -55,9 +59,8 @@ class NetworkModel(Model):
             "centres": network.centres,
             "scales": network.scales,
         }
-        return (
-            self.one_hot.to_arrays() | arrays | {f"layer{at}": each for at, each in enumerate(network.layers)}
-        )
+        layers = {f"layer{at}": each for at, each in enumerate(network.layers)}
+        return self.one_hot.to_arrays() | arrays | layers
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
@@ -70,18 +73,22 @@ class NetworkModel(Model):
 
 @dataclass(frozen=True)
 class NetworkLearner(Learner):
+    """The multi-layer perceptron of Mei, Ouyang and Yang, section 4.2. `Network` has its formula."""
+
     name = "mlp"
 
     def _fit(self, examples: Examples) -> Model:
         one_hot = OneHot.learn(examples.x, examples.kinds)
-        rest = examples.y, examples.weights, examples.binary, examples.seed
-        return NetworkModel(one_hot, fit_network(one_hot(examples.x), *rest))
+        x = one_hot(examples.x)
+        network = fit_network(x, examples.y, examples.weights, examples.binary, examples.seed)
+        return NetworkModel(one_hot, network)
 
 
 def fit_network(x: Floats, y: Floats, weights: Floats, binary: bool, seed: int) -> Network:
     """Minimise the weighted squared error, or log loss, on standardised columns and response."""
     table = np.column_stack([x, y])
-    centres, scales = table.mean(axis=0), np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0)
+    centres = table.mean(axis=0)
+    scales = np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0)
     if binary:
         centres[-1], scales[-1] = 0.0, 1.0
     table = (table - centres) / scales

@@ -13,7 +13,7 @@ from distcde.learners.stored_arrays import read
 
 @dataclass(frozen=True)
 class OneHot:
-    """Each output is its column in `sources`: as it is, or where `marks`, whether it equals `levels`."""
+    """Output k is the column `sources[k]`; or, if `marks[k]`, the indicator that it equals `levels[k]`."""
 
     sources: Ints
     marks: Ints
@@ -26,7 +26,9 @@ class OneHot:
         for source, kind in enumerate(kinds):
             if kind == Kind.UNORDERED:
                 levels = np.unique(x[:, source])
-                outputs += [(source, 1, level) for level in levels[int(len(levels) == 2) :]]
+                if len(levels) == 2:
+                    levels = levels[1:]
+                outputs += [(source, 1, level) for level in levels]
             else:
                 outputs.append((source, 0, 0.0))
         return cls(*map(np.array, zip(*outputs, strict=True)))

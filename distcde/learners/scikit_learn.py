@@ -81,7 +81,8 @@ class EstimatorLearner(Learner):
         return is_classifier(self.estimator)
 
     def _fit(self, examples: Examples) -> Model:
-        model, weights = seeded(self.estimator, examples.seed), examples.weights
+        model = seeded(self.estimator, examples.seed)
+        weights = examples.weights
         keyword = weight_argument(model) if np.ptp(weights) > 0 else None
         options = {keyword: weights / weights.mean()} if keyword else {}
         one_hot = OneHot.learn(examples.x, examples.kinds)

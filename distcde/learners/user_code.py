@@ -13,15 +13,15 @@ _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 
 
 def _described(code: CodeType) -> tuple[Any, ...]:
-    constants = [
-        _described(each)
-        if isinstance(each, CodeType)
-        else sorted(map(repr, each))
-        if isinstance(each, frozenset)
-        else repr(each)
-        for each in code.co_consts
-    ]
-    return code.co_code, code.co_names, constants
+    return code.co_code, code.co_names, [_described_constant(each) for each in code.co_consts]
+
+
+def _described_constant(constant: Any) -> Any:
+    if isinstance(constant, CodeType):
+        return _described(constant)
+    if isinstance(constant, frozenset):  # whose order differs between processes
+        return sorted(map(repr, constant))
+    return repr(constant)
 
 
 def _names(code: CodeType) -> list[str]:

@@ -1,1 +1,1 @@
-"""The default learner: a ridge line, a kernel surface and boosted trees."""
+"""The default learner: a stack of ridge regression, a Nyström Gaussian process and boosted trees."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distcde.learners.stack.features import MAX_KNOTS
-from distcde.learners.stack.surface import SurfaceEffort
+from distcde.learners.stack.gaussian_process import ProcessEffort
 from distcde.learners.stack.trees import TreeEffort
 
+# Past this many rows, time matters more and noise less: there are fewer folds, and deeper trees.
 _MANY_ROWS = 20_000
 
 
@@ -21,12 +22,20 @@ class Effort:
     def bins(self, n: int) -> int:
         return int(np.clip(np.sqrt(n), 16, MAX_KNOTS))
 
-    def surface(self, n: int) -> SurfaceEffort:
+    def gaussian_process(self, n: int) -> ProcessEffort:
         centres = int(np.clip(3 * np.sqrt(n), 60, 250))
-        return SurfaceEffort(2000, 50, evaluations=10, fine_kernel=False, centres=centres)
+        return ProcessEffort(
+            tuning_rows=2000, tuning_centres=50, evaluations=10, fine_kernel=False, centres=centres
+        )
 
     def forests(self, n: int) -> list[TreeEffort]:
-        return [TreeEffort(6 if n > _MANY_ROWS else 3 if n < 2000 else 4, 0.15, 300, patience=20)]
+        if n < 2000:
+            depth = 3
+        elif n <= _MANY_ROWS:
+            depth = 4
+        else:
+            depth = 6
+        return [TreeEffort(depth, rate=0.15, rounds=300, patience=20)]
 
 
 class Thorough(Effort):
@@ -38,32 +47,37 @@ class Thorough(Effort):
     def bins(self, n: int) -> int:
         return super().bins(16 * n)
 
-    def surface(self, n: int) -> SurfaceEffort:
-        return SurfaceEffort(
-            2500, 250, evaluations=25, fine_kernel=True, centres=800 if n < _MANY_ROWS else 300
+    def gaussian_process(self, n: int) -> ProcessEffort:
+        centres = 800 if n < _MANY_ROWS else 300
+        return ProcessEffort(
+            tuning_rows=2500, tuning_centres=250, evaluations=25, fine_kernel=True, centres=centres
         )
 
     def forests(self, n: int) -> list[TreeEffort]:
         if n > _MANY_ROWS:
             return super().forests(n)
-        return [TreeEffort(3, 0.1, 1000, patience=50), TreeEffort(6, 0.06, 1000, patience=50)]
+        return [
+            TreeEffort(depth=3, rate=0.1, rounds=1000, patience=50),
+            TreeEffort(depth=6, rate=0.06, rounds=1000, patience=50),
+        ]
 
 
 @dataclass(frozen=True)
 class StackPlan:
-    """
+    """Which members a stack has.
+
     Attributes
     ----------
-    surface : include the kernel surface, which takes most of the time
-    products : give the line and the surface those products of two or three columns that clearly matter
-    arms : the last column is a 0/1 treatment, and the surface gets slopes that differ by arm
-    finish : on a tall table, boost further on all rows, so that the fit keeps improving with their number
-    least_penalty : the line is shrunk at least this much
+    gaussian_process : include the Gaussian process, which takes most of the time
+    products : give it and the ridge those products of two or three columns that clearly matter
+    arms : the last column is a 0/1 treatment, and the Gaussian process gets slopes that differ by arm
+    residual_trees : on a tall table, boost further on all rows, so that more rows keep improving the fit
+    least_penalty : the ridge is shrunk at least this much
     """
 
     effort: Effort = field(default_factory=Effort)
-    surface: bool = True
+    gaussian_process: bool = True
     products: bool = False
     arms: bool = False
-    finish: bool = False
+    residual_trees: bool = False
     least_penalty: float = 0.0

@@ -1,4 +1,4 @@
-"""How the learners see their columns: as lines, curves, points in space, and bins."""
+"""How the learners see their columns: as linear terms, cosines, points for a kernel, and bins for trees."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,7 +39,8 @@ class Coding:
     @classmethod
     def learn(cls, x: Floats, kinds: Ints, bins: int) -> "Coding":
         d = x.shape[1]
-        counts, moments = np.zeros(d, np.int64), np.ones((d, 4))
+        counts = np.zeros(d, np.int64)
+        moments = np.ones((d, 4))
         knots, ranks = np.zeros((2, d, MAX_KNOTS))
         for j, column in enumerate(x.T):
             values, frequency = np.unique(column, return_counts=True)
@@ -55,60 +56,64 @@ class Coding:
                     kept = np.unique(np.r_[0, inner, len(values) - 1])
                 core = np.clip(column, *np.quantile(column, [0.01, 0.99]))
                 spread = column.std() if len(values) > 1 else 1.0
-                moments[j] = column.mean(), spread, core.mean(), core.std() if np.ptp(core) else spread
+                core_spread = core.std() if np.ptp(core) else spread
+                moments[j] = column.mean(), spread, core.mean(), core_spread
             counts[j] = len(kept)
-            knots[j, : len(kept)], ranks[j, : len(kept)] = values[kept], share[kept]
-        return cls(
-            np.asarray(kinds, np.int64), counts, knots, ranks, moments, np.empty((0, DEGREE), np.int64)
-        )
+            knots[j, : len(kept)] = values[kept]
+            ranks[j, : len(kept)] = share[kept]
+        no_products = np.empty((0, DEGREE), np.int64)
+        return cls(np.asarray(kinds, np.int64), counts, knots, ranks, moments, no_products)
 
     @property
     def unordered(self) -> NDArray[np.bool_]:
         return self.kinds == Kind.UNORDERED
 
     @property
-    def owners(self) -> Ints:
+    def source_columns(self) -> Ints:
         """The column behind each coordinate of `points`."""
         widths = [len(self._levels(j)) if self.unordered[j] else 1 for j in range(len(self.kinds))]
         return np.repeat(np.arange(len(widths)), widths)
 
     @property
-    def line_count(self) -> int:
-        return len(self.owners) + len(self.products)
+    def linear_width(self) -> int:
+        return len(self.source_columns) + len(self.products)
 
     @property
     def curved(self) -> Ints:
         return np.flatnonzero(~self.unordered & (self.counts > 2))
 
     @property
-    def curve_count(self) -> int:
+    def cosine_width(self) -> int:
         return len(self.curved) * len(_FREQUENCIES)
 
     @property
     def block_width(self) -> int:
-        return self.line_count * (1 + self.arms) + self.curve_count
+        by_arm = self.linear_width if self.arms else 0
+        return self.linear_width + self.cosine_width + by_arm
 
     def blocks(self, x: Floats) -> tuple[Floats, ...]:
         """Sets of explicit features, each of which is shrunk by an amount of its own."""
-        lines = self.lines(x)
-        by_arm = [lines * (x[:, -1:] - self.moments[-1, 0])] if self.arms else []
-        return lines, self.curves(x), *by_arm
+        linear = self.linear_terms(x)
+        by_arm = [linear * (x[:, -1:] - self.moments[-1, 0])] if self.arms else []
+        return linear, self.cosine_terms(x), *by_arm
 
-    def lines(self, x: Floats) -> Floats:
+    def linear_terms(self, x: Floats) -> Floats:
         """Standardised numbers and level indicators, then any products."""
-        lines = self._features(x, compress=False)
-        return np.hstack([lines, multiply(self.points(x), self.products)]) if len(self.products) else lines
+        linear = self._features(x, compress=False)
+        if not len(self.products):
+            return linear
+        return np.hstack([linear, multiply(self.points(x), self.products)])
 
     def points(self, x: Floats) -> Floats:
-        """`lines` without products. Outliers are drawn in, so that none sets the scale or stands alone."""
+        """`linear_terms` without products, and with outliers drawn in, so that none sets the scale."""
         return self._features(x, compress=True)
 
-    def curves(self, x: Floats) -> Floats:
-        """Damped cosines of each numeric column's rank: a basis for smooth additive effects."""
+    def cosine_terms(self, x: Floats) -> Floats:
+        """cos(πk·rank)/k of each numeric column, for k = 1 to 4: a basis for smooth additive effects."""
         ranks = np.empty((len(x), len(self.curved), 1))
         for at, j in enumerate(self.curved):
             ranks[:, at, 0] = np.interp(x[:, j], self._knots(j), self.ranks[j, : self.counts[j]])
-        return (np.cos(np.pi * ranks * _FREQUENCIES) / _FREQUENCIES).reshape(len(x), self.curve_count)
+        return (np.cos(np.pi * ranks * _FREQUENCIES) / _FREQUENCIES).reshape(len(x), self.cosine_width)
 
     def bins(self, x: Floats) -> NDArray[np.uint8]:
         binned = np.empty(x.shape, np.uint8)
@@ -123,9 +128,10 @@ class Coding:
         return binned
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: value for name, value in vars(self).items() if name != "arms"} | (
-            {"arms": np.ones(1, np.int64)} if self.arms else {}
-        )
+        arrays = {name: value for name, value in vars(self).items() if name != "arms"}
+        if self.arms:
+            arrays["arms"] = np.ones(1, np.int64)
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Coding":
@@ -140,7 +146,7 @@ class Coding:
             read(arrays, "products", (None, DEGREE), np.int64, (-1, np.inf)),
             "arms" in arrays,
         )
-        if np.any(coding.products >= len(coding.owners)):
+        if np.any(coding.products >= len(coding.source_columns)):
             raise damaged("products", "holds a value out of range")
         return coding
 

@@ -12,12 +12,12 @@ from distcde.learners.stack.blend import Stack, fit_stack
 from distcde.learners.stack.effort import StackPlan
 from distcde.learners.stored_arrays import nested, read, under
 
-_ALONE = StackPlan(products=True, finish=True)
+_NUISANCE_PLAN = StackPlan(products=True, residual_trees=True)
 
 
 @dataclass(frozen=True)
 class ArmStack(Model):
-    """What the arms share, at one of them, plus what is left in that arm."""
+    """μ̂ₐ(x) = pooled(x, a) + own(x): a fit to all arms, plus a fit to its held-out residuals in arm a."""
 
     pooled: Stack
     own: Stack
@@ -25,7 +25,8 @@ class ArmStack(Model):
 
     def predict(self, x: Floats) -> Floats:
         shared = self.pooled.predict(np.column_stack([x, np.full(len(x), self.arm)]))
-        return np.clip(shared + self.own.predict(x), *self.pooled.response[2:])
+        _, _, least, greatest = self.pooled.response
+        return np.clip(shared + self.own.predict(x), least, greatest)
 
     def to_arrays(self) -> Arrays:
         parts = nested("pooled", self.pooled.to_arrays()) | nested("own", self.own.to_arrays())
@@ -39,12 +40,14 @@ class ArmStack(Model):
 
 @dataclass(frozen=True)
 class StackLearner(Learner):
+    """The default learner. `fit_stack` has its formula."""
+
     name = "stack"
 
-    plan: StackPlan = _ALONE
+    plan: StackPlan = _NUISANCE_PLAN
 
     def cautious(self) -> Learner:
-        return StackLearner(StackPlan(surface=False, least_penalty=3.0))
+        return StackLearner(StackPlan(gaussian_process=False, least_penalty=3.0))
 
     def _fit(self, examples: Examples) -> Model:
         return _stack(examples, self.plan)[0]
@@ -53,20 +56,29 @@ class StackLearner(Learner):
         """Learn what the arms share from all rows, and then what is left in each from its own."""
         if not examples.x.shape[1]:
             return super().fit_arms(examples, arms, count)
-        pooled_plan, own_plan = (
-            replace(self.plan, arms=count == 2),
-            replace(self.plan, surface=False, finish=False),
+        with_arm = replace(
+            examples,
+            x=np.column_stack([examples.x, arms]),
+            kinds=np.append(examples.kinds, Kind.ORDERED if count == 2 else Kind.UNORDERED),
         )
-        kinds = np.append(examples.kinds, Kind.ORDERED if count == 2 else Kind.UNORDERED)
-        pooled, held_out = _stack(
-            replace(examples, x=np.column_stack([examples.x, arms]), kinds=kinds), pooled_plan
-        )
-        rest = replace(examples, y=examples.y - held_out, binary=False)
-        return [ArmStack(pooled, _stack(rest.take(arms == arm), own_plan)[0], arm) for arm in range(count)]
+        pooled, held_out = _stack(with_arm, replace(self.plan, arms=count == 2))
+        residuals = replace(examples, y=examples.y - held_out, binary=False)
+        own_plan = replace(self.plan, gaussian_process=False, residual_trees=False)
+        models: list[Model] = []
+        for arm in range(count):
+            own, _ = _stack(residuals.take(arms == arm), own_plan)
+            models.append(ArmStack(pooled, own, arm))
+        return models
 
 
 def _stack(examples: Examples, plan: StackPlan) -> tuple[Stack, Floats]:
-    rows = examples.x, examples.kinds, examples.y
     return fit_stack(
-        *rows, examples.seed, plan, binary=examples.binary, weights=examples.weights, groups=examples.clusters
+        examples.x,
+        examples.kinds,
+        examples.y,
+        examples.seed,
+        plan,
+        binary=examples.binary,
+        weights=examples.weights,
+        groups=examples.clusters,
     )

@@ -8,9 +8,9 @@ from scipy.special import expit
 
 from distcde.kernels.kinds import Floats, Ints
 
-_LEAST_CURVATURE = 1e-4
-_NEWTON_STEPS = 25
-_PILOT_CURVATURE = 0.01
+_LEAST_CURVATURE = 1e-4  # a floor on p(1 − p), by which the working response is divided
+_NEWTON_STEPS = 25  # a limit only: `solve` stops once a step gains little
+_PILOT_CURVATURE = 0.01  # a higher floor, for a first step from an index that is only rough
 _PILOT_GAIN = 3.0  # the path that follows is one more Newton step
 
 
@@ -53,8 +53,9 @@ def linear_index(features: Floats, coefficients: Floats) -> Floats:
 
 
 def fit_ridge(features: Floats, target: RidgeTarget, penalties: Floats) -> Ridge:
-    """The fit at the best of the increasing `penalties`; the intercept is free.
+    """Minimise Σᵢ wᵢ loss(yᵢ, β₀ + βᵀxᵢ) + λ|β|²/2, at the λ with the least held-out loss.
 
+    The loss is half the squared error, or the log loss. `penalties` holds the values of λ, increasing.
     Leave-one-out predictions are exact for least squares, and one Newton step from exact for log loss.
     """
     if target.folds is not None:
@@ -63,7 +64,9 @@ def fit_ridge(features: Floats, target: RidgeTarget, penalties: Floats) -> Ridge
         return _best_on_path(target, *_path(features, target.y, target.weights, penalties))
 
     # The quadratic approximation holds only near the current fit, so the penalty moves in short steps.
-    at, tried, coefficients = len(penalties) // 2, set(), None
+    at = len(penalties) // 2
+    tried = set()
+    coefficients = None
     while True:
         tried.add(at)
         coefficients = solve(features, target, penalties[at], coefficients)
@@ -101,16 +104,17 @@ def solve(
     current = np.zeros(features.shape[1] + 1) if start is None else start
     value = objective(current)
     for _ in range(_NEWTON_STEPS):
-        step = (
-            _least_squares(features, *target.linearised(linear_index(features, current)), penalty) - current
-        )
+        working_y, working_weights = target.linearised(linear_index(features, current))
+        step = _least_squares(features, working_y, working_weights, penalty) - current
         if not target.binary:
             return current + step
         for _ in range(20):
             if (reached := objective(current + step)) <= value:
                 break
             step /= 2
-        current, gain, value = current + step, value - reached, reached
+        current = current + step
+        gain = value - reached
+        value = reached
         if gain < enough:  # in log likelihood; what is left after a Newton step is far smaller
             break
     return current
@@ -125,15 +129,16 @@ def _least_squares(features: Floats, y: Floats, weights: Floats, penalty: float)
 
 def _centre(features: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, float, Floats]:
     """Centred features times √weights, the features' means, y's mean, and their cross-products."""
-    root, total = np.sqrt(weights), weights.sum()
-    means, mean = weights @ features / total, weights @ y / total
+    root = np.sqrt(weights)
+    means = weights @ features / weights.sum()
+    mean = weights @ y / weights.sum()
     scaled = features - means
     scaled *= root[:, None]
     return scaled, means, mean, (root * (y - mean)) @ scaled
 
 
 def _path(features: Floats, y: Floats, weights: Floats, penalties: Floats) -> tuple[Floats, Floats]:
-    """Coefficients and leave-one-out predictions, one column for each penalty."""
+    """Coefficients and leave-one-out predictions yᵢ − eᵢ/(1 − hᵢᵢ), one column for each penalty."""
     scaled, means, mean, moment = _centre(features, y, weights)
     eigenvalues, axes = np.linalg.eigh(scaled.T @ scaled)
     shrink = 1 / (np.maximum(eigenvalues, 0)[:, None] + penalties)
@@ -149,7 +154,9 @@ def _by_folds(features: Floats, target: RidgeTarget, folds: Ints, penalties: Flo
     held_out = np.empty((len(folds), len(penalties)))
     for fold in np.unique(folds):
         inside = np.flatnonzero(folds != fold)
-        train, test, known = features[inside], features[folds == fold], target.take(inside)
+        train = features[inside]
+        known = target.take(inside)
+        test = features[folds == fold]
         coefficients = None
         for at in reversed(range(len(penalties))):
             coefficients = solve(train, known, penalties[at], coefficients)

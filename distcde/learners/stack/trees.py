@@ -19,12 +19,13 @@ from distcde.learners.stored_arrays import damaged, read
 
 Bins = NDArray[np.unsignedinteger[Any]]
 
-_ROUNDS_PER_CALL = 10
-_ROW_SHARE = 0.6
-_COLUMN_SHARE = 0.7
+_ROUNDS_PER_CALL = 10  # trees between two looks at the held-out loss
+_ROW_SHARE = 0.6  # that each tree sees, so that successive trees do not fit the same noise
+_COLUMN_SHARE = 0.7  # likewise, where there are more than four columns
 _PENALTY = 5.0  # on leaf values, in rows
 _LEAST_LEAF = 3.0  # in rows
-_ROWS_AT_ONCE, _MOST_NODES_IN_TURN = 2048, 63
+_ROWS_AT_ONCE = 2048  # so that their bins and nodes stay in the cache while every tree is walked
+_MOST_NODES_IN_TURN = 63  # up to this size, `_through_nodes` is the quicker way through a tree
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class TreeEffort:
 
 @dataclass(frozen=True)
 class Forest:
+    """index(x) = start + Σₜ leafₜ(x), over the trees t."""
+
     splits: NDArray[np.int16]  # [trees, nodes, 3]: the column, and the first and last bin that go right
     leaves: NDArray[np.float32]  # [trees, nodes + 1]
     start: Floats  # [1]
@@ -72,21 +75,32 @@ def fit_forest(
 ) -> tuple[Forest, Floats]:
     """Boost once without each fold, until the held-out loss stops falling; average those models.
 
+    Each leaf takes a Newton step, rate · G/(H + penalty), where G and H are its rows' summed negative
+    gradient and curvature. A split maximises the sum of G²/(H + penalty) over its two sides.
+
     Returns the average and each row's index from the model that did not see it. With an `offset`, the
     trees are what is to be added to it.
     """
-    y, weights, count = compilable(target.y), compilable(target.weights), int(folds.max()) + 1
+    y = compilable(target.y)
+    weights = compilable(target.weights)
+    count = int(folds.max()) + 1
     training = [np.flatnonzero(folds != fold) for fold in range(count)]
-    starts = np.array([_constant(target.take(rows)) for rows in training])
-    starts *= offset is None
-    index = starts[:, None] + (np.zeros(len(y)) if offset is None else offset)
+    if offset is None:
+        starts = np.array([_constant(target.take(rows)) for rows in training])
+        offset = np.zeros(len(y))
+    else:
+        starts = np.zeros(count)
+    index = starts[:, None] + offset  # [fold left out, row]
     curvature = float(np.var(y)) if target.binary else 1.0  # of a typical row
-    nodes, own = 2**effort.depth - 1, (folds, np.arange(len(y)))
+    own = folds, np.arange(len(y))  # where `index` has each row's held-out value
+    nodes = 2**effort.depth - 1
     splits = np.zeros((count, effort.rounds, nodes, 3), np.int16)
     leaves = np.zeros((count, effort.rounds, nodes + 1), np.float32)
     rules = (compilable(coding.counts, np.int64), coding.unordered, effort.rate, curvature)
 
-    held_out, kept, by_column = index[own], 0, compilable(bins.T, bins.dtype)
+    by_column = compilable(bins.T, bins.dtype)
+    held_out = index[own]
+    kept = 0
     least = target.loss(held_out[:, None])[0]
     for done in range(_ROUNDS_PER_CALL, effort.rounds + 1, _ROUNDS_PER_CALL):
         new = slice(done - _ROUNDS_PER_CALL, done)
@@ -96,7 +110,9 @@ def fit_forest(
             _boost(bins, by_column, y, weights, target.binary, rows, index[fold], *trees, *rules, seed)
         loss = target.loss(index[own][:, None])[0]
         if loss < least * (1 + effort.slack):
-            held_out, kept, least = index[own], done, min(loss, least)
+            held_out = index[own]
+            kept = done
+            least = min(loss, least)
         elif done - kept >= effort.patience:
             break
     forest = Forest(

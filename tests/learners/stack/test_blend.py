@@ -149,11 +149,11 @@ def test_damaged_arrays_are_refused(fitted, key, damage):
         Stack.from_arrays(arrays | {key: damage(arrays[key])})
 
 
-def test_past_the_column_limit_the_line_and_the_trees_remain(monkeypatch):
-    monkeypatch.setattr(module, "MAX_SURFACE_COLUMNS", 3)
+def test_past_the_column_limit_the_ridge_and_the_trees_remain(monkeypatch):
+    monkeypatch.setattr(module, "MAX_PROCESS_COLUMNS", 3)
     x, mean, y = draw(800, 12)
     stack, _ = fit_stack(x, KINDS, y, 0)
-    assert stack.surface is None
+    assert stack.gaussian_process is None
     assert rmse(Stack.from_arrays(stack.to_arrays()).predict(x), mean) < 0.7
 
 
@@ -166,7 +166,7 @@ def test_a_tall_fit_learns_from_the_rows_past_its_members_limits(binary, monkeyp
     mean = 0.5 + 0.45 * np.sin(4 * x[:, 0]) * np.sign(x[:, 1]) * np.where(x[:, 2] == 1, -1, 1)
     y = 1.0 * (rng.random(22_000) < mean) if binary else mean + rng.normal(size=22_000) / 3
     before, after = (
-        fit_stack(x[2000:], [0, 0, 2], y[2000:], 0, StackPlan(finish=each), binary=binary)[0]
+        fit_stack(x[2000:], [0, 0, 2], y[2000:], 0, StackPlan(residual_trees=each), binary=binary)[0]
         for each in (False, True)
     )
     assert rmse(after.predict(x[:2000]), mean[:2000]) < 0.6 * rmse(before.predict(x[:2000]), mean[:2000])

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import approx_fprime
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from distcde.learners.stack.evidence import JITTER, Evidence
+from distcde.learners.stack.marginal_likelihood import JITTER, MarginalLikelihood
 from distcde.learners.stack.ridge import RidgeTarget, fit_ridge, refit_logistic
 from distcde.learners.stack.trees import Forest, grow
 
@@ -49,29 +49,31 @@ def test_logistic_ridge_nearly_leaves_one_out(problem):
 
 
 @pytest.mark.parametrize("known_noise", [False, True])
-def test_evidence_is_a_gaussian_likelihood_with_the_right_gradient(problem, known_noise):
+def test_the_marginal_likelihood_is_gaussian_with_the_right_gradient(problem, known_noise):
     x, y, weights = problem
-    owners, blocks = np.array([0, 1, 1]), (x, np.cos(x[:, :2]))
-    evidence = Evidence(x, x[:9], owners, blocks, y, weights, known_noise)
+    source_columns, blocks = np.array([0, 1, 1]), (x, np.cos(x[:, :2]))
+    likelihood = MarginalLikelihood(x, x[:9], source_columns, blocks, y, weights, known_noise)
     parameters = np.random.default_rng(2).normal(size=8) / 2
-    prior = evidence.prior(parameters)
+    prior = likelihood.prior(parameters)
 
     def kernel(a, b):
         squares = (a[:, None] - b[None]) ** 2
         parts = zip(prior.amplitudes, prior.precisions, strict=True)
-        return sum(size * np.exp(-squares @ precision[owners] / 2) for size, precision in parts)
+        return sum(size * np.exp(-squares @ precision[source_columns] / 2) for size, precision in parts)
 
     inner = kernel(x[:9], x[:9]) + JITTER * prior.amplitudes.sum() * np.eye(9)
     covariance = kernel(x, x[:9]) @ np.linalg.solve(inner, kernel(x[:9], x)) + np.diag(1 / weights) + 100
     covariance += sum(v * block @ block.T for v, block in zip(prior.block_variances, blocks, strict=True))
     misfit = y @ np.linalg.solve(covariance, y)
-    mean, sd = evidence.expected(2)
+    mean, sd = likelihood.hyperprior(2)
     twice = misfit if known_noise else 60 * np.log(misfit / 60)
     twice += np.linalg.slogdet(covariance * weights)[1] + np.sum(((parameters - mean) / sd) ** 2)
 
-    value, gradient = evidence(parameters)
+    value, gradient = likelihood(parameters)
     assert value == pytest.approx(twice / 2)
-    np.testing.assert_allclose(gradient, approx_fprime(parameters, lambda p: evidence(p)[0], 1e-6), atol=1e-3)
+    np.testing.assert_allclose(
+        gradient, approx_fprime(parameters, lambda p: likelihood(p)[0], 1e-6), atol=1e-3
+    )
 
 
 def slow_tree(bins, slopes, counts, unordered, depth):

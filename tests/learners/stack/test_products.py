@@ -42,7 +42,9 @@ def test_a_linear_probability_seldom_gets_a_product():
     counts = []
     for x in rng.normal(size=(40, 600, 6)):
         y = 1.0 * (x[:, 0] - 1 + rng.logistic(size=600) > 0)
-        stack, _ = fit_stack(x, np.zeros(6), y, 0, StackPlan(surface=False, products=True), binary=True)
+        stack, _ = fit_stack(
+            x, np.zeros(6), y, 0, StackPlan(gaussian_process=False, products=True), binary=True
+        )
         counts.append(len(stack.coding.products))
     assert np.mean(counts) < 0.2
 

@@ -1,4 +1,4 @@
-"""Kernel ridge regression on a few centres (Nyström), on top of a line and additive curves."""
+"""A Nyström Gaussian process: kernel ridge regression on a few centres, beside linear and additive terms."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,8 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distcde.kernels.kinds import Floats
-from distcde.learners.stack.evidence import JITTER, Evidence, gaussian_kernel, inverse_factor, tune
 from distcde.learners.stack.features import Coding
+from distcde.learners.stack.marginal_likelihood import (
+    JITTER,
+    MarginalLikelihood,
+    gaussian_kernel,
+    inverse_factor,
+    tune,
+)
 from distcde.learners.stack.ridge import RidgeTarget, fit_ridge, linear_index, refit_logistic
 from distcde.learners.stored_arrays import read
 
@@ -18,7 +24,9 @@ PILOT_CURVATURE = 0.04  # a surprising row at an extreme probability must not ch
 
 
 @dataclass(frozen=True)
-class SurfaceEffort:
+class ProcessEffort:
+    """The marginal likelihood is evaluated about `evaluations` times, on only the tuning rows and centres."""
+
     tuning_rows: int
     tuning_centres: int
     evaluations: int
@@ -27,11 +35,16 @@ class SurfaceEffort:
 
 
 @dataclass(frozen=True)
-class Surface:
+class GaussianProcess:
+    """The posterior mean, index(x) = β₀ + Σₘ αₘ k(x, centreₘ) + βᵀφ(x).
+
+    k is a sum of Gaussian kernels with a length scale for each column, and φ is `Coding.blocks`.
+    """
+
     centres: Floats  # [centres, coordinates]
     amplitudes: Floats  # [kernels]
     precisions: Floats  # [kernels, coordinates]
-    coefficients: Floats  # intercept, centres, lines, curves, and any slopes that differ by arm
+    coefficients: Floats  # β₀, α, and β: linear terms, cosines, and any slopes that differ by arm
 
     def index(self, coding: Coding, x: Floats) -> Floats:
         similarity = _kernel(coding.points(x), self.centres, self.amplitudes, self.precisions)
@@ -41,8 +54,8 @@ class Surface:
         return {f"surface_{key}": value for key, value in vars(self).items()}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any], coding: Coding) -> "Surface":
-        width = len(coding.owners)
+    def from_arrays(cls, arrays: Mapping[str, Any], coding: Coding) -> "GaussianProcess":
+        width = len(coding.source_columns)
         centres = read(arrays, "surface_centres", (None, width))
         amplitudes = read(arrays, "surface_amplitudes", (None,))
         return cls(
@@ -53,11 +66,15 @@ class Surface:
         )
 
 
-def fit_surface(
-    coding: Coding, x: Floats, target: RidgeTarget, pilot: Floats, effort: SurfaceEffort
-) -> tuple[Surface, Floats]:
-    """The surface and its held-out index. Rows come shuffled; `pilot` is a rough index for each."""
-    points, blocks, owners = coding.points(x), coding.blocks(x), coding.owners
+def fit_gaussian_process(
+    coding: Coding, x: Floats, target: RidgeTarget, pilot: Floats, effort: ProcessEffort
+) -> tuple[GaussianProcess, Floats]:
+    """The process and its held-out index. Rows come shuffled; `pilot` is a rough index for each.
+
+    The prior maximises the marginal likelihood. Held-out error then chooses one factor for all its variances.
+    """
+    points = coding.points(x)
+    blocks = coding.blocks(x)
     _, distinct = np.unique(points[: 4 * effort.centres], axis=0, return_index=True)
     centres = points[np.sort(distinct)[: effort.centres]]
 
@@ -65,18 +82,18 @@ def fit_surface(
     y, weights = target.take(few).linearised(pilot[few], PILOT_CURVATURE)
     if np.ptp(y) == 0:  # a rare value that these rows missed: there is nothing to tune on
         y = np.r_[y[0] + 1, y[1:]]
-    evidence = Evidence(
+    likelihood = MarginalLikelihood(
         points[few],
         centres[: effort.tuning_centres],
-        owners,
+        coding.source_columns,
         tuple(block[few] for block in blocks),
         y - np.average(y, weights=weights),
         weights,
         known_noise=target.binary,
     )
-    prior = tune(evidence, effort.evaluations, effort.fine_kernel)
+    prior = tune(likelihood, effort.evaluations, effort.fine_kernel)
 
-    kernels = prior.amplitudes, prior.precisions[:, owners]
+    kernels = prior.amplitudes, prior.precisions[:, coding.source_columns]
     inner = _kernel(centres, centres, *kernels) + JITTER * prior.amplitudes.sum() * np.eye(len(centres))
     whiten = inverse_factor(inner)
     scales = np.repeat(np.sqrt(prior.block_variances), [block.shape[1] for block in blocks])
@@ -86,7 +103,8 @@ def fit_surface(
     else:
         ridge = fit_ridge(features, target, _PENALTIES)
     intercept, whitened, slopes = np.split(ridge.coefficients, [1, 1 + len(centres)])
-    return Surface(centres, *kernels, np.r_[intercept, whitened @ whiten, slopes * scales]), ridge.held_out
+    coefficients = np.r_[intercept, whitened @ whiten, slopes * scales]
+    return GaussianProcess(centres, *kernels, coefficients), ridge.held_out
 
 
 def _kernel(points: Floats, centres: Floats, amplitudes: Floats, precisions: Floats) -> Floats:

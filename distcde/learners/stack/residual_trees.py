@@ -14,17 +14,20 @@ from distcde.learners.stack.ridge import RidgeTarget
 from distcde.learners.stack.trees import Forest, TreeEffort, fit_forest
 from distcde.learners.stored_arrays import read
 
+# With fewer rows, the stack's other members see nearly all that the rows can tell.
 FROM_ROWS = 100_000
 # Boosting goes on past the best held-out loss. That trades bias, which an effect inherits, for noise, which
 # averages out. A probability gets less slack, because its noise makes the weights uneven.
-_FOR_MEANS = TreeEffort(8, 0.8, 100, patience=10, slack=0.06)
-_FOR_ODDS = TreeEffort(8, 0.6, 60, patience=10, slack=0.012)
+_FOR_MEANS = TreeEffort(depth=8, rate=0.8, rounds=100, patience=10, slack=0.06)
+_FOR_ODDS = TreeEffort(depth=8, rate=0.6, rounds=60, patience=10, slack=0.012)
 # Even shares place a jump well; even normal scores keep the tails, where weights are largest, from one bin.
 _SHARES = np.sort(np.r_[np.linspace(0, 1, 770)[1:-1], ndtr(np.linspace(-4.2, 4.2, 255))])
 
 
 @dataclass(frozen=True)
 class ResidualTrees:
+    """Trees that were boosted from the stack's held-out index as an offset, and are added to its index."""
+
     cuts: Floats  # [columns, cuts], ascending
     forest: Forest
 
@@ -42,14 +45,16 @@ class ResidualTrees:
         )
 
 
-def fit_finish(
+def fit_residual_trees(
     coding: Coding, x: Floats, target: RidgeTarget, halves: Ints, index: Floats, rng: np.random.Generator
 ) -> tuple[ResidualTrees, Floats]:
     """What to add to the held-out `index`, and their sum from trees that did not see each row."""
-    cuts, counts = np.full((x.shape[1], len(_SHARES)), np.finfo(np.float64).max), coding.counts.copy()
+    cuts = np.full((x.shape[1], len(_SHARES)), np.finfo(np.float64).max)
+    counts = coding.counts.copy()
     for column in np.flatnonzero(~coding.unordered):
         distinct = np.unique(np.quantile(x[:, column], _SHARES, method="lower"))
-        cuts[column, : len(distinct)], counts[column] = distinct, len(distinct) + 1
+        cuts[column, : len(distinct)] = distinct
+        counts[column] = len(distinct) + 1
     forest, held_out = fit_forest(
         replace(coding, counts=counts),
         _bins(coding, cuts, x),
