@@ -20,7 +20,7 @@ from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.data.sweeps import follow
 from distcde.density.families import family_of
-from distcde.density.final_estimate import DensityPlan, estimate
+from distcde.density.final_estimate import DensityPlan, estimate_density
 from distcde.density.fit_diagnostics import better_forecast, poor_bandwidths
 from distcde.density.forecast import DensityModel, best_forecast
 from distcde.density.shape_options import ShapeOptions, level_warnings, support_of
@@ -244,7 +244,7 @@ def fit_density(
         rows = _within_max_rows(rows, settings.seed)
         sample, y, w = rows.sample, rows.response, rows.given
         family = family_of(y, support)
-        finish = DensityPlan(
+        plan = DensityPlan(
             family, tune, adjust, reshape=(shape.infer or shape.declares) and not y.encoding.dates
         )
         if resamples:
@@ -253,9 +253,9 @@ def fit_density(
             selection = follow(runner, select(runner, sample, y, w, settings))
         else:
             selection = follow(runner, take_as_given(sample, y, w, settings, asked))
-        model = DensityModel(selection, estimate(runner, sample, selection, settings, finish))
+        model = DensityModel(selection, estimate_density(runner, sample, selection, settings, plan))
         if predicts:
-            model = best_forecast(runner, sample, model, settings, finish)
+            model = best_forecast(runner, sample, model, settings, plan)
         review = _review(runner, rows, model, settings, goal, selects=asked is None)
         if asked is not None:
             review.diagnostics["warnings"] += poor_bandwidths(runner, sample, selection, settings)

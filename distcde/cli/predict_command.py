@@ -58,7 +58,7 @@ def predict(
 
     if output is not None and as_json:
         raise InputError("--json prints to standard output, and --output writes a file. Give one of them.")
-    wanted = PredictionRequest.checked(
+    request = PredictionRequest.checked(
         {each.name: options[each.name] for each in fields(PredictionRequest) if options[each.name] != ()}
     )
     if output is not None:
@@ -70,7 +70,7 @@ def predict(
             raise InputError(f"--{asked[0]} needs a fit of `distcde density`. Leave it out to get effects.")
         _write_effects(loaded, shared.data_file(new, options), keep, output, as_json)
         return
-    work = TablePrediction(read_fit(loaded, "predict"), shared.data_file(new, options), keep, wanted)
+    work = TablePrediction(read_fit(loaded, "predict"), shared.data_file(new, options), keep, request)
     with chosen_cluster(options):
         if as_json:
             print_json(work.lists())

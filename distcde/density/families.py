@@ -17,8 +17,9 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
 from distcde.option_checks import numbers
 
-_FEWEST_GRID_POINTS, _MOST_GRID_POINTS = 128, 1024
-_MOST_LISTED_NUMBERS = 2000
+_FEWEST_GRID_POINTS = 128  # of a stored density, so that it plots smoothly
+_MOST_GRID_POINTS = 1024  # bounds the size of a result
+_MOST_LISTED_NUMBERS = 2000  # likewise, for the probabilities of whole numbers
 
 Ask = Callable[..., Floats]
 """Calls the fitted distribution's method of that name on some rows."""
@@ -26,11 +27,12 @@ Ask = Callable[..., Floats]
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """
+    """A kind of response.
+
     Attributes
     ----------
     support : None for a response that takes only the levels that were seen
-    axis, heights : the dim along which a result stores the distribution, and what it stores there
+    axis, description : the dim along which a result stores the distribution, and what it stores there
     measurable : values can be subtracted, so that there are residuals, and intervals have widths
     ordered : there is a CDF
     """
@@ -41,7 +43,7 @@ class Family(ABC):
     distribution: ClassVar[type[KernelEstimate]]
     smoothed_as: ClassVar[Kind]
     axis: ClassVar[str]
-    heights: ClassVar[str]
+    description: ClassVar[str]
     measurable: ClassVar[bool]
     ordered: ClassVar[bool] = True
 
@@ -80,21 +82,25 @@ class Family(ABC):
 class ContinuousFamily(Family):
     support: Support
 
-    distribution, smoothed_as = ContinuousDistribution, Kind.CONTINUOUS
-    axis, heights, measurable = "grid", "estimated density of the response", True
+    distribution = ContinuousDistribution
+    smoothed_as = Kind.CONTINUOUS
+    axis = "grid"
+    description = "estimated density of the response"
+    measurable = True
 
     def stored_points(self, model: Distribution, x: Floats) -> Floats:
         """Even steps that resolve the kernel, over all of y but a far tail that would crowd out the rest."""
-        core, support = model.core, self.support
-        y, scales = self.response.values, core.adjustment(x)[1] if core.adjustment else np.ones(1)
+        core = model.core
+        support = self.support
+        scales = core.adjustment(x)[1] if core.adjustment else np.ones(1)
+        y = self.response.values
         y = y[~np.isin(y, support.atoms)]
         low, high = np.quantile(y, [0.01, 0.99])
         ends = model.transform(np.array([max(y.min(), 2 * low - high), min(y.max(), 2 * high - low)]))
-        width = (
-            core.bandwidths[0] * np.quantile(scales, 0.1) / model.transform.slope(np.quantile(y, [0.25]))[0]
-        )
-        reach = 4 * core.bandwidths[0] * np.median(scales) * np.array([-1, 1])
-        low, high = np.clip(model.transform.inverse(ends + reach), support.low, support.high)
+        slope = model.transform.slope(np.quantile(y, [0.25]))[0]
+        width = core.bandwidths[0] * np.quantile(scales, 0.1) / slope
+        margin = 4 * core.bandwidths[0] * np.median(scales) * np.array([-1, 1])
+        low, high = np.clip(model.transform.inverse(ends + margin), support.low, support.high)
         count = int(np.clip((high - low) / width, _FEWEST_GRID_POINTS, _MOST_GRID_POINTS))
         grid = np.linspace(low, high, count)
         # At an atom itself, `pdf` would give its mass.
@@ -117,17 +123,19 @@ class ContinuousFamily(Family):
 class WholeFamily(ContinuousFamily):
     """Whole numbers, each with a probability, whether or not a row has it."""
 
-    heights = "estimated probability of the whole number"
+    description = "estimated probability of the whole number"
 
     def stored_points(self, model: Distribution, x: Floats) -> Floats:
         return self.masses()
 
     def masses(self) -> Floats:
-        """As far again as the rows reach, on either side; or those around the median, if that is too many."""
-        y, support = self.response.values, self.support
-        reach, middle = np.ptp(y) + 5, np.rint(np.median(y))
-        low = max(support.low, y.min() - reach, middle - _MOST_LISTED_NUMBERS // 2)
-        high = min(support.high, y.max() + reach, low + _MOST_LISTED_NUMBERS - 1)
+        """The whole numbers within one range of the data; or those around the median, if too many."""
+        y = self.response.values
+        support = self.support
+        margin = np.ptp(y) + 5
+        middle = np.rint(np.median(y))
+        low = max(support.low, y.min() - margin, middle - _MOST_LISTED_NUMBERS // 2)
+        high = min(support.high, y.max() + margin, low + _MOST_LISTED_NUMBERS - 1)
         return np.union1d(np.arange(low, high + 1), support.atoms)
 
     def levels(self) -> Floats:
@@ -139,7 +147,8 @@ class WholeFamily(ContinuousFamily):
 class CountFamily(WholeFamily):
     """An ordered response whose levels are counts, and not the only ones that can occur."""
 
-    axis, heights = "level", "estimated probability of the level, with the unseen counts nearest to it"
+    axis = "level"
+    description = "estimated probability of the level, with the unseen counts nearest to it"
 
     def stored_points(self, model: Distribution, x: Floats) -> Floats:
         return self.levels()
@@ -153,8 +162,11 @@ class CountFamily(WholeFamily):
 
 
 class OrderedFamily(Family):
-    distribution, smoothed_as = DiscreteDistribution, Kind.ORDERED
-    axis, heights, measurable = "level", "estimated probability of the level", False
+    distribution = DiscreteDistribution
+    smoothed_as = Kind.ORDERED
+    axis = "level"
+    description = "estimated probability of the level"
+    measurable = False
 
     def stored_points(self, model: Distribution, x: Floats) -> Floats:
         return self.levels()

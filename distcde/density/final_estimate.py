@@ -8,7 +8,7 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
-from distcde.density.continuous_component import Candidate, ContinuousComponent
+from distcde.density.continuous_component import ContinuousComponent
 from distcde.density.families import Family
 from distcde.density.numerics.continuous import ContinuousDistribution
 from distcde.density.numerics.distribution import Distribution, Queries
@@ -16,6 +16,7 @@ from distcde.density.numerics.shaped import ShapedDistribution
 from distcde.density.numerics.support import Support
 from distcde.density.numerics.transforms import Transform
 from distcde.density.predict import predict
+from distcde.density.tuning import CandidateFit
 from distcde.engine.runner import Runner
 from distcde.kernels.bandwidths import heaped_share, spread
 from distcde.kernels.kinds import Floats
@@ -25,17 +26,28 @@ from distcde.learners.stack.effort import StackPlan, Thorough
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
+# With fewer, the learners of location and scale add more noise than they remove.
 _FEWEST_ROWS_TO_ADJUST = 50
 # Spreading whole numbers over their steps smooths them once already, so they may want a narrower kernel.
 _WHOLE_BANDWIDTHS = (1.0, 0.6, 0.3)
-# How far the body may shrink to make its mean right, and how much of the log score that may cost.
-_NARROWEST, _AFFORDABLE = 0.88, 0.004
+# The continuous component may shrink about its mean by this factor, to undo a transform's bias in the mean,
+_NARROWEST = 0.88
+# if that costs no more than this much of the mean log score.
+_AFFORDABLE = 0.004
+# In standard deviations of the response. With more bias in the mean, the next transform is tried.
 _SLIGHT_BIAS = 0.03
 
 
 @dataclass(frozen=True)
 class DensityPlan:
-    """How far to go beyond selection. With `reshape`, the response may be transformed."""
+    """What is done after selection.
+
+    Attributes
+    ----------
+    tune : choose each bandwidth by the held-out log score
+    adjust : try smoothing the residuals of a location, and of a scale
+    reshape : try transforms of the response, and jitter it if it is coarsely rounded
+    """
 
     family: Family
     tune: bool
@@ -45,7 +57,8 @@ class DensityPlan:
 
 @dataclass(frozen=True)
 class DensityEstimate:
-    """
+    """A fitted distribution, and how well it predicts the training rows when each is left out.
+
     Attributes
     ----------
     smoothed : what the kernel smooths, in the order of the sample's rows; NaN for a row at a point mass
@@ -64,123 +77,155 @@ class DensityEstimate:
     warnings: list[str]
 
 
-class _Assembly:
-    """Joins a body to the rest of the distribution, and judges the whole on left-out rows."""
+class _WholeDistribution:
+    """Adds the bounds and point masses to a fit of the continuous component, and scores the result."""
 
-    def __init__(self, body: ContinuousComponent, used: Sequence[Column], finish: DensityPlan) -> None:
-        self._body, self._support, self._y = body, finish.family.support, finish.family.response.values
-        self._classifiers, self._chances = tuple[Stack, ...](), None
-        self.anchors = body.anchors(np.arange(len(self._y)), self._y)
+    def __init__(self, continuous: ContinuousComponent, used: Sequence[Column], plan: DensityPlan) -> None:
+        self._continuous = continuous
+        self._support = plan.family.support
+        self._y = plan.family.response.values
+        self.anchors = continuous.anchors(np.arange(len(self._y)), self._y)
         self._extrapolation = cache(
-            lambda transform: body.extrapolation(used, transform) if finish.tune else None
+            lambda transform: continuous.extrapolation(used, transform) if plan.tune else None
         )
+        self._classifiers: tuple[Stack, ...] = ()
+        self._atom_probabilities: Floats | None = None
         if self._support and self._support.atoms:
-            plan = StackPlan(Thorough()) if finish.adjust else StackPlan()
-            learners = body.learners(slice(None))
-            self._classifiers, self._chances = learners.classifiers(
-                body.places, len(self._support.atoms), plan
+            stack_plan = StackPlan(Thorough()) if plan.adjust else StackPlan()
+            self._classifiers, self._atom_probabilities = continuous.learners(slice(None)).classifiers(
+                continuous.places, len(self._support.atoms), stack_plan
             )
 
-    def _is_plain(self, found: Candidate) -> bool:
-        return (
-            self._support in (None, Support()) and found.form.transform == Transform() and not self._body.step
+    def _is_plain(self, fit: CandidateFit) -> bool:
+        """Whether the kernel estimate is the whole distribution, on the response's own scale."""
+        unrestricted = self._support in (None, Support())
+        return unrestricted and fit.form.transform == Transform() and not self._continuous.step
+
+    def model(self, fit: CandidateFit) -> Distribution:
+        transform = fit.form.transform
+        if self._support is None or (self._is_plain(fit) and not self._extrapolation(transform)):
+            return fit.core
+        assert isinstance(fit.core, ContinuousDistribution)
+        return ShapedDistribution(
+            continuous=fit.core,
+            support=self._support,
+            rows=len(self._y),
+            transform=transform,
+            classifiers=self._classifiers,
+            extrapolation=self._extrapolation(transform),
+            narrowing=fit.narrowing,
         )
 
-    def model(self, found: Candidate) -> Distribution:
-        transform = found.form.transform
-        if self._support is None or (self._is_plain(found) and not self._extrapolation(transform)):
-            return found.core
-        assert isinstance(found.core, ContinuousDistribution)
-        rest = transform, self._classifiers, self._extrapolation(transform), found.narrowing
-        return ShapedDistribution(found.core, self._support, len(self._y), *rest)
+    def left_out(self, fit: CandidateFit) -> Queries:
+        return self._continuous.left_out(fit, self._atom_probabilities)
 
-    def left_out(self, found: Candidate) -> Queries:
-        return self._body.left_out(found, self._chances)
+    def _ask(self, fit: CandidateFit, method: str, at_own: bool = True) -> Floats:
+        """The answer for each anchor when it is left out; if `at_own`, at its own response."""
+        rows = self.anchors.rows
+        points = self._y[rows, None] if at_own else None
+        queries = self.left_out(fit)[rows]
+        answers, _ = predict(self._continuous.runner, self.model(fit), method, queries, points)
+        return answers[:, 0]
 
-    def _ask(self, found: Candidate, method: str, at_own: bool = True) -> Floats:
-        rows, own = self.anchors.rows, self._y[self.anchors.rows, None] if at_own else None
-        return predict(self._body.runner, self.model(found), method, self.left_out(found)[rows], own)[0][:, 0]
+    def _scored(self, fit: CandidateFit) -> CandidateFit:
+        return replace(fit, score=float(self.anchors.mean(self._ask(fit, "logpdf"))))
 
-    def _scored(self, found: Candidate) -> Candidate:
-        return replace(found, score=float(self.anchors.mean(self._ask(found, "logpdf"))))
-
-    def judged(self, found: Candidate) -> Candidate:
+    def rescored(self, fit: CandidateFit) -> CandidateFit:
         """Bounds, point masses and rounding all change the score that tuning saw."""
-        if self._is_plain(found):
-            return found
-        own, *others = found.core.bandwidths
+        if self._is_plain(fit):
+            return fit
+        own, *others = fit.core.bandwidths
         shares = _WHOLE_BANDWIDTHS if self._support and self._support.whole else _WHOLE_BANDWIDTHS[:1]
-        cores = [replace(found.core, bandwidths=np.r_[share * own, others]) for share in shares]
-        return max((self._scored(replace(found, core=core)) for core in cores), key=lambda each: each.score)
+        cores = [replace(fit.core, bandwidths=np.r_[share * own, others]) for share in shares]
+        return max((self._scored(replace(fit, core=core)) for core in cores), key=lambda each: each.score)
 
-    def _bias(self, found: Candidate) -> float:
+    def _bias(self, fit: CandidateFit) -> float:
         """Of its left-out means, in standard deviations of the response."""
-        mean = np.average(self._y, weights=self._body.design.weights)
-        return float(self.anchors.mean(self._ask(found, "mean", at_own=False)) - mean) / spread(
-            self._y, False
-        )
+        mean = np.average(self._y, weights=self._continuous.design.weights)
+        predicted = self.anchors.mean(self._ask(fit, "mean", at_own=False))
+        return float(predicted - mean) / spread(self._y, robust=False)
 
-    def unbiased(self, found: Candidate) -> tuple[Candidate, float]:
+    def narrowed(self, fit: CandidateFit) -> tuple[CandidateFit, float]:
         """Narrowed until its means are right, as far as the log score allows; and the bias that is left."""
-        if found.form.transform == Transform():
-            return found, 0.0 if self._is_plain(found) else abs(self._bias(found))
-        wide, narrow = self._bias(found), self._bias(replace(found, narrowing=_NARROWEST))
+        if fit.form.transform == Transform():
+            return fit, 0.0 if self._is_plain(fit) else abs(self._bias(fit))
+        # The bias is taken to be linear in the narrowing, between these two.
+        wide = self._bias(fit)
+        narrow = self._bias(replace(fit, narrowing=_NARROWEST))
         needed = (1 - _NARROWEST) * float(np.clip(wide / (wide - narrow), 0, 1)) if wide != narrow else 0.0
-        trials = (self._scored(replace(found, narrowing=1 - step)) for step in (needed, needed / 2) if step)
-        best = next((each for each in trials if each.score >= found.score - _AFFORDABLE), found)
+        trials = (self._scored(replace(fit, narrowing=1 - step)) for step in (needed, needed / 2) if step)
+        best = next((each for each in trials if each.score >= fit.score - _AFFORDABLE), fit)
         return best, abs(wide + (narrow - wide) * (1 - best.narrowing) / (1 - _NARROWEST))
 
-    def losses(self, found: Candidate) -> Floats:
+    def losses(self, fit: CandidateFit) -> Floats:
         """Each anchor's term of Î₁ − 2Î₂."""
-        if not self._is_plain(found):
-            return self._ask(found, "cde_loss")
-        losses = found.criterion.losses("refine", found.core.bandwidths[None], self.anchors)[0]
-        return losses / found.form.scale[self.anchors.rows]
+        if not self._is_plain(fit):
+            return self._ask(fit, "cde_loss")
+        losses = fit.criterion.losses("refine", fit.core.bandwidths[None], self.anchors)[0]
+        return losses / fit.form.scale[self.anchors.rows]
 
 
-def estimate(
+def _best_tuned(
+    continuous: ContinuousComponent, whole: _WholeDistribution, adjust: bool, reshape: bool
+) -> tuple[CandidateFit, dict[str, float]]:
+    """The best fit under the first transform whose means have only a slight bias, or else the least biased.
+
+    With it come the log scores of each form under that transform.
+    """
+    support = continuous.family.support
+    transforms = continuous.ranked_transforms(support, adjust) if support and reshape else [Transform()]
+    tried = []
+    for transform in transforms:
+        fits = [whole.rescored(each) for each in continuous.tuned(transform, adjust, reshape)]
+        best, bias = whole.narrowed(max(fits, key=lambda each: each.score))
+        tried.append((bias, best, {each.form.name: each.score for each in fits}))
+        if bias <= max(_SLIGHT_BIAS, 0.5 / np.sqrt(len(continuous.all_x))):
+            break
+    _, best, log_scores = min(tried, key=lambda each: each[0])
+    return best, log_scores
+
+
+def estimate_density(
     runner: Runner,
     sample: Sample,
     selection: Selection,
     settings: Settings,
-    finish: DensityPlan,
+    plan: DensityPlan,
     indexed: bool = False,
 ) -> DensityEstimate:
-    """A model that is `indexed` has a mean that is nearly a line, which even a few rows can learn."""
-    family, used = finish.family, selection.in_use
-    reshape = bool(family.support and finish.reshape and finish.tune)
-    body = ContinuousComponent(runner, sample, selection, settings, family, reshape)
-    enough = indexed or len(body.y) >= _FEWEST_ROWS_TO_ADJUST
-    adjust = bool(finish.adjust and used and family.support and enough)
-    whole, tried = _Assembly(body, used, finish), []
-    if finish.tune:
-        for transform in (
-            body.ranked_transforms(family.support, adjust) if family.support and reshape else [Transform()]
-        ):
-            candidates = [whole.judged(each) for each in body.tuned(transform, adjust, reshape)]
-            best, bias = whole.unbiased(max(candidates, key=lambda each: each.score))
-            tried.append((bias, best, {each.form.name: each.score for each in candidates}))
-            if bias <= max(_SLIGHT_BIAS, 0.5 / np.sqrt(sample.n)):
-                break
-        _, best, log_scores = min(tried, key=lambda each: each[0])
+    """The distribution of the response given the selected regressors.
+
+    `KernelEstimate` has the formula of its continuous component, and `ShapedDistribution` that of the whole.
+    A model that is `indexed` has a nearly linear mean, which even a few rows can learn.
+    """
+    family = plan.family
+    used = selection.in_use
+    reshape = bool(family.support and plan.reshape and plan.tune)
+    continuous = ContinuousComponent(runner, sample, selection, settings, family, reshape)
+    whole = _WholeDistribution(continuous, used, plan)
+    if plan.tune:
+        enough = indexed or len(continuous.y) >= _FEWEST_ROWS_TO_ADJUST
+        adjust = bool(plan.adjust and used and family.support and enough)
+        best, log_scores = _best_tuned(continuous, whole, adjust, reshape)
     else:
-        best, log_scores = body.untuned(selection.bandwidths[np.insert(selection.members, 0, True)]), {}
-    losses, anchors = whole.losses(best), whole.anchors
-    heaped = heaped_share(body.y) * len(body.y) / sample.n if family.support else 0.0
-    copied = 0.0 if sample.roles["frequencies"] else body.copied
+        best = continuous.untuned(selection.bandwidths[np.insert(selection.members, 0, True)])
+        log_scores = {}
+    losses = whole.losses(best)
+    heaped = heaped_share(continuous.y) * len(continuous.y) / sample.n if family.support else 0.0
+    duplicated = 0.0 if sample.roles["frequencies"] else continuous.duplicated
     return DensityEstimate(
-        whole.model(best),
-        body.on_all_rows(best.form.values, np.nan),
-        whole.left_out(best),
-        float(anchors.mean(losses)),
-        float(np.sqrt(anchors.variance(losses))),
-        len(anchors),
-        log_scores,
-        _tie_warnings(heaped, copied, family.response) + _copy_warnings(family.response, used),
+        model=whole.model(best),
+        smoothed=continuous.on_all_rows(best.form.values, np.nan),
+        left_out=whole.left_out(best),
+        cv=float(whole.anchors.mean(losses)),
+        cv_std_error=float(np.sqrt(whole.anchors.variance(losses))),
+        cv_anchors=len(whole.anchors),
+        log_scores=log_scores,
+        warnings=_tie_warnings(heaped, duplicated, family.response) + _copy_warnings(family.response, used),
     )
 
 
-def _tie_warnings(heaped: float, copied: float, response: Column) -> list[str]:
+def _tie_warnings(heaped: float, duplicated: float, response: Column) -> list[str]:
     warnings = []
     if heaped:
         warnings.append(
@@ -188,9 +233,9 @@ def _tie_warnings(heaped: float, copied: float, response: Column) -> list[str]:
             "cannot show such a heap, so it is spread over a bandwidth that is kept from shrinking to zero. "
             "To give it a probability of its own, name the value in `atoms`."
         )
-    if copied:
+    if duplicated:
         warnings.append(
-            f"{copied:.0%} of the rows repeat another row in every column of the model. That misleads "
+            f"{duplicated:.0%} of the rows repeat another row in every column of the model. That misleads "
             "cross-validation, so bandwidths are kept from shrinking to zero. Remove accidental duplicates."
         )
     return warnings

@@ -7,7 +7,7 @@ import numpy as np
 
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
-from distcde.density.final_estimate import DensityEstimate, DensityPlan, estimate
+from distcde.density.final_estimate import DensityEstimate, DensityPlan, estimate_density
 from distcde.density.index import FEWEST_ROWS, Index, IndexFitter
 from distcde.engine.runner import Runner
 from distcde.selection.numerics.basis import effective_rows
@@ -16,8 +16,10 @@ from distcde.selection.refine import Refined
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
-# In units of the response's variance: a little more than a test asks of one regressor.
+# How far an index must lower the summed squared error, in units of the response's variance: a little more
+# than a test asks of one regressor.
 _LEAST_GAIN = 6
+# A kernel estimate with more than this is too slow to tune, and too noisy to win.
 _MOST_REGRESSORS = 20
 
 
@@ -31,45 +33,49 @@ class DensityModel:
     unproven: int = 0
     """How many of the chosen covariates passed no test."""
 
-    def merit(self, sample: Sample) -> float:
-        """The held-out log score, less what choosing the covariates on the same rows flatters it by."""
+    def penalised_score(self, sample: Sample) -> float:
+        """The held-out log score, less the optimism of selection: log(p)/n for each covariate among p."""
         units = effective_rows(sample.roles["response"][0].values, sample.design)
-        # A covariate that was not picked from many flatters it only by its tuned bandwidth.
-        flattery = (len(self.selection.chosen) - self.unproven) * log(len(sample.usable)) + self.unproven
-        return max(self.estimate.log_scores.values()) - flattery / units
+        # A covariate that was not picked from many adds only the optimism of its tuned bandwidth, 1/n.
+        optimism = (len(self.selection.chosen) - self.unproven) * log(len(sample.usable)) + self.unproven
+        return max(self.estimate.log_scores.values()) - optimism / units
 
 
 def best_forecast(
-    runner: Runner, sample: Sample, few: DensityModel, settings: Settings, finish: DensityPlan
+    runner: Runner, sample: Sample, sparse: DensityModel, settings: Settings, plan: DensityPlan
 ) -> DensityModel:
     if sample.n < FEWEST_ROWS or not len(sample.usable):
-        return few
-    rivals = [rival(runner, sample, few, settings, finish) for rival in (_with_index, _with_every_column)]
-    return max(few, *rivals, key=lambda model: model.merit(sample))
+        return sparse
+    rivals = [rival(runner, sample, sparse, settings, plan) for rival in (_with_index, _with_every_column)]
+    return max(sparse, *rivals, key=lambda model: model.penalised_score(sample))
 
 
 def _with_every_column(
-    runner: Runner, sample: Sample, few: DensityModel, settings: Settings, finish: DensityPlan
+    runner: Runner, sample: Sample, sparse: DensityModel, settings: Settings, plan: DensityPlan
 ) -> DensityModel:
     """In a narrow table, covariates that are each too weak to select may still help together."""
-    selection, given, pool = few.selection, sample.roles["given"], sample.usable
+    selection = sparse.selection
+    given = sample.roles["given"]
+    pool = sample.usable
     extra = np.setdiff1d(pool, selection.chosen).tolist()
     if not extra or not len(selection.chosen) or len(given) + len(pool) > _MOST_REGRESSORS:
-        return few
+        return sparse
     regressors = [*given, *sample.columns(runner, pool)]
     refined = Refined.untried(np.full(len(regressors), True), np.zeros(len(regressors) + 1), None)
     reasons = selection.reasons | dict.fromkeys(
         extra, "it is not proven to matter, but all together forecast better"
     )
     selection = replace(selection, regressors=regressors, pool=pool, refined=refined, reasons=reasons)
-    return DensityModel(selection, estimate(runner, sample, selection, settings, finish), unproven=len(extra))
+    estimate = estimate_density(runner, sample, selection, settings, plan)
+    return DensityModel(selection, estimate, unproven=len(extra))
 
 
 def _with_index(
-    runner: Runner, sample: Sample, few: DensityModel, settings: Settings, finish: DensityPlan
+    runner: Runner, sample: Sample, sparse: DensityModel, settings: Settings, plan: DensityPlan
 ) -> DensityModel:
     """Covariates are selected again beside the index."""
-    (response,), fitter = sample.roles["response"], IndexFitter(runner, sample, settings.seed)
+    (response,) = sample.roles["response"]
+    fitter = IndexFitter(runner, sample, settings.seed)
     index, columns = fitter.fit()
     # An index of noise would win now and then by chance, and new rows would need every column for nothing.
     errors = fitter.targets - [column.values for column in columns]
@@ -79,9 +85,9 @@ def _with_index(
         not index.encodings
         or np.sum((spreads**2 - errors**2) @ weights) < _LEAST_GAIN * np.mean(spreads**2 @ weights) / sample.n
     ):
-        return few
+        return sparse
     given = [*sample.roles["given"], *columns]
     selection = follow(runner, select(runner, sample, response, given, settings, rank=False))
-    selection = replace(selection, ranking=few.selection.ranking, warnings=[], dense=False)
-    fitted = estimate(runner, sample, selection, settings, finish, indexed=True)
-    return DensityModel(selection, fitted, index)
+    selection = replace(selection, ranking=sparse.selection.ranking, warnings=[], dense=False)
+    estimate = estimate_density(runner, sample, selection, settings, plan, indexed=True)
+    return DensityModel(selection, estimate, index)

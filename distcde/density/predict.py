@@ -12,7 +12,9 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.kernels.simd import LANES
 
-_SECONDS_PER_PAIR, _SECONDS_PER_POINT = 1.5e-9, 3e-6
+# Rough costs on one core, by which the work is cut into tasks.
+_SECONDS_PER_PAIR = 1.5e-9  # of a new row and a training row
+_SECONDS_PER_POINT = 3e-6  # at which a row's distribution is evaluated
 
 
 def _predict_task(model: Distribution, method: str, rows: Queries, *points: Floats) -> tuple[Floats, int]:
@@ -37,7 +39,8 @@ def predict(
     runner: Runner, model: Distribution, method: str, x: Floats | Queries, points: Floats | None = None
 ) -> tuple[Floats, int]:
     """That method of `Conditionals` at the rows `x`, and how many of them fell back to other weights."""
-    rows, extra = x if isinstance(x, Queries) else Queries(x), [] if points is None else [points]
+    rows = x if isinstance(x, Queries) else Queries(x)
+    extra = [] if points is None else [points]
     if not len(rows):
         return np.empty((0, 1 if points is None else points.shape[-1])), 0
     width = max([model.core.working_width, *(each.shape[-1] for each in extra)])

@@ -12,7 +12,10 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
 from distcde.option_checks import flag, is_number, numbers
 
-_MOST_RATINGS, _MANY_SINGLES = 11, 3
+# The longest common rating scale runs from 0 to 10. An ordered response with more levels is a count.
+_MOST_RATINGS = 11
+# If this many values occur just once, new rows will probably bring unseen ones.
+_MANY_SINGLES = 3
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,8 @@ class ShapeOptions:
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
     pair = isinstance(bounds, list | tuple | np.ndarray) and np.shape(np.array(bounds, dtype=object)) == (2,)
     if pair and all(each is None or is_number(each) for each in bounds):
-        low, high = (
-            (-np.inf if bounds[0] is None else bounds[0]),
-            (np.inf if bounds[1] is None else bounds[1]),
-        )
+        low = -np.inf if bounds[0] is None else bounds[0]
+        high = np.inf if bounds[1] is None else bounds[1]
         if low < high:
             return float(low), float(high)
     raise InputError(
@@ -118,13 +119,17 @@ def _is_count(y: Floats, options: ShapeOptions) -> bool:
 
 
 def _support(response: Column, options: ShapeOptions, whole: bool) -> Support:
-    y, finds_atoms = response.values, options.infer and options.atoms is None
+    y = response.values
+    finds_atoms = options.infer and options.atoms is None
     atoms = evidence.find_atoms(y, whole) if finds_atoms else list(options.atoms or ())
-    low, high = options.bounds or (
-        evidence.find_bounds(y, atoms, whole) if options.infer else (-np.inf, np.inf)
-    )
+    if options.bounds:
+        low, high = options.bounds
+    elif options.infer:
+        low, high = evidence.find_bounds(y, atoms, whole)
+    else:
+        low, high = -np.inf, np.inf
     if whole:
-        low, high = float(np.ceil(low)) + 0.0, float(np.floor(high))
+        low, high = float(np.ceil(low)) + 0.0, float(np.floor(high))  # adding zero turns −0 into 0
         atoms = evidence.with_hurdles(y, atoms, low, high)[:MOST_ATOMS] if finds_atoms else atoms
     while atoms and not evidence.leaves_enough(y, atoms, whole):
         if not finds_atoms:

@@ -1,5 +1,7 @@
 """Bandwidths for one form of the response, by the leave-one-out log score."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from distcde.density.forms import ResponseForm
@@ -14,47 +16,67 @@ from distcde.selection.bandwidth_search import BandwidthSpace, minimise
 from distcde.selection.criterion import Criterion
 from distcde.selection.settings import Settings
 
-# Bandwidths are searched on at most this many rows and anchors, then rescaled and checked on all rows.
-_SEARCH_ROWS, _SEARCH_ANCHORS = 10_000, 2048
+# Bandwidths are searched on at most this many rows, then rescaled and checked on all rows.
+_SEARCH_ROWS = 10_000
+# The search averages the log score over this many of those, since each costs a pass over all of them.
+_SEARCH_ANCHORS = 2048
+# In the mean log score, whose sampling error is far larger.
 _SEARCH_TOLERANCE = 1e-4
+# The wide component is there for stray responses, and must not take over from the kernel estimate.
 _MOST_WIDE_SHARE = 0.1
+# The values of `KernelEstimate.prior_rows` that are tried.
 _PRIOR_ROWS = (0.0, 0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 
 
+@dataclass(frozen=True)
+class CandidateFit:
+    """A kernel estimate of one form of the response, with its held-out mean log `score` in the units of y."""
+
+    form: ResponseForm
+    score: float
+    core: KernelEstimate
+    criterion: Criterion
+    narrowing: float = 1.0
+
+
 class _LogScore:
-    """The leave-one-out mean log density of one form, at the best share of the wide distribution."""
+    """The mean over anchors i of log((1 − s)·f̂₋ᵢ(zᵢ | xᵢ) + s·g(zᵢ)), at the best share s.
+
+    f̂₋ᵢ is the kernel estimate without row i's unit, and g is the wide component.
+    """
 
     def __init__(
-        self, kind: type[KernelEstimate], criterion: Criterion, anchors: Anchors, stretch: Floats
+        self, kind: type[KernelEstimate], criterion: Criterion, anchors: Anchors, jacobian: Floats
     ) -> None:
-        self.criterion, self.anchors = criterion, anchors
+        self.criterion = criterion
+        self.anchors = anchors
         training = criterion.training
         own = training.y[training.places[anchors.rows]]
-        self._wide = kind.wide_heights(training, own)
+        self._wide = kind.wide_density(training, own)
         # The unit makes scores independent of the units of y, so that searches stop at the same point.
         self.unit = criterion.rule.unit
-        self._log_scale = float(anchors.mean(np.log(stretch[anchors.rows] * self.unit)))
+        self._log_scale = float(anchors.mean(np.log(jacobian[anchors.rows] * self.unit)))
         self._shares = np.geomspace(min(max(1 / len(training.y), 1e-4), 0.01), _MOST_WIDE_SHARE, 8)
 
-    def _heights(self, candidates: Floats) -> Floats:
+    def _densities(self, candidates: Floats) -> Floats:
         return np.maximum(self.criterion.densities("tune", candidates, self.anchors), 0)
 
-    def _by_share(self, heights: Floats) -> Floats:
-        mixed = [(1 - share) * heights + share * self._wide for share in self._shares]
+    def _by_share(self, densities: Floats) -> Floats:
+        mixed = [(1 - share) * densities + share * self._wide for share in self._shares]
         return self.anchors.mean(np.log(np.maximum(self.unit * np.array(mixed), 1e-300)))
 
     def loss(self, candidates: Floats) -> Floats:
-        return -self._by_share(self._heights(candidates)).max(axis=0)
+        return -self._by_share(self._densities(candidates)).max(axis=0)
 
     def best(self, candidates: Floats) -> tuple[float, int]:
         """The best score in the units of y, and which candidate has it."""
         losses = self.loss(candidates)
         return -float(losses.min()) - self._log_scale, int(losses.argmin())
 
-    def settle(self, bandwidths: Floats) -> tuple[float, float, float]:
+    def best_mixture(self, bandwidths: Floats) -> tuple[float, float, float]:
         """The best score in the units of y at these bandwidths, with its wide share and prior rows."""
         flat = np.r_[bandwidths[0], self.criterion.training.regressors.widest]
-        own, marginal = self._heights(np.array([bandwidths, flat]))
+        own, marginal = self._densities(np.array([bandwidths, flat]))
         (masses,) = self.criterion.masses("tune", bandwidths[None], self.anchors)
         # Without regressors nothing can be shrunk, and rounding error must not choose.
         counts = _PRIOR_ROWS if len(bandwidths) > 1 else _PRIOR_ROWS[:1]
@@ -62,6 +84,21 @@ class _LogScore:
         scores = self._by_share(np.array(shrunk))
         share, count = np.unravel_index(scores.argmax(), scores.shape)
         return float(scores.max()) - self._log_scale, float(self._shares[share]), counts[count]
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Where the search for a form's bandwidths starts: at the point `origin` of `space`, with this `score`.
+
+    If `tied`, the response's bandwidth has a floor, which keeps spikes off its tied values.
+    """
+
+    form: ResponseForm
+    tied: bool
+    score: float
+    objective: _LogScore
+    space: BandwidthSpace
+    origin: Floats
 
 
 class Tuner:
@@ -77,8 +114,12 @@ class Tuner:
         settings: Settings,
         anchors: Anchors,
     ) -> None:
-        self._runner, self._x, self._unadjusted, self._anchors = runner, x, unadjusted, anchors
-        self._kind, self._design = kind, design
+        self._runner = runner
+        self._kind = kind
+        self._x = x
+        self._unadjusted = unadjusted
+        self._design = design
+        self._anchors = anchors
         # The log score needs a positive density, which a fourth-order kernel does not give.
         self.kernel = "gaussian" if settings.kernel == "gaussian4" else settings.kernel
         self._rows = np.sort(np.random.default_rng(settings.seed).permutation(len(x))[:_SEARCH_ROWS])
@@ -86,7 +127,7 @@ class Tuner:
             unadjusted.y[unadjusted.places[self._rows], None], _SEARCH_ANCHORS, settings.seed
         ).weighted(design.take(self._rows).weights)
 
-    def _score(self, form: ResponseForm, rows: Ints | slice, anchors: Anchors, tied: bool) -> _LogScore:
+    def _objective(self, form: ResponseForm, rows: Ints | slice, anchors: Anchors, tied: bool) -> _LogScore:
         regressors = self._unadjusted.regressors
         training = self._unadjusted.of(
             self._x[rows],
@@ -98,35 +139,33 @@ class Tuner:
         criterion = Criterion(self._runner, training, self.kernel, robust=True)
         if tied:
             criterion.rule = criterion.rule.with_tied_response()
-        return _LogScore(self._kind, criterion, anchors, form.stretch[rows])
+        return _LogScore(self._kind, criterion, anchors, form.jacobian[rows])
 
-    def first_guess(
-        self, form: ResponseForm, tied: bool = False
-    ) -> tuple[float, _LogScore, BandwidthSpace, Floats]:
+    def first_guess(self, form: ResponseForm, tied: bool = False) -> Guess:
         """The best of a coarse grid, since the score can be flat far from its peak."""
-        score = self._score(form, self._rows, self._search_anchors, tied)
-        rule = score.criterion.rule
+        objective = self._objective(form, self._rows, self._search_anchors, tied)
+        rule = objective.criterion.rule
         everything = np.full(self._x.shape[1], True)
         space = BandwidthSpace(rule, rule(everything, PAPER_CONSTANT), rule.training.regressors.widest > 0)
         points = [space.widened(space.origin, step) for step in (-1.5, -0.7, 0.0, 0.7, 1.5, 3.0)]
-        candidates = np.array([space.bandwidths(point) for point in points])
-        best, place = score.best(candidates)
-        return best, score, space, points[place]
+        score, place = objective.best(np.array([space.bandwidths(point) for point in points]))
+        return Guess(form, tied, score, objective, space, points[place])
 
-    def tune(
-        self, form: ResponseForm, score: _LogScore, space: BandwidthSpace, origin: Floats, tied: bool = False
-    ) -> tuple[float, KernelEstimate, Criterion]:
-        bandwidths = minimise(score.loss, space, origin, _SEARCH_TOLERANCE)
+    def tune(self, guess: Guess) -> CandidateFit:
+        form, objective = guess.form, guess.objective
+        bandwidths = minimise(objective.loss, guess.space, guess.origin, _SEARCH_TOLERANCE)
         if len(self._rows) < len(self._x) or len(self._search_anchors) < len(self._anchors):
-            score = self._score(form, slice(None), self._anchors, tied)
+            objective = self._objective(form, slice(None), self._anchors, guess.tied)
         if len(self._rows) < len(self._x):
-            rule = score.criterion.rule
+            rule = objective.criterion.rule
             smoothed = rule.training.continuous
             shrink = (len(self._rows) / len(self._x)) ** (1 / (4 + smoothed.sum()))
             # At the optimal rates, λ shrinks as h² does.
             powers = np.outer([0.0, 0.5, 1.0, 1.5], np.where(smoothed, 1, 2))
             candidates = np.maximum(bandwidths * shrink**powers, rule.floors)
-            bandwidths = candidates[score.best(candidates)[1]]
-        best, share, rows = score.settle(bandwidths)
-        model = self._kind(score.criterion.training, bandwidths, self.kernel, share, form.adjustment, rows)
-        return best, model, score.criterion
+            _, place = objective.best(candidates)
+            bandwidths = candidates[place]
+        score, wide_share, prior_rows = objective.best_mixture(bandwidths)
+        training = objective.criterion.training
+        core = self._kind(training, bandwidths, self.kernel, wide_share, form.adjustment, prior_rows)
+        return CandidateFit(form, score, core, objective.criterion)

@@ -37,15 +37,18 @@ from distcde.results.variables import (
     to_json,
 )
 
-# `density` holds all rows up to the first count; past it, fewer as each costs more, down to the second.
-_MOST_DENSITY_ROWS, _FEWEST_DENSITY_ROWS = 1000, 200
+# `density` holds at most this many rows, which bounds the size of a result.
+_MOST_DENSITY_ROWS = 1000
+# In a long table each row costs more, so it holds fewer, down to this many.
+_FEWEST_DENSITY_ROWS = 200
+# About the columns of new rows, of which an index may need thousands.
 _MOST_WARNINGS = 5
 
 FIT = {
     "response_bandwidth": Variable((), "h of what was smoothed; 0 for a discrete response"),
     "cv": Variable((), "cross-validation criterion of the chosen model"),
     "cv_std_error": Variable((), "standard error of cv from sampling anchors; 0 when exact"),
-    "density": Variable(("density_obs", "grid"), ContinuousFamily.heights),
+    "density": Variable(("density_obs", "grid"), ContinuousFamily.description),
     "density_obs": Variable(("density_obs",), "position of the row in the input"),
     "grid": Variable(("grid",), "value of the response"),
     "level": Variable(("level",), "level of the response"),
@@ -95,6 +98,7 @@ class Fit:
 
     @property
     def _direct(self) -> list[bool]:
+        """Whether each predictor is a column of the user's, and not an index."""
         return [not self.index or each.name not in self.index.names for each in self.predictors]
 
     @property
@@ -112,12 +116,11 @@ class Fit:
         if self.index is None:
             return rows
         indices, warnings = self.index.at(table)
-        direct, values = (
-            np.array(self._direct + [True] * observed),
-            np.empty((table.n, len(self.predictors) + observed)),
-        )
+        values = np.empty((table.n, len(self.predictors) + len(extra)))
+        direct = np.array([*self._direct, True] if observed else self._direct)
         used = [self.index.names.index(each.name) for each in compress(self.predictors, ~direct)]
-        values[:, direct], values[:, ~direct] = rows.values, indices[:, used]
+        values[:, direct] = rows.values
+        values[:, ~direct] = indices[:, used]
         warnings = list(dict.fromkeys(rows.warnings + warnings))
         if len(warnings) > _MOST_WARNINGS:
             warnings[_MOST_WARNINGS - 1 :] = [
@@ -130,7 +133,8 @@ def _add_density(contents: Contents, runner: Runner, sample: Sample, fit: Fit) -
     count = min(sample.n, max(_FEWEST_DENSITY_ROWS, min(_MOST_DENSITY_ROWS, 10**8 // sample.n)))
     rows = np.arange(count) * sample.n // count
     contents.coords["density_obs"] = sample.rows[rows]
-    family, points = fit.family, fit.family.stored_points(fit.model, fit.x[rows])
+    family = fit.family
+    points = family.stored_points(fit.model, fit.x[rows])
 
     def ask(method: str, at: Floats) -> Floats:
         return predict(runner, fit.model, method, fit.x[rows], at)[0]
@@ -149,6 +153,13 @@ def _shape_facts(fit: Fit) -> dict[str, Any]:
     return shape | {"transform": fit.model.transform.name}
 
 
+def _oldest_format(record: Mapping[str, Any]) -> int:
+    """The first format of saved results that can hold this model."""
+    if "shape" in record:
+        return 3
+    return 2 if "weighted" in record or "index" in record else 1
+
+
 def fit_dataset(
     runner: Runner,
     sample: Sample,
@@ -159,7 +170,8 @@ def fit_dataset(
 ) -> xr.Dataset:
     """`more` has the warnings, and what else was learnt about the selection."""
     selection, estimate = chosen.selection, chosen.estimate
-    model, contents = estimate.model.core, selection_contents(sample, selection)
+    model = estimate.model.core
+    contents = selection_contents(sample, selection)
     add_classes(contents, selection.ranking, family.response)
     contents.values.update(more.values)
     used = selection.in_use
@@ -191,7 +203,7 @@ def fit_dataset(
     contents.diagnostics.update(wide_share=model.wide_share, prior_rows=model.prior_rows)
     contents.diagnostics.update(more.diagnostics, density_kernel=model.kernel, cv_anchors=estimate.cv_anchors)
     registry = (
-        FIT | MODEL | INDEX | {"density": Variable(("density_obs", fit.family.axis), fit.family.heights)}
+        FIT | MODEL | INDEX | {"density": Variable(("density_obs", fit.family.axis), fit.family.description)}
     )
     ds = assemble(
         "fit",
@@ -200,7 +212,7 @@ def fit_dataset(
         contents.coords,
         settings,
         contents.diagnostics,
-        3 if "shape" in record else 2 if "weighted" in record or chosen.index else 1,
+        _oldest_format(record),
     )
     ds["response_bandwidth"].attrs["smoothed"] = (
         "residual" if adjustment or fit.model.transform.name != "none" else "y"

@@ -11,12 +11,18 @@ from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats
 from distcde.results.fit_dataset import Fit
 
-_MOST_ROWS, _FEWEST_ROWS, _PAIRS = 10_000, 3000, 10**9
+# Calibrating on this many rows gives a 90% interval's coverage a standard error of 0.3%.
+_MOST_ROWS = 10_000
+# Each is weighed against every training row, so a long table uses fewer: this many pairs,
+_PAIRS = 10**9
+# but at least this many rows.
+_FEWEST_ROWS = 3000
+# Keeps the ends of an interval finite.
 _LEAST_TAIL = 1e-6
 
 
 @dataclass(frozen=True)
-class Interval:
+class CalibratedInterval:
     """What to ask of the model: the probabilities below the central ends, and that inside the shortest."""
 
     central: Floats
@@ -31,25 +37,23 @@ class Interval:
 
 
 def _conformal(scores: Floats, weights: Floats, q: Floats) -> Floats:
-    """A new score falls below the ith of n with probability i/(n + 1)."""
+    """Conformal quantiles of scores in [0, 1]: a new one is below the ith of n with probability i/(n + 1)."""
     order = np.argsort(scores, kind="stable")
     below = (np.cumsum(weights[order]) - (weights[order] - 1) / 2) / (len(scores) + 1)
     return np.interp(q, np.r_[0, below, 1], np.r_[0, scores[order], 1]).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
 
 
-def calibrate(runner: Runner, fit: Fit, level: float, shortest: bool) -> Interval:
+def calibrate(runner: Runner, fit: Fit, level: float, shortest: bool) -> CalibratedInterval:
     rows, y, design = fit.left_out(int(np.clip(_PAIRS // len(fit.x), _FEWEST_ROWS, _MOST_ROWS)))
     draws = (np.random.default_rng(1).permutation(len(y)) + 0.5) / len(y)
-    pit, weights = (
-        predict(runner, fit.model, "pit", rows, np.column_stack([y, draws]))[0],
-        design.case_weights(len(y)),
-    )
+    pit, _ = predict(runner, fit.model, "pit", rows, np.column_stack([y, draws]))
+    weights = design.case_weights(len(y))
     central = _conformal(pit[:, 0], weights, 0.5 + np.array([-level, level]) / 2)
     if not shortest:
-        return Interval(central, None)
+        return CalibratedInterval(central, None)
     covered = weights @ predict(runner, fit.model, "shortest_hits", rows, pit)[0] / (len(y) + 1)
     # Shortest intervals need not nest, so a level counts only for as much as every higher one covers.
     assured = np.minimum.accumulate(np.r_[0, covered, 1][::-1])[::-1]
-    return Interval(
+    return CalibratedInterval(
         central, np.interp([level], assured, np.r_[0, LEVELS, 1]).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
     )

@@ -11,8 +11,8 @@ from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning
 from distcde.kernels.kinds import Floats
 from distcde.results.fit_dataset import Fit
-from distcde.results.intervals import Interval
-from distcde.results.unusual_rows import Unusual
+from distcde.results.intervals import CalibratedInterval
+from distcde.results.unusual_rows import UnusualRows
 from distcde.results.variables import SHARED
 
 BOUNDS = np.array(["lower", "upper"], dtype=object)
@@ -25,21 +25,27 @@ class Prediction:
     """
 
     def __init__(self, fit: Fit, new: Any, observed: bool = False, quiet: bool = False) -> None:
-        self.fit, self.family, self._quiet = fit, fit.family, quiet
+        self.fit = fit
+        self.family = fit.family
+        self._quiet = quiet
         rows = fit.encode(new, observed)
-        self.x, self.labels = rows.values[:, : len(fit.predictors)], rows.labels
+        self.x = rows.values[:, : len(fit.predictors)]
         self.y = rows.values[:, len(fit.predictors) :]
-        self.n, self.positions = len(self.x), rows.positions
-        self.unusual = Unusual.among(fit, self.x, self.y, rows.warnings)
+        self.n = len(self.x)
+        self.labels = rows.labels
+        self.positions = rows.positions
+        self.unusual = UnusualRows.among(fit, self.x, self.y, rows.warnings)
         self._warn(self.unusual)
 
-    def _warn(self, unusual: Unusual) -> None:
-        for message in [] if self._quiet else unusual.warnings(self.fit):
+    def _warn(self, unusual: UnusualRows) -> None:
+        if self._quiet:
+            return
+        for message in unusual.warnings(self.fit):
             warnings.warn(message, DistcdeWarning, stacklevel=4)
 
     def _count(self, what: str, rows: int) -> None:
         if rows > self.unusual.counts[what, -1]:
-            more = Unusual()
+            more = UnusualRows()
             more.add(what, rows - self.unusual.counts[what, -1])
             self.unusual += more
             self._warn(more)
@@ -95,7 +101,7 @@ class Prediction:
             self._count("unlisted", int(np.sum(masses.sum(axis=1) < 0.99)))
         return self.labelled(masses, "mass", "atom", self.family.response.labels(atoms))
 
-    def interval(self, interval: Interval) -> xr.DataArray:
+    def interval(self, interval: CalibratedInterval) -> xr.DataArray:
         return self.labelled(
             self.family.response.labels(interval.ends(self.ask)), "response", "bound", BOUNDS
         )

@@ -12,16 +12,18 @@ from distcde.data.parse import to_label
 from distcde.errors import InputError
 from distcde.option_checks import checked_level, checked_quantiles, flag, whole_number
 from distcde.results.fit_dataset import Fit
-from distcde.results.intervals import Interval
+from distcde.results.intervals import CalibratedInterval
 from distcde.results.prediction import Prediction
 
 _AT_POINTS = ("pdf", "logpdf", "cdf")
 _SWITCHES = ("mean", "probability", "mass", *_AT_POINTS)
-_USUAL_QUANTILES = (0.05, 0.5, 0.95)
+_DEFAULT_QUANTILES = (0.05, 0.5, 0.95)
 
 
 @dataclass(frozen=True)
 class PredictionRequest:
+    """The options of `cde.predict`, which say what each new row is to get."""
+
     mean: bool = False
     quantile: Any = None
     interval: float | None = None
@@ -47,18 +49,19 @@ class PredictionRequest:
             raise InputError("`y` says where to evaluate `pdf`, `logpdf` or `cdf`. Give one of those too.")
         if asked.shortest and asked.interval is None:
             raise InputError("`shortest` is a kind of `interval`. Give that its level too, such as 0.9.")
-        return replace(
-            asked,
-            quantile=None
-            if asked.quantile is None
-            else np.atleast_1d(checked_quantiles("quantile", asked.quantile)),
-            interval=None if asked.interval is None else checked_level("interval", asked.interval),
-            y=None if asked.y is None else list(np.atleast_1d(np.asarray(asked.y, dtype=object))),
-            sample=None if asked.sample is None else whole_number("sample", asked.sample, 1),
-            seed=whole_number("seed", asked.seed, 0),
-        )
+        checked: dict[str, Any] = {}
+        if asked.quantile is not None:
+            checked["quantile"] = np.atleast_1d(checked_quantiles("quantile", asked.quantile))
+        if asked.interval is not None:
+            checked["interval"] = checked_level("interval", asked.interval)
+        if asked.y is not None:
+            checked["y"] = list(np.atleast_1d(np.asarray(asked.y, dtype=object)))
+        if asked.sample is not None:
+            checked["sample"] = whole_number("sample", asked.sample, 1)
+        checked["seed"] = whole_number("seed", asked.seed, 0)
+        return replace(asked, **checked)
 
-    def or_usual(self, fit: Fit) -> Self:
+    def or_default(self, fit: Fit) -> Self:
         if (
             any(getattr(self, name) for name in (*_SWITCHES, "interval", "sample"))
             or self.quantile is not None
@@ -66,30 +69,28 @@ class PredictionRequest:
             return self
         if fit.family.axis == "level":
             return replace(self, probability=True)
-        return replace(self, mean=True, quantile=np.array(_USUAL_QUANTILES))
+        return replace(self, mean=True, quantile=np.array(_DEFAULT_QUANTILES))
 
     @property
     def observed(self) -> bool:
         """Whether the rows must hold the response."""
         return self.y is None and any(getattr(self, name) for name in _AT_POINTS)
 
-    def columns(self, rows: Prediction, interval: Interval | None, rows_before: int) -> dict[str, Any]:
+    def columns(
+        self, rows: Prediction, interval: CalibratedInterval | None, rows_before: int
+    ) -> dict[str, Any]:
         found = {}
         for array in self._answers(rows, interval, rows_before):
             if array.ndim == 1:
                 found[str(array.name)] = array.values
             else:
                 labels = array[array.dims[1]].values.tolist()
-                found.update(
-                    {
-                        f"{array.name}_{to_label(at)}": each
-                        for at, each in zip(labels, array.values.T, strict=True)
-                    }
-                )
+                for label, values in zip(labels, array.values.T, strict=True):
+                    found[f"{array.name}_{to_label(label)}"] = values
         return found
 
     def _answers(
-        self, rows: Prediction, interval: Interval | None, rows_before: int
+        self, rows: Prediction, interval: CalibratedInterval | None, rows_before: int
     ) -> Iterator[xr.DataArray]:
         if self.mean:
             yield rows.mean()

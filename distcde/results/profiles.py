@@ -30,10 +30,26 @@ from distcde.results.fit_dataset import Fit
 from distcde.results.prediction import BOUNDS
 from distcde.results.variables import Variable, labelled
 
-_POINTS, _NODES, _MOST_POINTS, _FEW_VALUES = 25, 49, 1000, 10
-# The fewest and most rows that are averaged over, and that are regressed; and the pairs that each may cost.
-_AVERAGED, _REGRESSED, _PAIRS = (200, 700), (5000, 20_000), 4 * 10**9
-_FEWEST_ROWS, _FEWEST_UNITS, _FEWEST_IN_TAIL = 30, 5, 15
+# At which a smooth profile is reported, unless the user names some.
+_POINTS = 25
+# At which the fit itself is averaged. It is interpolated between them.
+_NODES = 49
+# The band needs the covariance of every two points.
+_MOST_POINTS = 1000
+# A regressor with no more values than this gets a mean at each, and no spline.
+_FEW_VALUES = 10
+# The fewest and most rows that the fit is averaged over, each of which is predicted at every node.
+_AVERAGED = (200, 700)
+# The fewest and most rows that are regressed, each of which is predicted once.
+_REGRESSED = (5000, 20_000)
+# Within those limits, either step may weigh this many pairs of a predicted row and a training row.
+_PAIRS = 4 * 10**9
+# The bands rest on a normal approximation, which needs this many rows,
+_FEWEST_ROWS = 30
+# in this many clusters,
+_FEWEST_UNITS = 5
+# and for a quantile this many rows beyond it.
+_FEWEST_IN_TAIL = 15
 
 _VARIABLES = {
     "point": Variable(("point",), "value of the regressor"),
@@ -78,7 +94,10 @@ def _steps(points: Floats, encoding: Encoding) -> Floats:
 
 
 def _residuals(ask: Callable[..., Floats], fit: Fit, y: Floats, q: float | None) -> tuple[Floats, Floats]:
-    """To first order, how far each row says that its mean or quantile should move; and its spread."""
+    """Each row's residual, and its standard deviation under the fit.
+
+    For the mean that is y − μ̂(x). For the quantile Q at q, it is (q − 1[y ≤ Q(x)])/f̂(Q(x) | x).
+    """
     if q is None:
         mean = fit.family.mean(ask)
         if fit.family.measurable:
@@ -87,10 +106,10 @@ def _residuals(ask: Callable[..., Floats], fit: Fit, y: Floats, q: float | None)
             numbers = fit.response.labels(fit.family.levels()).astype(np.float64)
             spreads = np.sqrt(np.sum(fit.family.probabilities(ask) * (numbers - mean) ** 2, axis=1))
         return fit.response.labels(y).astype(np.float64) - mean[:, 0], spreads
-    reach = min(len(y) ** (-1 / 3), q / 2, (1 - q) / 2)
-    low, high = ask("quantile", np.array([q - reach, q + reach])).T
+    step = min(len(y) ** (-1 / 3), q / 2, (1 - q) / 2)
+    low, high = ask("quantile", np.array([q - step, q + step])).T
     pit = ask("pit", np.column_stack([y, np.random.default_rng(1).random(len(y))]))[:, 0]
-    sparsity = (high - low) / (2 * reach)
+    sparsity = (high - low) / (2 * step)
     return (q - (pit <= q)) * sparsity, np.sqrt(q * (1 - q)) * sparsity
 
 
@@ -122,11 +141,15 @@ def _require_profile(fit: Fit, q: float | None) -> None:
 
 
 def profile(fit: Fit, along: Any, q: Any, at: Any, level: Any) -> xr.Dataset:
-    q, level = None if q is None else checked_level("q", q), checked_level("level", level)
+    q = None if q is None else checked_level("q", q)
+    level = checked_level("level", level)
     _require_profile(fit, q)
-    place, n = fit.place("along", along), len(fit.x)
+    place = fit.place("along", along)
+    n = len(fit.x)
     rows, y, design = fit.left_out(int(np.clip(_PAIRS // n, *_REGRESSED)))
-    encoding, seen, weights = fit.predictors[place], rows.x[:, place], design.case_weights(len(y))
+    encoding = fit.predictors[place]
+    seen = rows.x[:, place]
+    weights = design.case_weights(len(y))
     smooth = encoding.is_quantity and len(np.unique(seen)) > _FEW_VALUES
     points = _checked_points(encoding, seen, smooth, at)
     nodes = spread_nodes(seen, _NODES) if smooth else np.unique(seen)
@@ -145,28 +168,38 @@ def profile(fit: Fit, along: Any, q: Any, at: Any, level: Any) -> xr.Dataset:
             return predict(runner, fit.model, method, x, where)[0]
 
         residuals, spreads = _residuals(partial(ask, rows), fit, y, q)
-        each = fit.family.mean(partial(ask, moved)) if q is None else ask(moved, "quantile", np.array([q]))
-    each, shares = each.reshape(len(nodes), len(some)), weights[some] / weights[some].sum()
-    between = np.array([np.interp(seen, nodes, row) for row in np.eye(len(nodes))]).T
-    values = between @ each @ shares + residuals
+        fitted = fit.family.mean(partial(ask, moved)) if q is None else ask(moved, "quantile", np.array([q]))
+    fitted = fitted.reshape(len(nodes), len(some))
+    shares = weights[some] / weights[some].sum()
+    interpolation = np.array([np.interp(seen, nodes, row) for row in np.eye(len(nodes))]).T
+    values = interpolation @ fitted @ shares + residuals
     kinds = np.array([other.kind for other in fit.predictors])
-    ordered = (seen - seen.mean()) / (seen.std() or 1) * (encoding.kind != Kind.UNORDERED)
+    ordered = np.zeros(len(y))
+    if encoding.kind != Kind.UNORDERED:
+        ordered = (seen - seen.mean()) / (seen.std() or 1)
     controls = control_terms(ordered, np.delete(rows.x, place, axis=1), np.delete(kinds, place), weights)
 
     if smooth:
         basis = undersmoothed_spline(seen, controls, values, design)
-        terms, views = basis(seen), {"profile": basis(points), "slope": basis(points, 1)}
+        terms = basis(seen)
+        contrasts = {"profile": basis(points), "slope": basis(points, 1)}
     else:
         chosen = (points[:, None] == nodes).astype(np.float64)
-        terms, views = between, {"profile": chosen, "slope": _steps(points, encoding) @ chosen}
-    found = Regression.of(terms, controls, values, design)
+        terms = interpolation
+        contrasts = {"profile": chosen, "slope": _steps(points, encoding) @ chosen}
+    regression = Regression.of(terms, controls, values, design)
     # The rows that were averaged over are a sample too.
-    scatter = design.take(some).sums((each - (each @ shares)[:, None]) * shares)
+    scatter = design.take(some).sums((fitted - (fitted @ shares)[:, None]) * shares)
     results = {}
-    for name, view in views.items():
-        influence, centre = view @ found.influence, view @ found.coefficients
+    for name, contrast in contrasts.items():
+        influence = contrast @ regression.influence
+        centre = contrast @ regression.coefficients
         errors, widths = half_widths(
-            influence * found.errors, influence * spreads, influence @ between @ scatter, design, level
+            influence * regression.errors,
+            influence * spreads,
+            influence @ interpolation @ scatter,
+            design,
+            level,
         )
         band = centre[:, None] + widths[:, None] * [-1, 1]
         if name == "profile":

@@ -24,8 +24,12 @@ INDEX = {
 
 
 def add_index(contents: Contents, index: Index) -> dict[str, Any]:
-    """Returns the rest, for the model's record. Plain numbers need none, however many they are."""
-    terms, names = index.terms, [encoding.name for encoding in index.encodings]
+    """Add the index's arrays to `contents`, and return what is saved as JSON.
+
+    That holds the encodings of all columns but the plain numeric ones, which may be very many.
+    """
+    terms = index.terms
+    names = [encoding.name for encoding in index.encodings]
     contents.coords.update(index=name_labels(index.names), term_column=name_labels(names)[terms.columns])
     contents.values.update(index_coefficient=index.slopes, index_intercept=index.intercepts)
     contents.values.update(term_level=terms.levels, term_mean=terms.centres, term_scale=terms.scales)
@@ -48,10 +52,8 @@ def read_index(ds: xr.Dataset, record: Mapping[str, Any]) -> Index:
         for name in names[starts].tolist()
     ]
     terms = Terms(np.cumsum(starts) - 1, *(ds[f"term_{key}"].values for key in ("level", "mean", "scale")))
-    slopes, intercepts = (
-        ds["index_coefficient"].transpose("index", "term").values,
-        ds["index_intercept"].values,
-    )
+    slopes = ds["index_coefficient"].transpose("index", "term").values
+    intercepts = ds["index_intercept"].values
     if list(slopes.shape) != record["shape"]:
         raise ValueError("its index has been cut")
     if not all(np.isfinite(each).all() for each in (slopes, intercepts, terms.centres, terms.scales)):

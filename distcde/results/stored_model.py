@@ -16,7 +16,7 @@ from distcde.density.numerics.distribution import Adjustment, Distribution, Quer
 from distcde.density.numerics.extrapolation import Extrapolation
 from distcde.density.numerics.shaped import ShapedDistribution, left_out_places
 from distcde.density.numerics.support import Support
-from distcde.density.numerics.transforms import BENDS, Transform
+from distcde.density.numerics.transforms import TRANSFORMS, Transform
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.training import TRAINING
@@ -57,8 +57,10 @@ def _unpack(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
 
 
 def add_model(contents: Contents, estimate: DensityEstimate, design: RowDesign) -> dict[str, Any]:
-    """Returns the rest, for the model's record."""
-    model, core, left_out = estimate.model, estimate.model.core, estimate.left_out
+    """Add the model's arrays to `contents`, and return its other numbers, which are saved as JSON."""
+    model = estimate.model
+    core = model.core
+    left_out = estimate.left_out
     record: dict[str, Any] = {
         "kernel": core.kernel,
         "wide_share": core.wide_share,
@@ -66,7 +68,8 @@ def add_model(contents: Contents, estimate: DensityEstimate, design: RowDesign) 
     }
     stacks: dict[str, Stack | None] = {}
     if design.weights is not None:
-        contents.values["weight"], record["weighted"] = design.weights, True
+        contents.values["weight"] = design.weights
+        record["weighted"] = True
     if design.units is not None:
         contents.values["unit"] = design.unit_codes(len(left_out))
     if adjustment := core.adjustment:
@@ -82,10 +85,8 @@ def add_model(contents: Contents, estimate: DensityEstimate, design: RowDesign) 
             "extrapolation": model.extrapolation and asdict(model.extrapolation),
         }
         if model.support.atoms:
-            contents.coords["atom"], contents.values["held_out_mass"] = (
-                np.array(model.support.atoms),
-                left_out.chances,
-            )
+            contents.coords["atom"] = np.array(model.support.atoms)
+            contents.values["held_out_mass"] = left_out.atom_probabilities
     if stacks:
         record["learners"], contents.values["learner"] = _pack(stacks)
     if adjustment or "shape" in record:
@@ -145,11 +146,11 @@ def read_model(
             left_out, location=ds["held_out_location"].values, scale=ds["held_out_scale"].values
         )
     if atoms:
-        left_out = replace(left_out, chances=ds["held_out_mass"].transpose("obs", "atom").values)
+        left_out = replace(left_out, atom_probabilities=ds["held_out_mass"].transpose("obs", "atom").values)
     if "shape" not in record:
         return core, family, left_out, design
     saved = record["shape"]["transform"]
-    if saved["name"] not in BENDS or not family.support or not isinstance(core, ContinuousDistribution):
+    if saved["name"] not in TRANSFORMS or not family.support or not isinstance(core, ContinuousDistribution):
         raise ValueError("its transform is unknown")
     transform = Transform(saved["name"], saved["origin"], saved["unit"], tuple(saved["knees"]))
     classifiers = tuple(stacks[f"atom{place}"] for place in range(len(atoms)))

@@ -30,10 +30,10 @@ from distcde.engine.task_sizes import task_count
 from distcde.errors import ClusterError, DistcdeWarning, InputError
 from distcde.kernels.kinds import Ints
 from distcde.results.fit_dataset import Fit
-from distcde.results.intervals import Interval, calibrate
+from distcde.results.intervals import CalibratedInterval, calibrate
 from distcde.results.prediction import Prediction
 from distcde.results.prediction_request import PredictionRequest
-from distcde.results.unusual_rows import Unusual
+from distcde.results.unusual_rows import UnusualRows
 
 # A number that becomes text is a Python object on the way.
 _BYTES_PER_CELL = 160
@@ -44,20 +44,20 @@ _MARKER = "_distcde_predictions"
 
 
 @dataclass(frozen=True)
-class _Job:
+class _BlockPredictor:
     fit: Fit
-    wanted: PredictionRequest
-    interval: Interval | None
+    request: PredictionRequest
+    interval: CalibratedInterval | None
     kept: list[Name]
 
-    def answers(self, table: Table, start: int) -> tuple[dict[str, Any], Unusual]:
+    def answers(self, table: Table, start: int) -> tuple[dict[str, Any], UnusualRows]:
         try:
-            rows = Prediction(self.fit, table, self.wanted.observed, quiet=True)
+            rows = Prediction(self.fit, table, self.request.observed, quiet=True)
         except InputError as error:
             if not start:
                 raise
             raise InputError(f"In the block of rows that follows data row {start:,}: {error}") from error
-        columns = self.wanted.columns(rows, self.interval, start)
+        columns = self.request.columns(rows, self.interval, start)
         if clashes := [name for name in self.kept if name in columns or name == "row"]:
             raise InputError(
                 f"`keep` names {clashes[0]!r}, which is also a column of predictions. Rename it."
@@ -70,32 +70,34 @@ def _row_numbers(rows: Rows, start: int, n: int) -> Ints:
     return 1 + (start + np.arange(n) if rows.origin is None else rows.origin)
 
 
-def _lists_task(job: _Job, start: int, rows: Rows) -> tuple[dict[str, list[Any]], Unusual]:
+def _lists_task(
+    predictor: _BlockPredictor, start: int, rows: Rows
+) -> tuple[dict[str, list[Any]], UnusualRows]:
     table = rows.table()
-    columns, unusual = job.answers(table, start)
-    kept = {str(name): plain_values(arrow_column(rows, table, name)) for name in job.kept}
+    columns, unusual = predictor.answers(table, start)
+    kept = {str(name): plain_values(arrow_column(rows, table, name)) for name in predictor.kept}
     first = {"row": _row_numbers(rows, start, table.n).tolist(), **kept}
     return first | {name: values.tolist() for name, values in columns.items()}, unusual
 
 
-def _csv_task(job: _Job, start: int, rows: Rows) -> tuple[str, Unusual]:
-    columns, unusual = _lists_task(job, start, rows)
+def _csv_task(predictor: _BlockPredictor, start: int, rows: Rows) -> tuple[str, UnusualRows]:
+    columns, unusual = _lists_task(predictor, start, rows)
     return csv_lines(columns, header=not start), unusual
 
 
-def _parquet_task(job: _Job, start: int, rows: Rows, folder: Path) -> tuple[tuple[Path, pa.Schema], Unusual]:
+def _parquet_task(
+    predictor: _BlockPredictor, start: int, rows: Rows, folder: Path
+) -> tuple[tuple[Path, pa.Schema], UnusualRows]:
     if not (folder / _MARKER).exists():
         raise ClusterError(
             f"A worker on {socket.gethostname()} cannot see the folder {folder.parent}. Workers write "
             "Parquet themselves: name a file system that they all share, or write a .csv file."
         )
     table = rows.table()
-    columns, unusual = job.answers(table, start)
-    kept = {str(name): arrow_column(rows, table, name) for name in job.kept}
-    part, path = (
-        pa.table({"row": _row_numbers(rows, start, table.n), **kept, **columns}),
-        folder / f"part-{start:013d}.parquet",
-    )
+    columns, unusual = predictor.answers(table, start)
+    kept = {str(name): arrow_column(rows, table, name) for name in predictor.kept}
+    part = pa.table({"row": _row_numbers(rows, start, table.n), **kept, **columns})
+    path = folder / f"part-{start:013d}.parquet"
     pq.write_table(part, path)
     return (path, part.schema), unusual
 
@@ -116,14 +118,21 @@ def _common_type(types: set[pa.DataType]) -> pa.DataType:
 class TablePrediction:
     """`rows` is known once the work has begun."""
 
-    def __init__(self, fit: Fit, new: Any, keep: Any, wanted: PredictionRequest) -> None:
-        self._fit, self._new, self._keep, self._wanted = fit, new, as_list(keep), wanted.or_usual(fit)
+    def __init__(self, fit: Fit, new: Any, keep: Any, request: PredictionRequest) -> None:
+        self._fit = fit
+        self._new = new
+        self._keep = as_list(keep)
+        self._request = request.or_default(fit)
         self.rows = 0
 
-    def _results(self, task: Callable[..., tuple[Any, Unusual]], *more: Any) -> Generator[Any, None, None]:
+    def _results(
+        self, task: Callable[..., tuple[Any, UnusualRows]], *more: Any
+    ) -> Generator[Any, None, None]:
         """In order, and in rounds, so that the client holds only a few blocks at a time."""
-        fit, wanted, interval = self._fit, self._wanted, None
-        needed = [*fit.inputs, *[fit.response.encoding.source] * wanted.observed]
+        fit, request = self._fit, self._request
+        needed = list(fit.inputs)
+        if request.observed:
+            needed.append(fit.response.encoding.source)
         labels = look_like_numbers([*fit.predictors, fit.response.encoding])
 
         def recode(table: Table) -> Table:
@@ -133,21 +142,21 @@ class TablePrediction:
             blocks = row_blocks(self._new, needed, self._keep, scratch, recode)
             if not blocks.n:
                 raise InputError("The new table has no rows.")
-            if wanted.interval is not None:
+            interval = None
+            if request.interval is not None:
                 fit.family.require_order("interval")
-                interval = calibrate(runner, fit, wanted.interval, wanted.shortest)
-            width = (wanted.sample or 0) + len(wanted.y or ()) * 3 + np.size(wanted.quantile) + 8
-            width += len(fit.family.masses()) * (wanted.mass + wanted.probability)
+                interval = calibrate(runner, fit, request.interval, request.shortest)
+            width = (request.sample or 0) + len(request.y or ()) * 3 + np.size(request.quantile) + 8
+            width += len(fit.family.masses()) * (request.mass + request.probability)
             seconds = row_seconds(fit.model, width) * blocks.n
             tasks = max(min(task_count(runner, seconds), 3 * runner.cores), int(seconds / _SECONDS_PER_BLOCK))
             fitting = runner.memory // (_BYTES_PER_CELL * (width + len(needed) + len(blocks.kept)))
             waiting = blocks.cut(max(1, min(-(-blocks.n // tasks), fitting)))
-            job, unusual = (
-                runner.share(_Job(fit, wanted, interval, blocks.kept)),
-                Unusual(messages=blocks.warnings),
-            )
-            self.rows, at_once = blocks.n, runner.cores * (_BLOCKS_PER_CORE if more else 1)
-            while batch := [(job, *block, *more) for block in islice(waiting, at_once)]:
+            predictor = runner.share(_BlockPredictor(fit, request, interval, blocks.kept))
+            unusual = UnusualRows(messages=blocks.warnings)
+            self.rows = blocks.n
+            at_once = runner.cores * (_BLOCKS_PER_CORE if more else 1)
+            while batch := [(predictor, *block, *more) for block in islice(waiting, at_once)]:
                 for result, own in runner.map("predict", task, batch, keep=False):
                     unusual += own
                     yield result

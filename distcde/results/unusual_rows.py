@@ -12,9 +12,12 @@ from distcde.data.names import listing
 from distcde.kernels.kinds import Floats, Kind
 from distcde.results.fit_dataset import Fit
 
-# Rows like the training rows fall outside their range now and then. Shares below the first pass in silence,
-# and those below the second do so unless chance would hardly give them.
-_SMALL_SHARE, _LARGE_SHARE, _CHANCE = 0.05, 0.5, 1e-3
+# Rows like the training rows fall outside their range now and then. Below this share, there is no warning.
+_SMALL_SHARE = 0.05
+# From this share up, there always is one.
+_LARGE_SHARE = 0.5
+# Between the two, there is one if rows like the training rows would reach that share with less probability.
+_CHANCE = 1e-3
 _COUNT = re.compile(r"in ([\d,]+) of the (?:[\d,]+ )?new rows")
 
 
@@ -25,7 +28,7 @@ def _far(old: Floats) -> float:
 
 
 @dataclass
-class Unusual:
+class UnusualRows:
     """`counts` are keyed by what was found, and the place of the regressor if it is about one."""
 
     counts: Counter[tuple[str, int]] = field(default_factory=Counter)
@@ -34,7 +37,8 @@ class Unusual:
     @classmethod
     def among(cls, fit: Fit, x: Floats, y: Floats, messages: list[str]) -> Self:
         """`y` has one column if the response was observed, and otherwise none."""
-        found, outside = cls(messages=messages), np.full(len(x), False)
+        found = cls(messages=messages)
+        outside = np.full(len(x), False)
         for place, (encoding, old, new) in enumerate(zip(fit.predictors, fit.x.T, x.T, strict=True)):
             if encoding.kind == Kind.CONTINUOUS:
                 beyond = np.maximum(old.min() - new, new - old.max())
@@ -56,7 +60,7 @@ class Unusual:
     def add(self, what: str, count: int | np.integer, place: int = -1) -> None:
         self.counts[what, place] += int(count)
 
-    def __add__(self, other: "Unusual") -> "Unusual":
+    def __add__(self, other: "UnusualRows") -> "UnusualRows":
         """Messages that differ only in their counts of rows become one."""
         merged: dict[str, str] = {}
         for message in self.messages + other.messages:
@@ -65,7 +69,7 @@ class Unusual:
                 total = sum(int(each.replace(",", "")) for each in counts)
                 message = _COUNT.sub(f"in {total:,} of the new rows", message)
             merged[key] = message
-        return Unusual(self.counts + other.counts, list(merged.values()))
+        return UnusualRows(self.counts + other.counts, list(merged.values()))
 
     def warnings(self, fit: Fit) -> list[str]:
         found = list(self.messages)
@@ -98,10 +102,14 @@ class Unusual:
         return found + self._range_warning(fit)
 
     def _range_warning(self, fit: Fit) -> list[str]:
-        count, rows, places = self.counts["outside", -1], self.counts["rows", -1], range(len(fit.predictors))
+        count = self.counts["outside", -1]
+        rows = self.counts["rows", -1]
+        places = range(len(fit.predictors))
         if count <= max((self.counts["far", place] for place in places), default=0):
             return []
-        ends, n = 2 * sum(each.kind == Kind.CONTINUOUS for each in fit.predictors), len(fit.x)
+        # The n training rows cut a column into n + 1 equally likely gaps, of which two lie outside.
+        ends = 2 * sum(each.kind == Kind.CONTINUOUS for each in fit.predictors)
+        n = len(fit.x)
         by_chance = betabinom.sf(count - 1, rows, ends, max(n + 1 - ends, 1)) > _CHANCE
         if count < (_LARGE_SHARE if by_chance else _SMALL_SHARE) * rows:
             return []

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp, stdtr, stdtrit
 
 from distcde.density.numerics.distribution import Conditionals, KernelEstimate, Queries, prior_shares
-from distcde.density.numerics.outline import MOST_NODES, Outline, outline_nodes
+from distcde.density.numerics.piecewise_cdf import MOST_NODES, PiecewiseLinearCdf, cdf_nodes
 from distcde.kernels.bandwidths import spread
 from distcde.kernels.float32_path import QuickMixtures
 from distcde.kernels.kinds import Floats, Ints
@@ -17,17 +17,21 @@ from distcde.kernels.mixtures import Mixtures, ResponseKernel, batches
 from distcde.kernels.smoother import Smoother
 from distcde.kernels.training import Training
 
-_DEGREES, _FAR_LEFT = 3, -8.0
+# Of the wide component: the heaviest tails that still have a variance. Its closed forms below rest on this.
+_DEGREES = 3
+# Below this t, the closed form of its CDF loses digits.
+_FAR_LEFT = -8.0
 _LOG_T_AT_ZERO = np.log(2 / (np.pi * np.sqrt(3)))
 # Below this height, in units of 1/h, the moment series has too few digits for a logarithm.
 _FAINT = 1e-4
 # A Gaussian kernel's tail past this many bandwidths is below rounding error.
-_KERNEL_REACH = 8.0
+_KERNEL_RADIUS = 8.0
+# In bandwidths: near the rounding error of the CDF that is inverted.
 _QUANTILE_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Wide:
+class WideComponent:
     """A Student t with three degrees of freedom, for responses that no training row came near."""
 
     centre: float
@@ -35,10 +39,11 @@ class Wide:
 
     @classmethod
     def of(cls, training: Training) -> Self:
-        y, weights = training.y, training.weights
-        centre = (
-            np.median(y) if weights is None else np.quantile(y, 0.5, weights=weights, method="inverted_cdf")
-        )
+        y = training.y
+        if training.weights is None:
+            centre = np.median(y)
+        else:
+            centre = np.quantile(y, 0.5, weights=training.weights, method="inverted_cdf")
         return cls(float(centre), spread(y, robust=True))
 
     def logpdf(self, points: Floats) -> Floats:
@@ -57,27 +62,28 @@ class Wide:
 
 
 class ContinuousDistribution(KernelEstimate):
-    """y = μ̂(x) + σ̂(x)·z, where z has a kernel density mixed with a little of a `Wide` one.
+    """y = μ̂(x) + σ̂(x)·z, where z has a kernel density mixed with a little of a `WideComponent` one.
 
     Without an adjustment, z is y.
     """
 
     @staticmethod
-    def wide_heights(training: Training, points: Floats) -> Floats:
-        return np.exp(Wide.of(training).logpdf(points))
+    def wide_density(training: Training, points: Floats) -> Floats:
+        return np.exp(WideComponent.of(training).logpdf(points))
 
-    def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, "Smooth"]]:
-        shared = _Shared(self, self._smoother())
+    def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, "ContinuousConditionals"]]:
+        shared = _BatchInputs(self, self._smoother())
         for batch in batches(len(queries), shared.response.bytes_per_query + 8 * max(width, MOST_NODES)):
-            yield batch, Smooth(self, shared, queries[batch])
+            yield batch, ContinuousConditionals(self, shared, queries[batch])
 
 
-class _Shared:
+class _BatchInputs:
     """What every batch needs."""
 
     def __init__(self, model: KernelEstimate, smoother: Smoother) -> None:
         training = model.training
-        self.smoother, self.wide = smoother, Wide.of(training)
+        self.smoother = smoother
+        self.wide = WideComponent.of(training)
         self.response = ResponseKernel(training.y, model.bandwidths[0], model.kernel)
         flat = Smoother(training.regressors, training.regressors.widest, model.kernel)
         self.marginal = Mixtures.of(flat, self.response, flat.x[:1]) if model.prior_rows else None
@@ -93,16 +99,20 @@ class _Shared:
 
     @cached_property
     def nodes(self) -> Floats:
-        return outline_nodes(self.response.y, self.response.bandwidth, self.wide.quantile)
+        return cdf_nodes(self.response.y, self.response.bandwidth, self.wide.quantile)
 
 
-class Smooth(Conditionals):
+class ContinuousConditionals(Conditionals):
     """Each row's distribution is `location` + `scale`·z. Points come in the units of y."""
 
-    def __init__(self, model: KernelEstimate, shared: _Shared, rows: Queries) -> None:
-        self._shared, self._share = shared, model.wide_share
-        self._smoother, self._response, self._wide = shared.smoother, shared.response, shared.wide
-        self._queries, self._omit = model.training.regressors.coordinates(rows.x), rows.omit
+    def __init__(self, model: KernelEstimate, shared: _BatchInputs, rows: Queries) -> None:
+        self._shared = shared
+        self._smoother = shared.smoother
+        self._response = shared.response
+        self._wide = shared.wide
+        self._share = model.wide_share
+        self._queries = model.training.regressors.coordinates(rows.x)
+        self._omit = rows.omit
         self.mixtures, masses = shared.mixtures(self._queries, rows.omit)
         self.fell_back = int(self.mixtures.fell_back.sum())
         if shared.marginal and masses is not None:
@@ -124,10 +134,10 @@ class Smooth(Conditionals):
         self.location = self.location + shift + (1 - widening) * self.scale * self._mean()
         self.scale = self.scale * widening
 
-    def outline(self) -> Outline:
+    def piecewise_cdf(self) -> PiecewiseLinearCdf:
         nodes = self._shared.nodes
         cdf = self._mixed(nodes, *self.mixtures.on_grid(nodes))[1]
-        return Outline(self.location + self.scale * nodes, np.maximum.accumulate(cdf, axis=1))
+        return PiecewiseLinearCdf(self.location + self.scale * nodes, np.maximum.accumulate(cdf, axis=1))
 
     def pdf(self, points: Floats) -> Floats:
         return self._values(points)[0] / self.scale
@@ -148,7 +158,7 @@ class Smooth(Conditionals):
         return self.location + self.scale * self._quantile(q)
 
     def rough_quantile(self, q: Floats) -> Floats:
-        return self.outline().quantile(q)
+        return self.piecewise_cdf().quantile(q)
 
     def _values(self, points: Floats) -> tuple[Floats, Floats]:
         z = (points - self.location) / self.scale
@@ -160,14 +170,19 @@ class Smooth(Conditionals):
         return self._mixed(z, density, cdf)
 
     def _mixed(self, z: Floats, density: Floats, cdf: Floats) -> tuple[Floats, Floats]:
-        density, cdf, share = np.maximum(density, 0), np.clip(cdf, 0, 1), self._share
+        """The kernel estimate's density and CDF, mixed with the wide component's."""
+        density = np.maximum(density, 0)
+        cdf = np.clip(cdf, 0, 1)
+        share = self._share
         if not share:
             return density, cdf
         wide_density, wide_cdf = np.exp(self._wide.logpdf(z)), self._wide.cdf(z)
         return density + share * (wide_density - density), cdf + share * (wide_cdf - cdf)
 
     def _logpdf(self, points: Floats) -> Floats:
-        z, density, response = (points - self.location) / self.scale, self._values(points)[0], self._response
+        z = (points - self.location) / self.scale
+        density, _ = self._values(points)
+        response = self._response
         with np.errstate(divide="ignore"):
             logs = np.log(density)
         if self._share:
@@ -179,19 +194,22 @@ class Smooth(Conditionals):
         return logs
 
     def _gaussian_logs(self, row: int, z: Floats) -> list[float]:
+        """One row's log density, summed over the training rows without the moment series."""
         omit = None if self._omit is None else self._omit[row : row + 1]
-        weights, response = self._smoother.weights(self._queries[row : row + 1], omit)[0][0], self._response
-        y, log_weights = response.y[weights > 0], np.log(weights[weights > 0])
+        weights = self._smoother.weights(self._queries[row : row + 1], omit)[0][0]
+        response = self._response
+        y = response.y[weights > 0]
+        log_weights = np.log(weights[weights > 0])
         constant = np.log(response.bandwidth * np.sqrt(2 * np.pi))
         return [logsumexp(log_weights - 0.5 * ((at - y) / response.bandwidth) ** 2) - constant for at in z]
 
     def _mean(self) -> Floats:
         return ((1 - self._share) * self.mixtures.mean() + self._share * self._wide.centre)[:, None]
 
-    def square(self) -> Floats:
+    def integrated_square(self) -> Floats:
         """∫f̂². The small cross term with the wide part is a mean over that part's own quantiles."""
-        count, share = len(self._queries), self._share
-        square = self.mixtures.losses(np.zeros(count, dtype=np.int64))[0]
+        share = self._share
+        square = self.mixtures.losses(np.zeros(len(self._queries), dtype=np.int64))[0]
         if share:
             edges = self._wide.quantile(np.linspace(1e-6, 1 - 1e-6, 201))
             heights = np.diff(self._wide.cdf(edges)) / np.diff(edges)
@@ -204,11 +222,13 @@ class Smooth(Conditionals):
 
         A fourth-order CDF can fall, so it gets plain bisection from one bracket, which is monotone in q.
         """
-        response, shape = self._response, (len(self._queries), q.shape[-1])
+        response = self._response
+        shape = len(self._queries), q.shape[-1]
         rows = np.repeat(np.arange(shape[0]), shape[1])
-        q, wide = (np.broadcast_to(each, shape).ravel() for each in (q, self._wide.quantile(q)))
-        reach = _KERNEL_REACH * response.bandwidth
-        low, high = np.full(len(q), response.y[0] - reach), np.full(len(q), response.y[-1] + reach)
+        wide = np.broadcast_to(self._wide.quantile(q), shape).ravel()
+        q = np.broadcast_to(q, shape).ravel()
+        radius = _KERNEL_RADIUS * response.bandwidth
+        low, high = np.full(len(q), response.y[0] - radius), np.full(len(q), response.y[-1] + radius)
         if self._share:
             low, high = np.minimum(low, wide), np.maximum(high, wide)
         z = (low + high) / 2 if response.fourth else np.clip(self._mean()[rows, 0], low, high)
@@ -218,10 +238,8 @@ class Smooth(Conditionals):
             at = z[active]
             density, cdf = self._mixed(at, *self.mixtures.values(rows[active], at))
             excess = cdf - q[active]
-            low[active], high[active] = (
-                np.where(excess < 0, at, low[active]),
-                np.where(excess < 0, high[active], at),
-            )
+            low[active] = np.where(excess < 0, at, low[active])
+            high[active] = np.where(excess < 0, high[active], at)
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 newton = at - excess / density
             trusted = (low[active] <= newton) & (newton <= high[active]) & (not response.fourth)

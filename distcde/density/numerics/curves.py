@@ -11,8 +11,17 @@ from scipy.stats import t as student
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign, effective_size
 
+# Those that cross-validation compares, in roughly geometric steps.
 _KNOT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 28)
-_ROWS_PER_TERM, _MOST_LEVELS, _DRAWS, _TAIL = 10, 50, 4000, 0.025
+# The terms have no penalty, so their number has to stay well below that of the rows.
+_ROWS_PER_TERM = 10
+# Of one factor among the controls. Rarer levels join the commonest.
+_MOST_LEVELS = 50
+# Normal draws behind a sup-t critical value, which give it a Monte Carlo error of about 1%.
+_DRAWS = 4000
+# The share of rows that lie beyond each outermost knot.
+_TAIL = 0.025
+# Keeps the left-out residual finite for a row that the fit interpolates.
 _MOST_LEVERAGE = 0.95
 
 
@@ -36,24 +45,23 @@ def spline(x: Floats, count: int, degree: int = 3) -> BSpline:
 
 def control_terms(along: Floats, x: Floats, kinds: Ints, weights: Floats) -> Floats:
     """Smooth additive functions of `x`, and its slopes times `along`. At any `along`, each averages zero."""
-    n, terms = len(x), [np.empty((len(x), 0))]
-    room = n // (_ROWS_PER_TERM * max(len(kinds), 1))
+    terms = [np.empty((len(x), 0))]
+    room = len(x) // (_ROWS_PER_TERM * max(len(kinds), 1))  # terms for each column
     for column, kind in zip(x.T, kinds, strict=True):
         values, counts = np.unique(column, return_counts=True)
         if kind == Kind.UNORDERED or len(values) <= 4:
-            terms.append(
-                column[:, None] == values[np.argsort(-counts, kind="stable")[1 : min(_MOST_LEVELS, room + 2)]]
-            )
+            commonest_first = values[np.argsort(-counts, kind="stable")]
+            terms.append(column[:, None] == commonest_first[1 : min(_MOST_LEVELS, room + 2)])
         else:
-            terms.append(spline(column, int(np.clip(room - 3, 0, 3)), 3 if room > 2 else 1)(column)[:, 1:])
-    additive, slopes = (
-        each - np.average(each, 0, weights) for each in (np.hstack(terms), x[:, kinds != Kind.UNORDERED])
-    )
-    return (
-        np.hstack([additive, along[:, None] * slopes / slopes.std(axis=0).clip(1e-300)])
-        if room > 2
-        else additive
-    )
+            basis = spline(column, count=int(np.clip(room - 3, 0, 3)), degree=3 if room > 2 else 1)
+            terms.append(basis(column)[:, 1:])
+    additive = np.hstack(terms)
+    additive = additive - np.average(additive, 0, weights)
+    if room <= 2:
+        return additive
+    slopes = x[:, kinds != Kind.UNORDERED]
+    slopes = slopes - np.average(slopes, 0, weights)
+    return np.hstack([additive, along[:, None] * slopes / slopes.std(axis=0).clip(1e-300)])
 
 
 def _left_out_shift(terms: Floats, solver: Floats, errors: Floats) -> Floats:
@@ -80,9 +88,11 @@ class Regression:
     @classmethod
     def of(cls, terms: Floats, controls: Floats, values: Floats, design: RowDesign) -> Self:
         weights = design.case_weights(len(values))
-        both, roots = np.hstack([terms, controls]), np.sqrt(weights)
+        both = np.hstack([terms, controls])
+        roots = np.sqrt(weights)
         solver = np.linalg.pinv(both * roots[:, None], rcond=1e-9) * roots
-        coefficients, leverage = solver @ values, np.einsum("ij,ji->i", both, solver)
+        coefficients = solver @ values
+        leverage = np.einsum("ij,ji->i", both, solver)
         errors = values - both @ coefficients
         if design.units is None:
             errors /= np.maximum(1 - leverage, 1 - _MOST_LEVERAGE)
@@ -104,7 +114,7 @@ def undersmoothed_spline(x: Floats, controls: Floats, values: Floats, design: Ro
 
 
 def widest_deviate(covariance: Floats, level: float) -> float:
-    """How many standard errors hold all of these normal estimates at once."""
+    """The sup-t critical value: the `level` quantile of maxⱼ |Zⱼ|/sd(Zⱼ), for Z ~ N(0, covariance)."""
     errors = np.sqrt(np.diag(covariance).clip(0))
     scale = np.where(errors > 0, errors, np.inf)
     sizes, axes = np.linalg.eigh(covariance / np.outer(scale, scale))

@@ -13,27 +13,30 @@ from distcde.kernels.training import DiscreteTraining, Training
 
 @dataclass(frozen=True)
 class DiscreteDistribution(KernelEstimate):
-    """Points and quantiles are codes of levels. The wide distribution is the marginal one."""
+    """P̂(y | x) = Σᵢ wᵢ K(xᵢ, x) 1[yᵢ = y] / Σᵢ wᵢ K(xᵢ, x), shrunk towards the marginal distribution.
+
+    That is its wide component too. Points and quantiles are codes of levels.
+    """
 
     training: DiscreteTraining
 
     @staticmethod
-    def wide_heights(training: Training, points: Floats) -> Floats:
+    def wide_density(training: Training, points: Floats) -> Floats:
         n = len(training.y)
         below = np.r_[0, np.cumsum(training.regressors.design.case_weights(n))]
-        return (
-            below[np.searchsorted(training.y, points, side="right")]
-            - below[np.searchsorted(training.y, points)]
-        ) / n
+        at_most = below[np.searchsorted(training.y, points, side="right")]
+        less_than = below[np.searchsorted(training.y, points)]
+        return (at_most - less_than) / n
 
     @property
     def working_width(self) -> int:
         return len(self.training.levels)
 
-    def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, "Levels"]]:
-        training, smoother = self.training, self._smoother()
+    def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, "DiscreteConditionals"]]:
+        training = self.training
+        smoother = self._smoother()
         levels = training.levels
-        marginal = self.wide_heights(training, levels)
+        marginal = self.wide_density(training, levels)
         for batch in batches(len(queries), 8 * (len(levels) + width)):
             rows = queries[batch]
             x = training.regressors.coordinates(rows.x)
@@ -44,12 +47,14 @@ class DiscreteDistribution(KernelEstimate):
             if self.prior_rows:
                 kept[:, 0] *= 1 - prior_shares(self.prior_rows, smoother.masses(x, rows.omit))
             shares = kept * shares / shares.sum(axis=1, keepdims=True) + (1 - kept) * marginal
-            yield batch, Levels(levels, shares, fell_back)
+            yield batch, DiscreteConditionals(levels, shares, fell_back)
 
 
-class Levels(Conditionals):
+class DiscreteConditionals(Conditionals):
     def __init__(self, levels: Floats, shares: Floats, fell_back: int) -> None:
-        self._levels, self._shares, self.fell_back = levels, shares, fell_back
+        self._levels = levels
+        self._shares = shares
+        self.fell_back = fell_back
 
     def pdf(self, points: Floats) -> Floats:
         places = np.searchsorted(self._levels, points).clip(max=len(self._levels) - 1)
@@ -70,7 +75,7 @@ class Levels(Conditionals):
             places += cumulative[:, None] < q - 1e-12
         return self._levels[places]
 
-    def square(self) -> Floats:
+    def integrated_square(self) -> Floats:
         return (self._shares**2).sum(axis=1, keepdims=True)
 
 

@@ -17,7 +17,7 @@ from distcde.learners.stack.blend import Stack
 
 
 def prior_shares(prior_rows: float, masses: Floats) -> Floats:
-    """The marginal distribution's share of windows that hold these masses."""
+    """r/(r + m): the marginal distribution's share in a window with m rows' worth of kernel weight."""
     return prior_rows / (prior_rows + masses) if prior_rows else np.zeros_like(masses)
 
 
@@ -29,14 +29,14 @@ class Queries:
     ----------
     omit : its place in the kernel's training set, which then leaves out its whole unit; or -1
     location, scale : μ̂ and σ̂
-    chances : (m, atoms) the probability of each point mass
+    atom_probabilities : (m, atoms) the probability of each point mass
     """
 
     x: Floats
     omit: Ints | None = None
     location: Floats | None = None
     scale: Floats | None = None
-    chances: Floats | None = None
+    atom_probabilities: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -69,7 +69,7 @@ class Conditionals(ABC):
     def quantile(self, q: Floats) -> Floats: ...
 
     @abstractmethod
-    def square(self) -> Floats:
+    def integrated_square(self) -> Floats:
         """(m, 1): ∫f̂², plus the squares of the point masses."""
 
     def rough_quantile(self, q: Floats) -> Floats:
@@ -77,13 +77,14 @@ class Conditionals(ABC):
         return self.quantile(q)
 
     def cde_loss(self, y: Floats) -> Floats:
-        return self.square() - 2 * self.pdf(y)
+        """∫f̂² − 2f̂(y), whose mean is the integrated squared error up to a constant."""
+        return self.integrated_square() - 2 * self.pdf(y)
 
     def crps(self, y: Floats) -> Floats:
         return crps(self.rough_quantile(SCORE_GRID), y)
 
     def pit(self, y_and_draw: Floats) -> Floats:
-        """The CDF at y. Where it jumps, only a point drawn within the jump can be uniform."""
+        """The randomised probability integral transform, F(y) − (1 − u)·P(Y = y), for a uniform draw u."""
         y, draw = np.hsplit(y_and_draw, 2)
         return self.cdf(y) - self.jump(y) * (1 - draw)
 
@@ -111,7 +112,8 @@ class Distribution(ABC):
 
     def answer(self, method: str, queries: Queries, points: Floats | None = None) -> tuple[Floats, int]:
         """That method of `Conditionals` at each row, and how many rows fell back to other weights."""
-        parts, fell_back = [], 0
+        parts = []
+        fell_back = 0
         for batch, rows in self.batches(queries, 1 if points is None else points.shape[-1]):
             own = [] if points is None else [points if points.ndim == 1 else points[batch]]
             parts.append(getattr(rows, method)(*own))
@@ -135,10 +137,16 @@ class Adjustment:
 
 @dataclass(frozen=True)
 class KernelEstimate(Distribution):
-    """A Nadaraya-Watson estimate, mixed with `wide_share` of a distribution that misses no value.
+    """A Nadaraya-Watson conditional density, shrunk towards the marginal one and mixed with a wide one.
 
-    Each window also holds `prior_rows` rows' worth of the marginal distribution, so that one with few
-    neighbours does not rest on them alone.
+    With K the product kernel of the regressors, and k that of the response,
+
+        f̃(z | x) = Σᵢ wᵢ K(xᵢ, x) k(zᵢ, z) / Σᵢ wᵢ K(xᵢ, x),
+        f̂(z | x) = (1 − s)·[(1 − π)·f̃(z | x) + π·f̃(z)] + s·g(z).
+
+    s is `wide_share`, and g a distribution that misses no value. π is `prior_shares` of `prior_rows`, so that
+    a window with few neighbours does not rest on them alone. With both at zero, this is the estimator of
+    Hall, Racine and Li.
     """
 
     training: Training
@@ -154,7 +162,7 @@ class KernelEstimate(Distribution):
 
     @staticmethod
     @abstractmethod
-    def wide_heights(training: Training, points: Floats) -> Floats:
+    def wide_density(training: Training, points: Floats) -> Floats:
         """The density, or probability, of the wide distribution."""
 
     @property

@@ -1,24 +1,32 @@
 """Past the training range, a distribution follows the slopes at the edge, and widens with distance."""
 
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
 from distcde.density.numerics.transforms import Transform
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.learners.stack.features import Coding
-from distcde.learners.stack.ridge import RidgeTarget, fit_ridge
+from distcde.learners.stack.ridge import Ridge, RidgeTarget, fit_ridge
 
-_MOST_ROWS, _OUTER_SHARE, _BINS = 20_000, 0.2, 16
+# Enough to learn three slopes for each regressor.
+_MOST_ROWS = 20_000
+# The slope at an edge is that of this share of the rows.
+_OUTER_SHARE = 0.2
+# `Coding` needs some number of bins, though its linear terms use only the outermost knots.
+_BINS = 16
 _PENALTIES = 3.0 ** np.arange(-6, 14)
 # Even where a line fits, the variance doubles this many standard deviations past the edge.
 _DOUBLING_DISTANCE = 1.5
+# In standard deviations. Farther rows are drawn in to here, so that nothing overflows.
 _FARTHEST = 1e6
 
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """
+    """Linear trends by which a distribution moves outside the box that holds the training rows.
+
     Attributes
     ----------
     box : (2, d) the least and greatest value of each regressor; infinite where it has no range
@@ -44,13 +52,11 @@ class Extrapolation:
         between them joins the spread.
         """
         beyond = np.clip(x - self.inside(x), -_FARTHEST * self.spreads, _FARTHEST * self.spreads)
-        steps = np.column_stack(
-            [
-                np.minimum(beyond, 0) @ self.slopes[0] + np.maximum(beyond, 0) @ self.slopes[1],
-                beyond @ self.slopes[2],
-            ]
-        )
-        start, bent = np.clip(transform.inverse(centre), *edges), transform.bent_further()
+        at_low, at_high, overall = self.slopes
+        edge_steps = np.minimum(beyond, 0) @ at_low + np.maximum(beyond, 0) @ at_high
+        steps = np.column_stack([edge_steps, beyond @ overall])
+        start = np.clip(transform.inverse(centre), *edges)
+        bent = transform.bent_further()
         wanted = start + steps if self.additive else bent.inverse(bent(start) + steps)
         reached = np.clip(wanted, *edges)
         shift, straight = np.hsplit(transform(reached) - transform(start), 2)
@@ -66,29 +72,39 @@ class Extrapolation:
 def fit_extrapolation(
     x: Floats, kinds: Ints, numeric: Bools, rows: Ints, y: Floats, weights: Floats, transform: Transform
 ) -> Extrapolation:
-    """`y` and `weights` are those of the `rows` of `x` that belong to the smooth part."""
+    """`y` and `weights` are those of the `rows` of `x` that belong to the continuous component."""
     box = np.where(numeric, [x.min(axis=0), x.max(axis=0)], [[-np.inf], [np.inf]])
     spreads = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
-    some = slice(None, None, -(-len(rows) // _MOST_ROWS))
-    x, y, weights = x[rows[some]], y[some], weights[some] / weights[some].mean()
+    some = slice(None, None, ceil(len(rows) / _MOST_ROWS))
+    x = x[rows[some]]
+    y = y[some]
+    weights = weights[some] / weights[some].mean()
     coding = Coding.learn(x, kinds, _BINS)
-    lines, places = coding.lines(x), np.searchsorted(coding.owners, np.flatnonzero(numeric))
+    terms = coding.linear_terms(x)
+    places = np.searchsorted(coding.source_columns, np.flatnonzero(numeric))
 
-    def line(values: Floats) -> tuple[Floats, Floats]:
-        ridge = fit_ridge(lines, RidgeTarget(values, weights, False), _PENALTIES)
-        return ridge.coefficients[1:][places], ridge.held_out
+    def ridge(values: Floats) -> Ridge:
+        return fit_ridge(terms, RidgeTarget(values, weights, binary=False), _PENALTIES)
 
-    # Prices follow their own lags in a line, but time in a line of their logs.
+    def slopes_of(values: Floats) -> Floats:
+        return ridge(values).coefficients[1:][places]
+
+    # A trend may be linear in the response, as a price is in its lag, or in its transform, as growth is.
     t = transform(y)
-    errors = [line(t)[1] - t, transform(np.clip(line(y)[1], y.min(), y.max())) - t]
-    additive = bool(weights @ errors[1] ** 2 < weights @ errors[0] ** 2)
-    values, own = y if additive else t, lines[:, places]
+    transformed_errors = ridge(t).held_out - t
+    additive_errors = transform(np.clip(ridge(y).held_out, y.min(), y.max())) - t
+    additive = bool(weights @ additive_errors**2 < weights @ transformed_errors**2)
+    values = y if additive else t
+
+    own = terms[:, places]
     low, high = np.quantile(own, [_OUTER_SHARE, 1 - _OUTER_SHARE], axis=0)
     hinges = np.hstack([np.minimum(own - low, 0), np.maximum(own - high, 0)])
-    both, basis = np.column_stack([hinges, values]), np.column_stack([np.ones(len(x)), lines])
+    # The linear terms are partialled out, so that the penalty shrinks only the changes of slope.
+    basis = np.column_stack([np.ones(len(x)), terms])
+    both = np.column_stack([hinges, values])
     both = both - basis @ np.linalg.lstsq(basis, both, rcond=None)[0]
     bends = fit_ridge(both[:, :-1], RidgeTarget(both[:, -1], weights, False), _PENALTIES).coefficients[1:]
     slopes = np.zeros((3, len(numeric)))
-    slopes[:2, numeric] = line(values - hinges @ bends)[0] + bends.reshape(2, -1)
-    slopes[2, numeric] = line(values)[0]
+    slopes[:2, numeric] = slopes_of(values - hinges @ bends) + bends.reshape(2, -1)
+    slopes[2, numeric] = slopes_of(values)
     return Extrapolation(box, spreads, slopes / coding.moments[:, 1], additive)

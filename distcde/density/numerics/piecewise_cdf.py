@@ -7,17 +7,22 @@ import numpy as np
 
 from distcde.kernels.kinds import Floats
 
+# Bounds the time and memory that each row takes.
 MOST_NODES = 640
-# In bandwidths: the nodes' spacing, and how far they go from any training response.
-_STEP, _REACH = 0.2, 5.0
+# The nodes' spacing in bandwidths, over which a kernel's CDF is nearly straight.
+_STEP = 0.2
+# How many bandwidths they go from any training response. A Gaussian kernel has under 1e-6 beyond.
+_RADIUS = 5.0
 _TAILS = np.geomspace(1e-10, 0.25, 64)
 
 
-def outline_nodes(ascending: Floats, bandwidth: float, wide_quantile: Callable[[Floats], Floats]) -> Floats:
+def cdf_nodes(ascending: Floats, bandwidth: float, wide_quantile: Callable[[Floats], Floats]) -> Floats:
     """Close together wherever a kernel lies, and further apart out into the wide distribution's tails."""
-    step, origin, reach = _STEP * bandwidth, ascending[len(ascending) // 2], int(_REACH / _STEP)
+    step = _STEP * bandwidth
+    origin = ascending[len(ascending) // 2]
+    radius = int(_RADIUS / _STEP)
     taken = np.unique(np.rint((ascending - origin) / step))
-    nodes = origin + step * np.unique(taken[:, None] + np.arange(-reach, reach + 1))
+    nodes = origin + step * np.unique(taken[:, None] + np.arange(-radius, radius + 1))
     room = MOST_NODES - 2 * len(_TAILS)
     if len(nodes) > room:
         # Half of the nodes that stay go where the rows are, and half cover the rest evenly.
@@ -27,7 +32,7 @@ def outline_nodes(ascending: Floats, bandwidth: float, wide_quantile: Callable[[
 
 
 @dataclass(frozen=True)
-class Outline:
+class PiecewiseLinearCdf:
     """`values` and `below`, the CDF at them, are (m, nodes) and never fall along a row."""
 
     values: Floats
@@ -51,12 +56,11 @@ class Outline:
         masses = np.diff(self.below, axis=1)
         return (masses * centres).sum(axis=1, keepdims=True) / masses.sum(axis=1, keepdims=True)
 
-    def square(self) -> Floats:
+    def integrated_square(self) -> Floats:
         """(m, 1): the integral of the squared density."""
         widths = np.diff(self.values, axis=1)
-        return (np.diff(self.below, axis=1) ** 2 / np.where(widths > 0, widths, np.inf)).sum(
-            axis=1, keepdims=True
-        )
+        masses = np.diff(self.below, axis=1)
+        return (masses**2 / np.where(widths > 0, widths, np.inf)).sum(axis=1, keepdims=True)
 
 
 def _interpolate(at: Floats, known: Floats, found: Floats) -> Floats:

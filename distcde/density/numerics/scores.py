@@ -11,11 +11,17 @@ Quantiles = Callable[[Floats], Floats]
 # Cells of probability that shrink towards 0 and 1, where a quantile function is steep.
 _EDGES = np.sin(np.linspace(0, np.pi / 2, 513)) ** 2
 SCORE_GRID = (_EDGES[1:] + _EDGES[:-1]) / 2
-_STARTS, _LEVEL_STEPS, _LEAST_TAIL = 101, 200, 1e-9
+# The lower ends that are tried for a shortest interval: each 1% of the probability outside it.
+_STARTS = 101
+# Shortest intervals are calibrated at levels half a percent apart.
+_LEVEL_STEPS = 200
+# Keeps the quantiles at 0 and 1 finite.
+_LEAST_TAIL = 1e-9
 LEVELS = np.arange(1, _LEVEL_STEPS) / _LEVEL_STEPS
 
 
 def pinball(quantiles: Floats, q: Floats, y: Floats) -> Floats:
+    """(y − Q)·(q − 1[y < Q]), for the quantile Q at q."""
     errors = y - quantiles
     return errors * (q - (errors < 0))
 
@@ -35,7 +41,8 @@ def shortest_start(quantiles: Quantiles, level: float) -> Floats:
 def shortest_hits(quantiles: Quantiles, pit: Floats) -> Floats:
     """(m, levels): whether the shortest interval at each of `LEVELS` holds this point of the CDF."""
     values = quantiles(np.linspace(0, 1, _LEVEL_STEPS + 1).clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
-    places, hits = pit[:, 0] * _LEVEL_STEPS, np.empty((len(pit), len(LEVELS)), np.float32)
+    places = pit[:, 0] * _LEVEL_STEPS
+    hits = np.empty((len(pit), len(LEVELS)), np.float32)
     for steps in range(1, _LEVEL_STEPS):
         start = (values[:, steps:] - values[:, :-steps]).argmin(axis=1)
         hits[:, steps - 1] = (start <= places) & (places <= start + steps)

@@ -7,16 +7,34 @@ from scipy.special import ndtr
 
 from distcde.kernels.kinds import Bools, Floats, Ints
 
-MOST_ATOMS, LARGEST_WHOLE = 8, 2**40
+# Each atom takes a classifier of its own.
+MOST_ATOMS = 8
+# Past this, double precision leaves too few digits to jitter a whole number.
+LARGEST_WHOLE = 2**40
 # Whole numbers that spread over more steps than this, such as incomes, are as good as continuous.
 MOST_STEPS = 1000
-# The least rows, share of the rows, and ratio to the neighbouring values, that make a point mass.
-_AT_AN_END, _WITHIN = (4, 0.005, 3.0), (10, 0.05, 4.0)
-_HURDLE_SHARE, _FEWEST_OTHERS = 0.05, 5
-# A value is a bound if at least this many rows were to be expected beyond it, and there are none.
-_MISSED_BEYOND_WALL, _MISSED_BEYOND_COUNT = 3.0, 6.0
-_SCALES, _ROWS_PER_STEP = ((1, 5), (1, 7), (-2, 2), (-3, 3)), 8
-_OUT_OF_REACH, _CLEAR_SKEW = 1e-6, 3.0
+# The least rows, share of the rows, and ratio to the neighbouring values, that make a point mass: at zero or
+# an end, where one is to be expected,
+_AT_AN_END = (4, 0.005, 3.0)
+# and elsewhere, where a heap is more often rounding.
+_WITHIN = (10, 0.05, 4.0)
+# A count's bound gets a classifier of its own if it holds this share of the rows.
+_HURDLE_SHARE = 0.05
+# Fewer rows than this make neither a hurdle, nor a continuous component, nor evidence of a bound.
+_FEWEST_OTHERS = 5
+# A value is a bound if at least this many rows were to be expected beyond it, and there are none: under a
+# normal distribution,
+_MISSED_IF_NORMAL = 3.0
+# or at the next whole number, which is a rougher guess.
+_MISSED_IF_COUNT = 6.0
+# The ends of the usual rating scales.
+_SCALES = ((1, 5), (1, 7), (-2, 2), (-3, 3))
+# Values are coarsely rounded if more rows than this share each, on average.
+_ROWS_PER_STEP = 8
+# A bound that cuts off less of a normal distribution than this costs nothing, even if it is wrong.
+_NEGLIGIBLE_TAIL = 1e-6
+# In standard errors of a normal sample's skewness, √(6/n).
+_CLEAR_SKEW = 3.0
 
 
 @dataclass(frozen=True)
@@ -33,15 +51,17 @@ class Support:
 
     @property
     def edges(self) -> tuple[float, float]:
-        """Where the smooth part lies. A whole number stands for the half step on either side of it."""
+        """Of the continuous component. A whole number stands for the half step on either side of it."""
         if not self.whole:
             return self.low, self.high
-        return self.low - 0.5 + (self.low in self.atoms), self.high + 0.5 - (self.high in self.atoms)
+        least = self.low + 1 if self.low in self.atoms else self.low
+        greatest = self.high - 1 if self.high in self.atoms else self.high
+        return least - 0.5, greatest + 0.5
 
     def split(self, y: Floats, rng: np.random.Generator) -> Ints:
-        """Each row's place among the atoms, or their number if it belongs to the smooth part.
+        """Each row's place among the atoms, or their number if it belongs to the continuous component.
 
-        Of a heap between other whole numbers, the smooth part keeps as many rows as its neighbours have.
+        Of a heap between other whole numbers, that component keeps as many rows as its neighbours have.
         """
         places = np.full(len(y), len(self.atoms))
         for place, atom in enumerate(self.atoms):
@@ -52,15 +72,16 @@ class Support:
         return places
 
 
-def spread_over_steps(y: Floats, twins: Ints | None, rng: np.random.Generator) -> Floats:
-    """Offsets of up to half a step, that put each value's rows evenly over it. `twins` stay together."""
-    if twins is not None:
-        _, first, codes = np.unique(twins, return_index=True, return_inverse=True)
-        return spread_over_steps(y[first], None, rng)[codes]
-    order, spread = np.lexsort([rng.random(len(y)), y]), np.empty(len(y))
+def jitter(y: Floats, groups: Ints | None, rng: np.random.Generator) -> Floats:
+    """Offsets of up to half a step, that put each value's rows evenly over it. `groups` share one."""
+    if groups is not None:
+        _, first, codes = np.unique(groups, return_index=True, return_inverse=True)
+        return jitter(y[first], None, rng)[codes]
+    order = np.lexsort([rng.random(len(y)), y])
+    offsets = np.empty(len(y))
     _, starts, counts = np.unique(y[order], return_index=True, return_counts=True)
-    spread[order] = (np.arange(len(y)) - starts.repeat(counts) + 0.5) / counts.repeat(counts) - 0.5
-    return spread
+    offsets[order] = (np.arange(len(y)) - starts.repeat(counts) + 0.5) / counts.repeat(counts) - 0.5
+    return offsets
 
 
 def is_whole(y: Floats) -> bool:
@@ -94,7 +115,9 @@ def coarse_step(y: Floats) -> float:
     gaps = np.diff(np.unique(y))
     if not 2 < len(gaps) < len(y) / _ROWS_PER_STEP:
         return 0.0
-    return float(gaps.min()) * np.allclose(gaps / gaps.min(), np.rint(gaps / gaps.min()), rtol=0, atol=0.01)
+    step = float(gaps.min())
+    on_a_grid = np.allclose(gaps / step, np.rint(gaps / step), rtol=0, atol=0.01)
+    return step if on_a_grid else 0.0
 
 
 def find_atoms(y: Floats, whole: bool) -> list[float]:
@@ -120,7 +143,7 @@ def with_hurdles(y: Floats, atoms: list[float], low: float, high: float) -> list
 
 
 def leaves_enough(y: Floats, atoms: list[float], whole: bool) -> bool:
-    """Whether the rows that are at no atom can carry a smooth part."""
+    """Whether the rows that are at no atom can carry a continuous component."""
     rest = y[~np.isin(y, atoms)]
     return len(rest) >= _FEWEST_OTHERS and (whole or bool(np.ptp(rest) > 0))
 
@@ -131,18 +154,18 @@ def find_bounds(y: Floats, atoms: list[float], whole: bool) -> tuple[float, floa
     low, high = -np.inf, np.inf
     if values[0] in atoms or (whole and _stops_short(-values[::-1], counts[::-1])):
         low = values[0]
-    elif values[0] >= 0 and (whole or values[0] == 0 or _is_wall(y) or _is_skewed(y) or _is_remote(y)):
+    elif values[0] >= 0 and (whole or values[0] == 0 or _is_truncated(y) or _is_skewed(y) or _is_remote(y)):
         low = 0.0
     if values[-1] in atoms or (whole and _stops_short(values, counts)):
         high = values[-1]
-    elif values[-1] <= 0 and (values[-1] == 0 or _is_wall(-y) or _is_skewed(-y)):
+    elif values[-1] <= 0 and (values[-1] == 0 or _is_truncated(-y) or _is_skewed(-y)):
         high = 0.0
     elif values[0] >= 0 and values[-1] <= 100:
         top = 1.0 if values[-1] <= 1 else 100.0
         shares = (top - y) / top
         # Few responses that are no shares happen to span most of 0 to 1. Ending near 100 says less.
         if shares.min() < 0.2 and (
-            (top == 1 and values[0] < 0.35) or _is_wall(shares) or _is_skewed(shares) or _crowds(shares)
+            (top == 1 and values[0] < 0.35) or _is_truncated(shares) or _is_skewed(shares) or _crowds(shares)
         ):
             low, high = max(low, 0.0), top
     return float(low), float(high)
@@ -151,16 +174,17 @@ def find_bounds(y: Floats, atoms: list[float], whole: bool) -> tuple[float, floa
 def _stops_short(values: Floats, counts: Ints) -> bool:
     """Whether the highest whole number is so common that the next should have been seen."""
     before = counts[-2] if values[-1] - values[-2] == 1 else 0
-    return bool(counts[-1] * min(counts[-1] / max(before, 1), 1) >= _MISSED_BEYOND_COUNT)
+    return bool(counts[-1] * min(counts[-1] / max(before, 1), 1) >= _MISSED_IF_COUNT)
 
 
-def _is_wall(distances: Floats) -> bool:
-    return bool(len(distances) * ndtr(-distances.mean() / distances.std()) >= _MISSED_BEYOND_WALL)
+def _is_truncated(distances: Floats) -> bool:
+    """Whether a normal fit to these distances from a bound would put several rows beyond it."""
+    return bool(len(distances) * ndtr(-distances.mean() / distances.std()) >= _MISSED_IF_NORMAL)
 
 
 def _is_remote(distances: Floats) -> bool:
     """So far from the rows that taking it for a bound costs nothing."""
-    return bool(ndtr(-distances.mean() / distances.std()) < _OUT_OF_REACH)
+    return bool(ndtr(-distances.mean() / distances.std()) < _NEGLIGIBLE_TAIL)
 
 
 def _is_skewed(distances: Floats) -> bool:
@@ -169,4 +193,5 @@ def _is_skewed(distances: Floats) -> bool:
 
 
 def _crowds(shares: Floats) -> bool:
+    """Whether several rows lie within 2% of the range from the bound."""
     return bool(np.count_nonzero(shares <= 0.02) >= _FEWEST_OTHERS)

@@ -15,33 +15,35 @@ Function = Callable[[Floats], Floats]
 _BENDS_UNTIL = 2.0
 # One that follows the data this closely would change nothing but the time that a fit takes.
 _NEARLY_STRAIGHT = 0.997
+# A response with no bound has tails heavy enough for asinh if its correlation with that is below this.
 _HEAVY_TAILS = 0.95
 _ONE_SIDED = ("square root", "fourth root", "log")
 
 
-class _Bend(NamedTuple):
+class _Formulas(NamedTuple):
     forward: Function
     inverse: Function
     slope: Function
 
 
-BENDS = {
-    "none": _Bend(np.positive, np.positive, np.ones_like),
-    "square root": _Bend(np.sqrt, np.square, lambda u: 0.5 / np.sqrt(u)),
-    "fourth root": _Bend(lambda u: u**0.25, lambda t: t**4, lambda u: 0.25 * u**-0.75),
-    "log": _Bend(np.log, np.exp, np.reciprocal),
-    "arcsine": _Bend(
+TRANSFORMS = {
+    "none": _Formulas(np.positive, np.positive, np.ones_like),
+    "square root": _Formulas(np.sqrt, np.square, lambda u: 0.5 / np.sqrt(u)),
+    "fourth root": _Formulas(lambda u: u**0.25, lambda t: t**4, lambda u: 0.25 * u**-0.75),
+    "log": _Formulas(np.log, np.exp, np.reciprocal),
+    "arcsine": _Formulas(
         lambda u: np.arcsin(np.sqrt(u)), lambda t: np.sin(t) ** 2, lambda u: 0.5 / np.sqrt(u - u * u)
     ),
-    "logit": _Bend(logit, expit, lambda u: 1 / (u - u * u)),
-    "asinh": _Bend(np.arcsinh, np.sinh, lambda u: 1 / np.hypot(1, u)),
+    "logit": _Formulas(logit, expit, lambda u: 1 / (u - u * u)),
+    "asinh": _Formulas(np.arcsinh, np.sinh, lambda u: 1 / np.hypot(1, u)),
 }
 
 
 @dataclass(frozen=True)
 class Transform:
-    """A bend of u = (y − `origin`)/`unit` between the `knees` of u. It rises over the whole line.
+    """g(u), for the function g called `name` and u = (y − `origin`)/`unit`.
 
+    Beyond the `knees` of u it goes on along its tangents, so that it rises over the whole line.
     A negative unit measures the distance down from an upper bound.
     """
 
@@ -53,24 +55,28 @@ class Transform:
     def __call__(self, y: Floats) -> Floats:
         if self.name == "none":
             return y
-        bend, u = BENDS[self.name], (y - self.origin) / self.unit
+        g = TRANSFORMS[self.name]
+        u = (y - self.origin) / self.unit
         bent = np.clip(u, *self.knees)
-        return np.sign(self.unit) * (bend.forward(bent) + (u - bent) * bend.slope(bent))
+        return np.sign(self.unit) * (g.forward(bent) + (u - bent) * g.slope(bent))
 
     def inverse(self, t: Floats) -> Floats:
         if self.name == "none":
             return t
-        bend, t = BENDS[self.name], np.sign(self.unit) * t
-        bent = np.clip(t, *bend.forward(np.array(self.knees)))
-        u = np.clip(bend.inverse(bent), *self.knees)
-        return self.origin + self.unit * (u + (t - bent) / bend.slope(u))
+        g = TRANSFORMS[self.name]
+        t = np.sign(self.unit) * t
+        bent = np.clip(t, *g.forward(np.array(self.knees)))
+        u = np.clip(g.inverse(bent), *self.knees)
+        return self.origin + self.unit * (u + (t - bent) / g.slope(u))
 
     def bent_further(self) -> "Transform":
         """Far past the data, as a trend that is straight on this scale needs."""
         return replace(self, knees=(self.knees[0], 1e6 * self.knees[1])) if self.name in _ONE_SIDED else self
 
     def slope(self, y: Floats) -> Floats:
-        return BENDS[self.name].slope(np.clip((y - self.origin) / self.unit, *self.knees)) / abs(self.unit)
+        return TRANSFORMS[self.name].slope(np.clip((y - self.origin) / self.unit, *self.knees)) / abs(
+            self.unit
+        )
 
 
 def candidate_transforms(y: Floats, low: float, high: float, whole: bool) -> list[Transform]:
@@ -92,9 +98,10 @@ def candidate_transforms(y: Floats, low: float, high: float, whole: bool) -> lis
     if np.isinf(low) and np.isinf(high):
         centre = float(np.median(y))
         unit = float(np.median(np.abs(y - centre))) or float(y.std())
-        reach = _BENDS_UNTIL * float(np.abs(y - centre).max()) / unit
-        squeezed = Transform("asinh", centre, unit, (-reach, reach))
-        found += [squeezed] if _straightness(squeezed, y) < _HEAVY_TAILS else []
+        knee = _BENDS_UNTIL * float(np.abs(y - centre).max()) / unit
+        squeezed = Transform("asinh", centre, unit, (-knee, knee))
+        if _straightness(squeezed, y) < _HEAVY_TAILS:
+            found.append(squeezed)
     return [Transform(), *found]
 
 
