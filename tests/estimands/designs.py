@@ -1,11 +1,13 @@
 """The ways of drawing and fitting rows under which every estimand's errors are pinned."""
 
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from tests.estimands.jackknife import Draws
 from tests.estimands.rows import COVARIATES, survey
 
 ROWS = survey()
+ZERO = DummyRegressor(strategy="constant", constant=0.0)
 # The user's learners on every column: the textbook estimator, which nothing corrects.
 TEXTBOOK = {
     "covariates": COVARIATES,
@@ -24,7 +26,8 @@ DESIGNS = {
     "clusters": {"cluster": "village", "weights": "w"},
     "strata": {"strata": "stratum", "weights": "w"},
     "clusters in strata": {"strata": "stratum", "cluster": "village"},
-    "repeats": {"repeats": 3, "folds": 2},
+    # With an odd count, the repeat of the median estimate may have the median variance, and hide the spread.
+    "repeats": {"repeats": 4, "folds": 2},
     "fixed effects": {"given": "site", **CORRECTED},
     "large clusters": {"cluster": "region", "weights": "w", **CORRECTED},
 }

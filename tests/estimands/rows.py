@@ -37,7 +37,7 @@ def survey(n=400):
             "region": np.digitize(village, [10, 17, 22, 26, 30, 34, 37]),
             "site": [f"site {each}" for each in random.permutation(n) // 10],
             "group": np.where(random.uniform(size=n) < 0.5, "a", "b"),
-            "half": np.where(village % 2, "odd", "even"),
+            "quarter": village % 4,
             "fold": village % 3,
             "w": random.uniform(0.4, 2.5, size=n),
             "chance": chance,

@@ -114,12 +114,14 @@ def test_another_effect_and_level_reach_the_arm_means_and_groups():
 
 
 def test_groups_of_whole_clusters_are_compared_by_welchs_test():
-    found = study(by="half", **DESIGNS["clusters"])
+    found = study(by="quarter", **DESIGNS["clusters"])
     value, error = found.group_ate.values[0, :, :2].T
-    clusters = 20
-    spread = error * np.sqrt(clusters)
-    welch = stats.ttest_ind_from_stats(value[0], spread[0], clusters, value[1], spread[1], clusters, False)
-    assert found.group_p_value.item() == pytest.approx(welch.pvalue, rel=EXACT)
+    groups, clusters_in_each, precision = 4, 10, error**-2
+    between = precision @ (value - np.average(value, weights=precision)) ** 2 / (groups - 1)
+    lack = np.sum((1 - precision / precision.sum()) ** 2) / (clusters_in_each - 1)
+    statistic = between / (1 + 2 * (groups - 2) / (groups**2 - 1) * lack)
+    expected = stats.f.sf(statistic, groups - 1, (groups**2 - 1) / (3 * lack))
+    assert found.group_p_value.item() == pytest.approx(expected, rel=EXACT)
 
 
 def test_groups_that_share_clusters_are_compared_with_their_covariance():

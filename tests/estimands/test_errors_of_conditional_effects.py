@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from sklearn.dummy import DummyRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 import distcde
-from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, draws_of, known
+from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, ZERO, draws_of, known
 from tests.estimands.jackknife import Reference, assert_table, linearised, repeats_of, table_of
 from tests.estimands.smoothing import STEP, bayesian_covariance
 
@@ -31,8 +30,7 @@ def from_scores(scores, columns, **options):
     rows = pd.DataFrame(columns)
     rows["d"] = rows.index % 2
     outcomes = {f"y{at}": (rows.d - 0.5) * each for at, each in enumerate(scores)}
-    zero = DummyRegressor(strategy="constant", constant=0.0)
-    fixed = {"covariates": "x", "outcome_model": zero, **known(0.5)}
+    fixed = {"covariates": "x", "outcome_model": ZERO, **known(0.5)}
     return distcde.estimate_cate(rows.assign(**outcomes), [*outcomes], "d", **TEXTBOOK | fixed | options)
 
 
@@ -83,6 +81,14 @@ def test_a_straight_effect_allows_for_the_bends_that_were_shrunk():
     effects = found.cde.effect(pd.DataFrame({"x": levels})).transpose("outcome", ...).values
     errors = np.sqrt(np.diag(bayesian_covariance(effects[:, :, 0], size)))
     assert_table(effects[0], table_of(levels, errors), tolerance=1e-5)
+
+
+@pytest.mark.xfail(strict=True, reason="the smoother lacks a term for an odd number of evenly spaced values")
+def test_a_dominant_genotype_has_the_effect_of_each_level():
+    x = np.repeat([0.0, 1.0, 2.0], 40)
+    found = from_scores([100 * (x > 0) + np.tile([-1, -1, 1, 1], 30)], {"x": x})
+    effects = found.cde.effect(pd.DataFrame({"x": [0.0, 1.0, 2.0]}))
+    assert_table(effects, table_of([0, 100, 100], np.full(3, 39**-0.5)), tolerance=0.01)
 
 
 def test_an_unseen_level_is_as_uncertain_as_the_levels_are_unlike():

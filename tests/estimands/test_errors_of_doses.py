@@ -5,11 +5,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 import distcde
-from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, UNCORRECTED, draws_of
+from tests.estimands.designs import CORRECTED, DESIGNS, ROWS, TEXTBOOK, UNCORRECTED, ZERO, draws_of
 from tests.estimands.jackknife import (
     RECORDED,
     Reference,
@@ -24,7 +23,6 @@ from tests.estimands.smoothing import STEP, bayesian_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
 DOSE, Y, DOSES = ROWS.dose.to_numpy(), ROWS.y_dose.to_numpy(), np.arange(4.0)
-ZERO = DummyRegressor(strategy="constant", constant=0.0)
 
 
 class Interacted(LinearRegression):
@@ -115,3 +113,41 @@ def test_a_straight_curve_allows_for_the_bends_that_were_shrunk():
         expected = Reference((contrast @ doses)[None], (contrast @ covariance @ contrast.T)[None])
         assert_table(found[name][0], expected.table(), tolerance=1e-5)
         assert_band(found[f"{name}_band"][0], found[name][0], expected.band_critical())
+
+
+@cache
+def sites_with_their_own_slopes():
+    """No noise, so the only error is that the sites are a sample. Returns each row's true curve too."""
+    site, doses = np.arange(240) // 6, np.array([-1.0, 0.0, 1.0])
+    usual = np.linspace(-1, 1, 40)[site]
+    dose = usual + np.tile([-2, -2, 0, 0, 2, 2], 40)
+    rows = pd.DataFrame({"site": site.astype(str), "dose": dose, "y": np.cos(site) + (1 + usual) * dose})
+    options = {"outcome_model": ZERO, "propensity_model": ZERO, "folds": 1, "progress": False, **CORRECTED}
+    found = distcde.estimate_dose_response(rows, "y", "dose", given="site", doses=doses, **options)
+    return found, np.cos(site) + (1 + usual) * doses[:, None]
+
+
+def mean_of(curves):
+    return table_of(curves.mean(axis=1), curves.std(axis=1) / np.sqrt(240 - 40))[:, :4]
+
+
+def test_with_fixed_effects_the_rise_averages_the_levels_slopes():
+    found, curves = sites_with_their_own_slopes()
+    assert_table(found.dose_effect, mean_of(curves - curves[0]), tolerance=1e-3)
+
+
+@pytest.mark.xfail(strict=True, reason="each level's line turns about the overall mean dose, not its own")
+def test_with_fixed_effects_the_curve_averages_the_levels_lines():
+    found, curves = sites_with_their_own_slopes()
+    assert_table(found.dose_response, mean_of(curves), tolerance=1e-3)
+
+
+@pytest.mark.xfail(strict=True, reason="the smoother lacks a term for an odd number of evenly spaced values")
+@pytest.mark.parametrize("count", [3, 5])
+def test_a_few_evenly_spaced_doses_can_have_any_means(count):
+    doses = np.arange(float(count))
+    dose = np.repeat(doses, 40)
+    rows = pd.DataFrame({"dose": dose, "y": 40 * (dose % 2) + np.tile([-1, 1], 20 * count)})
+    options = TEXTBOOK | {"covariates": [], "folds": 1, "outcome_model": ZERO, "propensity_model": ZERO}
+    found = distcde.estimate_dose_response(rows, "y", "dose", doses=doses, **options)
+    assert_table(found.dose_response, table_of(40 * (doses % 2), np.full(count, 39**-0.5))[:, :4], 0.01)

@@ -105,11 +105,14 @@ def test_the_unadjusted_effect_is_that_without_covariates():
     assert_table(case_of("covariate").unadjusted, table_of(*RECORDED["did"]["never/att"]))
 
 
-@pytest.mark.parametrize("case", ["never", "clusters"])
-def test_the_band_of_the_event_study(case):
-    found, (units, _) = case_of(case), by_unit(PANEL)
-    weights, draws = np.ones(len(units)), Draws(units.state.to_numpy() if case == "clusters" else None)
-    value, influence = linearised(event_study(PANEL, found.event_time.values), weights)
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_the_band_of_the_event_study(cluster):
+    """Every change starts from one noisy period, so the band is far narrower than for independent errors."""
+    rows = panel([(0, 120), (2, 40)], periods=8)
+    rows["y"] += 6 * rows.x * (rows.period == 1)
+    found, (units, _) = did(rows, cluster=cluster), by_unit(rows)
+    weights, draws = np.ones(len(units)), Draws(cluster and units[cluster].to_numpy())
+    value, influence = linearised(event_study(rows, found.event_time.values), weights)
     expected = Reference(value[None], draws.covariance(influence, weights)[None], draws.degrees(weights))
     assert_table(found.event_study, expected.table())
     assert_band(found.event_study_band, found.event_study, expected.band_critical())
@@ -183,7 +186,7 @@ def test_repeats_add_their_spread():
     rows = panel([(0, 40), (2, 40)], periods=2)
     Witness.seen.clear()
     models = {"outcome_model": LinearRegression(), "propensity_model": Witness()}
-    found = did(rows, covariates="x", select="none", folds=2, repeats=3, **models)
+    found = did(rows, covariates="x", select="none", folds=2, repeats=4, **models)
     units, y = by_unit(rows)
     x, change, treated = units.x.to_numpy(), y[1] - y[0], 1 * (units["first"].to_numpy() > 0)
     values, variances = [], []
@@ -196,7 +199,7 @@ def test_repeats_add_their_spread():
         value, influence = att_of(change, treated, mu0, propensity)
         values.append(value)
         variances.append(influence @ influence.T)
-    assert len(values) == 3
+    assert len(values) == 4
     assert_table(found.att, Reference(np.array(values), np.array(variances)).table())
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn.dummy import DummyRegressor
 
 import distcde
-from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, draws_of, known
+from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, ZERO, draws_of, known
 from tests.estimands.jackknife import (
     EXACT,
     SIMULATED,
@@ -137,6 +137,25 @@ def test_quantiles_their_difference_and_its_band(design, outcome):
     if outcome == "smooth":
         error = np.where(gap.value > 0, gap.value - low, high - gap.value) / critical
         np.testing.assert_allclose(found.qte[:, 4], table_of(gap.value, error, gap.degrees)[:, 4], rtol=1e-6)
+
+
+def test_repeats_add_their_spread_to_each_side():
+    """Each repeat is run alone, on its stored folds. They differ in their propensities."""
+
+    def run(**options):
+        options |= {"outcome_model": ZERO, "quantiles": LEVELS, "values": VALUES}
+        return distcde.estimate_quantile_effects(ROWS, "y", "d", **TEXTBOOK | options).sel(outcome="y")
+
+    found = run(repeats=2, folds=2)
+    alone = [run(folds=each) for each in found.fold.values]
+    for name in ("qte", "arm_quantile", "cdf_effect", "arm_cdf"):
+        tables = np.array([each[name].values.reshape(-1, 5) for each in alone])
+        values, centre = tables[..., :1], np.median(tables[..., :1], axis=0)
+        squares = (tables[..., 2:4] - values) ** 2 + (stats.norm.ppf(0.975) * (values - centre)) ** 2
+        limits = centre + [-1, 1] * np.sqrt(np.median(squares, axis=0))
+        # The two rows' worth that a distribution function adds is counted in the first repeat alone.
+        tolerance = 1e-4 if "cdf" in name else EXACT
+        np.testing.assert_allclose(found[name].values.reshape(-1, 5)[:, 2:4], limits, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("effect", ["ate", "att"])

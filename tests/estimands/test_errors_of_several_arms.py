@@ -1,4 +1,4 @@
-"""The errors and the band of `estimate_ate` with three arms."""
+"""The errors and the band of `estimate_ate` with several arms."""
 
 from functools import cache
 
@@ -7,10 +7,9 @@ import pytest
 
 import distcde
 from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, UNCORRECTED, draws_of
-from tests.estimands.jackknife import RECORDED, Reference, assert_band, assert_table
+from tests.estimands.jackknife import RECORDED, Draws, Reference, assert_band, assert_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
-IN_ARM = ROWS.arm.to_numpy() == np.arange(3)[:, None]
 CASES = [*UNCORRECTED, "fixed effects"]
 
 
@@ -21,7 +20,8 @@ def designed(design):
 
 
 def arm_means(mean, stored):
-    scores = stored["mu"] + IN_ARM / stored["propensity"] * (stored["observed"] - stored["mu"])
+    in_arm = stored["treatment"] == np.arange(len(stored["mu"]))[:, None]
+    scores = stored["mu"] + in_arm / stored["propensity"] * (stored["observed"] - stored["mu"])
     return np.array([mean(each) for each in scores])
 
 
@@ -45,6 +45,12 @@ def test_means_contrasts_and_their_band(design):
     contrasts = Reference.of(against_control(), found, draws)
     assert_table(found.ate, contrasts.table())
     assert_band(found.ate_band, found.ate, contrasts.band_critical())
+
+
+def test_contrasts_with_one_small_control_have_a_narrow_band():
+    rows = ROWS.assign(arm=np.where(ROWS.index % 19, 1 + ROWS.index % 4, 0))
+    found = distcde.estimate_ate(rows, "y", "arm", control=0, **TEXTBOOK)
+    assert_band(found.ate_band, found.ate, Reference.of(against_control(), found, Draws()).band_critical())
 
 
 @pytest.mark.parametrize("design", CASES)
