@@ -10,10 +10,15 @@ from distcde.kernels.bandwidths import PAPER_CONSTANT
 from distcde.kernels.kinds import Floats
 from distcde.kernels.ranks import normal_scores
 
+# Up to this many rows, exact work on all of them is quick. Past it, `auto` samples rows wherever the cost is
+# quadratic, in the rows or in the columns.
+EXACT_ROWS = 5000
+
 
 @dataclass(frozen=True)
 class Method:
-    """
+    """What `method=` stands for.
+
     Attributes
     ----------
     rho_constant, rho_scale : the bandwidth constant of ρ̂, and the scale on which it smooths columns
@@ -44,7 +49,7 @@ AUTO = Method(
     rho_scale=normal_scores,
     quantile_rho_constant=2.0,
     smoothed_out=(5.0, 0.9),
-    exact_rows=5000,
+    exact_rows=EXACT_ROWS,
     ordered_kernel=True,
     robust_spread=True,
     has_test=True,

@@ -14,6 +14,7 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Fork, Steps
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
+from distcde.kernels.kinds import Ints
 from distcde.kernels.smoother import Regressors
 from distcde.selection.forward_steps import select_by_test
 from distcde.selection.numerics.findings import Findings
@@ -22,7 +23,7 @@ from distcde.selection.ranking import Ranking
 from distcde.selection.refine import Refined
 from distcde.selection.rho_pool import select_by_rho
 from distcde.selection.settings import PAPER_POOL, Settings
-from distcde.selection.skipping import measure_skipping
+from distcde.selection.skipping import AvailableCases, measure_skipping
 from distcde.selection.verdict import Selection
 
 
@@ -44,8 +45,8 @@ class ForwardSteps(Procedure):
     select = staticmethod(select_by_test)
 
     def inside_folds(self, settings: Settings) -> Settings:
-        # Generous steps leave nothing in doubt for cross-validation to settle.
-        return replace(settings, generous=True, refine="none")
+        # Liberal steps leave nothing in doubt for cross-validation to settle.
+        return replace(settings, liberal=True, refine="none")
 
 
 class RhoPool(Procedure):
@@ -59,8 +60,8 @@ class RhoPool(Procedure):
 
 
 def procedure_of(settings: Settings) -> Procedure:
-    sized = settings.pool is not None or settings.threshold is not None
-    return ForwardSteps() if settings.method.has_test and not sized else RhoPool()
+    asks_for_pool = settings.pool is not None or settings.threshold is not None
+    return ForwardSteps() if settings.method.has_test and not asks_for_pool else RhoPool()
 
 
 def rank_candidates(
@@ -71,16 +72,21 @@ def rank_candidates(
     bandwidths: Mapping[str, float] | None = None,
 ) -> Steps[Ranking]:
     """ρ̂, and the p-values beside it if the method has a test. With `settings.leading`, ρ̂ waits for those."""
-    skipped = sample.skipped
-    complete = sample.recast(np.setdiff1d(sample.usable, skipped))
+    complete = sample.recast(np.setdiff1d(sample.usable, sample.skipped))
     ranking = Ranking(complete, response, given, settings, bandwidths)
-    parts: dict[str, Steps[Any]] = {} if settings.leading else {"rho": ranking.measure()}
+    # These run side by side, and so share one pass over the table.
+    procedures: dict[str, Steps[Any]] = {}
+    if not settings.leading:
+        procedures["rho"] = ranking.measure()
     if settings.method.has_test:
         tester = Tester.where_given_is_known(complete, response, given)
-        parts["test"], ranking.test_rows = tester.measure(), tester.rows
-    if len(skipped):
-        parts["skipped"] = measure_skipping(sample, response, given, settings, bandwidths or {})
-    found = dict(zip(parts, (yield Fork(list(parts.values()))), strict=True))
+        ranking.test_rows = tester.rows
+        procedures["test"] = tester.measure()
+    if len(sample.skipped):
+        procedures["skipped"] = measure_skipping(sample, response, given, settings, bandwidths or {})
+    results = yield Fork(list(procedures.values()))
+    found = dict(zip(procedures, results, strict=True))
+
     if settings.method.has_test:
         ranking.findings = found["test"]
         ranking.warnings += merged_levels_warning(given, sample.n)
@@ -88,18 +94,26 @@ def rank_candidates(
         strongest = np.argsort(found["test"].log_p[complete.usable], kind="stable")[: settings.leading]
         yield from ranking.measure(np.sort(complete.usable[strongest]))
     if sample.notes["missing"] == "skip":
-        ranking.rows = sample.n * np.isin(np.arange(len(sample.names)), sample.usable)
-    if len(skipped) and ranking.rows is not None:
-        measures, parts = found["skipped"]
-        for own, values in zip(
-            (ranking.rows, ranking.rho, ranking.std_error, ranking.anchors), measures, strict=True
-        ):
-            own[skipped] = values
-        if ranking.findings is not None:
-            ranking.findings = Findings.joined(len(sample.names), [(slice(None), ranking.findings), *parts])
+        _add_available_cases(ranking, sample, found.get("skipped", []))
     if ranking.findings is not None:
         yield from towards_yes(sample, ranking.findings)
     return ranking
+
+
+def _add_available_cases(
+    ranking: Ranking, sample: Sample, blocks: Sequence[tuple[Ints, AvailableCases, Findings]]
+) -> None:
+    """Complete a ranking of the columns without gaps by the `blocks` of those with."""
+    ranking.rows = np.zeros(len(sample.names), dtype=np.int64)
+    ranking.rows[sample.usable] = sample.n
+    for positions, cases, _ in blocks:
+        ranking.rows[positions] = cases.rows
+        ranking.rho[positions] = cases.rho
+        ranking.std_error[positions] = cases.std_error
+        ranking.anchors[positions] = cases.anchors
+    if blocks and ranking.findings is not None:
+        parts = [(positions, findings) for positions, _, findings in blocks]
+        ranking.findings = Findings.joined(len(sample.names), [(slice(None), ranking.findings), *parts])
 
 
 def select(

@@ -13,12 +13,13 @@ from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools
 from distcde.kernels.ranks import mid_ranks
 from distcde.selection.ranking import Ranking
-from distcde.selection.refine import Refined, Refiner
-from distcde.selection.settings import MAX_POOL, PAPER_POOL, Settings
+from distcde.selection.refine import Refiner
+from distcde.selection.settings import MAX_POOL, NEAR_COPY, PAPER_POOL, Settings
 from distcde.selection.subsets import MAX_EXHAUSTIVE
 from distcde.selection.verdict import Selection
 
-_POLISHED, _NEAR_COPY = 3, 0.9
+# The leading subsets that are also tried between the constants of the grid, which could change their order.
+_INTERPOLATED = 3
 
 
 def select_by_rho(
@@ -32,80 +33,79 @@ def select_by_rho(
     """Steps 1 to 4 of section 2.5, or one refinement of the candidates that pass equation 2.8."""
     ranking = ranking or (yield from Ranking(sample, response, given, settings).measure())
     warnings = []
-    size, otherwise = settings.pool or PAPER_POOL, "ρ̂ ranks it below the pool"
-    if settings.threshold is not None:
+    if settings.threshold is None:
+        size = settings.pool or PAPER_POOL
+        otherwise = "ρ̂ ranks it below the pool"
+    else:
         cut_off = ranking.cut_off(settings.threshold)
         yield from ranking.sharpen_at(cut_off)
-        size, otherwise = int((ranking.rho >= cut_off).sum()), f"ρ̂ is under the cut-off of {cut_off:.4g}"
-        if size > MAX_POOL:
+        passed = int((ranking.rho >= cut_off).sum())
+        size = min(passed, MAX_POOL)
+        otherwise = f"ρ̂ is under the cut-off of {cut_off:.4g}"
+        if passed > MAX_POOL:
+            otherwise = f"ρ̂ ranks it below the top {MAX_POOL}"
             warnings.append(
-                f"{size:,} covariates pass the cut-off of {cut_off:.4g}, and only the top {MAX_POOL} were "
+                f"{passed:,} covariates pass the cut-off of {cut_off:.4g}, and only the top {MAX_POOL} were "
                 "refined. Raise `threshold`."
             )
-            size, otherwise = MAX_POOL, f"ρ̂ ranks it below the top {MAX_POOL}"
+
     may_grow = settings.threshold is None and settings.refine != "none"
-    refiner, held = Refiner(runner, response, given, sample.design, settings, _POLISHED), dict[int, Column]()
+    refiner = Refiner(runner, response, given, sample.design, settings, _INTERPOLATED)
+    held: dict[int, Column] = {}
     while True:
         if settings.threshold is None:
             yield from ranking.sharpen_top(size)
         order = ranking.order()
         pool = order[:size]
-        fresh = sorted(set(pool.tolist()) - set(held))
-        held.update(zip(fresh, (yield Columns(sample, fresh)), strict=True))
-        refined = refiner([held[position] for position in pool])
-        if not (may_grow and refined.members[len(given) :].all() and size < min(len(order), MAX_POOL)):
+        unread = sorted(set(pool.tolist()) - set(held))
+        held.update(zip(unread, (yield Columns(sample, unread)), strict=True))
+        columns = [held[position] for position in pool]
+        refined = yield from refiner.refine(columns)
+        kept = refined.members[len(given) :]
+        if not (may_grow and kept.all() and size < min(len(order), MAX_POOL)):
             break
         size += 1
 
-    kept = int(refined.members[len(given) :].sum())
-    dense = kept >= MAX_EXHAUSTIVE
+    dense = bool(kept.sum() >= MAX_EXHAUSTIVE)
     if dense:
         warnings.append(
-            f"{kept} covariates were kept for {response.name!r}, so sparsity looks doubtful, and a kernel "
-            "estimate on so many is rough. Compare the result with another method."
+            f"{kept.sum()} covariates were kept for {response.name!r}, so sparsity looks doubtful, and a "
+            "kernel estimate on so many is rough. Compare the result with another method."
         )
     if refined.greedy:
         warnings.append(
             f"More than {MAX_EXHAUSTIVE} regressors were in doubt, so subsets were searched greedily, one "
             "change at a time, and the best may have been missed. A sparse model needs no such pool."
         )
-    if size < len(order) and (
-        twins := _near_copies([held[each] for each in pool], refined.members[len(given) :])
-    ):
+    if size < len(order) and (copies := _near_copies(columns, kept)):
         warnings.append(
-            f"{listing(twins)} are near copies, which fill the pool and may have pushed a relevant covariate "
-            'out of it. Keep one of them, raise `pool`, or use method="auto".'
+            f"{listing(copies)} are near copies, which fill the pool and may have pushed a relevant "
+            'covariate out of it. Keep one of them, raise `pool`, or use method="auto".'
         )
     reasons = {
-        int(position): f"ρ̂ ranks it number {rank + 1}, and {verdict(refined, len(given) + rank, settings)}"
-        for rank, position in enumerate(pool)
+        position: f"ρ̂ ranks it number {rank + 1}, and {refined.reason(len(given) + rank, settings)}"
+        for rank, position in enumerate(pool.tolist())
     }
-    regressors = [*given, *(held[position] for position in pool)]
     return Selection(
-        regressors,
-        pool,
-        refined,
-        settings.method.ordered_kernel,
-        ranking,
-        reasons,
-        otherwise,
-        warnings,
-        dense,
+        regressors=[*given, *columns],
+        pool=pool,
+        refined=refined,
+        ordered_kernel=settings.method.ordered_kernel,
+        ranking=ranking,
+        reasons=reasons,
+        otherwise=otherwise,
+        warnings=warnings,
+        dense=dense,
     )
 
 
 def _near_copies(pool: Sequence[Column], kept: Bools) -> list[Name]:
-    """If the pool stopped growing only because such copies were smoothed out."""
-    if len(pool) < 2:
+    """The near copies in the pool, if it stopped growing only because some of those were smoothed out."""
+    if len(pool) < 2 or kept.all():
         return []
-    alike = np.abs(np.corrcoef(mid_ranks(np.array([each.values for each in pool])))) > _NEAR_COPY
-    copied = alike.sum(axis=1) > 1
-    return [each.name for each in compress(pool, copied)] if not kept.all() and copied[~kept].all() else []
-
-
-def verdict(refined: Refined, regressor: int, settings: Settings) -> str:
-    if settings.refine == "none":
-        return "no refinement was asked for"
-    if regressor in refined.undecided:
-        return "the sampled anchors cannot show that it helps cross-validation"
-    return f"cross-validation {'keeps it' if refined.members[regressor] else 'smooths it out'}"
+    ranks = mid_ranks(np.array([each.values for each in pool]))
+    near = np.abs(np.corrcoef(ranks)) > NEAR_COPY
+    has_copy = near.sum(axis=1) > 1
+    if not has_copy[~kept].all():
+        return []
+    return [each.name for each in compress(pool, has_copy)]

@@ -1,21 +1,39 @@
-"""The checked options that screening and refinement share."""
+"""The checked options, and the fixed sizes and levels, that the selection procedures share."""
 
 from dataclasses import dataclass
+from math import log
 from typing import Literal
 
 from distcde.selection.methods import AUTO, Method
 
+# The paper's first pool (section 2.5).
 PAPER_POOL = 4
+# No selection holds more candidates, since every test and every kernel slows with their number.
 MAX_POOL = 40
-_RHO_ANCHORS, _CV_ANCHORS = 512, 2048
+# A pass over the whole table hands this many leading candidates, or pairs, on to the costlier tests.
+SHORTLIST = 24
+# Columns whose ranks correlate above this share half their variance, and count as near copies.
+NEAR_COPY = 0.7
+# The conventional level of a single test.
+LOG_LEVEL = log(0.05)
+# The chance of any false rejection in a Bonferroni-corrected search for pairs, or for proxies.
+FAMILYWISE_ERROR = 0.02
+# Sampled anchors for ρ̂, whose cost is paid for every candidate, and which only has to rank them.
+_RHO_ANCHORS = 512
+# And for CV, which has few contenders but must resolve small differences between them.
+_CV_ANCHORS = 2048
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`generous` keeps any covariate that may matter, for models in which a needless one costs little.
+    """The user's options, and how the caller will use the selection.
 
-    `in_study` spares work that could move no estimate. In a `tall` table a needless
-    covariate costs more. With `leading`, only so many candidates get a ρ̂: those with the smallest p-values.
+    Attributes
+    ----------
+    liberal : keep any covariate that may matter, for models in which a needless one costs little
+    in_study : the selection only describes a study of effects, so skip work that could move no estimate
+    tall : the table has more rows than are held at once, so a needless covariate costs a long read
+    leading : only this many candidates get a ρ̂: those with the smallest p-values
     """
 
     method: Method = AUTO
@@ -29,7 +47,7 @@ class Settings:
     refine_given: bool = False
     smoothed_out: tuple[float, float] | None = None
     seed: int = 0
-    generous: bool = False
+    liberal: bool = False
     in_study: bool = False
     tall: bool = False
     leading: int | None = None

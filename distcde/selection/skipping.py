@@ -1,8 +1,9 @@
-"""Screening of candidates with gaps, each on the rows where it is present."""
+"""Available-case screening: each candidate with gaps is judged on the rows where it is present."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,24 @@ from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.dependence import DependenceTest
 from distcde.selection.numerics.findings import Findings
-from distcde.selection.p_values import target_of
+from distcde.selection.p_values import Tester, target_of
 from distcde.selection.ranking import condition_on, draw_anchors, rho_cost, rho_task
 from distcde.selection.settings import Settings
 
-_SECONDS_PER_TEST = 5e-3
+
+class AvailableCases(NamedTuple):
+    """For each of some columns: its count of rows, and its ρ̂ on those, as in `Ranking`."""
+
+    rows: Ints
+    rho: Floats
+    std_error: Floats
+    anchors: Ints
+
+    @classmethod
+    def empty(cls, columns: int) -> "AvailableCases":
+        rows, anchors = np.zeros((2, columns), dtype=np.int64)
+        rho, std_error = np.full((2, columns), np.nan)
+        return cls(rows, rho, std_error, anchors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,37 +43,43 @@ class _Screen:
     settings: Settings
     bandwidths: Mapping[str, float]
 
-    def on(self, rows: Bools, block: Floats, kinds: Ints) -> tuple[Floats, Findings]:
-        """Of columns that are all present in just these rows: the rows, ρ̂, its error and its anchors."""
-        settings, n = self.settings, int(rows.sum())
-        found, findings = np.full((4, len(block)), np.nan), Findings.empty(len(block))
-        found[0], found[3] = n, 0
+    def on(self, rows: Bools, block: Floats, kinds: Ints) -> tuple[AvailableCases, Findings]:
+        """Screen columns that are all present in just these rows."""
+        settings = self.settings
+        n = int(rows.sum())
+        cases = AvailableCases.empty(len(block))
+        cases.rows[:] = n
         if n < MIN_ROWS or np.ptp(self.response.values[rows]) == 0:
-            return found, findings
-        response, given, design = (
-            self.response.take(rows),
-            [each.take(rows) for each in self.given],
-            self.design.take(rows),
-        )
+            return cases, Findings.empty(len(block))
+        response = self.response.take(rows)
+        given = [each.take(rows) for each in self.given]
+        design = self.design.take(rows)
         conditioning = condition_on(response, given, settings, self.bandwidths, design.weights)
         anchors = draw_anchors(conditioning, settings.rho_anchors(n), settings.seed)
-        found[1], variance, _ = rho_task(Load(lambda _: block), kinds, conditioning, anchors)
-        found[2], found[3] = np.sqrt(variance), n if anchors.exact else len(anchors)
-        if settings.method.has_test:
-            findings = DependenceTest(target_of(response, given, design)).measure(block, kinds)
-        return found, findings
+        rho, variance, _ = rho_task(Load(lambda _: block), kinds, conditioning, anchors)
+        cases.rho[:] = rho
+        cases.std_error[:] = np.sqrt(variance)
+        cases.anchors[:] = n if anchors.exact else len(anchors)
+        if not settings.method.has_test:
+            return cases, Findings.empty(len(block))
+        return cases, DependenceTest(target_of(response, given, design)).measure(block, kinds)
 
 
-def _skipping_task(load: Load, kinds: Ints, screen: _Screen) -> tuple[Floats, tuple[Floats, ...]]:
+def _skipping_task(load: Load, kinds: Ints, screen: _Screen) -> tuple[tuple[Floats | Ints, ...], ...]:
+    """Columns with the same pattern of gaps share their set-up. A checkpoint needs plain tuples."""
     values = load()
-    present, found, parts = ~np.isnan(values), np.empty((4, len(values))), []
+    present = ~np.isnan(values)
     patterns = np.unique(np.packbits(present, axis=1), axis=0, return_inverse=True)[1].ravel()
+    cases = AvailableCases.empty(len(values))
+    parts = []
     for pattern in range(patterns.max() + 1):
         columns = np.flatnonzero(patterns == pattern)
         rows = present[columns[0]]
-        found[:, columns], findings = screen.on(rows, values[np.ix_(columns, rows)], kinds[columns])
+        own_cases, findings = screen.on(rows, values[np.ix_(columns, rows)], kinds[columns])
+        for whole, own in zip(cases, own_cases, strict=True):
+            whole[columns] = own
         parts.append((columns, findings))
-    return found, tuple(Findings.joined(len(values), parts))
+    return tuple(cases), tuple(Findings.joined(len(values), parts))
 
 
 def measure_skipping(
@@ -68,12 +88,13 @@ def measure_skipping(
     given: Sequence[Column],
     settings: Settings,
     bandwidths: Mapping[str, float],
-) -> Steps[tuple[Floats, list[tuple[Ints, Findings]]]]:
-    """`_Screen.on` for `sample.skipped`, by block. Columns with the same gaps share their set-up."""
+) -> Steps[list[tuple[Ints, AvailableCases, Findings]]]:
+    """For each block of `sample.skipped`: its positions, its ρ̂ and what the test finds."""
     count = len(sample.skipped)
+    # At worst each column has gaps of its own, and needs its own tiles and its own set-up of the test.
     cost = rho_cost(sample, count, settings.rho_anchors(sample.n) or sample.n, 1, tiles=count)
-    cost = replace(cost, seconds=cost.seconds + _SECONDS_PER_TEST * count, kept_bytes=None, min_width=16)
+    test = Tester.of(sample, response, given).cost(count)
+    cost = replace(cost, seconds=cost.seconds + test.min_width * test.seconds, kept_bytes=None, min_width=16)
     screen = _Screen(response, given, sample.design, settings, bandwidths)
     blocks = yield Sweep("screen", sample, sample.skipped, _skipping_task, cost, (copy, screen))
-    measures = np.hstack([part[0] for _, (part,) in blocks])
-    return measures, [(block, Findings(*part[1])) for block, (part,) in blocks]
+    return [(block, AvailableCases(*cases), Findings(*findings)) for block, ((cases, findings),) in blocks]

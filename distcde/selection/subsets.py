@@ -6,32 +6,36 @@ from math import ceil, floor, sqrt
 
 import numpy as np
 
+from distcde.data.sweeps import Steps
 from distcde.kernels.anchors import Anchors
+from distcde.kernels.bandwidths import PAPER_CONSTANT
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.limits import ROUNDING
 from distcde.selection.criterion import Criterion
+from distcde.selection.racing import DOUBT_IN_STD_ERRORS, ROUNDS
 
 Subset = frozenset[int]
+# A subset, and a whole or half index into the grid of constants.
+Trial = tuple[Subset, float]
 
-# Past this many regressors in doubt, the search is greedy.
+# This many regressors in doubt have 256 subsets. Past that, the search is greedy.
 MAX_EXHAUSTIVE = 8
-# The constants c of h = c·sd·n^(−1/(2r+d)). Each subset takes the best of four, and the search goes
-# beyond those when an edge wins.
+# The grid of c in h = c·sd·n^(−1/(2r+d)), in ratios of about 4/3. The paper does not give c.
 _CONSTANTS = (0.05, 0.07, 0.1, 0.14, 0.19, 0.26, 0.35, 0.46, 0.61, 0.8, 1.06, 1.4, 1.85, 2.45, 3.25, 4.3)
-_USUAL_STEPS = range(10, 14)
-# With sampled anchors, this many contenders are compared again on this many times the anchors.
-_RUN_OFFS = ((1, 16), (4, 6), (16, 3))
-_DOUBT_IN_STD_ERRORS = 2.5
-_ROUNDING = 1e-10
+# Each subset takes the best c from 1.06 to 2.45. The search goes beyond those when an edge wins.
+_USUAL_INDICES = range(_CONSTANTS.index(PAPER_CONSTANT), _CONSTANTS.index(2.45) + 1)
 
 
-def _constant(step: float) -> float:
-    return _CONSTANTS[int(step)] if step % 1 == 0 else sqrt(_CONSTANTS[floor(step)] * _CONSTANTS[ceil(step)])
+def _constant(index: float) -> float:
+    """A half index stands for the geometric mean of its neighbours."""
+    below, above = _CONSTANTS[floor(index)], _CONSTANTS[ceil(index)]
+    return below if below == above else sqrt(below * above)
 
 
 class SubsetSearch:
     """Remembers each subset's scores, so that a pool can grow without any being evaluated twice.
 
-    `criterion` may be replaced by one with further regressors at the end. The `polished` best subsets
+    `criterion` may be replaced by one with further regressors at the end. The `interpolated` best subsets
     are also tried halfway between the constants of the grid.
 
     Attributes
@@ -40,12 +44,19 @@ class SubsetSearch:
     """
 
     def __init__(
-        self, criterion: Criterion, draw: Callable[[int | None], Anchors], count: int | None, polished: int
+        self,
+        criterion: Criterion,
+        draw_anchors: Callable[[int | None], Anchors],
+        anchor_count: int | None,
+        interpolated: int,
     ) -> None:
-        self.criterion, self._draw, self._count = criterion, draw, count
-        self.anchors, self._polished = draw(count), polished
-        self._scores: dict[Subset, dict[float, float]] = {}
+        self.criterion = criterion
         self.undecided: Subset = frozenset()
+        self._draw_anchors = draw_anchors
+        self._anchor_count = anchor_count
+        self._anchors = draw_anchors(anchor_count)
+        self._interpolated = interpolated
+        self._scores: dict[Subset, dict[float, float]] = {}
 
     @property
     def tried(self) -> list[Subset]:
@@ -55,86 +66,96 @@ class SubsetSearch:
         return min(self._scores[subset].values())
 
     def members(self, subset: Subset) -> Bools:
-        return np.array(
-            [each in subset for each in range(len(self.criterion.training.regressors.kinds))], dtype=bool
-        )
+        regressors = len(self.criterion.training.regressors.kinds)
+        return np.array([each in subset for each in range(regressors)], dtype=bool)
 
     def constant(self, subset: Subset) -> float:
-        return _constant(self._best_step(subset))
+        return _constant(self._best_index(subset))
 
     def bandwidths(self, subset: Subset) -> Floats:
         return self.criterion.rule(self.members(subset), self.constant(subset))
 
-    def best(self, fixed: Subset, free: Sequence[int]) -> Subset:
+    def best(self, fixed: Subset, free: Sequence[int]) -> Steps[Subset]:
         """The subset that holds all of `fixed` and has the lowest CV."""
         if len(free) <= MAX_EXHAUSTIVE:
-            sizes = range(len(free) + 1)
-            self._evaluate(fixed.union(extra) for size in sizes for extra in combinations(free, size))
+            extras = (extra for size in range(len(free) + 1) for extra in combinations(free, size))
+            yield from self._evaluate(fixed.union(extra) for extra in extras)
         else:
-            self._evaluate([fixed])
+            yield from self._evaluate([fixed])
             current = None
             while current != self._leader():
                 current = self._leader()
-                self._evaluate(current ^ {regressor} for regressor in free)
-        return self._leader() if self.anchors.exact or not free else self._run_off()
+                yield from self._evaluate(current ^ {regressor} for regressor in free)
+        if self._anchors.exact or not free:
+            return self._leader()
+        return (yield from self._race())
 
-    def _best_step(self, subset: Subset) -> float:
-        """Of steps that tie, as when no bandwidth depends on c, the one nearest to the first."""
+    def _best_index(self, subset: Subset) -> float:
+        """Of constants that tie, as when no bandwidth depends on c, the one nearest to 1.06."""
         scores = self._scores[subset]
-        return min(scores, key=lambda step: (scores[step], abs(step - _USUAL_STEPS[0])))
+        return min(scores, key=lambda index: (scores[index], abs(index - _USUAL_INDICES[0])))
 
     def _leader(self) -> Subset:
+        """The smallest of the subsets that have the lowest CV, to rounding error."""
         lowest = min(map(self.cv, self._scores))
-        level = [subset for subset in self._scores if self.cv(subset) <= lowest + _ROUNDING * abs(lowest)]
-        return min(level, key=len)
+        tied = [subset for subset in self._scores if self.cv(subset) <= lowest + ROUNDING * abs(lowest)]
+        return min(tied, key=len)
 
-    def _evaluate(self, subsets: Iterable[Subset]) -> None:
+    def _evaluate(self, subsets: Iterable[Subset]) -> Steps[None]:
+        """Find each new subset's best c by walking downhill, since CV has one valley in c."""
         fresh = [subset for subset in subsets if subset not in self._scores]
-        wanted: list[tuple[Subset, float]] = [(subset, step) for subset in fresh for step in _USUAL_STEPS[:2]]
-        while wanted:
+        trials: list[Trial] = [(subset, index) for subset in fresh for index in _USUAL_INDICES[:2]]
+        while trials:
             rule = self.criterion.rule
-            candidates = np.array([rule(self.members(subset), _constant(step)) for subset, step in wanted])
-            values = self.criterion.values("refine", candidates, self.anchors)
-            for (subset, step), value in zip(wanted, values, strict=True):
-                self._scores.setdefault(subset, {})[step] = float(value)
-            wanted = self._downhill(1, _USUAL_STEPS) or self._beyond_the_edge() or self._half_steps()
+            candidates = np.array([rule(self.members(subset), _constant(index)) for subset, index in trials])
+            values = yield from self.criterion.request_values("refine", candidates, self._anchors)
+            for (subset, index), value in zip(trials, values, strict=True):
+                self._scores.setdefault(subset, {})[index] = float(value)
+            trials = self._downhill(1, _USUAL_INDICES) or self._beyond_the_edge() or self._midpoints()
 
-    def _half_steps(self) -> list[tuple[Subset, float]]:
+    def _downhill(self, direction: int, allowed: range) -> list[Trial]:
+        """The next c of each subset whose CV still falls in this direction."""
+        following = [(subset, self._best_index(subset) + direction) for subset in self._scores]
+        return self._untried((subset, index) for subset, index in following if index in allowed)
+
+    def _beyond_the_edge(self) -> list[Trial]:
+        """The next c outwards, if the leader's best is at or past an end of the usual ones."""
+        leading = self._best_index(self._leader())
+        if leading >= _USUAL_INDICES[-1]:
+            return self._downhill(1, range(len(_CONSTANTS)))
+        if leading <= _USUAL_INDICES[0]:
+            return self._downhill(-1, range(len(_CONSTANTS)))
+        return []
+
+    def _midpoints(self) -> list[Trial]:
         """On the coarse grid alone, a subset can win only because its best c falls nearer to a grid point."""
-        leaders = sorted(self._scores, key=self.cv)[: self._polished]
-        halves = [(subset, self._best_step(subset) + half) for subset in leaders for half in (-0.5, 0.5)]
-        return [
-            (subset, step)
-            for subset, step in halves
-            if step % 1 and 0 < step < len(_CONSTANTS) - 1 and step not in self._scores[subset]
-        ]
+        trials: list[Trial] = []
+        for subset in sorted(self._scores, key=self.cv)[: self._interpolated]:
+            best = self._best_index(subset)
+            if best == int(best):
+                trials += [
+                    (subset, half) for half in (best - 0.5, best + 0.5) if 0 < half < len(_CONSTANTS) - 1
+                ]
+        return self._untried(trials)
 
-    def _downhill(self, direction: int, steps: range) -> list[tuple[Subset, float]]:
-        """The next c of each subset whose CV still falls in this direction. CV has one valley in c."""
-        following = [(subset, self._best_step(subset) + direction) for subset in self._scores]
-        return [
-            (subset, step) for subset, step in following if step in steps and step not in self._scores[subset]
-        ]
+    def _untried(self, trials: Iterable[Trial]) -> list[Trial]:
+        return [(subset, index) for subset, index in trials if index not in self._scores[subset]]
 
-    def _beyond_the_edge(self) -> list[tuple[Subset, float]]:
-        leading = self._best_step(self._leader())
-        direction = (leading >= _USUAL_STEPS[-1]) - (leading <= _USUAL_STEPS[0])
-        return self._downhill(direction, range(len(_CONSTANTS)))
-
-    def _run_off(self) -> Subset:
-        """The smallest subset that is not clearly worse than the best, on more anchors while one exists."""
-        contenders = sorted(self._scores, key=self.cv)
-        for factor, most in _RUN_OFFS:
-            smallest = min(contenders[: _RUN_OFFS[0][1]], key=len)
-            contenders = list(dict.fromkeys([*contenders[: most - 1], smallest]))
-            anchors = self._draw(self._count and factor * self._count)
-            losses = self.criterion.losses("refine", np.array([*map(self.bandwidths, contenders)]), anchors)
-            excess = losses - losses[anchors.mean(losses).argmin()]
-            gaps, errors = anchors.mean(excess), np.sqrt(anchors.variance(excess))
-            close = [
-                place for place in np.argsort(gaps) if gaps[place] <= _DOUBT_IN_STD_ERRORS * errors[place]
-            ]
-            contenders = [contenders[place] for place in close]
+    def _race(self) -> Steps[Subset]:
+        """The smallest subset whose CV is not clearly above the lowest, by their paired standard error."""
+        # The smallest contender runs in every round beside the leaders, so it has a place of its own.
+        places = ROUNDS[0][1] + 1
+        contenders = sorted(self._scores, key=self.cv)[:places]
+        for factor, most in ROUNDS:
+            smallest = min(contenders, key=len)
+            contenders = list(dict.fromkeys([*contenders[:most], smallest]))
+            anchors = self._draw_anchors(self._anchor_count and factor * self._anchor_count)
+            candidates = np.array([self.bandwidths(subset) for subset in contenders])
+            losses = yield from self.criterion.request_losses("refine", candidates, anchors)
+            differences = losses - losses[anchors.mean(losses).argmin()]
+            excess = anchors.mean(differences)
+            in_doubt = excess <= DOUBT_IN_STD_ERRORS * np.sqrt(anchors.variance(differences))
+            contenders = [contenders[place] for place in np.argsort(excess) if in_doubt[place]]
             # Rivals that only add regressors to the best would lose a tie anyway.
             if all(subset >= contenders[0] for subset in contenders):
                 break

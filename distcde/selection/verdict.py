@@ -1,4 +1,4 @@
-"""What a selection procedure hands on."""
+"""The result of a selection procedure."""
 
 from dataclasses import dataclass, field
 
@@ -21,7 +21,7 @@ class Selection:
     reasons : why a candidate is in or out, by its position
     otherwise : why the candidates without a reason of their own are out
     dense : whether more covariates matter than a kernel estimate can use well
-    alone : each candidate's log p-value given W alone, if there was a test; rough above 0.05
+    alone : each candidate's marginal log p-value, given only W, if there was a test; rough above 0.05
     paired : whether all pairs of candidates were searched; None for a procedure that never does
     """
 
@@ -53,4 +53,5 @@ class Selection:
     @property
     def chosen(self) -> Ints:
         """The positions of the selected candidates."""
-        return np.asarray(self.pool[self.members[len(self.regressors) - len(self.pool) :]], dtype=np.int64)
+        given = len(self.regressors) - len(self.pool)
+        return np.asarray(self.pool[self.members[given:]], dtype=np.int64)

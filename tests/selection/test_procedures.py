@@ -4,8 +4,15 @@ import pytest
 from scipy.stats import false_discovery_control
 
 import distcde
+from distcde.data.preparation import prepare
+from distcde.data.sweeps import follow
 from distcde.datasets import simulate
+from distcde.engine.runner import Runner
 from distcde.selection import forward_steps, subsets
+from distcde.selection.cut_offs import CutOffs
+from distcde.selection.methods import PAPER
+from distcde.selection.procedures import select
+from distcde.selection.settings import Settings
 from tests import reference
 
 TRUTH = ["w", "xc1", "xc2", "xd1"]
@@ -130,10 +137,43 @@ def test_the_backward_check_drops_a_sum_of_two_true_covariates():
 
 
 def test_a_later_pass_finds_a_column_that_the_shortlist_missed(monkeypatch):
-    monkeypatch.setattr(forward_steps, "_SHORTLIST", 1)
+    monkeypatch.setattr(forward_steps, "SHORTLIST", 1)
     rows = noise(500, 30)
     rows["y"] = 10 * rows.x0 + 0.5 * rows.x29 + rows.y
     assert auto(rows).cde.selected == ["x0", "x29"]
+
+
+def test_passes_go_on_until_no_other_column_could_stay(monkeypatch):
+    monkeypatch.setattr(forward_steps, "SHORTLIST", 1)
+    rows = noise(500, 12)
+    rows["y"] += rows.iloc[:, 1:8].sum(axis=1)
+    assert sorted(auto(rows).cde.selected) == [f"x{j}" for j in range(7)]
+
+
+@pytest.mark.filterwarnings("ignore:goal=")
+def test_five_strong_covariates_are_all_selected_in_sixty_rows():
+    rows = noise(60, 20)
+    rows["y"] = rows.y / 10 + rows.iloc[:, 1:6] @ 0.6 ** np.arange(5)
+    assert sorted(auto(rows).cde.selected) == [f"x{j}" for j in range(5)]
+
+
+@pytest.mark.parametrize(("n", "alpha"), [(10, 0.04), (50, 0.15), (200, 0.3), (750, 0.1), (20_000, 0.04)])
+def test_the_cut_offs_are_those_of_the_manual(n, alpha):
+    found = CutOffs.of(n, 100, Settings())
+    expected = np.array([3 * alpha, alpha, alpha / 15, min(alpha, 0.06)]) / 100
+    np.testing.assert_allclose(np.exp([found.enter, found.stay, found.sure, found.any_effect]), expected)
+    for tall, alpha_in_folds in ((False, 1), (True, 0.05)):
+        in_folds = CutOffs.of(n, 100, Settings(liberal=True, tall=tall))
+        np.testing.assert_allclose(np.exp([in_folds.enter, in_folds.stay]), alpha_in_folds / 100)
+
+
+@pytest.mark.parametrize("options", [{}, {"anchors": 32}, {"refine": "optimize"}], ids=str)
+def test_refinement_yields_its_requests_and_never_waits_for_the_workers(options):
+    with Runner(progress=False) as runner, Runner(progress=False) as unable:
+        unable.map = unable.reduce_each = None
+        sample = prepare(runner, simulate(1, 200, 6), roles={"response": "y", "given": "w"})
+        steps = select(unable, sample, sample.roles["response"][0], [], Settings(PAPER, **options))
+        assert len(follow(runner, steps).refined.subset_cv)
 
 
 def test_one_of_two_copies_is_selected():

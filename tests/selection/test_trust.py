@@ -60,6 +60,12 @@ def test_pairs_of_genotypes_words_and_bends_are_found(columns, response):
     ]
 
 
+def test_every_one_of_several_pairs_is_found():
+    x, noise = draw(1000, 14)
+    y = np.sign(x[:, 0:10:2] * x[:, 1:10:2]).sum(axis=1) + noise
+    assert set(fit(table(x, y=y)).cde.selected) == {f"x{j}" for j in range(10)}
+
+
 def test_near_copies_stand_in_only_while_the_data_cannot_tell():
     x, noise = draw(300, 12)
     frame = table(

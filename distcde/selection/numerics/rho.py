@@ -1,5 +1,8 @@
 """ρ̂, the mean conditional Kolmogorov-Smirnov distance (equations 2.5 to 2.7, 4.2 and section 2.4).
 
+ρ̂ is the mean over anchors i of Λ̂ᵢ = supₓ |F̂(x | yᵢ, wᵢ) − F̂(x | y*, wᵢ)| = supₓ |Σⱼ Δᵢⱼ·1(xⱼ ≤ x)|,
+where ω and ω* are the kernel weights of the two distribution functions.
+
 The weight differences Δ = ω − ω* do not depend on the covariate. They are built once for a tile of 32
 anchors, laid out as [row, anchor], and each covariate is then one walk down its own sort order.
 """
@@ -15,22 +18,19 @@ from distcde.kernels.float32_path import TileWeigher
 from distcde.kernels.jit import aligned, helper, loop
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.level_lists import FEW_LEVELS, RUN, LevelLists
+from distcde.kernels.limits import ROUNDING
 from distcde.kernels.simd import LANES, WIDE_LANES
 from distcde.kernels.smoother import Regressors
 from distcde.kernels.sorting import SortOrders
 
 TILE = WIDE_LANES
 TILE_BYTES_PER_ROW = 4 * (TILE + LANES)
-# An anchor's absolute counts add up to this, so that no sum of them overflows 32 bits.
-_TOTAL_COUNT = 2.0**30
-_LEAST_SIZE = 1e-3
-# Rows are added up this many at a time in the tile's own type, which short counts must not overflow.
+# An anchor's absolute counts add up to half the range of 32 bits, so that no sum of them overflows.
+_TOTAL_COUNT = (np.iinfo(np.int32).max + 1) / 2
+# Rows are added up this many at a time in the tile's own type. More would leave 16-bit counts too coarse.
 _STRIDE = 32
-_LARGEST_SHORT = 2.0**15 / _STRIDE - 2
-# Smaller tiles sit in the cache, where prefetching only costs time.
-_PREFETCH_FROM_BYTES = 2**22
-# Sampled anchors err a hundred times more than short counts do.
-_SHORT_FROM_ROWS = 5000
+# So that a stride of 16-bit counts cannot overflow, even if each was rounded away from zero.
+_LARGEST_SHORT = (np.iinfo(np.int16).max + 1) / _STRIDE - 2
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ class Conditioning:
 
 @loop
 def _subtract(tile: Floats, first_lane: int, scale: Floats, other: Floats, other_scale: Floats) -> None:
+    """Δ = ω − ω*, in place, from two sets of kernel weights and the scales that normalise them."""
     for row in range(len(tile)):
         at = row * TILE + first_lane
         own = simd.load_single(tile, at) * simd.load_single(scale, 0)
@@ -68,6 +69,7 @@ def _subtract(tile: Floats, first_lane: int, scale: Floats, other: Floats, other
 
 @loop
 def _measure_tile(tile: Floats, sums: Floats, largest: Floats) -> None:
+    """Each anchor's Σ|Δ| and max |Δ|."""
     first = second = simd.full(0.0)
     most = simd.full_wide(0.0)
     for row in range(len(tile)):
@@ -97,9 +99,11 @@ def as_counts(tile: Floats, short: bool = False) -> tuple[Ints, Ints, Floats]:
     Integer sums are faster than float32 ones, and exact. Rounding costs a sum about √n·1e-9. `short` counts
     have 16 bits, which is twice as fast again, and cost it √n·4e-4 of the largest weight.
     """
-    sums, largest, totals = np.empty(TILE), np.empty(TILE, np.float32), np.empty(TILE, np.int32)
+    sums = np.empty(TILE)
+    largest = np.empty(TILE, np.float32)
+    totals = np.empty(TILE, np.int32)
     _measure_tile(tile, sums, largest)
-    scales = _TOTAL_COUNT / np.maximum(sums, _LEAST_SIZE)
+    scales = _TOTAL_COUNT / np.maximum(sums, ROUNDING)
     if short:
         scales = np.minimum(scales, _LARGEST_SHORT / np.maximum(largest, 1e-30))
     scales = scales.astype(np.float32)
@@ -115,10 +119,15 @@ def _unmarked(marked: int) -> int:
 
 
 @loop
-def _walk_ordered(counts: Ints, totals: Ints, orders: Ints, runs: Ints, columns: Ints, gaps: Ints) -> None:
-    """The largest absolute running sum, taken at the ends of runs of equal values only."""
+def _walk_ordered(
+    counts: Ints, totals: Ints, orders: Ints, runs: Ints, columns: Ints, distances: Ints
+) -> None:
+    """The largest absolute running sum, taken at the ends of runs of equal values only.
+
+    A row that ties with the next is stored in `orders` as ~row, which is negative. The rows before and after
+    the column's longest run of ties are walked separately.
+    """
     n = len(counts)
-    prefetch_until = n - 2 * _STRIDE if counts.size * counts.itemsize >= _PREFETCH_FROM_BYTES else 0
     for index in range(len(columns)):
         order, run = orders[columns[index]], runs[columns[index]]
         largest = simd.full_whole(0)
@@ -126,13 +135,12 @@ def _walk_ordered(counts: Ints, totals: Ints, orders: Ints, runs: Ints, columns:
             first, stop = (run[1], n) if after else (0, run[0])
             total = highest = lowest = simd.full_whole(0)
             while first < stop:
-                size, ties = min(_STRIDE, stop - first), 1
+                size = min(_STRIDE, stop - first)
+                ties = 1  # A last, shorter stride takes the general branch.
                 if size == _STRIDE:
                     ties = 0
                     for step in range(_STRIDE):
                         ties += order[np.uintp(first + step)] < 0
-                for step in range(_STRIDE if first < prefetch_until else 0):
-                    simd.prefetch_wide(counts, _unmarked(order[np.uintp(first + _STRIDE + step)]))
                 running = high = low = simd.load_as_stored(counts, _unmarked(order[np.uintp(first)]))
                 ended = order[np.uintp(first)] >= 0
                 if ties == 0:
@@ -147,20 +155,22 @@ def _walk_ordered(counts: Ints, totals: Ints, orders: Ints, runs: Ints, columns:
                         running += simd.load_as_stored(counts, _unmarked(order[np.uintp(first + step)]))
                         if order[np.uintp(first + step)] >= 0:
                             high = simd.maximum(high, running) if ended else running
-                            low, ended = simd.minimum(low, running) if ended else running, True
+                            low = simd.minimum(low, running) if ended else running
+                            ended = True
                 if ended:
                     highest = simd.maximum(highest, total + simd.as_whole(high))
                     lowest = simd.minimum(lowest, total + simd.as_whole(low))
-                total, first = total + simd.as_whole(running), first + size
+                total += simd.as_whole(running)
+                first += size
             if after:  # The sum at the end of the run is what the rest leaves of the total.
                 before = simd.load_whole(totals, 0) - total
                 highest, lowest = highest + before, lowest + before
             largest = simd.maximum(largest, simd.maximum(highest, simd.absolute(lowest)))
-        simd.store(gaps, columns[index] * TILE, largest)
+        simd.store(distances, columns[index] * TILE, largest)
 
 
 @loop
-def _walk_unordered(counts: Ints, orders: Ints, columns: Ints, gaps: Ints) -> None:
+def _walk_unordered(counts: Ints, orders: Ints, columns: Ints, distances: Ints) -> None:
     """Σ over levels of |Δ mass|: twice the distance under the worst ordering of the levels."""
     for column in columns:
         level = total = simd.full_whole(0)
@@ -169,7 +179,7 @@ def _walk_unordered(counts: Ints, orders: Ints, columns: Ints, gaps: Ints) -> No
             if orders[column, place] >= 0:
                 total += simd.absolute(level)
                 level = simd.full_whole(0)
-        simd.store(gaps, column * TILE, total)
+        simd.store(distances, column * TILE, total)
 
 
 def walk_columns(counts: Ints, totals: Ints, orders: SortOrders, kinds: Ints) -> Ints:
@@ -177,12 +187,13 @@ def walk_columns(counts: Ints, totals: Ints, orders: SortOrders, kinds: Ints) ->
 
     The rows in its `longest_runs`, such as the zeros of a sparse column, are never read.
     """
-    gaps, unordered = np.empty((len(kinds), TILE), dtype=np.int32), kinds == Kind.UNORDERED
-    _walk_ordered(counts, totals, *orders, np.flatnonzero(~unordered), gaps)
+    distances = np.empty((len(kinds), TILE), dtype=np.int32)
+    unordered = kinds == Kind.UNORDERED
+    _walk_ordered(counts, totals, *orders, np.flatnonzero(~unordered), distances)
     if unordered.any():
-        _walk_unordered(counts, orders.rows, np.flatnonzero(unordered), gaps)
-        gaps[unordered] //= 2
-    return gaps
+        _walk_unordered(counts, orders.rows, np.flatnonzero(unordered), distances)
+        distances[unordered] //= 2
+    return distances
 
 
 @loop
@@ -191,7 +202,8 @@ def _add_levels(counts: Ints, rows: Ints, ends: Ints, sums: Ints) -> None:
     for run in range(len(ends)):
         own, own_ends = counts[run * RUN :], ends[run]
         for at in range(len(own_ends)):
-            stop, total = np.uintp(own_ends[at]), simd.load_whole(sums, at * TILE)
+            stop = np.uintp(own_ends[at])
+            total = simd.load_whole(sums, at * TILE)
             for index in range(start, stop):
                 total += simd.load_whole(own, np.intp(rows[index]) * TILE)
             simd.store(sums, at * TILE, total)
@@ -200,9 +212,9 @@ def _add_levels(counts: Ints, rows: Ints, ends: Ints, sums: Ints) -> None:
 
 def sum_levels(counts: Ints, totals: Ints, lists: LevelLists, kinds: Ints) -> Ints:
     """`walk_columns` for columns with few levels, from the sum at each."""
-    sums, columns = np.zeros((len(kinds), FEW_LEVELS, TILE), np.int32), np.arange(len(kinds))
+    sums = np.zeros((len(kinds), FEW_LEVELS, TILE), np.int32)
     _add_levels(counts, lists.rows, lists.ends.reshape(len(lists.ends), -1), sums)
-    sums[columns, lists.unlisted] = totals - sums.sum(axis=1)
+    sums[np.arange(len(kinds)), lists.unlisted] = totals - sums.sum(axis=1)
     unordered = (kinds == Kind.UNORDERED)[:, None]
     return np.where(unordered, np.abs(sums).sum(axis=1) // 2, np.abs(sums.cumsum(axis=1)).max(axis=1))
 
@@ -221,7 +233,8 @@ class Arranged(NamedTuple):
         return cls(lists, others, SortOrders.of(block[others] if len(lists.columns) else block))
 
     def distances(self, counts: Ints, totals: Ints, kinds: Ints) -> Ints:
-        found, few = np.empty((len(kinds), TILE), np.int32), self.lists.columns
+        found = np.empty((len(kinds), TILE), np.int32)
+        few = self.lists.columns
         if len(few):
             found[few] = sum_levels(counts, totals, self.lists, kinds[few])
         if len(self.others):
@@ -230,18 +243,20 @@ class Arranged(NamedTuple):
 
 
 def rho_share(
-    arranged: Arranged, kinds: Ints, conditioning: Conditioning, anchors: Anchors
+    arranged: Arranged, kinds: Ints, conditioning: Conditioning, anchors: Anchors, short: bool = False
 ) -> tuple[Floats, Floats, int]:
     """These anchors' share of ρ̂ and of its sampling variance for each column.
 
-    The third result counts the anchors with a window that fell back to other weights.
+    The third result counts the anchors with a window that fell back to other weights. `short` is as in
+    `as_counts`.
     """
-    columns, n = len(kinds), arranged.orders.rows.shape[1]
-    short = n >= _SHORT_FROM_ROWS and not anchors.exact
+    columns = len(kinds)
+    n = len(conditioning.regressors.x)
     weigher = TileWeigher(conditioning.regressors, conditioning.bandwidths, conditioning.kernel)
     own = conditioning.queries(anchors.rows, conditioning.fixed_level)
     references = [conditioning.queries(anchors.rows, y) for y in conditioning.references]
-    tile, other = aligned((n, TILE), np.float32), np.empty((n, LANES), dtype=np.float32)
+    tile = aligned((n, TILE), np.float32)
+    other = np.empty((n, LANES), dtype=np.float32)
     share, variance = np.zeros(columns), np.zeros(columns)
     fell_back = np.zeros(len(anchors) + TILE, dtype=bool)
     for start in range(0, len(anchors), TILE):

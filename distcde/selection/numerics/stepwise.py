@@ -1,4 +1,4 @@
-"""Forward steps and a backward check among a shortlist of columns."""
+"""Forward selection and backward elimination among a shortlist of columns."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,43 +8,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import ROUNDING
 from distcde.selection.numerics.basis import Profile
 from distcde.selection.numerics.dependence import DependenceTest, with_gaps
 from distcde.selection.numerics.null_model import pilot_rows, tile_height
 from distcde.selection.numerics.response_side import Target
 
-# With more columns than this, a drop has only the next weakest tested again, and the rest at the end.
-_RETESTED = 12
-# A log p-value this many times the cut needs no more rows to settle a step.
+# From this many covariates on, dependence counts as dense: a kernel estimate cannot use so many well, and
+# testing again after every single change takes long.
+DENSE_COUNT = 10
+# A log p-value this many times the cut-off is not overturned by more rows, nor by dropping a needless column.
 _BEYOND_DOUBT = 3
 
 
 @dataclass(frozen=True)
 class Stepwise:
-    """Steps compare each column's score, its log p-value less its `credit`, with a cut.
+    """Steps that compare each column's weighted log p-value, log(p / w), with a cut-off.
 
     Attributes
     ----------
     shortlist : (columns, n) the candidates, as they are conditioned on
     gaps : packed bits that mark their imputed values, which are no evidence
+    log_weights : log w of each
     """
 
     target: Target
     shortlist: Floats
     gaps: NDArray[np.uint8]
     kinds: Ints
-    credit: Floats
+    log_weights: Floats
 
     @cached_property
-    def _first_rows(self) -> Ints | slice:
-        """As many as make one tile, however many columns enter."""
+    def _pilot_rows(self) -> Ints | slice:
+        """As many rows as make one tile, however many columns enter. A slice stands for all."""
         most = tile_height(replace(self.target, z=self.shortlist))
         return slice(None) if len(self.target.y) <= most else pilot_rows(self.target, most)[0]
 
     @cached_property
     def _profiles(self) -> tuple[list[Profile], Callable[[int], Profile]]:
-        """On those rows: of Z, and of each column of the shortlist once it is needed."""
-        target, rows = self.target.take(self._first_rows), self._first_rows
+        """On the pilot rows: the profiles of Z, and that of each shortlisted column once it is needed."""
+        rows = self._pilot_rows
+        target = self.target.take(rows)
 
         @cache
         def profile(at: int) -> Profile:
@@ -56,59 +60,75 @@ class Stepwise:
         values = np.array([with_gaps(self.shortlist[at], self.gaps[at])[rows] for at in columns])
         return np.nan_to_num(test.log_p(values, self.kinds[columns], under))
 
-    def _scores(self, columns: list[int], given: list[int], cut: float) -> Floats:
-        """On all rows, unless some of them already put the best column far beyond doubt."""
-        target, (fixed, profile) = self.target.given(self.shortlist[given], self.kinds[given]), self._profiles
-        rows, under = self._first_rows, min(0.0, cut + self.credit[columns].max())
+    def _weighted_log_p(self, columns: list[int], given: list[int], cut_off: float) -> Floats:
+        """From all rows, unless the pilot rows already put the best column beyond doubt."""
+        target = self.target.given(self.shortlist[given], self.kinds[given])
+        fixed, profile = self._profiles
+        rows = self._pilot_rows
+        under = min(0.0, cut_off + self.log_weights[columns].max())
         test = DependenceTest(target.take(rows), profiles=[*fixed, *map(profile, given)])
         log_p = self._log_p(test, columns, rows, under)
-        if not isinstance(rows, slice) and log_p.min() > _BEYOND_DOUBT * cut:
+        if not isinstance(rows, slice) and log_p.min() > _BEYOND_DOUBT * cut_off:
             log_p = self._log_p(DependenceTest(target), columns, slice(None), under)
-        return log_p - self.credit[columns]
+        return log_p - self.log_weights[columns]
 
     def forward(
-        self, chosen: Sequence[int], first: Floats, cut: float, most: int, singly: int
+        self, chosen: Sequence[int], initial: Floats, cut_off: float, most: int, single_steps: int
     ) -> dict[int, float]:
-        """Columns to add to `chosen`, each with its score on entry, while that is under `cut`.
+        """The columns that enter beside `chosen`, each with its log(p / w) on entry.
 
-        `first` holds the shortlist's scores given `chosen`. Past the first `singly` columns, those nearly as
-        strong as the best enter with it, so that dense dependence takes few steps.
+        `initial` holds the shortlist's log(p / w) given `chosen`. The first `single_steps` columns enter one
+        at a time. After that a step may enlarge the model by half, so dense dependence takes few steps.
         """
         entered: dict[int, float] = {}
         rest = [column for column in range(len(self.shortlist)) if column not in chosen]
-        scores = first[rest]
-        while rest and scores.min() < cut:
-            count = len(chosen) + len(entered)
-            room = 1 if count < singly else min(1 + count // 2, most - count)
-            # Of columns that tie to rounding error, as copies do, only the first enters.
-            _, distinct = np.unique((scores / -scores.min()).round(9), return_index=True)
-            strong = [place for place in distinct[:room] if scores[place] < min(cut, 0.4 * scores.min())]
-            entered |= {rest[place]: float(scores[place]) for place in strong}
+        log_p = initial[rest]
+        while rest and log_p.min() < cut_off:
+            size = len(chosen) + len(entered)
+            room = 1 if size < single_steps else min(1 + size // 2, most - size)
+            for place in _strongest(log_p, room):
+                if log_p[place] < cut_off:
+                    entered[rest[place]] = float(log_p[place])
             rest = [column for column in rest if column not in entered]
             if not rest or len(chosen) + len(entered) >= most:
                 break
-            scores = self._scores(rest, [*chosen, *entered], cut)
+            log_p = self._weighted_log_p(rest, [*chosen, *entered], cut_off)
         return entered
 
-    def backward(self, chosen: Sequence[int], cut: float) -> tuple[dict[int, float], dict[int, float]]:
-        """The columns that stay under `cut` given the others, and those dropped, with their scores."""
-        kept, dropped = dict.fromkeys(chosen, 0.0), {}
-        stale, put_off = list(chosen), set[int]()
+    def backward(self, chosen: Sequence[int], cut_off: float) -> tuple[dict[int, float], dict[int, float]]:
+        """The columns that stay under `cut_off` given the others, and those dropped, with their log(p / w).
+
+        A drop outdates the other p-values. While the model is dense, only the next weakest column is tested
+        again at once, and the others when no more are dropped.
+        """
+        kept = dict.fromkeys(chosen, 0.0)
+        dropped: dict[int, float] = {}
+        outdated: set[int] = set()
+        to_test = list(chosen)
         while kept:
-            for column in stale:
-                kept[column] = float(
-                    self._scores([column], [each for each in kept if each != column], cut)[0]
-                )
-            put_off -= set(stale)
-            worst = max(kept, key=kept.__getitem__)
-            if worst in put_off and kept[worst] >= cut:
-                stale = [worst]
-                continue
-            if kept[worst] >= cut:
-                dropped[worst] = kept.pop(worst)
-                # Dropping a needless column hardly moves one that passed by a wide margin.
-                put_off |= {column for column in kept if kept[column] > 3 * cut}
-            elif not put_off:
-                break
-            stale = [] if worst in dropped and len(kept) > _RETESTED else sorted(put_off)
+            for column in to_test:
+                others = [each for each in kept if each != column]
+                kept[column] = float(self._weighted_log_p([column], others, cut_off)[0])
+            outdated -= set(to_test)
+            weakest = max(kept, key=kept.__getitem__)
+            if kept[weakest] < cut_off:
+                if not outdated:
+                    break
+                to_test = sorted(outdated)
+            elif weakest in outdated:
+                to_test = [weakest]
+            else:
+                dropped[weakest] = kept.pop(weakest)
+                outdated |= {column for column in kept if kept[column] > _BEYOND_DOUBT * cut_off}
+                to_test = [] if len(kept) >= DENSE_COUNT else sorted(outdated)
         return kept, dropped
+
+
+def _strongest(log_p: Floats, most: int) -> list[int]:
+    """The places of up to `most` of the smallest log p-values, if they are at least 0.4 times the best.
+
+    Of those that tie to rounding error, as the p-values of copies do, only the first is given.
+    """
+    share_of_best = log_p / log_p.min()
+    _, distinct = np.unique(np.round(-share_of_best / ROUNDING), return_index=True)
+    return [place for place in distinct[:most].tolist() if share_of_best[place] > 0.4]

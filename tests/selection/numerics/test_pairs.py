@@ -6,7 +6,7 @@ from distcde.selection.numerics import pairs
 
 
 def test_strips_of_products_find_what_every_pair_does(monkeypatch):
-    monkeypatch.setattr(pairs, "_STRIP", 4)
+    monkeypatch.setattr(pairs, "WORKING_VALUES", 500)
     rng = np.random.default_rng(4)
     features, u = pairs.pair_features(rng.normal(size=(7, 90)), np.zeros(7), 2), rng.normal(size=90)
     flat = features.reshape(14, 90)
@@ -14,7 +14,7 @@ def test_strips_of_products_find_what_every_pair_does(monkeypatch):
     expected = sorted(
         ((each.sum() ** 2 / (each @ each), *pair) for pair, each in terms.items()), reverse=True
     )
-    np.testing.assert_allclose(pairs.product_scores(features, u, 0.5), expected[:6], rtol=1e-4)
+    np.testing.assert_allclose(pairs.product_scores(features, u, 0.5, 6), expected[:6], rtol=1e-4)
 
 
 def test_a_gap_adds_nothing_to_a_product():

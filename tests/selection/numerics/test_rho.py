@@ -142,7 +142,7 @@ def test_the_walk_is_a_cumulative_sum_read_at_the_ends_of_ties(n, short):
 def test_short_counts_err_far_less_than_sampling_the_anchors_does(monkeypatch, given):
     frame = distcde.datasets.simulate(1, 6000, 10)
     short = distcde.screen(frame, "y", given=given, anchors=64)
-    monkeypatch.setattr("distcde.selection.numerics.rho._SHORT_FROM_ROWS", 10**9)
+    monkeypatch.setattr("distcde.selection.ranking.EXACT_ROWS", 10**9)
     full = distcde.screen(frame, "y", given=given, anchors=64)
     assert 0 < (abs(short.rho - full.rho) / full.rho_std_error).max() < 0.1
 

@@ -16,9 +16,9 @@ def test_putting_off_retests_in_a_large_set_keeps_nearly_the_same_columns(monkey
         np.zeros(18, int),
         np.zeros(18),
     )
-    monkeypatch.setattr(stepwise, "_RETESTED", 2)
+    monkeypatch.setattr(stepwise, "DENSE_COUNT", 2)
     quick, _ = steps.backward(range(18), np.log(0.002))
-    monkeypatch.setattr(stepwise, "_RETESTED", 99)
+    monkeypatch.setattr(stepwise, "DENSE_COUNT", 99)
     assert set(quick) == set(steps.backward(range(18), np.log(0.002))[0]) == set(range(8))
 
 
