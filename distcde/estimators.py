@@ -140,6 +140,8 @@ class _Fitter(BaseEstimator):
 class Selector(SelectorMixin, _Fitter):
     """Keep the columns that the target depends on in any way, and the `given` ones.
 
+    The selection is that of `distcde.fit_density`, and `distcde.screen` defines the scores.
+
     Parameters
     ----------
     given : name, position or list of them
@@ -198,12 +200,27 @@ class Selector(SelectorMixin, _Fitter):
         max_rows: int | str | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.given, self.kinds, self.response_kind = given, kinds, response_kind
-        self.method, self.kernel, self.anchors, self.reference = method, kernel, anchors, reference
-        self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
-        self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
-        self.rho_constant, self.smoothed_out, self.max_rows = rho_constant, smoothed_out, max_rows
-        self.missing, self.missing_codes, self.random_state = missing, missing_codes, random_state
+        self.given = given
+        self.kinds = kinds
+        self.response_kind = response_kind
+        self.method = method
+        self.kernel = kernel
+        self.anchors = anchors
+        self.reference = reference
+        self.pool = pool
+        self.threshold = threshold
+        self.refine = refine
+        self.refine_given = refine_given
+        self.cluster = cluster
+        self.time = time
+        self.weights = weights
+        self.frequencies = frequencies
+        self.rho_constant = rho_constant
+        self.smoothed_out = smoothed_out
+        self.max_rows = max_rows
+        self.missing = missing
+        self.missing_codes = missing_codes
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -246,6 +263,8 @@ class Selector(SelectorMixin, _Fitter):
 
 class ConditionalDensity(_Fitter):
     """The distribution of a numeric target, given the columns that it depends on.
+
+    It is a Nadaraya-Watson estimate on the selected columns. `distcde.fit_density` has the formula.
 
     Parameters
     ----------
@@ -299,14 +318,33 @@ class ConditionalDensity(_Fitter):
         max_rows: int | str | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.given, self.kinds, self.response_kind = given, kinds, response_kind
-        self.method, self.kernel, self.anchors, self.reference = method, kernel, anchors, reference
-        self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
-        self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
-        self.goal, self.missing_codes = goal, missing_codes
-        self.rho_constant, self.smoothed_out, self.max_rows = rho_constant, smoothed_out, max_rows
-        self.bounds, self.atoms, self.whole = bounds, atoms, whole
-        self.tune, self.adjust, self.missing, self.random_state = tune, adjust, missing, random_state
+        self.given = given
+        self.kinds = kinds
+        self.response_kind = response_kind
+        self.method = method
+        self.kernel = kernel
+        self.anchors = anchors
+        self.reference = reference
+        self.pool = pool
+        self.threshold = threshold
+        self.refine = refine
+        self.refine_given = refine_given
+        self.cluster = cluster
+        self.time = time
+        self.weights = weights
+        self.frequencies = frequencies
+        self.goal = goal
+        self.missing_codes = missing_codes
+        self.rho_constant = rho_constant
+        self.smoothed_out = smoothed_out
+        self.max_rows = max_rows
+        self.bounds = bounds
+        self.atoms = atoms
+        self.whole = whole
+        self.tune = tune
+        self.adjust = adjust
+        self.missing = missing
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -368,7 +406,8 @@ class ConditionalDensity(_Fitter):
         X : table or array (rows, features)
         y : array (rows,)
         """
-        table, values = self._table(X), _numbers(column_or_1d(y))
+        table = self._table(X)
+        values = _numbers(column_or_1d(y))
         check_consistent_length(table, values)
         table[self.result_.cde.settings["response"]] = values
         return float(self.result_.cde.logpdf(table).mean(skipna=False))
@@ -376,6 +415,9 @@ class ConditionalDensity(_Fitter):
 
 class KernelPropensity(ClassifierMixin, _Fitter):
     """Kernel probabilities of a treatment, or of any classes, given the columns that they depend on.
+
+    On the selected columns, ``P(d | x) = Σᵢ K(xᵢ, x) 1[dᵢ = d] / Σᵢ K(xᵢ, x)`` with a product kernel K (Mei,
+    Ouyang and Yang, section 2.4). Tuning shrinks that a little towards the classes' overall shares.
 
     Parameters
     ----------
@@ -416,12 +458,26 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         max_rows: int | str | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.given, self.kinds, self.method, self.kernel, self.anchors = given, kinds, method, kernel, anchors
-        self.pool, self.threshold, self.refine, self.refine_given = pool, threshold, refine, refine_given
-        self.cluster, self.time, self.weights, self.frequencies = cluster, time, weights, frequencies
-        self.goal, self.missing_codes = goal, missing_codes
-        self.smoothed_out, self.max_rows = smoothed_out, max_rows
-        self.tune, self.missing, self.random_state = tune, missing, random_state
+        self.given = given
+        self.kinds = kinds
+        self.method = method
+        self.kernel = kernel
+        self.anchors = anchors
+        self.pool = pool
+        self.threshold = threshold
+        self.refine = refine
+        self.refine_given = refine_given
+        self.cluster = cluster
+        self.time = time
+        self.weights = weights
+        self.frequencies = frequencies
+        self.goal = goal
+        self.missing_codes = missing_codes
+        self.smoothed_out = smoothed_out
+        self.max_rows = max_rows
+        self.tune = tune
+        self.missing = missing
+        self.random_state = random_state
 
     def fit(
         self,

@@ -56,7 +56,8 @@ def _within_max_rows(rows: Declared, seed: int) -> Declared:
         f"The model was fitted to a random {sample.max_rows:,} of the {sample.n:,} rows. To use more, at a "
         "cost in time and memory, raise `max_rows`."
     )
-    warnings = rows.warnings + [note] * (sample.chosen["max_rows"] is None)
+    by_default = sample.chosen["max_rows"] is None
+    warnings = [*rows.warnings, note] if by_default else rows.warnings
     return Declared(sample.thinned(seed, rows.response)[1], rows.facts | {"drawn_from": sample.n}, warnings)
 
 
@@ -187,6 +188,16 @@ def fit_density(
     xarray.Dataset
         What `screen` gives, and `selected`, `stands_in_for`, `bandwidth`, `cv`, `subset_cv` and `density`.
         It holds the rows of the columns in use, and predicts through its `cde` accessor.
+
+    Notes
+    -----
+    On the selected covariates, ``f(y | x) = Σᵢ K(xᵢ, x) k(yᵢ, y) / Σᵢ K(xᵢ, x)``, where K is a product kernel
+    over continuous and discrete columns and k is the response's kernel (Hall, Racine and Li; Mei, Ouyang and
+    Yang). CV minimises the leave-one-out estimate of ``E[∫f(y | X)² dy − 2 f(Y | X)]``.
+
+    With `tune`, f is shrunk towards the marginal density and mixed with a little of a Student t. With
+    `adjust`, it may be the density of ``(y − μ(x))/σ(x)``, where μ and σ are stacks of ridge regression, a
+    Nyström Gaussian process and boosted trees. Each of the `atoms` gets its probability from such a stack.
 
     Examples
     --------

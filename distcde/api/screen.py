@@ -32,8 +32,12 @@ from distcde.selection.procedures import procedure_of, rank_candidates
 from distcde.selection.ranking import Ranking
 from distcde.selection.settings import Settings
 
-# With this many responses and candidates, ρ̂ for every pair would take most of the time.
-_MANY_RESPONSES, _MANY_CANDIDATES, _LEADING = 10, 500, 30
+# ρ̂ for every pair would take most of the time with this many responses,
+_MANY_RESPONSES = 10
+# and this many candidates.
+_MANY_CANDIDATES = 500
+# Then each response gets it for this many, which is more than a summary or a plot lists.
+_LEADING = 30
 # The checks of this many responses run side by side. Each holds dozens of columns here.
 _CHECKED_AT_ONCE = 8
 

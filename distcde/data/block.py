@@ -37,8 +37,13 @@ class Recipe:
         taken: RowSet,
         skips: bool,
     ) -> None:
-        self.sources, self.kinds, self.gaps, self.indicators = sources, kinds, gaps, indicators
-        self.kept, self.taken, self.skips = kept, taken, skips
+        self.sources = sources
+        self.kinds = kinds
+        self.gaps = gaps
+        self.indicators = indicators
+        self.kept = kept
+        self.taken = taken
+        self.skips = skips
 
     @property
     def fills(self) -> Bools:
@@ -60,7 +65,8 @@ class Block:
 
         With `gaps`, a missing number is NaN, and not its column's median.
         """
-        recipe, raw = self.recipe, self.reader.read()
+        recipe = self.recipe
+        raw = self.reader.read()
         values = recipe.kept.pick(raw.numbers)
         if not np.array_equal(recipe.sources, np.arange(len(values))):
             values = values[recipe.sources]
@@ -81,7 +87,8 @@ class Block:
 
     def columns(self, names: Sequence[Name], impute: bool) -> list[Column]:
         """The same values with their encodings; `names` are those of the candidates' source columns."""
-        recipe, raw = self.recipe, self.reader.read()
+        recipe = self.recipe
+        raw = self.reader.read()
         values = recipe.kept.pick(raw.numbers)
         columns = [
             self._code(raw, values[source], place, name, impute or bool(recipe.gaps[place]))

@@ -72,7 +72,8 @@ def reads_tiles(table: Table, positions: Ints, max_rows: int) -> bool:
 
 
 def _scan_whole(runner: Runner, table: Table, positions: Ints, rows: Ints, asked: Ints) -> Scan:
-    kept, height = RowSet(rows, table.n), max(table.height, len(rows))
+    kept = RowSet(rows, table.n)
+    height = max(table.height, len(rows))
     if not len(positions):
         return scan(Raw(np.empty((0, table.n))), kept, asked)
     if table.in_memory:
@@ -92,7 +93,8 @@ def _scan_whole(runner: Runner, table: Table, positions: Ints, rows: Ints, asked
 def _scan(runner: Runner, table: Table, positions: Ints, rows: Ints, asked: Ints, max_rows: int) -> Scan:
     if not len(positions) or not reads_tiles(table, positions, max_rows):
         return _scan_whole(runner, table, positions, rows, asked)
-    tiles, width = tiles_of(table, rows, max_rows), block_width(runner, tile_height(max_rows))
+    tiles = tiles_of(table, rows, max_rows)
+    width = block_width(runner, tile_height(max_rows))
     found, unsettled = scan_tiles(runner, table, positions, tiles, asked, width)
     if not len(places := np.flatnonzero(unsettled)):
         return found
@@ -150,7 +152,8 @@ def list_candidates(table: Table, positions: Ints, found: Scan, mark: bool) -> C
                 f"Imputing {names[place - 1]!r} adds a column {names[place]!r}, but the data has one "
                 "already. Rename it."
             )
-    kinds, status = found.kinds[origin], found.status[origin]
+    kinds = found.kinds[origin]
+    status = found.status[origin]
     kinds[indicators] = Kind.ORDERED
     status[(gappy & (found.distinct == 1))[origin] & ~indicators] = Status.CONSTANT
     gaps = found.missing[origin] > 0

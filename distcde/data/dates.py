@@ -22,8 +22,10 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 NUMBER_OR_DATE = rf"^[^A-Za-z]*\d|^(?i:{'|'.join(_MONTHS)})[A-Za-z.]* \d"
 _DAY = re.compile(f"({_NUMERIC}|{_NAMED})[T ]?(.*)")
 DURATION = r"^-?\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?$"
-# POSIX puts two-digit years in 1969 to 2068. Few data reach past 2030, so later ones are in doubt.
-_USUAL_FIRST_YEAR, _DOUBTED_YEARS = 1969, range(31, 69)
+# POSIX puts two-digit years in 1969 to 2068.
+_USUAL_FIRST_YEAR = 1969
+# Few data reach past 2030, so later ones are in doubt.
+_DOUBTED_YEARS = range(31, 69)
 _ADVICE = "or write them as year-month-day with four-digit years"
 
 
@@ -54,7 +56,7 @@ def iso_days(words: pa.Array) -> Floats | None:
 
 
 def _order(fields: list[list[str]], example: str) -> str:
-    """Of numeric dates that do not start with a whole year."""
+    """The order of the parts in numeric dates that do not start with a whole year."""
     first, second, third = np.array(fields, dtype=np.int64).T
     fits = {"dmy": second.max() <= 12 and first.max() <= 31, "mdy": first.max() <= 12 and second.max() <= 31}
     if (
@@ -110,7 +112,7 @@ def _day_number(parts: dict[str, str], style: DateStyle, word: str) -> float:
 
 
 def duration_days(word: str) -> float:
-    """Of hours:minutes, perhaps with seconds."""
+    """The length in days of hours:minutes, perhaps with seconds."""
     parts = word.removeprefix("-").split(":")
     return sum(float(part) / 60**place for place, part in enumerate(parts)) / (-24 if word[0] == "-" else 24)
 

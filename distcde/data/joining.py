@@ -69,7 +69,8 @@ class _TakenReader:
     """`rows` of what a reader gives, where -1 gives a gap."""
 
     def __init__(self, reader: Reader, rows: Ints) -> None:
-        self.reader, self.rows = reader, rows
+        self.reader = reader
+        self.rows = rows
 
     def read(self) -> Raw:
         raw = self.reader.read()
@@ -83,8 +84,11 @@ class _TakenPart(Part):
 
     def __init__(self, part: Part, rows: Ints, stored_rows: int) -> None:
         super().__init__(part.names)
-        self.part, self.rows = part, rows.astype(np.min_scalar_type(-stored_rows))
-        self.in_memory, self.chunk, self.untyped = part.in_memory, part.chunk, part.untyped
+        self.part = part
+        self.rows = rows.astype(np.min_scalar_type(-stored_rows))
+        self.in_memory = part.in_memory
+        self.chunk = part.chunk
+        self.untyped = part.untyped
         self.stored_rows = max(stored_rows, part.stored_rows)
         # In another order, any run of the rows lies all over the stored column.
         self.reads_rows = part.in_memory or (part.reads_rows and bool((np.diff(rows[rows >= 0]) >= 0).all()))
@@ -128,7 +132,9 @@ def only_matched(table: Table) -> Table:
     if table.matched is None:
         return table
     taken = _on_rows(table, table.matched, table.index[table.matched])
-    taken.matched, taken.origin, taken.plain = None, table.matched, False
+    taken.matched = None
+    taken.origin = table.matched
+    taken.plain = False
     return taken
 
 
@@ -197,15 +203,20 @@ def _side_by_side(data: Table, other: Table, found: Match, subject: str) -> Tabl
 
 def join_tables(data: Table, others: Sequence[tuple[str, Table]], on: list[tuple[Name, Name]]) -> Table:
     """The data's own rows in their own order, of which `matched` lists those that have every partner."""
-    table, matched, records, warnings = data, np.full(data.n, True), [], list(data.warnings)
+    table = data
+    matched = np.full(data.n, True)
+    records = []
+    warnings = list(data.warnings)
     for name, other in others:
         subject = f"The joined {name if name.startswith('table ') else f'table {name}'}"
         found = _checked_match(table, other, on, subject, alone=len(others) == 1)
         partnered = found.rows >= 0
         if found.by_person:
             table, other = with_plink_codes(table), with_plink_codes(other)
-        table, matched = _side_by_side(table, other, found, subject), matched & partnered
-        lacking, unused = int(np.sum(~partnered)), other.n - len(np.unique(found.rows[partnered]))
+        table = _side_by_side(table, other, found, subject)
+        matched = matched & partnered
+        lacking = int(np.sum(~partnered))
+        unused = other.n - len(np.unique(found.rows[partnered]))
         key = [level.name for level in found.ours.levels]
         records.append({"table": name, "on": key, "rows": other.n, "lacking": lacking, "unused": unused})
         warnings += [f"In {name}: {each}" for each in other.warnings]

@@ -102,8 +102,10 @@ def _place(table: Table, name: Any) -> tuple[str, int] | None:
 
 def column_key(table: Table, position: int) -> pd.Index:
     """A column's values, as they were written wherever reading them as numbers or as gaps may lose some."""
-    raw, name = table.read([position]), table.names[position]
-    numbers, form = raw.numbers[0].astype(np.float64), raw.form(0)
+    raw = table.read([position])
+    name = table.names[position]
+    numbers = raw.numbers[0].astype(np.float64)
+    form = raw.form(0)
     known = np.isfinite(numbers)
     if form.dates:
         stamps = pd.DatetimeIndex((ticks(numbers) * _TICK_MICROSECONDS).astype("datetime64[us]"), name=name)
@@ -162,7 +164,8 @@ def _labels_key(table: Table, depth: int) -> Key | None:
 def asked_keys(data: Table, other: Table, on: list[tuple[Name, Name]], subject: str) -> tuple[Key, Key]:
     """Where only one table has columns of these names, they meet the other's row labels."""
     sides = list(zip((data, other), zip(*on, strict=True), ("The data", subject), strict=True))
-    named, keys = [_named_key(table, names) for table, names, _ in sides], []
+    named = [_named_key(table, names) for table, names, _ in sides]
+    keys = []
     for key, (table, names, owner) in zip(named, sides, strict=True):
         if key is None and any(named) and (labels := _labels_key(table, len(on))) and not labels.is_numbering:
             key = labels if len(labels.levels) == len(on) else None

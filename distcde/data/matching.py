@@ -68,7 +68,8 @@ def _shared_codes(ours: pd.Index, theirs: pd.Index, start: str) -> tuple[Ints, I
             for distinct in labels
         ]
         if not all(all(isinstance(each, str) for each in own) for own in labels):
-            spelt, labels = labels, [list(map(_as_number, own)) for own in labels]
+            spelt = labels
+            labels = [list(map(_as_number, own)) for own in labels]
             for words, numbers in zip(spelt, labels, strict=True):
                 _refuse_merged(words, numbers, start)
         labels = [pd.Index(own, dtype=object) for own in labels]
@@ -166,7 +167,8 @@ def match(data: Table, other: Table, on: list[tuple[Name, Name]], subject: str, 
 
 def align(series: pd.Series, table: Table, *, allow_gaps: bool) -> Ints:
     """The position in `series` of each row of the table; -1 for a row that it lacks."""
-    index, subject = series.index, f"Series {series.name!r}"
+    index = series.index
+    subject = f"Series {series.name!r}"
     other = Table([Part(["(values)"])], in_native_order(index))
     keyed = all(name is not None and exact(table, name) is not None for name in index.names)
     if index.is_(table.index) or (not keyed and _in_same_order(index, table)):

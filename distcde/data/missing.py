@@ -7,7 +7,8 @@ from distcde.data.column import Name
 from distcde.errors import InputError
 
 MIN_ROWS = 10
-_SHOWN, _RECORDED = 8, 100  # columns; a wide table may have gaps in every one
+_SHOWN = 8  # columns in a message; a wide table may have gaps in every one
+_RECORDED = 100  # columns in a result's diagnostics, for the same reason
 
 Counts = Mapping[Name, int]
 Causes = Mapping[Name, str]

@@ -52,7 +52,8 @@ def blanked(numbers: Floats, form: ColumnForm, codes: Codes) -> Floats:
 
 class _BlankingReader:
     def __init__(self, reader: Reader, codes: Sequence[Codes]) -> None:
-        self.reader, self.codes = reader, codes
+        self.reader = reader
+        self.codes = codes
 
     def read(self) -> Raw:
         raw = self.reader.read()
@@ -79,10 +80,8 @@ class CodedTable(Table):
         return () if name in self.derived else self._by_name.get(name, self._everywhere)
 
     def _joined(self, positions: Ints, readers: Sequence[Any]) -> Any:
-        codes, reader = (
-            [self.codes(self.names[at]) for at in positions.tolist()],
-            super()._joined(positions, readers),
-        )
+        codes = [self.codes(self.names[at]) for at in positions.tolist()]
+        reader = super()._joined(positions, readers)
         return build(_BlankingReader, reader, codes) if any(codes) else reader
 
 

@@ -214,7 +214,9 @@ def parse_words(
     bare = spelling.bare(text)
     readings = {mark: spelling.to_numbers(bare, mark) for mark in (",." if decimal == "," else ".,")}
     numbers = max(readings.values(), key=lambda values: counts[~np.isnan(values)].sum())
-    form, noun, fitting = ColumnForm(from_text=typed_text), "numbers", ~np.isnan(numbers)
+    form = ColumnForm(from_text=typed_text)
+    noun = "numbers"
+    fitting = ~np.isnan(numbers)
     doubt = None
     if decimal not in (".", ",") and not any(np.isnan(one[counts > 0]).any() for one in readings.values()):
         grouped = spelling.matches(text, "[.,]" if decimal else ",") & (counts > 0)
@@ -234,7 +236,8 @@ def parse_words(
                 odd = words[(amounts & np.isnan(numbers)).argmax()]
                 doubt = f"holds numbers in mixed styles or units, such as {odd!r}. Store it as plain numbers"
             return as_levels, ColumnForm(tuple(words), doubt=doubt)
-        noun, numbers = "dates", np.full(len(words), np.nan)
+        noun = "dates"
+        numbers = np.full(len(words), np.nan)
         try:
             numbers[fitting], zoned = dates.to_days(
                 list(compress(words, fitting)), style or dates.DateStyle()

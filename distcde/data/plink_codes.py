@@ -33,7 +33,8 @@ def coded_missing(numbers: Floats) -> Bools:
 
 def with_plink_codes(table: Table) -> Table:
     """A table of phenotypes or covariates, with gaps for its -9. Only one in memory is searched whole."""
-    blanked, step = {}, max(1, _CELLS_AT_ONCE // table.n)
+    blanked = {}
+    step = max(1, _CELLS_AT_ONCE // table.n)
     for start in range(0, len(table.names) if table.in_memory and not table.calls.any() else 0, step):
         raw = table.read(range(start, min(start + step, len(table.names))))
         for at in np.flatnonzero((raw.numbers == PLINK_MISSING).any(axis=1)).tolist():
@@ -70,9 +71,10 @@ def counting(table: Table, alleles: Mapping[Name, str]) -> Table:
         if wanted.upper() == other.upper():
             flipped[name] = 2 - table.read([table.positions[name]]).numbers[0], PLAIN
         elif counted not in _UNKNOWN_ALLELES:
+            against = f" against {other}" if other else ""
             raise InputError(
                 f"The model counts allele {wanted} of {name!r}, but the new rows count {counted}"
-                f"{f' against {other}' * bool(other)}. Put both files on one strand and one reference."
+                f"{against}. Put both files on one strand and one reference."
             )
     if not flipped:
         return table

@@ -79,9 +79,11 @@ def prepare_each(
             'missing="skip" judges one covariate at a time, so only `screen` takes it. '
             'Use "impute" or "drop".'
         )
-    one_of("missing", missing, ["raise", "drop", "impute", *["skip"] * screening])
+    policies = ["raise", "drop", "impute"]
+    one_of("missing", missing, [*policies, "skip"] if screening else policies)
     most = _checked_max_rows(max_rows)
-    listed, exclude = listed_roles(roles), names_in(exclude)
+    listed = listed_roles(roles)
+    exclude = names_in(exclude)
     covariates = None if covariates is None else names_in(covariates)
     table = open_table(data, [item for items in listed.values() for item in items])
     outside = [item.name for items in listed.values() for item in items if isinstance(item, pd.Series)]
@@ -147,9 +149,13 @@ class _Reading:
 
 
 def _sample(runner: Runner, reading: _Reading, held: list[RoleColumn], rows: Ints) -> Sample:
-    table, positions, declared, missing = reading.table, reading.positions, reading.declared, reading.missing
+    table = reading.table
+    positions = reading.positions
+    declared = reading.declared
+    missing = reading.missing
     many_levels, most = reading.many_levels, reading.max_rows
-    n, target = len(rows), held[0].name if held else None
+    n = len(rows)
+    target = held[0].name if held else None
     require_rows(n, n, target, {}, {})
     verdicts = check_roles(held, RowSet(rows, table.n), declared, many_levels)
 
@@ -165,7 +171,8 @@ def _sample(runner: Runner, reading: _Reading, held: list[RoleColumn], rows: Int
         require_rows(len(rows), n, target, essential_gaps, {})
     found = scan_candidates(runner, table, positions, rows, declared, many_levels, most)
     covariate_gaps = _gaps(regressors, rows) | _candidate_gaps(table, positions, found)
-    dropped_for, imputed = essential_gaps, {}
+    dropped_for = essential_gaps
+    imputed = {}
     if missing == "impute":
         imputed = covariate_gaps
     elif missing != "skip" and (essential_gaps or covariate_gaps):
@@ -175,7 +182,8 @@ def _sample(runner: Runner, reading: _Reading, held: list[RoleColumn], rows: Int
         if missing == "raise":
             raise missing_error(essential_gaps, covariate_gaps, n - len(complete), n, table.gap_causes)
         require_rows(len(complete), n, target, essential_gaps, covariate_gaps)
-        dropped_for, rows = essential_gaps | covariate_gaps, complete
+        dropped_for = essential_gaps | covariate_gaps
+        rows = complete
         if covariate_gaps:  # kinds and constants are those of the rows that are left
             again = scan_candidates(runner, table, positions, rows, declared, many_levels, most)
             found = keep_aside(found, again)

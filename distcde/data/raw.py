@@ -57,7 +57,8 @@ class Raw:
 
     def of_rows(self, rows: slice) -> "Raw":
         """With only the levels that these rows have, since ids can have as many as there are rows."""
-        numbers, forms = self.numbers[:, rows].copy(), dict(self.forms)
+        numbers = self.numbers[:, rows].copy()
+        forms = dict(self.forms)
         for column, form in self.forms.items():
             if form.levels is not None:
                 known = np.isfinite(numbers[column])

@@ -94,7 +94,8 @@ def _as_items(table: Table, role: str, item: Any) -> list[Any]:
 
 def _as_pandas(value: Any) -> Any:
     """A Dask Series has labels, and one of Polars has none."""
-    library, series = type(value).__module__.split(".")[0], type(value).__name__ == "Series"
+    library = type(value).__module__.split(".")[0]
+    series = type(value).__name__ == "Series"
     if series and library == "polars":
         return xr.DataArray(value.to_numpy(), name=value.name or None)
     return value.compute() if series and is_dask_collection(value) else value
@@ -241,7 +242,8 @@ def check_roles(
     found = scan(stack([(column.numbers, column.form) for column in columns]), rows, np.array(asked))
     n = len(rows.pick(columns[0].numbers))
     for place, column in enumerate(columns):
-        start, status = f"Column {column.name!r}, the `{column.role}`,", found.status[place]
+        start = f"Column {column.name!r}, the `{column.role}`,"
+        status = found.status[place]
         if found.objections[place]:
             raise refusal(column.name, found.objections[place], candidate=False)
         if status == Status.EMPTY:
@@ -255,7 +257,8 @@ def check_roles(
             raise InputError(
                 f"{start} holds labels with no order. Store it as numbers, dates or an ordered categorical."
             )
-        if status >= Status.IDENTIFIER and column.role not in GROUPINGS + ("given",) * many_levels:
+        any_levels = column.role in GROUPINGS or (many_levels and column.role == "given")
+        if status >= Status.IDENTIFIER and not any_levels:
             raise InputError(
                 f"{start} {too_many_levels(found.distinct[place], n)}, or choose another column."
             )
@@ -267,10 +270,12 @@ def check_roles(
 def expanded_rows(columns: Sequence[RoleColumn], rows: Ints) -> Ints:
     """Each of `rows`, as often as its frequency says. A row that lacks one stays, as a gap."""
     for column in (each for each in columns if each.role == "frequencies"):
-        counts, levels = np.where(column.gaps, 1, column.numbers).astype(np.float64), column.form.levels
+        counts = np.where(column.gaps, 1, column.numbers).astype(np.float64)
+        levels = column.form.levels
         if levels is not None:
             counts[~column.gaps] = level_numbers(levels)[counts[~column.gaps].astype(np.int64)]
-        counts, start = counts[rows], f"Column {column.name!r}, the `frequencies`,"
+        counts = counts[rows]
+        start = f"Column {column.name!r}, the `frequencies`,"
         if wrong := np.count_nonzero(~(counts >= 0) | (counts % 1 > 0)):
             raise InputError(
                 f"{start} is not a whole number from 0 up in {wrong:,} rows. For survey weights, use "
@@ -300,10 +305,13 @@ def code_roles(
     coded: dict[str, list[Column]] = {}
     warnings = []
     for column, (kind, status) in zip(columns, verdicts, strict=True):
-        numbers, regressor = rows.pick(column.numbers), column.role in REGRESSORS
-        warnings += [LOOK_ALIKE.format(repr(column.name))] * look_alike(column.form)
-        if column.form.from_text and kind == Kind.UNORDERED and column.role in ("response", *REGRESSORS):
-            warnings += [DIGITS.format(repr(column.name))] * (column.form.levels is not None)
+        numbers = rows.pick(column.numbers)
+        regressor = column.role in REGRESSORS
+        if look_alike(column.form):
+            warnings.append(LOOK_ALIKE.format(repr(column.name)))
+        digits_as_levels = column.form.from_text and column.form.levels is not None and kind == Kind.UNORDERED
+        if digits_as_levels and column.role in ("response", *REGRESSORS):
+            warnings.append(DIGITS.format(repr(column.name)))
         into = coded.setdefault(column.role, [])
         main = code(
             column.name,

@@ -58,7 +58,10 @@ class StoredRows:
     def __init__(
         self, names: Sequence[Sequence[Name]], texts: dict[Name, Any], origin: Ints | None, *readers: Reader
     ) -> None:
-        self.names, self.texts, self.origin, self.readers = names, texts, origin, readers
+        self.names = names
+        self.texts = texts
+        self.origin = origin
+        self.readers = readers
 
     def table(self) -> Table:
         parts = [_ReadPart(names, each.read()) for names, each in zip(self.names, self.readers, strict=True)]

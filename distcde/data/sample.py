@@ -158,7 +158,7 @@ class Sample:
 
     @property
     def bytes_per_value(self) -> int:
-        """That a task needs to read, code and order a candidate. Genotypes and the like need no sort."""
+        """The bytes that a task needs to read, code and order a candidate. Genotypes need no sort."""
         few = self.whole_numbers & (self.distinct <= FEW_LEVELS)
         return 8 if few[self.usable].all() else 20
 
@@ -168,7 +168,7 @@ class Sample:
         return self.usable[self._candidates.gaps[self.usable] & (self.notes["missing"] == "skip")]
 
     def warnings(self, explained: Collection[Name] = ()) -> list[str]:
-        """About the input, except for columns of which more is said elsewhere."""
+        """Warnings about the input, except for columns of which more is said elsewhere."""
         left = {
             key: [name for name in names if name not in explained] for key, names in self.findings.items()
         }
@@ -186,8 +186,10 @@ class Sample:
 
         `gaps` promises that it is loaded only with its gaps, so that it need not know how to fill them.
         """
-        positions, token = np.asarray(positions, dtype=np.int64), ""
-        candidates, skips = self._candidates, self.notes["missing"] == "skip"
+        positions = np.asarray(positions, dtype=np.int64)
+        token = ""
+        candidates = self._candidates
+        skips = self.notes["missing"] == "skip"
         if candidates.digests.size:
             facts = candidates.digests, candidates.kinds, candidates.gaps, candidates.indicators
             content = b"".join(each[positions].tobytes() for each in facts)
@@ -197,16 +199,19 @@ class Sample:
         )
 
     def _whole_block(self, positions: Ints) -> Any:
-        candidates, skips = self._candidates, self.notes["missing"] == "skip"
+        candidates = self._candidates
+        skips = self.notes["missing"] == "skip"
         read, sources = np.unique(candidates.sources[positions], return_inverse=True)
         flags = (candidates.kinds[positions], candidates.gaps[positions], candidates.indicators[positions])
         recipe = Recipe(sources.astype(np.int32), *flags, self._kept, self._taken_set, skips)
         return build(Block, self._table.reader(read), recipe)
 
     def _tiled_block(self, positions: Ints, gaps: bool) -> TiledBlock:
-        candidates, encodings = self._candidates, self._tile_codes or {}
+        candidates = self._candidates
+        encodings = self._tile_codes or {}
         read, sources = np.unique(candidates.sources[positions], return_inverse=True)
-        reader, filled = self._table.row_readers(read), candidates.filled
+        reader = self._table.row_readers(read)
+        filled = candidates.filled
         as_stored = candidates.plain | (filled & ~candidates.formed & gaps)
         special = np.flatnonzero(~as_stored[positions]).tolist()
         coded = {
@@ -251,7 +256,7 @@ class Sample:
         return ((each.places, self.bare(each.places)) for each in self._tiles)
 
     def bare(self, rows: Any) -> "Sample":
-        """`take`, only to read blocks."""
+        """A cheaper `take`, whose result serves only to read blocks."""
         return replace(self, roles={}, design=INDEPENDENT, _whole=self.whole).take(rows)
 
     def columns(self, runner: Runner, positions: ArrayLike) -> list[Column]:
@@ -266,10 +271,8 @@ class Sample:
 
     def _gathered(self, runner: Runner, positions: Ints) -> Iterator[Column]:
         jobs = [(part.block(positions),) for _, part in self.by_tile()]
-        tiles, impute = (
-            runner.map("read-columns", TiledBlock.load, jobs, keep=False),
-            self.notes["missing"] == "impute",
-        )
+        tiles = runner.map("read-columns", TiledBlock.load, jobs, keep=False)
+        impute = self.notes["missing"] == "impute"
         for place, at in enumerate(positions.tolist()):
             values = np.concatenate([each[place] for each in tiles], dtype=np.float64)
             encoding = (self._tile_codes or {}).get(at)
@@ -284,11 +287,9 @@ class Sample:
         return self._read(runner, np.asarray(positions, dtype=np.int64), read_encodings)
 
     def _read(self, runner: Runner, positions: Ints, task: Callable[..., list[Any]]) -> list[Any]:
-        """From whole columns."""
-        impute, width = (
-            self.notes["missing"] == "impute",
-            block_width(runner, max(self._table.height, self._kept_count)),
-        )
+        """Read these candidates as whole columns, and not by tiles."""
+        impute = self.notes["missing"] == "impute"
+        width = block_width(runner, max(self._table.height, self._kept_count))
         jobs = [
             (
                 self._whole_block(run),
@@ -321,8 +322,10 @@ class Sample:
     def holding(self, values: Floats) -> "Sample":
         """A sample in memory, from the `values` of the usable candidates on these rows, gaps and all."""
         sources, none = np.zeros(len(self.names), dtype=np.int64), np.zeros(len(self.names), dtype=bool)
-        sources[self.usable], rows = np.arange(len(self.usable)), np.arange(self.n)
-        digests, gaps = self._candidates.digests, none.copy()
+        sources[self.usable] = np.arange(len(self.usable))
+        rows = np.arange(self.n)
+        digests = self._candidates.digests
+        gaps = none.copy()
         gaps[self.usable] = np.isnan(values).any(axis=1)
         if digests.size:  # They must tell these rows from others.
             digests = digests ^ np.frombuffer(hashlib.sha256(values.tobytes()).digest(), np.uint8)

@@ -101,12 +101,14 @@ def scan(raw: Raw, rows: RowSet, declared: Ints, digest: bool = False) -> Scan:
     objections = np.full(width, None, dtype=object)
     from_text, alike, formed, labelled = np.zeros((4, width), dtype=bool)
     for column, form in raw.forms.items():
-        formed[column], labelled[column] = form != PLAIN, form.levels is not None
+        formed[column] = form != PLAIN
+        labelled[column] = form.levels is not None
         if form.levels is not None:
             natural[column] = Kind.ORDERED if form.ordered else Kind.UNORDERED
         asked = None if declared[column] == UNDECLARED else Kind(declared[column])
         objections[column] = objection(form, asked)
-        from_text[column], alike[column] = form.from_text and asked is None, look_alike(form)
+        from_text[column] = form.from_text and asked is None
+        alike[column] = look_alike(form)
     kinds = np.where(declared == UNDECLARED, natural, declared).astype(np.int8)
 
     unordered = kinds == Kind.UNORDERED

@@ -96,7 +96,8 @@ class Table:
         widths = [len(part.names) for part in parts]
         sequence = np.arange(len(names)) if order is None else np.argsort(order)
         self.parts = list(parts)
-        self.labelled, self.plain = not isinstance(index, int), plain
+        self.labelled = not isinstance(index, int)
+        self.plain = plain
         self.index = pd.RangeIndex(index) if isinstance(index, int) else index
         self.names = [names[place] for place in sequence.tolist()]
         self._part = np.repeat(np.arange(len(parts)), widths)[sequence]
@@ -110,7 +111,9 @@ class Table:
         self.typed_names: dict[str, Name] = {}
         first = self.names[0]
         self.saved_index = first if isinstance(first, str) and _SAVED_INDEX.fullmatch(first) else None
-        self.auxiliary = {*auxiliary, *[first] * (self.saved_index is not None)}
+        self.auxiliary = set(auxiliary)
+        if self.saved_index is not None:
+            self.auxiliary.add(first)
         self.warnings: list[str] = []
         self.notes: dict[str, Any] = {}
         #: Genotypes, whose gaps say nothing about the row, and so get no column that marks them.
@@ -131,7 +134,9 @@ class Table:
     def _rename_repeats(self) -> dict[Name, list[Name]]:
         """Later copies are called name-1, name-2 and so on, as in anndata."""
         # Compared as text, since results label 1 and "1" alike.
-        taken, firsts, namesakes = set(map(str, self.names)), dict[str, Name](), dict[Name, list[Name]]()
+        taken = set(map(str, self.names))
+        firsts = dict[str, Name]()
+        namesakes = dict[Name, list[Name]]()
         for position, name in enumerate(self.names if len(taken) < len(self.names) else ()):
             if str(name) not in firsts:
                 firsts[str(name)] = name
@@ -147,7 +152,8 @@ class Table:
         table = copy(self)
         table.names = [self.names[position] for position in positions.tolist()]
         table.positions = {name: position for position, name in enumerate(table.names)}
-        table._part, table._offset = self._part[positions], self._offset[positions]
+        table._part = self._part[positions]
+        table._offset = self._offset[positions]
         table.calls, table.auxiliary = self.calls[positions], self.auxiliary & table.positions.keys()
         table.gap_causes = {name: why for name, why in self.gap_causes.items() if name in table.positions}
         return table
@@ -155,16 +161,17 @@ class Table:
     def beside(self, other: "Table") -> Self:
         """With the columns of a table that has the same rows, and other names."""
         table = copy(self)
-        table.parts, table.names = self.parts + other.parts, self.names + other.names
+        table.parts = self.parts + other.parts
+        table.names = self.names + other.names
         table.positions = {name: position for position, name in enumerate(table.names)}
         table._part = np.r_[self._part, len(self.parts) + other._part]
-        table._offset, table.calls = np.r_[self._offset, other._offset], np.r_[self.calls, other.calls]
-        table.auxiliary, table.gap_causes = (
-            self.auxiliary | other.auxiliary,
-            self.gap_causes | other.gap_causes,
-        )
+        table._offset = np.r_[self._offset, other._offset]
+        table.calls = np.r_[self.calls, other.calls]
+        table.auxiliary = self.auxiliary | other.auxiliary
+        table.gap_causes = self.gap_causes | other.gap_causes
         table.typed_names = self.typed_names | other.typed_names
-        table.namesakes, table.unread = self.namesakes | other.namesakes, self.unread + other.unread
+        table.namesakes = self.namesakes | other.namesakes
+        table.unread = self.unread + other.unread
         if other.namesakes:
             table.expects_namesakes = other.expects_namesakes and (
                 self.expects_namesakes or not self.namesakes
@@ -178,9 +185,13 @@ class Table:
 
     def replaced(self, part: Part) -> Self:
         """With the part's columns in place of those that have their names."""
-        table, positions = copy(self), [self.positions[name] for name in part.names]
-        table.parts, table._part, table._offset = [*self.parts, part], self._part.copy(), self._offset.copy()
-        table._part[positions], table._offset[positions] = len(self.parts), np.arange(len(positions))
+        table = copy(self)
+        positions = [self.positions[name] for name in part.names]
+        table.parts = [*self.parts, part]
+        table._part = self._part.copy()
+        table._offset = self._offset.copy()
+        table._part[positions] = len(self.parts)
+        table._offset[positions] = np.arange(len(positions))
         return table
 
     @property

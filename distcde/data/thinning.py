@@ -5,7 +5,10 @@ import pandas as pd
 
 from distcde.kernels.kinds import Floats, Ints
 
-DEFAULT_MAX_ROWS, LEAST_MAX_ROWS = 1_000_000, 1000
+# A model's columns at this many rows fit one worker's memory.
+DEFAULT_MAX_ROWS = 1_000_000
+# A smaller `max_rows` would save little, and cut the table into very many tiles.
+LEAST_MAX_ROWS = 1000
 # A rare stratum keeps all its rows, up to this share of the sample.
 RARE_SHARE = 0.002
 

@@ -29,10 +29,8 @@ class _Seen:
 
 def _scan_tile(reader: Reader, picked: RowSet, digest: bool) -> _Seen:
     raw = reader.read()
-    found, numbers = (
-        scan(raw, picked, np.full(len(raw.numbers), UNDECLARED), digest),
-        picked.pick(raw.numbers),
-    )
+    found = scan(raw, picked, np.full(len(raw.numbers), UNDECLARED), digest)
+    numbers = picked.pick(raw.numbers)
     values = [
         pd.unique(each + 0.0) if count < HEAD else np.arange(HEAD, dtype=float)
         for each, count in zip(numbers, found.distinct, strict=True)
@@ -48,7 +46,8 @@ def _joined(seen: Sequence[_Seen], tiles: Sequence[RowTile], declared: Ints) -> 
     found = scan(
         Raw(np.array([np.resize(each, HEAD) for each in values], np.float64)), RowSet.all(), declared
     )
-    ends, counters = np.array([each.ends for each in seen]), np.full(len(declared), True)
+    ends = np.array([each.ends for each in seen])
+    counters = np.full(len(declared), True)
     for each, tile in zip(seen, tiles, strict=True):
         counters &= each.ends[:, 1] - each.ends[:, 0] == tile.places.stop - tile.places.start - 1
         counters &= each.scan.counters | (each.scan.kinds != Kind.CONTINUOUS)

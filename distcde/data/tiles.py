@@ -25,12 +25,11 @@ _MOST_TILE_ROWS = 2**20
 
 def row_runs(n: int, size: int, stored: Ints | None) -> Iterator[slice]:
     """Stored runs that are short go together, and long ones are cut evenly."""
-    stored, start = np.array([0, n]) if stored is None else stored, 0
+    stored = np.array([0, n]) if stored is None else stored
+    start = 0
     while start < n:
-        within, following = (
-            stored[np.searchsorted(stored, start + size, "right") - 1],
-            stored[np.searchsorted(stored, start, "right")],
-        )
+        within = stored[np.searchsorted(stored, start + size, "right") - 1]
+        following = stored[np.searchsorted(stored, start, "right")]
         stop = int(max(within, following))
         cuts = np.linspace(start, stop, -((start - stop) // size) + 1).astype(np.int64).tolist()
         yield from (slice(*pair) for pair in pairwise(cuts))
@@ -51,7 +50,7 @@ class RowTile:
 
 
 def tiles_of(table: Table, rows: Ints, max_rows: int) -> list[RowTile]:
-    """Those that hold any of these rows of the input, which must not descend."""
+    """The tiles that hold any of these rows of the input, which must not descend."""
     runs = row_runs(table.n, tile_height(max_rows), table.row_edges())
     spans = [(run, slice(*np.searchsorted(rows, [run.start, run.stop]).tolist())) for run in runs]
     return [
@@ -87,7 +86,10 @@ class TiledBlock:
     def __init__(
         self, tiles: Sequence[RowTile], readers: Sequence[Reader], sources: Ints, coded: Mapping[int, Coded]
     ) -> None:
-        self.tiles, self.readers, self.sources, self.coded = tiles, readers, sources, coded
+        self.tiles = tiles
+        self.readers = readers
+        self.sources = sources
+        self.coded = coded
 
     @property
     def fills_gaps(self) -> bool:

@@ -94,13 +94,18 @@ def simulate(design: int, n: int, p: int, seed: int = 0) -> pd.DataFrame:
     (['y', 'w', 'xc1', 'xc2', 'xc3', 'xd1', 'xd2', 'xd3'], ['xc1', 'xc2', 'xd1'])
     """
     design = whole_number("design", design, 1, 6)
-    n, p, seed = whole_number("n", n, 1), whole_number("p", p, 6), whole_number("seed", seed, 0)
+    n = whole_number("n", n, 1)
+    p = whole_number("p", p, 6)
+    seed = whole_number("seed", seed, 0)
     generator = np.random.default_rng([design, seed])
-    baseline, effect = generator.normal(0.3, np.sqrt(0.7), 9), generator.uniform(0.1, 0.22, 9)
-    groups, half = _factor_groups(design, p), p // 2
+    baseline = generator.normal(0.3, np.sqrt(0.7), 9)
+    effect = generator.uniform(0.1, 0.22, 9)
+    groups = _factor_groups(design, p)
+    half = p // 2
     latent = generator.standard_normal((p + 1, n)) * np.sqrt(1 - _CORRELATION * groups.sum(axis=0))[:, None]
     latent += np.sqrt(_CORRELATION) * groups.T @ generator.standard_normal((2, n))
-    w, continuous = latent[p], latent[:half]
+    w = latent[p]
+    continuous = latent[:half]
     discrete = (latent[half:p] > _TERTILE).astype(np.float64) - (latent[half:p] <= -_TERTILE)
     index = (_slopes(w) * [continuous[0], continuous[1], discrete[0]]).sum(axis=0)
     noise = generator.standard_normal(n)

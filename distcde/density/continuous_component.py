@@ -18,7 +18,7 @@ from distcde.density.numerics.transforms import Transform, candidate_transforms
 from distcde.density.tuning import CandidateFit, Tuner
 from distcde.engine.runner import Runner
 from distcde.kernels.anchors import Anchors
-from distcde.kernels.bandwidths import MANY_COPIES, BandwidthRule, resolution
+from distcde.kernels.bandwidths import MANY_DUPLICATES, BandwidthRule, resolution
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.ranks import group_ids
 from distcde.kernels.training import TRAINING, Training
@@ -87,9 +87,9 @@ class ContinuousComponent:
         self.y = y[self.rows]
         self.training = self._training(slice(None))
 
-        share = BandwidthRule.of(self.training, settings.kernel, settings.method.robust_spread).copied
+        share = BandwidthRule.of(self.training, settings.kernel, settings.method.robust_spread).duplicated
         by_chance = _duplicates_by_chance([self.y, *self.all_x[self.rows].T], rng)
-        self.duplicated = share if share > MANY_COPIES + by_chance else 0.0
+        self.duplicated = share if share > MANY_DUPLICATES + by_chance else 0.0
         groups = group_ids([y, *self.all_x.T], len(y)) if self.duplicated else None
         self._learners_design = self.design
         if self.duplicated and self.design.units is None:

@@ -11,14 +11,18 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+# The numbers of mallopt's options, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2
+_M_MMAP_THRESHOLD = -3
 _IN_TASKS = {_M_TRIM_THRESHOLD: 2**26, _M_TOP_PAD: 2**24, _M_MMAP_THRESHOLD: 2**24}
 _GLIBC_DEFAULT = 2**17
 
 
 class _Reuse:
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._holders = 0
         trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
         # Any other tuning is the user's own.
         tuned = {"MALLOC_MMAP_THRESHOLD_", "MALLOC_TOP_PAD_", "GLIBC_TUNABLES"} & set(os.environ)

@@ -24,7 +24,10 @@ _UNLIMITED_WORKER_BYTES = 2**31
 _SECONDS_BEFORE_SAYING_WAIT = 1.0
 _TASKS_AHEAD_PER_THREAD = 8
 _MIN_TASKS_AHEAD = 32
-_SECONDS_BETWEEN_LOOKS, _LOOKS_BEFORE_GIVING_UP = 5.0, 4
+# While no task finishes, the client checks this often whether the cluster can still run any.
+_SECONDS_BETWEEN_LOOKS = 5.0
+# A cluster may recover, so one bad look is not enough.
+_LOOKS_BEFORE_GIVING_UP = 4
 # Dask's configuration is global, so two threads that set and restore it must take turns.
 _config_lock = threading.Lock()
 
@@ -144,11 +147,8 @@ class ClusterBackend:
             except TimeoutError:
                 workers = list(self._workers().values())
                 idle = not any(each["metrics"].get("task_counts", {}).get("executing") for each in workers)
-                stuck = (
-                    stuck + 1
-                    if workers and idle and all(each["status"] == "paused" for each in workers)
-                    else 0
-                )
+                paused = all(each["status"] == "paused" for each in workers)
+                stuck = stuck + 1 if workers and idle and paused else 0
             if stuck == _LOOKS_BEFORE_GIVING_UP:
                 raise ClusterError(
                     "Every worker has paused near its memory limit, with no task running. The libraries "

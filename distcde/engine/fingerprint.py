@@ -5,7 +5,8 @@ from pathlib import Path
 
 
 def _source_digest() -> str:
-    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    root = Path(__file__).parents[1]
+    digest = hashlib.sha256()
     for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("*.py")):
         if "/." not in f"/{name}":  # an editor's or a notebook's own copies
             digest.update(name.encode() + (root / name).read_bytes().replace(b"\r\n", b"\n"))

@@ -8,7 +8,8 @@ class PairTree:
     """Joins each result with its neighbour as soon as both exist, so that few are held at a time."""
 
     def __init__(self, leaves: int, join: Callable[[Any, Any], Any]) -> None:
-        self._leaves, self._join = leaves, join
+        self._leaves = leaves
+        self._join = join
         self._waiting: dict[tuple[int, int], Any] = {}
         self.root: Any = None
 
@@ -21,5 +22,6 @@ class PairTree:
                     return
                 other = self._waiting.pop((width, neighbour))
                 result = self._join(result, other) if place < neighbour else self._join(other, result)
-            place, width = place // 2, (width + 1) // 2
+            place = place // 2
+            width = (width + 1) // 2
         self.root = result

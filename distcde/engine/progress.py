@@ -33,7 +33,10 @@ class Progress:
     """`show=None` stays silent until the round has run for a few seconds."""
 
     def __init__(self, stage: str, total: int, restored: int, show: bool | None) -> None:
-        self._stage, self._total, self._restored, self._done = stage, total, restored, restored
+        self._stage = stage
+        self._total = total
+        self._restored = restored
+        self._done = restored
         self._started = time.monotonic()
         delay = 0.0 if show else _QUIET_SECONDS
         interactive = _in_notebook() or _is_terminal()
@@ -56,7 +59,8 @@ class Progress:
         elif now >= self._next_line:
             left = elapsed * (self._total - self._done) / (self._done - self._restored)
             self._say(f"{counts}, about {tqdm.format_interval(left)} left")
-            self._next_line, self._spoke = now + _SECONDS_BETWEEN_LINES, True
+            self._next_line = now + _SECONDS_BETWEEN_LINES
+            self._spoke = True
 
     def close(self) -> None:
         if self._bar is not None:

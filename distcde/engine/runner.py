@@ -1,4 +1,4 @@
-"""The one door to Dask: choose a scheduler, then run rounds of independent tasks on it."""
+"""All use of Dask: choose a scheduler, then run rounds of independent tasks on it."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -83,7 +83,8 @@ class Runner:
         memory = min(int(_TASK_SHARE_OF_MEMORY * memory), _MAX_TASK_BYTES)
         if self._checkpoint is not None:
             cores, memory = self._checkpoint.settle_capacity(cores, memory)
-        self.cores, self.memory = cores, memory
+        self.cores = cores
+        self.memory = memory
 
     def __enter__(self) -> Self:
         # The client's own linear algebra must not depend on a thread count either.

@@ -66,7 +66,8 @@ class BoxedCall:
         self.function = function
         self.arguments = arguments
         self.slots = slots
-        self.version, self.code = __version__, CODE
+        self.version = __version__
+        self.code = CODE
 
 
 def run_call(call: BoxedCall, *supplied: Any) -> Any:
@@ -83,7 +84,8 @@ def run_call(call: BoxedCall, *supplied: Any) -> Any:
     arguments = list(call.arguments)
     for slot, value in zip(call.slots, supplied, strict=True):
         arguments[slot] = value
-    was_running, _state.running = inside_task(), True
+    was_running = inside_task()
+    _state.running = True
     try:
         with one_thread(), reusing_memory():
             return call.function(*arguments)

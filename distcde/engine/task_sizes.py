@@ -33,7 +33,7 @@ def spans(length: int, parts: int, multiple: int = 1) -> list[slice]:
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one pass over some columns, which would take one core about `seconds`.
+    """The cost of one pass over some columns, which would take one core about `seconds`.
 
     A task needs `column_bytes` to read each column, and then `fixed_bytes` beside the `kept_bytes` of
     each (by default, all). Its set-up costs as much as several columns, so blocks stay `min_width` wide
@@ -48,7 +48,7 @@ class Cost:
 
     @staticmethod
     def together(costs: Sequence["Cost"]) -> "Cost":
-        """Of passes that take turns on each block, which therefore stays in memory."""
+        """The cost of passes that take turns on each block, which therefore stays in memory."""
         if len(costs) == 1:
             return costs[0]
         return Cost(

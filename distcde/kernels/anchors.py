@@ -49,7 +49,7 @@ class Anchors:
         return cls(rows, np.repeat(sizes / (2 * n), 2), (sizes / (2 * n)) ** 2 * (1 - 2 / sizes))
 
     def weighted(self, weights: Floats | None) -> "Anchors":
-        """For means under case weights."""
+        """The same anchors, with their means taken under these case weights."""
         if weights is None:
             return self
         own = weights[self.rows] / self.mean(weights[self.rows])

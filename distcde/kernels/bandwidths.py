@@ -10,12 +10,17 @@ from distcde.kernels.ranks import group_ids, repeats_across
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.kernels.training import Training
 
+# The normal reference rule's, which the paper uses.
 PAPER_CONSTANT = 1.06
 # A normal sample's interquartile range, in standard deviations.
 _NORMAL_IQR = 1.349
-_HEAP_SHARE, _HEAP_OVER_MEDIAN = 0.05, 10
-MANY_COPIES = 0.1
-# With heaps or copies, no bandwidth goes under this constant of the one-dimensional rule of thumb.
+# A heap is one value that holds this share of the rows,
+_HEAP_SHARE = 0.05
+# and this many times as many as a typical value, so that mere rounding makes none.
+_HEAP_OVER_MEDIAN = 10
+# From this share of duplicated rows up, cross-validation would shrink the bandwidths to zero.
+MANY_DUPLICATES = 0.1
+# With heaps or duplicates, no bandwidth goes under this constant of the one-dimensional rule of thumb.
 _TIED_CONSTANT = 0.4
 
 
@@ -73,30 +78,38 @@ class BandwidthRule:
     Attributes
     ----------
     spreads, floors : in the same order. With ties, CV would drive bandwidths to zero without floors.
-    copied : the share of rows that repeat an earlier one, where that is many
+    duplicated : the share of rows that repeat an earlier one, where that is many
     """
 
     training: Training
     kernel: str
     spreads: Floats
     floors: Floats
-    copied: float
+    duplicated: float
 
     @classmethod
     def of(cls, training: Training, kernel: str, robust: bool) -> Self:
-        columns, n = [training.y, *training.regressors.x.T], len(training.y)
+        columns = [training.y, *training.regressors.x.T]
+        n = len(training.y)
         continuous = training.continuous
-        spreads, floors = np.array([spread(column, robust) for column in columns]), np.zeros(len(columns))
+        spreads = np.array([spread(column, robust) for column in columns])
+        floors = np.zeros(len(columns))
         smoothed = np.flatnonzero(continuous)
         floors[smoothed] = [max(0.5 * resolution(columns[each]), 1e-3 * spreads[each]) for each in smoothed]
         heaped = heaped_share(training.y) if continuous[0] else 0.0
         # Rows of coarse columns coincide by chance, and their resolution already sets a floor.
         fine = any(len(np.unique(columns[each])) > n**0.75 for each in smoothed)
-        copied = repeats_across(group_ids(columns, n), training.regressors.design.units) / n if fine else 0.0
-        copied *= copied > MANY_COPIES
-        tied = continuous & ((copied > 0) | ((np.arange(len(columns)) == 0) & (heaped > 0)))
+        duplicated = (
+            repeats_across(group_ids(columns, n), training.regressors.design.units) / n if fine else 0.0
+        )
+        if duplicated > MANY_DUPLICATES:
+            tied = continuous
+        else:
+            duplicated = 0.0
+            tied = np.full(len(columns), False)
+            tied[0] = heaped > 0
         floors = np.maximum(floors, tied * _TIED_CONSTANT * spreads * n**-0.2)
-        return cls(training, kernel, spreads, floors, copied)
+        return cls(training, kernel, spreads, floors, duplicated)
 
     def with_tied_response(self) -> Self:
         floors = self.floors.copy()

@@ -20,8 +20,10 @@ from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.mixture_loops import CELL
 from distcde.kernels.simd import LANES
 
-# Seven moments and ten cells each way match the precision of float32.
-MOMENTS, REACH = 7, 10
+# This many moments of a cell match the precision of float32,
+MOMENTS = 7
+# and so do this many cells on either side of a point.
+REACH = 10
 # No weight goes under two to the minus this, because denormal numbers are very slow.
 FARTHEST = 80.0
 CHUNK = 128

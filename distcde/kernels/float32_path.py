@@ -1,4 +1,4 @@
-"""The Gaussian kernel's fast path, in single precision, and the judge of which rows it may serve.
+"""The Gaussian kernel's fast path, in single precision, and the check of which rows it is exact for.
 
 A query that lies far from the centre or from every other row is left to the double-precision loops.
 """
@@ -18,7 +18,8 @@ from distcde.kernels.smoother import Regressors, Smoother
 from distcde.kernels.weight_loops import MOMENTS, KernelShape
 
 # Within these limits a weight's relative error stays near 1e-6.
-_FARTHEST_QUERY, _LEAST_TOTAL = 48.0, 2.0**-24
+_FARTHEST_QUERY = 48.0  # in each scaled coordinate
+_LEAST_TOTAL = 2.0**-24  # of a query's weights
 _HUGE = 1e15
 # With fewer training rows, a prediction spends its time elsewhere.
 _QUICK_FROM_ROWS = 5000
@@ -29,8 +30,10 @@ class _Scaled:
 
     def __init__(self, smoother: Smoother) -> None:
         order = np.argsort(smoother.terms[:, 1], kind="stable")
-        (self._columns, shapes), rates = smoother.terms[order].T, smoother.rates[order]
-        continuous, n = shapes == KernelShape.GAUSSIAN, len(smoother.x)
+        (self._columns, shapes) = smoother.terms[order].T
+        rates = smoother.rates[order]
+        continuous = shapes == KernelShape.GAUSSIAN
+        n = len(smoother.x)
         steps = np.minimum(-rates / np.log(2), loops.FARTHEST)
         # Codes differ by at least one, so a scale above the cap makes every mismatch reach it exactly.
         by_shape = np.where(shapes == KernelShape.MATCH, 2 * loops.FARTHEST, steps)
@@ -79,11 +82,12 @@ class TileWeigher:
 
 
 def _powers(response: ResponseKernel) -> Floats:
-    """Of each row's offset in its cell, from the first up."""
+    """The powers of each row's offset in its cell, from the first up."""
     powers = np.empty((len(response.y), loops.MOMENTS - 1), dtype=np.float32)
     power = offsets = response.offsets.astype(np.float32)
     for k in range(loops.MOMENTS - 1):
-        powers[:, k], power = power, np.where(np.abs(power) > 1e-10, power * offsets, 0)
+        powers[:, k] = power
+        power = np.where(np.abs(power) > 1e-10, power * offsets, 0)
     return powers
 
 
@@ -91,17 +95,23 @@ class QuickMixtures:
     """`Mixtures` at new rows, to about 1e-6."""
 
     def __init__(self, smoother: Smoother, response: ResponseKernel) -> None:
-        self._smoother, self._response = smoother, response
-        self._scaled, self._powers = _Scaled(smoother), _powers(response)
+        self._smoother = smoother
+        self._response = response
+        self._scaled = _Scaled(smoother)
+        self._powers = _powers(response)
 
     @staticmethod
     def serves(smoother: Smoother, kernel: str) -> bool:
         return kernel == "gaussian" and smoother.plain and len(smoother.x) >= _QUICK_FROM_ROWS
 
     def __call__(self, queries: Floats) -> tuple[Mixtures, Floats]:
-        """With the `masses` of their windows."""
-        scaled, response, count = self._scaled, self._response, len(queries)
-        placed, cells, groups = scaled.scale(queries), len(response.cells), -(-count // LANES)
+        """The queries' mixtures, and the `Smoother.masses` of their windows."""
+        scaled = self._scaled
+        response = self._response
+        count = len(queries)
+        placed = scaled.scale(queries)
+        cells = len(response.cells)
+        groups = -(-count // LANES)
         padded = placed[np.minimum(np.arange(groups * LANES), count - 1)].astype(np.float32)
         by_lane = np.ascontiguousarray(padded.reshape(groups, LANES, placed.shape[1]).swapaxes(1, 2))
         sums = aligned((groups, cells * loops.MOMENTS * LANES), np.float32)
@@ -111,7 +121,8 @@ class QuickMixtures:
             loops.sum_runs(scaled.x, scaled.squares, scaled.caps, own, *rest, into)
         parts = np.zeros((groups, LANES, cells, MOMENTS))
         parts[..., : loops.MOMENTS] = sums.reshape(groups, cells, -1, LANES).transpose(0, 3, 1, 2)
-        parts, fell_back = parts.reshape(-1, cells, MOMENTS)[:count], np.zeros(count, dtype=bool)
+        parts = parts.reshape(-1, cells, MOMENTS)[:count]
+        fell_back = np.zeros(count, dtype=bool)
         masses = parts[:, :, 0].sum(axis=1)
         parts /= masses[:, None, None]
         if len(far := np.flatnonzero(~scaled.serves(placed, masses))):
@@ -123,7 +134,8 @@ class QuickMixtures:
 @cache
 def _stencil() -> Floats:
     """Each moment's coefficient in the density at the grid points around its cell."""
-    u, k = CELL * np.arange(-loops.REACH, loops.REACH + 1)[:, None], np.arange(loops.MOMENTS)
+    u = CELL * np.arange(-loops.REACH, loops.REACH + 1)[:, None]
+    k = np.arange(loops.MOMENTS)
     return (eval_hermitenorm(k, u) / factorial(k) * np.exp(-0.5 * u**2) / np.sqrt(2 * np.pi)).astype(
         np.float32
     )
@@ -134,17 +146,16 @@ def float32_terms(smoother: Smoother, y: Floats, response: ResponseKernel | None
 
     `response` is None for a discrete `y`.
     """
-    scaled, powers = _Scaled(smoother), _powers(response) if response else np.empty((len(y), 0), np.float32)
+    scaled = _Scaled(smoother)
+    powers = _powers(response) if response else np.empty((len(y), 0), np.float32)
     bounds, nodes, bandwidth = (
         (response.bounds, response.nodes, response.bandwidth)
         if response
         else (run_bounds(y), np.zeros(1, dtype=np.int64), 1.0)
     )
     groups = own[np.minimum(np.arange(-(-len(own) // LANES) * LANES), len(own) - 1)].reshape(-1, LANES)
-    runs, out = (
-        np.searchsorted(bounds, groups, side="right") - 1,
-        np.empty((len(groups), 3, LANES), dtype=np.float32),
-    )
+    runs = np.searchsorted(bounds, groups, side="right") - 1
+    out = np.empty((len(groups), 3, LANES), dtype=np.float32)
     loops.left_out(
         scaled.x, scaled.squares, scaled.caps, groups, runs, bounds, powers, nodes, _stencil(), out
     )

@@ -30,5 +30,5 @@ class Kind(IntEnum):
 
 
 def stacked(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    """Along a new first axis. A lone array is not copied, since it may be as long as a tall table."""
+    """Stack along a new first axis. A lone array is not copied, since it may be very long."""
     return arrays[0][None] if len(arrays) == 1 else np.array(arrays)

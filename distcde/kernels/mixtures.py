@@ -30,8 +30,10 @@ class ResponseKernel:
     """A continuous response, arranged for its kernel at one bandwidth."""
 
     def __init__(self, y: Floats, bandwidth: float, kernel: str) -> None:
-        self.y, self.bandwidth = y, bandwidth
-        self.compact, self.fourth = kernel == "epanechnikov", kernel == "gaussian4"
+        self.y = y
+        self.bandwidth = bandwidth
+        self.compact = kernel == "epanechnikov"
+        self.fourth = kernel == "gaussian4"
         self.origin = y[len(y) // 2]
         self.scaled = (y - self.origin) / bandwidth
         cells = np.rint(self.scaled / CELL)
@@ -51,7 +53,9 @@ class Mixtures:
     """f̂(·|x) for a batch of queries: each a weighted mixture of kernels at the training responses."""
 
     def __init__(self, response: ResponseKernel, parts: Floats, fell_back: Bools) -> None:
-        self._response, self._parts, self.fell_back = response, parts, fell_back
+        self._response = response
+        self._parts = parts
+        self.fell_back = fell_back
 
     @classmethod
     def of(
@@ -73,20 +77,20 @@ class Mixtures:
         if response.compact:
             loops.compact_values(self._parts, response.scaled, rows, scaled, density, cdf)
         else:
-            table, scaled = loops.taylor_table(response.fourth), scaled.clip(-1e300, 1e300)
+            table = loops.taylor_table(response.fourth)
+            scaled = scaled.clip(-1e300, 1e300)
             loops.gaussian_values(self._parts, response.cells, table, rows, scaled, density, cdf)
         return density / response.bandwidth, cdf
 
     def on_grid(self, grid: Floats) -> Floats:
         """The density and CDF of every mixture at the same points, as (2, mixtures, points)."""
-        response, count = self._response, len(self._parts)
+        response = self._response
+        count = len(self._parts)
         if response.compact:
             flat = self.values(np.repeat(np.arange(count), len(grid)), np.tile(grid, count))
             return np.reshape(flat, (2, count, len(grid)))
-        scaled, out = (
-            compilable((grid - response.origin) / response.bandwidth),
-            np.empty((2, count, len(grid))),
-        )
+        scaled = compilable((grid - response.origin) / response.bandwidth)
+        out = np.empty((2, count, len(grid)))
         for batch in batches(len(grid), 2 * response.bytes_per_query):
             stencils = np.empty((2, len(scaled[batch]), *self._parts.shape[1:]))
             loops.gaussian_stencils(response.cells, response.fourth, scaled[batch], stencils)

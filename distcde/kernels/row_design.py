@@ -11,13 +11,14 @@ from distcde.kernels.kinds import Floats, Ints
 
 
 def effective_size(weights: Floats | Ints) -> float:
-    """Kish's count: how many equally weighted rows would give a mean as precise."""
+    """Kish's (Σw)²/Σw²: how many equally weighted rows would give a mean as precise."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class RowDesign:
-    """
+    """The sampling design: case weights, and the units whose rows depend on each other.
+
     Attributes
     ----------
     weights : positive, with a mean of about one
@@ -67,9 +68,12 @@ class RowDesign:
         """
         if self.units is None:
             return None
-        codes, rows, shares = self.units, np.arange(len(self.units)), np.ones(len(self.units))
+        codes = self.units
+        rows = np.arange(len(self.units))
+        shares = np.ones(len(self.units))
         if self.phases is not None:
-            codes, rows = np.r_[codes, codes + 1], np.tile(rows, 2)
+            codes = np.r_[codes, codes + 1]
+            rows = np.tile(rows, 2)
             shares = np.r_[np.cos(np.pi / 2 * self.phases), np.sin(np.pi / 2 * self.phases)]
         return csr_array((shares, (np.unique(codes, return_inverse=True)[1], rows)))
 

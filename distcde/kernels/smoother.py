@@ -63,7 +63,8 @@ class Regressors:
 
     @cached_property
     def design_columns(self) -> dict[KernelShape, Floats]:
-        design, columns = self.design, {}
+        design = self.design
+        columns = {}
         if design.weights is not None:
             columns[KernelShape.WEIGHT] = np.log(design.case_weights(len(self.x)))
         if design.units is not None:
@@ -104,13 +105,15 @@ class Smoother:
         for term, column in enumerate(self._active):
             bandwidth = bandwidths[column]
             if continuous[column]:
-                shape, rate = KERNELS[kernel], 1 / bandwidth
+                shape = KERNELS[kernel]
+                rate = 1 / bandwidth
             else:
                 shape = KernelShape.GEOMETRIC if geometric[column] else KernelShape.MATCH
                 others = len(regressors.levels[column]) - 1
                 step = bandwidth if geometric[column] else bandwidth / others / (1 - bandwidth)
                 rate = np.log(step) if step > 0 else NEVER
-            self.terms[term], self.rates[term] = (column, shape), rate
+            self.terms[term] = (column, shape)
+            self.rates[term] = rate
         if extra:
             self.terms = np.vstack([self.terms, np.array(list(enumerate(extra, start=len(bandwidths))))])
             self.rates = np.r_[self.rates, [NEVER] * len(extra)]

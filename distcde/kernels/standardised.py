@@ -1,4 +1,4 @@
-"""Columns as standardised terms of a linear index. A factor gives marks of its commonest levels."""
+"""Columns as standardised terms of a linear index. A factor gives indicators of its commonest levels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class Terms:
 
     @classmethod
     def learn(cls, values: Floats, kinds: Ints) -> tuple["Terms", Floats]:
-        """The terms of `values` (columns, n), and what they are there."""
+        """The terms of `values` (columns, n), and their values at those rows."""
         own = {
             column: _common_levels(values[column])
             for column in np.flatnonzero(kinds == Kind.UNORDERED).tolist()
@@ -59,7 +59,7 @@ class Terms:
 
     @classmethod
     def join(cls, parts: Sequence["Terms"]) -> "Terms":
-        """Of blocks that stand side by side."""
+        """The terms of several blocks of columns that stand side by side."""
         starts = np.cumsum([0, *(part.columns[-1] + 1 for part in parts[:-1])])
         return cls(
             np.concatenate([part.columns + start for part, start in zip(parts, starts, strict=True)]),
@@ -75,7 +75,7 @@ class Terms:
         return Terms(columns, self.levels[places], self.centres[places], self.scales[places]), needed
 
     def of(self, values: Floats) -> Floats:
-        """At other rows, as (terms, n)."""
+        """The terms' values at other rows, as (terms, n)."""
         centred = _unscaled(values, self.columns, self.levels) - self.centres[:, None]
         reach = _FARTHEST * self.scales[:, None]
         return np.clip(centred, -reach, reach) / self.scales[:, None]

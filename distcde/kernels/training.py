@@ -49,10 +49,8 @@ class Training(ABC):
 
         `bandwidths` holds the response's, and then the regressors'.
         """
-        smoother, response = (
-            Smoother(self.regressors, bandwidths[1:], kernel),
-            self._kernel(bandwidths[0], kernel),
-        )
+        smoother = Smoother(self.regressors, bandwidths[1:], kernel)
+        response = self._kernel(bandwidths[0], kernel)
         own = self.places[rows].astype(np.int64)
         terms = np.full((2, len(own)), np.nan)
         if kernel == "gaussian" and smoother.plain:

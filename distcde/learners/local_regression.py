@@ -112,14 +112,16 @@ class LocalModel(Model):
         criterion = self._criterion(seed)
         widest = self.regressors.widest
         start = self.with_common_constant(seed).bandwidths
-        best, least = start, criterion(start)
+        best = start
+        least = criterion(start)
         for column in np.tile(np.flatnonzero(start > 0), _SWEEPS):
             current = best[column] if best[column] < widest[column] else start[column]
             for value in np.unique(np.minimum(current * np.array(_STEPS), widest[column])):
                 tried = np.where(np.arange(len(best)) == column, value, best)
                 # The margin keeps rounding from deciding between equals.
                 if (loss := criterion(tried)) < least * (1 - 1e-9):
-                    best, least = tried, loss
+                    best = tried
+                    least = loss
         return replace(self, bandwidths=best)
 
     def _criterion(self, seed: int) -> Callable[[Floats], float]:

@@ -90,7 +90,8 @@ def compare(found: Mapping[TableCell, Sequence[Scores]]) -> pd.DataFrame:
 
 def _entry(ours: float, error: float, paper: float, gap: float) -> str:
     beside = "" if math.isnan(paper) else f" ({paper:.3f})"
-    return f"{ours:.3f} ± {error:.3f}{beside}{' *' * (abs(gap) > REAL_GAP)}"
+    star = " *" if abs(gap) > REAL_GAP else ""
+    return f"{ours:.3f} ± {error:.3f}{beside}{star}"
 
 
 def as_text(comparison: pd.DataFrame) -> str:

@@ -43,7 +43,8 @@ class _RememberingRunner(Runner):
 
     def _cv_losses(self, training: Training, candidates: Floats, kernel: str, rows: Ints) -> Floats:
         regressors = training.regressors
-        columns, anchors = [column.tobytes() for column in regressors.x.T], rows.tobytes()
+        columns = [column.tobytes() for column in regressors.x.T]
+        anchors = rows.tobytes()
         found = []
         for bandwidths in candidates:
             used = np.flatnonzero(bandwidths[1:] < regressors.widest)
@@ -59,7 +60,8 @@ def select_covariates(frame: pd.DataFrame, cells: Sequence[TableCell]) -> list[l
     with _RememberingRunner() as runner:
         roles = {"response": "d" if has_treatment(cells[0].design) else "y", "given": "w"}
         sample = prepare(runner, frame, roles=roles, covariates=covariate_names(max(c.p for c in cells)))
-        (response,), given = sample.roles["response"], sample.roles["given"]
+        (response,) = sample.roles["response"]
+        given = sample.roles["given"]
 
         @cache
         def rank(name: str) -> Ranking:

@@ -31,7 +31,8 @@ def run_trial(fields: Sequence[Sequence[Any]], seed: int) -> list[Scores]:
 
 
 def _score_selection(cell: TableCell, kept: set[str], relevant: list[str]) -> Scores:
-    complete, needless = kept >= set(relevant), bool(kept - set(relevant))
+    complete = kept >= set(relevant)
+    needless = bool(kept - set(relevant))
     if cell.procedure == "screening":
         return {name: name in kept for name in relevant} | {"all": complete}
     return {"exact": complete and not needless, "missed": not complete, "needless": needless}

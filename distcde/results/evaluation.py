@@ -56,7 +56,8 @@ def evaluate(rows: Prediction, levels: Any, seed: int, quantiles: Any = USUAL_QU
     # The codes of named levels have no distances, but ordered numbers do.
     if rows.family.ordered and rows.family.response.encoding.levels is None:
         values.update(_mean_and_error("crps", rows.ask("crps", rows.y)[:, 0]))
-        values["pinball"], coords["quantile"] = pinball(rows.ask("quantile", q), q, rows.y).mean(axis=0), q
+        values["pinball"] = pinball(rows.ask("quantile", q), q, rows.y).mean(axis=0)
+        coords["quantile"] = q
     if rows.family.measurable:
         low, high = np.split(rows.ask("quantile", np.r_[0.5 - levels / 2, 0.5 + levels / 2]), 2, axis=1)
         values["interval_width"] = (high - low).mean(axis=0)

@@ -89,7 +89,7 @@ class Fit:
         return held_out_rows(self.model, self.rows[some], y), y, self.design.take(some)
 
     def place(self, option: str, name: Any) -> int:
-        """Of the regressor that this option names."""
+        """The position among the predictors of the one that this option names."""
         names = [encoding.name for encoding in self.predictors]
         if str(name) not in map(str, names):
             known = f"Its regressors are {listing(names)}." if names else "It has no regressor."

@@ -203,7 +203,8 @@ def profile(fit: Fit, along: Any, q: Any, at: Any, level: Any) -> xr.Dataset:
         )
         band = centre[:, None] + widths[:, None] * [-1, 1]
         if name == "profile":
-            centre, band = centre.clip(*_possible(fit)), band.clip(*_possible(fit))
+            centre = centre.clip(*_possible(fit))
+            band = band.clip(*_possible(fit))
         results.update({name: centre, f"{name}_std_error": errors, f"{name}_band": band})
     labels = on_axis(encoding, points) if encoding.dates else Column(encoding, points).labels(points)
     attrs = {

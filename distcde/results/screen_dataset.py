@@ -92,7 +92,8 @@ def _share_levels(parts: Sequence[Contents]) -> None:
         for part, labels in zip(parts, own, strict=True):
             p_values = np.full((len(part.coords["covariate"]), len(levels)), np.nan)
             p_values[:, levels.get_indexer(labels)] = part.values.get("level_p_value", np.nan)
-            part.values["level_p_value"], part.coords["level"] = p_values, levels.to_numpy()
+            part.values["level_p_value"] = p_values
+            part.coords["level"] = levels.to_numpy()
 
 
 def _grouped(warnings: Mapping[str, list[str]]) -> list[str]:
@@ -113,7 +114,8 @@ def each_response(ds: xr.Dataset) -> list[xr.Dataset]:
         return [ds]
     if "response" not in ds.coords or not ds["response"].size:
         raise InputError("This screen has lost its responses. Select with .sel(response=...).")
-    settings, own = settings_of(ds), diagnostics.pop("by_response")
+    settings = settings_of(ds)
+    own = diagnostics.pop("by_response")
     known = {
         str(name): (name, kind)
         for name, kind in zip(settings["response"], settings["response_kind"], strict=True)

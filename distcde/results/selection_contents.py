@@ -16,8 +16,12 @@ from distcde.selection.verdict import Selection
 
 
 def _q_values(p_values: Floats) -> Floats:
-    """Benjamini and Hochberg's. Importing SciPy's would take as long as a small screen."""
-    descending, found = np.argsort(-p_values), np.empty(len(p_values))
+    """Benjamini and Hochberg's q-values: that of the ith smallest p is the least m·p₍ⱼ₎/j over j ≥ i.
+
+    Importing SciPy's would take as long as a small screen.
+    """
+    descending = np.argsort(-p_values)
+    found = np.empty(len(p_values))
     scaled = p_values[descending] * len(p_values) / np.arange(len(p_values), 0, -1)
     found[descending] = np.minimum.accumulate(scaled)
     return found
@@ -52,7 +56,8 @@ def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
     if ranking.rows is not None:
         contents.values["rows_used"] = ranking.rows
     if (found := ranking.findings) is not None:
-        p_values, q_values = np.exp(found.log_p), np.full(len(sample.names), np.nan)
+        p_values = np.exp(found.log_p)
+        q_values = np.full(len(sample.names), np.nan)
         tested = ~np.isnan(p_values)
         q_values[tested] = _q_values(p_values[tested])
         contents.values.update(
@@ -73,19 +78,19 @@ def add_classes(contents: Contents, ranking: Ranking | None, response: Column) -
     """For an unordered response: each class's p-values, or which of two the log odds are of."""
     if ranking is None or ranking.findings is None or response.kind != Kind.UNORDERED:
         return
-    codes, log_p = np.unique(response.values).astype(np.intp), ranking.findings.class_log_p
+    codes = np.unique(response.values).astype(np.intp)
+    log_p = ranking.findings.class_log_p
     if len(codes) == 2:
         contents.diagnostics["log_odds_of"] = response.labels([event_code(response)])[0]
     else:
         padded = np.pad(log_p, ((0, 0), (0, max(codes[-1] + 1 - log_p.shape[1], 0))), constant_values=np.nan)
-        contents.values["level_p_value"], contents.coords["level"] = (
-            np.exp(padded[:, codes]),
-            response.labels(codes),
-        )
+        contents.values["level_p_value"] = np.exp(padded[:, codes])
+        contents.coords["level"] = response.labels(codes)
 
 
 def selection_contents(sample: Sample, selection: Selection) -> Contents:
-    contents, refined = ranking_contents(sample, selection.ranking), selection.refined
+    contents = ranking_contents(sample, selection.ranking)
+    refined = selection.refined
     contents.coords["regressor"] = name_labels([column.name for column in selection.regressors])
     contents.values.update(
         selected=np.isin(np.arange(len(sample.names)), selection.chosen),

@@ -46,7 +46,8 @@ def _pack(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Floats]:
 
 
 def _unpack(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
-    stacks, start = {}, 0
+    stacks = {}
+    start = 0
     for role, entries in layout.items():
         arrays = {}
         for name, dtype, shape in entries:

@@ -66,7 +66,7 @@ class _BlockPredictor:
 
 
 def _row_numbers(rows: Rows, start: int, n: int) -> Ints:
-    """In the user's table, from 1, though a join may have left some out."""
+    """The rows' numbers in the user's table, from 1, though a join may have left some out."""
     return 1 + (start + np.arange(n) if rows.origin is None else rows.origin)
 
 
@@ -116,7 +116,7 @@ def _common_type(types: set[pa.DataType]) -> pa.DataType:
 
 
 class TablePrediction:
-    """`rows` is known once the work has begun."""
+    """The predictions for one table. Its number of `rows` is known once the work has begun."""
 
     def __init__(self, fit: Fit, new: Any, keep: Any, request: PredictionRequest) -> None:
         self._fit = fit
@@ -128,7 +128,7 @@ class TablePrediction:
     def _results(
         self, task: Callable[..., tuple[Any, UnusualRows]], *more: Any
     ) -> Generator[Any, None, None]:
-        """In order, and in rounds, so that the client holds only a few blocks at a time."""
+        """Each block's result, in order. They come in rounds, so that the client holds only a few."""
         fit, request = self._fit, self._request
         needed = list(fit.inputs)
         if request.observed:
@@ -176,7 +176,7 @@ class TablePrediction:
                 write(text)
 
     def write(self, output: PathLike) -> Path:
-        """Whole, or not at all."""
+        """Write the predictions to `output`, which appears only once it is complete."""
         target = check_output(output, [self._new])
         with replacing(target) as partial:
             if Path(output).suffix.lower() == ".csv":

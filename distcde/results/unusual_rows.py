@@ -22,7 +22,7 @@ _COUNT = re.compile(r"in ([\d,]+) of the (?:[\d,]+ )?new rows")
 
 
 def _far(old: Floats) -> float:
-    """One to three standard deviations: more where the outermost training rows lie far apart."""
+    """How far past the training range counts as far: one to three standard deviations, by its end gaps."""
     ends = np.quantile(old, np.clip([0, 5 / len(old), 1 - 5 / len(old), 1], 0, 1))
     return float(np.clip(3 * np.diff(ends)[::2].max(), old.std(), 3 * old.std()))
 

@@ -22,7 +22,9 @@ from distcde.kernels.kinds import Ints
 
 # A matrix that is stored by row must be read whole for any column. So each process keeps a slab of
 # neighbouring columns, with about this many values, for the blocks that follow.
-_VALUES_PER_SLAB, _VALUES_PER_READ = 10_000_000, 2_000_000
+_VALUES_PER_SLAB = 10_000_000
+# It passes through memory this many values at a time.
+_VALUES_PER_READ = 2_000_000
 _slab_lock = threading.Lock()
 _slab: dict[tuple[str, int], csc_array] = {}
 
@@ -55,7 +57,9 @@ class _DenseX:
     ndim = 2
 
     def __init__(self, place: Location, stored: Any) -> None:
-        self.place, self.shape, self.dtype = place, stored.shape, stored.dtype
+        self.place = place
+        self.shape = stored.shape
+        self.dtype = stored.dtype
 
     def __getitem__(self, key: Any) -> Any:
         with _opened(self.place) as root:
@@ -136,7 +140,8 @@ class _SparseXReader:
 class _SparseXPart(Part):
     def __init__(self, names: Sequence[Any], matrix: _SparseX) -> None:
         super().__init__(names)
-        self.matrix, self.chunk = matrix, matrix.slab if matrix.by_row else 1
+        self.matrix = matrix
+        self.chunk = matrix.slab if matrix.by_row else 1
 
     def reader(self, columns: Ints) -> _SparseXReader:
         return _SparseXReader(self.matrix, columns, slice(None))
@@ -155,13 +160,15 @@ def stored_matrix(witness: Witness, place: Location, names: Sequence[Any]) -> Pa
                 StoredPart(names, witness, _DenseX(place, stored), 0, stored.chunks) if stored.shape else None
             )
         matrix = _anndata("sparse_dataset")(stored)
-        (n, p), by_row = map(int, matrix.shape), matrix.format == "csr"
+        (n, p) = map(int, matrix.shape)
+        by_row = matrix.format == "csr"
         slab = int(np.clip(p * _VALUES_PER_SLAB // max(stored["data"].shape[0], 1), 1, p))
     return _SparseXPart(names, _SparseX(witness, place, (n, p), by_row, slab, uuid.uuid4().hex))
 
 
 def anndata_file_table(witness: Witness, place: Location) -> Table:
-    read, lost = _anndata("read_elem"), []
+    read = _anndata("read_elem")
+    lost = []
     with _opened(place) as root:
         if _is_old(root):  # Only the reader of whole files knows these, and it loads every layer too.
             with place.local_copy() as path:

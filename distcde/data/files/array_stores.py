@@ -39,7 +39,11 @@ class StoredReader:
         columns: Ints,
         rows: slice = _EVERY_ROW,
     ) -> None:
-        self.witness, self.array, self.axis, self.chunks, self.columns = witness, array, axis, chunks, columns
+        self.witness = witness
+        self.array = array
+        self.axis = axis
+        self.chunks = chunks
+        self.columns = columns
         self.rows = range(array.shape[axis if array.ndim == 2 else 0])[rows]
 
     def read(self) -> Raw:
@@ -61,7 +65,9 @@ class StoredReader:
                 ) from error
 
     def _in_tiles(self, dtype: DTypeLike) -> NDArray[Any]:
-        n, above, (width, height) = len(self.rows), self.rows.start, self.chunks
+        n = len(self.rows)
+        above = self.rows.start
+        (width, height) = self.chunks
         values = np.empty((len(self.columns), n), dtype)
         order = np.argsort(self.columns)
         ascending = self.columns[order]
@@ -77,7 +83,9 @@ class StoredReader:
                 stored = slice(above + start, above + min(start + step, n))
                 tile = np.asarray(self.array[(span, stored) if self.axis else (stored, span)])
                 tile = tile if self.axis else tile.T
-                target, source, into = values[:, rows], as_slice(wanted - first), as_slice(places)
+                target = values[:, rows]
+                source = as_slice(wanted - first)
+                into = as_slice(places)
                 # Transposing in strips that fit the cache is several times quicker.
                 strip = step if self.axis else max(_MIN_STRIP, _CELLS_PER_STRIP // len(tile))
                 for top in range(0, tile.shape[1], strip):
@@ -93,7 +101,9 @@ class StoredPart(Part):
     ) -> None:
         """`chunks` is the shape of a stored chunk, or None for an array that is stored whole."""
         super().__init__(names)
-        self.witness, self.array, self.axis = witness, array, axis
+        self.witness = witness
+        self.array = array
+        self.axis = axis
         self.chunks = (chunks[1 - axis], chunks[axis]) if chunks and array.ndim == 2 else (1, 1)
         self.chunk = min(self.chunks[0], max(1, len(names)))
 
@@ -158,7 +168,10 @@ class _MappedFile:
     """Maps the file anew for each slice: pages that stay mapped count against a worker's memory limit."""
 
     def __init__(self, path: str, mapped: NDArray[Any]) -> None:
-        self.path, self.shape, self.ndim, self.dtype = path, mapped.shape, mapped.ndim, mapped.dtype
+        self.path = path
+        self.shape = mapped.shape
+        self.ndim = mapped.ndim
+        self.dtype = mapped.dtype
 
     def __getitem__(self, key: Any) -> NDArray[Any]:
         return np.load(self.path, mmap_mode="r")[key]

@@ -49,7 +49,8 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
     import zarr
     from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
-    p, width = len(table.names), _chunk_width(table)
+    p = len(table.names)
+    width = _chunk_width(table)
     group = zarr.open_group(folder, mode="w", zarr_format=3)
 
     def vector(name: str, dim: str, content: Any, chunk: int = _CELLS_PER_CHUNK) -> None:
@@ -78,7 +79,8 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
         compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
         config=_EVERY_CHUNK,
     )
-    forms, single = np.full(p, "", dtype=object), np.zeros(p, dtype=bool)
+    forms = np.full(p, "", dtype=object)
+    single = np.zeros(p, dtype=bool)
     for block in write_blocks(table):
         raw = table.read(range(block.start, block.stop))
         values[block] = raw.numbers
@@ -131,7 +133,9 @@ def write_store(table: Table, folder: str, advance: Callable[[], None]) -> None:
 
 class _ConvertedReader:
     def __init__(self, values: StoredReader, forms: Any, single: bool) -> None:
-        self.values, self.forms, self.single = values, forms, single
+        self.values = values
+        self.forms = forms
+        self.single = single
 
     def read(self) -> Raw:
         numbers = self.values.values(np.float32 if self.single else np.float64)
@@ -151,7 +155,9 @@ class _ConvertedPart(Part):
         super().__init__(group["column"][:].tolist())
         values = group["values"]
         self.values = StoredPart(self.names, witness, values, 1, values.chunks)
-        self.chunk, self.forms, self.single = self.values.chunk, group["form"], group["single_precision"][:]
+        self.chunk = self.values.chunk
+        self.forms = group["form"]
+        self.single = group["single_precision"][:]
 
     def reader(self, columns: Ints) -> _ConvertedReader:
         return _ConvertedReader(self.values.reader(columns), self.forms, bool(self.single[columns].all()))
@@ -167,7 +173,7 @@ def _from_format_1(record: dict[str, Any], group: Any) -> dict[str, Any]:
     calls = np.arange(width) >= width - record.get("calls", 0)
     return record | {
         "genotype": calls,
-        "dated_index": [record["dated_index"]] * ("obs" in group),
+        "dated_index": [record["dated_index"]] if "obs" in group else [],
         "index_names": [None],
         "labelled": "obs" in group,
         "plain": False,
@@ -203,8 +209,12 @@ def converted_table(group: Any, witness: Witness) -> Table:
     table = Table(
         [_ConvertedPart(group, witness)], _stored_index(record, group), auxiliary=record["auxiliary"]
     )
-    table.labelled, table.plain, table.calls = record["labelled"], record["plain"], record["genotype"]
-    table.warnings, table.notes, table.gap_causes = record["warnings"], record["notes"], record["gap_causes"]
+    table.labelled = record["labelled"]
+    table.plain = record["plain"]
+    table.calls = record["genotype"]
+    table.warnings = record["warnings"]
+    table.notes = record["notes"]
+    table.gap_causes = record["gap_causes"]
     if not record.get("every_chunk_written"):
         table.warnings += lost_chunk_warnings(group["values"])
     if loci := {

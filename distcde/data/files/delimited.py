@@ -31,8 +31,10 @@ from distcde.kernels.kinds import Bools
 
 # For a file with no byte-order mark. A statistical detector would take some valid UTF-8 for another.
 _ENCODINGS = ["utf-8", "cp1252", "latin-1"]
-# The encoding is judged from many rows, since accents may be rare. A binary file shows itself at once.
-_SNIFFED_BYTES, _SNIFFED_FOR_BINARY = 2**20, 1024
+# The encoding is judged from many rows, since accents may be rare.
+_SNIFFED_BYTES = 2**20
+# A binary file shows itself at once.
+_SNIFFED_FOR_BINARY = 1024
 # On a tie the comma loses, since it also turns up inside numbers and sentences.
 _DELIMITERS = "\t;|,"
 _SNIFFED_LINES = 100
@@ -60,7 +62,8 @@ class _TextFile:
 
     def layout(self, lines: Iterator[str]) -> tuple[Layout, str, int]:
         """Also the delimiter, and the length of the longest among the first lines."""
-        head, characters = [], 0
+        head = []
+        characters = 0
         for line in lines:
             head.append(line)
             characters += len(line)
@@ -77,7 +80,8 @@ class _TextFile:
         if head:
             head[0] = head[0].lstrip("\ufeff")
             if hint := re.fullmatch(r'"?sep=(.)"?[\r\n]*', head[0]):  # Excel's way to name the delimiter
-                delimiter, head[0] = delimiter or hint[1], "\n"
+                delimiter = delimiter or hint[1]
+                head[0] = "\n"
         delimiter = delimiter or _sniff(head, self.wanted)
         rows = _rows(chain(head, lines), delimiter)
         layout = Layout(rows, self.wanted, self.options.header_row, row_names=delimiter != ",")

@@ -56,7 +56,8 @@ class _DeltaPart(Part):
 
     def __init__(self, files: list[_File], schema: pa.Schema) -> None:
         super().__init__(schema.names)
-        self.files, self.schema = files, schema
+        self.files = files
+        self.schema = schema
 
     def reader(self, columns: Ints) -> _DeltaReader:
         return _DeltaReader(self.files, pa.schema([self.schema.field(at) for at in columns.tolist()]))
@@ -68,7 +69,8 @@ class _DeltaPart(Part):
         return np.cumsum([0, *(file.rows.stop for file in self.files)])
 
     def row_readers(self, columns: Ints) -> Callable[[slice], _DeltaReader]:
-        whole, edges = self.reader(columns), self.row_edges()
+        whole = self.reader(columns)
+        edges = self.row_edges()
 
         def reader(rows: slice) -> _DeltaReader:
             files = [replace(self.files[at], rows=own) for at, own in file_spans(edges, rows)]
@@ -101,7 +103,8 @@ def delta_table(folder: Location) -> Table:
         _File(Witness(folder / each.path), each, slice(0, each.count_rows()))
         for each in sorted(dataset.get_fragments(), key=lambda each: (times[each.path], each.path))
     ]
-    part, names = _DeltaPart(files, dataset.schema), index_columns(dataset.schema)
+    part = _DeltaPart(files, dataset.schema)
+    names = index_columns(dataset.schema)
     if not names:
         return Table([part], int(part.row_edges()[-1]))
     labels = part.reader(np.array([part.names.index(name) for name in names])).arrow()

@@ -59,7 +59,8 @@ def _refuse_logged(folder: Location) -> None:
 
 def data_files(found: list[Location], asked: str) -> tuple[list[Location], str]:
     """The files, and the folder below which their paths may name partitions."""
-    fs, patterned = found[0].fs, re.search(r"[^/]*[*?\[].*", asked) if not found[0].fs.exists(asked) else None
+    fs = found[0].fs
+    patterned = re.search(r"[^/]*[*?\[].*", asked) if not found[0].fs.exists(asked) else None
     root = found[0].path
     for _ in patterned[0].rstrip("/").split("/") if patterned and "**" not in asked else ():
         root = posixpath.dirname(root)

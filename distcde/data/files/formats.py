@@ -96,7 +96,8 @@ def _is_parquet(file: Location) -> bool:
 
 
 def _many_files(found: list[Location], options: DataFile, wanted: Sequence[Any]) -> Table:
-    folder, asked = found[0], os.path.expanduser(options.path)
+    folder = found[0]
+    asked = os.path.expanduser(options.path)
     if len(found) == 1 and (marker := array_stores.zarr_marker(folder)):
         options.allow("a Zarr store", "member")
         node = array_stores.open_zarr(folder)
@@ -159,7 +160,8 @@ def _one_file(file: Location, options: DataFile, wanted: Sequence[Any], scratch:
 
         _require_room(file)
         return r_table(file, options)
-    options.allow(f"a {format} file", *["member"] * (format == "netcdf"))
+    allowed = ["member"] if format == "netcdf" else []
+    options.allow(f"a {format} file", *allowed)
     if format == "JSON Lines":
         _require_room(file)
         return json_table(file)

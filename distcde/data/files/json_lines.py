@@ -43,7 +43,8 @@ def _records(file: Location, lines: list[str], before: int) -> Iterator[dict[str
 def _columns(records: list[dict[str, Any]], prefix: str = "") -> Iterator[tuple[str, pd.Series]]:
     """Nested objects give columns of their own."""
     for name, column in pd.DataFrame(records, range(len(records)), dtype=object).items():
-        kind, filled = pd.api.types.infer_dtype(column), column.dropna()
+        kind = pd.api.types.infer_dtype(column)
+        filled = column.dropna()
         if kind == "mixed" and all(isinstance(each, dict) for each in filled):
             yield from _columns(
                 [each if isinstance(each, dict) else {} for each in column], f"{prefix}{name}."
@@ -53,7 +54,8 @@ def _columns(records: list[dict[str, Any]], prefix: str = "") -> Iterator[tuple[
 
 
 def json_table(file: Location) -> Table:
-    frames, before = [], 0
+    frames = []
+    before = 0
     with file.stream() as content, io.TextIOWrapper(content, "utf-8-sig") as text:
         try:
             while lines := text.readlines(_CHARACTERS_AT_ONCE):

@@ -28,7 +28,8 @@ class _Decoded:
     ndim = 2
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape = array, array.shape
+        self.array = array
+        self.shape = array.shape
         self.attrs = bare_attrs(array.attrs, array.fill_value if array.metadata.zarr_format == 2 else None)
         empty = self._decode(np.zeros((1, 1), array.dtype))
         self.validity = Validity.of(empty, netcdf=False)

@@ -139,7 +139,8 @@ def locate(path: str | os.PathLike[str]) -> list[Location]:
         if "://" in text:
             fs, inner = fsspec.core.url_to_fs(text)
         else:
-            fs, inner = LocalFileSystem(), os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
+            fs = LocalFileSystem()
+            inner = os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
     except (ImportError, ValueError) as error:
         raise InputError(f"Cannot open {text}: {error}") from error
     fs.invalidate_cache()  # listings are kept for ever, and would miss new files

@@ -61,10 +61,8 @@ class _Piece:
                     table = pa.Table.from_batches(rows_of(batches, self.rows))
                     rows = self.rows.stop - self.rows.start
                 else:
-                    table, rows = (
-                        opened(pre_buffer=remote).read(use_threads=False),
-                        sum(self.excerpt.group_rows),
-                    )
+                    table = opened(pre_buffer=remote).read(use_threads=False)
+                    rows = sum(self.excerpt.group_rows)
                 table.validate(full=True)
                 if (table.num_rows, table.num_columns) != (rows, self.excerpt.counts[0]):
                     raise ValueError("its footer disagrees with its content")
@@ -79,12 +77,16 @@ class _ParquetReader:
     def __init__(
         self, pieces: list[_Piece], names: list[str], categoricals: dict[str, bool], orders: dict[str, Any]
     ) -> None:
-        self.pieces, self.names, self.categoricals, self.orders = pieces, names, categoricals, orders
+        self.pieces = pieces
+        self.names = names
+        self.categoricals = categoricals
+        self.orders = orders
 
     def _parse(self, name: str, column: pa.ChunkedArray) -> Parsed:
         if name not in self.orders:
             return parse_arrow(column, self.categoricals.get(name))
-        words, order = column.cast(pa.large_string()).to_pandas(), self.orders[name]
+        words = column.cast(pa.large_string()).to_pandas()
+        order = self.orders[name]
         return parse(words if order is None else pd.Categorical(words, order, ordered=True))
 
     def arrow(self) -> pa.Table:
@@ -175,7 +177,8 @@ class _ParquetPart(Part):
         return np.cumsum([0, *(rows for footer in self.footers for rows in footer.group_rows)])
 
     def row_readers(self, columns: Ints) -> Callable[[slice], _ParquetReader]:
-        whole, edges = self.at_once(columns), np.cumsum([0, *(sum(each.group_rows) for each in self.footers)])
+        whole = self.at_once(columns)
+        edges = np.cumsum([0, *(sum(each.group_rows) for each in self.footers)])
 
         def reader(rows: slice) -> _ParquetReader:
             pieces = [whole.pieces[at].within(own.start, own.stop) for at, own in file_spans(edges, rows)]
@@ -184,7 +187,8 @@ class _ParquetPart(Part):
         return reader
 
     def at_once(self, columns: Ints) -> _ParquetReader:
-        pieces, schemas = [], {}
+        pieces = []
+        schemas = {}
         for witness, footer in zip(self.witnesses, self.footers, strict=True):
             key = id(footer.schema)
             fields = np.unique(self.places[key][columns])
@@ -215,7 +219,8 @@ class _FolderKeys(Part):
 
     def __init__(self, keys: pd.DataFrame, rows: list[int]) -> None:
         super().__init__(keys.columns.tolist())
-        self.rows, self.parsed = rows, []
+        self.rows = rows
+        self.parsed = []
         for _, column in keys.items():
             codes, words = pd.factorize(column)
             self.parsed.append(

@@ -20,10 +20,18 @@ from distcde.kernels.jit import jit
 from distcde.kernels.kinds import Ints
 
 MAGIC = b"PAR1"
-_BINARY, _LIST, _SET, _STRUCT = 8, 9, 10, 12
-_SCHEMA, _ROW_GROUPS, _KEY_VALUES = 2, 4, 5  # of FileMetaData
+# Thrift's codes of types.
+_BINARY = 8
+_LIST = 9
+_SET = 10
+_STRUCT = 12
+# Parquet's numbers of fields.
+_SCHEMA = 2  # of FileMetaData
+_ROW_GROUPS = 4  # of FileMetaData
+_KEY_VALUES = 5  # of FileMetaData
 _CHILDREN = 5  # of SchemaElement
-_COLUMNS, _ROWS = 1, 3  # of RowGroup; FileMetaData has its rows under the same number
+_COLUMNS = 1  # of RowGroup
+_ROWS = 3  # of RowGroup; FileMetaData has its rows under the same number
 _MAX_DEPTH = 64
 # Below this size, walking a footer in Python is quicker than loading the compiled walker.
 _COMPILED_FROM_BYTES = 2**20

@@ -17,8 +17,10 @@ from distcde.errors import InputError
 from distcde.extras import optional
 from distcde.kernels.kinds import Floats, Ints
 
-# The third byte of the file says how it is stored. Any other value is one of PLINK 2's.
-_HEADER_BYTES, _BY_SAMPLE, _BY_VARIANT = 3, 0, 1
+_HEADER_BYTES = 3  # two that mark the format, and one that says how the file is stored
+# The values of that third byte. Any other is one of PLINK 2's.
+_BY_SAMPLE = 0
+_BY_VARIANT = 1
 # The four calls in each byte. Looking them up takes a sixth of the time that bed-reader does.
 _DOSAGES = np.array([2, np.nan, 1, 0], np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]
 
@@ -111,7 +113,8 @@ def plink_table(file: Location) -> Table:
         )
     with file.open() as opened:
         mode = opened.read(_HEADER_BYTES)[-1]
-    variants, people = read_variants(file), read_people(file)
+    variants = read_variants(file)
+    people = read_people(file)
     shape = people.n, len(variants)
     _require_shape(file, mode, shape)
     decode = {_BY_SAMPLE: _bed_by_sample, _BY_VARIANT: _bed_by_variant}.get(mode, _pgen)

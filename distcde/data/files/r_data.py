@@ -60,7 +60,8 @@ _COMPACT_FORMS = {
 
 class _Reader:
     def __init__(self, encodings: list[str]) -> None:
-        self.encodings, self.labeller = encodings, Labeller()
+        self.encodings = encodings
+        self.labeller = Labeller()
 
     def _text(self, char: Any) -> str | None:
         if char.value is None:
@@ -154,7 +155,8 @@ class _Reader:
         return pd.Series(self._vector("", node)).tolist() if node.info.type in _ATOMIC else []
 
     def _vector(self, name: str, node: Any) -> Any:
-        values, classes = self._values(node), set(self._attribute(node, "class"))
+        values = self._values(node)
+        classes = set(self._attribute(node, "class"))
         if "factor" in classes:
             places, levels = pd.factorize(np.array(self._attribute(node, "levels"), dtype=object))
             codes = np.append(-1, places)[np.nan_to_num(values).astype(np.int64)]

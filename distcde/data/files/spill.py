@@ -17,8 +17,10 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
 CELLS_PER_BATCH = 2**19
-# Of columns. On disk they are many, since a group is parsed whole.
-_MAX_GROUPS, _MAX_GROUPS_IN_MEMORY = 512, 32
+# The most groups of columns. On disk they are many, since a group is parsed whole.
+_MAX_GROUPS = 512
+# The same for batches that stay in memory, where each group costs a little and saves no reading.
+_MAX_GROUPS_IN_MEMORY = 32
 _BYTES_BEFORE_DISK = 2**24
 # Eight for the number, and as much again for the blocks that are cut from it.
 _BYTES_PER_CELL = 16
@@ -49,13 +51,17 @@ class _SpilledPart(Part):
 
     def __init__(self, source: RowFile, scratch: str | None, max_cells: float) -> None:
         super().__init__(source.names)
-        p, held = len(self.names), source.compact and scratch is None
-        self.source, self.width, self.n = source, -(-p // (_MAX_GROUPS_IN_MEMORY if held else _MAX_GROUPS)), 0
+        p = len(self.names)
+        held = source.compact and scratch is None
+        self.source = source
+        self.width = -(-p // (_MAX_GROUPS_IN_MEMORY if held else _MAX_GROUPS))
+        self.n = 0
         self.groups = [slice(start, min(start + self.width, p)) for start in range(0, p, self.width)]
         self.chunk = self.width if scratch else 1
         self.file = tempfile.SpooledTemporaryFile(_BYTES_BEFORE_DISK, dir=scratch)  # noqa: SIM115
         weakref.finalize(self, self.file.close)
-        self.offsets, self.held = [], list[list[Any]]()
+        self.offsets = []
+        self.held = list[list[Any]]()
         self.untyped = hasattr(source, "as_written")
         self.last: dict[int, list[Parsed]] = {}
         _require_room(source.expected_rows, p, max_cells)
@@ -126,5 +132,6 @@ def row_table(source: RowFile, scratch: str | None) -> Table:
     typed = [as_typed(name) for name in table.names]
     counts = Counter(typed)
     table.typed_names = {key: name for key, name in zip(typed, table.names, strict=True) if counts[key] == 1}
-    table.warnings, table.notes = source.warnings, source.notes
+    table.warnings = source.warnings
+    table.notes = source.notes
     return table

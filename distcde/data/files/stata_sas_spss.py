@@ -32,7 +32,8 @@ class LabelledFile:
     compact = False
 
     def __init__(self, path: str, format: str, encoding: str | None, catalog: str | None = None) -> None:
-        self._path, self._format = path, format
+        self._path = path
+        self._format = format
         self._options: dict[str, Any] = {"encoding": encoding} if encoding and format != "por" else {}
         if format == "xport" and os.path.getsize(path) % _XPORT_RECORD:  # it states no number of rows
             raise InputError(f"Cannot read {os.path.basename(path)}: it is cut short. Copy it again.")
@@ -60,7 +61,8 @@ class LabelledFile:
             ) from error
 
     def batches(self, groups: Sequence[slice]) -> Iterator[tuple[int, list[Any]]]:
-        step, start = max(_MIN_BATCH_ROWS, CELLS_PER_BATCH // len(self.names)), 0
+        step = max(_MIN_BATCH_ROWS, CELLS_PER_BATCH // len(self.names))
+        start = 0
         while not self.expected_rows or start < self.expected_rows:
             frame, _ = self._read(row_offset=start, row_limit=step)
             if not len(frame):
@@ -137,9 +139,11 @@ def _xport_members(path: str) -> dict[str, slice]:
 
 
 def labelled_table(file: Location, format: str, options: DataFile, scratch: str | None) -> Table:
-    options.allow(f"a {format} file", "encoding", *["member"] * (format == "xport"))
+    allowed = ["encoding", "member"] if format == "xport" else ["encoding"]
+    options.allow(f"a {format} file", *allowed)
     with ExitStack() as stack:
-        path, beside = stack.enter_context(file.local_copy()), format == "sas7bdat" and _catalog_beside(file)
+        path = stack.enter_context(file.local_copy())
+        beside = format == "sas7bdat" and _catalog_beside(file)
         if format == "xport" and (len(members := _xport_members(path)) > 1 or options.member):
             own = members[options.choose_member(list(members))]
             with (

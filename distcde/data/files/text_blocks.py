@@ -20,8 +20,10 @@ from distcde.data.files.text_layout import Layout
 from distcde.data.parse import to_label
 from distcde.kernels.kinds import Bools, Floats
 
-# Their product bounds the text that is in memory at once.
-_CHARACTERS_PER_BLOCK, _BLOCKS_AHEAD = 2**22, 2
+# Blocks that threads convert while the next is read.
+_BLOCKS_AHEAD = 2
+# With that, this bounds the text that is in memory at once.
+_CHARACTERS_PER_BLOCK = 2**22
 # Arrow spends as long on starting a column as on a hundred of its cells, so wide files get long blocks.
 _LEAST_CHARACTERS_PER_COLUMN = 2**11
 
@@ -64,7 +66,8 @@ class TextBlock:
 
 def listed_blocks(layout: Layout, warnings: list[str]) -> Iterator[TextBlock]:
     """The rows that the layout finds among titles, notes and blanks, with every column as text."""
-    rows, width = iter(layout), len(layout.names)
+    rows = iter(layout)
+    width = len(layout.names)
     while batch := list(islice(rows, max(1, CELLS_PER_BATCH // width))):
         text = pc.utf8_trim(pa.array(list(chain.from_iterable(batch)), pa.string()), spelling.PADDING)
         yield TextBlock(
@@ -75,7 +78,8 @@ def listed_blocks(layout: Layout, warnings: list[str]) -> Iterator[TextBlock]:
 
 def plain_columns(layout: Layout, decimal: str) -> tuple[Bools, Bools]:
     """Which columns start with numbers as a program writes them; and which of those, with whole ones."""
-    width, mark = len(layout.names), "," if decimal == "," else "."
+    width = len(layout.names)
+    mark = "," if decimal == "," else "."
     sample = [cells[:width] for cells in layout.sample if len(cells) >= width][: max(8, 2**13 // width)]
     text = pa.array(list(chain.from_iterable(sample)), pa.string())
     blank = pc.is_in(text, spelling.marker_array()).to_numpy(zero_copy_only=False).reshape(-1, width)
@@ -88,7 +92,8 @@ def plain_columns(layout: Layout, decimal: str) -> tuple[Bools, Bools]:
 
 def _has_leading_zero(content: bytes, delimiter: str) -> bool:
     """Whether any cell starts with a zero and another digit."""
-    codes, step = np.frombuffer(content, np.uint8), 2**17
+    codes = np.frombuffer(content, np.uint8)
+    step = 2**17
     for start in range(0, len(codes), step):
         some = codes[start : start + step + 2]
         opens = (some[:-2] <= ord('"')) | (some[:-2] == ord(delimiter))
@@ -154,7 +159,8 @@ class ArrowReader:
         return self._checked(table.columns, table.num_rows)
 
     def _checked(self, columns: list[Any], n: int) -> TextBlock:
-        width, converted = len(self.converted), np.flatnonzero(self.converted)
+        width = len(self.converted)
+        converted = np.flatnonzero(self.converted)
         try:
             numbers = _flat([columns[at] for at in converted], pa.float64())
         except pa.ArrowInvalid as error:

@@ -19,8 +19,10 @@ from distcde.data.raw import PLAIN, ColumnForm
 from distcde.data.sources.data_file import DataFile
 from distcde.kernels.kinds import Bools, Floats, Ints
 
-# The decimal mark and the rows of totals are judged from a sample, so that a wide file costs no more.
-_SAMPLED_CELLS, _SUMMED_COLUMNS = 50_000, 8
+# The decimal mark is judged from a sample of the cells, so that a wide file costs no more.
+_SAMPLED_CELLS = 50_000
+# Likewise, rows of totals are judged from a sample of the columns.
+_SUMMED_COLUMNS = 8
 # Rows of means stand among the last few of a file.
 _LAST_ROWS = 6
 
@@ -47,25 +49,34 @@ class Cells:
     ) -> None:
         converted = np.full(len(layout.names), False) if converted is None else converted
         self.style = dates.DateStyle(options.date_order, options.first_year)
-        self.layout, self.decimal, self.expected_rows = layout, decimal, expected_rows
-        self.names, self.warnings = layout.names, layout.warnings
+        self.layout = layout
+        self.decimal = decimal
+        self.expected_rows = expected_rows
+        self.names = layout.names
+        self.warnings = layout.warnings
         self.notes = {"file": {**notes, "header_row": layout.header_row}}
         self.compact = bool(converted.any())
-        self._blocks, self._converted = blocks, converted
+        self._blocks = blocks
+        self._converted = converted
         # How many converted columns stand before each, and how many others.
         self._before = np.cumsum([[0, *converted], [0, *~converted]], axis=1)
         self._totals: list[int] = []
 
     def batches(self, groups: Sequence[slice]) -> Iterator[tuple[int, list[Any]]]:
-        checked, skipped, start = self._numeric_columns(), list[str](), 0
-        totals, blocks = Totals(len(checked)), self._blocks(self._converted)
+        checked = self._numeric_columns()
+        skipped = list[str]()
+        start = 0
+        totals = Totals(len(checked))
+        blocks = self._blocks(self._converted)
         block = next(blocks, None)
         while block is not None:
             following = next(blocks, None)
             summed = self._summed(totals, block, checked, first=not start, last=following is None)
             skipped += [excerpt(block.row(row, self._converted)) for row in np.flatnonzero(summed)[:3]]
             self._totals += (start + np.flatnonzero(summed)).tolist()
-            start, kept, block = start + block.n, block.only(~summed), following
+            start = start + block.n
+            kept = block.only(~summed)
+            block = following
             yield kept.n, [self._piece(kept, group) for group in groups]
         if skipped:
             self.warnings.append(
@@ -168,7 +179,8 @@ class Cells:
 def _whole_columns(pieces: list[tuple[int, pa.Array]]) -> Iterator[pa.Array]:
     """From pieces of so many rows, each of which is column after column."""
     heights = np.array([height for height, _ in pieces])
-    text, n = pa.concat_arrays([own.cast(pa.large_string()) for _, own in pieces]), int(heights.sum())
+    text = pa.concat_arrays([own.cast(pa.large_string()) for _, own in pieces])
+    n = int(heights.sum())
     width = len(text) // n
     if width > 1 and len(pieces) > 1:
         starts = width * (np.cumsum(heights) - heights)
@@ -200,7 +212,8 @@ def _parse_column(text: pa.Array, decimal: str, style: dates.DateStyle) -> Parse
     if (days := dates.iso_days(text)) is not None:
         return days, ColumnForm(dates=True)
     coded = text.dictionary_encode()
-    codes, words = coded.indices.fill_null(-1).to_numpy(), coded.dictionary
+    codes = coded.indices.fill_null(-1).to_numpy()
+    words = coded.dictionary
     if all(word.as_py().lower() in ("true", "false") for word in words):
         truth = np.array([*(word.as_py().lower() == "true" for word in words), np.nan], dtype=np.float32)
         return truth[codes], ColumnForm((False, True), sequenced=True)
@@ -210,7 +223,8 @@ def _parse_column(text: pa.Array, decimal: str, style: dates.DateStyle) -> Parse
 def _plain_numbers(text: pa.Array, decimal: str) -> Any:
     """The usual case, quickly: numbers as a program writes them. None leaves the column to `parse_words`."""
     if decimal == "," and not pc.any(pc.match_substring(text, ".")).as_py():
-        text, decimal = pc.replace_substring(text, ",", "."), "."
+        text = pc.replace_substring(text, ",", ".")
+        decimal = "."
     try:
         pc.cast(text[:100], pa.float64())  # Arrow would word an error for every cell of a column of labels.
         numbers = pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)

@@ -65,7 +65,9 @@ class Layout:
         self.names = [name or f"Unnamed: {place}" for place, name in enumerate(names)]
 
     def __iter__(self) -> Iterator[list[str]]:
-        width, header, first = len(self.names), self._header, self._header[0]
+        width = len(self.names)
+        header = self._header
+        first = self._header[0]
         asides: list[Row] = []  # footnotes if nothing follows them, and otherwise data
         skipped: list[Row] = []
         after_blank = False
@@ -113,7 +115,8 @@ class Layout:
         return first[0] == "#" and len(cells) > len(self.names)
 
     def _fitted(self, row: Row) -> list[str]:
-        (number, cells), width = row, len(self.names)
+        (number, cells) = row
+        width = len(self.names)
         if len(cells) >= width and not _filled(cells[width:]):
             return cells[:width]
         cause = (
@@ -132,7 +135,8 @@ def _head(rows: Iterator[Row], first: int) -> list[Row]:
     for row in rows:
         if row[0] >= first:
             head.append(row)
-            count, cells = count + any(row[1]), cells + len(row[1])
+            count = count + any(row[1])
+            cells = cells + len(row[1])
         if count >= _SAMPLE_ROWS or (count >= _MIN_SAMPLE_ROWS and cells >= _SAMPLE_CELLS):
             break
     return head

@@ -17,9 +17,13 @@ SUMMARY_LABEL = rf"{MEAN_LABEL}|^(s\.?d|std\.? ?(dev)?|standard deviation|median
 # A total may sum the rows since any of this many earlier totals, or since the start.
 _OPEN_RUNS = 24
 # Rows that are searched at once: few after a total, since the next may be near.
-_LEAST_WINDOW, _MOST_WINDOW = 64, 8192
-# How many coincidences a file may expect, in a row with such a label and in one without.
-_IF_MARKED, _OTHERWISE = 0.5, 1e-5
+_LEAST_WINDOW = 64
+# While none is found the window grows, up to this.
+_MOST_WINDOW = 8192
+# How many coincidences a file may expect, in a row with such a label,
+_IF_MARKED = 0.5
+# and in one without, where the arithmetic is the only evidence.
+_OTHERWISE = 1e-5
 # Only a last row with such a label is tried as one of means.
 _IF_A_MEAN = 0.02
 # Enough to show how many decimals a column is written with.
@@ -28,7 +32,8 @@ _ROWS_FOR_STEPS = 200
 
 def _steps(numbers: Floats) -> Floats:
     """Each column's last digit, or 0 for whole numbers, whose sums are exact."""
-    some, steps = np.nan_to_num(numbers).clip(-1e15, 1e15), np.full((len(numbers), 1), 1e-9)
+    some = np.nan_to_num(numbers).clip(-1e15, 1e15)
+    steps = np.full((len(numbers), 1), 1e-9)
     for digits in range(8, -1, -1):
         steps[(np.round(some, digits) == some).all(axis=1)] = 10.0**-digits * (digits > 0)
     return steps
@@ -38,7 +43,8 @@ class Batch:
     """Some numeric columns, `numbers[column, row]`, with NaN for what is no number."""
 
     def __init__(self, numbers: Floats) -> None:
-        self.numbers, self.steps = numbers, _steps(numbers[:, :_ROWS_FOR_STEPS])
+        self.numbers = numbers
+        self.steps = _steps(numbers[:, :_ROWS_FOR_STEPS])
 
     @cached_property
     def spread(self) -> Floats:
@@ -72,7 +78,9 @@ class Totals:
         self._present = np.zeros(columns)
 
     def among(self, batch: Batch, is_marked: Callable[[int], bool]) -> Bools:
-        found, start, window = np.full(batch.numbers.shape[1], False), 0, _LEAST_WINDOW
+        found = np.full(batch.numbers.shape[1], False)
+        start = 0
+        window = _LEAST_WINDOW
         while start < len(found):
             rows = slice(start, min(start + window, len(found)))
             terms = _terms(batch.numbers[:, rows])
@@ -100,7 +108,8 @@ class Totals:
     def _first_total(
         batch: Batch, rows: slice, terms: Floats, run: Floats, is_marked: Callable[[int], bool]
     ) -> int | None:
-        values, (start_sums, start_counts, start_largest) = batch.numbers[:, rows], run
+        values = batch.numbers[:, rows]
+        (start_sums, start_counts, start_largest) = run
         sums = np.cumsum(terms, axis=1)
         sums -= terms
         sums += start_sums
@@ -114,13 +123,15 @@ class Totals:
             return None
         counts = (start_counts + np.cumsum(terms != 0, axis=1) - (terms != 0))[:, near]
         slack = 0.6 * batch.steps * np.sqrt(counts + 1) + 1e-9 * np.abs(sums[:, near])
-        equal, filled = (gaps[:, near] <= slack) & (counts >= 2), np.isfinite(values[:, near]).sum(axis=0)
+        equal = (gaps[:, near] <= slack) & (counts >= 2)
+        filled = np.isfinite(values[:, near]).sum(axis=0)
         n = batch.numbers.shape[1]
         least = n * np.prod(batch.least_chance(values[:, near], slack), axis=0, where=equal)
         for at in np.flatnonzero(
             equal.any(axis=0) & (3 * equal.sum(axis=0) >= filled) & (least < _IF_MARKED)
         ):
-            row, own = int(near[at]), equal[:, at]
+            row = int(near[at])
+            own = equal[:, at]
             chance = n * np.prod(batch.chance(rows.start + row, slack[:, at])[own])
             largest = np.abs(np.hstack([start_largest, terms[:, :row]])).max(axis=1)
             towers = (np.abs(values[:, row]) > 3 * largest)[own].all()
@@ -135,7 +146,8 @@ class Totals:
         """Whether a row shows the means of all rows so far, to its last digit and beyond chance."""
         means = self._runs[0, 0, :, 0] / np.maximum(self._present, 1)
         steps = _steps(values[:, None])[:, 0]
-        steps, spread = np.where(steps, steps, 1), batch.spread[:, 0]
+        steps = np.where(steps, steps, 1)
+        spread = batch.spread[:, 0]
         telling = np.isfinite(values) & (spread > 1e-9 * np.abs(means))
         equal = telling & (np.abs(values - means) <= 0.51 * steps + 1e-9 * np.abs(means))
         chance = np.prod(np.minimum(steps[equal] / spread[equal], 1))

@@ -43,7 +43,8 @@ def workbook_table(file: Location, options: DataFile, wanted: Sequence[Any], scr
 
     typed_as_text = [[cell for cell in row if isinstance(cell, str)] for row in rows[:_HEADER_ROWS]]
     decimal = options.decimal or decimal_mark(typed_as_text)
-    layout, notes = laid_out(), {"format": "workbook", "sheet": name}
+    layout = laid_out()
+    notes = {"format": "workbook", "sheet": name}
     cells = Cells(
         layout, lambda _: listed_blocks(laid_out(), layout.warnings), None, decimal, notes, 0, options
     )

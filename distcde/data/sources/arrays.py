@@ -35,7 +35,8 @@ def array_columns(names: list[Any], data: Any, axis: int) -> Part:
 
 
 def variable_part(names: list[Any], variable: xr.DataArray, dim: Hashable) -> Part:
-    data, validity = variable.data, Validity.of(variable, netcdf="chunks" not in variable.encoding)
+    data = variable.data
+    validity = Validity.of(variable, netcdf="chunks" not in variable.encoding)
     if validity and is_dask_collection(data):
         data = data.map_blocks(
             lambda block: validity.mask(block).astype(float_type(block.dtype)), dtype=float_type(data.dtype)
@@ -61,7 +62,9 @@ def _along(dataset: xr.Dataset, dim: Hashable, make_part: PartMaker) -> Table:
     along = {name: dataset[name] for name, variable in dataset.variables.items() if dim in variable.dims}
     tables = {name: array for name, array in along.items() if array.ndim == 2 and name in dataset.data_vars}
     sharing = Counter(other for array in tables.values() for other in array.dims)
-    parts, auxiliary, loci = [], [], []
+    parts = []
+    auxiliary = []
+    loci = []
     for name, array in along.items():
         if name in tables:
             other = array.dims[1 - array.dims.index(dim)]
@@ -136,7 +139,8 @@ def mapping_table(mapping: Mapping[Any, Any], wanted: Sequence[Any]) -> Table:
             raise InputError(f"The arrays in the mapping do not line up: {error}") from error
         return dataset_table(dataset, wanted)
     parts: list[Part] = []
-    index, lengths = None, {}
+    index = None
+    lengths = {}
     for name, value in mapping.items():
         if isinstance(value, xr.DataArray):
             value = value.to_pandas() if value.indexes and value.ndim <= 2 else value.data

@@ -45,7 +45,8 @@ def _to_series(column: Any) -> pd.Series:
 
 def rows_of(batches: Iterable[pa.RecordBatch], rows: slice) -> list[pa.RecordBatch]:
     """One row group may be larger than memory, and can only be read from its start."""
-    kept, start = [], 0
+    kept = []
+    start = 0
     for batch in batches:
         if start + len(batch) > rows.start:
             kept.append(batch[max(rows.start - start, 0) : rows.stop - start])

@@ -80,7 +80,10 @@ class Valid:
     """A stored array that is masked as it is read."""
 
     def __init__(self, array: Any, validity: Validity) -> None:
-        self.array, self.validity, self.shape, self.ndim = array, validity, array.shape, array.ndim
+        self.array = array
+        self.validity = validity
+        self.shape = array.shape
+        self.ndim = array.ndim
         self.dtype = float_type(array.dtype)
 
     def __getitem__(self, key: Any) -> Any:

@@ -75,7 +75,10 @@ class _Partitions:
     """Computed partitions of a few columns, followed by a column whose content is known."""
 
     def __init__(self, partitions: list[pd.DataFrame], names: list[Any], witness: Any, digest: str) -> None:
-        self.partitions, self.names, self.witness, self.digest = partitions, names, witness, digest
+        self.partitions = partitions
+        self.names = names
+        self.witness = witness
+        self.digest = digest
 
     def read(self) -> Raw:
         frame = concatenate(self.partitions)
@@ -91,7 +94,9 @@ class _Partitions:
 class _DaskFramePart(Part):
     def __init__(self, frame: Any, witness: Any, digest: str) -> None:
         super().__init__(frame.columns.tolist())
-        self.frame, self.witness, self.digest = frame, witness, digest
+        self.frame = frame
+        self.witness = witness
+        self.digest = digest
         self.chunk = len(self.names)  # partitions may have to be made whole for any one column
 
     def reader(self, columns: Ints) -> Any:

@@ -17,7 +17,8 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
 
 CALLS = "call_genotype"
-_MISSING, _PADDING = -1, -2  # the second only fills up a call of lower ploidy
+_MISSING = -1  # VCF Zarr's code for an unknown allele
+_PADDING = -2  # its code for what only fills up a call of lower ploidy
 # sgkit's read_plink stores these as whole numbers, in which an unknown value is -1.
 _CODED_BY_SGKIT = ("sample_sex", "sample_phenotype")
 _LOCUS_NAMES = {
@@ -33,7 +34,8 @@ def dosages(calls: Any) -> Any:
     A haploid call counts twice, as in PLINK's files, which cannot tell it from a homozygous one.
     """
     calls = np.asarray(calls)
-    counts, missing = np.zeros(calls.shape[:-1], np.float32), calls[..., 0] < 0
+    counts = np.zeros(calls.shape[:-1], np.float32)
+    missing = calls[..., 0] < 0
     for alleles in np.moveaxis(calls, -1, 0):
         counts += alleles > 0
         missing |= (alleles == _MISSING) | (alleles != alleles)
@@ -45,10 +47,12 @@ def dosages(calls: Any) -> Any:
 class Dosages:
     """Stored calls (variants, samples, ploidy) as a 2-D array."""
 
-    ndim, dtype = 2, np.dtype(np.float32)
+    ndim = 2
+    dtype = np.dtype(np.float32)
 
     def __init__(self, calls: Any) -> None:
-        self.calls, self.shape = calls, calls.shape[:2]
+        self.calls = calls
+        self.shape = calls.shape[:2]
 
     def __getitem__(self, key: Any) -> Any:
         return dosages(self.calls[key])
@@ -130,7 +134,8 @@ def with_variants(
     table.calls[len(table.names) - len(variants) :] = True
     table.loci = variants.drop(columns="id").set_axis(pd.Index(part.names, dtype=object))
     if people:
-        table.gap_causes, table.typed_names = people.gap_causes, people.typed_names
+        table.gap_causes = people.gap_causes
+        table.typed_names = people.typed_names
     return table
 
 

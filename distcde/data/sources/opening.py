@@ -44,12 +44,14 @@ def _anndata_table(data: Any) -> Table:
 
 
 def _joined_table(join: Join, wanted: Sequence[Any], scratch: str | None) -> Table:
-    data, others = open_table(join.data, [*wanted, *(ours for ours, _ in join.on)], scratch), []
+    data = open_table(join.data, [*wanted, *(ours for ours, _ in join.on)], scratch)
+    others = []
     # The names of the row labels, such as IID, help to find a file's header.
-    keys = [theirs for _, theirs in join.on] or [
-        *filter(None, data.index.names),
-        *["IID"] * data.calls.any().item(),
-    ]
+    keys = [theirs for _, theirs in join.on]
+    if not keys:
+        keys = [name for name in data.index.names if name]
+        if data.calls.any():
+            keys.append("IID")
     for place, source in enumerate(join.others):
         name = source_name(source, place)
         if isinstance(source, pd.Series) and source.name is not None:

@@ -66,7 +66,8 @@ class SeriesPart(Part):
 
     def __init__(self, names: Sequence[Any], columns: Sequence[Any]) -> None:
         super().__init__(names)
-        self.columns, self.parsed = list(columns), list(columns)
+        self.columns = list(columns)
+        self.parsed = list(columns)
 
     def reader(self, columns: Ints) -> ParsedReader:
         for column in columns:

@@ -19,7 +19,8 @@ class SparseReader:
     """It shares the matrix here, and carries only its own columns elsewhere."""
 
     def __init__(self, matrix: csc_array, columns: Ints | slice = slice(None)) -> None:
-        self.matrix, self.columns = matrix, columns
+        self.matrix = matrix
+        self.columns = columns
 
     def read(self) -> Raw:
         return dense_columns(self.matrix[:, self.columns])

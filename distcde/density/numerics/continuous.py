@@ -123,7 +123,8 @@ class ContinuousConditionals(Conditionals):
             location, scale = model.adjustment(rows.x)
         else:
             location, scale = np.zeros(len(rows)), np.ones(len(rows))
-        self.location, self.scale = location[:, None], scale[:, None]
+        self.location = location[:, None]
+        self.scale = scale[:, None]
 
     @property
     def spread(self) -> Floats:
@@ -176,7 +177,8 @@ class ContinuousConditionals(Conditionals):
         share = self._share
         if not share:
             return density, cdf
-        wide_density, wide_cdf = np.exp(self._wide.logpdf(z)), self._wide.cdf(z)
+        wide_density = np.exp(self._wide.logpdf(z))
+        wide_cdf = self._wide.cdf(z)
         return density + share * (wide_density - density), cdf + share * (wide_cdf - cdf)
 
     def _logpdf(self, points: Floats) -> Floats:

@@ -213,7 +213,8 @@ class ShapedConditionals(Conditionals):
         passed = np.zeros(q.shape)
         tops = np.cumsum(self._masses, axis=1) + self._rest * cdf_at_atoms
         for place, atom in enumerate(self._atoms):
-            top, mass = tops[:, [place]], self._masses[:, [place]]
+            top = tops[:, [place]]
+            mass = self._masses[:, [place]]
             atoms[(top - mass <= q) & (q <= top + _JUMP_SLACK)] = atom
             passed += mass * (q > top)
         slack = _JUMP_SLACK if self._support.whole else 0.0

@@ -125,7 +125,8 @@ def find_atoms(y: Floats, whole: bool) -> list[float]:
     values, counts = np.unique(y, return_counts=True)
     found = []
     for place in np.argsort(-counts, kind="stable")[: 8 * MOST_ATOMS]:
-        value, count = values[place], counts[place]
+        value = values[place]
+        count = counts[place]
         rows, share, ratio = _AT_AN_END if place in (0, len(values) - 1) or value == 0 else _WITHIN
         if whole:
             usual = counts[np.abs(values - value) == 1].max(initial=0)

@@ -27,7 +27,8 @@ from distcde.report.summary import words
 from distcde.results.fit_dataset import Fit, read_fit
 from distcde.results.prediction import Prediction
 
-_MOST_CURVES, _MOST_NUMBERS = 100, 400
+_MOST_CURVES = 100  # more could not be told apart
+_MOST_NUMBERS = 400  # whole numbers along the axis, which is about as many as it can resolve
 _TAIL = 0.002
 
 
@@ -54,7 +55,8 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
         picked = _unlike_rows(stored)
         # With `frequencies`, a row is stored once for each time that it counts.
         places = (ds["obs"].values == ds["density_obs"].values[picked, None]).argmax(axis=1)
-        x, row_labels = fit.x[places], ds["obs_label"].values[places]
+        x = fit.x[places]
+        row_labels = ds["obs_label"].values[places]
     else:
         rows = Prediction(fit, new)
         if not 0 < rows.n <= _MOST_CURVES:
@@ -79,7 +81,8 @@ def _bars_of_rows(
     fit: Fit, canvas: Canvas, x: Floats, names: list[str], shades: Any, title: str, legend: str | None
 ) -> Axes:
     response = fit.response.encoding
-    ax, shares = canvas(HEIGHT), level_shares_at(fit, x)
+    ax = canvas(HEIGHT)
+    shares = level_shares_at(fit, x)
     order = reading_order(response, fit.family.levels())
     draw_bars(ax, shares[:, order], names, shades, bool(legend))
     name_levels(ax, response, fit.family.levels()[order])
@@ -89,27 +92,35 @@ def _bars_of_rows(
 def _curves_of_rows(
     fit: Fit, canvas: Canvas, x: Floats, names: list[str], shades: Any, title: str, legend: str | None
 ) -> Axes:
-    response, atoms = fit.response.encoding, fit.family.masses()
+    response = fit.response.encoding
+    atoms = fit.family.masses()
     grid = np.linspace(*_span(fit, x), 400)
     grid = grid[~np.isin(grid, atoms)]
-    ax, curves = canvas(HEIGHT), ask_fit(fit, "pdf", x, grid)
+    ax = canvas(HEIGHT)
+    curves = ask_fit(fit, "pdf", x, grid)
     for heights, name, shade in zip(curves, names, shades, strict=True):
         ax.plot(on_axis(response, grid), heights, color=shade, label=name)
     # At a bound a density may climb without end, and would flatten all the rest.
-    tallest, room = min(curves.max(), 1.3 * curves[:, 6:-6].max()), 1.05 + LEGEND_ROW * len(x) * bool(legend)
+    tallest = min(curves.max(), 1.3 * curves[:, 6:-6].max())
+    room = _headroom(len(x), legend)
     ax.set_ylim(0, (tallest or 1) * room)
     ax.margins(x=0)
     if len(atoms):
         _draw_masses(ax, atoms, ask_fit(fit, "pdf", x, atoms), shades, (grid[0], grid[-1]), room)
     noun = "Distribution" if len(atoms) else "Density"
-    return finish(
-        ax, f"{noun} of {title}", label(response.name), "density" + " (curves)" * bool(len(atoms)), legend
-    )
+    y_label = "density (curves)" if len(atoms) else "density"
+    return finish(ax, f"{noun} of {title}", label(response.name), y_label, legend)
+
+
+def _headroom(curves: int, legend: str | None) -> float:
+    """The axis's height over the tallest curve's, with room for a legend of one row to a curve."""
+    return 1.05 + (LEGEND_ROW * curves if legend else 0)
 
 
 def _span(fit: Fit, x: Floats) -> tuple[float, float]:
-    """Where the smooth parts of these rows lie. A far tail, even of one, would squeeze all into spikes."""
-    support, q = fit.family.support or Support(), np.linspace(_TAIL, 1 - _TAIL, 250)
+    """Where these rows' continuous components lie, without far tails, which would squeeze the curves."""
+    support = fit.family.support or Support()
+    q = np.linspace(_TAIL, 1 - _TAIL, 250)
     ends = []
     for values in ask_fit(fit, "rough_quantile", x, q):
         if len(values := values[~np.isin(values, support.atoms)]) > 1:
@@ -128,7 +139,9 @@ def _draw_masses(
     ax: Axes, atoms: Floats, masses: Floats, shades: Any, span: tuple[float, float], room: float
 ) -> None:
     """Stems on a grey ground, against a scale of their own. At an end of the curves, beside them."""
-    right, low, high = ax.twinx(), min(span[0], atoms[0]), max(span[1], atoms[-1])
+    right = ax.twinx()
+    low = min(span[0], atoms[0])
+    high = max(span[1], atoms[-1])
     width = (high - low) * min(0.018 * (len(masses) + 1), 0.12)
     for atom, own in zip(atoms, masses.T, strict=True):
         start = atom - width * (1 if atom - low < width / 9 else 0 if high - atom < width / 9 else 0.5)
@@ -147,9 +160,11 @@ def _draw_masses(
 def _numbers_of_rows(
     fit: Fit, canvas: Canvas, x: Floats, names: list[str], shades: Any, title: str, legend: str | None
 ) -> Axes:
-    (low, high), atoms = _span(fit, x), fit.family.support.atoms if fit.family.support else ()
+    (low, high) = _span(fit, x)
+    atoms = fit.family.support.atoms if fit.family.support else ()
     numbers = np.unique(np.r_[np.rint(np.linspace(low, high, _MOST_NUMBERS)), atoms])
-    ax, shares = canvas(HEIGHT), ask_fit(fit, "pdf", x, numbers)
+    ax = canvas(HEIGHT)
+    shares = ask_fit(fit, "pdf", x, numbers)
     if len(numbers) <= MOST_BARS and np.ptp(numbers) < len(numbers):
         draw_bars(ax, shares, names, shades, bool(legend))
         name_levels(ax, fit.response.encoding, numbers)
@@ -162,9 +177,9 @@ def _numbers_of_rows(
                 color=shade,
                 label=name,
                 linewidth=0.8,
-                markersize=5 - 3 * (len(numbers) > 80),
+                markersize=2 if len(numbers) > 80 else 5,
             )
-        ax.set_ylim(0, shares.max() * (1.05 + LEGEND_ROW * len(x) * bool(legend)))
+        ax.set_ylim(0, shares.max() * _headroom(len(x), legend))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     return finish(ax, f"Distribution of {title}", label(fit.response.name), "probability", legend)
 

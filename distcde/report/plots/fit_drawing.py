@@ -13,7 +13,8 @@ from distcde.report.plots.canvas import label
 from distcde.report.summary import words
 from distcde.results.fit_dataset import Fit
 
-MOST_BARS, _MOST_TICKS = 12, 30
+MOST_BARS = 12  # levels or rows; more are drawn as lines
+_MOST_TICKS = 30  # more labels would overlap
 # Headroom for each line of a legend, as a share of the height of the data.
 LEGEND_ROW = 0.09
 
@@ -37,7 +38,8 @@ def name_levels(ax: Axes, encoding: Encoding, codes: Floats) -> None:
 
 def draw_bars(ax: Axes, shares: Floats, names: list[str], colours: Any, legend: bool) -> None:
     """A series of probabilities for each name, side by side at 0, 1, 2 and so on; as lines if too many."""
-    places, width = np.arange(shares.shape[1]), 0.8 / len(shares)
+    places = np.arange(shares.shape[1])
+    width = 0.8 / len(shares)
     for series, (heights, name, colour) in enumerate(zip(shares, names, colours, strict=False)):
         if max(shares.shape) <= MOST_BARS:
             ax.bar(places + (series + 0.5) * width - 0.4, heights, width, color=colour, label=name)

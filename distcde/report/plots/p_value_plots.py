@@ -21,11 +21,14 @@ _EVIDENCE = r"$-\log_{10} p$"
 # One huge peak must not flatten the rest, so the scale is logarithmic from here up.
 _LINEAR_UP_TO = 20
 # Names closer than these shares of the axes would overlap.
-_NAME_WIDTH, _NAME_HEIGHT = 0.14, 0.06
+_NAME_WIDTH = 0.14
+_NAME_HEIGHT = 0.06
 # Only the highest of the points within this share of the axis is a peak.
-_PEAK_WIDTH, _MOST_TRIED_NAMES = 0.015, 2000
-# As shares of the axis.
-_CHROMOSOME_GAP, _LETTER_WIDTH = 0.008, 0.014
+_PEAK_WIDTH = 0.015
+# Only the highest points are tried for a name, so that a million columns plot quickly.
+_MOST_TRIED_NAMES = 2000
+_CHROMOSOME_GAP = 0.008  # as a share of the axis
+_LETTER_WIDTH = 0.014  # in a chromosome's name, as a share of the axis
 _LIGHT_GREY = "#c4c4c4"
 
 
@@ -100,13 +103,13 @@ def _along_genome(ds: xr.Dataset) -> tuple[Floats, Ints, list[str]]:
     if "chromosome" not in ds.coords or "position" not in ds.coords:
         return np.arange(ds.sizes["covariate"], dtype=float), np.zeros(ds.sizes["covariate"], np.int64), []
     names = sorted(set(ds["chromosome"].values.tolist()), key=_chromosome_order)
-    chromosomes, x = pd.Index(names).get_indexer(ds["chromosome"].values), np.zeros(ds.sizes["covariate"])
+    chromosomes = pd.Index(names).get_indexer(ds["chromosome"].values)
+    x = np.zeros(ds.sizes["covariate"])
     positions = pd.Series(ds["position"].values.astype(float)).groupby(chromosomes)
-    offsets, spans = (
-        positions.transform(lambda own: own - own.min()).to_numpy(),
-        positions.agg(np.ptp).to_numpy(),
-    )
-    gap, start = _CHROMOSOME_GAP * max(np.nansum(spans), 1), 0.0
+    offsets = positions.transform(lambda own: own - own.min()).to_numpy()
+    spans = positions.agg(np.ptp).to_numpy()
+    gap = _CHROMOSOME_GAP * max(np.nansum(spans), 1)
+    start = 0.0
     for chromosome, members in positions.indices.items():
         placed = not np.isnan(spans[chromosome])
         x[members] = start + (offsets[members] if placed else np.linspace(0, 4 * gap, len(members)))
@@ -115,26 +118,29 @@ def _along_genome(ds: xr.Dataset) -> tuple[Floats, Ints, list[str]]:
 
 
 def _mark_chromosomes(ax: Axes, x: Floats, chromosomes: Ints, names: list[str]) -> None:
-    """Short ones that would overlap their neighbour's name go without."""
-    middles, shown = pd.Series(x).groupby(chromosomes).agg(lambda own: (own.min() + own.max()) / 2), [0]
+    """Name the chromosomes on the axis, except where a name would overlap its neighbour's."""
+    middles = pd.Series(x).groupby(chromosomes).agg(lambda own: (own.min() + own.max()) / 2)
+    shown = [0]
     for at in range(1, len(names)):
         room = _LETTER_WIDTH * (len(names[at]) + len(names[shown[-1]]) + 1) / 2 * x.max()
-        shown += [at] * bool(middles[at] - middles[shown[-1]] >= room)
+        if middles[at] - middles[shown[-1]] >= room:
+            shown.append(at)
     ax.set_xticks(middles[shown], [label(names[at], 8) for at in shown], fontsize="small")
 
 
 def manhattan(screens: Sequence[xr.Dataset], canvas: Canvas, top: int = 10) -> Axes:
     """With several responses, each covariate stands at its strongest evidence."""
     all_heights = _evidence(screens, "manhattan")
-    heights, ds, ax = np.fmax.reduce(all_heights), screens[0], canvas(HEIGHT)
-    tested, count = np.flatnonzero(~np.isnan(heights)), np.count_nonzero(~np.isnan(all_heights))
+    heights = np.fmax.reduce(all_heights)
+    ds = screens[0]
+    ax = canvas(HEIGHT)
+    tested = np.flatnonzero(~np.isnan(heights))
+    count = np.count_nonzero(~np.isnan(all_heights))
     if not count:
         remark(ax, "No covariate could be tested.")
         return finish(ax, f"Evidence of dependence for {_subject(screens)}", "")
-    line, selected = (
-        -np.log10(DISCOVERY_RATE / count),
-        np.flatnonzero(ds["selected"].values if "selected" in ds else []),
-    )
+    line = -np.log10(DISCOVERY_RATE / count)
+    selected = np.flatnonzero(ds["selected"].values if "selected" in ds else [])
     found = np.unique(np.concatenate([discoveries(each) for each in screens]))
     x, chromosomes, names = _along_genome(ds)
     rest = np.setdiff1d(tested, found)
@@ -190,11 +196,9 @@ def manhattan(screens: Sequence[xr.Dataset], canvas: Canvas, top: int = 10) -> A
 def qq(screens: Sequence[xr.Dataset], canvas: Canvas) -> Axes:
     """The p-values of all responses together."""
     heights = _evidence(screens, "qq").ravel()
-    observed, ax, title = (
-        -np.sort(-heights[~np.isnan(heights)]),
-        canvas(HEIGHT),
-        f"P-values for {_subject(screens)}",
-    )
+    observed = -np.sort(-heights[~np.isnan(heights)])
+    ax = canvas(HEIGHT)
+    title = f"P-values for {_subject(screens)}"
     if not (count := len(observed)):
         remark(ax, "No covariate could be tested.")
         return finish(ax, title, "")

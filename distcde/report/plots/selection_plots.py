@@ -25,14 +25,20 @@ def _marked(ds: xr.Dataset, top: int) -> list[tuple[str, Ints, Ints]]:
 
 
 def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
-    settings, order, classes = settings_of(ds), evidence_order(ds), _marked(ds, top)
-    rho, errors, names = ds["rho"].values, ds["rho_std_error"].values, ds["covariate"].values
-    unmeasured, order = np.isnan(rho[order]).sum(), order[~np.isnan(rho[order])]
+    settings = settings_of(ds)
+    order = evidence_order(ds)
+    classes = _marked(ds, top)
+    rho = ds["rho"].values
+    errors = ds["rho_std_error"].values
+    names = ds["covariate"].values
+    unmeasured = np.isnan(rho[order]).sum()
+    order = order[~np.isnan(rho[order])]
     has_row = np.isin(order, np.concatenate([needed for *_, needed in classes]))
     # A strip for a single covariate would take the row that its name could have.
     room = top + (len(order) == top + 1) - int(has_row.sum())
     has_row[np.flatnonzero(~has_row)[: max(room, 0)]] = True
-    shown, rest = order[has_row], rho[order[~has_row]]
+    shown = order[has_row]
+    rest = rho[order[~has_row]]
     texts = [
         label(names[position]) + ("" if rank == row else f" (rank {rank + 1:,})")
         for row, (rank, position) in enumerate(zip(np.flatnonzero(has_row), shown, strict=True))
@@ -67,14 +73,17 @@ def screening(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
 
 
 def refinement(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
-    cv, members = ds["subset_cv"].values, ds["subset_member"].transpose("subset", "regressor").values
+    cv = ds["subset_cv"].values
+    members = ds["subset_member"].transpose("subset", "regressor").values
     if not len(cv):
         raise InputError(
             'This result compared no subsets, as with refine="none" or given `bandwidths`. See '
             "plot.screening() for its covariates."
         )
-    chosen, names = ds["in_model"].values, ds["regressor"].values
-    is_chosen, order = (members == chosen).all(axis=1), np.argsort(cv, kind="stable")
+    chosen = ds["in_model"].values
+    names = ds["regressor"].values
+    is_chosen = (members == chosen).all(axis=1)
+    order = np.argsort(cv, kind="stable")
     shown = order[(np.arange(len(order)) < top) | is_chosen[order]]
 
     def change(subset: int) -> str:
@@ -83,7 +92,8 @@ def refinement(ds: xr.Dataset, canvas: Canvas, top: int = 15) -> Axes:
         told = [f"{word} {labels(names[which].tolist(), 2, limit)}" for word, which in parts if which.any()]
         return "; ".join(told) or "chosen"
 
-    ax, rows = named_rows(canvas, [change(subset) for subset in shown]), np.arange(len(shown))
+    ax = named_rows(canvas, [change(subset) for subset in shown])
+    rows = np.arange(len(shown))
     for which, colour, size in ((~is_chosen[shown], GREY, 4.5), (is_chosen[shown], BLUE, 7)):
         ax.plot(cv[shown[which]], rows[which], "o", color=colour, markersize=size)
     for value in cv[is_chosen]:

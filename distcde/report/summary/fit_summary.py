@@ -25,7 +25,8 @@ _MOST_LEADING = 5
 def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
     settings, diagnostics = settings_of(ds), diagnostics_of(ds)
     subject = words.name(settings["response"]) + covariates.given_clause(settings)
-    frame, names = covariates.covariate_frame(ds, diagnostics, top), ds["covariate"].values
+    frame = covariates.covariate_frame(ds, diagnostics, top)
+    names = ds["covariate"].values
     facts = covariates.common_facts(ds, settings, diagnostics)
     if "screen_q_value" in ds:
         finding = covariates.discovery_sentence(ds, diagnostics, subject)
@@ -53,10 +54,14 @@ def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
 
 def summarize_screens(ds: xr.Dataset, screens: Sequence[xr.Dataset], top: int) -> Summary:
     """One line for each response."""
-    settings, diagnostics, names = settings_of(ds), diagnostics_of(ds), ds["covariate"].values
-    tested, rows = "screen_q_value" in ds, []
+    settings = settings_of(ds)
+    diagnostics = diagnostics_of(ds)
+    names = ds["covariate"].values
+    tested = "screen_q_value" in ds
+    rows = []
     for each in screens:
-        found, own = discoveries(each), diagnostics_of(each)
+        found = discoveries(each)
+        own = diagnostics_of(each)
         leading = (found if tested else evidence_order(each))[: min(top, _MOST_LEADING)]
         row = {
             "rows": own["n"],
@@ -96,10 +101,8 @@ def summarize_screens(ds: xr.Dataset, screens: Sequence[xr.Dataset], top: int) -
 
 def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
     settings, diagnostics = settings_of(ds), diagnostics_of(ds)
-    response, selected = (
-        words.name(settings["response"]),
-        ds["covariate"].values[ds["selected"].values].tolist(),
-    )
+    response = words.name(settings["response"])
+    selected = ds["covariate"].values[ds["selected"].values].tolist()
     used = ds["in_model"].values
     bandwidths = dict(zip(ds["regressor"].values[used].tolist(), ds["bandwidth"].values[used], strict=True))
     frame = covariates.covariate_frame(ds, diagnostics, top)
@@ -163,7 +166,8 @@ def _support_sentence(ds: xr.Dataset, settings: Record, diagnostics: Record) -> 
     if diagnostics.get("whole"):
         found["whole"] = "takes whole numbers only"
     if atoms := diagnostics.get("atoms"):
-        y, weights = ds["response"].values, ds.get("weight")
+        y = ds["response"].values
+        weights = ds.get("weight")
         shares = [f"{atom:,.12g} ({np.average(y == atom, weights=weights):.1%} of rows)" for atom in atoms]
         found["atoms"] = f"has {'point masses' if atoms[1:] else 'a point mass'} at {words.listed(shares)}"
     if not found:
@@ -192,8 +196,10 @@ def _index_sentence(settings: Record, diagnostics: Record) -> str:
 
 
 def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used: Record) -> list[str]:
-    form, kernel = diagnostics["form"], diagnostics["density_kernel"]
-    what, transform = _FORMS[form], diagnostics.get("transform", "none")
+    form = diagnostics["form"]
+    kernel = diagnostics["density_kernel"]
+    what = _FORMS[form]
+    transform = diagnostics.get("transform", "none")
     if "level" in ds.dims and not diagnostics.get("whole"):
         what = f"the probabilities of {ds.sizes['level']:,} levels"
     what += "" if transform == "none" else f", on the {transform} scale"

@@ -12,7 +12,8 @@ _SCORES = {"log_score": "log score", "cde_loss": "CDE loss", "crps": "CRPS"}
 
 
 def summarize_evaluation(ds: xr.Dataset) -> Summary:
-    rows, names = int(ds.attrs["rows"]), [name for name in _SCORES if name in ds]
+    rows = int(ds.attrs["rows"])
+    names = [name for name in _SCORES if name in ds]
     frame = pd.DataFrame(
         [[float(ds[name]), float(ds[f"{name}_std_error"])] for name in names],
         pd.Index(names, name="score"),
@@ -60,12 +61,15 @@ def _interval_table(ds: xr.Dataset, rows: int) -> Table:
 
 
 def summarize_profile(ds: xr.Dataset) -> Summary:
-    attrs, along = ds.attrs, words.name(ds.attrs["along"])
+    attrs = ds.attrs
+    along = words.name(ds.attrs["along"])
     frame = pd.DataFrame(index=pd.Index(ds["point"].values, name="point"))
     cells = {"at": [words.point(each) for each in ds["point"].values]}
     for name, heading in (("profile", attrs["statistic"]), ("slope", words.SLOPES[attrs["slope"]])):
         low, high = ds[f"{name}_band"].transpose("bound", "point").values
-        frame[name], frame[f"{name}_lower"], frame[f"{name}_upper"] = ds[name].values, low, high
+        frame[name] = ds[name].values
+        frame[f"{name}_lower"] = low
+        frame[f"{name}_upper"] = high
         scale = float(np.mean(high - low)) * 10
         cells[heading] = [words.number(each, scale) for each in frame[name]]
         cells[f"band of the {name}"] = [
