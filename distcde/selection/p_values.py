@@ -17,15 +17,15 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import commonest
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.basis import holds_every_level
+from distcde.selection.numerics.column_groups import GROUP_WIDTH
 from distcde.selection.numerics.dependence import DependenceTest, tile_bytes
 from distcde.selection.numerics.findings import Findings
 from distcde.selection.numerics.null_model import tile_height
 from distcde.selection.numerics.response_side import Target
 from distcde.selection.stretches import findings_in_stretches, stretch_height
 
+# One core reads and tests a value in about this time, which sets the number of tasks.
 _SECONDS_PER_VALUE = 2e-8
-_BYTES_PER_VALUE = 12
-_MIN_WIDTH = 256
 _NO_AND_YES = ({"false", "true"}, {"no", "yes"})
 
 
@@ -43,14 +43,14 @@ def some_rows(sample: Sample, response: Column, seed: int, most: int) -> Ints:
     shuffled = np.random.default_rng([seed, most]).permutation(sample.n)
     if is_discrete(response):
         _, codes, counts = np.unique(response.values[shuffled], return_inverse=True, return_counts=True)
-        turn = np.empty(len(codes), dtype=np.int64)
-        turn[np.argsort(codes, kind="stable")] = np.concatenate([np.arange(count) for count in counts])
-        shuffled = shuffled[np.argsort(turn, kind="stable")]
+        place_in_level = np.empty(len(codes), dtype=np.int64)
+        place_in_level[np.argsort(codes, kind="stable")] = np.concatenate([*map(np.arange, counts)])
+        shuffled = shuffled[np.argsort(place_in_level, kind="stable")]
     return np.sort(shuffled[:most])
 
 
 def _yes_code(encoding: Encoding) -> int | None:
-    """Of an unordered column that holds no and yes, or false and true."""
+    """The code of yes or true, if an unordered column holds just that and its opposite."""
     labels = [str(level).lower() for level in encoding.levels or ()]
     if encoding.kind == Kind.UNORDERED and len(labels) == 2 and set(labels) in _NO_AND_YES:
         return int(labels[1] in ("true", "yes"))
@@ -58,33 +58,27 @@ def _yes_code(encoding: Encoding) -> int | None:
 
 
 def event_code(response: Column) -> int:
-    """Of an unordered response with two levels, that whose log odds are meant: yes, or else the rarer."""
+    """The level of a binary unordered response whose log odds are meant: yes, or else the rarer."""
     yes = _yes_code(response.encoding)
     return int(commonest(response.values)[0][-1]) if yes is None else yes
 
 
 def target_of(response: Column, given: Sequence[Column], design: RowDesign) -> Target:
     z = matrix(given, len(response.values)).T.copy()
+    y, kind = response.values, int(response.kind)
     if (yes := _yes_code(response.encoding)) is not None:
-        # The test is the same either way, but now has a direction.
-        return Target(1.0 * (response.values == yes), Kind.ORDERED, z, kinds_of(given), design)
-    if (
-        response.kind == Kind.UNORDERED
-        and np.count_nonzero(np.bincount(response.values.astype(np.intp))) == 2
-    ):
-        return Target(
-            1.0 * (response.values == event_code(response)), Kind.UNORDERED, z, kinds_of(given), design
-        )
-    return Target(response.values, int(response.kind), z, kinds_of(given), design)
+        # The test is the same either way, but an order gives it a direction.
+        y, kind = (y == yes).astype(np.float64), Kind.ORDERED
+    elif kind == Kind.UNORDERED and np.count_nonzero(np.bincount(y.astype(np.intp))) == 2:
+        y = (y == event_code(response)).astype(np.float64)
+    return Target(y, kind, z, kinds_of(given), design)
 
 
 def towards_yes(sample: Sample, found: Findings) -> Steps[None]:
-    """Give unordered candidates' slopes from no to yes. Those of others depend on arbitrary codes, and go."""
+    """Sign each yes/no candidate's slope from no to yes. Other factors have arbitrary codes, and get NaN."""
     unordered = sample.kinds == Kind.UNORDERED
-    positions, signs = (
-        np.flatnonzero(unordered & ~np.isnan(found.coefficient)),
-        np.where(unordered, np.nan, 1.0),
-    )
+    positions = np.flatnonzero(unordered & ~np.isnan(found.coefficient))
+    signs = np.where(unordered, np.nan, 1.0)
     if len(positions):
         codes = [*map(_yes_code, (yield Encodings(sample, positions)))]
         signs[positions] = [np.nan if code is None else 2 * code - 1 for code in codes]
@@ -97,7 +91,8 @@ class Tester:
     """A target and the candidates, on the same rows. Blocks are (columns, rows)."""
 
     def __init__(self, sample: Sample, target: Target) -> None:
-        self.sample, self.rows, self.target = sample, sample.n, target
+        self.sample, self.target = sample, target
+        self.rows = sample.n
         self._held: dict[int, tuple[Floats, NDArray[np.uint8]]] = {}
         self._fixed: list[int] = []
 
@@ -107,7 +102,7 @@ class Tester:
 
     @classmethod
     def where_given_is_known(cls, sample: Sample, response: Column, given: Sequence[Column]) -> "Tester":
-        """An imputed value holds nothing fixed, so every column related to that one would seem to matter."""
+        """On the rows where no given column is imputed. In the rest, its correlates would seem to matter."""
         known = np.full(sample.n, True)
         for mark in (each for each in given if each.encoding.indicates is not None):
             known &= mark.values == 0
@@ -120,24 +115,24 @@ class Tester:
     def on_some_rows(
         cls, sample: Sample, response: Column, given: Sequence[Column], seed: int, most: int
     ) -> "Tester":
-        """For a check or a search that needs no more."""
+        """On at most `most` rows, for a check or a search that needs no more."""
         if sample.n <= most:
             return cls.of(sample, response, given)
         rows = some_rows(sample, response, seed, most)
         return cls.of(sample.take(rows), response.take(rows), [each.take(rows) for each in given])
 
     def cost(self, columns: int) -> Cost:
-        """Of reading the columns, and doing a little with each."""
+        """The cost of reading so many columns, and of one pass over each."""
         sample = self.sample
         return Cost(
             seconds=_SECONDS_PER_VALUE * sample.n * columns,
-            column_bytes=_BYTES_PER_VALUE * sample.working_rows,
-            # A few long columns take long enough to be worth a task.
-            min_width=min(_MIN_WIDTH, max(16, 5 * 10**6 // sample.n)),
+            column_bytes=sample.bytes_per_value * sample.working_rows,
+            # A task gets a whole group, unless a few long columns take long enough to be worth one.
+            min_width=min(GROUP_WIDTH, max(16, 5 * 10**6 // sample.n)),
         )
 
     def read(self, positions: Sequence[int]) -> Steps[Floats]:
-        """In single precision if that is exact, since they may be long."""
+        """These candidates' values, which are then kept. They are in single precision if that is exact."""
         fresh = np.array(sorted(set(positions) - set(self._held)), dtype=np.int64)
         if len(fresh):
             sweep = Sweep("read-columns", self.sample, fresh, _read_task, self.cost(len(fresh)), keep=False)
@@ -168,19 +163,21 @@ class Tester:
         """`full_pass`, and without `under` all else that the test finds."""
         sample, target = self.sample, (yield from self.given(chosen))
         rest = np.setdiff1d(sample.usable, np.array([*self._fixed, *chosen], dtype=np.int64))
-        room, size, height = sample.task_bytes * 3 // 4, tile_bytes(target), tile_height(target)
-        apart = np.full(len(rest), sample.tall and sample.n > height)
-        if size > room and stretch_height(sample, target, len(rest)) < sample.n:
+        room = sample.task_bytes * 3 // 4
+        all_tiles, height = tile_bytes(target), tile_height(target)
+        in_stretches = np.full(len(rest), sample.tall and sample.n > height)
+        if all_tiles > room and stretch_height(sample, target, len(rest)) < sample.n:
             # Tiles that a worker cannot keep are worth making again only for wide blocks, and so short ones.
-            apart |= sample.slices_rows(rest)
+            in_stretches |= sample.slices_rows(rest)
         parts = []
-        if apart.any():
-            parts = yield from findings_in_stretches(sample.recast(rest[apart]), target, under)
-        if not apart.all():
-            held = size if size <= room else 2 * size * height // sample.n
-            cost = replace(self.cost(len(rest)), fixed_bytes=held + 8 * (target.z.size + sample.n))
+        if in_stretches.any():
+            parts = yield from findings_in_stretches(sample.recast(rest[in_stretches]), target, under)
+        if not in_stretches.all():
+            tiles_held = all_tiles if all_tiles <= room else 2 * all_tiles * height // sample.n
+            target_bytes = 8 * (target.z.size + sample.n)
+            cost = replace(self.cost(len(rest)), fixed_bytes=tiles_held + target_bytes)
             test = DependenceTest, target, room
-            sweep = Sweep("test", sample, rest[~apart], _test_task, cost, test, lambda _: [(under,)])
+            sweep = Sweep("test", sample, rest[~in_stretches], _test_task, cost, test, lambda _: [(under,)])
             parts += [(block, Findings(*part)) for block, (part,) in (yield sweep)]
         return Findings.joined(len(sample.names), parts)
 

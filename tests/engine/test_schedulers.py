@@ -49,7 +49,7 @@ def test_schedulers_and_block_sizes_agree(name, cluster, request, monkeypatch):
         expected = answers(name)
     monkeypatch.setattr(task_sizes, "_MIN_SECONDS", 1e-3)
     monkeypatch.setattr(ranking, "_MIN_WIDTH", 15)
-    monkeypatch.setattr(p_values, "_MIN_WIDTH", 3)
+    monkeypatch.setattr(p_values, "GROUP_WIDTH", 3)
     if name != "auto":
         with dask.config.set(scheduler="threads", num_workers=3):
             xr.testing.assert_allclose(answers(name), expected, rtol=0, atol=1e-6)
@@ -61,7 +61,7 @@ def test_threads_agree_on_the_default_selection(monkeypatch):
     with dask.config.set(scheduler="synchronous"):
         expected = distcde.fit_density(DATA, "y", given="w", adjust=False)
     monkeypatch.setattr(task_sizes, "_MIN_SECONDS", 1e-4)
-    monkeypatch.setattr(p_values, "_MIN_WIDTH", 3)
+    monkeypatch.setattr(p_values, "GROUP_WIDTH", 3)
     xr.testing.assert_allclose(
         distcde.fit_density(DATA, "y", given="w", adjust=False), expected, rtol=0, atol=1e-6
     )

@@ -11,6 +11,7 @@ import distcde
 from distcde.cli import main
 from distcde.data.tiles import TiledBlock
 from distcde.engine import runner
+from distcde.selection import stretches
 from distcde.selection.numerics import null_model
 from tests.selection.conftest import fit, prose, quietly, screen, table
 
@@ -94,6 +95,7 @@ def tall(tmp_path_factory):
 @pytest.mark.parametrize("rows", [{"exclude": "key"}, {"cluster": "key"}])
 def test_stretches_of_a_tall_file_add_up_to_the_whole(tall, rows, monkeypatch):
     monkeypatch.setattr(null_model, "_NUMBERS_IN_A_TILE", 2**18)
+    monkeypatch.setattr(stretches, "_ROWS_FOR_BINS", 8192)
     whole, parts = (
         screen(tall, given="x0", missing="impute", max_rows=most, **rows) for most in ("all", 2000)
     )

@@ -1,10 +1,10 @@
-"""The one pass that sums a tile's matrix in each bin of each candidate.
+"""The first pass over the rows, which sums a tile's matrix in each bin of each candidate.
 
 Every feature of a candidate is a function of its bin, or its value itself. So these sums give the product of
 any feature with the matrix, and they add up over tiles of rows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,27 +13,45 @@ from distcde.kernels.jit import aligned, helper, loop, summing
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.level_lists import FEW_LEVELS, list_rows
 from distcde.kernels.simd import WIDE_LANES
-from distcde.selection.numerics.bins import PARTS, Bins, part_of
-from distcde.selection.numerics.tile import PANEL, Tile
-
-# So many rows of a panel stay in the CPU's cache while all columns visit them.
-_ROWS_AT_ONCE = 1024
+from distcde.selection.numerics.bins import PARTS, BinLookup, Bins, fine_bin
+from distcde.selection.numerics.tile import CACHED_ROWS, PANEL, ResponseTile
 
 
-@helper
-def _add_panel_row(sums: Floats, at: int, first: Any, second: Any) -> None:
-    simd.store(sums, at, simd.load_wide(sums, at) + first)
-    simd.store(sums, at + WIDE_LANES, simd.load_wide(sums, at + WIDE_LANES) + second)
+class BinSums(NamedTuple):
+    """Sums over rows for each column. x is its (value − centre)/unit, and w the weight.
+
+    Attributes
+    ----------
+    by_bin : (columns, bins + 1, lanes) the matrix summed in each bin; and last, Σ x·matrix
+    moments : (columns, bins, 3) each bin's count of rows, Σ w·x and Σ w·x²
+    fine : (columns, 2 or 4, features, fine bins) Σ w·ε and its variance; under weights also Σ(w·ε)² and Σ1
+    at_centre : the count of rows with x = 0
+    """
+
+    by_bin: Floats
+    moments: Floats
+    fine: Floats
+    at_centre: Floats
+
+
+class _RowLists(NamedTuple):
+    """For each column, those of a few cached rows that are off its centre, by bin. Gaps are the last bin.
+
+    Bin b has `rows[bounds[b]:bounds[b + 1]]`, and `x` holds their standardised values.
+    """
+
+    rows: Ints
+    x: Floats
+    bounds: Ints
 
 
 @loop
-def _list_levels(
-    block: Floats, start: int, columns: Ints, levels: Floats, grouped: tuple[Ints, Floats, Ints]
-) -> None:
+def _list_by_level(block: Floats, start: int, columns: Ints, levels: Floats, lists: _RowLists) -> None:
     """List these columns' rows by looking for each of a few `levels` in turn, in many rows at a time."""
     for column in columns:
-        rows, bounds, total = grouped[0][column], grouped[2][column], 0
+        rows, bounds = lists.rows[column], lists.bounds[column]
         values = block[column, start : start + len(rows)]
+        total = 0
         for at in range(levels.shape[1]):
             bounds[at] = total
             if levels[column, at] != np.inf:
@@ -42,139 +60,177 @@ def _list_levels(
 
 
 @loop
-def _sort_rows(
+def _list_by_counting_sort(
     block: Floats,
     start: int,
     columns: Ints,
-    bins: tuple[Floats, Ints, Floats, Floats, Floats],
+    bins: BinLookup,
     fine_terms: Floats,
-    room: tuple[Ints, Ints, Ints],
-    grouped: tuple[Ints, Floats, Ints],
+    scratch: tuple[Ints, Ints, Ints],
+    lists: _RowLists,
     fine: Floats,
 ) -> None:
-    """List these columns' rows and values by a counting sort, and add up `fine_terms` in the fine bins."""
-    (kept, parts, places), gap = room, grouped[2].shape[1] - 2
+    """List these columns' rows and values, and add up `fine_terms` in the fine bins."""
+    off_centre, fine_bins, places = scratch
+    gap_bin = lists.bounds.shape[1] - 2
     for column in columns:
-        edges, count, rates, centre = bins[0][column], bins[1][column], bins[2][column], bins[3][column]
-        rows, sizes, bounds = grouped[0][column], grouped[1][column], grouped[2][column]
-        values, scale, listed, total = block[column, start : start + len(rows)], bins[4][column], 0, 0
+        edges, count, rates = bins.edges[column], bins.counts[column], bins.rates[column]
+        centre, scale = bins.centres[column], bins.scales[column]
+        rows, x, bounds = lists.rows[column], lists.x[column], lists.bounds[column]
+        values = block[column, start : start + len(rows)]
+
+        listed = 0
         for row in range(len(values)):
-            kept[np.uintp(listed)] = row
+            off_centre[np.uintp(listed)] = row
             listed += values[row] != centre
         for index in range(listed):
-            value = values[kept[index]]
-            parts[index] = part_of(value, edges, count, rates) if value == value else gap * PARTS
-        for at in range(gap + 2):
+            value = values[off_centre[index]]
+            fine_bins[index] = fine_bin(value, edges, count, rates) if value == value else gap_bin * PARTS
+
+        for at in range(len(places)):
             places[at] = 0
         for index in range(listed):
-            places[np.uintp(parts[index] // PARTS)] += 1
-        for at in range(gap + 2):
-            bounds[at], places[at], total = total, total, total + places[at]
+            places[np.uintp(fine_bins[index] // PARTS)] += 1
+        total = 0
+        for at in range(len(places)):
+            bounds[at] = total
+            total += places[at]
+            places[at] = bounds[at]
+
         for index in range(listed):
-            own, row = np.uintp(parts[index] // PARTS), kept[index]
-            place = np.uintp(places[own])
-            rows[place], sizes[place], places[own] = row, (values[row] - centre) * scale, place + 1
-        for index in range(bounds[gap], listed):
-            sizes[index] = 0
+            row = off_centre[index]
+            own_bin = np.uintp(fine_bins[index] // PARTS)
+            place = np.uintp(places[own_bin])
+            rows[place] = row
+            x[place] = (values[row] - centre) * scale
+            places[own_bin] = place + 1
+        for index in range(bounds[gap_bin], listed):
+            x[index] = 0
+
         for term in range(len(fine_terms)):
             terms, into = fine_terms[term, start:], fine[column, term]
             for index in range(listed):
-                into[parts[index]] += terms[kept[index]]
+                into[fine_bins[index]] += terms[off_centre[index]]
+
+
+@helper
+def _add_panel_row(sums: Floats, at: int, low: Any, high: Any) -> None:
+    simd.store(sums, at, simd.load_wide(sums, at) + low)
+    simd.store(sums, at + WIDE_LANES, simd.load_wide(sums, at + WIDE_LANES) + high)
 
 
 @loop
-def _add_runs(
-    panels: Floats, start: int, listed: Bools, grouped: tuple[Ints, Floats, Ints], sums: Floats
-) -> None:
-    """Add each run of rows to its bin of `sums` (panels, columns, bins + 2, PANEL).
+def _add_listed_rows(panels: Floats, start: int, by_level: Bools, lists: _RowLists, sums: Floats) -> None:
+    """Add each listed row of the matrix to its bin of `sums` (panels, columns, bins + 2, PANEL).
 
-    The last gets Σ value·row, unless the column is `listed`.
+    The last slot gets Σ x·row, unless the column was listed `by_level`. A panel's row is two vectors.
     """
-    zero, slots = simd.full_wide(0.0), sums.shape[2]
+    zero = simd.full_wide(0.0)
+    last = sums.shape[2] - 1
     for panel in range(len(panels)):
         matrix = panels[panel, start:]
         for column in range(sums.shape[1]):
-            rows, sizes, bounds = grouped[0][column], grouped[1][column], grouped[2][column]
-            into, first_linear, second_linear = sums[panel, column], zero, zero
-            for at in range(slots - 1):
-                first, second, run = zero, zero, range(np.uintp(bounds[at]), np.uintp(bounds[at + 1]))
-                if listed[column]:
-                    for index in run:
-                        first += simd.load_wide(matrix, np.intp(rows[index]) * PANEL)
-                        second += simd.load_wide(matrix, np.intp(rows[index]) * PANEL + WIDE_LANES)
-                else:
-                    for index in run:
+            rows, x, bounds = lists.rows[column], lists.x[column], lists.bounds[column]
+            into = sums[panel, column]
+            low_times_x = high_times_x = zero
+            for at in range(last):
+                low_sum = high_sum = zero
+                members = range(np.uintp(bounds[at]), np.uintp(bounds[at + 1]))
+                if by_level[column]:
+                    for index in members:
                         place = np.intp(rows[index]) * PANEL
-                        low, high = simd.load_wide(matrix, place), simd.load_wide(matrix, place + WIDE_LANES)
-                        first, second = first + low, second + high
-                        first_linear += low * sizes[index]
-                        second_linear += high * sizes[index]
+                        low_sum += simd.load_wide(matrix, place)
+                        high_sum += simd.load_wide(matrix, place + WIDE_LANES)
+                else:
+                    for index in members:
+                        place = np.intp(rows[index]) * PANEL
+                        low = simd.load_wide(matrix, place)
+                        high = simd.load_wide(matrix, place + WIDE_LANES)
+                        low_sum += low
+                        high_sum += high
+                        low_times_x += low * x[index]
+                        high_times_x += high * x[index]
                 if bounds[at] < bounds[at + 1]:
-                    _add_panel_row(into, at * PANEL, first, second)
-            _add_panel_row(into, (slots - 1) * PANEL, first_linear, second_linear)
+                    _add_panel_row(into, at * PANEL, low_sum, high_sum)
+            _add_panel_row(into, last * PANEL, low_times_x, high_times_x)
 
 
 @summing
-def _add_moments(weights: Floats, columns: Ints, grouped: tuple[Ints, Floats, Ints], moments: Floats) -> None:
+def _add_moments(weights: Floats, columns: Ints, lists: _RowLists, moments: Floats) -> None:
+    """Σ w·x and Σ w·x² in each bin. Empty `weights` stand for ones."""
     for column in columns:
-        rows, sizes, bounds = grouped[0][column], grouped[1][column], grouped[2][column]
+        rows, x, bounds = lists.rows[column], lists.x[column], lists.bounds[column]
         for at in range(moments.shape[1]):
             first = second = 0.0
             for index in range(np.uintp(bounds[at]), np.uintp(bounds[at + 1])):
-                term = np.float64(sizes[index]) * (weights[rows[index]] if len(weights) else np.float32(1))
-                first, second = first + term, second + term * sizes[index]
+                term = np.float64(x[index]) * (weights[rows[index]] if len(weights) else np.float32(1))
+                first += term
+                second += term * x[index]
             moments[column, at, 1] += first
             moments[column, at, 2] += second
 
 
-def _sums_off_centre(tile: Tile, block: Floats, bins: Bins, fine_terms: Floats) -> tuple[Floats, ...]:
-    """As `bin_sums`, with the gaps as one more bin."""
-    (count, n), size, prepared = block.shape, bins.size, bins.for_kernels()
-    height, weights = min(n, _ROWS_AT_ONCE), tile.weights if tile.weighted else tile.weights[:0]
+def _sums_off_centre(tile: ResponseTile, block: Floats, bins: Bins, fine_terms: Floats) -> tuple[Floats, ...]:
+    """`by_bin`, `moments` and `fine` without the rows at the centre, and with the gaps as one more bin."""
+    count, n = block.shape
+    size = bins.size
     sums = aligned((len(tile.panels), count, size + 2, PANEL), np.float32)
     sums[:] = 0
-    moments, fine = np.zeros((count, size + 1, 3)), np.zeros((count, len(fine_terms), (size + 1) * PARTS))
-    room = np.empty(height, np.uint16), np.empty(height, np.uint16), np.empty(size + 2, np.int64)
-    rows, bounds = np.empty((count, height), np.uint16), np.empty((count, size + 2), np.int64)
-    grouped = rows, np.empty(rows.shape, np.float32), bounds
-    listed, values = bins.exact & bins.complete & (bins.counts <= FEW_LEVELS), bins.edges[:, 1 : size + 1]
-    few, others = np.flatnonzero(listed), np.flatnonzero(~listed)
+    moments = np.zeros((count, size + 1, 3))
+    fine = np.zeros((count, len(fine_terms), (size + 1) * PARTS))
+
+    by_level = bins.exact & bins.complete & (bins.counts <= FEW_LEVELS)
+    few_valued, others = np.flatnonzero(by_level), np.flatnonzero(~by_level)
+    values = bins.edges[:, 1 : size + 1]
+    # Infinity is not looked for, and NaN finds the gaps.
     levels = np.c_[np.where(values == bins.centres[:, None], np.inf, values), np.full(count, np.nan)]
+
+    height = min(n, CACHED_ROWS)
+    lists = _RowLists(
+        rows=np.empty((count, height), np.uint16),
+        x=np.empty((count, height), np.float32),
+        bounds=np.empty((count, size + 2), np.int64),
+    )
+    scratch = np.empty(height, np.uint16), np.empty(height, np.uint16), np.empty(size + 2, np.int64)
+    lookup = bins.lookup()
+    weights = tile.weights if tile.weighted else tile.weights[:0]
     for start in range(0, n, height):
-        _list_levels(block, start, few, levels, grouped)
-        _sort_rows(block, start, others, prepared, fine_terms, room, grouped, fine)
-        _add_runs(tile.panels, start, listed, grouped, sums)
-        _add_moments(weights[start:], others, grouped, moments)
-        moments[..., 0] += np.diff(bounds)
+        _list_by_level(block, start, few_valued, levels, lists)
+        _list_by_counting_sort(block, start, others, lookup, fine_terms, scratch, lists, fine)
+        _add_listed_rows(tile.panels, start, by_level, lists, sums)
+        _add_moments(weights[start:], others, lists, moments)
+        moments[..., 0] += np.diff(lists.bounds)
     by_bin = sums.transpose(1, 2, 0, 3).astype(np.float64, order="C").reshape(count, size + 2, -1)
-    # A listed column has one value in each bin, so its sums there tell the rest.
-    sizes = np.nan_to_num((values[few] - bins.centres[few, None]) / bins.units[few, None], posinf=0.0)
-    by_bin[few, -1] = (sizes[:, None] @ by_bin[few, :size])[:, 0]
-    moments[few, :size, 1:] = by_bin[few, :size, tile.weight_lane, None] * sizes[..., None] ** [1, 2]
+
+    # Where x is constant in each bin, the sums that involve it follow from the bins' own.
+    x = bins.standard_values(few_valued)
+    bin_weights = by_bin[few_valued, :size, tile.weight_lane]
+    by_bin[few_valued, -1] = (x[:, None] @ by_bin[few_valued, :size])[:, 0]
+    moments[few_valued, :size, 1] = bin_weights * x
+    moments[few_valued, :size, 2] = bin_weights * x**2
     return by_bin, moments, fine
 
 
-def bin_sums(tile: Tile, block: Floats, bins: Bins, fine_features: int) -> tuple[Floats, ...]:
-    """For the `block` (columns, n) on the rows of the tile.
-
-    Returns
-    -------
-    by_bin : (columns, bins + 1, lanes) the matrix summed in each bin; and last, times the column's values
-    moments : (columns, bins, 3) each bin's rows, Σ weight·value and Σ weight·value²
-    fine : (columns, sums, fine_features, fine bins) of errors, of their variances, and under weights of their
-        squares and of ones
-    centred : the rows at the centre
-    """
-    errors, (count, n), size = tile.errors[:fine_features], block.shape, bins.size
-    more = [errors**2, np.ones_like(errors)] if tile.weighted else []
-    fine_terms = np.vstack([errors, tile.variances[:fine_features], *more])
+def bin_sums(tile: ResponseTile, block: Floats, bins: Bins, fine_features: int) -> BinSums:
+    """For the `block` (columns, n) on the tile's rows. The first `fine_features` get fine bins too."""
+    count, n = block.shape
+    size = bins.size
+    errors = tile.errors[:fine_features]
+    summands = [errors, tile.variances[:fine_features]]
+    if tile.weighted:
+        summands += [errors**2, np.ones_like(errors)]
+    fine_terms = np.vstack(summands)
     by_bin, moments, fine = _sums_off_centre(tile, block, bins, fine_terms)
+
     # The rows at the centre have what the others leave of the totals.
-    columns, (home, within) = np.arange(count), np.divmod(bins.parts_of_centres(), PARTS)
-    centred = n - moments[..., 0].sum(axis=1)
-    by_bin[columns, home] += tile.totals - by_bin[:, :-1].sum(axis=1)
-    moments[columns, home, 0] += centred
-    fine[columns, :, home * PARTS + within] += fine_terms.sum(axis=1, dtype=np.float64) - fine.sum(axis=2)
+    columns = np.arange(count)
+    fine_centres = bins.fine_bins_of_centres()
+    at_centre = n - moments[..., 0].sum(axis=1)
+    by_bin[columns, fine_centres // PARTS] += tile.totals - by_bin[:, :-1].sum(axis=1)
+    moments[columns, fine_centres // PARTS, 0] += at_centre
+    fine[columns, :, fine_centres] += fine_terms.sum(axis=1, dtype=np.float64) - fine.sum(axis=2)
+
+    # The gaps' bin has served its purpose, and Σ x·matrix takes its place.
     by_bin[:, size] = by_bin[:, size + 1]
-    by_part = fine[..., : size * PARTS].reshape(count, 2 + len(more), fine_features, size * PARTS)
-    return by_bin[:, : size + 1], moments[:, :size], by_part, centred
+    fine = fine[..., : size * PARTS].reshape(count, len(summands), fine_features, size * PARTS)
+    return BinSums(by_bin[:, : size + 1], moments[:, :size], fine, at_centre)

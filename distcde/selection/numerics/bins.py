@@ -1,4 +1,4 @@
-"""Candidates cut into a few bins, and each of those into fine ones. A gap is in no bin."""
+"""Candidates cut into a few bins, and each of those into fine bins. A gap is in no bin."""
 
 from typing import NamedTuple, Self
 
@@ -11,64 +11,112 @@ from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.ranks import small_whole_numbers
 from distcde.kernels.simd import WIDE_LANES
 
-BINS, PARTS = 32, 16
-# Narrower in the tails, so that a trend loses under 1% of its variance.
+# With so many bins a trend loses under 1% of its variance, and one vector comparison finds a value's bin.
+BINS = 32
+# The fine bins of equal width in each bin, which resolve a wave as fast as sin(12x).
+PARTS = 16
+# The bins are narrower in the tails, where normal scores change fastest.
 _CUT_RANKS = ndtr(np.linspace(-2.4, 2.4, BINS - 1))
-_SAMPLED = 64
 
 
-@loop
-def _find_edges(ascending: Floats, ranks: Floats, edges: Floats) -> bool:
-    """The least value, then the largest of each bin. True if every value has a bin of its own."""
-    count, edges[0], edges[1] = 1, ascending[0], ascending[0]
+@helper
+def _list_distinct(ascending: Floats, edges: Floats) -> bool:
+    """Give each value a bin of its own. False if there are too many."""
+    count = 1
+    edges[1] = ascending[0]
     for value in ascending:
         if value != edges[count]:
             count += 1
             if count == len(edges):
-                break
+                return False
             edges[count] = value
-    else:
+    return True
+
+
+@loop
+def _find_edges(ascending: Floats, ranks: Floats, edges: Floats) -> bool:
+    """Fill in the least value, then the largest of each bin. True if every value has a bin of its own."""
+    edges[0] = ascending[0]
+    if _list_distinct(ascending, edges):
         return True
-    count, n, repeated = 0, len(ascending), False
+    count = 0
+    in_heap = False
     for rank in ranks:
-        place = int(rank * n)
+        place = int(rank * len(ascending))
         value = ascending[place]
-        if count and value == edges[count]:
-            # A heap gets a bin of its own.
-            while not repeated and place and ascending[place] == value:
-                place -= 1
-            if ascending[place] < value and (count == 1 or ascending[place] > edges[count - 1]):
-                edges[count], edges[count + 1], count = ascending[place], value, count + 1
-            repeated = True
-        else:
-            count, repeated = count + 1, False
+        if not count or value != edges[count]:
+            count += 1
             edges[count] = value
+            in_heap = False
+        elif not in_heap:
+            # A value that spans two quantiles gets a bin of its own, by one more edge just under it.
+            in_heap = True
+            while place and ascending[place] == value:
+                place -= 1
+            under = ascending[place]
+            if under < value and (count == 1 or under > edges[count - 1]):
+                edges[count] = under
+                count += 1
+                edges[count] = value
     for at in range(count + 1, len(edges)):
-        edges[at] = ascending[n - 1] if at == count + 1 and ascending[n - 1] > edges[count] else np.inf
+        edges[at] = np.inf
+    if ascending[-1] > edges[count]:
+        edges[count + 1] = ascending[-1]
     return False
 
 
 @loop
 def _modes(samples: Floats, modes: Floats) -> None:
-    """Of sorted samples with gaps at their ends: the commonest value, or else the median."""
+    """The commonest value of each sorted sample, or its median if none recurs. Gaps are sorted last."""
     for column in range(len(samples)):
-        values, present, run, longest = samples[column], 0, 0, 1
+        values = samples[column]
+        present = 0
         for value in values:
             present += value == value
-        modes[column] = values[present // 2] if present else modes[column]
-        for place in range(present):
-            run = run + 1 if place and values[place] == values[place - 1] else 1
+        if present:
+            modes[column] = values[present // 2]
+        run = longest = 1
+        for place in range(1, present):
+            run = run + 1 if values[place] == values[place - 1] else 1
             if run > longest:
-                longest, modes[column] = run, values[place]
+                longest = run
+                modes[column] = values[place]
 
 
-class Bins(NamedTuple):
-    """Of some columns.
+def _evenly_spaced(n: int) -> Ints:
+    """As many places among `n` as there are bins, which show any heap that would fill two of them."""
+    return np.arange(BINS) * n // BINS
+
+
+def _sorted_without_gaps(values: Floats) -> Floats:
+    ascending = np.sort(values)
+    return ascending[: np.searchsorted(ascending, np.nan)] if np.isnan(ascending[-1]) else ascending
+
+
+class BinLookup(NamedTuple):
+    """`Bins` as compiled loops read them.
 
     Attributes
     ----------
-    edges : (columns, bins + 1) the least value and the largest of each bin, filled up with infinity
-    counts : of bins
+    edges : (columns, bins + 1) with infinity for the last bin's upper edge, so that any value has a bin
+    rates : (columns, bins) fine bins for each unit of value; 0 where a bin holds one value
+    scales : the reciprocals of `Bins.units`
+    """
+
+    edges: Floats
+    counts: Ints
+    rates: Floats
+    centres: Floats
+    scales: Floats
+
+
+class Bins(NamedTuple):
+    """The bins of some columns.
+
+    Attributes
+    ----------
+    edges : (columns, bins + 1) the least value and the largest of each bin, padded with infinity
+    counts : the number of bins of each column
     exact : whether each bin holds one value
     centres, units : a value is used as (value − centre)/unit. Rows at the centre, often most, are not visited
     complete : whether the rows that the bins come from hold every value of the column
@@ -84,51 +132,62 @@ class Bins(NamedTuple):
     @classmethod
     def of(cls, block: Floats, most: int = BINS) -> Self:
         """`most` is a multiple of `BINS`, and passes `BINS` only for the codes of a factor."""
-        edges, exact = np.full((len(block), most + 1), np.inf), np.ones(len(block), dtype=bool)
-        has, places = small_whole_numbers(block), np.linspace(0, 1, _SAMPLED, endpoint=False)
-        edges[:, 1 : BINS + 1] = np.sort(np.where(has, np.arange(BINS), np.inf), axis=1)
+        columns, n = block.shape
+        exact = np.ones(columns, dtype=bool)
+        edges = np.full((columns, most + 1), np.inf)
+
+        # Columns of small whole numbers, such as genotypes, need no sort.
+        occurs = small_whole_numbers(block)
+        edges[:, 1 : BINS + 1] = np.sort(np.where(occurs, np.arange(BINS), np.inf), axis=1)
         edges[:, 0] = edges[:, 1]
-        samples = np.sort(block[:, (places * block.shape[1]).astype(np.intp)], axis=1).astype(np.float64)
-        for column in np.flatnonzero(~has.any(axis=1)).tolist():
-            ascending = np.sort(block[column])
-            ascending = (
-                ascending[: np.searchsorted(ascending, np.nan)]
-                if ascending[-1] != ascending[-1]
-                else ascending
-            )
-            if not len(ascending):
+        samples = np.sort(block[:, _evenly_spaced(n)], axis=1).astype(np.float64)
+        for column in np.flatnonzero(~occurs.any(axis=1)).tolist():
+            ascending = _sorted_without_gaps(block[column])
+            if len(ascending):
+                exact[column] = _find_edges(ascending, _CUT_RANKS, edges[column])
+                samples[column] = ascending[_evenly_spaced(len(ascending))]
+            else:
                 edges[column, :2] = 0
-                continue
-            exact[column] = _find_edges(ascending, _CUT_RANKS, edges[column])
-            samples[column] = ascending[(places * len(ascending)).astype(np.intp)]
-        counts, centres = np.isfinite(edges[:, 1:]).sum(axis=1), edges[:, 0].copy()
+
+        counts = np.isfinite(edges[:, 1:]).sum(axis=1)
+        centres = edges[:, 0].copy()
         _modes(samples, centres)
-        units = edges[np.arange(len(block)), counts] / 2 - edges[:, 0] / 2
-        return cls(edges, counts, exact, centres, np.where(units > 0, units, 1.0), np.full(len(block), True))
+        half_ranges = edges[np.arange(columns), counts] / 2 - edges[:, 0] / 2
+        units = np.where(half_ranges > 0, half_ranges, 1.0)
+        return cls(edges, counts, exact, centres, units, complete=np.full(columns, True))
 
     @property
     def size(self) -> int:
         """The most bins that any of the columns has."""
         return int(self.counts.max())
 
-    def parts_of_centres(self) -> Ints:
-        """The fine bin of each."""
-        searched, _, rates, centres, _ = self.for_kernels()
-        columns, bins = np.arange(len(centres)), (searched[:, 1:] < centres[:, None]).sum(axis=1)
-        within = np.clip((centres - searched[columns, bins]) * rates[columns, bins], 0, PARTS - 1)
-        return bins * PARTS + within.astype(np.intp)
+    def standard_values(self, columns: Ints) -> Floats:
+        """(columns, bins) the largest value of each bin, as (value − centre)/unit; 0 past a column's last."""
+        values = (self.edges[columns, 1 : self.size + 1] - self.centres[columns, None]) / self.units[
+            columns, None
+        ]
+        return np.where(np.isfinite(values), values, 0)
 
-    def for_kernels(self) -> tuple[Floats, Ints, Floats, Floats, Floats]:
-        """The edges between bins, the bins, the parts of a bin in a unit of value, and the scale."""
+    def fine_bins_of_centres(self) -> Ints:
+        lookup = self.lookup()
+        columns = np.arange(len(self.centres))
+        bins = (lookup.edges[:, 1:] < self.centres[:, None]).sum(axis=1)
+        within = (self.centres - lookup.edges[columns, bins]) * lookup.rates[columns, bins]
+        return bins * PARTS + np.clip(within, 0, PARTS - 1).astype(np.intp)
+
+    def lookup(self) -> BinLookup:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            rates = np.nan_to_num(PARTS / np.diff(self.edges), posinf=0.0) * ~self.exact[:, None]
-        searched = np.where(np.arange(self.edges.shape[1]) < self.counts[:, None], self.edges, np.inf)
-        return searched, compilable(self.counts, np.int64), rates, compilable(self.centres), 1 / self.units
+            rates = np.nan_to_num(PARTS / np.diff(self.edges), posinf=0.0)
+        rates[self.exact] = 0
+        edges = np.where(np.arange(self.edges.shape[1]) < self.counts[:, None], self.edges, np.inf)
+        return BinLookup(
+            edges, compilable(self.counts, np.int64), rates, compilable(self.centres), 1 / self.units
+        )
 
 
 @helper
-def part_of(value: float, edges: Floats, count: int, rates: Floats) -> int:
-    """The fine bin: each of `count` bins is cut into `PARTS` of equal width."""
+def fine_bin(value: float, edges: Floats, count: int, rates: Floats) -> int:
+    """bin·PARTS + the part of that bin, from one column of a `BinLookup`."""
     at = simd.count_under(edges, 1, value)
     for start in range(1 + WIDE_LANES, count, WIDE_LANES):
         at += simd.count_under(edges, start, value)

@@ -11,12 +11,14 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import commonest
 from distcde.selection.numerics.bins import BINS, Bins
 
-# Of a factor that are told apart. The rest count as one more.
+# So many levels of a factor, or classes of a response, are told apart. One more code takes the rest.
 MOST_LEVELS = 255
-_COLUMNS_AT_ONCE = 256
+# So many columns share the overhead of each NumPy call, while their lists of rows stay in the CPU's cache.
+GROUP_WIDTH = 256
 
 
 def _level_codes(values: Floats, levels: Floats) -> Floats:
+    """Each value's place among `levels`. All other values share the next code."""
     codes = np.full(int(max(values.max(), levels.max())) + 2, len(levels), np.float32)
     codes[levels.astype(np.intp)] = np.arange(len(levels))
     return codes[values.astype(np.intp)]
@@ -24,11 +26,11 @@ def _level_codes(values: Floats, levels: Floats) -> Floats:
 
 def _values(block: Floats, columns: Ints, levels: list[Floats]) -> Floats:
     if levels:
-        return read_only(
-            np.array([_level_codes(block[at], own) for at, own in zip(columns, levels, strict=True)])
-        )
+        codes = [_level_codes(block[at], own) for at, own in zip(columns, levels, strict=True)]
+        return read_only(np.array(codes))
     first, last = columns[[0, -1]]
-    return read_only(block[first : last + 1] if last - first == len(columns) - 1 else block[columns])
+    adjacent = last - first == len(columns) - 1  # They need no copy.
+    return read_only(block[first : last + 1] if adjacent else block[columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +52,22 @@ class Group:
 
 def groups_of(block: Floats, kinds: Ints) -> Iterator[Group]:
     """A factor with two levels is as good as ordered, and one with many is a group of its own."""
-    orders = {at: commonest(block[at])[0] for at in np.flatnonzero(kinds == Kind.UNORDERED).tolist()}
-    orders = {at: levels[:MOST_LEVELS] for at, levels in orders.items() if len(levels) > 2}
+    factors = {}
+    for at in np.flatnonzero(kinds == Kind.UNORDERED).tolist():
+        levels, _ = commonest(block[at])
+        if len(levels) > 2:
+            factors[at] = levels[:MOST_LEVELS]
 
-    def group(columns: Ints, most: int) -> Group:
-        levels = [orders[at] for at in columns.tolist() if at in orders]
-        return Group(columns, levels, Bins.of(_values(block, columns, levels), most))
+    def group(columns: Ints, most_bins: int) -> Group:
+        levels = [factors[at] for at in columns.tolist() if at in factors]
+        return Group(columns, levels, Bins.of(_values(block, columns, levels), most_bins))
 
-    few = np.array([at for at, levels in orders.items() if len(levels) < BINS], dtype=np.int64)
-    for alike in (np.setdiff1d(np.arange(len(block)), list(orders)), few):
+    ordered = np.setdiff1d(np.arange(len(block)), list(factors))
+    small_factors = np.array([at for at, levels in factors.items() if len(levels) < BINS], dtype=np.int64)
+    for alike in (ordered, small_factors):
         if len(alike):
-            yield from (
-                group(each, BINS) for each in np.array_split(alike, ceil(len(alike) / _COLUMNS_AT_ONCE))
-            )
-    yield from (group(np.array([at]), MOST_LEVELS + 1) for at in orders if at not in few)
+            for columns in np.array_split(alike, ceil(len(alike) / GROUP_WIDTH)):
+                yield group(columns, BINS)
+    for at, levels in factors.items():
+        if len(levels) >= BINS:
+            yield group(np.array([at]), MOST_LEVELS + 1)

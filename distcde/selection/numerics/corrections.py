@@ -1,23 +1,19 @@
-"""From a contrast's sums over rows to how far out it truly lies, for skewed terms and dependent rows."""
+"""A contrast's variance and tail, from its sums over rows, allowing for skewed terms and dependent rows."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from distcde.kernels.kinds import Floats, Ints
-from distcde.selection.numerics.contrasts import Moments
+from distcde.kernels.limits import FEW, MANY
+from distcde.selection.numerics.contrasts import ContrastMoments, UnitSums
 from distcde.selection.numerics.null_model import NullModel
 from distcde.selection.numerics.saddlepoint import saddlepoint_deviates
 from distcde.selection.numerics.tails import UNLIMITED
+from distcde.selection.numerics.tolerances import SINGLE_ROUNDING, quotient
 
-# Of a fit's slope, a residual keeps this little, so that a perfect fit still shows how its rows go together.
-_KEPT = 1e-4
+# Pairing gains at most what a correlation of 0.98 gives, since discrete rows may cancel exactly.
 _LEAST_DESIGN_EFFECT = 0.02
-# Under this, Z explains a column wholly in the rows that have it.
-_LEAST_VARIANCE = 1e-5
-# The relative error of a variance that rests on enough rows; and the range in which they become too few.
-_MANY_ROWS, _FEW_TERMS = 0.25, (0.3, 0.5)
-_TINY = 1e-300
 
 
 class Corrected(NamedTuple):
@@ -45,109 +41,160 @@ class Corrected(NamedTuple):
     degrees: Floats
 
 
-class Choice(NamedTuple):
-    """How each contrast came about.
+class ContrastTraits(NamedTuple):
+    """What the corrections need to know of each contrast, beside its sums.
 
     Attributes
     ----------
-    dimensions : of the scores of which it is the best direction
-    steps : between the values of a tied candidate's function; 0 for another
-    blurs : the share of its variance that comes from Z, and so lies off those steps
+    features : the response's feature
+    dimensions : the number of scores of which it is the best direction
+    steps : the lattice spacing of a tied candidate's function; 0 for another
+    off_lattice : the share of its variance that comes from Z, and so lies off that lattice
     """
 
     features: Ints
     dimensions: Floats
     steps: Floats
-    blurs: Floats
+    off_lattice: Floats
 
 
-def corrected(null: NullModel, sums: tuple[Floats, ...], choice: Choice) -> Corrected:
-    moments, histograms, by_unit = Moments(*sums[0].T), sums[1], sums[2]
-    # A contrast is scaled so that the response's side has a variance of one in the sample. That sets the
-    # level, but a few events can make it far too low, and then the law's own stands.
-    by_sample = moments.variance * null.n / np.maximum(moments.modifier_variance, _TINY)
-    variance = np.maximum(by_sample, np.maximum(moments.variance * null.degrees / null.n, _LEAST_VARIANCE))
+def corrected(null: NullModel, sums: tuple[Floats, ...], traits: ContrastTraits) -> Corrected:
+    """From the totals of `contrast_sums`."""
+    stacked_moments, histograms, by_unit = sums
+    moments = ContrastMoments(*stacked_moments.T)
+    variance = _null_variance(null, moments)
     z = moments.total / np.sqrt(variance)
-    steps = choice.steps * np.sqrt(histograms[..., 1].sum(axis=(1, 2)))
-    deviates, tilted = saddlepoint_deviates(histograms, null.laws, choice.features, z, steps, choice.blurs)
+    steps = traits.steps * np.sqrt(histograms[..., 1].sum(axis=(1, 2)))
+    deviates, tilted_squares = saddlepoint_deviates(
+        histograms, null.laws, traits.features, z, steps, traits.off_lattice
+    )
 
-    slopes = (1 - _KEPT) * moments.total / np.maximum(moments.leverage, _TINY)
-    residual = moments.squares - 2 * slopes * moments.leverage_products + slopes**2 * moments.leverage_squares
-    leverage = moments.leverage_squares / np.maximum(moments.leverage**2, _TINY)
-    sandwich = np.maximum(residual, 1e-12 * moments.squares) / np.maximum(1 - leverage, _KEPT) ** 2
-    about_fit = variance * np.clip(1 - z**2 / null.effective_degrees[choice.features], _KEPT**2, 1)
-    error = np.sqrt(moments.fourths) / np.maximum(moments.squares, _TINY)
+    r_squared = z**2 / null.effective_degrees[traits.features]
+    about_fit = variance * np.clip(1 - r_squared, SINGLE_ROUNDING**2, 1)
+    sandwich_ratio = np.maximum(_sandwich(moments) / about_fit, SINGLE_ROUNDING**2)
+    terms = _effective_terms(moments)
+    robust = _shrunk_to_one(sandwich_ratio, terms)
     # For a standard error, many rows may also show that the variance is smaller than the law's.
-    ratio = np.maximum(sandwich / about_fit, _KEPT**2)
-    robust = _beyond_chance(ratio, error) / _beyond_chance(1 / ratio, np.where(error < _MANY_ROWS, error, 1))
+    robust /= np.where(terms > MANY, _shrunk_to_one(1 / sandwich_ratio, terms), 1)
     if null.mean_only:
-        inflation = robust = np.maximum(ratio * null.n / null.degrees, 1)
+        inflation = robust = np.maximum(sandwich_ratio * null.n / null.degrees, 1)
     else:
         # The law may miss how the variance depends on Z. The rows' own squares overrule it, where they are
         # larger than an effect of this size would itself make them.
-        inflation = _beyond_chance(moments.squares / variance / np.maximum(tilted, 1), error)
-        if null.weighted and not len(null.shape.classes):
+        inflation = _shrunk_to_one(moments.squares / variance / np.maximum(tilted_squares, 1), terms)
+        if null.weighted and not null.response.categorical:
             inflation = np.maximum(inflation, robust)
 
-    effect: Floats
-    effect, degrees = np.ones(len(z)), np.full(len(z), UNLIMITED)
+    design_effect: Floats = np.ones(len(z))
+    degrees: Floats = np.full(len(z), UNLIMITED)
     if null.units:
-        effect, shares, free = _design_effects(null, by_unit, moments, slopes, sandwich, choice.dimensions)
-        t_squared = moments.total**2 / (about_fit * inflation * effect)
-        degrees = np.maximum(_matching_degrees(shares, t_squared) * free, 0.5)
-    found = z**2, deviates**2, inflation * effect, robust * effect, effect, degrees
-    return Corrected(moments.total, moments.length, about_fit, *found)
+        units = UnitSums(*np.moveaxis(by_unit, 2, 0))
+        design_effect, free_share = _design_effects(null, units, moments, traits.dimensions)
+        t_squared = moments.total**2 / (about_fit * inflation * design_effect)
+        shares = _noise_shares(null, units, design_effect)
+        degrees = np.maximum(_matching_degrees(shares, t_squared) * free_share, 0.5)
+    return Corrected(
+        total=moments.total,
+        length=moments.length,
+        variance=about_fit,
+        normal=z**2,
+        saddlepoint=deviates**2,
+        inflation=inflation * design_effect,
+        robust_inflation=robust * design_effect,
+        design_effect=design_effect,
+        degrees=degrees,
+    )
 
 
-def _beyond_chance(ratios: Floats, errors: Floats) -> Floats:
-    """Ratios of variances, shrunk to one within their relative errors of it, and never below."""
-    excess = np.maximum(ratios - 1, _KEPT)
-    return 1 + excess * np.maximum(1 - (errors * (1 + excess) / excess) ** 2, 0) * (ratios > 1)
+def _null_variance(null: NullModel, moments: ContrastMoments) -> Floats:
+    """Σ c²·v, rescaled so that the modified response has the variance of one that it has in the sample.
+
+    A few events can make that far too low, and then the law's own variance stands. The floor is for a column
+    that Z explains wholly in the rows that have it.
+    """
+    by_sample = quotient(moments.variance * null.n, moments.modifier_variance)
+    by_law = moments.variance * null.degrees / null.n
+    return np.maximum(np.maximum(by_sample, by_law), SINGLE_ROUNDING)
+
+
+def _slopes(moments: ContrastMoments) -> Floats:
+    """β = Σ c·ε / Σ q, less a trifle so that a perfect fit's residuals show how rows go together."""
+    return (1 - SINGLE_ROUNDING) * quotient(moments.total, moments.leverage)
+
+
+def _sandwich(moments: ContrastMoments) -> Floats:
+    """Σ(c·ε − β·q)² / (1 − h)², the HC3 variance with the leverage h = Σq²/(Σq)² for every row."""
+    slopes = _slopes(moments)
+    squares = moments.squares - 2 * slopes * moments.leverage_products + slopes**2 * moments.leverage_squares
+    leverage = quotient(moments.leverage_squares, moments.leverage**2)
+    return np.maximum(squares, 1e-12 * moments.squares) / np.maximum(1 - leverage, SINGLE_ROUNDING) ** 2
+
+
+def _effective_terms(moments: ContrastMoments) -> Floats:
+    """Kish's count (Σt²)²/Σt⁴ of the terms t = c·ε. Σt² has a relative variance of about one over it."""
+    return np.maximum(quotient(moments.squares**2, moments.fourths), 1)
+
+
+def _shrunk_to_one(ratios: Floats, terms: Floats) -> Floats:
+    """1 + (r − 1)·(1 − Var(r)/(r − 1)²)₊ for a variance ratio r > 1, with Var(r) = r²/terms. Else 1."""
+    excess = np.maximum(ratios - 1, 0)
+    return 1 + np.maximum(excess - quotient(ratios**2 / terms, excess), 0)
 
 
 def _design_effects(
-    null: NullModel, by_unit: Floats, moments: Moments, slopes: Floats, sandwich: Floats, dimensions: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """The jackknife variance over units, divided by that over rows.
+    null: NullModel, units: UnitSums, moments: ContrastMoments, dimensions: Floats
+) -> tuple[Floats, Floats]:
+    """The jackknife variance over units, divided by that over rows; and the share of the units left free."""
+    leverages = quotient(units.leverages, units.leverages.sum(axis=1, keepdims=True))
+    residuals = units.totals - _slopes(moments)[:, None] * units.leverages
+    jackknife = ((residuals / np.maximum(1 - leverages, SINGLE_ROUNDING)) ** 2).sum(axis=1)
 
-    Also gives each unit's share of the noise in that ratio, and the share of the units that fits leave free.
-    """
-    totals, leverages, variances, powers, means = np.moveaxis(by_unit, 2, 0)
-    pulls = leverages / np.maximum(leverages.sum(axis=1, keepdims=True), _TINY)
-    residuals = (totals - slopes[:, None] * leverages) / np.maximum(1 - pulls, _KEPT)
     # Terms of Z that vary between units use some of them up, unless the contrast lies within units.
-    units = np.count_nonzero(null.unit_shares)
-    between = np.minimum((means**2).sum(axis=1) / np.maximum(moments.length, _TINY), 1)
-    free = np.maximum(1 - (null.unit_terms - 1) * between / units, 0.5 / units)
-    # So does each dimension in which the contrast was chosen, and most where it weighs most.
-    unit_weights = np.where(null.unit_shares > 0, null.unit_shares * null.n, np.inf)
-    constant = np.minimum((means**2 / unit_weights).sum(axis=1) / np.maximum(moments.length, _TINY), 1)
-    unchosen = np.maximum(1 - (dimensions - 1) * constant / units, _KEPT) ** 2
-    effect = (residuals**2).sum(axis=1) / np.maximum(sandwich, _TINY)
-    # That rows cancel within units, as in a paired design, takes more than a few terms to show.
-    error = np.sqrt(moments.fourths) / np.maximum(moments.squares, _TINY)
-    least = np.interp(error, _FEW_TERMS, [_LEAST_DESIGN_EFFECT, 1])
-    effect = np.maximum(effect / free, least) / unchosen
-    # The ratio is free of noise where one row decides each unit's sum, or where all its rows move together.
-    shares = variances / np.maximum(variances.sum(axis=1, keepdims=True), _TINY)
-    sizes = np.maximum((powers / np.maximum(variances, 1e-100) ** 0.75) ** 4, 1)
-    coherence = np.minimum(effect / np.maximum((shares * sizes).sum(axis=1), 1), 1)[:, None]
+    count = np.count_nonzero(null.unit_shares)
+    exposure = np.minimum(quotient((units.candidate_totals**2).sum(axis=1), moments.length), 1)
+    free_of_z = np.maximum(1 - (null.unit_terms - 1) * exposure / count, 0.5 / count)
+    # So does each dimension in which the contrast was chosen, by the share of c's variance between units.
+    between = quotient(units.candidate_totals**2, null.unit_shares * null.n).sum(axis=1)
+    between_share = np.minimum(quotient(between, moments.length), 1)
+    free_of_choice = np.maximum(1 - (dimensions - 1) * between_share / count, SINGLE_ROUNDING) ** 2
+
+    # That rows cancel within units, as in a paired design, takes a few terms to show.
+    least = np.interp(_effective_terms(moments), [1, FEW], [1, _LEAST_DESIGN_EFFECT])
+    effects = np.maximum(quotient(jackknife, _sandwich(moments)) / free_of_z, least) / free_of_choice
+    return effects, free_of_z * free_of_choice - 2 / count
+
+
+def _noise_shares(null: NullModel, units: UnitSums, design_effects: Floats) -> Floats:
+    """Each unit's share of the noise in the design effect.
+
+    Independent rows give it a share by its variance. As its rows move together, that grows with its effective
+    size, and tends to its share of the weight.
+    """
+    shares = quotient(units.variances, units.variances.sum(axis=1, keepdims=True))
+    # (Σ v^¾)⁴ / (Σ v)³ is m for m equal rows, and 1 where one row decides the unit's sum.
+    sizes = np.maximum(quotient(units.variance_powers, units.variances**0.75) ** 4, 1)
+    largest_effect = np.maximum((shares * sizes).sum(axis=1), 1)
+    coherence = np.minimum(design_effects / largest_effect, 1)[:, None]
     shares = shares * (1 + coherence * (sizes - 1))
-    shares /= np.maximum(shares.sum(axis=1, keepdims=True), _TINY)
-    return effect, (1 - coherence) * shares + coherence * null.unit_shares, free * unchosen - 2 / units
+    shares = quotient(shares, shares.sum(axis=1, keepdims=True))
+    return (1 - coherence) * shares + coherence * null.unit_shares
 
 
 def _matching_degrees(shares: Floats, t_squared: Floats) -> Floats:
-    """Of the t whose tail falls as fast, at this point, as with a variance of Σ shareᵢ·χ²₁.
+    """The ν with ν·log(1 + t²/ν) = Σ log(1 + shareᵢ·t²), by bisection on log ν.
 
-    Near the centre they are Satterthwaite's. Far out those are too few, since many small shares keep such a
-    variance from being as small as a χ² would be.
+    Student's t then has the tail, at this point, of a ratio whose variance is Σ shareᵢ·χ²₁. Near the centre ν
+    is Satterthwaite's. Far out that is too few, since many small shares keep such a variance from being as
+    small as a χ² would be.
     """
     t_squared = np.maximum(t_squared, 1)
     exponent = np.log1p(shares * t_squared[:, None]).sum(axis=1)
-    low, high = np.zeros(len(shares)), np.full(len(shares), np.log(shares.shape[1] + 1))
+    low = np.zeros(len(shares))
+    high = np.full(len(shares), np.log(shares.shape[1] + 1))
     for _ in range(24):
-        degrees = np.exp(middle := (low + high) / 2)
-        short = degrees * np.log1p(t_squared / degrees) < exponent
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+        middle = (low + high) / 2
+        degrees = np.exp(middle)
+        too_few = degrees * np.log1p(t_squared / degrees) < exponent
+        low = np.where(too_few, middle, low)
+        high = np.where(too_few, high, middle)
     return np.exp(low)

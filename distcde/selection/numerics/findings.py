@@ -1,7 +1,7 @@
 """The dependence test of a few candidates, as a procedure that asks for sums over all rows.
 
 It yields a function and its arguments, and is sent `function(tile, block, *arguments)` summed over all tiles.
-So it neither knows nor cares whether one task holds the rows, or many.
+So it is the same whether one task holds the rows, or many.
 """
 
 from collections.abc import Generator, Sequence
@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.selection.numerics.bin_sums import bin_sums
+from distcde.kernels.limits import WORKING_VALUES
+from distcde.selection.numerics.bin_sums import BinSums, bin_sums
 from distcde.selection.numerics.bins import PARTS, Bins
 from distcde.selection.numerics.candidate_side import CandidateSide
-from distcde.selection.numerics.contrasts import Contrasts, contrast_sums, gap_grams
-from distcde.selection.numerics.corrections import Choice, Corrected, corrected
+from distcde.selection.numerics.contrasts import ScoreContrasts, contrast_sums, contrasts_at_once, gap_grams
+from distcde.selection.numerics.corrections import ContrastTraits, Corrected, corrected
 from distcde.selection.numerics.effect_sizes import (
     event_tables,
     levene_statistics,
@@ -22,17 +23,19 @@ from distcde.selection.numerics.effect_sizes import (
     spread_sums,
 )
 from distcde.selection.numerics.null_model import NullModel
-from distcde.selection.numerics.probe_statistics import Scores
-from distcde.selection.numerics.probes import LINE, TREND, Aspect
+from distcde.selection.numerics.probe_statistics import ProbeStatistics
+from distcde.selection.numerics.probes import LINE, TREND, Aspect, ResponseVector
 from distcde.selection.numerics.tails import combine
+from distcde.selection.numerics.tolerances import SINGLE_ROUNDING, quotient
 
 Summing = Generator[tuple[Any, ...], tuple[Floats, ...], Any]
 
-# A probe is corrected if it alone would bring a p-value under this: for a regular column, and for another.
-_HOPEFUL, _DOUBTFUL = np.log(0.005), np.log(0.15)
+# A regular column's probe is corrected if it alone would bring the p-value under this. Above, F is accurate.
+_REGULAR_CUT = np.log(0.005)
+# The same for a column that few rows carry, or that Z explains in part, where F errs much sooner.
+_IRREGULAR_CUT = np.log(0.15)
 # A change of mean with a p-value under this may pass for a change of spread.
-_SHIFTED = np.log(0.02)
-_CONTRASTS_AT_ONCE, _GAP_GRAMS_AT_ONCE = 1024, 128
+_SHIFTED_CUT = np.log(0.02)
 
 
 class Findings(NamedTuple):
@@ -40,7 +43,7 @@ class Findings(NamedTuple):
 
     Attributes
     ----------
-    direction : how its trend correlates with the response, given Z
+    direction : the partial correlation of its trend with the response's location, given Z
     class_log_p : (columns, codes) for an unordered response with three classes or more, by their codes
     """
 
@@ -54,9 +57,8 @@ class Findings(NamedTuple):
 
     @classmethod
     def empty(cls, columns: int, codes: int = 0) -> "Findings":
-        return cls._make(
-            [*np.full((len(cls._fields) - 1, columns), np.nan), np.full((columns, codes), np.nan)]
-        )
+        by_column = np.full((len(cls._fields) - 1, columns), np.nan)
+        return cls._make([*by_column, np.full((columns, codes), np.nan)])
 
     @classmethod
     def joined(cls, columns: int, parts: Sequence[tuple[Ints | slice, "Findings"]]) -> "Findings":
@@ -71,126 +73,193 @@ class Findings(NamedTuple):
 
 def findings_of(null: NullModel, bins: Bins, factor: bool, under: float | None) -> Summing:
     """A search that wants only log p-values below `under` gets rough ones above it, and nothing else."""
-    fine = {probe.vectors[0][0] for probe in null.probes if isinstance(probe.terms, int)}
-    side = CandidateSide(null, bins, (yield bin_sums, bins, len(fine) * (not bins.exact.all())), factor)
-    scores, aspects = Scores(side), np.array([probe.aspect for probe in null.probes])
-    wanted = _hopeful(scores, aspects, under)
-    if wanted.any():
-        contrasts, probes, rough = scores.contrasts(wanted)
-        contrasts = yield from _refitted(side, contrasts)
-        dimensions = scores.dimensions[contrasts.columns, probes]
-        scores.correct(contrasts.columns, probes, rough, (yield from _corrected(side, contrasts, dimensions)))
-    codes = null.shape.classes.astype(np.intp)[: null.leading * (null.leading > 1 and under is None)]
-    log_p, found = scores.log_p(), Findings.empty(len(wanted), int(codes.max(initial=-1)) + 1)
-    found.log_p[:] = combine(log_p, scores.shares)
+    binned_features = {probe.features[0] for probe in null.probes if probe.binned}
+    sums = yield bin_sums, bins, 0 if bins.exact.all() else len(binned_features)
+    side = CandidateSide(null, bins, BinSums(*sums), factor)
+    statistics = ProbeStatistics(side)
+
+    to_correct = _needs_correction(statistics, under)
+    if to_correct.any():
+        contrasts, probes, rough = statistics.contrasts(to_correct)
+        contrasts = yield from _refitted_without_gaps(side, contrasts)
+        corrections = yield from _corrections(
+            side, contrasts, statistics.dimensions[contrasts.columns, probes]
+        )
+        statistics.correct(contrasts.columns, probes, rough, corrections)
+
+    log_p = statistics.log_p()
     if under is None:
-        found.mean_log_p[:] = combine(log_p, scores.shares * np.isin(aspects, (Aspect.MEAN, Aspect.CLASS)))
-        found.class_log_p[:, codes] = log_p[:, aspects == Aspect.CLASS]
-        if (spread := aspects == Aspect.SPREAD).any():
-            shifted = wanted & spread & (found.mean_log_p < _SHIFTED)[:, None]
-            about_the_means = yield from _about_the_means(scores, log_p, shifted)
-            found.spread_log_p[:] = combine(about_the_means, scores.shares * spread)
-        if not factor and null.leading == 1:
-            found.direction[:] = _directions(side) if null.ordered else np.nan
-            doubtful = wanted.sum(axis=1) > 0
-            found.coefficient[:], found.coefficient_std_error[:] = yield from _slopes(scores, doubtful)
+        found = yield from _details(statistics, log_p, to_correct)
+    else:
+        found = Findings.empty(len(log_p))
+    found.log_p[:] = combine(log_p, statistics.shares)
     for each in found:
         each[~side.varies] = np.nan
     return found
 
 
-def _hopeful(scores: Scores, aspects: Ints, under: float | None) -> Bools:
-    """The probes whose rough statistics will not do."""
-    shares, applies = scores.shares, scores.shares > 0
-    if scores.null.units:
+def _probes_for(null: NullModel, *aspects: Aspect) -> Bools:
+    return np.array([probe.aspect in aspects for probe in null.probes])
+
+
+def _details(statistics: ProbeStatistics, log_p: Floats, were_corrected: Bools) -> Summing:
+    """All of the `Findings` but the combined p-value, from the probes' `log_p`."""
+    side, null, shares = statistics.side, statistics.null, statistics.shares
+    if null.response.locations > 1:
+        codes = null.response.classes.astype(np.intp)
+        found = Findings.empty(len(log_p), int(codes.max()) + 1)
+        found.class_log_p[:, codes] = log_p[:, _probes_for(null, Aspect.CLASS)]
+    else:
+        found = Findings.empty(len(log_p))
+    found.mean_log_p[:] = combine(log_p, shares * _probes_for(null, Aspect.MEAN, Aspect.CLASS))
+
+    if (of_spread := _probes_for(null, Aspect.SPREAD)).any():
+        shifted = were_corrected & of_spread & (found.mean_log_p < _SHIFTED_CUT)[:, None]
+        net_of_means = yield from _net_of_the_means(statistics, log_p, shifted)
+        found.spread_log_p[:] = combine(net_of_means, shares * of_spread)
+    if not side.factor and null.response.locations == 1:
+        if null.ordered:
+            found.direction[:] = _directions(side)
+        slopes, std_errors = yield from _slopes(statistics, np.count_nonzero(were_corrected, axis=1) > 0)
+        found.coefficient[:] = slopes
+        found.coefficient_std_error[:] = std_errors
+    return found
+
+
+def _needs_correction(statistics: ProbeStatistics, under: float | None) -> Bools:
+    """(columns, probes) those whose rough statistics will not do."""
+    side, null = statistics.side, statistics.null
+    applies = statistics.shares > 0
+    if null.units:
         return applies
-    shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-    if under is None:  # The spread and each class have p-values of their own.
-        shares = np.maximum(shares, 0.25 * np.isin(aspects, (Aspect.SPREAD, Aspect.CLASS)))
-    cut = np.where(scores.side.regular[:, None], _HOPEFUL, _DOUBTFUL)
-    if under is not None:
+    shares = quotient(statistics.shares, statistics.shares.sum(axis=1, keepdims=True))
+    cut = np.where(side.regular[:, None], _REGULAR_CUT, _IRREGULAR_CUT)
+    if under is None:  # The spread and each class have p-values of their own, in which they weigh more.
+        shares = np.maximum(shares, 0.25 * _probes_for(null, Aspect.SPREAD, Aspect.CLASS))
+    else:
         cut = np.minimum(cut, under + np.log(10))
-    at_best = scores.log_p(np.maximum(scores.statistics, scores.steady))
-    hopeful = at_best < cut + np.log(np.maximum(shares, 1e-300))
-    monotone = [probe.terms in (LINE, TREND) and probe.vectors == [(0, 0)] for probe in scores.null.probes]
-    return applies & (hopeful | (scores.side.gaps_matter[:, None] & monotone))
+    at_best = statistics.log_p(np.maximum(statistics.statistics, statistics.homoscedastic))
+    may_matter = at_best < cut + np.log(np.maximum(shares, 1e-300))
+    # The misfit in a column's gaps may hide a monotone effect altogether.
+    monotone = [
+        probe.terms in (LINE, TREND) and probe.vectors == [ResponseVector(0)] for probe in null.probes
+    ]
+    return applies & (may_matter | (side.gaps_matter[:, None] & monotone))
 
 
-def _refitted(side: CandidateSide, contrasts: Contrasts) -> Summing:
-    """With each column fitted on Z in the rows that have it."""
-    gappy, fitted = np.unique(contrasts.columns[side.gaps_matter[contrasts.columns]]), contrasts.fitted.copy()
-    for start in range(0, len(gappy), _GAP_GRAMS_AT_ONCE):
-        columns = gappy[start : start + _GAP_GRAMS_AT_ONCE]
+def _refitted_without_gaps(side: CandidateSide, contrasts: ScoreContrasts) -> Summing:
+    """Fit each column on Z in the rows that have it: `fitted` becomes (I − Gram of its gaps)⁻¹·fitted."""
+    with_gaps = np.unique(contrasts.columns[side.gaps_matter[contrasts.columns]])
+    fitted = contrasts.fitted.copy()
+    # A little ridge, for functions of Z that are zero wherever the column is present.
+    whole_gram = (1 + SINGLE_ROUNDING) * np.eye(side.null.terms)
+    step = max(1, WORKING_VALUES // whole_gram.size)
+    for start in range(0, len(with_gaps), step):
+        columns = with_gaps[start : start + step]
         (grams,) = yield gap_grams, columns
         for column, gram in zip(columns, grams, strict=True):
-            # A little ridge, for functions of Z that are zero wherever the column is present.
-            own, left = contrasts.columns == column, (1 + 1e-5) * np.eye(len(gram)) - gram
-            fitted[own] = np.linalg.solve(left, fitted[own].T).T
+            own = contrasts.columns == column
+            fitted[own] = np.linalg.solve(whole_gram - gram, fitted[own].T).T
     return contrasts._replace(fitted=fitted)
 
 
-def _corrected(side: CandidateSide, contrasts: Contrasts, dimensions: Floats) -> Summing:
+def _corrections(side: CandidateSide, contrasts: ScoreContrasts, dimensions: Floats) -> Summing:
     parts = []
-    for start in range(0, len(contrasts.columns), _CONTRASTS_AT_ONCE):
-        some = contrasts.take(span := slice(start, start + _CONTRASTS_AT_ONCE))
+    step = contrasts_at_once(side.null)
+    for start in range(0, len(contrasts.columns), step):
+        span = slice(start, start + step)
+        some = contrasts.take(span)
         sums = yield contrast_sums, side.bins, some, side.null
-        explained = (some.fitted**2).sum(axis=1)
-        blurs = np.where(np.count_nonzero(some.modifiers[:, 1:], axis=1), 1, explained)
-        steps = side.steps(some.columns, some.tables[:, ::PARTS], some.slopes)
-        parts.append(corrected(side.null, sums, Choice(some.features, dimensions[span], steps, blurs)))
+        modified = some.modifiers[:, 1:].any(axis=1)
+        traits = ContrastTraits(
+            features=some.features,
+            dimensions=dimensions[span],
+            steps=side.lattice_steps(some.columns, some.tables[:, ::PARTS], some.slopes),
+            off_lattice=np.where(modified, 1, (some.fitted**2).sum(axis=1)),
+        )
+        parts.append(corrected(side.null, sums, traits))
     return Corrected(*np.hstack(parts))
 
 
 def _directions(side: CandidateSide) -> Floats:
-    scores = np.where(side.alive[:, 1], side.scores[:, 1, 0], side.scores[:, 0, 0])
-    return np.clip(scores / np.sqrt(side.null.lead_squares), -1, 1)
+    of_line, of_trend = side.scores[:, LINE.start, 0], side.scores[:, TREND.start, 0]
+    scores = np.where(side.alive[:, TREND.start], of_trend, of_line)
+    return np.clip(scores / np.sqrt(side.null.location_squares), -1, 1)
 
 
-def _about_the_means(scores: Scores, log_p: Floats, shifted: Bools) -> Summing:
-    """The probes' log p-values, where a change of spread must also show once that of the mean is gone."""
+def _net_of_the_means(statistics: ProbeStatistics, log_p: Floats, shifted: Bools) -> Summing:
+    """The probes' log p-values, where the `shifted` must also pass Levene's test about the fitted means."""
     if not shifted.any():
         return log_p
-    side, null, statistics = scores.side, scores.null, scores.statistics.copy()
-    contrasts, probes, _ = scores.contrasts(shifted)
-    columns, features = contrasts.columns, np.full(len(probes), null.features - 1)
-    weights = side.regression(columns, null.features - 1)
-    weights /= np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-300)
-    means = scores.along(columns, slice(None), weights, features, scores.plain_modifiers(features))
-    best = np.where([probe.aspect == Aspect.MEAN for probe in null.probes], log_p, np.inf).argmin(axis=1)
-    is_best = best[:, None] == np.arange(log_p.shape[1])
-    leading = scores.contrasts(shifted.any(axis=1, keepdims=True) & is_best)[0]
+    side, null = statistics.side, statistics.null
+    contrasts, probes, _ = statistics.contrasts(shifted)
+    columns = contrasts.columns
+
+    response = null.features - 1
+    weights = side.regression(columns, response)
+    weights = quotient(weights, np.linalg.norm(weights, axis=1, keepdims=True))
+    means = statistics.along(columns, slice(None), weights, np.full(len(columns), response))
+
+    best_probes = np.where(_probes_for(null, Aspect.MEAN), log_p, np.inf).argmin(axis=1)
+    is_best = best_probes[:, None] == np.arange(len(null.probes))
+    leading, _, _ = statistics.contrasts(shifted.any(axis=1, keepdims=True) & is_best)
     order = np.argsort(leading.columns)
     leading = leading.take(order[np.searchsorted(leading.columns[order], columns)])
+
     (sums,) = yield spread_sums, side.bins, contrasts, means, leading
-    statistics[columns, probes] = np.minimum(statistics[columns, probes], levene_statistics(sums))
-    return scores.log_p(statistics)
+    smaller = statistics.statistics.copy()
+    smaller[columns, probes] = np.minimum(smaller[columns, probes], levene_statistics(sums))
+    return statistics.log_p(smaller)
 
 
-def _slopes(scores: Scores, doubtful: Bools) -> Summing:
-    """Each coefficient and its standard error, in the data's units. Only the `doubtful` need a contrast."""
-    side, null = scores.side, scores.null
-    binary, feature = len(null.shape.classes) == 1, null.features - 1
-    deviation = np.sqrt(max(null.covariance[feature, feature], 0))
-    slopes, variances = side.scores[:, 0, feature].copy(), deviation**2 * side.ratios[:, 0, feature]
-    variances *= np.clip(
-        1 - slopes**2 / np.maximum(variances, 1e-300) / null.effective_degrees[feature], 0, 1
-    )
-    inflations, lengths = np.ones((2, len(slopes)))
-    columns = np.flatnonzero(side.alive[:, 0] & (doubtful | binary))
+def _slopes(statistics: ProbeStatistics, were_corrected: Bools) -> Summing:
+    """Each column's regression coefficient and its standard error, in the data's units."""
+    side = statistics.side
+    procedure = _logistic_slopes if side.null.response.categorical else _linear_slopes
+    slopes, variances = yield from procedure(statistics, were_corrected)
+    per_unit = side.features[:, LINE.start, -1] / side.bins.units
+    return np.where(side.alive[:, LINE.start], [slopes * per_unit, np.sqrt(variances) * per_unit], np.nan)
+
+
+def _lines(statistics: ProbeStatistics, columns: Ints) -> Summing:
+    """The contrasts of these columns' values with the response itself, which is its last feature."""
+    features = np.full(len(columns), statistics.null.features - 1)
+    lines = statistics.along(columns, LINE, np.ones((len(columns), 1)), features)
+    return (yield from _refitted_without_gaps(statistics.side, lines))
+
+
+def _linear_slopes(statistics: ProbeStatistics, were_corrected: Bools) -> Summing:
+    """Least-squares slopes on the line, and their variances, which are robust for the corrected columns."""
+    side, null = statistics.side, statistics.null
+    response = null.features - 1
+    residual_variance = max(null.covariance[response, response], 0)
+    slopes = side.scores[:, LINE.start, response].copy()
+    under_null = residual_variance * side.variance_ratios[:, LINE.start, response]
+    variances = np.maximum(under_null - slopes**2 / null.effective_degrees[response], 0)
+
+    columns = np.flatnonzero(side.alive[:, LINE.start] & were_corrected)
     if len(columns):
-        features, whole = np.full(len(columns), feature), np.ones((len(columns), 1))
-        lines = scores.along(columns, LINE, whole, features, scores.plain_modifiers(features))
-        lines = yield from _refitted(side, lines)
-        if len(own := columns[doubtful[columns]]):
-            found = yield from _corrected(side, lines.take(doubtful[columns]), np.ones(len(own)))
-            lengths[own] = np.maximum(found.length * deviation**2, 1e-12)
-            inflations[own] = found.design_effect if binary else found.robust_inflation
-            slopes[own], variances[own] = found.total * deviation, found.variance * deviation**2
-    unit = side.features[:, 0, -1] / side.bins.units
-    if binary and len(columns):
-        (tables,) = yield event_tables, side.bins, lines, null.laws.masses.shape[1]
-        slopes[columns], variances[columns] = logistic_slopes(null, tables)
-    else:
-        variances *= null.degrees / max(null.degrees - 1, 1) / lengths**2
-        slopes, unit = slopes / lengths, unit * null.shape.unit
-    return np.where(side.alive[:, 0], [slopes * unit, np.sqrt(variances * inflations) * unit], np.nan)
+        lines = yield from _lines(statistics, columns)
+        found = yield from _corrections(side, lines, np.ones(len(columns)))
+        # A contrast is divided by the residuals' standard deviation, which is undone here.
+        lengths = np.maximum(found.length * residual_variance, 1e-12)
+        slopes[columns] = found.total * np.sqrt(residual_variance) / lengths
+        variances[columns] = found.variance * found.robust_inflation * residual_variance / lengths**2
+    variances *= null.degrees / max(null.degrees - 1, 1)
+    return slopes * null.response.sd, variances * null.response.sd**2
+
+
+def _logistic_slopes(statistics: ProbeStatistics, were_corrected: Bools) -> Summing:
+    """Logistic slopes on the line, and their variances, with the design effects of the corrected columns."""
+    side, null = statistics.side, statistics.null
+    slopes, variances = np.zeros((2, len(were_corrected)))
+    columns = np.flatnonzero(side.alive[:, LINE.start])
+    if not len(columns):
+        return slopes, variances
+    lines = yield from _lines(statistics, columns)
+    (tables,) = yield event_tables, side.bins, lines, null.laws.strata
+    slopes[columns], variances[columns] = logistic_slopes(null, tables)
+    if null.units and (chosen := were_corrected[columns]).any():
+        found = yield from _corrections(side, lines.take(chosen), np.ones(chosen.sum()))
+        variances[columns[chosen]] *= found.design_effect
+    return slopes, variances

@@ -6,22 +6,28 @@ import numpy as np
 from scipy.special import expit, logit
 
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.limits import FEW
 from distcde.selection.numerics.basis import Basis
 from distcde.selection.numerics.glm import newton, sparse_fits
-from distcde.selection.numerics.learnt import Learnt
-from distcde.selection.numerics.saddlepoint import Laws
+from distcde.selection.numerics.parameter_store import ParameterStore
+from distcde.selection.numerics.saddlepoint import GRID_POINTS, Laws
+from distcde.selection.numerics.tolerances import NEGLIGIBLE_SHARE
 
-_LEAST_VARIANCE = 0.01
-_ROWS_PER_STRATUM, _MOST_STRATA = 600, 8
-_CHANCE_STRATA, _LOG_ODDS_PER_STRATUM = 32, 0.4
-# On a variance's constant, slope and bend in the log weight.
+# A stratum of a numeric response has a few rows for each point of its empirical law.
+_ROWS_PER_STRATUM = FEW * GRID_POINTS
+# With more strata, a saddlepoint would cost more than the pass over the rows that precedes it.
+_MOST_STRATA = 8
+# A class's odds are rounded by at most a fifth, and the grid spans about ±6 in log odds.
+_LOG_ODDS_PER_STRATUM = 0.4
+# The ridge on a log variance's constant, slope and curvature in the log weight.
 _WEIGHT_PENALTIES = np.array([0.0, 2.0, 20.0])
 
 
 class Noise(NamedTuple):
-    """Each feature times its row's weight is `scales` times a draw from the law of its stratum.
+    """The model wᵢ·εᵢ = scaleᵢ·eᵢ, where w is the weight and eᵢ is drawn from the law of row i's stratum.
 
-    The arrays are (features, n). The part of a weight that goes with a class belongs to the draw.
+    The arrays are (features, n), and `variances` are those of w·ε. Where weights differ between classes, that
+    part of the weight belongs to the draw.
     """
 
     scales: Floats
@@ -30,55 +36,74 @@ class Noise(NamedTuple):
     laws: Laws
 
 
-def _fit_classes(basis: Basis, marks: Floats, stands_for: Floats) -> tuple[Floats, Floats]:
+def _fit_classes(basis: Basis, indicators: Floats, expansion: Floats) -> tuple[Floats, Floats]:
     """Coefficients of each class's log odds among all rows; and the mean weights outside it and in it."""
-    sides = np.stack([1 - marks, marks], axis=1)
-    totals = sides @ stands_for
-    # Sampling by class moves only the intercept of a logistic model.
-    factors = totals / sides.sum(axis=2)
-    within = stands_for / np.where(marks > 0, factors[:, 1:], factors[:, :1])
-    coefficients = sparse_fits(basis, marks, logistic=True, weights=within)
-    coefficients[:, 0] += np.log(factors[:, 1] / factors[:, 0])
-    return coefficients, sides @ basis.weighted(stands_for) / totals
+    outcomes = np.stack([1 - indicators, indicators], axis=1)
+    totals = outcomes @ expansion
+    # Sampling by class moves only the intercept of a logistic model, as in a case-control study.
+    mean_expansion = totals / outcomes.sum(axis=2)
+    weights = expansion / np.where(indicators > 0, mean_expansion[:, 1:], mean_expansion[:, :1])
+    coefficients = sparse_fits(basis, indicators, logistic=True, weights=weights)
+    coefficients[:, 0] += np.log(mean_expansion[:, 1] / mean_expansion[:, 0])
+    return coefficients, outcomes @ basis.weighted(expansion) / totals
 
 
-def class_noise(learnt: Learnt, basis: Basis, marks: Floats, stands_for: Floats) -> tuple[Floats, Noise]:
-    """Each class's chances in the weighted population; and Bernoulli laws, in strata of the log odds."""
-    coefficients, mean_weights = learnt.once("chances", lambda: _fit_classes(basis, marks, stands_for))
+def class_noise(
+    store: ParameterStore, basis: Basis, indicators: Floats, expansion: Floats
+) -> tuple[Floats, Noise]:
+    """Each class's probability given Z in the weighted population; and Bernoulli laws, in strata of log odds.
+
+    `expansion` is the number of rows that each stands for, where they were sampled by class.
+    """
+    coefficients, mean_weights = store.once("classes", lambda: _fit_classes(basis, indicators, expansion))
     log_odds = coefficients @ basis.terms
-    outside, inside = mean_weights.T[:, :, None]
-    chances = expit(log_odds + np.log(inside / outside))
-    spans = basis.weighted(inside * (1 - chances) + outside * chances) / np.where(marks > 0, inside, outside)
-    middles = learnt.once("middles", lambda: logit(expit(log_odds).mean(axis=1, keepdims=True)))
-    steps = np.rint((log_odds - middles) / _LOG_ODDS_PER_STRATUM) + _CHANCE_STRATA // 2
-    strata = np.clip(steps, 0, _CHANCE_STRATA - 1).astype(np.uint8)
-    by_stratum = expit(middles + _LOG_ODDS_PER_STRATUM * (np.arange(_CHANCE_STRATA) - _CHANCE_STRATA // 2))
-    variances = spans**2 * np.take_along_axis(by_stratum * (1 - by_stratum), strata, axis=1)
-    return chances, Noise(spans, strata, variances, Laws.bernoulli(by_stratum))
+    weight_outside, weight_inside = mean_weights.T[:, :, None]
+    probabilities = expit(log_odds + np.log(weight_inside / weight_outside))
+    # How far w·(y − p) moves when a row joins the class, and its weight changes as the mean weight does.
+    jumps = weight_inside * (1 - probabilities) + weight_outside * probabilities
+    scales = basis.weighted(jumps) / np.where(indicators > 0, weight_inside, weight_outside)
+
+    centres = store.once("mean log odds", lambda: logit(expit(log_odds).mean(axis=1, keepdims=True)))
+    middle = GRID_POINTS // 2
+    nearest = middle + np.rint((log_odds - centres) / _LOG_ODDS_PER_STRATUM)
+    strata = np.clip(nearest, 0, GRID_POINTS - 1).astype(np.uint8)
+    p = expit(centres + _LOG_ODDS_PER_STRATUM * (np.arange(GRID_POINTS) - middle))
+    variances = scales**2 * np.take_along_axis(p * (1 - p), strata, axis=1)
+    return probabilities, Noise(scales, strata, variances, Laws.bernoulli(p))
 
 
-def _by_weight(learnt: Learnt, squares: Floats, variances: Floats, weights: Floats) -> Floats:
-    """The variances of weighted features. A weight may tell of its row's variance, as a precision does."""
-    terms, ones = np.vander(np.log(weights), 3, increasing=True).T, np.ones(len(weights))
+def _weighted_variances(store: ParameterStore, squares: Floats, variances: Floats, weights: Floats) -> Floats:
+    """Var(w·ε) = w²·v(Z)·exp(a + b·log w + c·log² w). A weight may tell of its row's variance."""
+    terms = np.vander(np.log(weights), len(_WEIGHT_PENALTIES), increasing=True).T
 
-    def fit(own_squares: Floats, own: Floats) -> Floats:
-        target, offset = (each * weights / own.mean() for each in (own_squares, own))
-        return newton(terms, target, ones, _WEIGHT_PENALTIES, logistic=False, offset=np.log(offset))
+    def fit(own_squares: Floats, own_variances: Floats) -> Floats:
+        mean = own_variances.mean()
+        y = own_squares * weights / mean
+        offset = np.log(own_variances * weights / mean)
+        return newton(terms, y, np.ones(len(y)), _WEIGHT_PENALTIES, logistic=False, offset=offset)
 
-    coefficients = learnt.once("by weight", lambda: np.array([*map(fit, squares, variances)]))
+    coefficients = store.once("by weight", lambda: np.array([*map(fit, squares, variances)]))
     return variances * weights**2 * np.exp(coefficients @ terms)
 
 
 def number_noise(
-    learnt: Learnt, basis: Basis, left: Floats, places: Floats | None, heap: Bools | None
+    store: ParameterStore, basis: Basis, residuals: Floats, fitted_ranks: Floats | None, heap: Bools | None
 ) -> Noise:
-    """Empirical laws of the standardised features, in strata of `places`, the fitted response's ranks."""
-    variances = learnt.positive_fits("variance", basis, left**2, _LEAST_VARIANCE)
+    """Log-linear variances, and empirical laws of the standardised residuals in strata of the fit.
+
+    `heap` marks the rows at the commonest value of a tied response.
+    """
+    features, n = residuals.shape
+    variances = store.log_linear_fits("variance", basis, residuals**2, NEGLIGIBLE_SHARE)
     if basis.weights is not None:
-        variances = _by_weight(learnt, left**2, variances, basis.weights)
-    scales, strata, count = np.sqrt(variances), np.zeros(left.shape[1], np.uint8), 1
-    if places is not None:
-        count = learnt.once("strata", lambda: int(np.clip(len(places) // _ROWS_PER_STRATUM, 1, _MOST_STRATA)))
-        strata = np.minimum(count * places, count - 1).astype(np.uint8)
-    laws = learnt.once("laws", lambda: Laws.empirical(basis.weighted(left) / scales, strata, count, heap))
-    return Noise(scales, np.tile(strata, (len(scales), 1)), variances, laws)
+        variances = _weighted_variances(store, residuals**2, variances, basis.weights)
+    scales = np.sqrt(variances)
+
+    if fitted_ranks is None:
+        count = 1
+        strata = np.zeros(n, np.uint8)
+    else:
+        count = store.once("strata", lambda: int(np.clip(n // _ROWS_PER_STRATUM, 1, _MOST_STRATA)))
+        strata = np.minimum(count * fitted_ranks, count - 1).astype(np.uint8)
+    laws = store.once("laws", lambda: Laws.empirical(basis.weighted(residuals) / scales, strata, count, heap))
+    return Noise(scales, np.tile(strata, (features, 1)), variances, laws)

@@ -1,6 +1,6 @@
-"""The response's side of the dependence test: its features, freed of Z.
+"""The response's side of the dependence test: its features, as residuals on Z.
 
-All of it is learnt from at most one tile of rows, as functions that any other rows can be put through.
+All of it is fitted on at most one tile of rows, as functions that can be applied to any other rows.
 """
 
 from collections.abc import Sequence
@@ -14,19 +14,25 @@ from scipy.special import ndtri
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.ranks import commonest, mid_ranks, value_codes
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
-from distcde.selection.numerics.basis import Basis, Profile, smooth_basis, waves
-from distcde.selection.numerics.learnt import Learnt
+from distcde.selection.numerics.basis import (
+    MOST_TERMS,
+    MOST_TERMS_PER_COLUMN,
+    Basis,
+    Profile,
+    smooth_basis,
+    waves,
+)
+from distcde.selection.numerics.bins import BINS
+from distcde.selection.numerics.column_groups import MOST_LEVELS
 from distcde.selection.numerics.noise import Noise, class_noise, number_noise
+from distcde.selection.numerics.parameter_store import ParameterStore
+from distcde.selection.numerics.tolerances import LEAST_RESIDUAL_SD, NEGLIGIBLE_SHARE, quotient
 
-MOST_CLASSES = 200
-# A column is tied if this share of its rows have one value.
+# With this share of its rows on one value a column is tied: its ranks are far from continuous.
 TIED = 0.25
-_FLAT = 1e-6
-_FEWEST_FAST_WAVES, _MOST_FAST_WAVES, _MOST_WITH_WAVES, _UNEXPLAINED = 12, 96, 256, 0.1
-_FEWEST_LEVELS = 5
-_FEWEST_KNOTS, _MOST_KNOTS = 4, 25
-_LEAST_SCALE = 0.3
-# In standard deviations, between the points of a law.
+# A spline with fewer knots adds little to the basis, and costs a small sample its degrees of freedom.
+_FEWEST_KNOTS = 4
+# Outliers that spread a law's points by more standard deviations than this leave least squares no power.
 _COARSEST_LAW = 0.6
 
 
@@ -49,156 +55,186 @@ class Target:
         return replace(self, z=np.vstack([self.z, columns]), z_kinds=np.r_[self.z_kinds, kinds])
 
     def profiles(self) -> list[Profile]:
-        return [Profile(*each, self.design) for each in zip(self.z, self.z_kinds, strict=True)]
+        return [Profile(values, kind, self.design) for values, kind in zip(self.z, self.z_kinds, strict=True)]
 
     def take(self, rows: Any) -> "Target":
         return replace(self, y=self.y[rows], z=self.z[:, rows], design=self.design.take(rows))
 
 
-class Shape(NamedTuple):
+class ResponseType(NamedTuple):
     """What kind of response it is.
 
     Attributes
     ----------
-    classes : the values that get an indicator: none for a number, and one of two
-    mode : its commonest value, if it is `TIED`
-    centre, unit : put a number on a standard scale
+    levels : the number of distinct values
+    classes : the values that get an indicator: none for a number, and the larger of two
+    mode : its commonest value, if it has classes or is `TIED`
+    mean, sd : put a number on a standard scale
     """
 
     levels: int
     classes: Floats
     mode: float | None
-    centre: float
-    unit: float
+    mean: float
+    sd: float
 
     @classmethod
-    def of(cls, target: Target) -> "Shape":
-        y, (levels, counts) = target.y, commonest(target.y)
-        classes = levels[:0]
+    def of(cls, target: Target) -> "ResponseType":
+        y = target.y
+        levels, counts = commonest(y)
         if len(levels) == 2 and not target.mean_only:
             classes = levels[[levels.argmax()]]
         elif len(levels) > 2 and target.y_kind == Kind.UNORDERED:
-            classes = levels[:MOST_CLASSES]
-        tied = len(classes) or counts[0] >= TIED * len(y)
+            classes = levels[:MOST_LEVELS]
+        else:
+            classes = levels[:0]
+        tied = len(classes) > 0 or counts[0] >= TIED * len(y)
         return cls(len(levels), classes, levels[0] if tied else None, y.mean(), y.std() or 1.0)
 
     @property
-    def leading(self) -> int:
+    def categorical(self) -> bool:
+        return len(self.classes) > 0
+
+    @property
+    def locations(self) -> int:
+        """How many of its features stand for its location: one, or one for each class."""
         return max(len(self.classes), 1)
 
 
+def _tied_if_equal(fitted: Floats) -> Floats:
+    """Rounding keeps rows with equal Z tied, whatever order their sums were taken in."""
+    return fitted.round(9)
+
+
 class ResponseSide:
-    """
+    """The features of a response, less their fit on a basis for Z.
+
     Attributes
     ----------
-    left : (features, n) less their fit on Z; none if Z explains the response wholly. A number has its
-        location, its spread, some finer features of its shape, and last itself. Classes have indicators
-    leading : how many of them come first and stand for its location: one, or one for each class
-    learnt : all that was fitted. Given that, the same functions are applied to the rows of `target`
+    left : (features, n) those residuals; none if Z explains the response wholly. Classes have indicators.
+        A number has its location, its spread, some finer features of its shape, and last itself
+    store : all that was fitted. If one is given, the same functions are applied to the rows of `target`
     """
 
     def __init__(
         self,
         target: Target,
         profiles: Sequence[Profile] | None = None,
-        learnt: Learnt | None = None,
-        stands_for: Floats | None = None,
+        store: ParameterStore | None = None,
+        expansion: Floats | None = None,
     ) -> None:
-        """`stands_for` weighs rows that were sampled by their class."""
-        self.target, self.learnt, n = target, learnt or Learnt(), len(target.y)
-        if learnt is None:
+        """`expansion` is the number of rows that each stands for, where they were sampled by class."""
+        n = len(target.y)
+        self.target = target
+        self.store = store or ParameterStore()
+        if store is None:
             self.profiles = list(target.profiles() if profiles is None else profiles)
-        functions = self.learnt.once("profiles", lambda: [each.on(np.empty(0)) for each in self.profiles])
-        if learnt is not None:
-            self.profiles = [each.on(z) for each, z in zip(functions, target.z, strict=True)]
-        self.shape: Shape = self.learnt.once("shape", lambda: Shape.of(target))
-        self.leading = self.shape.leading
-        self.basis = smooth_basis(
-            self.profiles, n, self.learnt.once("rows", lambda: n), target.design.weights
-        )
-        self._places: Floats | None = None
-        if len(self.shape.classes):
-            self.left = self._indicators(np.ones(n) if stands_for is None else stands_for)
+        rowless = self.store.once("profiles", lambda: [each.on(np.empty(0)) for each in self.profiles])
+        if store is not None:
+            self.profiles = [each.on(z) for each, z in zip(rowless, target.z, strict=True)]
+
+        self.shape: ResponseType = self.store.once("type", lambda: ResponseType.of(target))
+        fitted_rows = self.store.once("rows", lambda: n)
+        self.basis = smooth_basis(self.profiles, n, fitted_rows, target.design.weights)
+        self._fitted_ranks: Floats | None = None
+        if self.shape.categorical:
+            self.left = self._class_features(np.ones(n) if expansion is None else expansion)
         else:
-            self.left = self._scores()
+            self.left = self._number_features()
 
     @property
     def lead(self) -> Floats:
-        return self.left[: self.leading]
+        """The residuals of the location, or of each class."""
+        return self.left[: self.shape.locations]
 
     @cached_property
     def noise(self) -> Noise:
+        """That of a number. Classes get theirs with their features."""
         heap = None if self.shape.mode is None else self.target.y == self.shape.mode
-        return number_noise(self.learnt, self.basis, self.left, self._places, heap)
+        return number_noise(self.store, self.basis, self.left, self._fitted_ranks, heap)
 
     @property
     def has_usable_mean(self) -> bool:
         """Whether the last feature is the response itself, with a range that its law's points resolve."""
-        if len(self.shape.classes) or len(self.left) < 2:
+        if self.shape.categorical or len(self.left) < 2:
             return False
         return bool(self.noise.laws.spacings[-1] < _COARSEST_LAW)
 
-    def _left(self, name: Any, values: Floats) -> Floats:
-        return self.learnt.residuals(name, self.basis, values)
+    def _residuals(self, name: Any, values: Floats) -> Floats:
+        return self.store.residuals(name, self.basis, values)
 
-    def _explained(self, left: Floats) -> Bools:
-        return self.learnt.once("explained", lambda: np.mean(left**2, axis=-1) <= _FLAT**2)
+    def _wholly_explained(self, residuals: Floats) -> Bools:
+        return self.store.once("explained", lambda: np.mean(residuals**2, axis=-1) <= LEAST_RESIDUAL_SD**2)
 
-    def _indicators(self, stands_for: Floats) -> Floats:
-        marks = 1.0 * (self.target.y == self.shape.classes[:, None])
-        self._follow(marks[0])
-        if (explained := self._explained(self._left("marks", marks))).all():
-            return marks[:0]
-        chances, self.noise = class_noise(self.learnt, self.basis, marks, stands_for)
-        return self._left("features", (marks - chances) * ~explained[:, None])
+    def _class_features(self, expansion: Floats) -> Floats:
+        """1{y = class} − P(class given Z), made orthogonal to the basis."""
+        indicators = (self.target.y == self.shape.classes[:, None]).astype(np.float64)
+        self._adapt_basis(indicators[0])
+        explained = self._wholly_explained(self._residuals("indicators", indicators))
+        if explained.all():
+            return indicators[:0]
+        probabilities, self.noise = class_noise(self.store, self.basis, indicators, expansion)
+        return self._residuals("features", np.where(explained[:, None], 0, indicators - probabilities))
 
-    def _scores(self) -> Floats:
-        shape, learnt = self.shape, self.learnt
-        raw = (self.target.y - shape.centre) / shape.unit
-        ranks = learnt.ranks("y", self.target.y)
-        score = ndtri(ranks)
-        if self.target.mean_only or learnt.once("additive", lambda: self._is_additive(raw, score)):
-            score = raw
-        self._follow(score)
-        left = self._left("score", score)
-        if self._explained(left):
-            return np.empty((0, len(left)))
+    def _number_features(self) -> Floats:
+        """s, |s|^1.5, waves of its rank, and y itself; where s is the normal score of the scaled residual."""
+        shape, store = self.shape, self.store
+        standardised = (self.target.y - shape.mean) / shape.sd
+        ranks = store.ranks("y", self.target.y)
+        response = ndtri(ranks)
+        if self.target.mean_only or store.once("additive", lambda: self._is_additive(standardised, response)):
+            response = standardised
+        self._adapt_basis(response)
+        location = self._residuals("response", response)
+        if self._wholly_explained(location):
+            return np.empty((0, len(location)))
         if self.target.mean_only:
-            return left[None]
+            return location[None]
+
         if shape.mode is None:
             # Ranks of what Z leaves unexplained show a candidate more sharply than ranks of y itself.
             if self.profiles:
-                (scale,) = learnt.positive_fits("scale", self.basis, np.abs(left)[None], _LEAST_SCALE)
-                ranks = learnt.ranks("residual", (left / scale).round(9))
-            left = ndtri(ranks)
-        spread = [np.abs(left) ** 1.5] if shape.levels > 2 else []
-        details = waves(ranks, min(shape.levels - 1, 6))[2:]
-        return self._left("features", np.array([left, *spread, *details, raw]))
+                least = np.sqrt(NEGLIGIBLE_SHARE)  # As for a fitted variance.
+                (scale,) = store.log_linear_fits("scale", self.basis, np.abs(location)[None], least)
+                ranks = store.ranks("residual", _tied_if_equal(location / scale))
+            location = ndtri(ranks)
+        spread = [np.abs(location) ** 1.5] if shape.levels > 2 else []
+        # The first two waves would repeat the location and the spread.
+        finer = waves(ranks, min(shape.levels - 1, 6))[2:]
+        return self._residuals("features", np.array([location, *spread, *finer, standardised]))
 
-    def _is_additive(self, raw: Floats, score: Floats) -> bool:
+    def _is_additive(self, standardised: Floats, normal_scores: Floats) -> bool:
         """Whether Z explains y clearly better than its normal scores, and not just in a few outliers."""
         if self.shape.mode is not None or not self.profiles:
             return False
-        both = np.array([raw, score])
-        left = np.abs(self.basis.left(both))
-        spread = np.abs(both - np.median(both, axis=1, keepdims=True))
-        by_squares = np.mean(left**2, axis=1) / both.var(axis=1)
-        by_medians = np.median(left, axis=1) / np.median(spread, axis=1)
-        return bool(by_squares[0] < 0.9 * by_squares[1] and by_medians[0] < 0.9 * by_medians[1])
+        both = np.array([standardised, normal_scores])
+        errors = np.abs(self.basis.left(both))
+        deviations = np.abs(both - np.median(both, axis=1, keepdims=True))
+        by_squares = np.mean(errors**2, axis=1) / both.var(axis=1)
+        by_medians = np.median(errors, axis=1) / np.median(deviations, axis=1)
+        return all(of_y < 0.9 * of_scores for of_y, of_scores in (by_squares, by_medians))
 
-    def _best_index(self, response: Floats) -> Floats:
+    def _single_index(self, response: Floats) -> Floats:
         """The coefficients of the whole fit; or of the linear one, if a curve in that explains as much."""
-        basis, n, lines = self.basis, len(response), 1 + sum(not each.unordered for each in self.profiles)
-        both = np.array([basis.coefficients(response), np.zeros(len(basis.terms))])
-        both[1, :lines] = Basis(basis.terms[:lines], basis.weights).coefficients(response)
-        errors, weights = [], basis.weighted(np.ones(n))
-        for ranks in mid_ranks((both @ basis.terms).round(9)):
-            bins = (ranks * round(n ** (1 / 3) * 2)).astype(np.intp)
-            means = np.bincount(bins, weights * response) / np.maximum(np.bincount(bins, weights), 1e-300)
-            errors.append(weights @ (response - means[bins]) ** 2)
-        return both[int(errors[1] * (1 - len(basis) / n) < errors[0])]
+        basis, n = self.basis, len(response)
+        whole = basis.coefficients(response)
+        linear = np.zeros(len(basis.terms))
+        lines = 1 + sum(not each.unordered for each in self.profiles)
+        linear[:lines] = Basis(basis.terms[:lines], basis.weights).coefficients(response)
 
-    def _follow(self, response: Floats) -> None:
+        weights = basis.case_weights
+
+        def regressogram_error(ranks: Floats) -> float:
+            bins = (ranks * round(2 * np.cbrt(n))).astype(np.intp)
+            means = quotient(np.bincount(bins, weights * response), np.bincount(bins, weights))
+            return weights @ (response - means[bins]) ** 2
+
+        indices = _tied_if_equal(np.array([whole, linear]) @ basis.terms)
+        whole_error, linear_error = map(regressogram_error, mid_ranks(indices))
+        # The whole fit is charged for its degrees of freedom.
+        return linear if linear_error * (1 - len(basis) / n) < whole_error else whole
+
+    def _adapt_basis(self, response: Floats) -> None:
         """Extend the basis by a spline in the fitted `response`, and by finer terms where it has a pattern.
 
         Otherwise a response that is nearly a function of Z leaves a pattern that any column related to Z
@@ -206,34 +242,49 @@ class ResponseSide:
         """
         if len(self.basis.terms) < 2:
             return
-        learnt = self.learnt
-        # Rounding keeps rows with equal Z tied, whatever order their sums were taken in.
-        index = (learnt.once("index", lambda: self._best_index(response)) @ self.basis.terms).round(9)
-        self._places = learnt.ranks("places", index)
-        count = min(round(min(each.size for each in self.profiles) ** (1 / 3)), _MOST_KNOTS)
-        if count < _FEWEST_KNOTS or len(self.basis.terms) < 3:
+        store = self.store
+        index = _tied_if_equal(store.once("index", lambda: self._single_index(response)) @ self.basis.terms)
+        self._fitted_ranks = store.ranks("fitted ranks", index)
+
+        # The spline need be no finer than a candidate's bins.
+        count = min(round(np.cbrt(min(each.effective_rows for each in self.profiles))), BINS)
+        if count < _FEWEST_KNOTS or len(self.basis.terms) == 2:
             return
-        knots = learnt.once("knots", lambda: np.unique(np.quantile(index, np.linspace(0, 1, count))))
-        places = np.arange(len(knots))
-        hats = np.maximum(0, 1 - np.abs(np.interp(index, knots, places) - places[:, None]))
-        self.basis = self.basis.extended(hats)
-        left = self._left("spline", response)
+        knots = store.once("knots", lambda: np.unique(np.quantile(index, np.linspace(0, 1, count))))
+        self.basis = self.basis.extended(_linear_b_splines(index, knots))
+
+        residuals = self._residuals("spline", response)
         for at, profile in enumerate(self.profiles):
-            if count := learnt.once(("finer", at), partial(_finer_terms, self.basis, profile, left)):
-                finer = profile.marks(count) if count == profile.levels - 1 else waves(profile.ranks, count)
+            count = store.once(("finer", at), partial(_finer_terms, self.basis, profile, residuals))
+            if count:
+                by_level = count == profile.levels - 1
+                finer = profile.indicators(count) if by_level else waves(profile.ranks, count)
                 self.basis = self.basis.extended(finer)
-                left = self._left(("left", at), response)
+                residuals = self._residuals(("after finer", at), response)
 
 
-def _finer_terms(basis: Basis, profile: Profile, left: Floats) -> int:
-    """How many finer waves, or else levels, a column needs along which the residual `left` has a pattern."""
-    room = int(min(profile.size // 8, profile.levels - 1, _MOST_FAST_WAVES, _MOST_WITH_WAVES - len(basis)))
-    by_level = room == profile.levels - 1
-    if profile.unordered or room < (_FEWEST_LEVELS if by_level else _FEWEST_FAST_WAVES):
+def _linear_b_splines(values: Floats, knots: Floats) -> Floats:
+    places = np.arange(len(knots))
+    return np.maximum(0, 1 - np.abs(np.interp(values, knots, places) - places[:, None]))
+
+
+def _finer_terms(basis: Basis, profile: Profile, residuals: Floats) -> int:
+    """How many finer waves, or else levels, a column needs: none unless the `residuals` vary along it.
+
+    That is judged by the R² of their means in k bins, which by chance is about χ²(k)/n.
+    """
+    rows = profile.effective_rows
+    spare = MOST_TERMS + MOST_TERMS_PER_COLUMN - len(basis)
+    k = int(min(rows // 8, profile.levels - 1, MOST_TERMS_PER_COLUMN, spare))
+    if profile.unordered or k < 1:
         return 0
-    bins = value_codes(profile.ranks) if by_level else (profile.ranks * room).astype(np.intp)
-    sums, sizes = (np.bincount(bins, basis.weighted(each)) for each in (left, np.ones(len(bins))))
-    share = np.sum(sums**2 / np.maximum(sizes, 1e-300)) / np.maximum(basis.weighted(left) @ left, 1e-300)
-    # In standard deviations of a χ². The levels of a code are few terms, and cost little if needless.
-    margin, least = (1, _UNEXPLAINED / 20) if by_level else (5, _UNEXPLAINED)
-    return room * bool(share >= least + (room + margin * np.sqrt(2 * room)) / profile.size)
+    by_level = k == profile.levels - 1
+    bins = value_codes(profile.ranks) if by_level else (profile.ranks * k).astype(np.intp)
+    weighted = basis.weighted(residuals)
+    between = quotient(np.bincount(bins, weighted) ** 2, np.bincount(bins, basis.case_weights)).sum()
+    r_squared = quotient(between, weighted @ residuals)
+
+    chance_mean, chance_sd = k / rows, np.sqrt(2 * k) / rows
+    # The levels of a code cost little if they are needless, so they need less evidence than waves.
+    margin = chance_sd if by_level else 5 * chance_sd + NEGLIGIBLE_SHARE
+    return k if r_squared >= chance_mean + margin else 0

@@ -1,4 +1,4 @@
-"""All that a candidate meets on one tile of rows, laid out for the kernels."""
+"""All that a candidate is multiplied by on one tile of rows, laid out for the compiled loops."""
 
 from typing import Any
 
@@ -8,63 +8,84 @@ from distcde.kernels.jit import aligned, compilable
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.simd import WIDE_LANES
-from distcde.selection.numerics.null_model import NullModel, Rows
+from distcde.selection.numerics.null_model import NullModel, ResponseVectors
 
 # So many columns of the matrix are added up at once, in the CPU's registers.
 PANEL = 2 * WIDE_LANES
+# So many rows of a panel (256 kB) stay in the CPU's cache while all candidates visit them.
+CACHED_ROWS = 1024
 
 
-class Tile:
-    """In single precision.
+def panel_count(lanes: int) -> int:
+    return -(-lanes // PANEL)
+
+
+class ResponseTile:
+    """The response's side on some rows, in single precision.
 
     Attributes
     ----------
-    panels : (any, n, PANEL) the matrix of `NullModel.lanes`, all but the variances times the weights
-    errors : (features, n) the weighted features, freed of Z
-    windows, tapers : (n, 2) the windows that each row is in, and its share in each
+    panels : (any, n, PANEL) the matrix that `NullModel.lanes` describes. All but the variances are weighted
+    totals : its sums over the rows
+    errors, variances : (features, n) w·ε, the weighted residuals on Z; and their variances given Z
+    scales, strata : as in `Noise`
+    modifiers : (modifiers, n)
+    events : whether each row is in the response's first class
+    windows, tapers : (n, 1 or 2) the units that each row is summed in, and its weight in each
     """
 
-    def __init__(self, null: NullModel, rows: Rows) -> None:
-        side, n = rows.side, len(rows.side.target.y)
-        basis, vectors, variances, weight = null.lanes
-        self.terms, self.weight_lane, self.weighted = null.terms, weight, null.weighted
-        self.weights = compilable(side.basis.weighted(np.ones(n)), np.float32)
-        matrix = np.zeros((-(-(weight + 1) // PANEL) * PANEL, n), np.float32)
-        matrix[vectors] = rows.vectors
-        for start in range(
-            0, null.terms, PANEL
-        ):  # The transform is triangular, which spares a third of the work.
-            part = null.transform[start : start + PANEL]
-            used = np.flatnonzero(part[-1])[-1] + 1
-            matrix[start : start + len(part)] = part[:, :used] @ side.basis.terms[:used]
-        matrix[vectors] -= null.slopes.astype(np.float32) @ matrix[basis]
+    def __init__(self, null: NullModel, vectors: ResponseVectors) -> None:
+        side, lanes = vectors.side, null.lanes
+        self.terms = null.terms
+        self.weight_lane = lanes.weight
+        self.weighted = null.weighted
+        self.weights = compilable(side.basis.case_weights, np.float32)
+
+        matrix = np.zeros((panel_count(lanes.weight + 1) * PANEL, len(self.weights)), np.float32)
+        _orthonormalise(null.transform, side.basis.terms, matrix)
+        matrix[lanes.vectors] = vectors.values
+        matrix[lanes.vectors] -= null.slopes.astype(np.float32) @ matrix[lanes.basis]
         if side.basis.weights is not None:
-            matrix[: vectors.stop] *= self.weights
-        matrix[variances], matrix[weight] = side.noise.variances, self.weights
-        self.errors, self.variances = matrix[vectors][: null.features].copy(), matrix[variances].copy()
-        self.totals, self.panels = matrix.sum(axis=1, dtype=np.float64), _as_panels(matrix)
+            matrix[: lanes.vectors.stop] *= self.weights
+        matrix[lanes.variances] = side.noise.variances
+        matrix[lanes.weight] = self.weights
+
+        self.panels = _as_panels(matrix)
+        self.totals = matrix.sum(axis=1, dtype=np.float64)
+        self.errors = matrix[lanes.vectors][: null.features].copy()
+        self.variances = matrix[lanes.variances].copy()
         self.scales = compilable(side.noise.scales, np.float32)
         self.strata = compilable(side.noise.strata, np.uint8)
-        self.modifiers = rows.modifiers.astype(np.float32)
-        self.events = side.target.y == (null.shape.classes[0] if len(null.shape.classes) else np.nan)
+        self.modifiers = vectors.modifiers.astype(np.float32)
+        self.events = side.target.y == (null.response.classes[0] if null.response.categorical else np.nan)
         self.windows, self.tapers = _windows(side.target.design)
 
     def basis_on(self, rows: Any) -> Floats:
-        """(rows, terms), times the roots of the weights."""
-        lanes = np.hstack(list(self.panels[: -(-self.terms // PANEL), rows]))
+        """(rows, terms) the orthonormal functions of Z, times the roots of the weights."""
+        lanes = np.hstack(list(self.panels[: panel_count(self.terms), rows]))
         return lanes[:, : self.terms] / np.sqrt(self.weights[rows, None])
+
+
+def _orthonormalise(transform: Floats, terms: Floats, out: Floats) -> None:
+    """Write transform @ terms into `out`. The transform is triangular, which spares a third of the work."""
+    for start in range(0, len(transform), PANEL):
+        part = transform[start : start + PANEL]
+        used = np.flatnonzero(part[-1])[-1] + 1
+        out[start : start + len(part)] = part[:, :used] @ terms[:used]
 
 
 def _as_panels(matrix: Floats) -> Floats:
     n = matrix.shape[1]
-    panels, by_panel = aligned((len(matrix) // PANEL, n, PANEL), np.float32), matrix.reshape(-1, PANEL, n)
-    for start in range(0, n, 512):  # which stay in the cache while they are transposed
-        panels[:, start : start + 512] = by_panel[:, :, start : start + 512].swapaxes(1, 2)
+    by_panel = matrix.reshape(-1, PANEL, n)
+    panels = aligned((len(by_panel), n, PANEL), np.float32)
+    step = CACHED_ROWS // 2  # The cache holds them twice while they are transposed.
+    for start in range(0, n, step):
+        panels[:, start : start + step] = by_panel[:, :, start : start + step].swapaxes(1, 2)
     return panels
 
 
 def _windows(design: RowDesign) -> tuple[Ints, Floats]:
-    """As `RowDesign.windows`, by row."""
+    """A row lies in its cluster, or in two overlapping sine tapers of time, as in `RowDesign.windows`."""
     if design.units is None:
         return np.empty((0, 1), np.int64), np.empty((0, 1))
     if design.phases is None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import expit
 from scipy.stats import beta, chi2, f, linregress, norm
 from sklearn.linear_model import LogisticRegression
 
@@ -12,14 +13,14 @@ from distcde.selection.numerics.basis import Basis, Profile, smooth_basis
 from distcde.selection.numerics.bin_sums import bin_sums
 from distcde.selection.numerics.bins import PARTS, Bins
 from distcde.selection.numerics.candidate_side import CandidateSide
-from distcde.selection.numerics.contrasts import SIZES, Moments, contrast_sums, size_bin
+from distcde.selection.numerics.contrasts import HISTOGRAM_BINS, ContrastMoments, contrast_sums, histogram_bin
 from distcde.selection.numerics.glm import newton, sparse_fits
-from distcde.selection.numerics.null_model import Hypothesis, NullModel, Rows
-from distcde.selection.numerics.probe_statistics import Scores
+from distcde.selection.numerics.null_model import Hypothesis, NullModel, ResponseVectors
+from distcde.selection.numerics.probe_statistics import ProbeStatistics
 from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.saddlepoint import Laws, saddlepoint_deviates
 from distcde.selection.numerics.tails import UNLIMITED, combine, log_f_tail
-from distcde.selection.numerics.tile import Tile
+from distcde.selection.numerics.tile import ResponseTile
 from tests.selection.numerics.test_dependence import measure
 
 N = 1300
@@ -51,9 +52,9 @@ class Case:
         self.block = read_only(np.array(columns, dtype))
         y = z[0] + x[0] * z[1] / 4 + calls / 4 + np.exp(z[1] / 3) * rng.normal(size=N)
         hypothesis = Hypothesis.of(Target(y, Kind.CONTINUOUS, z, np.zeros(2, int), DESIGNS[design]))
-        self.rows, self.design = Rows(ResponseSide(hypothesis.target)), hypothesis.target.design
-        self.null = NullModel(self.rows.pilot(), self.rows.totals(hypothesis.units), hypothesis)
-        self.tile, self.bins = Tile(self.null, self.rows), Bins.of(self.block)
+        self.rows, self.design = ResponseVectors(ResponseSide(hypothesis.target)), hypothesis.target.design
+        self.null = NullModel(self.rows.pilot(), self.rows.sums(hypothesis.units), hypothesis)
+        self.tile, self.bins = ResponseTile(self.null, self.rows), Bins.of(self.block)
         self.sums = bin_sums(self.tile, self.block, self.bins, 1)
         self.weights, self.basis = self.design.case_weights(N), self.rows.side.basis
 
@@ -101,7 +102,7 @@ def test_a_heap_has_a_bin_of_its_own_wherever_it_lies():
 def test_a_rough_statistic_is_the_r_squared_of_a_regression(design):
     case = Case(design)
     side = CandidateSide(case.null, case.bins, case.sums, False)
-    scores, root = Scores(side), np.sqrt(case.weights)
+    scores, root = ProbeStatistics(side), np.sqrt(case.weights)
     for column in range(len(case.block)):
         features = case.basis.left(case.on_rows(column, side.features[column]))
         gram = (features[1:] * case.weights) @ features[1:].T
@@ -109,20 +110,20 @@ def test_a_rough_statistic_is_the_r_squared_of_a_regression(design):
         for at, probe in enumerate(case.null.probes):
             if isinstance(probe.terms, slice) and len({feature for feature, _ in probe.vectors}) == 1:
                 vectors = case.basis.left(
-                    case.rows.vectors[[case.null.places[each] for each in probe.vectors]]
+                    case.rows.values[[case.null.places[each] for each in probe.vectors]]
                 )
                 explained = np.linalg.qr((vectors * root).T)[0].T @ (features[probe.terms] * root).T
                 own = case.rows.side.left[probe.vectors[0][0]] ** 2
                 by_weights = (own @ case.weights**2) / (own @ case.weights)
                 expected = np.sum(explained**2) * (N - len(case.basis)) / by_weights
-                assert scores.steady[column, at] == pytest.approx(expected, rel=1e-3, abs=1e-3)
+                assert scores.homoscedastic[column, at] == pytest.approx(expected, rel=1e-3, abs=1e-3)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_contrasts_sums_are_those_of_its_terms(design):
     case = Case(design)
     side = CandidateSide(case.null, case.bins, case.sums, False)
-    scores = Scores(side)
+    scores = ProbeStatistics(side)
     smooth = [isinstance(probe.terms, slice) for probe in case.null.probes]
     contrasts = scores.contrasts((scores.shares > 0) & smooth)[0]
     moments, histograms, by_unit = contrast_sums(case.tile, case.block, case.bins, contrasts, case.null)
@@ -136,16 +137,16 @@ def test_a_contrasts_sums_are_those_of_its_terms(design):
             case.weights * c**2,
             np.abs(c * case.tile.scales[feature]),
         )
-        expected = Moments(
+        expected = ContrastMoments(
             terms,
             c**2 * variances,
             q,
-            modifier**2 * variances,
             terms**2,
             terms**4,
             q,
             terms * q,
             q**2,
+            modifier**2 * variances,
         )
         np.testing.assert_allclose(moments[at], np.sum(expected, axis=1), rtol=2e-3, atol=1e-4)
         by_stratum = [np.bincount(case.tile.strata[feature], each) for each in (np.ones(N), g**2)]
@@ -182,8 +183,10 @@ def test_combining_equal_p_values_returns_them_however_small():
 
 
 def histogram_of(g):
-    places = [size_bin.py_func(each, 1.0) for each in g]
-    return np.c_[np.bincount(places, minlength=2 * SIZES), np.bincount(places, g**2, 2 * SIZES)][None, None]
+    places = [histogram_bin.py_func(each, 1.0) for each in g]
+    return np.c_[np.bincount(places, minlength=HISTOGRAM_BINS), np.bincount(places, g**2, HISTOGRAM_BINS)][
+        None, None
+    ]
 
 
 def test_the_saddlepoint_follows_a_few_skewed_terms_where_the_normal_does_not():
@@ -235,6 +238,26 @@ def test_the_chances_are_a_logistic_fit_of_the_terms_that_stand_out():
     )
     (found,) = sparse_fits(Basis(terms, None), y[None], True)
     assert np.std(found @ terms - expected @ terms[[0, 5]]) < 0.12
+
+
+@pytest.mark.parametrize("logistic", [False, True])
+def test_newtons_steps_solve_the_score_equations_despite_an_outlier(logistic):
+    rng = np.random.default_rng(7)
+    x = rng.normal(size=2000)
+    y = 1.0 * (2 * x > rng.logistic(size=2000)) if logistic else 1.0 * rng.poisson(np.exp(x))
+    x[0], y[0] = -300, 0
+    terms = np.array([np.ones(2000), x])
+    predictor = newton(terms, y, np.ones(2000), np.zeros(2), logistic) @ terms
+    means = expit(predictor) if logistic else np.exp(predictor)
+    variances = means * (1 - means) if logistic else means
+    assert np.abs(terms @ (y - means) / np.sqrt(terms**2 @ variances)).max() < 0.05
+
+
+def test_a_faint_fast_wave_in_w_gets_terms_of_its_own():
+    w, noise = np.random.default_rng(8).normal(size=(2, 5000))
+    wave = np.cos(40 * np.pi * norm.cdf(w))
+    side = ResponseSide(Target(0.4 * wave + noise, Kind.CONTINUOUS, w[None], np.zeros(1, int)))
+    assert np.var(side.basis.left(wave)) < 0.2 * np.var(wave)
 
 
 def test_a_coefficient_and_its_error_are_those_of_least_squares():
