@@ -30,7 +30,7 @@ from distcde.option_checks import flag, one_of, whole_number
 from distcde.results.fit_dataset import fit_dataset, read_fit
 from distcde.results.variables import Contents, diagnostics_of, settings_of, text_array
 from distcde.selection.declared_rows import Declared, declare_rows
-from distcde.selection.diagnostics import Cautions, check_ranking
+from distcde.selection.diagnostics import RankingDiagnostics, check_ranking
 from distcde.selection.procedures import select, take_as_given
 from distcde.selection.settings import Settings
 from distcde.selection.stability import require_halves, selection_frequency
@@ -66,17 +66,17 @@ def _review(
 ) -> Contents:
     """Warnings, and what a reader needs in order to trust the selection."""
     sample, selection, ranking = rows.sample, model.selection, model.selection.ranking
-    cautions = follow(runner, check_ranking(rows, ranking, settings.seed)) if ranking else Cautions()
-    warnings = sample.warnings() + rows.warnings + cautions.warnings + (ranking.warnings if ranking else [])
+    checked = follow(runner, check_ranking(rows, ranking, settings.seed)) if ranking else RankingDiagnostics()
+    warnings = sample.warnings() + rows.warnings + checked.warnings + (ranking.warnings if ranking else [])
     warnings += selection.warnings + model.estimate.warnings
-    review = Contents(diagnostics=rows.facts | {"reach": cautions.reach, "warnings": warnings})
+    review = Contents(diagnostics=rows.facts | {"reach": checked.reach, "warnings": warnings})
     if selects and settings.method.has_test:
         held = selection.regressors[: len(selection.regressors) - len(selection.pool)]
         found = follow(runner, stand_ins(sample, rows.response, held, selection.chosen, settings.seed))
         names = [str(sample.names[found[each]]) if each in found else "" for each in range(len(sample.names))]
         review.values["stands_in_for"] = text_array(names)
         if not len(selection.chosen) and not model.index:
-            warnings += cautions.if_nothing_found(rows)
+            warnings += checked.if_nothing_found(rows)
         if goal == "explain":
             warnings += better_forecast(runner, sample, selection, settings)
     return review

@@ -55,11 +55,11 @@ def _ranked(
 
 def _screening(sample: Sample, settings: Settings, bandwidths: Mapping[str, float]) -> Steps[list[Screened]]:
     ranked = yield Fork([_ranked(sample, each, settings, bandwidths) for each in sample.roles["response"]])
-    cautions = []
+    diagnostics = []
     for start in range(0, len(ranked), _CHECKED_AT_ONCE):
         wave = ranked[start : start + _CHECKED_AT_ONCE]
-        cautions += yield Fork([check_ranking(rows, ranking, settings.seed) for rows, ranking in wave])
-    return [Screened(rows, ranking, own) for (rows, ranking), own in zip(ranked, cautions, strict=True)]
+        diagnostics += yield Fork([check_ranking(rows, ranking, settings.seed) for rows, ranking in wave])
+    return [Screened(rows, ranking, own) for (rows, ranking), own in zip(ranked, diagnostics, strict=True)]
 
 
 def _checked_leading(leading: Any, settings: Settings) -> int | str | None:

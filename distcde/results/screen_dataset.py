@@ -23,7 +23,7 @@ from distcde.results.variables import (
     to_json,
 )
 from distcde.selection.declared_rows import Declared
-from distcde.selection.diagnostics import DISCOVERY_RATE, Cautions
+from distcde.selection.diagnostics import DISCOVERY_RATE, RankingDiagnostics
 from distcde.selection.ranking import Ranking
 
 _SAME_FOR_ALL = ("kind", "status")
@@ -34,15 +34,15 @@ _LEVEL = {"level": Variable(("level",), "class of the response")}
 class Screened:
     rows: Declared
     ranking: Ranking
-    cautions: Cautions
+    diagnostics: RankingDiagnostics
 
     def contents(self) -> Contents:
         contents = ranking_contents(self.rows.sample, self.ranking)
         add_classes(contents, self.ranking, self.rows.response)
-        warnings = self.rows.warnings + self.cautions.warnings + self.ranking.warnings
+        warnings = self.rows.warnings + self.diagnostics.warnings + self.ranking.warnings
         if not np.any(contents.values.get("screen_q_value", 0) <= DISCOVERY_RATE):
-            warnings += self.cautions.if_nothing_found(self.rows)
-        contents.diagnostics.update(self.rows.facts, reach=self.cautions.reach, warnings=warnings)
+            warnings += self.diagnostics.if_nothing_found(self.rows)
+        contents.diagnostics.update(self.rows.facts, reach=self.diagnostics.reach, warnings=warnings)
         return contents
 
 

@@ -14,13 +14,15 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Job, Steps, one
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
+from distcde.kernels.limits import FEW
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.null_model import tile_height
 from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.time_blocks import time_blocks
 from distcde.selection.p_values import target_of
 
-_LEAST_UNITS, FEW_UNITS = 5, 12
+# A variance from fewer independent units than this is too rough to test anything with.
+LEAST_UNITS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,8 @@ class Declared:
 
 def _residual_task(target: Target) -> Floats:
     """Of the response's location and spread."""
-    found, left = np.zeros((2, len(target.y))), ResponseSide(target).left[:2]
+    left = ResponseSide(target).left[:2]
+    found = np.zeros((2, len(target.y)))
     found[: len(left)] = left
     return found
 
@@ -61,10 +64,8 @@ def _residuals(response: Column, given: Sequence[Column], design: RowDesign) -> 
 
 def _counted_rows(sample: Sample, response: Column) -> Sample:
     """Those that have this response, and a positive weight."""
-    sample, counted = (
-        sample.recast(response=[response]),
-        ~np.isin(sample.rows, sample.lacking.get(response.name, ())),
-    )
+    sample = sample.recast(response=[response])
+    counted = ~np.isin(sample.rows, sample.lacking.get(response.name, ()))
     for column in sample.roles["weights"]:
         counted &= survey_weights(column) > 0
     if counted.all():
@@ -80,7 +81,9 @@ def _counted_rows(sample: Sample, response: Column) -> Sample:
 
 def declare_rows(sample: Sample, response: Column) -> Steps[Declared]:
     sample = _counted_rows(sample, response)
-    roles, design, facts = sample.roles, RowDesign(), dict[str, Any]()
+    roles = sample.roles
+    design = RowDesign()
+    facts: dict[str, Any] = {}
     if roles["weights"] and np.ptp(weights := survey_weights(roles["weights"][0])) > 0:
         weights = weights / weights.max()
         design = RowDesign(weights / weights.mean())
@@ -90,7 +93,8 @@ def declare_rows(sample: Sample, response: Column) -> Steps[Declared]:
         blocks = time_blocks(
             roles["time"][0].values, clusters, residuals * design.case_weights(sample.n), design
         )
-        design, facts["block_length"] = blocks.design, blocks.length
+        design = blocks.design
+        facts["block_length"] = blocks.length
     elif clusters is not None:
         design = replace(design, units=clusters)
     warnings = []
@@ -106,22 +110,22 @@ def _few_units(sample: Sample, facts: dict[str, Any]) -> list[str]:
     role = "time" if facts.get("block_length") else "cluster" if sample.roles["cluster"] else "weights"
     start = f"Column {sample.roles[role][0].name!r}, the `{role}`,"
     unit = {"time": "blocks of time", "cluster": "clusters", "weights": "rows"}[role]
-    if facts["units"] < _LEAST_UNITS:
+    if facts["units"] < LEAST_UNITS:
         remedy = (
             "Give `time` too, if the rows of each are a series."
             if role == "cluster" and not sample.roles["time"]
             else "Cluster by what recurs over time."
         )
         raise InputError(
-            f"{start} leaves {facts['units']} independent {unit}, and a test needs at least {_LEAST_UNITS}. "
+            f"{start} leaves {facts['units']} independent {unit}, and a test needs at least {LEAST_UNITS}. "
             f"{remedy} To hold a few groups fixed, put their column in `given`."
         )
-    if facts["effective_units"] >= min(FEW_UNITS, sample.n / 2):
+    if facts["effective_units"] >= min(FEW, sample.n / 2):
         return []
-    remedy = " If the series trend or wander, findings may be spurious: screen their changes instead." * (
-        role == "time"
-    )
-    return [
+    message = (
         f"{start} leaves the information of only about {facts['effective_units']:.0f} independent {unit}. "
-        f"P-values are rough, and all but strong dependence will be missed.{remedy}"
-    ]
+        "P-values are rough, and all but strong dependence will be missed."
+    )
+    if role == "time":
+        message += " If the series trend or wander, findings may be spurious: screen their changes instead."
+    return [message]

@@ -21,8 +21,8 @@ from distcde.effects.crossfit.fold_selection import (
 from distcde.effects.design import Design
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.limits import FEW
 from distcde.kernels.row_design import RowDesign
-from distcde.selection.declared_rows import FEW_UNITS
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
@@ -51,7 +51,7 @@ def _as_drawn(data: CausalData) -> RowDesign:
     """The models in the folds lose little by a needless covariate, but a reader would believe in it."""
     weights, clusters = data.weights, data.clusters
     weighted = np.ptp(weights) > 0 and weights.min() > 0
-    grouped = clusters is not None and not data.by_cluster and len(np.unique(clusters)) >= FEW_UNITS
+    grouped = clusters is not None and not data.by_cluster and len(np.unique(clusters)) >= FEW
     return RowDesign(weights / weights.mean() if weighted else None, clusters if grouped else None)
 
 

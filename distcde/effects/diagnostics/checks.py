@@ -7,12 +7,14 @@ import numpy as np
 from distcde.data.column import Name
 from distcde.data.sweeps import Steps
 from distcde.effects.crossfit.cross_fit import CrossFit
-from distcde.effects.diagnostics import leakage, odd_columns, precision
+from distcde.effects.diagnostics import dependent_rows, leakage, odd_columns, precision
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
-from distcde.effects.diagnostics.groupings import Groupings
+from distcde.effects.diagnostics.groupings import Groupings, find_groupings
+from distcde.effects.diagnostics.residual_rows import ResidualRows
+from distcde.effects.numerics import oddities
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.sampling import Sampling
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Floats, Kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +53,16 @@ def shared_diagnostics(cross_fit: CrossFit, fit: FitSummary) -> Steps[list[Diagn
     sample, data, used = cross_fit.sample, cross_fit.data, cross_fit.used
     widened = cross_fit.design.debias
     errors = np.sqrt(fit.sampling.variance(fit.influence, fit.weights))
-    about_values, numbering = odd_columns.check_values(sample, data, used, cross_fit.design.selection.seed)
-    groupings = Groupings(
-        sample, data, cross_fit.factors, fit.residuals, fit.raw_residuals, fit.weights, errors
-    )
-    yield from ()
+    residuals = ResidualRows.counted(fit.residuals, fit.raw_residuals, fit.weights, data.clusters)
+    numeric = [each for each in used if each.kind != Kind.UNORDERED and not each.encoding.dates]
+    row_numbers = [each.name for each in numeric if oddities.numbers_rows(each.values)]
+    groupings = yield from find_groupings(sample, cross_fit.factors, used, residuals)
+    dependence = yield from _check_dependence(cross_fit, residuals, groupings, row_numbers)
     return [
-        *about_values,
-        *groupings.check(cross_fit.runner, used, fit.influence, fit.sampling.inflation),
+        *map(odd_columns.row_number_in_use, row_numbers),
+        *odd_columns.check_codes([*data.outcomes, *numeric, *sample.roles["weights"]]),
+        *dependence,
+        *groupings.check_confounding(data, errors),
         *odd_columns.check_imputed(sample, data, used, fit.mean, fit.weights, errors),
         *odd_columns.check_known_propensity(data, used + cross_fit.described, sample.notes["dropped_for"]),
         *leakage.check_exact_fits(data, fit.r_squared),
@@ -66,5 +70,26 @@ def shared_diagnostics(cross_fit: CrossFit, fit: FitSummary) -> Steps[list[Diagn
         *precision.check_outcomes(
             data, fit.untrimmed_weights, fit.influence, sample.labels, fit.answer, widened
         ),
-        *notes(sample.warnings(explained={*fit.factors_used, *numbering})),
+        *notes(sample.warnings(explained={*fit.factors_used, *row_numbers})),
     ]
+
+
+def _check_dependence(
+    cross_fit: CrossFit, residuals: ResidualRows, groupings: Groupings, row_numbers: list[Name]
+) -> Steps[list[Diagnostic]]:
+    """The first sign of dependent rows, from the most specific to the least."""
+    data, roles, used = cross_fit.data, cross_fit.sample.roles, cross_fit.used
+    if roles["frequencies"]:
+        return []
+    covariates = [each for each in used if each.name not in row_numbers]
+    repeated = dependent_rows.check_repeated_rows(data, residuals, covariates)
+    if repeated or data.clusters is not None:
+        return repeated
+    suspects = yield from groupings.sharing_treatment()
+    if treated_groups := dependent_rows.check_treated_groups(residuals, suspects):
+        return treated_groups
+    absorbed = cross_fit.factors.absorbed
+    for factor in absorbed:
+        if spells := dependent_rows.check_spells(data, residuals, factor, [*roles["given"], *used]):
+            return spells
+    return [] if absorbed else dependent_rows.check_runs(residuals, used)

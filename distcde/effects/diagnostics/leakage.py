@@ -1,4 +1,4 @@
-"""Columns that give away the treatment or an outcome."""
+"""Leakage: columns that reproduce the treatment or an outcome."""
 
 from collections.abc import Sequence
 
@@ -10,42 +10,47 @@ from distcde.effects.causal_data import CausalData
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.separation import unexplained
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.kinds import Bools, Floats, Kind
+from distcde.kernels.limits import CLEAR_Z, MANY, ROUNDING
+from distcde.selection.diagnostics import CHECKED_ROWS
 
-_COPY = 1e-9
+# A correlation of 0.995 leaves this share of the variance. A baseline measure seldom comes so close.
 _NEAR_COPY = 0.01
-_NEAR_COPY_OF_TWO_LEVELS = 0.1  # one wrong row costs these far more than noise costs a correlation
-_FIRST_ROWS, _FIRST_EVENTS, _CLEARLY_NO_COPY = 50_000, 100, 0.3
+# For two levels the share is of wrong guesses, and a wrong row costs more than noise costs a correlation.
+_NEAR_COPY_OF_TWO_LEVELS = 0.1
 
 
-def _unexplained(x: Floats, unordered: bool, target: Floats) -> float:
-    """In a tall table, a few of the rows can show that a column is nowhere near a copy."""
-    some = slice(None, None, len(x) // _FIRST_ROWS | 1)
-    telling = len(x) > 4 * _FIRST_ROWS and np.sum(target[some] != np.median(target[some])) > _FIRST_EVENTS
-    if telling and (left := unexplained(x[some], unordered, target[some])) > _CLEARLY_NO_COPY:
-        return left
-    return unexplained(x, unordered, target)
+def _unexplained(column: Column, target: Column, rows: Bools | slice, near_copy: float) -> float:
+    """In a tall table, some of the rows can show that the share is clearly above that of a `near_copy`."""
+    x, y = column.values[rows], target.values[rows]
+    unordered = column.kind == Kind.UNORDERED
+    step = len(x) // CHECKED_ROWS | 1  # odd, since arms often alternate
+    if step > 1 and (events := np.count_nonzero(y[::step] != np.median(y[::step]))) >= MANY:
+        share = unexplained(x[::step], unordered, y[::step])
+        if share > near_copy + CLEAR_Z * np.sqrt(near_copy / events):
+            return share
+    return unexplained(x, unordered, y)
 
 
 def check_copies(columns: Sequence[Column], data: CausalData) -> list[Diagnostic]:
     """Refuse a column that is the treatment or an outcome under another name; warn of one that nearly is."""
+    targets: list[tuple[Column, Bools | slice]] = [(data.treatment, slice(None))]
+    targets += zip(data.outcomes, data.seen, strict=True)
     diagnostics = []
-    for target, rows in [
-        (data.treatment, slice(None)),
-        *zip(data.outcomes, data.seen, strict=True),
-    ]:
-        subject = f"the {data.role if target is data.treatment else 'outcome'} {target.name!r}"
+    for target, rows in targets:
+        is_treatment = target is data.treatment
+        subject = f"the {data.role if is_treatment else 'outcome'} {target.name!r}"
+        near_copy = _NEAR_COPY_OF_TWO_LEVELS if data.binary(target) else _NEAR_COPY
         for column in columns:
-            left = _unexplained(column.values[rows], column.kind == Kind.UNORDERED, target.values[rows])
+            share = _unexplained(column, target, rows, near_copy)
             remedy = f"leave it out with exclude=[{column.encoding.source!r}], and out of any other role"
-            if left < _COPY:
+            if share < ROUNDING:
+                hint = _design_hint(column, data) if is_treatment else ""
                 raise InputError(
                     f"Column {column.name!r} gives away {subject} in every row, so nothing is left to "
-                    "compare once it is adjusted "
-                    f"for.{_as_design(column, data) * (target is data.treatment)} If it is a copy or "
-                    f"a consequence, {remedy}."
+                    f"compare once it is adjusted for.{hint} If it is a copy or a consequence, {remedy}."
                 )
-            if left < (_NEAR_COPY_OF_TWO_LEVELS if data.binary(target) else _NEAR_COPY):
+            if share < near_copy:
                 message = (
                     f"Column {column.name!r} nearly copies {subject}. Unless it was fixed before the "
                     f"treatment, the estimate means nothing: {remedy}."
@@ -54,10 +59,10 @@ def check_copies(columns: Sequence[Column], data: CausalData) -> list[Diagnostic
     return diagnostics
 
 
-def _as_design(column: Column, data: CausalData) -> str:
-    if not column.values[~data.treated].any() and np.all(
-        np.isin(column.values[data.treated], range(1800, 2200))
-    ):
+def _design_hint(column: Column, data: CausalData) -> str:
+    """A sentence for a column that reproduces the treatment because it describes how that was assigned."""
+    years_if_treated = np.all(np.isin(column.values[data.treated], range(1800, 2200)))
+    if years_if_treated and not column.values[~data.treated].any():
         return " If it is the year in which each unit of a panel was first treated, use estimate_did."
     if not 3 < len(np.unique(column.values)) <= len(column.values) // 2:
         return ""

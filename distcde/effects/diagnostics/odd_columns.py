@@ -9,46 +9,22 @@ from distcde.data.column import Column, Name
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.effects.causal_data import CausalData
-from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, HARMFUL_BIAS, Diagnostic
 from distcde.effects.numerics import oddities
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats, Kind
-
-_NOTABLE_COPIES = 0.08
-_FALSE_ALARMS, _PROPENSITY_ALARM = 0.005, 3.5
-# An imputed confounder is likely to do harm, so less evidence will do, of this many standard errors of bias.
-_FEWEST_IMPUTED, _IMPUTED_ALARM, _HARM = 20, 2.0, 0.7
+from distcde.kernels.limits import MANY
+from distcde.selection.diagnostics import DISCOVERY_RATE
 
 
-def check_values(
-    sample: Sample, data: CausalData, used: Sequence[Column], seed: int
-) -> tuple[list[Diagnostic], list[Name]]:
-    """Missing-value codes, row numbers and repeated rows. Also gives the columns that number the rows."""
-    numeric = [each for each in used if each.kind != Kind.UNORDERED and not each.encoding.dates]
-    numbering = [each for each in numeric if oddities.numbers_rows(each.values)]
-    diagnostics = [
-        Diagnostic(
-            "row_number",
-            f"Column {each.name!r} seems only to number the rows, yet the models use it, as happens if they "
-            "were sorted by the outcome or the treatment. Adjusting for it can then remove the effect "
-            f"itself. Unless it is a real covariate, leave it out with exclude=[{each.name!r}].",
-        )
-        for each in numbering
-    ]
-    diagnostics += check_codes([*data.outcomes, *numeric, *sample.roles["weights"]])
-    if not sample.roles["frequencies"]:
-        covariates = [each.values for each in used if each not in numbering]
-        surplus = oddities.surplus_copies(covariates, [data.treatment.values, *data.y], data.clusters, seed)
-        if surplus >= max(_NOTABLE_COPIES * sample.n, 10):
-            message = (
-                f"At least {surplus:,} of {sample.n:,} rows repeat another in the treatment, "
-                f"{data.outcomes[0].name!r} and every column in use, beyond what chance explains. "
-                "Copies count as new evidence and leak between folds, so the interval is too short. Remove "
-                "accidental duplicates, or name what they share with `cluster`."
-            )
-            diagnostics.append(Diagnostic("repeated_rows", message))
-    return diagnostics, [each.name for each in numbering]
+def row_number_in_use(name: Name) -> Diagnostic:
+    message = (
+        f"Column {name!r} seems only to number the rows, yet the models use it, as happens if they were "
+        "sorted by the outcome or the treatment. Adjusting for it can then remove the effect itself. Unless "
+        f"it is a real covariate, leave it out with exclude=[{name!r}]."
+    )
+    return Diagnostic("row_number", message)
 
 
 def check_codes(columns: Sequence[Column]) -> list[Diagnostic]:
@@ -56,11 +32,10 @@ def check_codes(columns: Sequence[Column]) -> list[Diagnostic]:
     for column in columns:
         if column.encoding.levels is None and (codes := oddities.missing_codes(column.values)):
             spelt = [int(code) if code.is_integer() else code for code in codes]
+            count = np.isin(column.values.astype(np.float32), np.array(codes, np.float32)).sum()
             message = (
-                f"Column {column.name!r} holds {' or '.join(map(str, spelt))} in "
-                f"{np.isin(column.values.astype(np.float32), np.array(codes, np.float32)).sum():,} rows, "
-                "far from its other values. If that stands for a missing value, it distorts the effect: "
-                "say so with "
+                f"Column {column.name!r} holds {' or '.join(map(str, spelt))} in {count:,} rows, far from "
+                "its other values. If that stands for a missing value, it distorts the effect: say so with "
                 f'missing_codes={{{column.name!r}: {spelt}}} and missing="drop".'
             )
             diagnostics.append(Diagnostic("missing_code", message))
@@ -73,21 +48,21 @@ def check_known_propensity(
     """If it is right, neither it nor any covariate predicts what it leaves of the treatment."""
     if (known := data.known_propensity) is None:
         return []
-    left, weighted = data.treated - known, data.weights > 0
-    lines = {"": np.ones(len(known))} | {
-        f" along {each.name!r}": each.values - each.values.mean()
-        for each in used
-        if each.kind != Kind.UNORDERED
-    }
-    lines |= {" along the propensity": known - known.mean()} if np.ptp(known) else {}
-    terms = np.array(list(lines.values())) * left * weighted
+    residual = np.where(data.weights > 0, data.treated - known, 0.0)
+    predictors = {"": np.ones(len(known))}
+    for column in used:
+        if column.kind != Kind.UNORDERED:
+            predictors[f" along {column.name!r}"] = column.values - column.values.mean()
+    if np.ptp(known):
+        predictors[" along the propensity"] = known - known.mean()
+    terms = np.array(list(predictors.values())) * residual
     totals = Sampling(data.clusters).totals(terms)
     z = np.abs(terms.sum(axis=1)) / np.maximum(np.linalg.norm(totals, axis=1), 1e-300)
-    if z.max() <= max(_PROPENSITY_ALARM, -ndtri(_FALSE_ALARMS / 2 / len(z))):
+    if z.max() <= -ndtri(FALSE_ALARMS / 2 / len(z)):
         return []
     message = (
         "The treatment does not follow the `propensity` that was given: its share "
-        f"differs{list(lines)[z.argmax()]} (z = {z.max():.1f}; {data.treated.mean():.1%} are treated, "
+        f"differs{list(predictors)[z.argmax()]} (z = {z.max():.1f}; {data.treated.mean():.1%} are treated, "
         f"and {known.mean():.1%} should be). "
     )
     if dropped_for:
@@ -117,15 +92,14 @@ def check_imputed(
     imputed = {name: rows for name, rows in imputed.items() if rows.mean() < 0.5}
     rows = np.logical_or.reduce([np.zeros(sample.n, dtype=bool), *imputed.values()])
     share = np.average(rows, weights=weights)
-    if (
-        data.known_propensity is not None
-        or np.bincount(rows[weights > 0], minlength=2).min() < _FEWEST_IMPUTED
-    ):
+    if data.known_propensity is not None or np.bincount(rows[weights > 0], minlength=2).min() < MANY:
         return []
     # The influences of a part sum to its share of the weight, times how far its effect is from the whole's.
     bias = ate.influence[:, rows].sum(axis=1) / (1 - share)
     spread = np.linalg.norm(ate.influence * np.where(rows, 1, share / (1 - share)), axis=1)
-    harmed = np.abs(bias) > np.maximum(_IMPUTED_ALARM * spread, _HARM * errors)
+    # An imputed confounder is likely to do harm, so the conventional level is evidence enough.
+    significant = np.abs(bias) > -ndtri(DISCOVERY_RATE / 2) * spread
+    harmed = significant & (np.abs(bias) > HARMFUL_BIAS * errors)
     if not harmed.any():
         return []
     at = int(harmed.argmax())

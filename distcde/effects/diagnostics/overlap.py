@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import log
 
 import numpy as np
 
-from distcde.data.column import Column
+from distcde.data.column import Column, Name
 from distcde.data.names import listing
 from distcde.effects.causal_data import CausalData
-from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, NOTABLE_SHARE, Diagnostic
 from distcde.effects.numerics.separation import one_arm_rows
 from distcde.kernels.kinds import Bools, Floats, Kind
 
+# At odds of treatment this many times the sample's, one row of the other arm has to stand for as many.
 _EXTREME_ODDS = 20
-_NOTABLE_EXTREME, _NOTABLE_CLIPPED, _NOTABLE_ONE_ARM, _NOTABLE_TRIMMED = 0.15, 0.03, 0.05, 0.1
-# An extreme row is alone if under this share of the rows like it are in the other arm.
-_ALONE, _EXPECTED = 0.05, 5
+# Weighting copes with a few extreme rows. With this share of them, the estimate rests on the outcome models.
+_NOTABLE_EXTREME = 0.15
+# Clipped rows are further out still, and their weights are wrong, so a smaller share does that harm.
+_NOTABLE_CLIPPED = 0.03
 KEEP_TO_OVERLAP = "Leave out such rows by their covariates, or with `trim`."
 _POPULATIONS = {
     "att": "the treated (ATT)",
@@ -55,48 +58,42 @@ def judge_overlap(
 
     `answer` names what is estimated, where the user has no choice of `effect`.
     """
-    treated, scored = data.treated, np.isfinite(raw) & (eligible > 0)
+    treated = data.treated
+    scored = np.isfinite(raw) & (eligible > 0)
     kept = weights > 0
     clipped = kept & (raw != bounded)
     extreme = scored & extreme_rows(raw, float(np.average(treated, weights=eligible[0])))
-
-    def count(rows: Bools) -> int:
-        return int(np.median(rows.sum(axis=1)))
-
-    counts = {"rows": len(treated), "treated": int(treated.sum()), "control": int((~treated).sum())}
-    fates = {"trimmed_treated": scored & ~kept & treated, "trimmed_control": scored & ~kept & ~treated}
-    counts |= {
-        name: count(rows)
-        for name, rows in {"scored": scored, **fates, "clipped": clipped, "extreme": extreme}.items()
+    counts = {
+        "rows": len(treated),
+        "treated": int(treated.sum()),
+        "control": int((~treated).sum()),
+        "scored": _count(scored),
+        "trimmed_treated": _count(scored & ~kept & treated),
+        "trimmed_control": _count(scored & ~kept & ~treated),
+        "clipped": _count(clipped),
+        "extreme": _count(extreme),
     }
     if data.known_propensity is not None:
         return Overlap(counts, [], _trimmed(counts))
 
-    regions = {
-        each.name: one_arm_rows(each.values, each.kind == Kind.UNORDERED, treated) & kept for each in columns
-    }
     other_arm = np.where(treated, 1 - raw, raw)
-    regions = {name: rows for name, rows in regions.items() if count(rows) >= _NOTABLE_ONE_ARM * count(kept)}
-    # Where the model gives the other arm a fair chance but expects few of its rows, luck explains a gap.
-    regions = {
-        name: rows
-        for name, rows in regions.items()
-        if not _ALONE < other_arm[rows].mean() < _EXPECTED / count(rows)
-    }
-    poor = count(extreme & kept) >= _NOTABLE_EXTREME * count(kept) or count(
-        clipped
-    ) >= _NOTABLE_CLIPPED * count(kept)
-    alone = kept & (extreme | clipped) & (other_arm < _ALONE)
-    alone = np.logical_or.reduce([alone, *regions.values()])
-    lone, sizes = (
-        {key: count(rows & arm) for key, arm in (("att", treated), ("atc", ~treated))}
-        for rows in (alone, kept)
+    regions = _one_arm_regions(columns, treated, kept, other_arm)
+    ate_fails = (
+        bool(regions)
+        or _count(extreme & kept) >= _NOTABLE_EXTREME * _count(kept)
+        or _count(clipped) >= _NOTABLE_CLIPPED * _count(kept)
     )
-    shares = {key: lone[key] / sizes[key] for key in lone}
+    # A row is alone if hardly any of the rows like it are in the other arm.
+    alone = kept & (extreme | clipped) & (other_arm < 1 / _EXTREME_ODDS)
+    alone = np.logical_or.reduce([alone, *regions.values()])
+    populations = {"att": treated, "atc": ~treated}
+    lone = {key: _count(alone & arm) for key, arm in populations.items()}
+    sizes = {key: _count(kept & arm) for key, arm in populations.items()}
+    shares = {key: lone[key] / sizes[key] for key in populations}
     # Where the ATE fails, so does the effect on the arm that has more of its rows alone.
-    limit = min(_NOTABLE_EXTREME, max(shares.values()) / 2) if poor or regions else 2 * _NOTABLE_EXTREME
+    limit = min(_NOTABLE_EXTREME, max(shares.values()) / 2) if ate_fails else 2 * _NOTABLE_EXTREME
     failing = [key for key, share in shares.items() if share >= limit]
-    unsupported = ["ate"] * bool(poor or regions) + failing
+    unsupported = ["ate", *failing] if ate_fails else failing
     if effect not in unsupported:
         return Overlap(counts, unsupported, _trimmed(counts))
     arms = {"att": "treated rows", "atc": "controls"}
@@ -114,10 +111,33 @@ def judge_overlap(
     return Overlap(counts, unsupported, [Diagnostic("overlap", message), *_trimmed(counts)])
 
 
+def _count(rows: Bools) -> int:
+    """The median over the repeats."""
+    return int(np.median(rows.sum(axis=1)))
+
+
+def _one_arm_regions(
+    columns: Sequence[Column], treated: Bools, kept: Bools, other_arm: Floats
+) -> dict[Name, Bools]:
+    """By column, the many rows in its levels or tails that the other arm lacks. `other_arm` is its chance."""
+    regions = {}
+    for column in columns:
+        rows = one_arm_rows(column.values, column.kind == Kind.UNORDERED, treated) & kept
+        if _count(rows) < NOTABLE_SHARE * _count(kept):
+            continue
+        # If the model gives the other arm a fair chance and expects k of its rows, none come with chance e⁻ᵏ.
+        chance = other_arm[rows].mean()
+        by_luck = chance > 1 / _EXTREME_ODDS and chance * _count(rows) < -log(FALSE_ALARMS)
+        if not by_luck:
+            regions[column.name] = rows
+    return regions
+
+
 def _trimmed(counts: dict[str, int]) -> list[Diagnostic]:
-    scored, trimmed = counts["scored"], counts["trimmed_treated"] + counts["trimmed_control"]
+    scored = counts["scored"]
+    trimmed = counts["trimmed_treated"] + counts["trimmed_control"]
     message = (
         f"Trimmed {trimmed:,} of {scored:,} rows for poor overlap ({counts['trimmed_treated']:,} "
         f"treated, {counts['trimmed_control']:,} control). The effects describe the rows that are left."
     )
-    return [Diagnostic("note", message)] if trimmed >= _NOTABLE_TRIMMED * scored else []
+    return [Diagnostic("note", message)] if trimmed >= NOTABLE_SHARE * scored else []

@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from distcde.effects.causal_data import CausalData
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.kernels.kinds import Floats
+from distcde.kernels.limits import FEW
 from distcde.kernels.row_design import effective_size
+from distcde.selection.declared_rows import LEAST_UNITS
 
-_FEW_EVENTS, _FEW_EFFECTIVE_CLUSTERS = 10, 6
-_DOMINANT_SHARE, _ROWS_TO_SHARE_VARIANCE = 0.5, 100
+# Among fewer rows, the heavy tails of ordinary influences often give one of them half of the variance.
+_ROWS_TO_SHARE_VARIANCE = 100
 
 
 def effective_clusters(data: CausalData, weights: Floats) -> float | None:
@@ -25,7 +27,7 @@ def check_clusters(data: CausalData, weights: Floats, widened: bool) -> list[Dia
         (np.bincount(data.clusters, weights * arm) for arm in (data.treated, ~data.treated)),
         key=effective_size,
     )
-    if effective_size(totals) >= _FEW_EFFECTIVE_CLUSTERS:
+    if effective_size(totals) > LEAST_UNITS:
         return []
     interval = (
         "The interval is widened for that, but is rough" if widened else "The interval is then too short"
@@ -49,7 +51,7 @@ def check_outcomes(
         ]
         events = [np.count_nonzero(each != np.quantile(each, 0.5, method="lower")) for each in arms]
         arm = int(np.argmin(events))
-        if events[arm] < min(_FEW_EVENTS, len(arms[arm]) / 4):
+        if events[arm] < min(FEW, len(arms[arm]) / 4):
             remedy = "The interval may be far too short."
             if widened and data.binary(outcome):
                 remedy = "Quote the interval, which allows for that, and not the standard error."
@@ -58,10 +60,7 @@ def check_outcomes(
                 f"{len(arms[arm]):,} rows with {data.treatment.name!r} = {data.arms[arm]!r}. {remedy}"
             )
             diagnostics.append(Diagnostic("few_events", message))
-        elif (
-            np.count_nonzero(squares) >= _ROWS_TO_SHARE_VARIANCE
-            and squares.max() > _DOMINANT_SHARE * squares.sum()
-        ):
+        elif np.count_nonzero(squares) >= _ROWS_TO_SHARE_VARIANCE and squares.max() > squares.sum() / 2:
             message = (
                 f"One row, labelled {labels[squares.argmax()]}, carries {squares.max() / squares.sum():.0%} "
                 f"of the variance of the {effect} on {outcome.name!r}. Check it. To limit its pull, cap "

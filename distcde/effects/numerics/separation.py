@@ -1,13 +1,11 @@
-"""How far one column gives away the treatment or an outcome."""
+"""How far one column reproduces the treatment or an outcome."""
 
 import numpy as np
 from scipy.stats import rankdata
 
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.limits import FEW
 from distcde.kernels.ranks import value_codes
-
-# A rare level may lack an arm by chance; with this many rows of that arm expected, it hardly can.
-_EXPECTED_ROWS = 10
 
 
 def unexplained(x: Floats, unordered: bool, target: Floats) -> float:
@@ -44,5 +42,7 @@ def one_arm_rows(x: Floats, unordered: bool, treated: Bools) -> Bools:
             regions = np.where(np.isin(own, other), 0, 1 + value_codes(own))
         else:
             regions = (own < other.min()) + 2 * (own > other.max())
-        found[arm] = (regions > 0) & (np.bincount(regions)[regions] * len(other) / len(x) >= _EXPECTED_ROWS)
+        # A rare level may lack an arm by chance, but hardly if it should hold more than a few of its rows.
+        expected = np.bincount(regions)[regions] * len(other) / len(x)
+        found[arm] = (regions > 0) & (expected >= FEW)
     return found

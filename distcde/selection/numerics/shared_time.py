@@ -4,12 +4,16 @@ import numpy as np
 import scipy  # which loads `optimize` on first use
 from scipy.fft import rfft
 from scipy.ndimage import median_filter
+from scipy.special import ndtr
 
 from distcde.kernels.kinds import Floats
+from distcde.kernels.limits import CLEAR_Z, FEW
 from distcde.selection.numerics.basis import orthonormal, residuals
 
+# With this many rows at the average time, their mean says what they share, and leaves most of each row.
 _ROWS_PER_TIME = 4
-_MOST_CYCLES, _PEAK, _NEIGHBOURS = 8, 16, 21
+# A trend or a season is at most this many sinusoids. More would begin to fit the rows' own variation.
+MOST_WAVES = 8
 
 
 def is_panel(times: Floats) -> bool:
@@ -24,11 +28,13 @@ def without_shared_time(values: Floats, times: Floats) -> Floats:
         return values - means[steps]
     clock = np.arange(len(means))
     terms = np.vander(clock / len(clock) - 0.5, 3).T
-    for _ in range(_MOST_CYCLES):
+    for _ in range(MOST_WAVES):
         left = residuals(means, orthonormal(terms))
         power = np.abs(rfft(left)) ** 2
-        sharpness = power / np.maximum(median_filter(power, _NEIGHBOURS, mode="mirror"), 1e-300)
-        if sharpness.max() < _PEAK:
+        background = median_filter(power, 2 * FEW + 1, mode="mirror")
+        sharpness = power / np.maximum(background, 1e-300)
+        # Without a cycle the periodogram is exponential, and exceeds c times its median with chance 2⁻ᶜ.
+        if len(power) * 2 ** -sharpness.max() > ndtr(-CLEAR_Z):
             break
         turn = _frequency(left, int(sharpness.argmax()))
         terms = np.vstack([terms, np.cos(turn * clock), np.sin(turn * clock)])

@@ -7,12 +7,14 @@ import numpy as np
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.row_design import RowDesign
 
-# With this many clusters, each is one unit whatever its length.
+# With this many clusters, each is one unit whatever its length: that assumes nothing about time.
 _ENOUGH_CLUSTERS = 20
+# Blocks stop growing at this count, which still leaves a test some degrees of freedom.
 _FEWEST_BLOCKS = 8
+# Each length that is tried is this many times the last, so few units are lost by overshooting.
 _GROWTH = 1.25
-# Blocks grow while the sums of neighbours correlate by more than this.
-_ALIKE = 0.2
+# Blocks grow while the sums of neighbours correlate by more than this. Tapered windows take up the rest.
+_TOLERATED_CORRELATION = 0.2
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,13 @@ def time_blocks(times: Floats, clusters: Ints | None, residuals: Floats, design:
     spans = np.bincount(owners)
     places = np.arange(len(keys)) - (np.cumsum(spans) - spans)[owners]
     sums = np.array([np.bincount(steps, each) for each in residuals], dtype=np.float64).reshape(-1, len(keys))
-    length, longest = max(len(keys) ** (1 / 3) / 0.8, 1.0), max(len(keys) / _FEWEST_BLOCKS, 1.0)
-    length = min(length, longest)
-    while (alike := _neighbours_alike(sums, owners, round(length))) > _ALIKE and length < longest:
+    longest = max(len(keys) / _FEWEST_BLOCKS, 1.0)
+    length = min(len(keys) ** (1 / 3) / 0.8, longest)
+    correlation = _neighbour_correlation(sums, owners, round(length))
+    while correlation > _TOLERATED_CORRELATION and length < longest:
         length = min(length * _GROWTH, longest)
-    if series.max() > 0 and (alike > _ALIKE or 2 * length > spans.max()):
+        correlation = _neighbour_correlation(sums, owners, round(length))
+    if series.max() > 0 and (correlation > _TOLERATED_CORRELATION or 2 * length > spans.max()):
         return whole
     counts = np.maximum(np.round(spans / length), 1).astype(np.int64)
     position = (places + 0.5) * (counts / spans)[owners]
@@ -51,7 +55,7 @@ def time_blocks(times: Floats, clusters: Ints | None, residuals: Floats, design:
     return Blocks(blocks, len(keys) / counts.sum())
 
 
-def _neighbours_alike(sums: Floats, owners: Ints, length: int) -> float:
+def _neighbour_correlation(sums: Floats, owners: Ints, length: int) -> float:
     """The correlation of each run of `length` steps with the next in its series, less a margin for noise."""
     if len(owners) <= 2 * length or not len(sums):
         return 0.0
@@ -59,5 +63,6 @@ def _neighbours_alike(sums: Floats, owners: Ints, length: int) -> float:
     runs = running[:, length:] - running[:, :-length]
     inside = owners[: len(owners) - 2 * length + 1] == owners[2 * length - 1 :]
     first, second = runs[:, :-length][:, inside], runs[:, length:][:, inside]
-    alike = 2 * (first * second).sum(axis=1) / np.maximum((first**2 + second**2).sum(axis=1), 1e-300)
-    return float(alike.max() - 0.3 * np.sqrt(length / len(owners)))
+    squares = np.maximum((first**2 + second**2).sum(axis=1), 1e-300)
+    correlations = 2 * (first * second).sum(axis=1) / squares
+    return float(correlations.max() - 0.3 * np.sqrt(length / len(owners)))

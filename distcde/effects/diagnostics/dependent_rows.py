@@ -1,0 +1,133 @@
+"""Repeated rows and clusters that were not declared, by the design effect of `row_dependence`."""
+
+from collections.abc import Sequence
+from math import sqrt
+
+import numpy as np
+
+from distcde.data.column import Column
+from distcde.effects.causal_data import CausalData
+from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
+from distcde.effects.diagnostics.residual_rows import ResidualRows
+from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import FEW, MANY
+from distcde.kernels.ranks import group_ids, mid_ranks, repeats_across, value_codes
+from distcde.selection.numerics.row_dependence import (
+    Grouping,
+    blocks_along,
+    find_dependence,
+    intraclass_correlation,
+    is_sorted,
+    may_be_key,
+    strongest,
+)
+from distcde.selection.numerics.screened_rows import CHECKED_COLUMNS
+
+
+def check_repeated_rows(
+    data: CausalData, residuals: ResidualRows, covariates: Sequence[Column]
+) -> list[Diagnostic]:
+    """Rows that agree in the covariates by chance have unrelated residuals, and copies share theirs."""
+    n = residuals.count
+    outcomes = [residuals.of(each.values) for each in data.outcomes]
+    # Coarse covariates agree in many rows that are no copies, which a fine outcome tells apart.
+    fine = [each for each in outcomes if _ties_share_treatment(each, residuals.raw[0])]
+    patterns = group_ids([*(residuals.of(each.values) for each in covariates), *fine], n)
+    whole_rows = group_ids([patterns, residuals.of(data.treatment.values), *outcomes], n)
+    repeats = repeats_across(whole_rows, residuals.clusters)
+    if repeats < max(NOTABLE_SHARE * n, FEW):
+        return []
+    rows: Ints = np.arange(n)
+    if residuals.clusters is not None:
+        # Copies within a cluster are allowed for, so one row stands for them.
+        rows = np.unique(group_ids([patterns, residuals.clusters], n), return_index=True)[1]
+    found = find_dependence(
+        residuals.treatment[rows], residuals.outcomes[:, rows], [Grouping(patterns[rows])]
+    )
+    # A model's misfit also makes equal rows correlate, but it is the smaller part of their residuals.
+    if found is None or found.correlation < 0.5:
+        return []
+    message = (
+        f"{repeats:,} of {n:,} rows repeat another in the treatment, {data.outcomes[0].name!r} and every "
+        "column in use, which is more than chance explains. Copies count as new evidence and leak between "
+        "folds, so the interval is too short. Remove accidental duplicates, or name what they share with "
+        "`cluster`."
+    )
+    return [Diagnostic("repeated_rows", message)]
+
+
+def _ties_share_treatment(outcome: Floats, treatment: Floats) -> bool:
+    """Whether rows that tie in the outcome mostly share the treatment, beyond an effect's trend."""
+    ties = value_codes(outcome)
+    if np.count_nonzero(np.bincount(ties) > 1) < MANY:
+        return False
+    grouping = Grouping(ties, trend_ranks=mid_ranks(outcome[None]))
+    return bool(intraclass_correlation(treatment[None], grouping)[0][0] > 0.5)
+
+
+def check_treated_groups(residuals: ResidualRows, columns: Sequence[Column]) -> list[Diagnostic]:
+    """`columns` are those whose levels share the treatment, with the most levels first.
+
+    Models can learn such groups by heart, so the residuals are those with no covariate.
+    """
+    # A column that describes the groups has no more levels than the one that names them.
+    for column in columns:
+        levels = Grouping(value_codes(residuals.of(column.values)))
+        if found := find_dependence(residuals.raw[0], residuals.raw[1:], [levels], len(columns)):
+            message = (
+                f"Rows that share a value of {column.name!r} nearly always share the treatment, and their "
+                "outcomes are alike too. As independent rows they give an interval about "
+                f"{sqrt(found.inflation):.1f} times too short. If whole groups were treated together, say so "
+                f"with cluster={column.name!r}."
+            )
+            return [Diagnostic("undeclared_clusters", message)]
+    return []
+
+
+def check_spells(
+    data: CausalData, residuals: ResidualRows, factor: Column, covariates: Sequence[Column]
+) -> list[Diagnostic]:
+    """Serial dependence within the levels of a `factor` with fixed effects, by row or by a time."""
+    n, levels = residuals.count, value_codes(residuals.of(factor.values))
+    times = [residuals.of(each.values) for each in covariates[:CHECKED_COLUMNS] if may_be_key(each.values)]
+    orders = [np.arange(n, dtype=np.float64), *times]
+    outcome = residuals.of(data.outcomes[0].values)
+    findings = []
+    for order in orders:
+        places = group_ids([levels, order], n)
+        if not _sorted_within_levels(outcome, places, levels):
+            blocks = blocks_along(Grouping(places, fixed_levels=levels))
+            findings.append(find_dependence(residuals.treatment, residuals.outcomes, blocks, len(orders)))
+    if (found := strongest(findings)) is None:
+        return []
+    message = (
+        f"Within the levels of {factor.name!r} the treatment comes in spells, whose outcomes are alike too. "
+        f"If their rows are dependent, as in a panel, the interval is at least {sqrt(found.inflation):.1f} "
+        f"times too short: add cluster={factor.name!r}."
+    )
+    return [Diagnostic("undeclared_clusters", message)]
+
+
+def _sorted_within_levels(values: Floats, places: Ints, levels: Ints) -> bool:
+    order = np.argsort(places, kind="stable")
+    steps = np.diff(values[order])[np.diff(levels[order]) == 0]
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
+
+
+def check_runs(residuals: ResidualRows, covariates: Sequence[Column]) -> list[Diagnostic]:
+    """Clusters that no column names can still show in the order of the rows."""
+    treatment, places = residuals.raw[:1], np.arange(residuals.count)
+    # A table that was sorted by the outcome has similar neighbours too, but they seldom share the treatment.
+    if is_sorted(treatment)[0] or intraclass_correlation(treatment, Grouping(places // 2))[0][0] < 0.5:
+        return []
+    columns = (residuals.of(each.values)[None] for each in covariates[:CHECKED_COLUMNS])
+    sort_keys = [mid_ranks(each)[0] for each in columns if is_sorted(each)[0]]
+    blocks = blocks_along(Grouping(places, trend_ranks=np.array(sort_keys)))
+    if (found := find_dependence(residuals.treatment, residuals.outcomes, blocks)) is None:
+        return []
+    message = (
+        "The treatment comes in runs of neighbouring rows, whose outcomes are alike too, so the interval is "
+        f"at least {sqrt(found.inflation):.1f} times too short. If whole groups were treated together, name "
+        "their column as `cluster`, even if it is no covariate. If the rows are a series, give its `time`."
+    )
+    return [Diagnostic("undeclared_clusters", message)]

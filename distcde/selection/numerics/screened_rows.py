@@ -1,0 +1,96 @@
+"""The groupings of the rows in which a screen looks for undeclared dependence."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import CLEAR_Z, FEW, ROUNDING
+from distcde.kernels.ranks import group_ids, mid_ranks, value_codes
+from distcde.selection.numerics.basis import residuals, trend
+from distcde.selection.numerics.row_dependence import (
+    Grouping,
+    RowDependence,
+    blocks_along,
+    find_dependence,
+    is_sorted,
+    may_be_key,
+    strongest,
+)
+from distcde.selection.numerics.shared_time import without_shared_time
+
+# A check that tries columns one by one, as keys, times or causes, tries this many of the likeliest.
+CHECKED_COLUMNS = 16
+
+
+def among_equal_rows(residual: Floats, columns: Floats) -> RowDependence | None:
+    """Dependence between rows that agree in all `columns` (any, n), where chance would make none agree."""
+    n = len(residual)
+    patterns = group_ids(columns, n)
+    count = int(patterns.max()) + 1
+    if not FEW < count < n or _chance_twins(columns) > ndtr(-CLEAR_Z):
+        return None
+    features = trend(mid_ranks(columns))
+    # Rows that agree in a true cause have similar responses, and are still independent.
+    unexplained = _without_best_features(residual, features, min(count // FEW, CHECKED_COLUMNS))
+    return find_dependence(unexplained, features, [Grouping(patterns)])
+
+
+def among_neighbours(
+    y: Floats, residual: Floats, columns: Floats, times: Floats | None
+) -> RowDependence | None:
+    """Dependence between neighbours in the table, or in one of `columns` that may be a key or a time.
+
+    What the rows of a panel share at each of its `times` has been allowed for, and does not count.
+    """
+    n, ranks = len(y), mid_ranks(columns)
+    features = trend(ranks)
+    if times is not None:
+        residual = without_shared_time(residual, times)
+        features = np.array([without_shared_time(each, times) for each in features])
+    varies = features.var(axis=1) > ROUNDING
+    orders = [(None, np.arange(n)), *_likeliest_keys(residual, columns).items()]
+
+    def along(key: int | None, order: Ints) -> RowDependence | None:
+        if is_sorted(y[None, order])[0]:
+            return None
+        # What the order follows is smooth in it, or in the columns that the table was sorted by.
+        sort_keys = is_sorted(columns[:, order])
+        places = np.arange(n) if key is None else value_codes(columns[key])
+        trend_ranks = np.vstack([mid_ranks(1.0 * places[None]), ranks[sort_keys & varies][:FEW]])
+        groupings = blocks_along(Grouping(places, key, trend_ranks=trend_ranks))
+        return find_dependence(residual, features[varies & ~sort_keys], groupings, len(orders))
+
+    return strongest([along(key, order) for key, order in orders])
+
+
+def _likeliest_keys(residual: Floats, columns: Floats) -> dict[int, Ints]:
+    """The order of the rows by each column in which neighbours' residuals correlate most."""
+    # Ties are broken at random, or every key would inherit the table's own order.
+    shuffled = np.random.default_rng(0).permutation(len(residual))
+    orders = {
+        key: shuffled[np.argsort(column[shuffled], kind="stable")]
+        for key, column in enumerate(columns)
+        if may_be_key(column) and value_codes(column).max() >= FEW
+    }
+    covariance = {key: residual[order[1:]] @ residual[order[:-1]] for key, order in orders.items()}
+    return {key: orders[key] for key in sorted(orders, key=lambda key: -covariance[key])[:CHECKED_COLUMNS]}
+
+
+def _chance_twins(columns: Floats) -> float:
+    """How many others a row would agree with in all columns, if those were independent."""
+    n = columns.shape[1]
+    counts = [np.bincount(value_codes(column)) for column in columns]
+    return float(n * np.prod([each @ (each - 1) / (n * (n - 1)) for each in counts]))
+
+
+def _without_best_features(residual: Floats, features: Floats, count: int) -> Floats:
+    """What is left by forward selection of `count` terms, among the `features` and their squares."""
+    terms = np.vstack([features, features**2])
+    terms = terms - terms.mean(axis=1, keepdims=True)
+    for _ in range(count):
+        squares = np.sum(terms**2, axis=1)
+        axes = terms / np.sqrt(np.where(squares > ROUNDING, squares, np.inf))[:, None]
+        best = axes[[np.abs(axes @ residual).argmax()]]
+        residual = residuals(residual, best)
+        terms = residuals(terms, best)
+    return residual
