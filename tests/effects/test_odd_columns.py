@@ -134,6 +134,34 @@ def test_what_only_looks_like_dependent_rows_is_not_called_so(frame, options, ki
     )
 
 
+def kinds_of(study):
+    return study.cde.diagnostics["warning_kinds"]
+
+
+def test_copies_are_seen_among_coarse_covariates_and_when_few(quick):
+    coarse = table().assign(x=lambda f: f.x.round())
+    assert kinds_of(quick(coarse)) == []
+    assert kinds_of(quick(pd.concat([coarse, coarse[:200]]))) == ["repeated_rows"]
+    assert kinds_of(quick(pd.concat([table(), table()[:80]]))) == ["repeated_rows"]
+
+
+def test_copies_count_only_if_they_lie_in_different_clusters(quick):
+    twice = pd.concat([table(), table()], ignore_index=True)
+    assert kinds_of(quick(twice.assign(c=twice.index % N), cluster="c")) == []
+    assert kinds_of(quick(twice.assign(c=twice.index // 2), cluster="c")) == ["repeated_rows"]
+
+
+def test_a_large_effect_on_a_rounded_outcome_makes_no_copies(quick):
+    frame = table().assign(x=lambda f: (9 * f.x).round(), y=lambda f: (f.y / 2 + 4 * f.d + f.x / 3).round())
+    assert kinds_of(quick(frame)) == []
+
+
+@pytest.mark.parametrize("order", [["x"], ["store", "y"], ["store", "d"], ["y", "d"]])
+def test_sorting_makes_no_clusters(order, quick):
+    frame = table(store=STORE % 8).assign(y=lambda f: 1 * (f.y > 0.5))
+    assert kinds_of(quick(frame.sort_values(order))) == []
+
+
 def test_a_declared_factor_whose_levels_no_rows_share_is_refused():
     with pytest.raises(distcde.InputError, match="'x' is declared unordered, but has 800 levels"):
         distcde.estimate_ate(table(), "y", "d", kinds={"x": "unordered"})

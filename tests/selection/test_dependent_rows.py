@@ -214,3 +214,11 @@ def test_a_given_code_is_held_fixed_though_it_is_a_number(batches):
         batch = rng.integers(0, batches, 600)
         z = rng.normal(size=(batches, 31))[batch] + rng.normal(size=(600, 31))
         assert screen(table(z[:, 1:], y=z[:, 0], batch=batch), given="batch").screen_p_value.min() > 1e-4
+
+
+def test_pairs_of_rows_and_copies_with_a_binary_response_are_seen():
+    rng, pair = np.random.default_rng(9), np.arange(600) // 2
+    z = 1.5 * rng.normal(size=(300, 7))[pair] + rng.normal(size=(600, 7))
+    assert warned(screen(table(z[:, 1:], y=z[:, 0])), "neighbouring rows are alike")
+    frame = table(rng.normal(size=(400, 6)), y=rng.random(400) < 0.5)
+    assert warned(screen(pd.concat([frame, frame[:60]])), "remove duplicates")

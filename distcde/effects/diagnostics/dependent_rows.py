@@ -12,6 +12,7 @@ from distcde.effects.diagnostics.residual_rows import ResidualRows
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import FEW, MANY
 from distcde.kernels.ranks import group_ids, mid_ranks, repeats_across, value_codes
+from distcde.selection.declared_rows import LEAST_UNITS
 from distcde.selection.numerics.row_dependence import (
     Grouping,
     blocks_along,
@@ -30,19 +31,21 @@ def check_repeated_rows(
     """Rows that agree in the covariates by chance have unrelated residuals, and copies share theirs."""
     n = residuals.count
     outcomes = [residuals.of(each.values) for each in data.outcomes]
-    # Coarse covariates agree in many rows that are no copies, which a fine outcome tells apart.
-    fine = [each for each in outcomes if _ties_share_treatment(each, residuals.raw[0])]
-    patterns = group_ids([*(residuals.of(each.values) for each in covariates), *fine], n)
+    patterns = group_ids([residuals.of(each.values) for each in covariates], n)
     whole_rows = group_ids([patterns, residuals.of(data.treatment.values), *outcomes], n)
     repeats = repeats_across(whole_rows, residuals.clusters)
     if repeats < max(NOTABLE_SHARE * n, FEW):
         return []
+    patterns = _split_by_outcome(patterns, outcomes[0], residuals)
     rows: Ints = np.arange(n)
     if residuals.clusters is not None:
         # Copies within a cluster are allowed for, so one row stands for them.
         rows = np.unique(group_ids([patterns, residuals.clusters], n), return_index=True)[1]
     found = find_dependence(
-        residuals.treatment[rows], residuals.outcomes[:, rows], [Grouping(patterns[rows])]
+        residuals.treatment[rows],
+        residuals.outcomes[:, rows],
+        [Grouping(patterns[rows])],
+        harmful=1 + NOTABLE_SHARE,
     )
     # A model's misfit also makes equal rows correlate, but it is the smaller part of their residuals.
     if found is None or found.correlation < 0.5:
@@ -56,13 +59,18 @@ def check_repeated_rows(
     return [Diagnostic("repeated_rows", message)]
 
 
-def _ties_share_treatment(outcome: Floats, treatment: Floats) -> bool:
-    """Whether rows that tie in the outcome mostly share the treatment, beyond an effect's trend."""
-    ties = value_codes(outcome)
-    if np.count_nonzero(np.bincount(ties) > 1) < MANY:
-        return False
-    grouping = Grouping(ties, trend_ranks=mid_ranks(outcome[None]))
-    return bool(intraclass_correlation(treatment[None], grouping)[0][0] > 0.5)
+def _split_by_outcome(patterns: Ints, outcome: Floats, residuals: ResidualRows) -> Ints:
+    """Coarse covariates agree in many rows that are no copies, and the outcome can tell those apart.
+
+    It does if rows that agree in it too mostly share the treatment, beyond the trend that an effect gives.
+    """
+    split = group_ids([patterns, outcome], residuals.count)
+    if np.count_nonzero(np.bincount(split) > 1) < MANY:
+        return patterns
+    covariates_part = residuals.raw[1] - residuals.outcomes[0]
+    grouping = Grouping(split, trend_ranks=mid_ranks((outcome - covariates_part)[None]))
+    correlation, _ = intraclass_correlation(residuals.treatment[None], grouping)
+    return split if correlation[0] > 0.5 else patterns
 
 
 def check_treated_groups(residuals: ResidualRows, columns: Sequence[Column]) -> list[Diagnostic]:
@@ -117,8 +125,10 @@ def _sorted_within_levels(values: Floats, places: Ints, levels: Ints) -> bool:
 def check_runs(residuals: ResidualRows, covariates: Sequence[Column]) -> list[Diagnostic]:
     """Clusters that no column names can still show in the order of the rows."""
     treatment, places = residuals.raw[:1], np.arange(residuals.count)
-    # A table that was sorted by the outcome has similar neighbours too, but they seldom share the treatment.
-    if is_sorted(treatment)[0] or intraclass_correlation(treatment, Grouping(places // 2))[0][0] < 0.5:
+    changes_of_arm = np.count_nonzero(np.diff(treatment > 0))
+    correlation, _ = intraclass_correlation(treatment, Grouping(places // 2))
+    # Sorting makes neighbours alike too: by arm in a few runs, and by outcome with the arms still mixed.
+    if changes_of_arm + 1 < LEAST_UNITS or correlation[0] < 0.5:
         return []
     columns = (residuals.of(each.values)[None] for each in covariates[:CHECKED_COLUMNS])
     sort_keys = [mid_ranks(each)[0] for each in columns if is_sorted(each)[0]]

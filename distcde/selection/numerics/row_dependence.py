@@ -78,8 +78,9 @@ class RowDependence:
 def intraclass_correlation(values: Floats, grouping: Grouping) -> tuple[Floats, Floats]:
     """For each row of `values` (any, n): ρ, and the F test of ρ = 0 as a signed normal deviate.
 
-    ρ = (B − W) / (B₀ + (m₀ − 1)·W), where B and W are the mean squares between and within groups, B₀ is B
-    before a trend is taken out, and m₀ is the groups' size. Rows that are alone in their group are left out.
+    ρ = (B − W) / (B + (m₀ − 1)·W), where B and W are the mean squares between and within groups, and m₀ is
+    the groups' size. A trend is taken out of the numerator only, so that ρ is a share of all the variance.
+    Rows that are alone in their group are left out.
     """
     nothing = np.zeros(len(values)), np.zeros(len(values))
     sizes = np.bincount(grouping.codes)
@@ -99,8 +100,8 @@ def intraclass_correlation(values: Floats, grouping: Grouping) -> tuple[Floats, 
     if grouping.fixed_levels is not None:
         levels = group_means(1.0 * grouping.fixed_levels).round().astype(np.int64)
     deviations: Floats = (means - level_means(means, weights, levels)) * np.sqrt(weights)
-    degrees = count - np.count_nonzero(np.bincount(levels))
-    total = np.sum(deviations**2, axis=1) / max(degrees, 1)
+    all_degrees = degrees = count - np.count_nonzero(np.bincount(levels))
+    all_squares = np.sum(deviations**2, axis=1)
     if grouping.trend_ranks is not None and len(grouping.trend_ranks):
         terms = waves(group_means(grouping.trend_ranks), min(MOST_WAVES, count // 2)).reshape(-1, count)
         trend = orthonormal(np.vstack([np.ones(count), terms]) * np.sqrt(weights))
@@ -111,16 +112,21 @@ def intraclass_correlation(values: Floats, grouping: Grouping) -> tuple[Floats, 
 
     between = np.sum(deviations**2, axis=1) / degrees
     size = (rows - weights @ weights / rows) / (count - 1)
-    correlation = (between - within) / np.maximum(np.maximum(total, between) + (size - 1) * within, 1e-300)
+    total = all_squares + all_degrees * (size - 1) * within
+    correlation = degrees * (between - within) / np.maximum(total, 1e-300)
     ratio = np.divide(between, within, out=np.ones(len(values)), where=within > 0)
     upper, lower = (np.maximum(tail(degrees, rows - count, ratio), 1e-300) for tail in (fdtrc, fdtr))
     return correlation, np.where(upper < lower, -ndtri(upper), ndtri(lower))
 
 
 def find_dependence(
-    factor: Floats, others: Floats, groupings: Sequence[Grouping], searches: int = 1
+    factor: Floats,
+    others: Floats,
+    groupings: Sequence[Grouping],
+    searches: int = 1,
+    harmful: float = HARMFUL_INFLATION,
 ) -> RowDependence | None:
-    """The grouping with the largest design effect that is both clear and harmful, if there is one.
+    """The grouping with the largest design effect that is both clear and `harmful`, if there is one.
 
     The scores are the products of `factor` (n,) with each of `others` (any, n). The bar for z allows for all
     scores and groupings, and for as many `searches` like this one.
@@ -128,7 +134,7 @@ def find_dependence(
     if not len(others):
         return None
     tests = searches * len(groupings)
-    found = [_under_grouping(factor, others, grouping, tests) for grouping in groupings]
+    found = [_under_grouping(factor, others, grouping, tests, harmful) for grouping in groupings]
     return strongest(found)
 
 
@@ -136,7 +142,9 @@ def strongest(findings: Sequence[RowDependence | None]) -> RowDependence | None:
     return max(filter(None, findings), key=lambda each: each.inflation, default=None)
 
 
-def _under_grouping(factor: Floats, others: Floats, grouping: Grouping, tests: int) -> RowDependence | None:
+def _under_grouping(
+    factor: Floats, others: Floats, grouping: Grouping, tests: int, harmful: float
+) -> RowDependence | None:
     def evidence(values: Floats) -> tuple[Floats, Floats, Bools]:
         correlation, z = intraclass_correlation(values, grouping)
         # Differencing makes neighbours correlate negatively, which in both factors does the same harm.
@@ -147,14 +155,18 @@ def _under_grouping(factor: Floats, others: Floats, grouping: Grouping, tests: i
     if not clear.any():
         return None
     theirs, their_z, clear = evidence(others)
-    size, product = grouping.mean_size, own * theirs
-    affected = clear & (1 + (min(size, _LONGEST_BLOCK) - 1) * product > HARMFUL_INFLATION)
+    size = grouping.mean_size
+    affected = clear & (1 + (min(size, _LONGEST_BLOCK) - 1) * own * theirs > harmful)
     if not affected.any():
         return None
+    # Once the rows are shown to be dependent, their slow drift is part of the harm.
+    whole, _ = intraclass_correlation(
+        np.vstack([factor, others[affected]]), replace(grouping, trend_ranks=None)
+    )
     return RowDependence(
         grouping,
-        inflation=float(1 + (size - 1) * np.median(product[affected])),
-        correlation=float(np.median(np.minimum(own, theirs[affected]))),
+        inflation=float(1 + (size - 1) * np.median(whole[0] * whole[1:])),
+        correlation=float(np.median(np.minimum(whole[0], whole[1:]))),
         z=float(np.minimum(own_z, their_z[affected]).max()),
     )
 
