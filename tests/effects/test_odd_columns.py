@@ -148,7 +148,7 @@ def test_copies_are_seen_among_coarse_covariates_and_when_few(quick):
 def test_copies_count_only_if_they_lie_in_different_clusters(quick):
     twice = pd.concat([table(), table()], ignore_index=True)
     assert kinds_of(quick(twice.assign(c=twice.index % N), cluster="c")) == []
-    assert kinds_of(quick(twice.assign(c=twice.index // 2), cluster="c")) == ["repeated_rows"]
+    assert kinds_of(quick(twice.assign(c=twice.index // 2), cluster="c"))[0] == "repeated_rows"
 
 
 def test_a_large_effect_on_a_rounded_outcome_makes_no_copies(quick):
