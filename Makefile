@@ -18,7 +18,7 @@ SUITE = -m pytest -n 2 --dist loadfile --ignore tests/kernels/test_other_cpus.py
 # The suite's two processes would otherwise each start a thread a core, and wait for one another.
 ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Slow tests that cannot even be imported until Jupyter and DoubleML are installed.
-NEED_TOOLS = tests/project/test_notebooks.py tests/effects/test_doubleml.py tests/effects/estimands/test_against_doubleml.py
+NEED_TOOLS = tests/project/test_notebooks.py tests/effects/test_doubleml.py tests/estimands/test_against_doubleml.py
 
 test: .venvs/test/ready
 	$(ONE_THREAD) .venvs/test/bin/python $(SUITE) -m "not slow" $(addprefix --ignore=,$(NEED_TOOLS))

@@ -10,8 +10,8 @@ import numpy as np
 
 import distcde
 from benchmarks.common import rate, replicate, show
-from distcde.api.estimate_ate import paper_estimate
 from distcde.datasets.designs import _quadratic_terms
+from distcde.estimands.ate import paper_estimate
 from distcde.replication.cells import DESIGNS, ESTIMATORS, MAX_REPLICATIONS, has_treatment
 from distcde.replication.cells import TableCell as Cell
 from distcde.replication.compare import published

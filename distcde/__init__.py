@@ -4,21 +4,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from distcde.errors import ClusterError, DistcdeWarning, InputError
+from distcde.registry import ESTIMANDS
 from distcde.version import __version__
 
 if TYPE_CHECKING:
     from distcde import datasets, estimators
     from distcde.api.convert import convert
-    from distcde.api.estimate_ate import estimate_ate
-    from distcde.api.estimate_cate import estimate_cate
-    from distcde.api.estimate_did import estimate_did
-    from distcde.api.estimate_dose_response import estimate_dose_response
-    from distcde.api.estimate_late import estimate_late
-    from distcde.api.estimate_quantile_effects import estimate_quantile_effects
     from distcde.api.fit_density import fit_density
     from distcde.api.screen import screen
     from distcde.api.storage import load, save
     from distcde.data.sources.data_file import DataFile
+    from distcde.estimands.ate import estimate_ate
+    from distcde.estimands.cate import estimate_cate
+    from distcde.estimands.did import estimate_did
+    from distcde.estimands.dose import estimate_dose_response
+    from distcde.estimands.late import estimate_late
+    from distcde.estimands.qte import estimate_quantile_effects
     from distcde.report.paper_table import effects_table
 
 __all__ = [
@@ -48,17 +49,11 @@ _HOMES = {
     "DataFile": "distcde.data.sources.data_file",
     "convert": "distcde.api.convert",
     "effects_table": "distcde.report.paper_table",
-    "estimate_ate": "distcde.api.estimate_ate",
-    "estimate_cate": "distcde.api.estimate_cate",
-    "estimate_did": "distcde.api.estimate_did",
-    "estimate_dose_response": "distcde.api.estimate_dose_response",
-    "estimate_late": "distcde.api.estimate_late",
-    "estimate_quantile_effects": "distcde.api.estimate_quantile_effects",
     "fit_density": "distcde.api.fit_density",
     "load": "distcde.api.storage",
     "save": "distcde.api.storage",
     "screen": "distcde.api.screen",
-}
+} | {each.function: each.home for each in ESTIMANDS.values() if each.command}
 
 
 def __getattr__(name: str) -> Any:

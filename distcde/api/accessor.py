@@ -9,7 +9,9 @@ import xarray as xr
 
 from distcde.data.joining import joined
 from distcde.engine.runner import Runner
+from distcde.errors import InputError
 from distcde.option_checks import USUAL_QUANTILES, checked_level, checked_quantiles, flag, whole_number
+from distcde.registry import ESTIMANDS
 from distcde.results.outcome_rows import by_outcome, each_study
 from distcde.results.variables import diagnostics_of, require_result, settings_of
 
@@ -58,7 +60,10 @@ class Accessor:
         ds, *others = each_study(self._ds)
         if others:
             return list(dict.fromkeys(name for each in (ds, *others) for name in each.cde.selected))
-        require_result(ds, "fit", "study", "arms", "qte", "dose", "cate", "late", action="selected")
+        if require_result(ds, "fit", *ESTIMANDS, action="selected") != "fit" and "selected" not in ds:
+            raise InputError(
+                "This result has no selection in the whole sample. See `in_propensity` and `in_outcome`."
+            )
         diagnostics = diagnostics_of(ds)
         # Coordinates hold mixed names as text, and the JSON keeps their own types.
         names = {str(name): name for name in diagnostics.get("regressors", [])}
@@ -374,12 +379,16 @@ class Accessor:
         join, on
             As in `distcde.screen`.
         """
+        from distcde.report.estimand import estimand_of
         from distcde.results.balance import balance
 
-        table = joined(data, join, on)
-        return self._for_each_study(
-            lambda ds: balance(ds, table, covariates=covariates, effect=effect, subclasses=subclasses)
-        )
+        estimand, table = estimand_of(self._ds, "balance()"), joined(data, join, on)
+
+        def of_study(ds: xr.Dataset) -> xr.Dataset:
+            compared = estimand.as_compared(ds, "balance()")
+            return balance(compared, table, covariates=covariates, effect=effect, subclasses=subclasses)
+
+        return self._for_each_study(of_study)
 
     def sensitivity(
         self,
@@ -408,13 +417,19 @@ class Accessor:
         level : float, optional
             Of the one-sided limits; by default the study's.
         """
+        from distcde.report.estimand import estimand_of
         from distcde.results.sensitivity import sensitivity
 
-        return self._for_each_study(
-            lambda ds: sensitivity(
-                ds, cf_y=cf_y, cf_d=cf_d, correlation=correlation, null=null, effect=effect, level=level
+        estimand = estimand_of(self._ds, "sensitivity()")
+
+        def of_study(ds: xr.Dataset) -> xr.Dataset:
+            compared, bounded = estimand.as_compared(ds, "sensitivity()"), estimand.bounded_effect(ds, effect)
+            found = sensitivity(
+                compared, bounded, cf_y=cf_y, cf_d=cf_d, correlation=correlation, null=null, level=level
             )
-        )
+            return found.assign_attrs(effect=effect or bounded)
+
+        return self._for_each_study(of_study)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page with the settings, findings, warnings and plots.

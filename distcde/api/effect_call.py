@@ -1,160 +1,181 @@
-"""What the functions for effects do alike, from their options to a sample and back to a record."""
+"""What the functions for effects do alike, from their options to a sample and back to a result."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
-from inspect import signature
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import wraps
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from distcde.api.effect_options import fold_source, model_warnings, propensity_source, study_design
-from distcde.api.shared_options import emit, selection_record, selection_settings
+import distcde.api.accessor  # noqa: F401  (registers `cde`)
+from distcde.api.effect_options import (
+    checked_options,
+    fold_source,
+    model_warnings,
+    propensity_source,
+    study_design,
+)
+from distcde.api.shared_options import emit, selection_record
 from distcde.data.column import Column, Label
 from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes
 from distcde.data.names import as_list, listing
 from distcde.data.preparation import prepare_each
 from distcde.data.sample import Sample
-from distcde.data.sweeps import follow
-from distcde.effects.causal_data import CausalData, read_causal_data
-from distcde.effects.crossfit.cross_fit import default_clip
+from distcde.data.sweeps import Steps, follow
+from distcde.effects.causal_data import CausalData, default_clip, read_causal_data
+from distcde.effects.crossfit.cross_fit import CrossFit, cross_fit
+from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes, worst_first
 from distcde.effects.diagnostics.panel_signs import check_panel
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
+from distcde.options import REQUIRED, STUDY_DESIGN, signature_of, with_parameters
+from distcde.report.estimand import Estimand
+from distcde.results.effect_contents import effect_dataset
 from distcde.results.outcome_rows import one_result
-from distcde.results.variables import diagnostics_of
+from distcde.results.variables import Contents, diagnostics_of
 
-_NEEDED = ("treatment", "outcome", "instrument", "unit", "first_treated")
-_LISTS = ("outcome", "given", "outcome_covariates", "by")
-_OTHERS = ("cluster", "time", "weights", "strata", "frequencies")
-_SELECTION = {"method": "auto", "kernel": "gaussian", "anchors": None}
+# Roles that shared code looks up, and so finds empty where an estimand lacks them.
+_SHARED_ROLES = ("outcome_covariates", "by", "cluster", "time", "weights", "strata", "frequencies")
 
 
 @dataclass(eq=False)
-class Call:
-    """`folds` are the user's labels, if they are no column; `propensity` is one that all rows share."""
+class EffectCall:
+    """One study: the checked `options`, and the outcomes that share the rows of `sample`.
+
+    `folds` are the user's labels, if they are no column; `propensity` is one that all rows share.
+    """
 
     runner: Runner
     sample: Sample
     design: Design
+    options: Mapping[str, Any]
     folds: Any
     propensity: float | None
-    missing_codes: Any
-    diagnostics: list[Diagnostic]
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
-    def subjects(self, treatment: Column, arms: tuple[Label, ...], role: str = "treatment") -> CausalData:
-        """Reading them settles the default `clip`."""
-        subjects = replace(
+    def column(self, role: str) -> Column:
+        return self.sample.roles[role][0]
+
+    def read(self, treatment: Column, arms: tuple[Label, ...], role: str = "treatment") -> Steps[CausalData]:
+        """The roles, beside the coded column whose effects are scored. This settles the default `clip`."""
+        data = replace(
             read_causal_data(self.sample, treatment, arms, self.design, self.propensity), role=role
         )
-        if (
-            not (self.design.clip or self.design.as_published or subjects.dosed)
-            and subjects.known_propensity is None
-        ):
-            self.design = replace(self.design, clip=default_clip(subjects))
-        self.diagnostics += subjects.diagnostics + notes(model_warnings(self.design, subjects))
-        if role == "treatment" and len(arms) == 2 and not subjects.dosed:
-            self.diagnostics += follow(self.runner, check_panel(self.sample, subjects.treated))
-        return subjects
+        if not (self.design.clip or self.design.as_published or data.dosed) and data.known_propensity is None:
+            self.design = replace(self.design, clip=default_clip(data))
+        self.diagnostics += data.diagnostics + notes(model_warnings(self.design, data))
+        if role == "treatment" and len(arms) == 2 and not data.dosed:
+            self.diagnostics += yield from check_panel(self.sample, data.treated)
+        return data
 
-    def settings(self, **own: Any) -> dict[str, Any]:
-        """Every option as it was resolved, for the record."""
-        design, settings = (
-            self.design,
-            selection_record(self.design.selection, self.sample) | vars(self.design),
-        )
-        for role, columns in self.sample.roles.items():
-            if role != "folds":
-                names = [column.name for column in columns]
-                settings[role] = names if role in _LISTS else next(iter(names), None)
+    def cross_fit(
+        self, data: CausalData, models: Mapping[str, NuisanceModel] | None = None
+    ) -> Steps[CrossFit]:
+        models = usual_models(data, self.design) if models is None else models
+        return cross_fit(self.runner, self.sample, data, self.design, models, self.folds)
+
+    def result(
+        self, estimand: Estimand, parts: Sequence[Contents], diagnostics: list[Diagnostic], **resolved: Any
+    ) -> xr.Dataset:
+        """`resolved` are the options that the data have settled."""
+        design = self.design
+        saved = {
+            each.name: self.options[each.name] for each in (*STUDY_DESIGN, *estimand.options) if each.saved
+        }
+        settings = {**saved, **selection_record(design.selection, self.sample), **vars(design)}
+        for option in estimand.options:
+            if option.role:
+                names = [column.name for column in self.sample.roles[option.name]]
+                settings[option.name] = names if option.role == "list" else next(iter(names), None)
         settings.update(
-            propensity_model=design.propensity_model.name, outcome_model=design.outcome_model.name
+            propensity_model=design.propensity_model.name,
+            outcome_model=design.outcome_model.name,
+            propensity=next((column.name for column in self.sample.roles["propensity"]), self.propensity),
+            **resolved,
         )
-        return (
-            settings
-            | {"missing_codes": self.missing_codes, "propensity": self.propensity or settings["propensity"]}
-            | own
-        )
-
-    def all_diagnostics(self, diagnostics: list[Diagnostic]) -> list[Diagnostic]:
-        """These and its own, worst first."""
-        return worst_first(self.diagnostics + diagnostics)
+        diagnostics = worst_first(self.diagnostics + diagnostics)
+        return effect_dataset(estimand.result, estimand.variables, parts, settings, diagnostics)
 
 
-def _explained(error: InputError, sample: Sample) -> InputError:
-    """A table that is sound may be short of what an estimate needs only because of the rows that it lost."""
-    notes, causes = sample.notes, []
-    if notes["rows_dropped"]:
-        causes.append(
-            f"{notes['rows_dropped']:,} for missing values in {listing(list(notes['dropped_for']))}"
-        )
-    if notes.get("rows_unmatched"):
-        causes.append(f"{notes['rows_unmatched']:,} for want of a partner in `join`")
-    return (
-        InputError(f"{error} Rows had been left out before that: {', and '.join(causes)}.")
-        if causes
-        else error
-    )
+Procedure = Callable[[EffectCall], Steps[xr.Dataset]]
 
 
-def run_effect(
-    options: Mapping[str, Any], estimate: Callable[[Call], xr.Dataset], gappy: Collection[str] = ()
-) -> xr.Dataset:
-    """Read the data, `estimate` once for each set of outcomes that share their rows, and warn.
+def estimator(estimand: Estimand) -> Callable[[Procedure], Callable[..., xr.Dataset]]:
+    """Turn a procedure into the public function, whose arguments are the estimand's options."""
+    signature = signature_of(estimand.options)
 
-    `options` are a public function's arguments. All are checked before any data is read.
-    """
+    def publish(procedure: Procedure) -> Callable[..., xr.Dataset]:
+        @wraps(procedure, assigned=("__module__", "__name__", "__qualname__"))
+        def public(*arguments: Any, **keywords: Any) -> xr.Dataset:
+            try:
+                given = signature.bind(*arguments, **keywords).arguments
+            except TypeError as error:
+                raise TypeError(f"{procedure.__name__}() {error}") from None
+            result = _run(estimand, procedure, checked_options(estimand.options, given))
+            emit(diagnostics_of(result)["warnings"])
+            return result
 
-    def taken_by(function: Any) -> dict[str, Any]:
-        return {name: options[name] for name in signature(function).parameters if name in options}
+        public.__signature__ = signature  # type: ignore[attr-defined]
+        public.__doc__ = with_parameters(procedure.__doc__ or "", estimand.options)
+        return public
 
-    design = study_design(
-        selection_settings(**_SELECTION | taken_by(selection_settings)), **taken_by(study_design)
-    )
-    propensity_column, propensity = propensity_source(options.get("propensity"), options["propensity_model"])
-    missing_codes, (fold_column, fold_labels) = (
-        checked_codes(options["missing_codes"]),
-        fold_source(design, options["folds"]),
-    )
-    roles = {
-        role: options[role] if hasattr(options[role], "dtype") else as_list(options[role])
-        for role in _NEEDED
-        if role in options
-    }
-    if empty := [
-        role for role, named in roles.items() if isinstance(named, list | np.ndarray) and not len(named)
-    ]:
-        rest = "treatment" if "treatment" in roles else "unit, time and first_treated"
-        raise InputError(
-            f"`{empty[-1]}` names no column. Give the outcome, or a list of them, then the "
-            f"{rest}{' and the instrument' * ('instrument' in roles)}."
-        )
-    roles |= {role: options.get(role) for role in (*_LISTS[1:], *_OTHERS)} | {
-        "folds": fold_column,
-        "propensity": propensity_column,
-    }
+    return publish
+
+
+def _run(estimand: Estimand, procedure: Procedure, options: dict[str, Any]) -> xr.Dataset:
+    """Read the data, and follow the procedure once for each set of outcomes that share their rows."""
+    design = study_design(options)
+    propensity_column, propensity = propensity_source(options["propensity"], options["propensity_model"])
+    fold_column, fold_labels = fold_source(design, options["folds"])
+    options["missing_codes"] = checked_codes(options["missing_codes"])
+    roles = _roles(estimand, options) | {"folds": fold_column, "propensity": propensity_column}
+    reading = ("covariates", "exclude", "kinds", "missing", "missing_codes", "max_rows")
     with Runner(options["progress"], options["checkpoint"]) as runner:
-        reading = {name: options[name] for name in ("covariates", "exclude", "kinds", "missing", "max_rows")}
         samples = prepare_each(
             runner,
             joined(options["data"], options["join"], options["on"]),
             roles=roles,
-            missing_codes=missing_codes,
             many_levels=design.debias,
-            gappy=gappy,
-            **reading,
+            gappy=estimand.may_be_missing(options),
+            **{name: options[name] for name in reading},
         )
         parts = []
         for sample in samples:
+            call = EffectCall(runner, sample, design, options, fold_labels, propensity)
             try:
-                parts.append(
-                    estimate(Call(runner, sample, design, fold_labels, propensity, missing_codes, []))
-                )
+                parts.append(follow(runner, procedure(call)))
             except InputError as error:
                 raise _explained(error, sample) from None
-    result = one_result(parts, sample.chosen["outcome"])
-    emit(diagnostics_of(result)["warnings"], depth=1)
-    return result
+    return one_result(parts, sample.chosen["outcome"])
+
+
+def _roles(estimand: Estimand, options: Mapping[str, Any]) -> dict[str, Any]:
+    required = [each.name for each in estimand.options if each.role and each.default is REQUIRED]
+    roles = {}
+    # An error about a column in two roles names the outcome's last.
+    for role in sorted(required, key=lambda role: role != "treatment"):
+        named = options[role] if hasattr(options[role], "dtype") else as_list(options[role])
+        if isinstance(named, list | np.ndarray) and not len(named):
+            raise InputError(
+                f"`{role}` names no column. Give the outcome, or a list of them, then the "
+                f"{' and the '.join(required[1:])}."
+            )
+        roles[role] = named
+    optional = ["given", *_SHARED_ROLES, *(each.name for each in estimand.options if each.role)]
+    return roles | {role: options.get(role) for role in optional if role not in roles}
+
+
+def _explained(error: InputError, sample: Sample) -> InputError:
+    """A table that is sound may be short of what an estimate needs only because of the rows that it lost."""
+    lost, causes = sample.notes, []
+    if lost["rows_dropped"]:
+        causes.append(f"{lost['rows_dropped']:,} for missing values in {listing(list(lost['dropped_for']))}")
+    if lost.get("rows_unmatched"):
+        causes.append(f"{lost['rows_unmatched']:,} for want of a partner in `join`")
+    if not causes:
+        return error
+    return InputError(f"{error} Rows had been left out before that: {', and '.join(causes)}.")

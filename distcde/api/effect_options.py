@@ -1,6 +1,6 @@
 """Checks and defaults of the options that only effects have. They run before any data is read."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from distcde.api.shared_options import selection_settings
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.splits import MAX_FOLDS
 from distcde.effects.design import Design, Interval
-from distcde.effects.numerics.arm_scores import EFFECTS, FORMS
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.learners.interface import Learner
@@ -19,10 +19,10 @@ from distcde.learners.local_regression import LocalLinear, LocalMean
 from distcde.learners.network import NetworkLearner
 from distcde.learners.stack.learner import StackLearner
 from distcde.option_checks import flag, is_number, numbers, one_of, whole_number
+from distcde.options import METHOD, REFINEMENT, STUDY_DESIGN, Option
 from distcde.selection.methods import PAPER
 from distcde.selection.settings import Settings
 
-_SIDES = ("treatment", "outcome", "both", "none")
 _PRESET_OPTIONS = ("select", "propensity_model", "outcome_model")
 _PRESETS = {
     "psi1": ("none", "mlp", "mlp"),
@@ -35,32 +35,27 @@ _PAPER_TRIM = (0.1, 0.9)
 _MOST_REPEATS, _MOST_POINTS = 10_000, 200
 
 
-def study_design(
-    selection: Settings,
-    *,
-    select: Any = None,
-    estimator: Any = None,
-    propensity_model: Any = None,
-    outcome_model: Any = None,
-    folds: Any = None,
-    repeats: Any = 1,
-    form: Any = "aipw",
-    trim: Any = None,
-    clip: Any = None,
-    winsorize: Any = None,
-    level: Any = 0.95,
-    stabilize: Any = False,
-    effect: Any = "ate",
-) -> Design:
+def checked_options(declared: Sequence[Option], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every option of a study by name: those `given`, each checked as it declares, and the defaults."""
+    options = {}
+    for name, option in {each.name: each for each in (*STUDY_DESIGN, *declared)}.items():
+        value = given.get(name, option.default)
+        if option.choices and not (value is None and option.default is None):
+            one_of(name, value, option.choices)
+        options[name] = option.check(name, value) if option.check else value
+    return options
+
+
+def study_design(options: Mapping[str, Any]) -> Design:
     """The design, in which only the default `clip` is still open, because it depends on the data."""
-    asked = (
-        None if select is None else one_of("select", select, _SIDES),
-        _model("propensity_model", propensity_model),
-        _model("outcome_model", outcome_model),
-    )
+    of_selection = [each.name for each in (*METHOD, *REFINEMENT) if each.name in options]
+    selection = selection_settings(seed=options["seed"], **{name: options[name] for name in of_selection})
+    select, folds, trim, level = (options[name] for name in ("select", "folds", "trim", "level"))
+    estimator = options.get("estimator")
+    asked = (select, *(_model(name, options[name]) for name in ("propensity_model", "outcome_model")))
     as_published = estimator is not None or selection.method is PAPER
     if estimator is not None:
-        defaults = _PRESETS[one_of("estimator", estimator, list(_PRESETS))]
+        defaults = _PRESETS[estimator]
         for option, value, preset in zip(_PRESET_OPTIONS, asked, defaults, strict=True):
             if value is not None and value != preset:
                 raise InputError(
@@ -75,6 +70,8 @@ def study_design(
 
     if not (is_number(level) and 0 < level < 1):
         raise InputError(f"`level` must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    # Whoever brings learners of their own and no selection expects the estimator that other packages give.
+    textbook = as_published or (chosen[0] == "none" and not all(isinstance(each, str) for each in chosen[1:]))
     design = Design(
         selection,
         select=chosen[0],
@@ -82,17 +79,16 @@ def study_design(
         outcome_model=_learner("outcome_model", chosen[2], selection),
         outcomes_use_all=estimator == "psi2",
         folds=_folds(("split" if as_published else _AUTO_FOLDS) if folds is None else folds),
-        repeats=whole_number("repeats", repeats, 1, _MOST_REPEATS),
-        form=one_of("form", form, FORMS),
+        repeats=whole_number("repeats", options["repeats"], 1, _MOST_REPEATS),
+        form=options["form"],
         trim=_interval("trim", _PAPER_TRIM if trim is None and as_published else trim),
-        clip=_interval("clip", clip),
-        winsorize=_interval("winsorize", winsorize),
+        clip=_interval("clip", options["clip"]),
+        winsorize=_interval("winsorize", options.get("winsorize")),
         level=float(level),
-        stabilize=flag("stabilize", stabilize),
+        stabilize=flag("stabilize", options.get("stabilize", False)),
         as_published=as_published,
-        debias=not as_published
-        and (chosen[0] != "none" or all(isinstance(each, str) for each in chosen[1:])),
-        effect=one_of("effect", effect, EFFECTS),
+        debias=not textbook if options["debias"] is None else flag("debias", options["debias"]),
+        effect=options["effect"],
     )
     if design.folds == "labels" and design.repeats > 1:
         raise InputError("`repeats` draws new folds each time, so `folds` must be a count, not labels.")

@@ -18,6 +18,7 @@ import distcde.api.accessor  # noqa: F401  (registers `cde`)
 from distcde.data.files.array_stores import incomplete_arrays
 from distcde.destinations import PathLike, local_path, replacing, writable_path
 from distcde.errors import DistcdeWarning, InputError
+from distcde.results.migrations import migrated
 from distcde.results.variables import FORMAT_VERSION, RESULTS, require_result
 
 _SUFFIXES = (".nc", ".zarr", ".nc4", ".netcdf", ".h5")
@@ -155,7 +156,7 @@ def load(path: PathLike) -> xr.Dataset:
         message = f"{str(path)!r} has lost its checksum: another program rewrote it, or its end is damaged."
         warnings.warn(message, DistcdeWarning, stacklevel=2)
     result.attrs["format_version"] = int(version)
-    return _with_object_text(result.drop_encoding())
+    return migrated(_with_object_text(result.drop_encoding()))
 
 
 def _require_every_chunk(store: Path) -> None:

@@ -3,7 +3,7 @@
 import click
 
 from distcde.cli.analysis_commands import demo, density, screen
-from distcde.cli.effect_commands import ate, cate, did, dose, late, qte
+from distcde.cli.effect_commands import EFFECT_COMMANDS
 from distcde.cli.file_commands import convert, report, table
 from distcde.cli.messages import ExplainingGroup
 from distcde.cli.predict_command import predict
@@ -17,12 +17,7 @@ from distcde.version import __version__
         demo,
         screen,
         density,
-        ate,
-        qte,
-        dose,
-        cate,
-        late,
-        did,
+        *EFFECT_COMMANDS,
         predict,
         report,
         table,

@@ -101,8 +101,8 @@ def demo(**options: Any) -> None:
       distcde demo
       distcde demo --report 401k.html
     """
-    from distcde.api.estimate_ate import estimate_ate
     from distcde.datasets import load_401k
+    from distcde.estimands.ate import estimate_ate
 
     data = load_401k()
     roles = {role: data.attrs[role] for role in ("outcome", "treatment", "covariates")}

@@ -68,8 +68,8 @@ def codes_by_column(_context: click.Context, _option: click.Parameter, items: tu
     return codes["*"] if list(codes) == ["*"] else codes or None
 
 
-def by_column(name: str, metavar: str, kind: click.ParamType, help: str) -> Decorator:
-    """A repeated COLUMN=VALUE option that becomes a dict."""
+def by_column_form(metavar: str, kind: click.ParamType) -> dict[str, Any]:
+    """Of a repeated COLUMN=VALUE option that becomes a dict."""
 
     def collect(context: click.Context, option: click.Parameter, items: tuple[str, ...]) -> Any:
         pairs = [item.rpartition("=") for item in items]
@@ -78,7 +78,11 @@ def by_column(name: str, metavar: str, kind: click.ParamType, help: str) -> Deco
                 raise click.BadParameter(f"{value!r} is not of the form {metavar}.")
         return {column: kind.convert(value, option, context) for column, _, value in pairs} or None
 
-    return click.option(name, metavar=metavar, multiple=True, callback=collect, help=help)
+    return {"metavar": metavar, "multiple": True, "callback": collect}
+
+
+def by_column(name: str, metavar: str, kind: click.ParamType, help: str) -> Decorator:
+    return click.option(name, help=help, **by_column_form(metavar, kind))
 
 
 def given_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -12,20 +12,20 @@ from distcde.data.column import Column, Label
 from distcde.data.names import listing
 from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
-from distcde.effects.design import Design, Interval
+from distcde.effects.design import USUAL_CLIP, Design, Interval
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
+from distcde.effects.numerics.inference import MIN_ARM
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.target_coding import code_outcome
+from distcde.effects.target_coding import FEW_LEVELS, code_outcome
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind, stacked
+from distcde.kernels.limits import MANY
 from distcde.kernels.ranks import group_ids, mid_ranks, value_codes
 from distcde.kernels.row_design import INDEPENDENT
 from distcde.selection.numerics.time_blocks import time_blocks
 
-MIN_ARM = 5
-FEW_ROWS = 30  # in an arm, or clusters in all: below this, normal approximations are doubtful
+# More groups than any table or plot can show are surely a mistake, and each costs a pass over the rows.
 MAX_GROUPS = 1000
-_MAX_NUMERIC_GROUPS = 20
 DOSE_HALVES = ("low", "high")
 
 
@@ -72,7 +72,7 @@ class CausalData:
 
     @cached_property
     def arm_codes(self) -> Ints:
-        return _arm_codes(self.treatment)
+        return arm_codes_of(self.treatment)
 
     @property
     def treated(self) -> Bools:
@@ -103,7 +103,14 @@ class CausalData:
         return bool(np.isin(target.values, (0, 1)).all())
 
 
-def _arm_codes(treatment: Column) -> Ints:
+def default_clip(data: CausalData) -> Interval:
+    """The usual one, or less where an arm is so rare that most true propensities lie beyond that."""
+    shares = np.bincount(data.arm_codes, data.weights) / data.weights.sum()
+    low = shares[1] if len(shares) == 2 else shares.min()
+    return min(USUAL_CLIP, float(low) / 10), 1 - min(USUAL_CLIP, float(shares[0]) / 10)
+
+
+def arm_codes_of(treatment: Column) -> Ints:
     """Doses are cut in two, so that folds and checks can treat them as arms."""
     values = treatment.values
     return (mid_ranks(values[None])[0] > 0.5 if treatment.kind == Kind.CONTINUOUS else values).astype(
@@ -136,18 +143,18 @@ def read_causal_data(
         if strata is not None:
             raise InputError("`time` and `strata` describe different ways of drawing rows. Give one of them.")
         clusters = _blocks_of_time(roles["time"][0], clusters, treatment, outcomes)
-    arm_codes = _arm_codes(treatment)
+    arm_codes = arm_codes_of(treatment)
     for value, label in enumerate(arms):
         members = (arm_codes == value) & (weights > 0)
         for outcome, seen in zip(outcomes, () if present is None else present, strict=False):
             with_it = f"The arm {treatment.name!r} = {label!r}, among rows with {outcome.name!r},"
-            diagnostics += _check_size(with_it, int(np.sum(members & seen)), "row", MIN_ARM, FEW_ROWS)
+            diagnostics += _check_size(with_it, int(np.sum(members & seen)), "row", MIN_ARM, MANY)
         arm = f"The arm {treatment.name!r} = {label!r}"
-        diagnostics += _check_size(arm, int(members.sum()), "row", MIN_ARM, FEW_ROWS)
+        diagnostics += _check_size(arm, int(members.sum()), "row", MIN_ARM, MANY)
         if clusters is not None:
-            diagnostics += _check_size(arm, len(np.unique(clusters[members])), "cluster", 2, FEW_ROWS // 2)
+            diagnostics += _check_size(arm, len(np.unique(clusters[members])), "cluster", 2, MANY // 2)
 
-    groups, labels = _groups(roles["by"], warnings) if roles.get("by") else (None, None)
+    groups, labels = read_groups(roles["by"], warnings) if roles.get("by") else (None, None)
     extra = roles.get("outcome_covariates", [])
     known = _known_propensity(roles["propensity"][0]) if roles.get("propensity") else None
     return CausalData(
@@ -249,7 +256,7 @@ def _check_size(subject: str, count: int, unit: str, least: int, few: int) -> li
     )
 
 
-def _groups(columns: Sequence[Column], warnings: list[str]) -> tuple[Ints, NDArray[Any]]:
+def read_groups(columns: Sequence[Column], warnings: list[str]) -> tuple[Ints, NDArray[Any]]:
     """The combinations of these columns' levels that occur, in order."""
     coded = [_group_codes(column, warnings) for column in columns]
     combinations, groups = np.unique(
@@ -267,7 +274,7 @@ def _groups(columns: Sequence[Column], warnings: list[str]) -> tuple[Ints, NDArr
 
 def _group_codes(column: Column, warnings: list[str]) -> tuple[Ints, NDArray[Any]]:
     values, codes = np.unique(column.values, return_inverse=True)
-    if column.kind == Kind.CONTINUOUS and len(values) > _MAX_NUMERIC_GROUPS:
+    if column.kind == Kind.CONTINUOUS and len(values) > FEW_LEVELS:
         warnings.append(
             f"Column {column.name!r}, in `by`, has {len(values):,} values and was cut at its quartiles. "
             f'If they are codes, say so with kinds={{{column.name!r}: "unordered"}}.'

@@ -9,6 +9,8 @@ from distcde.learners.interface import Learner
 from distcde.selection.settings import Settings
 
 Interval = tuple[float, float]
+# By default no row weighs more than a hundred others.
+USUAL_CLIP = 0.01
 
 
 class Draw(IntEnum):
@@ -18,7 +20,7 @@ class Draw(IntEnum):
     HALVES = 1
     PROPENSITY = 2
     OUTCOME = 3
-    LEFTOVER = 4
+    RIDGE = 4
     RANKING = 5
 
 
@@ -34,9 +36,9 @@ class Design:
         A count, "split", or "labels" when the user has assigned the rows.
     as_published
         One of the paper's estimators is asked for, so its propensities are not clipped.
-    textbook
-        That, or the user's own learners on all columns: the estimator is the plain one, and what could
-        mend it only warns.
+    debias
+        Without it the estimator is the textbook one: no fixed effects, components or second-order correction,
+        and plain intervals. What those would correct only warns.
     effect
         What the checks, the groups and the ratios are about.
     """

@@ -13,7 +13,8 @@ from distcde.data.roles import as_numbers
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
 
-MAX_ARMS = 20
+# Up to this many values can be read as labels, of arms or groups. More are amounts or ids.
+FEW_LEVELS = 20
 _NO_AND_YES = (("0", "1"), ("0.0", "1.0"), ("no", "yes"), ("false", "true"))
 _OTHER_WAYS = (
     " To compare several arms, name their reference with estimate_ate(control=...); for an amount, use "
@@ -72,10 +73,10 @@ def code_treatment(
 def code_arms(column: Column, control: Any, treated: Any) -> tuple[Column, tuple[Label, ...]]:
     """The treatment as 0, 1, … with the control first, and the labels of those."""
     values, labels = _levels(column)
-    if len(labels) > MAX_ARMS:
+    if len(labels) > FEW_LEVELS:
         raise InputError(
             f"Column {column.name!r}, the `treatment`, has {len(labels):,} levels, and the limit is "
-            f"{MAX_ARMS} arms. Merge some or, if it is an amount, use estimate_dose_response."
+            f"{FEW_LEVELS} arms. Merge some or, if it is an amount, use estimate_dose_response."
         )
     first = _named_level(column, labels, control, "treatment", "control")
     others = [int(at) for at in reading_order(column.encoding, values) if at != first]

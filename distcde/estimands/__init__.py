@@ -1,1 +1,1 @@
-"""One file for each estimand: its roles, options, nuisances, score, variables, summary and plot."""
+"""One module for each estimand: its options, score, variables, summary and plots."""

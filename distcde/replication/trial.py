@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distcde.api.estimate_ate import paper_estimate
 from distcde.datasets import simulate, true_effects
 from distcde.errors import InputError
+from distcde.estimands.ate import paper_estimate
 from distcde.replication.cells import ESTIMATORS, WIDTHS, TableCell, covariate_names
 from distcde.replication.selection_trial import select_covariates
 

@@ -11,25 +11,24 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from distcde.destinations import PathLike, replacing, writable_path
+from distcde.registry import ESTIMANDS
+from distcde.report.estimand import estimand_of
 from distcde.report.plots import (
     along_plots,
     density_plots,
-    estimand_plots,
     p_value_plots,
     selection_plots,
-    study_plots,
 )
 from distcde.report.plots.canvas import off_screen
-from distcde.report.reading import result_kind, supported_effect
+from distcde.report.plots.effect_plots import Drawing
+from distcde.report.reading import result_kind
 from distcde.report.summary import summarize
 from distcde.report.summary.document import STYLE, as_html
-from distcde.results.balance import balance
 from distcde.results.outcome_rows import each_study
 from distcde.results.screen_dataset import each_response
-from distcde.results.study_dataset import as_compared
-from distcde.results.variables import ESTIMANDS, settings_of
+from distcde.results.variables import settings_of
 
-_MOST_FORESTS, _MOST_FANS, _MOST_RESPONSES = 6, 4, 6
+_MOST_FANS, _MOST_RESPONSES = 4, 6
 # With fewer candidates, the ranking's own plot shows nearly all of them.
 _FEWEST_FOR_MANHATTAN = 50
 _DOTS_PER_INCH = 150
@@ -112,16 +111,16 @@ def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
         )
         return
     if kind in ESTIMANDS:
-        yield from _estimand_plots(ds, kind)
-        return
-    if kind == "study":
-        yield from _study_plots(ds)
+        estimand = estimand_of(ds)
+        yield from estimand.figures(ds, Drawing(off_screen))
+        if not estimand.shows_selection:
+            return
     screens = each_response(ds)
     for each in screens[:_MOST_RESPONSES]:
         if each["rho"].notnull().any():
             caption = "Each covariate's dependence, judged alone. Those that matter stand clear of the crowd."
             yield selection_plots.screening(each, off_screen), caption
-    if kind != "study" and "screen_p_value" in ds and ds.sizes["covariate"] >= _FEWEST_FOR_MANHATTAN:
+    if kind not in ESTIMANDS and "screen_p_value" in ds and ds.sizes["covariate"] >= _FEWEST_FOR_MANHATTAN:
         yield (
             p_value_plots.manhattan(screens, off_screen),
             "A point above the dashed line is unlikely to be chance.",
@@ -142,52 +141,3 @@ def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
                 along_plots.fan(ds, off_screen, name),
                 "The estimate as one regressor moves and any others stay.",
             )
-
-
-def _study_plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
-    outcomes = ds["outcome"].values.tolist()
-    for outcome in outcomes if len(outcomes) <= _MOST_FORESTS else [None]:
-        yield (
-            study_plots.effects(ds, off_screen, outcome),
-            "An interval that crosses zero is compatible with no effect.",
-        )
-    yield from _two_arm_plots(ds, supported_effect(ds))
-
-
-def _estimand_plots(ds: xr.Dataset, kind: str) -> Iterator[tuple[Axes, str]]:
-    for one in (ds.isel(outcome=at) for at in range(min(ds.sizes["outcome"], _MOST_FORESTS))):
-        yield (
-            estimand_plots.EFFECTS[kind](one, off_screen),
-            "An interval holds one value. A band holds all of them at once.",
-        )
-        if kind == "qte":
-            yield (
-                estimand_plots.distribution(one, off_screen),
-                "The curve that lies to the right has the larger outcomes.",
-            )
-        for name in one["covariate"].values[one["modifier"].values][:_MOST_FANS] if kind == "cate" else ():
-            yield (
-                estimand_plots.modifier(one, off_screen, name),
-                "Any other modifiers stay at typical values.",
-            )
-    if kind == "dose":
-        yield (
-            estimand_plots.dose_overlap(ds, off_screen),
-            "Under the dashed line, the curve is an extrapolation.",
-        )
-    elif kind == "arms":
-        yield (
-            estimand_plots.arm_overlap(ds, off_screen, 40),
-            "Rows near zero have no counterparts in that arm.",
-        )
-    elif kind != "did":
-        yield from _two_arm_plots(as_compared(ds, "report()"), settings_of(ds)["effect"])
-
-
-def _two_arm_plots(ds: xr.Dataset, effect: str) -> Iterator[tuple[Axes, str]]:
-    caption = "Where one arm has rows and the other has none, the effect is an extrapolation."
-    yield study_plots.overlap(ds, off_screen), caption
-    table = balance(ds, effect=effect, subclasses=1)
-    if table.sizes["covariate"]:
-        caption = "Weighting should bring the arms together: the filled dots belong left of the dashed line."
-        yield study_plots.love(table, off_screen), caption

@@ -11,11 +11,12 @@ import xarray as xr
 
 from distcde.errors import InputError
 from distcde.option_checks import flag, one_of, whole_number
-from distcde.report.reading import EFFECT_NAMES, printable
+from distcde.report.estimand import TableRow, estimand_of
+from distcde.report.reading import printable
 from distcde.report.summary import words
 from distcde.report.summary.document import as_html
 from distcde.results.outcome_rows import each_study
-from distcde.results.variables import ESTIMANDS, diagnostics_of, require_result, settings_of
+from distcde.results.variables import diagnostics_of
 
 _STARS = (0.1, 0.05, 0.01)
 _LATEX = {
@@ -159,7 +160,7 @@ def effects_table(
 
     headings, bodies, footers = [], [], []
     for name, study in zip(names, studies, strict=True):
-        require_result(study, "study", *ESTIMANDS, action="effects_table")
+        estimand = estimand_of(study, "effects_table")
         for one in (
             [study.isel(outcome=at) for at in range(study.sizes["outcome"])]
             if "outcome" in study.dims
@@ -167,7 +168,7 @@ def effects_table(
         ):
             (one,) = each_study(one)
             headings.append(printable(f"{name} {one['outcome'].item()}"))
-            bodies.append(_column(dict(_estimates(one)), digits, stars))
+            bodies.append(_column([*estimand.table_rows(one)], digits, stars))
             footers.append(dict(_facts(one, digits)))
     rows = [
         (printable(label) * (line == 0), [each.get(label, ("", ""))[line] for each in bodies])
@@ -196,62 +197,23 @@ def _in_order(labels: list[str]) -> list[str]:
     )
 
 
-def _estimates(one: xr.Dataset) -> Iterator[tuple[str, Any]]:
-    kind, settings = one.attrs["result"], settings_of(one)
-    if kind in ("study", "cate"):
-        yield EFFECT_NAMES[settings["effect"]], one[settings["effect"]]
-    names = {
-        "late": {"late": "LATE", "itt": "ITT", "first_stage": "First stage"},
-        "dose": {"slope": "Slope"},
-        "did": {"att": "ATT"},
-    }
-    for name, label in names.get(kind, {}).items():
-        yield label, one[name]
-    along = {
-        "study": ("group_ate", "group", f"{', '.join(map(str, settings.get('by') or ()))} ="),
-        "arms": ("ate", "contrast", f"{settings.get('treatment')} ="),
-        "qte": ("qte", "quantile", "Quantile"),
-        "cate": ("ranked_effect", "rank", "Predicted effect:"),
-        "did": ("event_study", "event_time", "Event time"),
-    }
-    name, dim, start = along.get(kind, ("", "", ""))
-    if name in one:
-        array = one[name] if dim in one[name].dims else one[name].expand_dims(dim)
-        yield from ((f"{start} {each[dim].item()}", each) for each in array)
-
-
-def _rounded(value: float, scale: float, digits: int | None) -> str:
-    return words.number(value, scale) if digits is None or not np.isfinite(value) else f"{value:z,.{digits}f}"
-
-
-def _column(estimates: dict[str, Any], digits: int | None, stars: bool) -> dict[str, tuple[str, str]]:
-    errors = [
-        each.values[1] for label, each in estimates.items() if each.values[1] > 0 and label != "First stage"
-    ]
+def _column(rows: Sequence[TableRow], digits: int | None, stars: bool) -> dict[str, tuple[str, str]]:
+    errors = [error for row in rows if (error := row.statistics.values[1]) > 0 and not row.own_units]
     typical, cells = float(np.median(errors)) if errors else np.nan, {}
-    for label, each in estimates.items():
-        estimate, error, _, _, p_value = each.values
+    for row in rows:
+        estimate, error, _, _, p_value = row.statistics.values
         # A row in other units, or a far more precise one, keeps digits of its own.
-        scale = error if label == "First stage" or 0 < error < typical / 10 else typical
-        own = max(digits, 3) if digits is not None and label == "First stage" else digits
-        marks = "*" * stars * sum(p_value < each for each in _STARS)
-        cells[label] = (
-            _rounded(estimate, scale, own) + marks,
-            f"({_rounded(error, scale, own)})" * bool(np.isfinite(error)),
-        )
+        scale = error if row.own_units or 0 < error < typical / 10 else typical
+        own = max(digits, 3) if digits is not None and row.own_units else digits
+        marks = "*" * sum(p_value < each for each in _STARS) if stars else ""
+        below = f"({words.rounded(error, scale, own)})" if np.isfinite(error) else ""
+        cells[row.label] = words.rounded(estimate, scale, own) + marks, below
     return cells
 
 
 def _facts(one: xr.Dataset, digits: int | None) -> Iterator[tuple[str, str]]:
     diagnostics = diagnostics_of(one)
-    if "late_robust_interval" in one:
-        low, high = (
-            _rounded(each, one["late"].values[1], digits) for each in one["late_robust_interval"].values
-        )
-        yield "Robust interval", "unbounded" if "inf" in low else f"{low} to {high}"
-    for name, label in (("pretrend_p_value", "Pre-trends, p"), ("ranking_p_value", "Ranking, p")):
-        if name in one and np.isfinite(p_value := one[name].item()):
-            yield label, f"{p_value:.3f}" if p_value >= 0.001 else "under 0.001"
+    yield from estimand_of(one).table_notes(one, digits)
     # Trimmed rows, and those in levels with one arm, are no part of the estimate.
     used = (
         np.median(np.count_nonzero(np.atleast_2d(one["weight"]), axis=1))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
+from distcde.registry import ESTIMANDS
 from distcde.results.variables import diagnostics_of, require_result, settings_of
 from distcde.selection.diagnostics import DISCOVERY_RATE
 
@@ -36,7 +37,8 @@ def result_kind(ds: xr.Dataset) -> str:
 def screened(ds: xr.Dataset) -> Any:
     """The column whose dependence on the candidates the result ranks."""
     settings = settings_of(ds)
-    return next(settings[role] for role in ("response", "instrument", "treatment") if role in settings)
+    kind = ds.attrs["result"]
+    return settings[ESTIMANDS[kind].estimand.compared[0] if kind in ESTIMANDS else "response"]
 
 
 def with_dims(ds: xr.Dataset) -> xr.Dataset:

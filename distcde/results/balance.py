@@ -13,18 +13,21 @@ from distcde.data.names import exact, listing
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.effects.numerics.arm_comparison import (
+    correlations,
     moments,
     outcome_spreads,
     standardised_differences,
     welch_p_values,
 )
-from distcde.effects.numerics.arm_scores import ArmFit, balancing_weights
-from distcde.effects.target_coding import code_treatment
+from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.numerics.score import balancing_weights
+from distcde.effects.target_coding import code_arms, code_dose, code_treatment
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
-from distcde.option_checks import whole_number
-from distcde.results.study_dataset import as_compared, chosen_effect, passes_of
+from distcde.option_checks import one_of, whole_number
+from distcde.options import EFFECT
+from distcde.results.stored_study import stored_nuisances
 from distcde.results.variables import (
     Variable,
     diagnostics_of,
@@ -50,6 +53,12 @@ _VARIABLES = {
     "count": Variable(("arm",), "rows"),
     "subclass_count": Variable(("subclass", "arm"), "rows whose propensity lies in the subclass"),
 }
+_DOSE_VARIABLES = {
+    "correlation_before": Variable(("covariate",), "correlation with the dose, as observed"),
+    "correlation_after": Variable(("covariate",), "correlation with the dose under dose_weight"),
+}
+# The labels of some terms, and their values as (terms, n).
+Batch = tuple[list[str], Floats]
 
 
 def balance(
@@ -61,18 +70,59 @@ def balance(
     subclasses: int = 10,
 ) -> xr.Dataset:
     """Summary statistics by arm, standardised differences, and t-tests within propensity subclasses."""
-    ds = as_compared(ds, "balance()")
-    effect = chosen_effect(ds, effect)
+    effect = settings_of(ds)["effect"] if effect is None else one_of("effect", effect, EFFECT.choices)
     subclasses = whole_number("subclasses", subclasses, 1, _MAX_SUBCLASSES)
     if data is None and covariates is not None:
         raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
 
-    passes = passes_of(ds)
-    treated, y = passes[0].treated, _completed(passes[0])
-    survey = ds["survey_weight"].to_numpy() if "survey_weight" in ds else np.ones(len(treated))
-    after = np.mean([balancing_weights(each, effect) for each in passes], axis=0)
-    names, members = _subclasses(passes, subclasses)
-    arms = np.array([np.ones_like(treated), treated, ~treated])
+    repeats = stored_nuisances(ds)
+    survey = ds["survey_weight"].to_numpy() if "survey_weight" in ds else np.ones(ds.sizes["obs"])
+
+    def terms() -> Iterator[Batch]:
+        for columns in [_stored_columns(ds)] if data is None else _table_columns(ds, data, covariates):
+            yield from _terms(columns, len(survey))
+
+    if (repeats[0].continuous or repeats[0].arm_count > 2) and effect != "ate":
+        raise InputError("`effect` describes two arms. Leave it out.")
+    if repeats[0].continuous:
+        return _of_dose(ds, repeats, survey, terms())
+    arms = range(1, repeats[0].arm_count)
+    parts = [_of_arm(ds, repeats, survey, terms(), arm, effect, subclasses) for arm in arms]
+    if len(parts) == 1:
+        return parts[0]
+    return (
+        xr.concat(parts, "contrast").assign_coords(contrast=ds["arm"].values[1:]).transpose(..., "contrast")
+    )
+
+
+def _of_dose(ds: xr.Dataset, repeats: list[Nuisances], survey: Floats, terms: Iterable[Batch]) -> xr.Dataset:
+    """A dose has no arms, so its correlation with each covariate stands in for their difference."""
+    dose = repeats[0].treatment[0]
+    after = np.mean([each.weights for each in repeats], axis=0) * ds["dose_weight"].to_numpy()
+    labels, parts = [], [np.empty((2, 0))]
+    for names, values in terms:
+        labels += names
+        parts.append(np.array([correlations(values, dose, weights) for weights in (survey, after)]))
+    found = dict(zip(_DOSE_VARIABLES, np.hstack(parts), strict=True))
+    return labelled(_DOSE_VARIABLES, found, {"covariate": text_array(labels)}, {"effect": "ate"})
+
+
+def _of_arm(
+    ds: xr.Dataset,
+    repeats: list[Nuisances],
+    survey: Floats,
+    terms: Iterable[Batch],
+    arm: int,
+    effect: str,
+    subclasses: int,
+) -> xr.Dataset:
+    """Against the control. The rows of any other arm count for nothing."""
+    first = repeats[0]
+    treated, control, y = first.arms == arm, first.arms == 0, _completed(first)
+    survey = survey * (treated | control)
+    after = np.mean([balancing_weights(each, effect) for each in repeats], axis=0) * (treated | control)
+    names, members = _subclasses(repeats, arm, subclasses)
+    arms = np.array([treated | control, treated, control])
 
     def compare(values: Floats, survey: Floats = survey) -> dict[str, Floats]:
         means, variances, _ = zip(*(moments(values, survey * arm) for arm in arms), strict=True)
@@ -87,22 +137,21 @@ def balance(
             ),
         }
 
-    terms, parts = [], [compare(y[:0])]
-    for columns in [_stored_columns(ds)] if data is None else _table_columns(ds, data, covariates):
-        for labels, values in _terms(columns, len(treated)):
-            terms += labels
-            parts.append(compare(values))
+    labels, parts = [], [compare(y[:0])]
+    for batch, values in terms:
+        labels += batch
+        parts.append(compare(values))
     found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     # A row that was left out of the study has no model to complete its outcome.
     known = survey * ~np.isnan(y).any(axis=0)
     found |= {f"outcome_{key}": value for key, value in compare(np.nan_to_num(y), known).items()}
-    found["outcome_sd"] = np.column_stack([outcome_spreads(passes[0], known * arm) for arm in arms])
+    found["outcome_sd"] = np.column_stack([outcome_spreads(first, known * arm) for arm in arms])
     found |= {"count": arms.sum(axis=1), "subclass_count": members.astype(np.int64) @ arms.T}
     return labelled(
         _VARIABLES,
         {key: found[key] for key in _VARIABLES},
         {
-            "covariate": text_array(terms),
+            "covariate": text_array(labels),
             "outcome": np.atleast_1d(ds["outcome"].to_numpy()),
             "arm": text_array(["all", "treated", "control"]),
             "subclass": text_array(names),
@@ -111,22 +160,27 @@ def balance(
     )
 
 
-def _completed(fit: ArmFit) -> Floats:
+def _completed(nuisances: Nuisances) -> Floats:
     """The outcomes, or where some are lost, values that have the same means in each arm."""
-    return fit.y if fit.reach is None else fit.own_means + fit.residuals
+    return nuisances.y if nuisances.observation_weights is None else nuisances.own_means + nuisances.residuals
 
 
-def _subclasses(passes: list[ArmFit], count: int) -> tuple[list[str], Bools]:
-    """Each subclass's name and rows, by the mean propensity over the repeats that kept a row."""
-    kept = np.array([each.weights > 0 for each in passes])
-    total = np.where(kept, [each.propensity for each in passes], 0.0).sum(axis=0)
+def _subclasses(repeats: list[Nuisances], arm: int, count: int) -> tuple[list[str], Bools]:
+    """Each subclass's name and rows, by the mean propensity over the repeats that kept a row.
+
+    Among several arms, it is the chance of this one, given that a row is in it or in the control.
+    """
+    kept = np.array([each.weights > 0 for each in repeats])
+    chances = np.array([each.propensity for each in repeats])
+    own = chances[:, 0] if chances.shape[1] == 1 else chances[:, arm] / (chances[:, arm] + chances[:, 0])
+    total = np.where(kept, own, 0.0).sum(axis=0)
     edges = np.arange(count + 1) / count
     places = np.searchsorted(edges[1:-1], total / np.maximum(kept.sum(axis=0), 1), side="right")
     names = [f"[{low:.3g}, {high:.3g}{']' if high == 1 else ')'}" for low, high in pairwise(edges)]
     return names, (places == np.arange(count)[:, None]) & kept.any(axis=0)
 
 
-def _terms(columns: Iterable[Column], n: int) -> Iterator[tuple[list[str], Floats]]:
+def _terms(columns: Iterable[Column], n: int) -> Iterator[Batch]:
     """Batches of numbers to compare: a column itself, or an indicator for each level of an unordered one."""
     labels, rows = [], []
     for column in columns:
@@ -196,7 +250,7 @@ def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[
         )
         sample = sample.take(np.searchsorted(sample.rows, ds["obs"].values).clip(max=sample.n - 1))
         for column in sample.roles["treatment"]:
-            if not np.array_equal(code_treatment(column, settings["treated"])[0].values, ds["treatment"]):
+            if not np.array_equal(_coded(ds, column).values, ds["treatment"]):
                 raise _other_table(f"its column {column.name!r} differs")
         held = {str(each.name): each for each in _stored_columns(ds) if each.encoding.is_quantity}
         for positions in sample.batches(sample.usable, max(1, _CELLS_AT_ONCE // sample.input_rows)):
@@ -208,6 +262,15 @@ def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[
                 if not np.allclose(own.values[known], column.values[known], rtol=1e-5):
                     raise _other_table(f"its column {column.name!r} differs")
             yield columns
+
+
+def _coded(ds: xr.Dataset, treatment: Column) -> Column:
+    settings = settings_of(ds)
+    if "mean_dose" in ds:
+        return code_dose(treatment)
+    if "mu" in ds:
+        return code_arms(treatment, settings["control"], None)[0]
+    return code_treatment(treatment, settings["treated"])[0]
 
 
 def _other_table(difference: str) -> InputError:

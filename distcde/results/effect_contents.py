@@ -6,21 +6,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.effects.crossfit.cross_fit import CrossFit
+from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.whole_sample import Description
-from distcde.effects.debias import Mended
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.diagnostics.precision import effective_clusters
 from distcde.effects.numerics.inference import STATISTICS
-from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.study import Study
+from distcde.effects.subgroups import Subgroups
 from distcde.kernels.kinds import stacked
 from distcde.results.prediction import BOUNDS
 from distcde.results.selection_contents import selection_contents
-from distcde.results.variables import Contents, Variable, assemble, name_labels, text_array
+from distcde.results.variables import (
+    ROLES,
+    ROLES_FORMAT,
+    Contents,
+    Variable,
+    assemble,
+    name_labels,
+    text_array,
+)
 
-ROLES = ("irrelevant", "possible instrument", "outcome predictor", "confounder", "set aside")
 MAX_STORED_COLUMNS = 100
+_ESTIMANDS_FORMAT = 4
 
 EFFECT, BY_ROW, _BY_COVARIATE = ("outcome", "statistic"), ("outcome", "obs"), ("outcome", "covariate")
 COMMON = {
@@ -44,7 +51,7 @@ COMMON = {
     "in_propensity": Variable(("covariate",), "share of folds whose propensity model used the covariate"),
     "in_outcome": Variable(_BY_COVARIATE, "share of folds whose outcome models used the covariate"),
     "outcome_selected": Variable(_BY_COVARIATE, "directly relevant to the outcome, given the treatment"),
-    "role": Variable(_BY_COVARIATE, "what selection found; a lead, since weak dependence can be missed"),
+    "role": Variable(_BY_COVARIATE, "what the covariate was selected for; weak dependence can be missed"),
     "column_values": Variable(("column", "obs"), "coded values of the column"),
     "bound": Variable(("bound",), "end of a band or interval"),
     "fold": Variable(("obs",), "fold of the row; with one split, 0 trains and 1 is scored"),
@@ -55,6 +62,41 @@ COMMON = {
     "mu1": Variable(BY_ROW, "predicted outcome with treatment"),
     "observed_weight": Variable(BY_ROW, "one over the chance of being observed; 0 if the outcome is lost"),
 }
+
+
+def table_variables(name: str, dims: str, meaning: str, band: bool = False) -> dict[str, Variable]:
+    """Statistics by outcome and these dims, and perhaps a band along the last of them."""
+    own = ("outcome", *dims.split())
+    variables = {name: Variable((*own, "statistic"), meaning)}
+    if band:
+        variables[f"{name}_band"] = Variable((*own, "bound"), f"band that holds the whole of {name}")
+    return variables
+
+
+def group_variables(name: str, dims: str = "", meaning: str = "") -> dict[str, Variable]:
+    """What `by` adds for the variable `name`, which has these dims beside the outcome."""
+    return {
+        **table_variables(f"group_{name}", f"{dims} group", f"{meaning or name} within the group"),
+        "group_p_value": Variable(("outcome", *dims.split()), "p-value for one effect in all groups"),
+        "group": Variable(("group",), "level of the by column"),
+        "group_size": Variable(("group", "arm"), "rows of the group in each arm"),
+        "obs_group": Variable(("obs",), "position in group of the row's group"),
+    }
+
+
+def group_contents(data: CausalData, name: str, groups: Subgroups) -> Contents:
+    assert data.groups is not None
+    arms, count = len(data.arms), groups.table.shape[1]
+    estimates = (len(data.outcomes), arms - 1) if arms > 2 else (len(data.outcomes),)
+    values = {
+        f"group_{name}": groups.table.reshape(*estimates, count, -1),
+        "group_p_value": groups.p_values.reshape(estimates),
+        "obs_group": data.groups,
+    }
+    if not data.dosed:
+        cells = np.bincount(arms * data.groups + data.arm_codes, minlength=arms * count)
+        values["group_size"] = cells.reshape(count, arms)
+    return Contents(values, {"group": data.group_labels})
 
 
 def effect_dataset(
@@ -82,36 +124,36 @@ def effect_dataset(
     facts.update(
         warnings=[each.message for each in diagnostics], warning_kinds=[each.kind for each in diagnostics]
     )
-    first_format = result == "study" and "observed_weight" not in values
-    return assemble(result, registry, values, coords, settings, facts, 1 if first_format else 4)
+    version = ROLES_FORMAT if "role" in values else _ESTIMANDS_FORMAT
+    return assemble(result, registry, values, coords, settings, facts, version)
 
 
-def cross_fit_contents(learnt: CrossFit, mended: Mended, sampling: Sampling) -> list[Contents]:
-    sample, data, factors, description = (
-        learnt.sample,
-        learnt.data,
-        learnt.factors,
-        learnt.description,
-    )
+def study_contents(study: Study) -> list[Contents]:
+    fit, debiased, sampling = study.fit, study.debiased, study.sampling
+    sample, data, factors, description = fit.sample, fit.data, fit.factors, fit.description
     assert description is not None
     rows = {
-        "fold": learnt.fitting.folds,
-        "weight": mended.weights_by_repeat,
+        "fold": fit.plan.folds,
+        "weight": stacked([each.weights for each in study.inference.repeats]),
         "treatment": data.treatment.values if data.dosed else data.arm_codes,
         "observed": np.where(data.seen, data.y, np.nan),
         "cluster": data.clusters,
         "stratum": data.strata,
         "survey_weight": data.weights if sample.roles["weights"] else None,
-        "leftover_confounding": mended.z,
-        "leftover_adjustment": mended.share,
+        "leftover_confounding": debiased.z,
+        "leftover_adjustment": debiased.gate,
     }
+    observed = [
+        each.observation_weights for each in study.outcomes.repeats if each.observation_weights is not None
+    ]
+    rows["observed_weight"] = stacked(observed) if observed else None
     counts = {
-        "folds": learnt.fitting.folds.max() + 1,
+        "folds": fit.plan.folds.max() + 1,
         "clusters": sampling.cluster_count(data.weights),
-        "effective_clusters": effective_clusters(data, mended.weights),
+        "effective_clusters": effective_clusters(data, debiased.weights),
         "strata": None if data.strata is None else len(np.unique(data.strata)),
-        "in_one_arm_levels": mended.left_out,
-        "scored": np.count_nonzero(mended.weights),
+        "in_one_arm_levels": debiased.left_out,
+        "scored": np.count_nonzero(debiased.weights),
     }
     own = Contents(
         {name: values for name, values in rows.items() if values is not None},
@@ -125,7 +167,7 @@ def cross_fit_contents(learnt: CrossFit, mended: Mended, sampling: Sampling) -> 
             "counts": counts,
             "fixed_effects": factors.absorbed_names,
             "not_adjusted_for": [each.name for each in factors.others + factors.unseen],
-            "components": len(learnt.components),
+            "components": len(fit.components),
             "treated_by_cluster": data.by_cluster,
             "errors": {"jackknife": sampling.arms is not None, "inflation": sampling.inflation},
         }
@@ -133,24 +175,25 @@ def cross_fit_contents(learnt: CrossFit, mended: Mended, sampling: Sampling) -> 
     )
     return [
         selection_contents(sample, description.selection),
-        _covariate_contents(learnt, mended, description),
+        _covariate_contents(study, description),
         own,
     ]
 
 
 def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
     """Without `means` if the outcomes' models were not of the outcomes themselves."""
-    parts, passes = cross_fit_contents(study.learnt, study.mended, study.sampling), study.passes
-    names = {"propensity": "propensity", "weight": "weights"} | (
-        {"mu0": "mu0", "mu1": "mu1"} if means else {}
-    )
-    names |= {} if passes[0].reach is None else {"observed_weight": "reach"}
+    parts, repeats = study_contents(study), study.outcomes.repeats
+    values = {
+        "propensity": stacked([each.propensity[0] for each in repeats]),
+        "raw_propensity": study.debiased.propensities(),
+    }
+    if means:
+        values |= {f"mu{arm}": stacked([each.means[:, arm] for each in repeats]) for arm in (0, 1)}
     own = Contents(
-        {name: stacked([getattr(each, field) for each in passes]) for name, field in names.items()}
-        | {"raw_propensity": study.mended.propensities},
+        values,
         {"arm": text_array(["control", "treated"])},
         {
-            "arms": dict(zip(("control", "treated"), study.learnt.data.arms, strict=True)),
+            "arms": dict(zip(("control", "treated"), study.data.arms, strict=True)),
             "counts": parts[-1].diagnostics["counts"] | study.overlap.counts,
             "unsupported": study.overlap.unsupported,
         },
@@ -158,11 +201,12 @@ def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
     return [*parts, own]
 
 
-def _covariate_contents(learnt: CrossFit, mended: Mended, description: Description) -> Contents:
-    sample = learnt.sample
+def _covariate_contents(study: Study, description: Description) -> Contents:
+    fit, debiased = study.fit, study.debiased
+    sample = fit.sample
     relevant, predictions, status = (
         description.relevant.copy(),
-        learnt.predictions,
+        fit.predictions,
         text_array(sample.status),
     )
     in_propensity, in_outcome = (
@@ -171,13 +215,13 @@ def _covariate_contents(learnt: CrossFit, mended: Mended, description: Descripti
     )
     judged, absorbed = (
         np.isin(np.arange(len(sample.names)), sample.usable),
-        learnt.factors.absorbed_names,
+        fit.factors.absorbed_names,
     )
     # Factors with small levels bypass selection, and have tests of their own.
-    for at in (sample.names.index(name) for name in learnt.factors.names if name in sample.names):
+    for at in (sample.names.index(name) for name in fit.factors.names if name in sample.names):
         if (name := sample.names[at]) in absorbed:
             in_propensity[at], in_outcome[:, at], relevant[:, at], status[at] = 1, 1, True, "ok"
-        elif np.any(share := mended.predictors.get(name, 0)):
+        elif np.any(share := debiased.factor_gates.get(name, 0)):
             in_outcome[:, at], relevant[1:, at], status[at] = share > 0, share > 0, "ok"
         judged[at] = status[at] == "ok"
     roles = np.where(judged, relevant[0] + 2 * relevant[1:], -1)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,12 @@ from distcde.data.new_rows import encode_rows, open_rows
 from distcde.data.plink_codes import counting
 from distcde.data.row_blocks import kept_columns, plain_values
 from distcde.data.sources.opening import open_table
-from distcde.effects.estimands.conditional_effects import EffectModel
-from distcde.effects.numerics.additive import Terms
+from distcde.effects.numerics.additive import AdditiveTerms
 from distcde.effects.numerics.inference import STATISTICS, statistics
 from distcde.errors import DistcdeWarning
 from distcde.kernels.kinds import Floats
 from distcde.results.outcome_rows import each_study
-from distcde.results.study_dataset import stored_sampling
+from distcde.results.stored_study import stored_sampling
 from distcde.results.variables import (
     Contents,
     Variable,
@@ -38,6 +38,14 @@ MODEL_VARIABLES = {
     "model_coefficient": Variable(("outcome", "term"), "coefficients of the model; 0 beyond its terms"),
     "model_covariance": Variable(("outcome", "term", "other_term"), "their covariance"),
 }
+
+
+@dataclass(frozen=True, eq=False)
+class EffectModel:
+    columns: list[Column]
+    terms: AdditiveTerms
+    coefficients: Floats
+    covariance: Floats
 
 
 def model_contents(outcomes: Sequence[Column], models: Sequence[EffectModel]) -> Contents:
@@ -63,7 +71,7 @@ class StoredEffect:
         record = diagnostics_of(one)["models"][str(one["outcome"].item())]
         self.encodings, self.terms = (
             [*map(Encoding.from_json, record["columns"])],
-            Terms.from_json(record["axes"]),
+            AdditiveTerms.from_json(record["axes"]),
         )
         self._coefficients, self._covariance = (one[name].values for name in MODEL_VARIABLES)
         self._degrees, self._level = (
@@ -86,7 +94,7 @@ class StoredEffect:
             )
         return table
 
-    def cautions(self, x: Floats) -> list[str]:
+    def out_of_range(self, x: Floats) -> list[str]:
         messages = []
         for encoding, axis, values in zip(self.encodings, self.terms.axes, x, strict=True):
             low, high = (axis.knots[0], axis.knots[-1]) if axis.knots else (-np.inf, np.inf)
@@ -112,7 +120,7 @@ def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
     rows = encode_rows(counting(table, counted_alleles(ds, [each.source for each in encodings])), encodings)
     own = [rows.values.T[[encodings.index(each) for each in model.encodings]] for model in models]
     for message in dict.fromkeys(
-        rows.warnings + [each for model, x in zip(models, own, strict=True) for each in model.cautions(x)]
+        rows.warnings + [each for model, x in zip(models, own, strict=True) for each in model.out_of_range(x)]
     ):
         warnings.warn(message, DistcdeWarning, stacklevel=3)
     return xr.DataArray(

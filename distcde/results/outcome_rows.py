@@ -150,7 +150,10 @@ def one_result(parts: Sequence[xr.Dataset], outcomes: Sequence[Name]) -> xr.Data
         diagnostics["unsupported"] = list(dict.fromkeys(name for each in own for name in each["unsupported"]))
     settings = settings_of(parts[0]) | {"outcome": list(outcomes)}
     return ds.assign_attrs(
-        parts[0].attrs, format_version=_FORMAT, settings=to_json(settings), diagnostics=to_json(diagnostics)
+        parts[0].attrs,
+        format_version=max(_FORMAT, parts[0].attrs["format_version"]),
+        settings=to_json(settings),
+        diagnostics=to_json(diagnostics),
     )
 
 

@@ -4,7 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-_Name, _Label = (str, int), (str, int, float, bool)
+from distcde.options import STUDY_DESIGN
+from distcde.registry import ESTIMANDS
+
+_Name = (str, int)
 
 
 @dataclass(frozen=True)
@@ -59,35 +62,6 @@ _REFINEMENT = {
     "refine_given": _one(bool),
     "smoothed_out": _optional(list),
 }
-_EFFECT = {
-    "outcome": _one(list),
-    **_SHARED,
-    "select": _one(str),
-    "propensity_model": _one(str),
-    "outcome_model": _one(str),
-    "folds": _one(int, str),
-    "repeats": _one(int),
-    "form": _one(str),
-    "trim": _optional(list),
-    "clip": _optional(list),
-    "level": _one(float),
-    "effect": _optional(str, before="ate"),
-    "strata": _optional(*_Name),
-    "time": _optional(*_Name),
-    "propensity": _optional(float, *_Name),
-}
-_TWO_ARMS = {"treatment": _one(*_Name), "treated": _one(*_Label), **_EFFECT}
-_STUDY = {
-    **_TWO_ARMS,
-    **_REFINEMENT,
-    "estimator": _optional(str),
-    "winsorize": _optional(list),
-    "by": _one(list),
-    "outcome_covariates": _one(list),
-    "stabilize": _one(bool),
-    "control": _optional(*_Label),
-    "missing_outcomes": _optional(str, before="drop"),
-}
 SCHEMA: dict[str, dict[str, Setting]] = {
     "screen": _RESPONSE | {"leading": _optional(int)},
     "fit": {
@@ -101,29 +75,23 @@ SCHEMA: dict[str, dict[str, Setting]] = {
         "atoms": _optional(list),
         "whole": _optional(bool),
     },
-    "study": _STUDY,
-    "arms": _STUDY | {"treated": _optional(*_Label)},
-    "qte": _TWO_ARMS | {"quantiles": _one(list), "values": _optional(list)},
-    "dose": _EFFECT | {"treatment": _one(*_Name), "doses": _optional(list)},
-    "cate": _TWO_ARMS,
-    "late": _TWO_ARMS | {"instrument": _one(*_Name), "offered": _one(*_Label)},
-    "did": _EFFECT
-    | {
-        "unit": _one(*_Name),
-        "first_treated": _one(*_Name),
-        "comparison": _one(str),
-        "base_period": _one(str),
-    },
 }
+
+
+def _schema(result: str) -> dict[str, Setting]:
+    if result in SCHEMA:
+        return SCHEMA[result]
+    options = (*STUDY_DESIGN, *ESTIMANDS[result].estimand.options)
+    return {each.name: _optional(object, before=each.before) for each in options if each.saved}
 
 
 def settings_to_save(result: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The schema's keys, from `values` in JSON's types."""
-    for key, setting in SCHEMA[result].items():
+    for key, setting in _schema(result).items():
         if not (isinstance(values[key], setting.types) or (values[key] is None and not setting.always)):
             raise TypeError(f"The setting {key!r} cannot be saved as {values[key]!r}.")
-    return {key: values[key] for key in SCHEMA[result]}
+    return {key: values[key] for key in _schema(result)}
 
 
 def settings_as_read(result: str, saved: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: setting.before for key, setting in SCHEMA[result].items()} | dict(saved)
+    return {key: setting.before for key, setting in _schema(result).items()} | dict(saved)

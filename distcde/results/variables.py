@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from distcde.data.column import Name
 from distcde.errors import InputError
+from distcde.registry import ESTIMANDS
 from distcde.results.settings_schema import settings_as_read, settings_to_save
 from distcde.version import __version__
 
@@ -19,20 +20,14 @@ from distcde.version import __version__
 # and several responses to a screen, none of which a reader of format 1 would heed. Format 3 adds a fit's
 # bounds, point masses, whole numbers, transform and slopes past the training range. Format 4 adds
 # the results after `study` below, and a study's lost outcomes. Format 5 adds outcomes that have rows of
-# their own.
-FORMAT_VERSION = 5
-RESULTS = {
-    "screen": "screen",
-    "fit": "fit_density",
-    "study": "estimate_ate",
-    "arms": "estimate_ate",
-    "qte": "estimate_quantile_effects",
-    "dose": "estimate_dose_response",
-    "cate": "estimate_cate",
-    "late": "estimate_late",
-    "did": "estimate_did",
+# their own. Format 6 labels a study's covariates by what they were selected for.
+FORMAT_VERSION = 6
+ROLES_FORMAT = 6
+ROLES = ("neither", "treatment only", "outcome only", "both", "set aside")
+# The function that makes each kind of result.
+RESULTS = {"screen": "screen", "fit": "fit_density"} | {
+    name: each.function for name, each in ESTIMANDS.items()
 }
-ESTIMANDS = ("arms", "qte", "dose", "cate", "late", "did")
 
 
 @dataclass(frozen=True)
@@ -162,7 +157,7 @@ def require_result(ds: xr.Dataset, *wanted: str, action: str = "This") -> str:
         )
     if wanted and result not in wanted:
         makers = " or ".join(dict.fromkeys(RESULTS[each] for each in wanted))
-        maker = RESULTS[result] + " with several arms" * (result == "arms")
+        maker = RESULTS[result] + (" with several arms" if result == "arms" else "")
         raise InputError(f"{action} needs a result of {makers}, but this is one of {maker}.")
     return result
 

@@ -43,8 +43,8 @@ def calls(monkeypatch):
         raise distcde.InputError("stopped")
 
     record.__name__ = "screen"
-    for function in ("screen.screen", "fit_density.fit_density", "estimate_ate.estimate_ate"):
-        monkeypatch.setattr(f"distcde.api.{function}", record)
+    for function in ("api.screen.screen", "api.fit_density.fit_density", "estimands.ate.estimate_ate"):
+        monkeypatch.setattr(f"distcde.{function}", record)
     return seen
 
 

@@ -10,9 +10,16 @@ import pytest
 import xarray as xr
 
 import distcde
-from distcde.results.variables import ESTIMANDS, FORMAT_VERSION
+from distcde.results.variables import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
+RELABELLED = {
+    "confounder": "both",
+    "possible instrument": "treatment only",
+    "outcome predictor": "outcome only",
+    "irrelevant": "neither",
+    "set aside": "set aside",
+}
 pytestmark = pytest.mark.filterwarnings("error::distcde.DistcdeWarning")
 
 
@@ -48,7 +55,15 @@ def test_every_format_version_has_its_files():
 def test_effects_of_the_fourth_format_give_the_table_and_answers_that_they_did(tmp_path):
     shutil.unpack_archive(SAVED / "format4" / "results.zip", tmp_path)
     results = {path.stem: distcde.load(path) for path in sorted(tmp_path.glob("*.nc"))}
-    assert {each.result for each in results.values()} == {"study", *ESTIMANDS}
+    assert {each.result for each in results.values()} == {
+        "study",
+        "arms",
+        "qte",
+        "dose",
+        "cate",
+        "late",
+        "did",
+    }
     assert all("dose" in str(each.cde.summary()) for each in results.values())
     stored = pd.read_csv(SAVED / "format4" / "table.csv", index_col=0, dtype=str, keep_default_na=False)
     assert distcde.effects_table(results, digits=3, format="frame").values.tolist() == stored.values.tolist()
@@ -92,7 +107,8 @@ def test_nothing_that_was_stored_is_lost(folder, name, tmp_path):
     options = {"engine": "zarr", "consolidated": False} if name.endswith("zarr") else {"engine": "h5netcdf"}
     stored, loaded = xr.load_dataset(folder / name, **options), distcde.load(folder / name)
     for key, variable in stored.variables.items():
-        np.testing.assert_equal(loaded[key].values.tolist(), variable.values.tolist())
+        expected = np.vectorize(RELABELLED.get)(variable.values) if key == "role" else variable.values
+        np.testing.assert_equal(loaded[key].values.tolist(), expected.tolist())
     assert json.loads(stored.attrs["settings"]).items() <= loaded.cde.settings.items()
     assert "<img" in loaded.cde.report(tmp_path / "page.html").read_text("utf-8")
 

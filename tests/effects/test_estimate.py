@@ -6,7 +6,7 @@ import xarray as xr
 from sklearn.linear_model import LinearRegression
 
 import distcde
-from distcde.api.estimate_ate import paper_estimate
+from distcde.estimands.ate import paper_estimate
 from distcde.results.variables import diagnostics_of, settings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")

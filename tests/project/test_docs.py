@@ -12,10 +12,10 @@ import distcde
 from distcde.api.accessor import Accessor
 from distcde.cli import main
 from distcde.effects.diagnostics.diagnostic import KINDS
-from distcde.results.estimand_datasets import VARIABLES
+from distcde.registry import ESTIMANDS
+from distcde.results.effect_contents import COMMON
 from distcde.results.fit_dataset import FIT
 from distcde.results.stored_model import MODEL
-from distcde.results.study_dataset import VARIABLES as STUDY
 from distcde.results.variables import RESULTS, SHARED
 
 pytestmark = pytest.mark.slow
@@ -55,8 +55,17 @@ def test_the_reference_names_every_option_method_and_variable():
     methods = {name for name in vars(Accessor) if not name.startswith("_")}
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
-    variables = {name for each in VARIABLES.values() for name in each}
-    assert {*variables, *options, *methods, *SHARED, *FIT, *MODEL, *STUDY, *distcde.__all__} - quoted == set()
+    variables = {name for each in ESTIMANDS.values() for name in each.estimand.variables}
+    assert {
+        *variables,
+        *options,
+        *methods,
+        *SHARED,
+        *FIT,
+        *MODEL,
+        *COMMON,
+        *distcde.__all__,
+    } - quoted == set()
 
 
 def test_the_manual_explains_every_kind_of_warning():

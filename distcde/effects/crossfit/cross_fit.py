@@ -7,58 +7,66 @@ from typing import Any
 
 import numpy as np
 
-from distcde.data.column import Column, Name
+from distcde.data.column import Column, Encoding
 from distcde.data.parse import MAX_LEVELS
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Steps
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.factors import Factors, find_factors
 from distcde.effects.crossfit.fold_selection import Selected
-from distcde.effects.crossfit.plan import CrossFitting, ModelKey, Predictions
+from distcde.effects.crossfit.nuisance_models import NuisanceModel
+from distcde.effects.crossfit.plan import FittingPlan, ModelKey, Predictions
 from distcde.effects.crossfit.whole_sample import Description, describe
-from distcde.effects.debias import Mended, Mender
-from distcde.effects.design import Design, Interval
+from distcde.effects.design import Design, Draw
 from distcde.effects.diagnostics import leakage
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
-from distcde.effects.estimand import Nuisance, Scored
-from distcde.effects.estimation import fitted_rows, plan_fitting
-from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.numerics.sampling import Sampling
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.limits import CLEAR_Z
+from distcde.kernels.ranks import group_ids
+from distcde.linear.all_columns import AllColumns
+from distcde.linear.numerics.row_spaces import RowSpace
 
-_CLIP = 0.01
-# A column counts as in use if the models of this share of the folds have it.
+# A column is in use if the models of this share of the folds have it: two of five, since one may be chance.
 IN_USE = 0.4
-# Just below a candidate that every propensity uses, whose two shares add up to 2.
-_GIVEN_PRIORITY = 1.9
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """Cross-fitted nuisances, neither mended nor scored. Two are named "treatment" and "outcome"."""
+    """Held-out predictions, and what they were fitted on. Two models are named "treatment" and "outcome".
+
+    Attributes
+    ----------
+    ridge : over every candidate; None if there is none, or if the propensity is known
+    units : the groups of dependent rows, which a held-out smoother must leave out whole
+    """
 
     runner: Runner
     sample: Sample
-    fitting: CrossFitting
+    plan: FittingPlan
     factors: Factors
-    mender: Mender
+    ridge: AllColumns | None
+    units: Ints | None
     components: list[Column]
     description: Description | None
-    chosen: tuple[dict[ModelKey, Selected], dict[int, Column]]
+    selected: dict[ModelKey, Selected]
+    selected_columns: dict[int, Column]
     predictions: Predictions
     diagnostics: list[Diagnostic]
 
     @property
     def data(self) -> CausalData:
-        return self.fitting.data
+        return self.plan.data
 
     @property
     def design(self) -> Design:
-        return self.fitting.design
+        return self.plan.design
 
     @property
-    def repeats(self) -> list[Scored]:
-        return fitted_rows(self.fitting, self.predictions)
+    def repeats(self) -> list[Nuisances]:
+        return self.plan.nuisances(self.predictions)
 
     @property
     def described(self) -> list[Column]:
@@ -72,85 +80,114 @@ class CrossFit:
 
     @cached_property
     def used(self) -> list[Column]:
-        """W and the candidates that most folds use, with those of the propensity first."""
-        names, usage = self.sample.names, self.predictions.usage
+        """The columns in use, in order: those of every propensity, then W, then the other candidates."""
+        usage = self.predictions.usage
         in_propensity = usage["treatment"].max(axis=0)
-        shares = np.max([each.max(axis=0) for each in usage.values()], axis=0)
-        order: dict[Name, float] = {
-            names[at]: in_propensity[at] + shares[at] for at in np.flatnonzero(shares)
-        }
-        rare = {names[at] for at in np.flatnonzero((shares > 0) & (shares < IN_USE))}
-        return sorted(
-            (each for each in self.predictions.columns if each.name not in rare),
-            key=lambda each: -order.get(each.name, _GIVEN_PRIORITY),
-        )
+        in_any = np.max([each.max(axis=0) for each in usage.values()], axis=0)
+        shares = {self.sample.names[at]: (in_propensity[at], in_any[at]) for at in np.flatnonzero(in_any)}
 
-    def mend(self, fits: Sequence[ArmFit], leads: Ints | None = None) -> Mended:
-        return self.mender(fits, self.used, leads)
+        def priority(column: Column) -> tuple[bool, bool, float]:
+            if column.name not in shares:
+                return True, False, 0.0
+            return shares[column.name][0] < 1, True, -sum(shares[column.name])
 
-    def also(self, name: str, targets: Sequence[tuple[int, Column]]) -> Floats:
-        """Cross-fit more targets, each on the covariates of the numbered target of that nuisance."""
-        nuisance = replace(self.fitting.nuisances[name], targets=tuple(column for _, column in targets))
-        choices = {
-            (name, place, split): self.chosen[0][name, like, split]
-            for split in self.fitting.splits
+        rare = {name for name, (_, share) in shares.items() if share < IN_USE}
+        return sorted((each for each in self.predictions.columns if each.name not in rare), key=priority)
+
+    def fit_more(self, name: str, targets: Sequence[tuple[int, Column]]) -> Steps[Floats]:
+        """Cross-fit more targets, each on the covariates of the numbered target of that model."""
+        model = replace(self.plan.models[name], targets=tuple(column for _, column in targets))
+        selected = {
+            (name, place, split): self.selected[name, like, split]
+            for split in self.plan.splits
             for place, (like, _) in enumerate(targets)
         }
-        return (
-            replace(self.fitting, nuisances={name: nuisance})
-            .fit(self.runner, choices, self.chosen[1])
-            .values[name]
-        )
+        plan = replace(self.plan, models={name: model})
+        predictions = yield from plan.fit(self.runner, selected, self.selected_columns)
+        return predictions.values[name]
 
 
-def default_clip(data: CausalData) -> Interval:
-    """0.01 from each end, or less where an arm is so rare that most true propensities lie beyond that."""
-    shares = np.bincount(data.arm_codes, data.weights) / data.weights.sum()
-    low = shares[1] if len(shares) == 2 else shares.min()
-    return min(_CLIP, float(low) / 10), 1 - min(_CLIP, float(shares[0]) / 10)
-
-
-def learn(
+def cross_fit(
     runner: Runner,
     sample: Sample,
     data: CausalData,
     design: Design,
-    nuisances: Mapping[str, Nuisance],
+    models: Mapping[str, NuisanceModel],
     fold_labels: Any = None,
     described: bool = True,
 ) -> Steps[CrossFit]:
     """If `described`, it also selects in the whole sample, for the reader."""
-    fitting = plan_fitting(sample, data, design, nuisances, fold_labels)
-    factors = find_factors(runner, sample, data, design)
-    # Chance alone lets some column single out a handful of rows, of which nothing is learnt.
-    by_arm = any(each.arms for each in nuisances.values())
-    forced = _modelled(sample, factors) + data.outcome_covariates
-    diagnostics = factors.diagnostics + leakage.check_copies(forced * by_arm, data)
+    plan = FittingPlan.of(sample, data, design, models, fold_labels)
+    factors = yield from find_factors(sample, data, design)
+    diagnostics = list(factors.diagnostics)
+    # With no model by arm, the treated are a handful of rows, which some column singles out by chance.
+    check_leakage = any(each.arms for each in models.values())
+    if check_leakage:
+        diagnostics += leakage.check_copies(_modelled(sample, factors) + data.outcome_covariates, data)
 
     for_models = factors.withheld_from(sample)
-    mender = Mender(runner, for_models, data, design, factors)
-    components = mender.components()
-    fitting = replace(fitting, sample=for_models.recast(given=for_models.roles["given"] + components))
-    for_reader = for_models.recast(given=[*filter(_can_smooth, sample.roles["given"])])
-    chosen, *more = yield Fork(
-        [fitting.choose(runner), *[describe(runner, for_reader, data, design)] * described]
-    )
-    description: Description | None = more[0] if described else None
-    if description:  # one copy of each column is enough
-        held = {each.name: each for each in chosen[1].values()}
+    space = _row_space(data, factors)
+    ridge, components = None, []
+    if data.known_propensity is None:
+        ridge = AllColumns.of(runner, for_models, space, design.seed(Draw.RIDGE))
+    if ridge is not None and design.debias and design.select != "none":
+        components = _related_components((yield from ridge.components()), data, space)
+    plan = replace(plan, sample=for_models.recast(given=for_models.roles["given"] + components))
+
+    description: Description | None = None
+    if described:
+        for_reader = for_models.recast(given=[*filter(_can_smooth, sample.roles["given"])])
+        (selected, columns), description = yield Fork(
+            [plan.select(runner), describe(runner, for_reader, data, design)]
+        )
+    else:
+        selected, columns = yield from plan.select(runner)
+    if description:
+        # One copy of each column is enough.
+        held = {each.name: each for each in columns.values()}
         description = replace(
             description, columns=[held.get(each.name, each) for each in description.columns]
         )
-    del more
-    if description and description.selection.ranking and not factors.absorbed:
-        diagnostics += notes(description.selection.ranking.warnings)
-    # A copy of the treatment or of an outcome is the first thing that a selection finds.
-    suspects = description.columns if description else list(chosen[1].values())
-    diagnostics += leakage.check_copies(suspects * by_arm, data)
-    predictions = fitting.fit(runner, *chosen)
+        if description.selection.ranking and not factors.absorbed:
+            diagnostics += notes(description.selection.ranking.warnings)
+    if check_leakage:
+        # A copy of the treatment or of an outcome is the first thing that a selection finds.
+        diagnostics += leakage.check_copies(description.columns if description else [*columns.values()], data)
+
+    predictions = yield from plan.fit(runner, selected, columns)
     return CrossFit(
-        runner, sample, fitting, factors, mender, components, description, chosen, predictions, diagnostics
+        runner=runner,
+        sample=sample,
+        plan=plan,
+        factors=factors,
+        ridge=ridge,
+        units=space.units,
+        components=components,
+        description=description,
+        selected=selected,
+        selected_columns=columns,
+        predictions=predictions,
+        diagnostics=diagnostics,
     )
+
+
+def _row_space(data: CausalData, factors: Factors) -> RowSpace:
+    units, codes = data.clusters, tuple(factors.codes)
+    if codes and (units is None or group_ids([codes[0], units], len(units)).max() > codes[0].max()):
+        units = codes[0]  # Taking out a level's mean ties its rows together.
+    return RowSpace(data.weights, units, codes, data.by_cluster and not codes)
+
+
+def _related_components(components: Floats, data: CausalData, space: RowSpace) -> list[Column]:
+    """Those that the treatment depends on. One stands in for many noisy proxies of the same thing."""
+    treatment = data.exposures - data.exposures.mean(axis=1, keepdims=True)
+    related = []
+    for place, scores in enumerate(components, start=1):
+        terms = (scores - scores.mean()) * treatment
+        errors = np.linalg.norm(Sampling(space.units).totals(terms), axis=1)
+        if np.any(np.abs(terms.sum(axis=1)) > CLEAR_Z * errors):
+            related.append(Column(Encoding(f"(principal component {place})", Kind.CONTINUOUS), scores))
+    return related
 
 
 def _modelled(sample: Sample, factors: Factors) -> list[Column]:

@@ -8,21 +8,26 @@ from distcde.data.column import Column, Encoding, Name
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.scan import SHARED_LEVELS
-from distcde.effects.causal_data import MIN_ARM, CausalData
+from distcde.data.sweeps import Columns, Steps
+from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design
-from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
+from distcde.effects.numerics.inference import MIN_ARM
 from distcde.effects.numerics.level_tests import level_effects
-from distcde.engine.runner import Runner
+from distcde.effects.target_coding import FEW_LEVELS
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.level_means import with_both_arms
+from distcde.kernels.limits import CLEAR_Z, HELD_VALUES
 from distcde.kernels.ranks import group_ids, value_codes
 from distcde.learners.stack.features import MAX_KNOTS
 
-_MANY_LEVELS, _FEW_ROWS_A_LEVEL, _FEW_CLUSTERS_A_LEVEL = 20, 100, 3
-_CELLS_HELD, _MOST_HELD = 2**25, 50
-_EVIDENCE = 3.0
-# A candidate is absorbed only if this share of the rows lies in levels that have both arms.
-_LEAST_KEPT, _NOTABLE_LOST = 0.25, 0.1
+# With fewer rows or clusters in a level, a cross-fitted model shrinks its effect enough to leave a bias.
+_FEW_ROWS_A_LEVEL = 100
+_FEW_CLUSTERS_A_LEVEL = 3
+# Each candidate is tested alone at `CLEAR_Z`, so among many more than this, some would be absorbed by chance.
+_MOST_TESTED = 50
+# A candidate is absorbed only if this share of the rarer arm lies in levels that have both arms.
+_LEAST_KEPT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,7 @@ class Factors:
         return 1 / max(1 - taken, 0.1)
 
 
-def find_factors(runner: Runner, sample: Sample, data: CausalData, design: Design) -> Factors:
+def find_factors(sample: Sample, data: CausalData, design: Design) -> Steps[Factors]:
     cluster = next(iter(sample.roles.get("cluster", [])), None)
 
     def as_factor(column: Column) -> Column:
@@ -99,7 +104,9 @@ def find_factors(runner: Runner, sample: Sample, data: CausalData, design: Desig
         ]
         return Factors(unseen=unseen, diagnostics=[*map(_unseen_levels, unseen)])
     positions = _many_levelled(sample, data, cluster)
-    candidates = [each for each in map(as_factor, sample.columns(runner, positions)) if _is_fine(each, data)]
+    candidates = [
+        each for each in map(as_factor, (yield Columns(sample, positions.tolist()))) if _is_fine(each, data)
+    ]
     found, counted = Factors(), data.weights > 0
     for column in (*given, *candidates):
         codes, rarer = value_codes(column.values), min(data.treated, ~data.treated, key=np.sum)
@@ -108,7 +115,8 @@ def find_factors(runner: Runner, sample: Sample, data: CausalData, design: Desig
             found.unrelated.append(column)
         elif min(kept[rarer].sum(), kept[~rarer].sum()) < MIN_ARM:
             found.one_armed.append(column)
-            found.diagnostics.extend([_cannot_absorb(column)] * (column in given))
+            if column in given:
+                found.diagnostics.append(_cannot_absorb(column))
         elif column in given or kept[rarer].sum() >= _LEAST_KEPT * counted[rarer].sum():
             found.absorbed.append(column)
         else:
@@ -124,18 +132,18 @@ def check_levels_left_out(factors: Factors, kept: int, lost: int) -> list[Diagno
         f"{listing(factors.absorbed_names)} has only one arm, so that nothing can be "
         "compared within it. The effects describe the rest. To keep more rows, merge levels."
     )
-    return [Diagnostic("one_arm_levels", message)] if lost >= _NOTABLE_LOST * rows else []
+    return [Diagnostic("one_arm_levels", message)] if lost >= NOTABLE_SHARE * rows else []
 
 
 def _moves_treatment(codes: Ints, data: CausalData) -> bool:
-    return any(level_effects(each, codes, data.clusters)[0] > _EVIDENCE for each in data.exposures)
+    return any(level_effects(each, codes, data.clusters)[0] > CLEAR_Z for each in data.exposures)
 
 
 def _is_fine(column: Column, data: CausalData) -> bool:
     if column.kind != Kind.UNORDERED:
         return False
     n, levels = len(column.values), len(np.unique(column.values))
-    if levels > MAX_KNOTS or (levels > _MANY_LEVELS and n < _FEW_ROWS_A_LEVEL * levels):
+    if levels > MAX_KNOTS or (levels > FEW_LEVELS and n < _FEW_ROWS_A_LEVEL * levels):
         return True
     return (
         levels > 2
@@ -151,16 +159,16 @@ def _clusters_a_level(column: Column, clusters: Ints) -> float:
 def _many_levelled(sample: Sample, data: CausalData, cluster: Column | None) -> Ints:
     """The candidates that may be such factors, as many as the client should hold."""
     least = (
-        _MANY_LEVELS
+        FEW_LEVELS
         if data.clusters is None
-        else min(_MANY_LEVELS, (data.clusters.max() + 1) / _FEW_CLUSTERS_A_LEVEL)
+        else min(FEW_LEVELS, (data.clusters.max() + 1) / _FEW_CLUSTERS_A_LEVEL)
     )
     repeated = sample.distinct <= SHARED_LEVELS * sample.n
     wanted = (sample.kinds == Kind.UNORDERED) & (sample.distinct > least) & repeated
     if cluster is not None and cluster.name in sample.names:
         wanted[sample.names.index(cluster.name)] = True
     positions = np.flatnonzero(wanted)
-    most = int(np.clip(_CELLS_HELD // sample.n, 3, _MOST_HELD))
+    most = int(np.clip(HELD_VALUES // sample.n, 3, _MOST_TESTED))
     return np.sort(positions[np.argsort(-sample.distinct[positions], kind="stable")[:most]])
 
 

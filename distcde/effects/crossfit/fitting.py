@@ -1,7 +1,7 @@
 """Fit each target's models on each split, and predict its scored rows."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from distcde.data.rows import GroupMeans
+from distcde.data.sweeps import Jobs, Steps
 from distcde.data.thinning import thinned
+from distcde.data.tiles import tile_height
 from distcde.effects.crossfit.splits import Split
 from distcde.engine.deferred import Later
 from distcde.engine.runner import Runner
@@ -17,10 +19,12 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.learners.interface import Examples, Learner, Model
 from distcde.learners.model_store import restore_model, store_model
 
+# A giant cluster is still one draw of the treatment, so it weighs at most this many average ones.
 _HEAVIEST_CLUSTER = 3
 # For each row that `max_rows` allows, a model may learn from this many values.
 _CELLS_A_ROW = 12
-_RARE_SHARE, _MOST_PREDICTED_ROWS = 0.05, 2**17
+# A rare arm or event keeps this share of a sample. A larger one would cost more precision in the weights.
+_RARE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,7 @@ class ModelTask:
     """`target`, `arms`, `present` and `columns` are places in `ModelInputs.values`.
 
     `by_cluster` learns from one row of means for each cluster. The rest is as in `Examples` and
-    `Nuisance`.
+    `NuisanceModel`.
     """
 
     learner: Learner
@@ -93,36 +97,35 @@ def _fit_and_predict(inputs: ModelInputs, task: ModelTask) -> Floats:
 
 def fit_models(
     runner: Runner, inputs: ModelInputs, tasks: Sequence[ModelTask], max_rows: int
-) -> list[Floats]:
+) -> Steps[list[Floats]]:
     """Each task's predictions for its scored rows, as (arms, rows)."""
-    by_cluster, by_row = (
-        [each for each in tasks if each.by_cluster],
-        [each for each in tasks if not each.by_cluster],
-    )
+    by_cluster = [each for each in tasks if each.by_cluster]
+    by_row = [each for each in tasks if not each.by_cluster]
     if len(inputs.weights) > max_rows:
-        found = [*_in_row_tiles(runner, inputs, by_row, max_rows)]
+        found = yield from _in_row_tiles(runner, inputs, by_row, max_rows)
     else:
         shared = runner.share(inputs)
-        found = runner.map("fit-models", _fit_and_predict, [(shared, each) for each in by_row])
+        found = yield Jobs("fit-models", _fit_and_predict, [(shared, each) for each in by_row])
     if by_cluster and inputs.clusters is not None:
-        found += _by_cluster(runner, inputs, by_cluster, inputs.clusters, max_rows)
+        found += yield from _by_cluster(runner, inputs, by_cluster, inputs.clusters, max_rows)
     by_task = dict(zip(by_row + by_cluster, found, strict=True))
     return [by_task[each] for each in tasks]
 
 
 def _by_cluster(
     runner: Runner, inputs: ModelInputs, tasks: Sequence[ModelTask], clusters: Ints, max_rows: int
-) -> Iterator[Floats]:
+) -> Steps[list[Floats]]:
     means, totals = GroupMeans(np.arange(len(clusters)), clusters), np.bincount(clusters, inputs.weights)
-    # A giant cluster is still one draw of the treatment.
     weights = np.minimum(totals, _HEAVIEST_CLUSTER * totals.mean())
     values = [means.of(*each) for each in zip(inputs.values, inputs.kinds, strict=True)]
     small = ModelInputs(values, inputs.kinds, weights, None, inputs.folds[:, means.first])
     plain = [replace(each, bandwidths=None, by_cluster=False) for each in tasks]
-    for task, found in zip(tasks, fit_models(runner, small, plain, max_rows), strict=True):
+    by_row: list[Floats] = []
+    for task, found in zip(tasks, (yield from fit_models(runner, small, plain, max_rows)), strict=True):
         predicted = np.empty((1, len(totals)))
         predicted[:, task.split.scored(small.folds)] = found
-        yield predicted[:, clusters[task.split.scored(inputs.folds)]]
+        by_row.append(predicted[:, clusters[task.split.scored(inputs.folds)]])
+    return by_row
 
 
 def _sampled_examples(inputs: ModelInputs, task: ModelTask, max_rows: int) -> tuple[Examples, Floats | None]:
@@ -152,18 +155,18 @@ def _predict_task(task: ModelTask, models: list[Any], x: Floats, stored: bool) -
 
 def _in_row_tiles(
     runner: Runner, inputs: ModelInputs, tasks: Sequence[ModelTask], max_rows: int
-) -> Iterator[Floats]:
+) -> Steps[list[Floats]]:
     """A task is sent its own rows and no others."""
     # Only arrays can go in a checkpoint.
     stored = runner.checkpointing and all(each.learner.storable for each in tasks)
     fits = [(each, Later(partial(_sampled_examples, inputs, each, max_rows)), stored) for each in tasks]
     scored = {split: np.flatnonzero(split.scored(inputs.folds)) for split in {each.split for each in tasks}}
-    jobs, counts, height = [], [], min(_MOST_PREDICTED_ROWS, max_rows)
-    for task, models in zip(tasks, runner.map("fit-models", _fit_task, fits, keep=stored), strict=True):
+    fitted = yield Jobs("fit-models", _fit_task, fits, keep=stored)
+    jobs, counts, height = [], [], tile_height(max_rows)
+    for task, models in zip(tasks, fitted, strict=True):
         shared, rows = runner.share(models), scored[task.split]
         tiles = [rows[start : start + height] for start in range(0, len(rows), height)]
         jobs += [(task, shared, Later(partial(inputs.x, task.columns, each)), stored) for each in tiles]
         counts.append(len(tiles))
-    found = deque(runner.map("predict", _predict_task, jobs, keep=stored))
-    for count in counts:
-        yield np.hstack([found.popleft() for _ in range(count)])
+    found = deque((yield Jobs("predict", _predict_task, jobs, keep=stored)))
+    return [np.hstack([found.popleft() for _ in range(count)]) for count in counts]

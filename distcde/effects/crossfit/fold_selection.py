@@ -12,7 +12,7 @@ from dask.base import tokenize
 from distcde.data.column import Column, Encoding
 from distcde.data.missing import MIN_ROWS
 from distcde.data.sample import Sample
-from distcde.data.sweeps import Fork, Job, Load, Steps, Sweep, follow
+from distcde.data.sweeps import Fork, Job, Jobs, Load, Steps, Sweep, follow
 from distcde.data.thinning import tails, thinned
 from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design, Draw
@@ -22,19 +22,24 @@ from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import Cost, spans
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.level_means import within
+from distcde.kernels.limits import HELD_VALUES, ROUNDING, WORKING_VALUES
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
-# Up to this size, one selection is too short to share out, so each is a single task.
-_CELLS_IN_ONE_TASK = 2_000_000
 # Selections share passes over the table, as many at once as this much of the client's memory can hold.
 _CLIENT_BYTES = 2**29
-_BYTES_PER_ROW, _BYTES_PER_CANDIDATE = 580, 50
-_RARE_SHARE, _SAMPLED_CELLS, _SECONDS_TO_READ = 0.25, 2**24, 3e-9
+# What one selection holds on the client, as measured.
+_BYTES_PER_ROW = 580
+_BYTES_PER_CANDIDATE = 50
+# A test needs no weights, so a rare level or an outcome's tails can have this share of a sample.
+_RARE_SHARE = 0.25
+# Each tail of an outcome gets one row in this many.
 _ROWS_A_TAIL_ROW = 20
 # Past `max_rows` the models learn from a sample, and a selection for one of them from this many rows.
 _TALL_ROWS = 100_000
+# To read one value, as measured. It only sizes tasks.
+_SECONDS_TO_READ = 3e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +115,11 @@ def _most_rows(sample: Sample, settings: Settings) -> int:
 
 
 def _fits_in_a_task(sample: Sample, settings: Settings) -> bool:
-    """Whether a tall table's sample of rows is narrow enough to be read just once."""
-    return sample.tall and 0 < _most_rows(sample, settings) * len(sample.usable) <= _SAMPLED_CELLS
+    """Whether a tall table's sample of rows is narrow enough to be read just once.
+
+    Its blocks and their stack are held together, hence the half.
+    """
+    return sample.tall and 0 < _most_rows(sample, settings) * len(sample.usable) <= HELD_VALUES // 2
 
 
 def held_rows(
@@ -150,7 +158,7 @@ def at_its_size(data: CausalData, question: Question) -> list[Question]:
         return [question]
     target = question.target
     inside = within(target.values, np.ones(len(target.values)), [data.clusters])
-    if np.abs(inside).max() <= 1e-9 * np.ptp(target.values):
+    if np.abs(inside).max() <= ROUNDING * np.ptp(target.values):
         return [replace(question, clusters=data.clusters)]
     numeric = Encoding(target.name, Kind.CONTINUOUS)
     return [
@@ -182,9 +190,10 @@ def answer(
     settings = replace(settings, tall=sample.tall)
     if not questions or not len(sample.usable):
         return [Selected(np.empty(0, np.int64)) for _ in questions]
-    if sample.in_memory and not sample.tall and sample.input_rows * len(sample.names) <= _CELLS_IN_ONE_TASK:
+    # One selection on a small table is too short to share out, so each is a single task.
+    if sample.in_memory and not sample.tall and sample.input_rows * len(sample.names) <= WORKING_VALUES:
         shared = _shared(runner, sample)
-        found = runner.map("select-in-fold", _select_task, [(shared, settings, each) for each in questions])
+        found = yield Jobs("select-in-fold", _select_task, [(shared, settings, each) for each in questions])
         return [Selected(*each) for each in found]
     each_takes = _BYTES_PER_ROW * _most_rows(sample, settings) + _BYTES_PER_CANDIDATE * len(sample.names)
     if _fits_in_a_task(sample, settings):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,19 +13,23 @@ from distcde.data.sweeps import Columns, Steps
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.fitting import ModelInputs, ModelTask, fit_models
 from distcde.effects.crossfit.fold_selection import Question, Selected, choose, united
-from distcde.effects.crossfit.splits import Split
+from distcde.effects.crossfit.follow_up import observation_weights
+from distcde.effects.crossfit.nuisance_models import NuisanceModel
+from distcde.effects.crossfit.splits import Split, plan_splits, require_arms
 from distcde.effects.design import Design, Draw
-from distcde.effects.estimand import Nuisance
+from distcde.effects.numerics.nuisances import Nuisances
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.kinds import Bools, Floats, Ints, stacked
 from distcde.selection.procedures import procedure_of
 
+# Without selection each task holds the whole table, and this many values take a gigabyte.
 MAX_CELLS_UNSELECTED = 2**27
+# If whole clusters were treated and they are fewer than this, flexible learners only fit their noise.
 _FEW_CLUSTERS = 100
 
 ModelKey = tuple[str, int, Split]
-"""The nuisance, the place of the target in it, and the split."""
+"""The model, the place of the target in it, and the split."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +38,9 @@ class Predictions:
     Attributes
     ----------
     values
-        By nuisance, as (repeats, targets, arms, n); NaN for a row that was not scored.
+        By model, as (repeats, targets, arms, n); NaN for a row that was not scored.
     usage
-        By nuisance, the share of splits whose model used each candidate, as (targets, candidates).
+        By model, the share of splits whose model used each candidate, as (targets, candidates).
     columns
         Every column that a model used.
     """
@@ -46,19 +51,33 @@ class Predictions:
 
 
 @dataclass(frozen=True, eq=False)
-class CrossFitting:
+class FittingPlan:
     sample: Sample
     data: CausalData
     design: Design
-    nuisances: Mapping[str, Nuisance]
+    models: Mapping[str, NuisanceModel]
     folds: Ints
     splits: Sequence[Split]
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        data: CausalData,
+        design: Design,
+        models: Mapping[str, NuisanceModel],
+        fold_labels: Any = None,
+    ) -> Self:
+        folds, splits = plan_splits(sample, data, design, fold_labels)
+        if any(each.arms for each in models.values()):
+            require_arms(data, folds, splits)
+        return cls(sample, data, design, models, folds, splits)
 
     def __post_init__(self) -> None:
         """Refuse at once models that cannot take every covariate, if they would be given all."""
         n, count = self.sample.n, len(self.sample.usable) + len(self.sample.roles["given"])
         remedy = "Let `select` choose among them, or name fewer with `covariates`."
-        for each in self.nuisances.values():
+        for each in self.models.values():
             if each.selected_for is None and count > each.learner.max_columns:
                 raise InputError(
                     f'{each.option}="{each.learner.name}" takes at most {each.learner.max_columns} columns, '
@@ -75,14 +94,37 @@ class CrossFitting:
         """The rows that each repeat scores, as (repeats, n)."""
         return np.isin(self.folds, [split.fold for split in self.splits])
 
-    def choose(self, runner: Runner) -> Steps[tuple[dict[ModelKey, Selected], dict[int, Column]]]:
+    @property
+    def weights(self) -> list[Floats]:
+        """Of each repeat, with 0 for the rows that it does not score."""
+        return [self.data.weights if rows.all() else self.data.weights * rows for rows in self.scored]
+
+    def nuisances(self, predictions: Predictions) -> list[Nuisances]:
+        """Each repeat's predictions from the `usual_models` of a treatment with arms."""
+        data, values = self.data, predictions.values
+        treatment = data.exposures
+        y = stacked([column.values for column in self.models["outcome"].targets])
+        repeats = []
+        for repeat, weights in enumerate(self.weights):
+            propensity = values["treatment"][repeat, :, 0]
+            if len(propensity) > 1 and self.design.debias:
+                # Each arm's chance was learnt against the rest, so they need not sum to one.
+                propensity = np.maximum(propensity, 1e-12)
+                propensity = propensity / propensity.sum(axis=0)
+            observed = (
+                None if data.present is None else observation_weights(data, values["follow_up"][repeat])
+            )
+            repeats.append(Nuisances(treatment, propensity, y, values["outcome"][repeat], weights, observed))
+        return repeats
+
+    def select(self, runner: Runner) -> Steps[tuple[dict[ModelKey, Selected], dict[int, Column]]]:
         """The candidates of each model, and all of those by position."""
-        wanted = {name for each in self.nuisances.values() for name in each.selected_for or ()}
-        asked = [key for key in self._models() if key[0] in wanted]
+        wanted = {name for each in self.models.values() for name in each.selected_for or ()}
+        asked = [key for key in self._keys() if key[0] in wanted]
         questions = [
             Question(
-                self.nuisances[name].targets[target],
-                self.nuisances[name].arms,
+                self.models[name].targets[target],
+                self.models[name].arms,
                 self._training(name, target, split),
                 (split.repeat, split.fold),
             )
@@ -93,20 +135,20 @@ class CrossFitting:
         found = dict(
             zip(asked, (yield from choose(runner, self.sample, self.data, design, questions)), strict=True)
         )
-        choices = {key: self._united(key, found) for key in self._models()}
-        used = united(list(choices.values())).positions.tolist()
-        return choices, dict(zip(used, (yield Columns(self.sample, used)), strict=True))
+        selected = {key: self._united(key, found) for key in self._keys()}
+        used = united(list(selected.values())).positions.tolist()
+        return selected, dict(zip(used, (yield Columns(self.sample, used)), strict=True))
 
     def fit(
-        self, runner: Runner, choices: Mapping[ModelKey, Selected], chosen: Mapping[int, Column]
-    ) -> Predictions:
-        sample, nuisances, given = self.sample, self.nuisances, self.sample.roles["given"]
-        always = [column for each in nuisances.values() for column in each.always]
+        self, runner: Runner, selected: Mapping[ModelKey, Selected], chosen: Mapping[int, Column]
+    ) -> Steps[Predictions]:
+        sample, models, given = self.sample, self.models, self.sample.roles["given"]
+        always = [column for each in models.values() for column in each.always]
         columns = list({column.name: column for column in (*given, *chosen.values(), *always)}.values())
         places = {column.name: place for place, column in enumerate(columns)}
         targets = [
             column
-            for each in nuisances.values()
+            for each in models.values()
             for column in (*each.targets, each.arms, *each.present)
             if column
         ]
@@ -122,81 +164,83 @@ class CrossFitting:
         few_draws = self.data.by_cluster and np.max(np.asarray(self.data.clusters)) + 1 < _FEW_CLUSTERS
 
         def task(name: str, target: int, split: Split) -> ModelTask:
-            nuisance, choice = nuisances[name], choices[name, target, split]
-            of_treatment = not (nuisance.arms or nuisance.by_outcome)
-            used = (*given, *nuisance.always, *(chosen[position] for position in choice.positions))
+            model, choice = models[name], selected[name, target, split]
+            of_treatment = not (model.arms or model.by_outcome)
+            used = (*given, *model.always, *(chosen[position] for position in choice.positions))
             return ModelTask(
-                nuisance.learner.cautious() if few_draws else nuisance.learner,
+                model.learner.cautious() if few_draws else model.learner,
                 split,
-                held.index(nuisance.targets[target]),
-                held.index(nuisance.arms) if nuisance.arms else None,
+                held.index(model.targets[target]),
+                held.index(model.arms) if model.arms else None,
                 np.unique([places[column.name] for column in used]).astype(np.int64),
-                self.data.binary(nuisance.targets[target]),
+                self.data.binary(model.targets[target]),
                 self.design.seed(Draw.PROPENSITY if of_treatment else Draw.OUTCOME, split.repeat, split.fold),
-                choice.bandwidths if nuisance.selected_for == (name,) and not nuisance.arms else None,
+                choice.bandwidths if model.selected_for == (name,) and not model.arms else None,
                 self.data.by_cluster and of_treatment,
-                held.index(nuisance.present[target]) if nuisance.present else None,
-                nuisance.doses,
+                held.index(model.present[target]) if model.present else None,
+                model.doses,
             )
 
         # Models by arm take longest, so they start first.
-        keys = [key for key in choices if nuisances[key[0]].known is None]
-        keys.sort(key=lambda key: nuisances[key[0]].arms is None)
-        found = fit_models(runner, inputs, [task(*key) for key in keys], sample.max_rows)
-        return Predictions(self._gathered(dict(zip(keys, found, strict=True))), self._usage(choices), columns)
+        keys = [key for key in selected if models[key[0]].known is None]
+        keys.sort(key=lambda key: models[key[0]].arms is None)
+        found = yield from fit_models(runner, inputs, [task(*key) for key in keys], sample.max_rows)
+        return Predictions(
+            self._gathered(dict(zip(keys, found, strict=True))), self._usage(selected), columns
+        )
 
     def _training(self, name: str, target: int, split: Split) -> Bools:
-        rows, present = split.training(self.folds, self.data.weights), self.nuisances[name].present
+        rows, present = split.training(self.folds, self.data.weights), self.models[name].present
         return rows & (present[target].values == 1) if present else rows
 
-    def _models(self) -> list[ModelKey]:
+    def _keys(self) -> list[ModelKey]:
         return [
             (name, target, split)
-            for split, (name, each) in product(self.splits, self.nuisances.items())
+            for split, (name, each) in product(self.splits, self.models.items())
             for target in range(len(each.targets))
         ]
 
     def _united(self, key: ModelKey, found: Mapping[ModelKey, Selected]) -> Selected:
         name, target, split = key
-        if (sources := self.nuisances[name].selected_for) is None:
+        if (sources := self.models[name].selected_for) is None:
             return Selected(self.sample.usable)
         if not sources:
             return Selected(np.empty(0, np.int64))
 
         def targets(source: str) -> Iterable[int]:
-            matched = self.nuisances[name].by_outcome and self.nuisances[source].by_outcome
-            return [target] if matched else range(len(self.nuisances[source].targets))
+            matched = self.models[name].by_outcome and self.models[source].by_outcome
+            return [target] if matched else range(len(self.models[source].targets))
 
         return united([found[source, other, split] for source in sources for other in targets(source)])
 
     def _gathered(self, found: Mapping[ModelKey, Floats]) -> dict[str, Floats]:
         values: dict[str, Floats] = {}
         for (name, target, split), predicted in found.items():
-            nuisance = self.nuisances[name]
+            model = self.models[name]
             if not np.isfinite(predicted).all():
                 raise InputError(
-                    f"`{nuisance.option}` predicted values that are not finite. Check its settings, or "
+                    f"`{model.option}` predicted values that are not finite. Check its settings, or "
                     "standardise the columns in a Pipeline."
                 )
             if name not in values:
                 values[name] = np.full(
-                    (len(self.folds), len(nuisance.targets), len(predicted), self.sample.n), np.nan
+                    (len(self.folds), len(model.targets), len(predicted), self.sample.n), np.nan
                 )
             values[name][split.repeat, target][:, split.scored(self.folds)] = (
-                predicted.clip(0, 1) if nuisance.is_propensity else predicted
+                predicted.clip(0, 1) if model.is_propensity else predicted
             )
         scored = self.scored[:, None, None]
         return {
             name: values[name] if each.known is None else np.where(scored, each.known, np.nan)
-            for name, each in self.nuisances.items()
+            for name, each in self.models.items()
         }
 
-    def _usage(self, choices: Mapping[ModelKey, Selected]) -> dict[str, Floats]:
+    def _usage(self, selected: Mapping[ModelKey, Selected]) -> dict[str, Floats]:
         names = self.sample.names
-        counts = {name: np.zeros((len(each.targets), len(names))) for name, each in self.nuisances.items()}
-        for (name, target, _), choice in choices.items():
+        counts = {name: np.zeros((len(each.targets), len(names))) for name, each in self.models.items()}
+        for (name, target, _), choice in selected.items():
             counts[name][target, choice.positions] += 1
-        for name, each in self.nuisances.items():
+        for name, each in self.models.items():
             forced = {column.name for column in each.always}
             counts[name][:, [candidate in forced for candidate in names]] = len(self.splits)
         return {name: count / len(self.splits) for name, count in counts.items()}

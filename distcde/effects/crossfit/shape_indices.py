@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from distcde.data.column import Column
+from distcde.data.sweeps import Steps
 from distcde.effects.crossfit.cross_fit import CrossFit
 from distcde.effects.numerics.tilt import HEAP
 from distcde.effects.target_coding import amount, zero_one
@@ -20,12 +21,12 @@ def scored_by_rank(column: Column) -> Column:
     return amount(column.name, scores * spread / scores.std())
 
 
-def shape_indices(learnt: CrossFit, name: str, scores: Sequence[Column], means: Floats) -> list[Floats]:
+def shape_indices(fit: CrossFit, name: str, scores: Sequence[Column], means: Floats) -> Steps[list[Floats]]:
     """For each of `scores`, indices (repeats, arms, any, n) of its centre, its spread and its largest heap.
 
     `means` (repeats, scores, arms, n) are cross-fitted, on the covariates of the nuisance `name`.
     """
-    arms = learnt.data.arm_codes * (means.shape[2] > 1)
+    arms = fit.data.arm_codes * (means.shape[2] > 1)
     # With one split, training rows have no held-out mean, and are measured from the overall one.
     own = np.nan_to_num(means[0][:, arms, np.arange(len(arms))])
     targets = []
@@ -34,7 +35,8 @@ def shape_indices(learnt: CrossFit, name: str, scores: Sequence[Column], means: 
         values, counts = commonest(column.values)
         if counts[0] > HEAP * len(arms):
             targets.append((at, zero_one(column.name, column.values == values[0])))
-    more, found = learnt.also(name, targets), []
+    more = yield from fit.fit_more(name, targets)
+    found = []
     for at, column in enumerate(scores):
         centre = (means[:, at] - column.values.mean()) / column.values.std()
         spread, *heap = (more[:, place] for place, (like, _) in enumerate(targets) if like == at)

@@ -11,11 +11,12 @@ from distcde.data.sample import Sample
 from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design, Draw
 from distcde.effects.numerics.folds import assign_folds
+from distcde.effects.numerics.inference import FEWEST_FOR_VARIANCE
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
 
+# Each fold is a selection and a fit, and more than this many are surely labels of clusters.
 MAX_FOLDS = 100
-_MIN_TRAINING_ARM = 2
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def require_arms(data: CausalData, folds: Ints, splits: list[Split]) -> None:
         counts = np.bincount(
             data.arm_codes[split.training(folds, data.weights) & seen], minlength=len(data.arms)
         )
-        if counts.min() < _MIN_TRAINING_ARM:
+        if counts.min() < FEWEST_FOR_VARIANCE:
             raise InputError(
                 f"The rows outside fold {split.fold} have only {counts.min()} with "
                 f"{data.treatment.name!r} = {data.arms[counts.argmin()]!r}, too few to fit a model. "

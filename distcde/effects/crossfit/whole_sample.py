@@ -6,7 +6,7 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.sample import Sample
-from distcde.data.sweeps import Columns, Fork, Steps, follow
+from distcde.data.sweeps import Columns, Fork, Steps
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.fold_selection import (
     Question,
@@ -59,8 +59,7 @@ def _ranked_and_selected(
     runner: Runner, sample: Sample, settings: Settings, question: Question
 ) -> Steps[Selection]:
     part, response, given = yield from held_rows(sample, settings, question)
-    steps = select(runner, part, response, given, settings)
-    return (yield from steps) if part.whole is sample.whole else follow(runner, steps)
+    return (yield from select(runner, part, response, given, settings))
 
 
 def describe(runner: Runner, sample: Sample, data: CausalData, design: Design) -> Steps[Description]:

@@ -17,11 +17,20 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import commonest
 from distcde.selection.numerics.basis import waves
 
-_KNOTS, _FEWEST_LEVELS, _MOST_WAVES, _PAIRED = 33, 40, 16, 4
+# The quantiles that are stored to place a new row's value among the ranks.
+_KNOTS = 33
+# A factor keeps terms for this many of its levels, however little room the rows leave.
+_FEWEST_LEVELS = 40
+# The prior leaves a later cosine under a hundredth of the first one's amplitude.
+_MOST_WAVES = 16
+# Pairs are taken among this many leading columns, since their number grows with its square.
+_PAIRED = 4
+# The terms of all rows are held at once, and this many values take a gigabyte.
 _CELLS = 2**27
+# The prior amplitude of the j-th cosine is j to minus this power: between a kinked curve's and a jump's.
 _DECAY = 1.75
 # However straight a curve looks, its prior variance stays above this many times that of a mean.
-_LEAST_BEND, _LEAST_OTHER = 3.0, 1.0
+_LEAST_BEND = 3.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +75,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Terms:
+class AdditiveTerms:
     axes: list[Axis]
 
     @classmethod
@@ -108,14 +117,14 @@ class Terms:
             if axis.marked:
                 yield axis.marks(values), _LEAST_BEND * len(axis.marked)
         for first, second in combinations([axis.rough(values) for axis, values in pairs[:_PAIRED]], 2):
-            yield (first[:, None] * second).reshape(-1, x.shape[1]), _LEAST_OTHER
+            yield (first[:, None] * second).reshape(-1, x.shape[1]), 1.0
 
 
 @dataclass(frozen=True)
 class Additive:
     """`influence` is (terms, n). `allowance` is the covariance that the prior adds for what was shrunk."""
 
-    terms: Terms
+    terms: AdditiveTerms
     coefficients: Floats
     influence: Floats
     allowance: Floats
@@ -124,7 +133,7 @@ class Additive:
         return sampling.covariance(self.influence, weights) + self.allowance
 
 
-def fit_additive(terms: Terms, x: Floats, y: Floats, weights: Floats, slack: float = 1.0) -> Additive:
+def fit_additive(terms: AdditiveTerms, x: Floats, y: Floats, weights: Floats, slack: float = 1.0) -> Additive:
     """Rows of weight 0 may hold NaN in `y`. `slack` divides the penalties, for less bias."""
     groups = list(terms.groups(x))
     features, floors = np.vstack([each for each, _ in groups]), np.array([floor for _, floor in groups])

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import stdtr
 
-from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics.inference import MIN_ARM
+from distcde.effects.numerics.nuisances import Nuisances
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.limits import ROUNDING
 from distcde.kernels.row_design import effective_size
-
-FEWEST_FOR_TEST = 5
 
 
 def moments(values: Floats, weights: Floats) -> tuple[Floats, Floats, float]:
@@ -23,16 +23,24 @@ def moments(values: Floats, weights: Floats) -> tuple[Floats, Floats, float]:
     return origin + offset, (shifted - offset[:, None]) ** 2 @ shares * size / (size - 1), size
 
 
-def outcome_spreads(fit: ArmFit, weights: Floats) -> Floats:
+def outcome_spreads(nuisances: Nuisances, weights: Floats) -> Floats:
     """Each outcome's standard deviation, with the observed rows standing for any that were lost."""
-    shares = np.nan_to_num(weights * fit.reached(np.ones_like(fit.y)))
-    return np.sqrt([moments(y[None], own)[1][0] for y, own in zip(fit.y, shares, strict=True)])
+    shares = np.nan_to_num(weights * nuisances.observation_weighted(np.ones_like(nuisances.y)))
+    return np.sqrt([moments(y[None], own)[1][0] for y, own in zip(nuisances.y, shares, strict=True)])
+
+
+def correlations(values: Floats, dose: Floats, weights: Floats) -> Floats:
+    """The weighted correlation of each row with the dose; 0 for a row that is constant."""
+    shares = weights / weights.sum()
+    values, dose = values - (values @ shares)[:, None], dose - dose @ shares
+    spreads = np.sqrt((values**2 @ shares) * (dose**2 @ shares))
+    return np.divide(values @ (shares * dose), spreads, out=np.zeros(len(values)), where=spreads > 0)
 
 
 def welch_p_values(values: Floats, treated: Bools, weights: Floats) -> Floats:
     """Two-sided p-values for equal means; NaN where an arm has too few rows or nothing varies."""
     (mean1, var1, n1), (mean0, var0, n0) = (moments(values, weights * arm) for arm in (treated, ~treated))
-    if min(n1, n0) < FEWEST_FOR_TEST - 1e-9:
+    if min(n1, n0) < MIN_ARM - ROUNDING:
         return np.full(len(values), np.nan)
     error1, error0 = var1 / n1, var0 / n0
     with np.errstate(divide="ignore", invalid="ignore"):

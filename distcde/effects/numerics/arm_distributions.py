@@ -5,22 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from distcde.effects.numerics import arm_scores
-from distcde.effects.numerics.arm_scores import ArmFit
-from distcde.effects.numerics.inference import Estimate, ratio_of_means
+from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.interpolation import interpolating
+from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.numerics.score import Score, arm_weights, population
 from distcde.kernels.kinds import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class ArmDistribution:
-    """The outcomes of `marks` say whether `y` is at most each of the `cuts` of the row's arm.
+    """The outcomes of `indicators` say whether `y` is at most each of the `cuts` of the row's arm.
 
     The weighted rows are counted exactly. Only the model's part, which is smooth, is interpolated between the
     cuts, and in the scale of the arm's own ranks, so that it jumps where they do.
     """
 
-    marks: ArmFit
+    indicators: Nuisances
     y: Floats
     cuts: Floats
     arm: int
@@ -28,36 +28,41 @@ class ArmDistribution:
 
     def cdf(self, points: Floats) -> Estimate:
         modelled = interpolating(self._ranks(points), self._knots[0]) @ self._at_cuts
-        scores = self._belongs * modelled + self._pull * ((self.y <= points[:, None]) - modelled)
-        return ratio_of_means(scores, self._belongs, self.marks.weights)
+        residual = (self.y <= points[:, None]) - modelled
+        return Score(
+            self._population * modelled,
+            self._representer,
+            residual,
+            self._population,
+            self.indicators.weights,
+        ).solve()
 
     def quantile(self, levels: Floats) -> Floats:
         return self._values[np.searchsorted(self._heights, levels - 1e-12).clip(max=len(self._values) - 1)]
 
     @cached_property
-    def _belongs(self) -> Floats:
-        return np.nan_to_num(arm_scores.population(self.effect, self.marks.treated, self.marks.propensity))
+    def _population(self) -> Floats:
+        return np.nan_to_num(population(self.indicators, self.effect))
 
     @cached_property
-    def _pull(self) -> Floats:
-        own = (self.marks.treated == self.arm) & (self.marks.weights > 0)
-        return np.where(
-            own, arm_scores.arm_weights(self.effect, self.marks.treated, self.marks.propensity), 0.0
-        )
+    def _representer(self) -> Floats:
+        own = (self.indicators.arms == self.arm) & (self.indicators.weights > 0)
+        return np.where(own, arm_weights(self.indicators, self.effect), 0.0)
 
     @cached_property
     def _values(self) -> Floats:
-        return np.unique(self.y[self._pull > 0])
+        return np.unique(self.y[self._representer > 0])
 
     @cached_property
     def _counted(self) -> Floats:
         """The weight of the arm's rows up to each of its values, after a zero."""
-        rows = self._pull > 0
+        rows = self._representer > 0
         return np.r_[
             0,
             np.cumsum(
                 np.bincount(
-                    np.searchsorted(self._values, self.y[rows]), (self._pull * self.marks.weights)[rows]
+                    np.searchsorted(self._values, self.y[rows]),
+                    (self._representer * self.indicators.weights)[rows],
                 )
             ),
         ]
@@ -74,15 +79,15 @@ class ArmDistribution:
 
     @cached_property
     def _at_cuts(self) -> Floats:
-        means = np.nan_to_num((self.marks.mu0, self.marks.mu1)[self.arm][self._knots[1]])
+        means = np.nan_to_num(self.indicators.means[self._knots[1], self.arm])
         return np.vstack([np.zeros(len(self.y)), means, np.ones(len(self.y))])
 
     @cached_property
     def _heights(self) -> Floats:
         """The distribution function at each of the values, sorted so that it never falls."""
-        weights = self.marks.weights
-        corrections = self._at_cuts @ (weights * (self._belongs - self._pull))
+        weights = self.indicators.weights
+        corrections = self._at_cuts @ (weights * (self._population - self._representer))
         ranks = self._counted[1:] / self._counted[-1]
         return np.sort(self._counted[1:] + np.interp(ranks, self._knots[0], corrections)) / (
-            weights @ self._belongs
+            weights @ self._population
         )

@@ -1,7 +1,7 @@
 """Bounds on the bias from an unobserved confounder.
 
 Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis show that it is at most |ρ|·√(cf_y·cf_d/(1 − cf_d))·σ·ν,
-where σ² is the outcome's residual variance and ν² the second moment of the signed arm weights.
+where σ² is the outcome's residual variance and ν² the second moment of the Riesz representer α.
 """
 
 from collections.abc import Sequence
@@ -10,39 +10,41 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from distcde.effects.numerics import arm_scores, inference
-from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics import inference
 from distcde.effects.numerics.inference import Estimate
+from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.numerics.score import arm_weights, effect_score
 from distcde.kernels.kinds import Floats
-
-_STRONGEST = 1 - 1e-9
+from distcde.kernels.limits import ROUNDING
 
 
 def confounding_strength(cf_y: float, cf_d: float, correlation: float) -> float:
     return abs(correlation) * np.sqrt(cf_y * cf_d / (1 - cf_d))
 
 
-def bias_scale(fitted: ArmFit, effect: str) -> tuple[Floats, Floats]:
-    """σ·ν for each outcome, and each row's influence on it."""
-    counted = fitted.weights > 0
-    used = fitted.take(counted)
+def bias_scale(nuisances: Nuisances, effect: str, arm: int = 1) -> tuple[Floats, Floats]:
+    """σ·ν for each outcome, and each row's influence on it. ν² is estimated by the mean of 2·θ(α) − α²."""
+    counted = nuisances.weights > 0
+    used = nuisances.take(counted)
     shares = used.weights / used.weights.sum()
-    belongs = arm_scores.population(effect, used.treated, used.propensity)
+    score = effect_score(used, effect, arm=arm)
+    belongs = score.population
     size = shares @ belongs
-    representer = arm_scores.arm_weights(effect, used.treated, used.propensity) / size
-    both_arms = sum(
-        arm_scores.arm_weights(effect, arm, used.propensity) for arm in (used.treated, ~used.treated)
-    )
+    representer = score.representer / size
+    # θ(α) is the effect of the treatment on α itself.
+    effect_on_alpha: Floats | float = 1.0
+    if not used.continuous:
+        effect_on_alpha = sum(arm_weights(used, effect, np.full(len(shares), each)) for each in (0, arm))
     with np.errstate(invalid="ignore"):
-        nu_terms = 2 * belongs * both_arms / size**2 - representer**2
+        nu_terms = 2 * belongs * effect_on_alpha / size**2 - representer**2
     # A poor propensity drags this debiased estimate down, even below zero, which would flatter the effect.
     if not shares @ representer**2 / 2 < shares @ np.nan_to_num(nu_terms, nan=np.nan, posinf=np.nan):
         nu_terms = representer**2
-    sigma_terms = used.residuals**2
+    sigma_terms = score.residual**2
     nu2, sigma2 = shares @ nu_terms, (sigma_terms @ shares)[:, None]
     scale = np.sqrt(sigma2 * nu2)
-    influence = np.zeros(fitted.y.shape)
+    influence = np.zeros(nuisances.y.shape)
     spread = sigma2 * (nu_terms - nu2 - 2 * nu2 * (belongs / size - 1)) + nu2 * (sigma_terms - sigma2)
     influence[:, counted] = shares * spread / (2 * np.where(scale > 0, scale, 1.0))
     return scale[:, 0], influence
@@ -78,7 +80,8 @@ class Bounds:
         def root(which: int) -> float:
             if overshoot(0.0, which) >= 0:
                 return 0.0
-            return brentq(overshoot, 0.0, _STRONGEST, (which,)) if overshoot(_STRONGEST, which) > 0 else 1.0
+            strongest = 1 - ROUNDING
+            return brentq(overshoot, 0.0, strongest, (which,)) if overshoot(strongest, which) > 0 else 1.0
 
         return [root(0), root(1)]
 

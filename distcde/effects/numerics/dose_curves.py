@@ -7,7 +7,14 @@ import numpy as np
 from distcde.effects.numerics.tilt import cell_chances
 from distcde.kernels.kinds import Bools, Floats, Ints
 
-_MOST_CELLS, _ROWS_A_CELL, _LARGEST_HEAP, _WIDE_GAP = 24, 25, 0.3, 0.25
+# The dose's conditional density is a step function. More steps than this only add to the cost.
+_MOST_CELLS = 24
+# A step's chance is then known to a fifth of itself.
+_ROWS_A_CELL = 25
+# A heap with more of the rows than this would take up most of a grid of quantiles.
+_LARGEST_HEAP = 0.3
+# Across an empty stretch of this share of the doses' range, a curve is only an interpolation.
+_WIDE_GAP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,11 +24,11 @@ class Grid:
     doses: Floats
     own: Floats
 
-    def at_own(self, surface: Floats) -> Floats:
+    def at_own(self, by_dose: Floats) -> Floats:
         """From values (…, doses, n), each row's at its own dose."""
         place = np.interp(self.own, self.doses, np.arange(len(self.doses)))
         below, rows = np.minimum(place.astype(np.int64), len(self.doses) - 2), np.arange(len(place))
-        return surface[..., below, rows] * (below + 1 - place) + surface[..., below + 1, rows] * (
+        return by_dose[..., below, rows] * (below + 1 - place) + by_dose[..., below + 1, rows] * (
             place - below
         )
 

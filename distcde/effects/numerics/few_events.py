@@ -1,7 +1,7 @@
 """Intervals for two risks when events are too few for a normal approximation.
 
 Each risk gets Wilson's score limits. Their distances from the estimates then stand in for standard errors,
-each on its own side.
+each on its own side (the method of variance estimates recovery).
 """
 
 from collections.abc import Callable
@@ -9,11 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtri
 
 from distcde.effects.numerics.inference import two_sided
 from distcde.kernels.kinds import Floats
 
-_FARTHEST = 37.0
+# The largest normal deviate whose tail a float can hold.
+_FARTHEST = -ndtri(np.finfo(float).tiny)
 # With this many events, a standard error is believed even if it claims more precision than the rows hold.
 _TRUSTED_EVENTS = 5
 
@@ -46,8 +48,8 @@ class TwoRisks:
     def limits(self, z: float) -> tuple[Floats, Floats]:
         p, extra = self.risks, z**2 / self.sizes
         centre = (p + extra / 2) / (1 + extra)
-        reach = np.sqrt(extra * p * (1 - p) + extra**2 / 4) / (1 + extra)
-        return np.clip(centre - reach, 0, p), np.clip(centre + reach, p, 1)
+        margin = np.sqrt(extra * p * (1 - p) + extra**2 / 4) / (1 + extra)
+        return np.clip(centre - margin, 0, p), np.clip(centre + margin, p, 1)
 
     def difference(self, z: float) -> Floats:
         (low, high), p = self.limits(z), self.risks
@@ -80,11 +82,7 @@ class TwoRisks:
         def beyond(z: float) -> float:
             return (1 - 2 * side) * self.difference(z)[side]
 
-        z = (
-            0.0
-            if beyond(0.0) <= 0
-            else _FARTHEST
-            if beyond(_FARTHEST) > 0
-            else brentq(beyond, 0.0, _FARTHEST)
-        )
+        if beyond(0.0) <= 0:
+            return 1.0
+        z = _FARTHEST if beyond(_FARTHEST) > 0 else brentq(beyond, 0.0, _FARTHEST)
         return float(two_sided(np.array(z), degrees))

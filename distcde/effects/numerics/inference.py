@@ -11,6 +11,12 @@ from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats
 
 STATISTICS = ("estimate", "std_error", "ci_lower", "ci_upper", "p_value")
+# A variance needs two rows.
+FEWEST_FOR_VARIANCE = 2
+# The fewest rows in an arm for which an effect, or a test of balance, is given at all.
+MIN_ARM = 5
+# Newton's method takes under ten steps on a sound problem, so this limit only ends those that diverge.
+NEWTON_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,19 @@ class Estimate:
     value: Floats
     scores: Floats
     influence: Floats
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        return Estimate(
+            self.value - other.value, self.scores - other.scores, self.influence - other.influence
+        )
+
+    @staticmethod
+    def interleaved(parts: Sequence["Estimate"]) -> "Estimate":
+        """One estimate that runs through the `parts` for one outcome after another."""
+        if len(parts) == 1:
+            return parts[0]
+        fields = zip(*(vars(each).values() for each in parts), strict=True)
+        return Estimate(*(np.stack(each, axis=1).reshape(-1, *each[0].shape[1:]) for each in fields))
 
 
 def ratio_of_means(numerator: Floats, denominator: Floats, weights: Floats) -> Estimate:
@@ -77,9 +96,9 @@ def from_logs(table: Floats) -> Floats:
 
 def statistics(value: Floats, error: Floats, degrees: float, level: float) -> Floats:
     """`STATISTICS`, along a new last axis."""
-    reach = critical_value((1 + level) / 2, degrees) * error
+    margin = critical_value((1 + level) / 2, degrees) * error
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.stack([value, error, value - reach, value + reach, two_sided(value / error, degrees)], -1)
+        return np.stack([value, error, value - margin, value + margin, two_sided(value / error, degrees)], -1)
 
 
 def joint_critical(covariance: Floats, degrees: float, level: float) -> float:

@@ -1,190 +1,202 @@
-"""The confounding that fitted nuisances leave, measured by a smoother H of their residuals, and its removal.
+"""The second-order bias that fitted nuisances leave, as one smoother H measures it, and its correction.
 
-With e the outcome's residual and a the signed arm weight, an effect's bias is the mean product of the parts
-of a and e that the covariates predict. H never uses a row to predict itself, so Σ a·He estimates that.
+With r = y − g, the bias of a score is the mean product of those parts of α and r that the covariates
+predict. H never uses a row to predict itself, so Σ α·Hr estimates that product. With d = T − m, the
+corrected regression is
+
+    g + s·(Hr + γ·(d − Hd)),    where γ solves Σ d·(r − Hr − γ·(d − Hd)) = 0,
+
+since the treatment's own coefficient was fitted without H. The gate s runs from 0 to 1.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
-from distcde.effects.numerics import arm_scores
-from distcde.effects.numerics.arm_scores import ArmFit
-from distcde.effects.numerics.dose_scores import slope as partial_slope
-from distcde.effects.numerics.inference import Estimate
+from distcde.effects.numerics.inference import NEWTON_STEPS
+from distcde.effects.numerics.nuisances import Nuisances, centred
 from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.numerics.score import effect_score
 from distcde.kernels.kinds import Floats
+from distcde.kernels.limits import CLEAR_Z, ROUNDING
 
-# The correction adds noise, so it fades in as its z, and its size in standard errors, rise through these.
-_EVIDENCE, _SIZE = (1.0, 2.0), (0.15, 0.3)
-_PROPENSITY_EVIDENCE = 3.0
-# The share of the treatment's residual that is taken to be left, however well the smoother predicts it.
+# A bias of this many standard errors costs a 95% interval a quarter of a point of coverage.
+_NEGLIGIBLE_BIAS = 0.15
+# γ divides by the share of d that H leaves. It is taken to be at least this, which bounds γ's noise.
 _LEAST_LEFT = 0.2
 
 
-def residual_rows(fitted: ArmFit) -> Floats:
-    """What to smooth: the treatment's residual, and then each outcome's, all centred."""
-    return _centred(np.vstack([fitted.treated - fitted.propensity, fitted.residuals]), fitted.weights)
+def fitted_means(nuisances: Nuisances) -> Floats:
+    """Each target's g, midway between the arms; and then m, if that is a dose's mean. All are centred."""
+    means = nuisances.means.mean(axis=1)
+    return centred(
+        np.vstack([means, nuisances.propensity]) if nuisances.continuous else means, nuisances.weights
+    )
 
 
-def mean_rows(fitted: ArmFit) -> Floats:
-    """Each outcome's fitted mean, midway between the arms and centred."""
-    return _centred((fitted.mu0 + fitted.mu1) / 2, fitted.weights)
-
-
-def _centred(rows: Floats, weights: Floats) -> Floats:
-    rows = np.where(weights > 0, rows, 0.0)
-    rows -= (rows @ weights / weights.sum())[:, None]
-    rows *= weights > 0
-    return rows
+def _largest(by_arm: list[Floats]) -> Floats:
+    """For each target, the value furthest from zero."""
+    values = np.array(by_arm)
+    return np.take_along_axis(values, np.abs(values).argmax(axis=0)[None], axis=0)[0]
 
 
 @dataclass(frozen=True, eq=False)
-class Leftover:
+class Correction:
     """
     Attributes
     ----------
-    smoothed : H applied to `residual_rows`
-    limits : bounds on the propensity in the weights
-    smoothed_means : H applied to `means`, if H can stand in for the outcome's models
+    smoothed : H applied to `Nuisances.centred_residuals`
+    limits : bounds on the propensity in α
+    smoothed_means : H applied to `fitted_means`, if H can stand in for the models
     """
 
-    fitted: ArmFit
+    nuisances: Nuisances
     smoothed: Floats
     limits: tuple[float, float]
     sampling: Sampling
     smoothed_means: Floats | None = None
+    _measured: dict[str, Floats] = field(default_factory=dict)
 
-    means = staticmethod(mean_rows)
+    def evidence(self, effect: str) -> Floats:
+        """The z of Σ α·Hr, and what the full correction takes off the effect in its standard errors.
 
-    def z(self, effect: str) -> Floats:
-        """Σ a·He over its standard error, for each outcome.
-
-        That is the larger of the errors with He fixed and with Ha fixed, so that covariates which predict
-        only one of the two raise no alarm.
+        As (2, targets). Of several arms, the contrast that is worst counts.
         """
-        weights, rows = self.fitted.weights, residual_rows(self.fitted)
-        signed = self._signed(effect)
-        terms = weights * signed * self.smoothed[1:]
-        slope = (weights * signed) @ rows[0] / max(weights @ rows[0] ** 2, 1e-300)
-        mirrored = weights * rows[1:] * slope * self.smoothed[0]
-        variances = [np.sum(self.sampling.totals(each) ** 2, axis=1) for each in (terms, mirrored)]
-        return terms.sum(axis=1) / np.sqrt(np.maximum(np.maximum(*variances), 1e-300))
+        if effect not in self._measured:
+            by_arm = [self._evidence_for(effect, arm) for arm in range(1, self.nuisances.arm_count)]
+            self._measured[effect] = np.array([_largest(list(each)) for each in zip(*by_arm, strict=True)])
+        return self._measured[effect]
 
+    def gate(self) -> Floats:
+        """s for each target. It is 1 where H predicts r, so that the correction lowers the variance too.
+
+        Otherwise the correction adds noise, and fades in as the bias grows from one of its own standard
+        errors to two, and from a negligible size to twice that.
+        """
+        # One wild weight can hide what the overlap weights show.
+        z, bias = np.maximum(np.abs(self.evidence("ate")), np.abs(self.evidence("ato")))
+        biased = np.clip(z - 1, 0, 1) * np.clip(bias / _NEGLIGIBLE_BIAS - 1, 0, 1)
+        (_, r), (_, hr) = self._split(self.nuisances.centred_residuals()), self._split(self.smoothed)
+        predicts = (r - hr) ** 2 @ self.nuisances.weights < (1 - ROUNDING) * (r**2 @ self.nuisances.weights)
+        return np.maximum(biased, predicts)
+
+    @cached_property
     def predictable(self) -> Floats:
-        """For the treatment and then each outcome, the z of Σ e·He: whether H predicts it at all."""
-        terms = self.fitted.weights * residual_rows(self.fitted) * self.smoothed
+        """The z of Σ e·He for each residual e, the treatment's first: whether H predicts it at all."""
+        terms = self.nuisances.weights * self.nuisances.centred_residuals() * self.smoothed
         # Each pair of rows meets twice in this sum, which doubles its variance.
-        return terms.sum(axis=1) / np.sqrt(
-            np.maximum(2 * np.sum(self.sampling.totals(terms) ** 2, axis=1), 1e-300)
-        )
+        return terms.sum(axis=1) / np.sqrt(np.maximum(2 * self._variance(terms), 1e-300))
 
-    def bias(self, effect: str) -> Floats:
-        """What the full correction takes off the effect, in its standard errors."""
-        after = self._estimate(self.corrected(1.0), effect).value
-        before = self._estimate(self.fitted, effect)
-        error = np.sqrt(self.sampling.variance(before.influence, self.fitted.weights))
-        return np.nan_to_num((before.value - after) / np.maximum(error, 1e-300))
+    def corrected(self, gate: Floats | float) -> Nuisances:
+        gate = np.reshape(gate, (-1, 1))
+        if not gate.any():
+            return self.nuisances
+        common, effects = self._shift
+        return self.nuisances.shifted(gate * common, gate * effects)
 
-    def share(self) -> Floats:
-        """How much of the correction each outcome's evidence calls for."""
-        evidence, size = (
-            np.maximum(np.abs(measure("ate")), np.abs(measure("ato"))) for measure in (self.z, self.bias)
-        )
-        return np.interp(evidence, _EVIDENCE, (0, 1)) * np.interp(size, _SIZE, (0, 1))
+    def propensity(self) -> Floats:
+        """m, updated along Hd where that clearly predicts the treatment."""
+        nuisances = self.nuisances
+        updated = nuisances.propensity.copy()
+        counted = nuisances.weights > 0
+        for row in np.flatnonzero(self.predictable[: len(updated)] > CLEAR_Z):
+            index = self._treatment_index[row]
+            if nuisances.continuous:
+                pull = nuisances.weights * index
+                updated[row] += (
+                    np.clip(pull @ nuisances.centred_residuals()[row] / (pull @ index), 0, 1) * index
+                )
+            else:
+                rows = nuisances.treatment[row], nuisances.log_odds[row], index, nuisances.weights
+                updated[row, counted] = _logistic_update(*(each[counted] for each in rows))
+        return updated
 
-    def corrected(self, share: Floats | float) -> ArmFit:
-        fitted, (common, gap), share = self.fitted, self._correction, np.reshape(share, (-1, 1))
-        if not share.any():
-            return fitted
-        return replace(fitted, mu0=fitted.mu0 + share * common, mu1=fitted.mu1 + share * (common + gap))
+    def _split(self, rows: Floats) -> list[Floats]:
+        """The treatment's rows, and the targets'."""
+        return np.split(rows, [len(self.nuisances.treatment)])
+
+    def _variance(self, terms: Floats) -> Floats:
+        return np.sum(self.sampling.totals(terms) ** 2, axis=1)
+
+    def _bounded(self, nuisances: Nuisances) -> Nuisances:
+        if nuisances.continuous:
+            return nuisances
+        return replace(nuisances, propensity=np.clip(nuisances.propensity, *self.limits))
+
+    def _evidence_for(self, effect: str, arm: int) -> tuple[Floats, Floats]:
+        nuisances, weights = self.nuisances, self.nuisances.weights
+        score = effect_score(self._bounded(nuisances), effect, arm=arm)
+        before = score.solve()
+        error = np.sqrt(self.sampling.variance(before.influence, weights))
+        after = effect_score(self._bounded(self.corrected(1.0)), effect, arm=arm).solve().value
+        bias = np.nan_to_num((before.value - after) / np.maximum(error, 1e-300))
+
+        (d, r), (hd, hr) = self._split(nuisances.centred_residuals()), self._split(self.smoothed)
+        d, hd = d[nuisances.contrast_rows], hd[nuisances.contrast_rows]
+        alpha = d[0] if nuisances.continuous else np.where(weights > 0, score.representer, 0.0)
+        smoothed_alpha = np.linalg.lstsq((d * weights) @ d.T, d @ (weights * alpha))[0] @ hd
+        terms = weights * alpha * hr
+        # The larger of the variances with Hr fixed and with Hα fixed, so that covariates which predict only
+        # one of the two raise no alarm.
+        variance = np.maximum(self._variance(terms), self._variance(weights * r * smoothed_alpha))
+        return terms.sum(axis=1) / np.sqrt(np.maximum(variance, 1e-300)), bias
 
     @cached_property
-    def _correction(self) -> tuple[Floats, Floats]:
-        """What to add to both means: He. The arms' gap was fitted without it, and so is fitted again."""
-        fitted, rows = self.fitted, residual_rows(self.fitted)
-        d, d_left, left = rows[0], rows[0] - self._index, (rows - self.smoothed)[1:]
-        pull = fitted.weights * d
+    def _shift(self) -> tuple[Floats, Floats]:
+        """The full correction, as `Nuisances.shifted` takes it."""
+        nuisances, rows = self.nuisances, self.nuisances.contrast_rows
+        (d, r), (_, hr) = self._split(nuisances.centred_residuals()), self._split(self.smoothed)
+        d, hd = d[rows], self._treatment_index[rows]
+        pull = nuisances.weights * d
+        solver = _bounded_inverse(pull @ (d - hd).T, pull @ d.T)
 
-        def gap_in(residuals: Floats) -> Floats:
-            return (residuals @ pull / max(d_left @ pull, _LEAST_LEFT * (d @ pull), 1e-300))[:, None]
+        def gamma(left: Floats) -> Floats:
+            return left @ pull.T @ solver
 
-        noise = self._noise_in_means(left - gap_in(left) * d_left)
-        gap = gap_in(left + noise)
-        return self.smoothed[1:] - noise - gap * (self._index + fitted.treated - d), gap
+        left = r - hr
+        noise = self._noise_in_means(left - gamma(left) @ (d - hd), slice(len(r)))
+        effects = gamma(left + noise)
+        return hr - noise - effects @ (hd + nuisances.treatment[rows] - d), effects
 
     @cached_property
-    def _index(self) -> Floats:
-        """What H would add to the treatment's mean."""
-        return self.smoothed[0]
+    def _treatment_index(self) -> Floats:
+        """Hd. A dose's model learns noise as the outcomes' do, which is taken out."""
+        hd = self._split(self.smoothed)[0]
+        if not self.nuisances.continuous:
+            return hd
+        return hd - self._noise_in_means(self.nuisances.centred_residuals()[:1] - hd, slice(-1, None))
 
-    def _noise_in_means(self, left: Floats, places: slice = slice(None)) -> Floats:
-        """What H cannot reproduce of the fitted means, as far as the residuals `left` speak against it.
+    def _noise_in_means(self, left: Floats, rows: slice) -> Floats:
+        """What H cannot reproduce of these `fitted_means`, as far as their residuals `left` speak against it.
 
         The outcome's and the treatment's models learn alike noise from the same rows, which is a bias too.
         """
         if self.smoothed_means is None:
             return np.zeros(left.shape)
-        rough, weights = (
-            (self.means(self.fitted) - self.smoothed_means)[places][: len(left)],
-            self.fitted.weights,
-        )
+        rough = (fitted_means(self.nuisances) - self.smoothed_means)[rows]
+        weights = self.nuisances.weights
         slopes = -(left * rough) @ weights / np.maximum(rough**2 @ weights, 1e-300)
         return np.clip(slopes, 0, 1)[:, None] * rough
 
-    def propensity(self) -> Floats:
-        """With the smoother's index added to the log odds, if that clearly predicts the treatment."""
-        fitted, counted = self.fitted, self.fitted.weights > 0
-        if not self.predictable()[0] > _PROPENSITY_EVIDENCE:
-            return fitted.propensity
-        part, index = fitted.take(counted), self.smoothed[0, counted]
-        start, slope = part.log_odds, 0.0
-        for _ in range(12):
-            m = expit(start + slope * index)
-            step = (part.weights * index) @ (part.treated - m) / ((part.weights * index**2) @ (m * (1 - m)))
-            slope += np.clip(step * index.std(), -1, 1) / index.std()
-        updated = fitted.propensity.copy()
-        updated[counted] = expit(start + slope * index)
-        return updated
 
-    def _estimate(self, fitted: ArmFit, effect: str) -> Estimate:
-        return arm_scores.estimate(self._bounded(fitted), effect, "aipw")
-
-    def _bounded(self, fitted: ArmFit) -> ArmFit:
-        return replace(fitted, propensity=np.clip(fitted.propensity, *self.limits))
-
-    def _signed(self, effect: str) -> Floats:
-        fitted = self._bounded(self.fitted)
-        return np.where(fitted.weights > 0, arm_scores.signed_weights(fitted, effect), 0.0)
+def _bounded_inverse(left: Floats, whole: Floats) -> Floats:
+    """The inverse of `left`, once it is at least `_LEAST_LEFT` of `whole` in every direction."""
+    sizes, axes = np.linalg.eigh(whole)
+    whitening = axes / np.sqrt(np.maximum(sizes, 1e-300))
+    shares, turn = np.linalg.eigh(whitening.T @ (left + left.T) / 2 @ whitening)
+    directions = whitening @ turn
+    return directions / np.maximum(shares, _LEAST_LEFT) @ directions.T
 
 
-class DoseLeftover(Leftover):
-    """Of a `DoseFit`, whose only effect is its slope."""
-
-    @staticmethod
-    def means(fitted: ArmFit) -> Floats:
-        """The dose's follows the outcomes'."""
-        return np.vstack([mean_rows(fitted), _centred(fitted.propensity[None], fitted.weights)])
-
-    def propensity(self) -> Floats:
-        if not self.predictable()[0] > _PROPENSITY_EVIDENCE:
-            return self.fitted.propensity
-        pull = self.fitted.weights * self._index
-        return (
-            self.fitted.propensity
-            + np.clip(pull @ self._signed("") / (pull @ self._index), 0, 1) * self._index
-        )
-
-    @cached_property
-    def _index(self) -> Floats:
-        """A dose's model learns noise too, and shares it with those of the outcomes."""
-        left = residual_rows(self.fitted)[:1] - self.smoothed[:1]
-        return self.smoothed[0] - self._noise_in_means(left, slice(-1, None))[0]
-
-    def _estimate(self, fitted: ArmFit, effect: str) -> Estimate:
-        return partial_slope(fitted)
-
-    def _signed(self, effect: str) -> Floats:
-        return residual_rows(self.fitted)[0]
+def _logistic_update(treated: Floats, offset: Floats, index: Floats, weights: Floats) -> Floats:
+    """The chances from a logistic regression on `index`, with the fitted log odds as its offset."""
+    index, slope = index / index.std(), 0.0
+    for _ in range(NEWTON_STEPS):
+        chances = expit(offset + slope * index)
+        step = (weights * index) @ (treated - chances) / ((weights * index**2) @ (chances * (1 - chances)))
+        slope += np.clip(step, -1, 1)
+        if abs(step) < ROUNDING:
+            break
+    return expit(offset + slope * index)

@@ -7,10 +7,15 @@ mass has a shape of its own, and the parameters are too few to need folds.
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
+from distcde.effects.numerics.inference import NEWTON_STEPS
 from distcde.kernels.kinds import Floats, Ints
 
+# A value that holds this share of the rows is a point mass, and gets a term of its own.
 HEAP = 0.1
-_MOST_ROWS, _STEPS, _PENALTY = 20_000, 30, 0.5
+# The few dozen parameters are learnt well enough from this many rows.
+_MOST_ROWS = 20_000
+# A prior variance of two for each standardised slope, which keeps a cell that few rows reach finite.
+_PENALTY = 0.5
 
 
 def cell_chances(indices: Floats, cells: Ints, weights: Floats, count: int) -> Floats:
@@ -55,7 +60,7 @@ def _fit(terms: Floats, cells: Ints, weights: Floats, shapes: Floats, start: Flo
         return float(penalty @ theta**2 / 2 - logs(theta)[cells, np.arange(n)] @ weights)
 
     theta = np.r_[start, np.zeros(size)]
-    for _ in range(_STEPS if size else 0):
+    for _ in range(NEWTON_STEPS if size else 0):
         chances = np.exp(logs(theta))
         left, weighted = (observed - chances) * weights, chances * weights
         gradient = np.r_[left.sum(axis=1), (shapes @ left @ terms.T).ravel()] - penalty * theta

@@ -9,27 +9,26 @@ from matplotlib.axes import Axes
 from distcde.data.joining import joined
 from distcde.errors import InputError
 from distcde.option_checks import flag, whole_number
+from distcde.registry import ESTIMANDS
+from distcde.report.estimand import estimand_of
 from distcde.report.plots import (
     along_plots,
     density_plots,
-    estimand_plots,
     p_value_plots,
     selection_plots,
     study_plots,
 )
 from distcde.report.plots.canvas import canvas_on
+from distcde.report.plots.effect_plots import Drawing
 from distcde.report.reading import result_kind, with_dims
 from distcde.results.balance import balance
 from distcde.results.evaluation import evaluate
 from distcde.results.fit_dataset import read_fit
-from distcde.results.outcome_rows import each_study, study_of
+from distcde.results.outcome_rows import study_of
 from distcde.results.prediction import Prediction
 from distcde.results.profiles import profile
 from distcde.results.screen_dataset import each_response
-from distcde.results.study_dataset import as_compared
-from distcde.results.variables import ESTIMANDS, require_result
-
-_RANKED = ("screen", "fit", "study", "arms", "qte", "dose", "cate", "late")
+from distcde.results.variables import require_result
 
 
 class Plots:
@@ -38,13 +37,17 @@ class Plots:
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
-    def _result(self, plot: str, *wanted: str, outcome: Any = None) -> xr.Dataset:
+    def _result(self, plot: str, *wanted: str, ranked: bool = False) -> xr.Dataset:
         if result_kind(self._ds) == "evaluation":
             raise InputError(f"An evaluation has only plot.pit(). Call plot.{plot}() on the result itself.")
         if result_kind(self._ds) == "profile":
             raise InputError(f"A profile has only plot.profile(). Call plot.{plot}() on the fit itself.")
         require_result(self._ds, *wanted, action=f"plot.{plot}()")
-        return study_of(with_dims(self._ds), outcome)
+        if ranked and "rho" not in self._ds:
+            raise InputError(
+                f"plot.{plot}() needs a ranking of the covariates, which this result does not hold."
+            )
+        return study_of(with_dims(self._ds))
 
     def screening(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
         """ρ̂ in order of evidence: rows for the `top` covariates and the pool, and a strip for the rest.
@@ -54,7 +57,7 @@ class Plots:
         top : int, default 15
         ax : matplotlib Axes, optional
         """
-        first, *others = each_response(self._result("screening", *_RANKED))
+        first, *others = each_response(self._result("screening", ranked=True))
         if others:
             raise InputError(
                 f"plot.screening() shows one response. Choose it, "
@@ -71,7 +74,7 @@ class Plots:
         ax : matplotlib Axes, optional
         """
         return p_value_plots.manhattan(
-            each_response(self._result("manhattan", *_RANKED)), canvas_on(ax), whole_number("top", top, 0)
+            each_response(self._result("manhattan", ranked=True)), canvas_on(ax), whole_number("top", top, 0)
         )
 
     def qq(self, *, ax: Axes | None = None) -> Axes:
@@ -81,7 +84,7 @@ class Plots:
         ----------
         ax : matplotlib Axes, optional
         """
-        return p_value_plots.qq(each_response(self._result("qq", *_RANKED)), canvas_on(ax))
+        return p_value_plots.qq(each_response(self._result("qq", ranked=True)), canvas_on(ax))
 
     def refinement(self, *, top: int = 15, ax: Axes | None = None) -> Axes:
         """The cross-validation criterion of the `top` subsets, named by how they differ from the chosen.
@@ -179,12 +182,8 @@ class Plots:
         bins : int, default 40
         ax : matplotlib Axes, optional
         """
-        ds, bins = self._result("overlap", *_RANKED[2:]), whole_number("bins", bins, 1)
-        if result_kind(ds) == "dose":
-            return estimand_plots.dose_overlap(ds, canvas_on(ax))
-        if result_kind(ds) == "arms":
-            return estimand_plots.arm_overlap(ds, canvas_on(ax), bins)
-        return study_plots.overlap(as_compared(ds, "plot.overlap()"), canvas_on(ax), bins)
+        ds, bins = self._result("overlap", *ESTIMANDS), whole_number("bins", bins, 1)
+        return estimand_of(ds).plot_overlap(ds, Drawing(canvas_on(ax)), bins)
 
     def distribution(self, outcome: Any = None, *, ax: Axes | None = None) -> Axes:
         """From `estimate_quantile_effects`: each arm's distribution function, with its band.
@@ -195,10 +194,10 @@ class Plots:
             Needed if there are several.
         ax : matplotlib Axes, optional
         """
-        return estimand_plots.distribution(
-            estimand_plots.at_outcome(self._result("distribution", "qte", outcome=outcome), outcome),
-            canvas_on(ax),
-        )
+        self._result("distribution", "qte")
+        draw = Drawing(canvas_on(ax))
+        drawn: Axes = ESTIMANDS["qte"].estimand.plot_distribution(draw.at_outcome(self._ds, outcome), draw)
+        return drawn
 
     def modifier(self, along: Any, outcome: Any = None, *, ax: Axes | None = None) -> Axes:
         """From `estimate_cate`: the effect along one modifier, with the others at typical values.
@@ -210,11 +209,12 @@ class Plots:
             Needed if there are several.
         ax : matplotlib Axes, optional
         """
-        return estimand_plots.modifier(
-            estimand_plots.at_outcome(self._result("modifier", "cate", outcome=outcome), outcome),
-            canvas_on(ax),
-            along,
+        self._result("modifier", "cate")
+        draw = Drawing(canvas_on(ax))
+        drawn: Axes = ESTIMANDS["cate"].estimand.plot_modifier(
+            draw.at_outcome(self._ds, outcome), draw, along
         )
+        return drawn
 
     def balance(
         self,
@@ -236,11 +236,8 @@ class Plots:
         top : int, default 20
         ax : matplotlib Axes, optional
         """
-        ds, canvas, top = (
-            self._result("balance", "study", "qte", "cate", "late"),
-            canvas_on(ax),
-            whole_number("top", top, 1),
-        )
+        ds, canvas, top = self._result("balance", *ESTIMANDS), canvas_on(ax), whole_number("top", top, 1)
+        ds = estimand_of(ds).as_compared(ds, "plot.balance()")
         return study_plots.love(
             balance(ds, joined(data, join, on), covariates=covariates, effect=effect, subclasses=1),
             canvas,
@@ -261,10 +258,5 @@ class Plots:
             has a scale of its own.
         ax : matplotlib Axes, optional
         """
-        ds = self._result("effects", "study", *ESTIMANDS, outcome=outcome)
-        if result_kind(ds) == "study":
-            ds = self._ds if outcome is None and each_study(self._ds)[1:] else ds
-            return study_plots.effects(ds, canvas_on(ax), outcome, effect)
-        if effect is not None:
-            raise InputError("`effect` chooses among the effects of two arms in estimate_ate. Leave it out.")
-        return estimand_plots.EFFECTS[result_kind(ds)](estimand_plots.at_outcome(ds, outcome), canvas_on(ax))
+        estimand = estimand_of(self._result("effects", *ESTIMANDS))
+        return estimand.plot_effects(self._ds, Drawing(canvas_on(ax)), outcome, effect)

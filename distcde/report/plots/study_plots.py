@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from distcde.data.names import listing
-from distcde.effects.numerics.arm_scores import EFFECTS
 from distcde.errors import InputError
 from distcde.option_checks import one_of
+from distcde.options import EFFECT
 from distcde.report.plots.canvas import (
     BLUE,
     GREY,
@@ -67,7 +67,16 @@ def overlap(ds: xr.Dataset, canvas: Canvas, bins: int = 40) -> Axes:
 
 def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
     """`table` is what `balance` returns."""
-    before, after = (np.abs(table[key].values) for key in ("smd_before", "smd_after"))
+    measure, axis = "smd", "absolute standardised difference between the arms"
+    if "correlation_before" in table:
+        measure, axis = "correlation", "absolute correlation with the dose"
+    sizes = abs(table[[f"{measure}_before", f"{measure}_after"]])
+    if "contrast" in sizes.dims:
+        sizes, axis = (
+            sizes.reduce(np.fmax.reduce, "contrast"),
+            "largest absolute standardised difference from the control",
+        )
+    before, after = (each.values for each in sizes.values())
     # The rows take turns: the worst after weighting, the worst before it, and so on.
     orders = [np.argsort(-np.nan_to_num(each), kind="stable") for each in (after, before)]
     worst = np.array(list(dict.fromkeys(np.column_stack(orders).ravel()))[:top], dtype=np.int64)
@@ -87,7 +96,7 @@ def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
     else:
         remark(ax, "The study uses no column. Pass `data` to check the candidates.")
     part = f": the {len(shown)} least balanced of {len(before):,}" if len(shown) < len(before) else ""
-    return finish(ax, f"Balance{part}", "absolute standardised difference between the arms")
+    return finish(ax, f"Balance{part}", axis)
 
 
 def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | None = None) -> Axes:
@@ -100,11 +109,11 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
         raise InputError(f"`outcome` must be among {listing(outcomes)}, but is {outcome!r}.")
     picked = [ds.isel(outcome=places[str(name)]) for name in wanted]
     if len(picked) > 1:
-        effect = one_of("effect", supported_effect(ds) if effect is None else effect, EFFECTS)
+        effect = one_of("effect", supported_effect(ds) if effect is None else effect, EFFECT.choices)
         rows = [(label(one["outcome"].item()), one[effect], BLUE) for one in picked[:_MOST_FOREST_ROWS]]
         count, subject, unit = len(picked), EFFECT_NAMES[effect], "each outcome's own units"
     else:
-        one, keys = picked[0], _EFFECT_ROWS if effect is None else [one_of("effect", effect, EFFECTS)]
+        one, keys = picked[0], _EFFECT_ROWS if effect is None else [one_of("effect", effect, EFFECT.choices)]
         doubted = diagnostics.get("unsupported", [])
         rows = [
             (
@@ -114,9 +123,8 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
             )
             for key in sorted(keys, key=lambda key: key != settings["effect"])
         ]
-        if "group_ate" in one and effect in (None, settings["effect"]):
-            by = f"{label(settings['by'][0], 14)} = " if len(settings["by"]) == 1 else ""
-            rows += [(by + label(each["group"].item()), each, ORANGE) for each in one["group_ate"]]
+        if effect in (None, settings["effect"]):
+            rows += group_rows(one, "group_ate")
         count, subject, unit = len(rows), "Effect", label(wanted[0])
         if (level := diagnostics["counted_as_one"].get(str(wanted[0]))) is not None:
             unit = f"P({unit} = {label(level, 14)})"
@@ -129,6 +137,15 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
         f"{subject} of {label(settings['treatment'])}, with {words.level(settings['level'])} intervals{part}"
     )
     return finish(ax, title, f"change in {unit}")
+
+
+def group_rows(one: xr.Dataset, name: str) -> list[tuple[str, xr.DataArray, str]]:
+    """Those of `forest` for the groups of `by`, if there are any."""
+    if name not in one:
+        return []
+    by = settings_of(one)["by"]
+    start = f"{label(by[0], 14)} = " if len(by) == 1 else ""
+    return [(start + label(each["group"].item()), each, ORANGE) for each in one[name]]
 
 
 def forest(

@@ -3,6 +3,7 @@
 import xarray as xr
 
 from distcde.option_checks import whole_number
+from distcde.registry import ESTIMANDS
 from distcde.report.reading import result_kind, with_dims
 from distcde.report.summary.document import Summary
 from distcde.report.summary.fit_summary import (
@@ -14,7 +15,6 @@ from distcde.report.summary.prediction_summary import summarize_evaluation, summ
 from distcde.report.summary.several_studies import side_by_side
 from distcde.results.outcome_rows import each_study
 from distcde.results.screen_dataset import each_response
-from distcde.results.variables import ESTIMANDS
 
 __all__ = ["Summary", "summarize"]
 
@@ -36,15 +36,9 @@ def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
     if others:
         return side_by_side(ds, [(each, summarize(each, top)) for each in (first, *others)])
     ds = first
-    # The summaries of effects bring in every learner, for which a screen from the shell should not wait.
     if kind in ESTIMANDS:
-        from distcde.report.summary.estimand_summary import summarize_estimand
-
-        return summarize_estimand(with_dims(ds), top)
-    if kind == "study":
-        from distcde.report.summary.study_summary import summarize_study
-
-        return summarize_study(with_dims(ds), top)
+        summary: Summary = ESTIMANDS[kind].estimand.summary(with_dims(ds), top)
+        return summary
     parts = each_response(with_dims(ds))
     if len(parts) > 1:
         return summarize_screens(ds, parts, top)

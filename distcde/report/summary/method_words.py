@@ -44,6 +44,8 @@ def method_sentences(settings: Record, diagnostics: Record) -> list[str]:
         f"Outcome models: {settings['outcome_model']}.",
         f"Seed: {settings['seed']}.",
     ]
+    if settings["debias"] is False:
+        sentences.append("It is the textbook estimator, with no correction for what the models miss.")
     if settings.get("winsorize"):
         sentences.append(f"Numeric outcomes are winsorised at the quantiles {span(settings['winsorize'])}.")
     if absorbed := diagnostics.get("fixed_effects"):

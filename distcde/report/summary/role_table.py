@@ -11,13 +11,6 @@ from distcde.report.summary.document import Table
 from distcde.report.summary.effect_tables import index_cells
 from distcde.results.variables import diagnostics_of
 
-# The stored labels claim more than a selection can show, so a reader sees what was found instead.
-_SELECTED_FOR = {
-    "confounder": "both (confounder)",
-    "outcome predictor": "outcome only",
-    "possible instrument": "treatment only",
-    "irrelevant": "neither, narrowly",
-}
 _CAVEAT = (
     "A covariate that is not selected may still matter: its part can be weak, or shared with others. So "
     '"treatment only" does not make it an instrument, nor "neither" irrelevant. Each p-value tests the '
@@ -39,10 +32,10 @@ def role_parts(ds: xr.Dataset, settings: Record, top: int) -> list[str | Table]:
     rho, outcomes, places = np.nan_to_num(ds["rho"].values).round(9), [], []
     for at, roles in enumerate(columns["role"]):
         listed = []
-        for role in list(_SELECTED_FOR)[:3]:
+        for role in ("both", "outcome only", "treatment only"):
             holders = np.flatnonzero(roles == role)
             listed += holders[np.argsort(-rho[holders], kind="stable")].tolist()
-        often = np.flatnonzero((use[at] > 0.5) & (roles == "irrelevant"))
+        often = np.flatnonzero((use[at] > 0.5) & (roles == "neither"))
         listed += often[np.argsort(-use[at, often], kind="stable")][: max(top - len(listed), 0)].tolist()
         outcomes += [at] * len(listed)
         places += listed
@@ -50,7 +43,7 @@ def role_parts(ds: xr.Dataset, settings: Record, top: int) -> list[str | Table]:
     index = pd.MultiIndex.from_arrays(names, names=["outcome", "covariate"])
     frame = pd.DataFrame({key: values[outcomes, places] for key, values in columns.items()}, index)
     cells = index_cells(frame) | {
-        "selected for": [_SELECTED_FOR[role] for role in frame["role"]],
+        "selected for": ["neither, narrowly" if role == "neither" else role for role in frame["role"]],
         "p, treatment": [words.p_value(each) for each in frame["treatment_p_value"]],
         "p, outcome": [words.p_value(each) for each in frame["outcome_p_value"]],
         "in propensity": [words.percent(share) for share in frame["in_propensity"]],

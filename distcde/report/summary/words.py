@@ -53,6 +53,11 @@ def number(value: float, scale: float | None = None) -> str:
     return f"{value:z,.{max(digits, 0)}f}"
 
 
+def rounded(value: float, scale: float, digits: int | None) -> str:
+    """To `digits` decimals or, without them, as `number` does."""
+    return number(value, scale) if digits is None or not math.isfinite(value) else f"{value:z,.{digits}f}"
+
+
 def with_interval(statistics: Any, confidence: float) -> str:
     """From an estimate, its standard error and its limits."""
     estimate, error, low, high = np.asarray(statistics)[:4]

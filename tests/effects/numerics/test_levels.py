@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from distcde.effects.numerics import arm_scores, level_tests, oddities
-from distcde.effects.numerics.arm_scores import without_covariates
+from distcde.effects.numerics import level_tests, oddities
 from distcde.effects.numerics.fixed_effects import absorb
+from distcde.effects.numerics.nuisances import without_covariates
+from distcde.effects.numerics.score import effect_score
 from distcde.kernels import level_means as levels
 from distcde.kernels.ranks import value_codes
 
@@ -45,11 +46,13 @@ def test_fixed_effects_alone_give_the_mean_of_the_gaps_within_levels():
     rng = np.random.default_rng(1)
     codes = value_codes(rng.integers(0, 60, 300))
     treated, y = rng.random(300) < rng.random(60)[codes], rng.normal(size=300) + codes
-    fitted = absorb(without_covariates(treated, y[None], np.ones(300)), [codes], np.empty((0, 300)))
+    fitted = absorb(
+        without_covariates(1.0 * treated[None], y[None], np.ones(300)), [codes], np.empty((0, 300))
+    )
     mixed = [codes == code for code in set(codes[treated]) & set(codes[~treated])]
     gaps = [y[rows & treated].mean() - y[rows & ~treated].mean() for rows in mixed]
     np.testing.assert_array_equal(fitted.weights, np.any(mixed, axis=0))
-    assert arm_scores.estimate(fitted, "ate", "aipw").value == pytest.approx(
+    assert effect_score(fitted, "ate", "aipw").solve().value == pytest.approx(
         np.average(gaps, weights=np.sum(mixed, axis=1))
     )
 

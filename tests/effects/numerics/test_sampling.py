@@ -6,15 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from distcde.effects.numerics import arm_scores
 from distcde.effects.numerics.bias_bounds import e_value
 from distcde.effects.numerics.few_events import TwoRisks, odds
 from distcde.effects.numerics.group_test import groups_sharing_clusters, independent_groups
+from distcde.effects.numerics.nuisances import without_covariates
 from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.numerics.score import effect_score
 
 
 def raw_gap(treated, y, weights):
-    return arm_scores.estimate(arm_scores.without_covariates(treated, y[None], weights), "ate", "aipw")
+    return effect_score(without_covariates(1.0 * treated[None], y[None], weights), "ate", "aipw").solve()
 
 
 def test_a_giant_cluster_gets_the_jackknife():

@@ -6,11 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from distcde.effects.numerics import arm_comparison, arm_scores, inference, separation
-from distcde.effects.numerics.arm_scores import ArmFit
+from distcde.effects.numerics import arm_comparison, inference, separation
 from distcde.effects.numerics.bias_bounds import bias_scale
 from distcde.effects.numerics.folds import assign_folds
+from distcde.effects.numerics.nuisances import without_covariates
 from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.numerics.score import effect_score
+from distcde.options import EFFECT, FORM
+from tests.effects.numerics.two_arms import two_arms
 
 
 def draw(n, seed):
@@ -19,12 +22,12 @@ def draw(n, seed):
     m = rng.uniform(0.1, 0.8, n)
     d = rng.random(n) < m
     mu0, mu1 = 3 * m[None], 7 * m[None]
-    return ArmFit(d, np.where(d, mu1, mu0) + rng.normal(size=n), m, mu0, mu1, rng.uniform(0.5, 2, n))
+    return two_arms(d, np.where(d, mu1, mu0) + rng.normal(size=n), m, mu0, mu1, rng.uniform(0.5, 2, n))
 
 
 def textbook(fitted, effect, form):
-    d, m, w = 1.0 * fitted.treated, fitted.propensity, fitted.weights
-    y, g0, g1 = fitted.y[0], fitted.mu0[0], fitted.mu1[0]
+    d, m, w = fitted.treatment[0], fitted.propensity[0], fitted.weights
+    y, g0, g1 = fitted.y[0], *fitted.means[0]
     h = {"ate": 1 + 0 * m, "att": m, "atc": 1 - m, "ato": m * (1 - m)}[effect]
     t = {"ate": h, "att": d, "atc": 1 - d, "ato": h + (1 - 2 * m) * (d - m)}[effect]
     one, zero = w * h * d / m, w * h * (1 - d) / (1 - m)
@@ -37,15 +40,15 @@ def textbook(fitted, effect, form):
     }[form]
 
 
-@pytest.mark.parametrize("form", arm_scores.FORMS)
-@pytest.mark.parametrize("effect", arm_scores.EFFECTS)
+@pytest.mark.parametrize("form", FORM.choices)
+@pytest.mark.parametrize("effect", EFFECT.choices)
 def test_estimates_match_their_formulas_whatever_unscored_rows_hold(effect, form):
     fitted = draw(200, 0)
     fitted.weights[:20] = 0
     expected = textbook(fitted, effect, form)
-    fitted.propensity[:20] = np.resize([0, 1, np.nan], 20)
-    fitted.mu0[0, :5] = np.nan
-    found = arm_scores.estimate(fitted, effect, form)
+    fitted.propensity[0, :20] = np.resize([0, 1, np.nan], 20)
+    fitted.means[0, 0, :5] = np.nan
+    found = effect_score(fitted, effect, form).solve()
     assert found.value[0] == pytest.approx(expected, rel=1e-12)
     assert np.average(found.scores[0], weights=fitted.weights) == pytest.approx(expected, rel=1e-12)
     assert not found.influence[0, :20].any()
@@ -59,7 +62,7 @@ def test_standard_errors_match_the_spread_between_samples(effect, form):
     for seed in range(1000):
         fitted = draw(400, seed)
         table.append(
-            inference.infer([arm_scores.estimate(fitted, effect, form)], [fitted.weights], Sampling(), 0.95)[
+            inference.infer([effect_score(fitted, effect, form).solve()], [fitted.weights], Sampling(), 0.95)[
                 0
             ]
         )
@@ -80,17 +83,17 @@ def test_cluster_errors_of_a_raw_difference_are_those_of_a_clustered_regression(
     sums = np.array([(weights * (y - x @ beta))[clusters == g] @ x[clusters == g] for g in range(12)])
     error = np.sqrt((bread @ sums.T @ sums @ bread)[1, 1] * 12 / 11)
     lower, upper = stats.t.interval(0.9, 11, beta[1], error)
-    gap = arm_scores.estimate(arm_scores.without_covariates(treated, y[None], weights), "ate", "aipw")
+    gap = effect_score(without_covariates(1.0 * treated[None], y[None], weights), "ate", "aipw").solve()
     found = inference.infer([gap], [weights], Sampling(clusters), 0.9)
     np.testing.assert_allclose(
         found[0], [beta[1], error, lower, upper, 2 * stats.t.sf(abs(beta[1]) / error, 11)]
     )
 
 
-@pytest.mark.parametrize("effect", arm_scores.EFFECTS)
+@pytest.mark.parametrize("effect", EFFECT.choices)
 def test_influence_is_the_derivative_in_the_log_of_a_rows_weight(effect):
     def measured(fitted):
-        found, (scale, influence) = arm_scores.estimate(fitted, effect, "aipw"), bias_scale(fitted, effect)
+        found, (scale, influence) = effect_score(fitted, effect, "aipw").solve(), bias_scale(fitted, effect)
         return np.r_[found.value, scale], np.vstack([found.influence, influence])
 
     fitted = draw(200, 4)
@@ -104,7 +107,7 @@ def test_one_wild_weight_does_not_shrink_the_bias_bound():
     fitted = replace(draw(200, 5), weights=np.ones(200))
     plain = bias_scale(fitted, "ate")[0]
     for wild in (0.1, 0.05, 0.035, 0.03, 0.01):
-        fitted.propensity[fitted.treated.argmax()] = wild
+        fitted.propensity[0, fitted.arms.argmax()] = wild
         assert bias_scale(fitted, "ate")[0] > 0.8 * plain
 
 

@@ -1,0 +1,156 @@
+"""A model of the effect on the columns that modify it, and an honest test of its ranking."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, stdtr
+
+from distcde.data.column import Column
+from distcde.data.matrices import kinds_of, matrix
+from distcde.data.names import listing
+from distcde.data.sweeps import Fork, Steps
+from distcde.effects.design import Draw
+from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, Diagnostic, notes
+from distcde.effects.numerics.additive import Additive, AdditiveTerms, fit_additive
+from distcde.effects.numerics.folds import assign_folds
+from distcde.effects.numerics.inference import Estimate, ratio_of_means
+from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.numerics.score import effect_score, slope_score
+from distcde.effects.study import Study
+from distcde.estimands.cate_search import MOST_MODIFIERS, Modifiers, PseudoOutcome, search
+from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.level_means import within
+from distcde.kernels.ranks import mid_ranks
+from distcde.results.effect_model import EffectModel
+
+RANK_GROUPS = ("lowest", "lower", "higher", "highest")
+# The test of the ranking loses the rows of the first stage, and each stage costs a search.
+_STAGES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalEffects:
+    """`given` are the columns of W that were tested too, before the candidates."""
+
+    given: list[Column]
+    modifiers: list[Modifiers]
+    models: list[EffectModel]
+    tables: dict[str, Floats]
+    diagnostics: list[Diagnostic]
+
+
+def conditional_effects(study: Study) -> Steps[ConditionalEffects]:
+    fit, data = study.fit, study.data
+    sample, tested = fit.sample, fit.factors.withheld_from(fit.sample)
+    scores, stages = _scores(study), _stages(study)
+    counted = [
+        np.flatnonzero((scores[0].weights > 0) & (stages < stage)) for stage in range(1, stages.max() + 2)
+    ]
+    # Each stage but the last ranks the next one's rows, for which even its best guess is worth a try.
+    searches = [
+        search(tested, each, rows, least=int(rows is not counted[-1])) for each in scores for rows in counted
+    ]
+    found = yield Fork(searches)
+    by_outcome = [found[at : at + len(counted)] for at in range(0, len(found), len(counted))]
+    modifiers = [each[-1] for each in by_outcome]
+    ate = study.arm_effects().differences()[:, 0]
+    models = [_model(study, ate[at], scores[at], each.columns) for at, each in enumerate(modifiers)]
+    rankings = [_ranking(study, at, scores[at], stages, each[:-1]) for at, each in enumerate(by_outcome)]
+    tables = {name: np.array([each[name] for each in rankings]) for name in rankings[0]}
+    tables["ate"] = ate
+    tables["cate"] = np.array(
+        [each.coefficients @ each.terms(matrix(each.columns, sample.n).T) for each in models]
+    )
+    warnings = [
+        f"The search for what modifies the effect on {outcome.name!r} stopped at its limit of "
+        f"{MOST_MODIFIERS} columns. Do not read the others as irrelevant."
+        for outcome, each in zip(data.outcomes, modifiers, strict=True)
+        if len(each.places) == MOST_MODIFIERS
+    ]
+    warnings += [
+        f"The effect on {outcome.name!r} varies (held-out p = {p_value:.1g}), though no one column was shown "
+        "to modify it. Every row gets the average, and its interval leaves that variation out. Columns may "
+        "matter together: add their product as a column."
+        for outcome, each, p_value in zip(data.outcomes, modifiers, tables["ranking_p_value"], strict=True)
+        if not each.places and p_value < FALSE_ALARMS
+    ]
+    if untested := sorted(fit.factors.names, key=str):
+        warnings.append(
+            f"These factors have too many levels to be tested as modifiers: {listing(untested)}. Try "
+            "estimate_ate(by=...)."
+        )
+    return ConditionalEffects(tested.roles["given"], modifiers, models, tables, notes(warnings))
+
+
+def _scores(study: Study) -> list[PseudoOutcome]:
+    """Nie and Wager's: weighted by (D − m)², a row with an extreme propensity cannot swamp the rest."""
+    by_repeat = [slope_score(each) for each in study.inference.repeats]
+    precision = np.mean([np.where(each.weights > 0, each.population, 0.0) for each in by_repeat], axis=0)
+    numerator = np.mean([np.where(each.weights > 0, each.numerator, 0.0) for each in by_repeat], axis=0)
+    values = numerator / np.maximum(precision, 1e-300)
+    return [PseudoOutcome(each, study.data.weights * precision, study.data.clusters) for each in values]
+
+
+def _stages(study: Study) -> Ints:
+    data, rows = study.data, np.max([each.weights for each in study.inference.repeats], axis=0) > 0
+    clusters, stages = (
+        None if data.clusters is None else data.clusters[rows],
+        np.zeros(len(rows), np.int64),
+    )
+    stages[rows] = assign_folds(
+        data.treated[rows],
+        clusters,
+        _STAGES,
+        np.random.default_rng(study.design.seed(Draw.RANKING)),
+    )
+    return stages
+
+
+def _smooth(scores: PseudoOutcome, columns: list[Column], weights: Floats) -> tuple[Additive, Floats]:
+    x = matrix(columns, len(weights)).T
+    return fit_additive(AdditiveTerms.of(x[:, weights > 0], kinds_of(columns)), x, scores.values, weights), x
+
+
+def _model(study: Study, ate: Floats, scores: PseudoOutcome, columns: list[Column]) -> EffectModel:
+    if not columns:
+        value, error = ate[:2]
+        return EffectModel([], AdditiveTerms([]), np.array([value]), np.array([[error**2]]))
+    smooth, _ = _smooth(scores, columns, scores.weights)
+    return EffectModel(
+        columns, smooth.terms, smooth.coefficients, smooth.covariance(study.sampling, scores.weights)
+    )
+
+
+def _ranking(
+    study: Study, outcome: int, scores: PseudoOutcome, stages: Ints, found: list[Modifiers]
+) -> dict[str, Any]:
+    """Each stage is ranked by a model selected and fitted on the stages before it.
+
+    With ordinary cross-validation each pair of rows would meet twice, and the test would reject too often.
+    """
+    ranks, rng = (
+        np.full(len(stages), 0.5),
+        np.random.default_rng(study.design.seed(Draw.RANKING, outcome)),
+    )
+    for stage, modifiers in enumerate(found, start=1):
+        smooth, x = _smooth(scores, modifiers.columns, scores.weights * (stages < stage))
+        predicted = smooth.coefficients @ smooth.terms(x[:, stages == stage])
+        # Ties are broken at random, and not by rounding error.
+        steps = np.round((predicted - predicted.min()) / (np.ptp(predicted) or 1.0), 7)
+        ranks[stages == stage] = mid_ranks((steps + 1e-8 * rng.random(len(steps)))[None])[0]
+    weights, inference = scores.weights * (stages > 0), study.inference
+    centred, left = within(np.array([ranks, scores.values]), weights, [stages])
+    terms = (weights * centred * left)[None]
+    deviate = terms.sum() / np.sqrt(max(study.sampling.variance(terms, weights)[0], 1e-300))
+    groups = (stages > 0) & (
+        (ranks * len(RANK_GROUPS)).astype(np.int64) == np.arange(len(RANK_GROUPS))[:, None]
+    )
+
+    def by_group(nuisances: Nuisances) -> Estimate:
+        each = effect_score(nuisances).solve().scores[outcome]
+        return ratio_of_means(each * groups, 1.0 * groups, nuisances.weights)
+
+    one_sided = ndtr(-deviate) if inference.degrees == np.inf else stdtr(inference.degrees, -deviate)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {"ranking_p_value": one_sided, "ranked_effect": inference.table(by_group)}

@@ -1,0 +1,223 @@
+"""Difference in differences on a panel: effects by cohort and period, and their averages."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from distcde import options as shared
+from distcde.api.effect_call import EffectCall, estimator
+from distcde.data.sweeps import Steps
+from distcde.effects.crossfit.cross_fit import IN_USE
+from distcde.effects.panel.panel_effects import panel_effects
+from distcde.errors import InputError
+from distcde.option_checks import whole_number
+from distcde.report.estimand import Estimand, TableRow, group_rows, rows_along
+from distcde.report.summary import words
+from distcde.report.summary.document import Section
+from distcde.report.summary.effect_sections import BAND, Phrases, named_table, table_along
+from distcde.results.effect_contents import EFFECT, group_variables, table_variables
+from distcde.results.selection_contents import ranking_contents
+from distcde.results.variables import Contents, Variable, diagnostics_of, name_labels, settings_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from distcde.report.plots.effect_plots import Drawing
+
+# The comparisons have different units, so no labels could say which fold each lies in.
+_FOLDS = shared.Option(
+    "folds",
+    None,
+    "int",
+    "A count to cross-fit, by default 5, or 1 for no split.",
+    "count",
+    check=lambda option, folds: folds if folds is None else whole_number(option, folds, 1),
+)
+
+
+class DifferenceInDifferences(Estimand):
+    result = "did"
+    options = (
+        shared.DATA,
+        shared.OUTCOME,
+        shared.column(
+            "unit", "Who or what is followed. The table has a row for each unit and period.", shared.REQUIRED
+        ),
+        shared.column("time", "The period: a number or a date.", shared.REQUIRED),
+        shared.column(
+            "first_treated",
+            "The period in which the unit's treatment starts; 0 or missing if it never does.",
+            shared.REQUIRED,
+        ),
+        shared.choice(
+            "comparison",
+            "never",
+            "never not_yet",
+            "The controls: units that are never treated, or also those that are treated later.",
+        ),
+        shared.choice(
+            "base_period",
+            "varying",
+            "varying universal",
+            "Before treatment, each period is compared with the one before it, or with the last untreated "
+            "one.",
+        ),
+        replace(
+            shared.BY, meaning="Also give the ATT in each of their groups of units, against its own controls."
+        ),
+        replace(shared.CLUSTER, meaning="Groups of dependent units; by default each unit."),
+        replace(shared.WEIGHTS, meaning="One survey weight for each unit."),
+        shared.STRATA,
+        *shared.OVERLAP,
+        *(_FOLDS if each.name == "folds" else each for each in shared.EVERY_STUDY),
+    )
+    variables = {
+        "att": Variable(EFFECT, "mean effect over the treated unit-periods"),
+        "unadjusted": Variable(EFFECT, "att with no covariate"),
+        "att_over_cohorts": Variable(EFFECT, "mean of att_by_cohort, weighted by the cohorts' sizes"),
+        "att_over_event_times": Variable(EFFECT, "mean of event_study from event time 0 on"),
+        **table_variables("att_by_cohort", "cohort", "mean effect over the cohort's treated periods"),
+        **table_variables(
+            "cohort_att", "cohort period", "effect on the cohort in the period; before it, a placebo"
+        ),
+        **table_variables(
+            "event_study", "event_time", "mean of cohort_att at this time from the start", band=True
+        ),
+        **group_variables("att"),
+        "pretrend_p_value": Variable(("outcome",), "p-value for no effect before the treatment"),
+        "cohort": Variable(("cohort",), "first treated period"),
+        "period": Variable(("period",), "period"),
+        "event_time": Variable(("event_time",), "time since the first treated period"),
+        "cohort_size": Variable(("cohort",), "units"),
+        "in_outcome": Variable(("covariate",), "share of the outcome models that used the covariate"),
+    }
+    command_examples = ("counties.csv --outcome jobs --unit county --time year --first-treated start",)
+    title = "Difference in differences: effect"
+    assumption = (
+        "This is causal only if, given the covariates, each cohort would have moved like its controls "
+        "without treatment, and did not anticipate it."
+    )
+    facts = {"pretrend_p_value": "Pre-trends, p"}
+
+    def may_be_missing(self, options: Mapping[str, Any]) -> list[str]:
+        return ["first_treated"]
+
+    def finding(self, one: xr.Dataset) -> str:
+        say, p_value = Phrases(one), one["pretrend_p_value"].item()
+        text = (
+            f"Over the treated units and periods, treatment changes {say.outcome} by "
+            f"{say.amount(one['att'])}."
+        )
+        if np.isnan(p_value):
+            return f"{text} No earlier period can test parallel trends."
+        verdict = "differ" if p_value < 0.05 else "were not shown to differ"
+        return f"{text} Before treatment, trends {verdict} (p = {words.p_value(p_value)})."
+
+    def sections(self, ds: xr.Dataset, top: int) -> Iterator[Section]:
+        settings, counts = settings_of(ds), diagnostics_of(ds)["counts"]
+        means = named_table(
+            ds,
+            att="over unit-periods",
+            att_over_cohorts="over cohorts",
+            att_over_event_times="over event times",
+            unadjusted="over unit-periods, unadjusted",
+        )
+        yield Section("Mean effects on the treated", [means])
+        base = "the period before it" if settings["base_period"] == "varying" else "the last untreated period"
+        note = f"Treatment starts at 0. Each earlier period is a placebo, compared with {base}. {BAND}"
+        yield Section("Event study", [table_along("event_study", ds, "event_study", "event_time"), note])
+        yield Section("By cohort", [table_along("cohorts", ds, "att_by_cohort", "cohort")])
+        controls = "those" if settings["comparison"] == "never" else "those, and any not yet treated,"
+        design = (
+            f"Of {counts['units']:,} units in {ds.sizes['period']} periods, {counts['never_treated']:,} are "
+            f"never treated, and {controls} are the controls. Errors are clustered by "
+            f"{words.name(settings['unit'] if settings['cluster'] is None else settings['cluster'])}."
+        )
+        used = ds[["in_propensity", "in_outcome"]].to_dataframe().max(axis=1)
+        adjusted = [
+            *settings["given"],
+            *used[used >= IN_USE].sort_values(ascending=False, kind="stable").index,
+        ]
+        models = f"Most models adjust for {words.listed(adjusted, top)}, as they were before treatment."
+        yield Section("Design", [design, models if adjusted else "No covariate is used by most models."])
+
+    def table_rows(self, one: xr.Dataset) -> Iterator[TableRow]:
+        yield TableRow("ATT", one["att"])
+        yield from group_rows(one, "group_att")
+        yield from rows_along(one["event_study"], "event_time", "Event time")
+
+    def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
+        ax, times = draw.curve(one, "event_study", "event_time", joined=False), one["event_time"].values
+        ax.axhline(0, color=draw.grey, linewidth=0.8)
+        if times.min() < 0:
+            ax.axvline(times[times < 0].max() / 2, color=draw.grey, linestyle="--", linewidth=0.8)
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        return draw.finish(
+            ax, "Event study", "time since treatment started", f"change in {draw.names(one)[1]}"
+        )
+
+
+ESTIMAND = DifferenceInDifferences()
+
+
+@estimator(ESTIMAND)
+def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
+    """Estimate doubly robust differences in differences, for two periods or staggered adoption.
+
+    Returns
+    -------
+    xarray.Dataset
+        `att`, `cohort_att`, `att_by_cohort`, `event_study` with its band, and `pretrend_p_value`.
+
+    Notes
+    -----
+    Following Callaway and Sant'Anna, the effect on a cohort in a period is the ATT of the change ΔY since the
+    period before its treatment. With G marking the cohort, its propensity m and g₀ = E[ΔY | G = 0, X], it
+    solves E[(G − (1 − G)·m/(1 − m))·(ΔY − g₀) − θ·G] = 0. Averages weigh these by the cohorts' sizes.
+
+    Without treatment, a cohort and its controls must have moved in parallel, given the covariates as they
+    were in the period before. Errors are always clustered by unit, or by `cluster`.
+
+    Examples
+    --------
+    >>> import distcde
+    >>> import pandas as pd
+    >>> panel = pd.DataFrame([(unit, year) for unit in range(60) for year in (1, 2)], columns=["id", "year"])
+    >>> panel["start"] = 2 * (panel.id % 2)
+    >>> panel["y"] = panel.id + panel.year * (panel.id % 3) + 5 * (panel.year == panel.start)
+    >>> found = distcde.estimate_did(panel, "y", unit="id", time="year", first_treated="start")
+    >>> round(found.att.sel(statistic="estimate").item(), 6)
+    5.0
+    """
+    if call.design.outcome_model.needs_binary:
+        raise InputError("`outcome_model` is a classifier, but it learns changes. Give a regressor.")
+    sample = call.sample
+    not_yet, universal = call.options["comparison"] == "not_yet", call.options["base_period"] == "universal"
+    found = yield from panel_effects(call.runner, sample, call.design, not_yet, universal)
+    panel = found.panel
+    coords = {
+        "outcome": name_labels([each.name for each in sample.roles["outcome"]]),
+        "cohort": _storable(panel.labels(found.cohorts)),
+        "period": _storable(panel.labels(slice(None))),
+        "event_time": panel.event_labels(found.events),
+    }
+    if found.group_labels is not None:
+        coords["group"] = found.group_labels
+    counts = {
+        "units": len(panel.starts),
+        "never_treated": np.sum(panel.starts == len(panel.periods)),
+        "clusters": panel.clusters.max() + 1 if sample.roles["cluster"] else None,
+        "strata": None if panel.strata is None else panel.strata.max() + 1,
+        "folds": call.design.folds,
+    }
+    own = Contents(found.tables, coords, {"counts": counts, "counted_as_one": found.counted_as_one})
+    if found.sampled:
+        own.diagnostics["training_rows"] = sample.max_rows
+    return call.result(ESTIMAND, [ranking_contents(sample, None), own], found.diagnostics, effect="att")
+
+
+def _storable(labels: Any) -> Any:
+    return labels.astype("datetime64[ns]") if labels.dtype.kind == "M" else labels

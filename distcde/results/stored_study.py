@@ -1,0 +1,62 @@
+"""The way back from a study's Dataset to the arrays behind its scores."""
+
+import numpy as np
+import xarray as xr
+
+from distcde.effects.causal_data import arm_codes_of
+from distcde.effects.numerics.nuisances import Nuisances, partially_linear
+from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.target_coding import amount
+from distcde.kernels.kinds import Bools, Floats
+from distcde.results.effect_contents import BY_ROW
+from distcde.results.variables import diagnostics_of
+
+
+def stored_nuisances(ds: xr.Dataset) -> list[Nuisances]:
+    """What went into the scores, for each repeat. Where no means were stored, they are NaN."""
+
+    def read(name: str, *dims: str) -> Floats:
+        array = ds[name]
+        return array.expand_dims([dim for dim in dims if dim not in array.dims]).transpose(*dims).to_numpy()
+
+    treatment, y = 1.0 * read("treatment", "obs")[None], np.nan_to_num(read("observed", *BY_ROW))
+    weights = read("weight", "repeat", "obs")
+    if "mean_dose" in ds:
+        fitted = zip(read("mean_dose", "repeat", "obs"), read("mean_outcome", "repeat", *BY_ROW), strict=True)
+        return [
+            partially_linear(treatment, y, mean_dose[None], mean_y, own)
+            for (mean_dose, mean_y), own in zip(fitted, weights, strict=True)
+        ]
+    if "mu" in ds:
+        treatment = 1.0 * (treatment == np.arange(ds.sizes["arm"])[:, None])
+        propensity, means = (
+            read("propensity", "repeat", "arm", "obs"),
+            read("mu", "repeat", "outcome", "arm", "obs"),
+        )
+    else:
+        propensity = read("propensity", "repeat", "obs")[:, None]
+        means = np.broadcast_to(np.nan, (len(weights), len(y), 2, y.shape[1]))
+        if "mu0" in ds:
+            means = np.stack([read(name, "repeat", *BY_ROW) for name in ("mu0", "mu1")], axis=2)
+    observed = (
+        read("observed_weight", "repeat", *BY_ROW) if "observed_weight" in ds else [None] * len(weights)
+    )
+    return [
+        Nuisances(treatment, propensity[at], y, means[at], own, observed[at])
+        for at, own in enumerate(weights)
+    ]
+
+
+def stored_sampling(ds: xr.Dataset) -> Sampling:
+    clusters, strata = (ds[name].to_numpy() if name in ds else None for name in ("cluster", "stratum"))
+    errors = diagnostics_of(ds).get("errors", {"jackknife": False, "inflation": 1.0})
+    arms: Bools | None = None
+    if errors["jackknife"]:
+        treatment = ds["treatment"].to_numpy()
+        arms = (arm_codes_of(amount("dose", treatment)) if "mean_dose" in ds else treatment) > 0
+    return Sampling.of(clusters, strata, arms, errors["inflation"])
+
+
+def binary_outcomes(ds: xr.Dataset) -> Bools:
+    counted_as_one = diagnostics_of(ds)["counted_as_one"]
+    return np.array([str(name) in counted_as_one for name in np.atleast_1d(ds["outcome"].values)])
