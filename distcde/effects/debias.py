@@ -82,7 +82,7 @@ class Smoothed:
     """
 
     residuals: Sequence[Floats]
-    means: Sequence[Floats] | None = None
+    means: Sequence[Floats | None] = ()
     seen: float = 1.0
     by: str = ""
     remedy: str = ""
@@ -116,7 +116,7 @@ def debias(fit: CrossFit, repeats: Sequence[Nuisances], leads: Ints | None = Non
             gate = np.median([each.gate() for each in corrections], axis=0)
             gate = gate if leads is None else gate[leads]
             repeats = [each.corrected(gate) for each in corrections]
-        if smoothed.means is not None:
+        if smoothed.means:
             # This smoother can stand in for the models, so it also updates the propensity.
             z = np.median([each.evidence(design.effect)[0, outcomes] for each in corrections], axis=0)
             if corrects:

@@ -102,7 +102,7 @@ class ConditionalEffect(Estimand):
 
     def table_rows(self, one: xr.Dataset) -> Iterator[TableRow]:
         yield TableRow("ATE", one["ate"])
-        yield from rows_along(one["ranked_effect"], "rank", "Predicted effect:")
+        yield from rows_along(one, "ranked_effect", "rank", "Predicted effect:")
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
         rows = [(f"{each['rank'].item()} quarter", each, draw.orange) for each in one["ranked_effect"]]

@@ -147,7 +147,7 @@ class DifferenceInDifferences(Estimand):
     def table_rows(self, one: xr.Dataset) -> Iterator[TableRow]:
         yield TableRow("ATT", one["att"])
         yield from group_rows(one, "group_att")
-        yield from rows_along(one["event_study"], "event_time", "Event time")
+        yield from rows_along(one, "event_study", "event_time", "Event time")
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
         ax, times = draw.curve(one, "event_study", "event_time", joined=False), one["event_time"].values

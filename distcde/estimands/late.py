@@ -249,7 +249,7 @@ def _tables(study: Study) -> dict[str, Any]:
     # With few events the ITT's interval reaches further than Wald's, and the LATE's must do so too.
     itt, first_stage = study.arm_effects().differences()[:, 0], reduced[-1]
     excess = (itt[:, 2:4] - itt[:, :1]) ** 2 - (reduced[:-1, 2:4] - itt[:, :1]) ** 2
-    for at in np.flatnonzero(np.any(excess > 0, axis=1)):
+    for at in np.flatnonzero(~np.isclose(itt, reduced[:-1], atol=0, equal_nan=True).all(axis=1)):
         added = excess[at, :: 1 if first_stage[0] > 0 else -1].clip(0) / first_stage[0] ** 2
         for limits in (late[at, 2:4], robust[at]):
             limits[:] = late[at, 0] + [-1, 1] * np.sqrt((limits - late[at, 0]) ** 2 + added)

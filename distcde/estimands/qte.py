@@ -111,7 +111,7 @@ class QuantileEffects(Estimand):
             yield Section(heading, [table_along(f"distribution{at or ''}", one, "cdf_effect", "value")])
 
     def table_rows(self, one: xr.Dataset) -> Iterator[TableRow]:
-        return rows_along(one["qte"], "quantile", "Quantile")
+        return rows_along(one, "qte", "quantile", "Quantile")
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
         ax, (treatment, outcome) = draw.curve(one, "qte", "quantile"), draw.names(one)

@@ -107,7 +107,7 @@ class SeveralArms(Estimand):
         yield Section("Risk ratios", [table_along("ratios", ds, "risk_ratio", "contrast")])
 
     def table_rows(self, one: xr.Dataset) -> Iterator[TableRow]:
-        return rows_along(one["ate"], "contrast", f"{settings_of(one)['treatment']} =")
+        return rows_along(one, "ate", "contrast", f"{settings_of(one)['treatment']} =")
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
         rows = [(draw.label(each["contrast"].item()), each, draw.blue) for each in one["ate"]]

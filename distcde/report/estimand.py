@@ -170,12 +170,14 @@ def estimand_of(ds: xr.Dataset, action: str = "This") -> Estimand:
     return estimand
 
 
-def rows_along(array: xr.DataArray, dim: str, start: str) -> Iterator[TableRow]:
-    """One for each label of `dim`, even if a selection has left just one."""
+def rows_along(one: xr.Dataset, name: str, dim: str, start: str) -> Iterator[TableRow]:
+    """One for each label of `dim`. The user may have selected just one, or dropped the variable."""
+    if name not in one:
+        return
+    array = one[name]
     for each in array if dim in array.dims else array.expand_dims(dim):
         yield TableRow(f"{start} {each[dim].item()}", each)
 
 
 def group_rows(one: xr.Dataset, name: str) -> Iterator[TableRow]:
-    if name in one:
-        yield from rows_along(one[name], "group", f"{', '.join(map(str, settings_of(one)['by']))} =")
+    return rows_along(one, name, "group", f"{', '.join(map(str, settings_of(one)['by']))} =")

@@ -78,7 +78,7 @@ SCHEMA: dict[str, dict[str, Setting]] = {
 }
 
 
-def _schema(result: str) -> dict[str, Setting]:
+def schema_of(result: str) -> dict[str, Setting]:
     if result in SCHEMA:
         return SCHEMA[result]
     options = (*STUDY_DESIGN, *ESTIMANDS[result].estimand.options)
@@ -87,11 +87,11 @@ def _schema(result: str) -> dict[str, Setting]:
 
 def settings_to_save(result: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The schema's keys, from `values` in JSON's types."""
-    for key, setting in _schema(result).items():
+    for key, setting in schema_of(result).items():
         if not (isinstance(values[key], setting.types) or (values[key] is None and not setting.always)):
             raise TypeError(f"The setting {key!r} cannot be saved as {values[key]!r}.")
-    return {key: values[key] for key in _schema(result)}
+    return {key: values[key] for key in schema_of(result)}
 
 
 def settings_as_read(result: str, saved: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: setting.before for key, setting in _schema(result).items()} | dict(saved)
+    return {key: setting.before for key, setting in schema_of(result).items()} | dict(saved)

@@ -145,6 +145,22 @@ def test_outcomes_with_rows_of_their_own_give_the_table_and_bounds_that_they_did
     assert "order has 64; clicks has 80" in " ".join(str(study.cde.summary()).split())
 
 
+def test_groups_of_the_sixth_format_give_the_table_and_roles_that_they_did():
+    found = distcde.load(SAVED / "format6" / "late.nc")
+    stored = pd.read_csv(SAVED / "format6" / "table.csv", index_col=0, dtype=str, keep_default_na=False)
+    assert distcde.effects_table(found, digits=3, format="frame").values.tolist() == stored.values.tolist()
+    assert found.role.sel(outcome="y").values.tolist() == ["both", "neither", "outcome only"]
+
+
+def test_earlier_roles_are_relabelled_once_and_for_good(tmp_path):
+    study = distcde.load(SAVED / "format5" / "study.nc")
+    assert "both" in study.role
+    assert set(study.role.values.ravel()) <= set(RELABELLED.values())
+    distcde.save(study, tmp_path / "again.nc")
+    xr.testing.assert_identical(distcde.load(tmp_path / "again.nc"), study)
+    assert study.format_version == 6
+
+
 def test_a_store_of_joined_genotypes_keeps_its_loci_labels_and_values(tmp_path):
     shutil.unpack_archive(SAVED / "format5" / "store.zip", tmp_path)
     rows = pd.read_csv(SAVED / "format5" / "store.csv", index_col="iid")

@@ -42,7 +42,7 @@ def test_the_default_removes_the_confounding(study, table):
 
 def test_covariates_are_labelled_and_used_by_role(study):
     roles = study.role.sel(outcome="y").to_series().to_dict()
-    assert list(roles.values()) == ["confounder", "possible instrument", "outcome predictor", "irrelevant"]
+    assert list(roles.values()) == ["both", "treatment only", "outcome only", "neither"]
     assert used(study.in_propensity) == set(study.cde.selected) == {"confounder", "instrument"}
     assert used(study.in_outcome.sel(outcome="y")) == {"confounder", "instrument", "predictor"}
     assert study.rho.to_series().nlargest(2).index.tolist() in (

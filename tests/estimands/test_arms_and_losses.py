@@ -85,7 +85,7 @@ def test_time_widens_the_interval_for_rows_that_follow_each_other(people, linear
         plain = distcde.estimate_ate(frame, "y", "d", **X, **linear)
     timed = distcde.estimate_ate(frame, "y", "d", time="day", **X, **linear)
     assert timed.ate[0, 1] > 2 * plain.ate[0, 1]
-    assert "stretches of day" in str(timed.cde.summary())
+    assert "stretches of day" in " ".join(str(timed.cde.summary()).split())
 
 
 @pytest.mark.parametrize("trim", [None, (0.4, 0.6)])

@@ -107,7 +107,7 @@ def test_the_tables_of_a_study_hold_its_numbers(study):
         assert groups.loc[(outcome, "odd"), "estimate"] == odd
     assert groups.loc[("job", "treated only"), "control"] == 0
     roles = summary.to_frame("roles")["role"]
-    assert (roles["wage", "confounder"], roles["wage", "predictor"]) == ("confounder", "outcome predictor")
+    assert (roles["wage", "confounder"], roles["wage", "predictor"]) == ("both", "outcome only")
     assert summary.to_dict()["effects"][0]["estimate"] == study["ate"].values[0, 0]
 
 
@@ -190,7 +190,7 @@ def test_roles_are_shown_as_what_was_found_with_its_evidence():
     push, luck, y = np.random.default_rng(0).normal(size=(3, 400))
     study = distcde.estimate_ate({"push": push, "d": push / 2 > luck, "y": y}, "y", "d", folds=2)
     text, roles = prose(study), study.cde.summary().to_frame("roles").loc["y"]
-    assert roles.loc["push", "role"] == study.role.sel(covariate="push") == "possible instrument"
+    assert roles.loc["push", "role"] == study.role.sel(covariate="push") == "treatment only"
     assert roles.loc["push", "treatment_p_value"] < 1e-6 < roles.loc["push", "outcome_p_value"]
     assert "push treatment only" in text
     assert "possible instrument" not in text

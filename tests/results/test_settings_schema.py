@@ -3,7 +3,7 @@ import inspect
 import pytest
 
 import distcde
-from distcde.results.settings_schema import SCHEMA, settings_as_read, settings_to_save
+from distcde.results.settings_schema import schema_of, settings_as_read, settings_to_save
 from distcde.results.variables import RESULTS
 
 # These say which table was read or how the work was run, and a result shows the first in its variables.
@@ -13,7 +13,7 @@ UNSAVED = {"data", "covariates", "exclude", "kinds", "progress", "checkpoint"}
 @pytest.mark.parametrize("result", RESULTS)
 def test_every_option_is_in_the_schema(result):
     assert set(inspect.signature(getattr(distcde, RESULTS[result])).parameters) - UNSAVED <= set(
-        SCHEMA[result]
+        schema_of(result)
     )
 
 
@@ -26,4 +26,4 @@ def test_only_declared_keys_and_types_are_saved():
 
 
 def test_a_file_from_before_a_setting_still_has_every_key():
-    assert settings_as_read("study", {"seed": 3}).keys() == SCHEMA["study"].keys()
+    assert settings_as_read("study", {"seed": 3}).keys() == schema_of("study").keys()

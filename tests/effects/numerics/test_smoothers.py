@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, ndtr
 
 from distcde.effects.numerics import tilt
-from distcde.effects.numerics.additive import Terms, fit_additive
+from distcde.effects.numerics.additive import AdditiveTerms, fit_additive
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Kind
 
@@ -34,10 +34,10 @@ def test_the_additive_model_follows_a_bend_a_level_and_a_product():
     x = np.vstack([rng.uniform(-2, 2, (2, 3000)), rng.integers(0, 3, 3000)])
     truth, terms = (
         np.cos(2 * x[0]) + x[0] * x[1] + (x[2] == 1),
-        Terms.of(x, [Kind.CONTINUOUS] * 2 + [Kind.UNORDERED]),
+        AdditiveTerms.of(x, [Kind.CONTINUOUS] * 2 + [Kind.UNORDERED]),
     )
     fit = fit_additive(terms, x, truth + rng.normal(size=3000), np.ones(3000))
-    errors, features = fit.coefficients @ terms(x) - truth, Terms.from_json(terms.to_json())(x)
+    errors, features = fit.coefficients @ terms(x) - truth, AdditiveTerms.from_json(terms.to_json())(x)
     variances = np.sum(features * (fit.covariance(Sampling(), np.ones(3000)) @ features), axis=0)
     assert errors.std() < 0.12
     assert np.mean(errors**2 < 3.84 * variances) > 0.85
