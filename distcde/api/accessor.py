@@ -380,15 +380,9 @@ class Accessor:
             As in `distcde.screen`.
         """
         from distcde.report.estimand import estimand_of
-        from distcde.results.balance import balance
 
         estimand, table = estimand_of(self._ds, "balance()"), joined(data, join, on)
-
-        def of_study(ds: xr.Dataset) -> xr.Dataset:
-            compared = estimand.as_compared(ds, "balance()")
-            return balance(compared, table, covariates=covariates, effect=effect, subclasses=subclasses)
-
-        return self._for_each_study(of_study)
+        return self._for_each_study(lambda ds: estimand.balance(ds, table, covariates, effect, subclasses))
 
     def sensitivity(
         self,
@@ -418,18 +412,13 @@ class Accessor:
             Of the one-sided limits; by default the study's.
         """
         from distcde.report.estimand import estimand_of
-        from distcde.results.sensitivity import sensitivity
+        from distcde.results.sensitivity import Confounder
 
         estimand = estimand_of(self._ds, "sensitivity()")
-
-        def of_study(ds: xr.Dataset) -> xr.Dataset:
-            compared, bounded = estimand.as_compared(ds, "sensitivity()"), estimand.bounded_effect(ds, effect)
-            found = sensitivity(
-                compared, bounded, cf_y=cf_y, cf_d=cf_d, correlation=correlation, null=null, level=level
-            )
-            return found.assign_attrs(effect=effect or bounded)
-
-        return self._for_each_study(of_study)
+        confounder = Confounder(
+            cf_y, cf_d, correlation, null, self.settings["level"] if level is None else level
+        )
+        return self._for_each_study(lambda ds: estimand.sensitivity(ds, effect, confounder))
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page with the settings, findings, warnings and plots.

@@ -11,10 +11,8 @@ from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import arm_score, arm_sizes, balancing_weights, effect_score
 from distcde.effects.score_inference import Inference
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.limits import MANY
 from distcde.kernels.row_design import effective_size
-
-# With fewer events than this in an arm, or fewer rows without one, a risk's estimate is visibly skewed.
-_FEW_EVENTS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +105,7 @@ class ArmEffects:
 
     @cached_property
     def _few_events(self) -> dict[tuple[int, int], TwoRisks]:
-        """By outcome and arm, for the comparisons in which either side has few."""
+        """By outcome and arm, where it or the control has too few events for a normal approximation."""
         first, found = self.inference.repeats[0], {}
         for outcome in np.flatnonzero(self.binary).tolist():
             observed = first.observation_weighted(np.ones(first.y.shape))[outcome]
@@ -124,7 +122,7 @@ class ArmEffects:
             )
             for arm in self._treated_arms:
                 pair = [0, arm]
-                if events[pair].min() < _FEW_EVENTS:
+                if events[pair].min() < MANY / 2:
                     rows = np.array(arm_sizes(replace(first, weights=first.weights * observed), self.effect))
                     means, errors = self._wald_means[outcome, pair, :2].T
                     gap_error = self._wald_differences[outcome, arm - 1, 1]

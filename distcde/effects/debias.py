@@ -26,9 +26,8 @@ from distcde.kernels.level_means import others_means
 from distcde.kernels.limits import CLEAR_Z, FEW, HELD_VALUES
 from distcde.kernels.ranks import group_ids, mid_ranks, value_codes
 from distcde.linear.all_columns import AllColumns
+from distcde.selection.numerics.basis import MOST_TERMS
 
-# Slopes beside the fixed effects. Their cost grows with the square of their number.
-_MOST_SLOPES = 150
 # The mean of this many residuals adds 2% to the variance of each.
 _ROWS_A_CELL = 50
 # With more columns, even a million rows leave each too few bins to show what a learner missed.
@@ -153,7 +152,7 @@ def _regressors(columns: Sequence[Column], n: int) -> Floats:
             return [column.values]
         return (1.0 * (column.values == level) for level in np.unique(column.values)[1:])
 
-    room = min(_MOST_SLOPES, n // FEW, HELD_VALUES // n)
+    room = min(MOST_TERMS, n // FEW, HELD_VALUES // n)
     return np.reshape([*islice(chain.from_iterable(map(terms, columns)), room)], (-1, n))
 
 

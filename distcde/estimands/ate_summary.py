@@ -16,7 +16,7 @@ from distcde.report.summary.effect_tables import arm_table, effect_table, group_
 from distcde.report.summary.method_words import method_sentences, span
 from distcde.report.summary.role_table import role_parts
 from distcde.results.balance import balance
-from distcde.results.sensitivity import sensitivity
+from distcde.results.sensitivity import Confounder, sensitivity
 from distcde.results.stored_study import stored_nuisances
 from distcde.results.variables import diagnostics_of, settings_of
 
@@ -108,7 +108,7 @@ def _checks(ds: xr.Dataset, effect: str, level: float) -> dict[str, Any]:
         abs(balance(ds, effect=effect, subclasses=1)[["smd_before", "smd_after"]]).to_dataframe().dropna()
     )
     bounds = sensitivity(
-        ds, effect, cf_y=0, cf_d=0, correlation=1, null=0, level=level if level >= 0.5 else 0.95
+        ds, effect, Confounder(cf_y=0, cf_d=0, correlation=1, null=0, level=level if level >= 0.5 else 0.95)
     )
     raw = ds["raw_propensity"].values
     return {

@@ -11,6 +11,7 @@ from distcde import options as shared
 from distcde.api.effect_call import EffectCall, estimator
 from distcde.data.sweeps import Steps
 from distcde.effects.crossfit.cross_fit import IN_USE
+from distcde.effects.numerics.bias_bounds import Bounds
 from distcde.effects.panel.panel_effects import panel_effects
 from distcde.errors import InputError
 from distcde.option_checks import whole_number
@@ -20,7 +21,16 @@ from distcde.report.summary.document import Section
 from distcde.report.summary.effect_sections import BAND, Phrases, named_table, table_along
 from distcde.results.effect_contents import EFFECT, group_variables, table_variables
 from distcde.results.selection_contents import ranking_contents
-from distcde.results.variables import Contents, Variable, diagnostics_of, name_labels, settings_of
+from distcde.results.sensitivity import Confounder, bounds_dataset
+from distcde.results.variables import (
+    Contents,
+    Variable,
+    diagnostics_of,
+    labelled,
+    name_labels,
+    settings_of,
+    text_array,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +46,12 @@ _FOLDS = shared.Option(
     "count",
     check=lambda option, folds: folds if folds is None else whole_number(option, folds, 1),
 )
+_BALANCE = {
+    "smd_before": Variable(
+        ("covariate", "cohort"), "standardised difference, cohort less controls; NaN if unused"
+    ),
+    "smd_after": Variable(("covariate", "cohort"), "that under the weights of the ATT"),
+}
 
 
 class DifferenceInDifferences(Estimand):
@@ -159,6 +175,52 @@ class DifferenceInDifferences(Estimand):
             ax, "Event study", "time since treatment started", f"change in {draw.names(one)[1]}"
         )
 
+    def plot_overlap(self, ds: xr.Dataset, draw: "Drawing", bins: int) -> "Axes":
+        raise InputError("A result of estimate_did holds no propensities. See plot.balance().")
+
+    def overlap_figures(self, ds: xr.Dataset, draw: "Drawing", effect: str) -> Iterator[tuple["Axes", str]]:
+        return super().overlap_figures(ds, draw, effect) if "balance" in diagnostics_of(ds) else iter(())
+
+    def balance(
+        self, ds: xr.Dataset, data: Any, covariates: Any, effect: str | None, subclasses: int
+    ) -> xr.Dataset:
+        """Of each cohort and its controls, in the period before its treatment."""
+        if data is not None or covariates is not None:
+            raise InputError(
+                "A result of estimate_did holds no rows, so balance() covers only the columns that its "
+                "models used. Leave out `data` and `covariates`, or estimate again with those columns in "
+                "`given`."
+            )
+        stored, cohorts = _stored(ds, "balance", effect), np.atleast_1d(ds["cohort"].values)
+        by_cohort = [stored.get(str(each), {}) for each in cohorts]
+        names = list(dict.fromkeys(name for each in by_cohort for name in each))
+        values = np.array(
+            [[each.get(name, [None, None]) for each in by_cohort] for name in names], dtype=float
+        )
+        before, after = np.moveaxis(values.reshape(len(names), len(cohorts), 2), -1, 0)
+        coords = {"covariate": text_array(names), "cohort": cohorts}
+        return labelled(_BALANCE, {"smd_before": before, "smd_after": after}, coords, {"effect": "att"})
+
+    def sensitivity(self, ds: xr.Dataset, effect: str | None, confounder: Confounder) -> xr.Dataset:
+        """Of `att`, to a confounder of the trends. A change has no E-value."""
+        stored = _stored(ds, "bias_bounds", effect)
+        own = [stored[str(name)] for name in np.atleast_1d(ds["outcome"].values)]
+        moments = np.concatenate([np.array(each["moments"], dtype=float) for each in own], axis=-1)
+        bounds = Bounds(moments, own[0]["degrees"] or np.inf)
+        return bounds_dataset(ds, "att", confounder, [bounds], np.full((2, len(own), 1), np.nan))
+
+
+def _stored(ds: xr.Dataset, key: str, effect: str | None) -> Any:
+    if effect not in (None, "att"):
+        raise InputError(
+            f"A difference in differences has only the ATT, but `effect` is {effect!r}. Leave it out."
+        )
+    if key not in (diagnostics := diagnostics_of(ds)):
+        raise InputError(
+            "This result was saved by release 0.2, which kept too little for that. Estimate it again."
+        )
+    return diagnostics[key]
+
 
 ESTIMAND = DifferenceInDifferences()
 
@@ -214,6 +276,11 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
         "folds": call.design.folds,
     }
     own = Contents(found.tables, coords, {"counts": counts, "counted_as_one": found.counted_as_one})
+    # A result keeps no rows, so it keeps what `balance` and `sensitivity` would compute from them.
+    bounds = {each.name: found.averages.bounds(at) for at, each in enumerate(sample.roles["outcome"])}
+    own.diagnostics["bias_bounds"] = {name: vars(each) for name, each in bounds.items()}
+    cohorts = zip(coords["cohort"], found.cohorts, strict=True)
+    own.diagnostics["balance"] = {str(label): found.averages.balance(cohort) for label, cohort in cohorts}
     if found.sampled:
         own.diagnostics["training_rows"] = sample.max_rows
     return call.result(ESTIMAND, [ranking_contents(sample, None), own], found.diagnostics, effect="att")

@@ -31,6 +31,7 @@ from distcde.results.effect_contents import (
     study_contents,
     table_variables,
 )
+from distcde.results.sensitivity import Confounder, sensitivity
 from distcde.results.variables import Contents, Variable, settings_of
 
 if TYPE_CHECKING:
@@ -122,12 +123,12 @@ class DoseResponse(Estimand):
         ax.set_ylim(0, 1.03)
         return draw.finish(ax, "Overlap of the doses", treatment, "share of rows that could have had it")
 
-    def bounded_effect(self, ds: xr.Dataset, effect: str | None) -> str:
+    def sensitivity(self, ds: xr.Dataset, effect: str | None, confounder: Confounder) -> xr.Dataset:
         if effect not in (None, "slope"):
             raise InputError(
                 f"A dose has one effect to bound, its slope, but `effect` is {effect!r}. Leave it out."
             )
-        return "slope"
+        return sensitivity(ds, "slope", confounder)
 
 
 ESTIMAND = DoseResponse()

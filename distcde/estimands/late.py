@@ -31,6 +31,7 @@ from distcde.report.summary import words
 from distcde.report.summary.document import Section
 from distcde.report.summary.effect_sections import Phrases, named_table
 from distcde.results.effect_contents import BY_ROW, EFFECT, group_contents, group_variables, two_arm_contents
+from distcde.results.sensitivity import Confounder
 from distcde.results.variables import Contents, Variable, settings_of
 
 if TYPE_CHECKING:
@@ -139,14 +140,14 @@ class LocalEffect(Estimand):
         ]
         return draw.forest(one, rows, f"Effect of {draw.names(one)[0]}")
 
-    def bounded_effect(self, ds: xr.Dataset, effect: str | None) -> str:
+    def sensitivity(self, ds: xr.Dataset, effect: str | None, confounder: Confounder) -> xr.Dataset:
         if effect != "itt":
             raise InputError(
                 'Of a LATE, sensitivity() bounds the effect of the instrument: give effect="itt". The LATE '
                 "is "
                 "zero exactly when that is, so the two share their robustness values."
             )
-        return "ate"
+        return super().sensitivity(ds, "ate", confounder).assign_attrs(effect="itt")
 
 
 ESTIMAND = LocalEffect()

@@ -20,6 +20,7 @@ from distcde.report.summary import words
 from distcde.report.summary.document import Section
 from distcde.report.summary.effect_sections import BAND, POPULATIONS, TOLD_OUTCOMES, Phrases, table_along
 from distcde.results.effect_contents import table_variables, two_arm_contents
+from distcde.results.sensitivity import Confounder
 from distcde.results.variables import Contents, Variable
 
 if TYPE_CHECKING:
@@ -131,7 +132,7 @@ class QuantileEffects(Estimand):
     def more_figures(self, one: xr.Dataset, draw: "Drawing") -> Iterator[tuple["Axes", str]]:
         yield self.plot_distribution(one, draw), "The curve that lies to the right has the larger outcomes."
 
-    def bounded_effect(self, ds: xr.Dataset, effect: str | None) -> str:
+    def sensitivity(self, ds: xr.Dataset, effect: str | None, confounder: Confounder) -> xr.Dataset:
         raise InputError(
             "sensitivity() bounds a mean, and a quantile effect is none. For the chance that the outcome "
             "is at most some value, give that indicator to estimate_ate as the outcome."

@@ -4,6 +4,8 @@
 WORKING_VALUES = 2**22
 # What a procedure keeps from start to end holds at most this many (256 MB), a quarter of a small worker.
 HELD_VALUES = 2**25
+# One dense matrix that has no way to be cut, such as a model's rows, holds at most this many (1 GB).
+MOST_VALUES = 2**27
 
 # A relative difference below this is rounding error, after sums over millions of rows.
 ROUNDING = 1e-9

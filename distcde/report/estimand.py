@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from distcde.errors import InputError
-from distcde.option_checks import one_of
-from distcde.options import EFFECT, Option
+from distcde.options import Option
 from distcde.registry import ESTIMANDS
 from distcde.report.summary import covariates, words
 from distcde.report.summary.document import Section, Summary
@@ -22,6 +21,9 @@ from distcde.report.summary.effect_sections import (
 )
 from distcde.report.summary.method_words import method_sentences
 from distcde.report.summary.role_table import role_parts
+from distcde.results.balance import balance
+from distcde.results.sensitivity import Confounder, sensitivity
+from distcde.results.stored_study import chosen_effect
 from distcde.results.variables import Variable, diagnostics_of, require_result, settings_of, to_json
 
 if TYPE_CHECKING:  # Matplotlib takes longer to import than a small study takes to run.
@@ -105,7 +107,7 @@ class Estimand(ABC):
         return self.plot(draw.at_outcome(ds, outcome), draw)
 
     def plot_overlap(self, ds: xr.Dataset, draw: "Drawing", bins: int) -> "Axes":
-        return draw.propensities(self.as_compared(ds, "plot.overlap()"), bins)
+        return draw.propensities(self._as_compared(ds), bins)
 
     def more_figures(self, one: xr.Dataset, draw: "Drawing") -> Iterator[tuple["Axes", str]]:
         """For the report's page, with their captions."""
@@ -120,29 +122,32 @@ class Estimand(ABC):
 
     def overlap_figures(self, ds: xr.Dataset, draw: "Drawing", effect: str) -> Iterator[tuple["Axes", str]]:
         if "weight" in ds:
-            yield (
-                self.plot_overlap(ds, draw, 40),
-                "Where rows have no counterparts, the effect is an extrapolation.",
-            )
-            yield from draw.balance_figures(self.as_compared(ds, "report()"), effect)
+            caption = "Where rows have no counterparts, the effect is an extrapolation."
+            yield self.plot_overlap(ds, draw, 40), caption
+        table = self.balance(ds, None, None, effect, 1)
+        if table.sizes["covariate"]:
+            yield draw.love(table), "After weighting, the filled dots belong left of the dashed line."
 
-    def as_compared(self, ds: xr.Dataset, action: str) -> xr.Dataset:
-        """The result with the `compared` column as its treatment, as balance and sensitivity read it."""
-        if "weight" not in ds:
-            raise InputError(
-                f"{action} needs each row's weight, which a result of {ESTIMANDS[self.result].function} does "
-                "not hold."
-            )
+    def balance(
+        self, ds: xr.Dataset, data: Any, covariates: Any, effect: str | None, subclasses: int
+    ) -> xr.Dataset:
+        """As `cde.balance` gives it."""
+        return balance(
+            self._as_compared(ds), data, covariates=covariates, effect=effect, subclasses=subclasses
+        )
+
+    def sensitivity(self, ds: xr.Dataset, effect: str | None, confounder: Confounder) -> xr.Dataset:
+        """As `cde.sensitivity` gives it."""
+        return sensitivity(self._as_compared(ds), chosen_effect(ds, effect), confounder)
+
+    def _as_compared(self, ds: xr.Dataset) -> xr.Dataset:
+        """The result, with the `compared` column as its treatment."""
         role, level = self.compared
         if role == "treatment":
             return ds
         settings = settings_of(ds)
         settings.update(treatment=settings[role], treated=settings[level])
         return ds.assign(treatment=ds[role]).assign_attrs(settings=to_json(settings))
-
-    def bounded_effect(self, ds: xr.Dataset, effect: str | None) -> str:
-        """The effect of the `compared` column that `cde.sensitivity(effect=...)` is to bound."""
-        return settings_of(ds)["effect"] if effect is None else one_of("effect", effect, EFFECT.choices)
 
     def summary(self, ds: xr.Dataset, top: int) -> Summary:
         settings, diagnostics = settings_of(ds), diagnostics_of(ds)

@@ -12,6 +12,7 @@ from distcde.data.joining import Join
 from distcde.data.names import exact, listing
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
+from distcde.effects.balance_terms import Batch, balance_terms
 from distcde.effects.numerics.arm_comparison import (
     correlations,
     moments,
@@ -24,10 +25,10 @@ from distcde.effects.numerics.score import balancing_weights
 from distcde.effects.target_coding import code_arms, code_dose, code_treatment
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Bools, Floats, Kind
-from distcde.option_checks import one_of, whole_number
-from distcde.options import EFFECT
-from distcde.results.stored_study import stored_nuisances
+from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.limits import WORKING_VALUES
+from distcde.option_checks import whole_number
+from distcde.results.stored_study import chosen_effect, stored_nuisances
 from distcde.results.variables import (
     Variable,
     diagnostics_of,
@@ -37,7 +38,6 @@ from distcde.results.variables import (
 )
 
 _MAX_SUBCLASSES = 100
-_CELLS_AT_ONCE = 2**22
 _VARIABLES = {
     "smd_before": Variable(("covariate",), "standardised difference, treated less control, as observed"),
     "smd_after": Variable(("covariate",), "standardised difference under the effect's weights"),
@@ -57,8 +57,6 @@ _DOSE_VARIABLES = {
     "correlation_before": Variable(("covariate",), "correlation with the dose, as observed"),
     "correlation_after": Variable(("covariate",), "correlation with the dose under dose_weight"),
 }
-# The labels of some terms, and their values as (terms, n).
-Batch = tuple[list[str], Floats]
 
 
 def balance(
@@ -70,7 +68,7 @@ def balance(
     subclasses: int = 10,
 ) -> xr.Dataset:
     """Summary statistics by arm, standardised differences, and t-tests within propensity subclasses."""
-    effect = settings_of(ds)["effect"] if effect is None else one_of("effect", effect, EFFECT.choices)
+    effect = chosen_effect(ds, effect)
     subclasses = whole_number("subclasses", subclasses, 1, _MAX_SUBCLASSES)
     if data is None and covariates is not None:
         raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
@@ -80,10 +78,8 @@ def balance(
 
     def terms() -> Iterator[Batch]:
         for columns in [_stored_columns(ds)] if data is None else _table_columns(ds, data, covariates):
-            yield from _terms(columns, len(survey))
+            yield from balance_terms(columns, len(survey))
 
-    if (repeats[0].continuous or repeats[0].arm_count > 2) and effect != "ate":
-        raise InputError("`effect` describes two arms. Leave it out.")
     if repeats[0].continuous:
         return _of_dose(ds, repeats, survey, terms())
     arms = range(1, repeats[0].arm_count)
@@ -180,26 +176,6 @@ def _subclasses(repeats: list[Nuisances], arm: int, count: int) -> tuple[list[st
     return names, (places == np.arange(count)[:, None]) & kept.any(axis=0)
 
 
-def _terms(columns: Iterable[Column], n: int) -> Iterator[Batch]:
-    """Batches of numbers to compare: a column itself, or an indicator for each level of an unordered one."""
-    labels, rows = [], []
-    for column in columns:
-        terms: Iterable[tuple[str, Any]] = [(str(column.name), column.values)]
-        if column.kind == Kind.UNORDERED:
-            codes = np.unique(column.values)
-            levels = sorted(zip(column.labels(codes).tolist(), codes, strict=True))
-            shown = levels[-1:] if len(levels) == 2 else levels
-            terms = ((f"{column.name}={label}", column.values == code) for label, code in shown)
-        for label, values in terms:
-            labels.append(label)
-            rows.append(values)
-            if len(rows) * n >= _CELLS_AT_ONCE:
-                yield labels, np.array(rows, dtype=np.float64)
-                labels, rows = [], []
-    if rows:
-        yield labels, np.array(rows, dtype=np.float64)
-
-
 def _stored_columns(ds: xr.Dataset) -> list[Column]:
     encodings = {str(record["name"]): Encoding.from_json(record) for record in diagnostics_of(ds)["columns"]}
     values = ds["column_values"].transpose("column", "obs").to_numpy()
@@ -253,7 +229,7 @@ def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[
             if not np.array_equal(_coded(ds, column).values, ds["treatment"]):
                 raise _other_table(f"its column {column.name!r} differs")
         held = {str(each.name): each for each in _stored_columns(ds) if each.encoding.is_quantity}
-        for positions in sample.batches(sample.usable, max(1, _CELLS_AT_ONCE // sample.input_rows)):
+        for positions in sample.batches(sample.usable, max(1, WORKING_VALUES // sample.input_rows)):
             columns = [column for column in sample.columns(runner, positions) if np.ptp(column.values) > 0]
             for column in (each for each in columns if str(each.name) in held and each.encoding.is_quantity):
                 own = held[str(column.name)]

@@ -1,5 +1,7 @@
 """How strong an unobserved confounder would have to be to overturn a study's effect."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,13 @@ import xarray as xr
 
 from distcde.effects.arm_effects import ArmEffects
 from distcde.effects.numerics.arm_comparison import outcome_spreads
-from distcde.effects.numerics.bias_bounds import Bounds, bias_scale, confounding_strength, e_value
+from distcde.effects.numerics.bias_bounds import (
+    Bounds,
+    bias_scale,
+    bound_moments,
+    confounding_strength,
+    e_value,
+)
 from distcde.effects.numerics.score import effect_score
 from distcde.effects.score_inference import Inference
 from distcde.errors import InputError
@@ -32,41 +40,64 @@ _LONG_NAMES = {
 }
 
 
-def sensitivity(
-    ds: xr.Dataset,
-    effect: str,
-    *,
-    cf_y: float,
-    cf_d: float,
-    correlation: float,
-    null: float,
-    level: float | None,
-) -> xr.Dataset:
-    """Bounds on an effect under an unobserved confounder, and robustness values, for each outcome and arm."""
-    settings = settings_of(ds)
-    level = settings["level"] if level is None else level
-    _check("cf_y", cf_y, "a share from 0 to below 1", lambda value: 0 <= value < 1)
-    _check("cf_d", cf_d, "a share from 0 to below 1", lambda value: 0 <= value < 1)
-    _check("correlation", correlation, "from -1 to 1", lambda value: abs(value) <= 1)
-    _check("null", null, "a finite number", np.isfinite)
-    _check("level", level, "from 0.5 to below 1", lambda value: 0.5 <= value < 1)
+@dataclass(frozen=True)
+class Confounder:
+    """The arguments of `cde.sensitivity` that describe the confounder, and what is asked about it."""
 
-    inference = Inference(stored_nuisances(ds), stored_sampling(ds), level)
-    repeats, strength = inference.repeats, confounding_strength(cf_y, cf_d, correlation)
-    e_values, by_arm = _e_values(ds, inference, effect), []
-    for arm in range(1, repeats[0].arm_count):
-        estimates = [effect_score(each, effect, settings["form"], arm).solve() for each in repeats]
-        scales = [bias_scale(each, effect, arm) for each in repeats]
-        bounds = Bounds(estimates, scales, [each.weights for each in repeats], inference.sampling)
-        (lower, ci_lower), (upper, ci_upper) = (
-            bounds.shifted(-strength, level),
-            bounds.shifted(strength, level),
+    cf_y: float
+    cf_d: float
+    correlation: float
+    null: float
+    level: float
+
+    def __post_init__(self) -> None:
+        _check("cf_y", self.cf_y, "a share from 0 to below 1", lambda value: 0 <= value < 1)
+        _check("cf_d", self.cf_d, "a share from 0 to below 1", lambda value: 0 <= value < 1)
+        _check("correlation", self.correlation, "from -1 to 1", lambda value: abs(value) <= 1)
+        _check("null", self.null, "a finite number", np.isfinite)
+        _check("level", self.level, "from 0.5 to below 1", lambda value: 0.5 <= value < 1)
+
+
+def sensitivity(ds: xr.Dataset, effect: str, confounder: Confounder) -> xr.Dataset:
+    """From the rows that the result holds."""
+    inference = Inference(stored_nuisances(ds), stored_sampling(ds), confounder.level)
+    form, sampling, by_arm = settings_of(ds)["form"], inference.sampling, []
+    for arm in range(1, inference.repeats[0].arm_count):
+        moments = [
+            bound_moments(
+                effect_score(each, effect, form, arm).solve(),
+                bias_scale(each, effect, arm),
+                sampling,
+                each.weights,
+            )
+            for each in inference.repeats
+        ]
+        by_arm.append(Bounds(np.array(moments), sampling.degrees(inference.repeats[0].weights)))
+    return bounds_dataset(ds, effect, confounder, by_arm, _e_values(ds, inference, effect))
+
+
+def bounds_dataset(
+    ds: xr.Dataset, effect: str, confounder: Confounder, by_arm: Sequence[Bounds], e_values: Floats
+) -> xr.Dataset:
+    """Bounds on an effect under the confounder, and robustness values, for each outcome and contrast."""
+    strength, level = (
+        confounding_strength(confounder.cf_y, confounder.cf_d, confounder.correlation),
+        confounder.level,
+    )
+    parts = []
+    for at, bounds in enumerate(by_arm):
+        estimate, _ = bounds.shifted(0.0, level)
+        lower, ci_lower = bounds.shifted(-strength, level)
+        upper, ci_upper = bounds.shifted(strength, level)
+        robustness = [
+            bounds.robustness(each, confounder.null, confounder.correlation, level)
+            for each in range(len(lower))
+        ]
+        parts.append(
+            [estimate, lower, upper, ci_lower, ci_upper, *np.transpose(robustness), *e_values[..., at]]
         )
-        robustness = np.array([bounds.robustness(at, null, correlation, level) for at in range(len(lower))])
-        estimate = bounds.shifted(0.0, level)[0]
-        by_arm.append([estimate, lower, upper, ci_lower, ci_upper, *robustness.T, *e_values[..., arm - 1]])
-    coords, values = {"outcome": np.atleast_1d(ds["outcome"].to_numpy())}, np.stack(by_arm, axis=-1)
-    if len(by_arm) > 1:
+    coords, values = {"outcome": np.atleast_1d(ds["outcome"].to_numpy())}, np.stack(parts, axis=-1)
+    if len(parts) > 1:
         coords["contrast"] = ds["arm"].to_numpy()[1:]
     else:
         values = values[..., 0]
@@ -74,14 +105,7 @@ def sensitivity(
         {name: Variable(tuple(coords), long_name) for name, long_name in _LONG_NAMES.items()},
         dict(zip(_LONG_NAMES, values, strict=True)),
         coords,
-        {
-            "cf_y": cf_y,
-            "cf_d": cf_d,
-            "correlation": correlation,
-            "null": null,
-            "effect": effect,
-            "level": level,
-        },
+        vars(confounder) | {"effect": effect},
     )
 
 

@@ -7,9 +7,12 @@ from distcde.effects.causal_data import arm_codes_of
 from distcde.effects.numerics.nuisances import Nuisances, partially_linear
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.target_coding import amount
+from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats
+from distcde.option_checks import one_of
+from distcde.options import EFFECT
 from distcde.results.effect_contents import BY_ROW
-from distcde.results.variables import diagnostics_of
+from distcde.results.variables import diagnostics_of, settings_of
 
 
 def stored_nuisances(ds: xr.Dataset) -> list[Nuisances]:
@@ -60,3 +63,11 @@ def stored_sampling(ds: xr.Dataset) -> Sampling:
 def binary_outcomes(ds: xr.Dataset) -> Bools:
     counted_as_one = diagnostics_of(ds)["counted_as_one"]
     return np.array([str(name) in counted_as_one for name in np.atleast_1d(ds["outcome"].values)])
+
+
+def chosen_effect(ds: xr.Dataset, effect: str | None) -> str:
+    if effect is None:
+        return str(settings_of(ds)["effect"])
+    if one_of("effect", effect, EFFECT.choices) != "ate" and "raw_propensity" not in ds:
+        raise InputError("`effect` describes two arms. Leave it out.")
+    return effect

@@ -12,7 +12,7 @@ from distcde.data.sweeps import Columns, Steps
 from distcde.effects.causal_data import CausalData
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
-from distcde.effects.numerics.inference import MIN_ARM
+from distcde.effects.numerics.inference import FEWEST_CLUSTERS, MIN_ARM
 from distcde.effects.numerics.level_tests import level_effects
 from distcde.effects.target_coding import FEW_LEVELS
 from distcde.kernels.kinds import Floats, Ints, Kind
@@ -21,9 +21,8 @@ from distcde.kernels.limits import CLEAR_Z, HELD_VALUES
 from distcde.kernels.ranks import group_ids, value_codes
 from distcde.learners.stack.features import MAX_KNOTS
 
-# With fewer rows or clusters in a level, a cross-fitted model shrinks its effect enough to leave a bias.
+# With fewer rows in a level, a cross-fitted model shrinks its effect enough to leave a bias.
 _FEW_ROWS_A_LEVEL = 100
-_FEW_CLUSTERS_A_LEVEL = 3
 # Each candidate is tested alone at `CLEAR_Z`, so among many more than this, some would be absorbed by chance.
 _MOST_TESTED = 50
 # A candidate is absorbed only if this share of the rarer arm lies in levels that have both arms.
@@ -148,7 +147,7 @@ def _is_fine(column: Column, data: CausalData) -> bool:
     return (
         levels > 2
         and data.clusters is not None
-        and _clusters_a_level(column, data.clusters) < _FEW_CLUSTERS_A_LEVEL
+        and _clusters_a_level(column, data.clusters) < FEWEST_CLUSTERS
     )
 
 
@@ -159,9 +158,7 @@ def _clusters_a_level(column: Column, clusters: Ints) -> float:
 def _many_levelled(sample: Sample, data: CausalData, cluster: Column | None) -> Ints:
     """The candidates that may be such factors, as many as the client should hold."""
     least = (
-        FEW_LEVELS
-        if data.clusters is None
-        else min(FEW_LEVELS, (data.clusters.max() + 1) / _FEW_CLUSTERS_A_LEVEL)
+        FEW_LEVELS if data.clusters is None else min(FEW_LEVELS, (data.clusters.max() + 1) / FEWEST_CLUSTERS)
     )
     repeated = sample.distinct <= SHARED_LEVELS * sample.n
     wanted = (sample.kinds == Kind.UNORDERED) & (sample.distinct > least) & repeated

@@ -21,10 +21,9 @@ from distcde.effects.numerics.nuisances import Nuisances
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, stacked
+from distcde.kernels.limits import MOST_VALUES
 from distcde.selection.procedures import procedure_of
 
-# Without selection each task holds the whole table, and this many values take a gigabyte.
-MAX_CELLS_UNSELECTED = 2**27
 # If whole clusters were treated and they are fewer than this, flexible learners only fit their noise.
 _FEW_CLUSTERS = 100
 
@@ -83,10 +82,10 @@ class FittingPlan:
                     f'{each.option}="{each.learner.name}" takes at most {each.learner.max_columns} columns, '
                     f"not {count:,}. {remedy}"
                 )
-            if each.selected_for is None and count * n > MAX_CELLS_UNSELECTED:
+            if each.selected_for is None and count * n > MOST_VALUES:
                 raise InputError(
                     f"Without selection each model holds all {count:,} columns of {n:,} rows, which is "
-                    f"over the limit of {MAX_CELLS_UNSELECTED:,} values. {remedy}"
+                    f"over the limit of {MOST_VALUES:,} values. {remedy}"
                 )
 
     @property

@@ -14,6 +14,7 @@ import numpy as np
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.tilt import HEAP
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.limits import MOST_VALUES
 from distcde.kernels.ranks import commonest
 from distcde.selection.numerics.basis import waves
 
@@ -25,8 +26,6 @@ _FEWEST_LEVELS = 40
 _MOST_WAVES = 16
 # Pairs are taken among this many leading columns, since their number grows with its square.
 _PAIRED = 4
-# The terms of all rows are held at once, and this many values take a gigabyte.
-_CELLS = 2**27
 # The prior amplitude of the j-th cosine is j to minus this power: between a kinked curve's and a jump's.
 _DECAY = 1.75
 # However straight a curve looks, its prior variance stays above this many times that of a mean.
@@ -45,7 +44,7 @@ class Axis:
     def of(cls, values: Floats, kind: int, most_waves: int) -> Self:
         levels, counts = commonest(values)
         if kind == Kind.UNORDERED:
-            return cls([], 0, levels[: max(_FEWEST_LEVELS, _CELLS // len(values) // 2)].tolist())
+            return cls([], 0, levels[: max(_FEWEST_LEVELS, MOST_VALUES // len(values) // 2)].tolist())
         knots = np.unique(np.quantile(values, np.linspace(0.002, 0.998, _KNOTS), method="nearest"))
         knots = knots if len(knots) > 1 else np.array([values.min(), values.max() + (np.ptp(values) == 0)])
         # A curve may jump at a heap, as between no dose and the least.
@@ -81,7 +80,7 @@ class AdditiveTerms:
     @classmethod
     def of(cls, x: Floats, kinds: Ints | Sequence[int], most_waves: int = _MOST_WAVES) -> Self:
         """For `x` (columns, n)."""
-        room = int(np.clip(_CELLS // max(x.size, 1) - 4, 3, most_waves))
+        room = int(np.clip(MOST_VALUES // max(x.size, 1) - 4, 3, most_waves))
         return cls([Axis.of(values, kind, room) for values, kind in zip(x, kinds, strict=True)])
 
     def to_json(self) -> list[dict[str, Any]]:

@@ -4,7 +4,6 @@ Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis show that it is at most |ρ|�
 where σ² is the outcome's residual variance and ν² the second moment of the Riesz representer α.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,24 +49,28 @@ def bias_scale(nuisances: Nuisances, effect: str, arm: int = 1) -> tuple[Floats,
     return scale[:, 0], influence
 
 
+def bound_moments(
+    estimate: Estimate, scale: tuple[Floats, Floats], sampling: Sampling, weights: Floats
+) -> Floats:
+    """The effect, its `bias_scale`, their two variances and their covariance, as (5, outcomes)."""
+    of_effect, of_scale = (sampling.variance(each, weights) for each in (estimate.influence, scale[1]))
+    covariance = (sampling.variance(estimate.influence + scale[1], weights) - of_effect - of_scale) / 2
+    return np.array([estimate.value, scale[0], of_effect, of_scale, covariance])
+
+
 @dataclass(frozen=True)
 class Bounds:
-    """An effect and the scale of its bias, in each repeat."""
+    """`moments` holds each repeat's `bound_moments`, and `degrees` are those of Student's t."""
 
-    estimates: Sequence[Estimate]
-    scales: Sequence[tuple[Floats, Floats]]
-    weights: Sequence[Floats]
-    sampling: Sampling
+    moments: Floats
+    degrees: float
 
     def shifted(self, strength: float, level: float) -> tuple[Floats, Floats]:
         """The bound at a signed strength, and its one-sided confidence limit, for each outcome."""
-        values, variances = [], []
-        for each, (scale, influence), weights in zip(self.estimates, self.scales, self.weights, strict=True):
-            values.append(each.value + strength * scale)
-            variances.append(self.sampling.variance(each.influence + strength * influence, weights))
-        value, error = inference.pool_repeats(np.array(values), np.array(variances))
-        critical = inference.critical_value(level, self.sampling.degrees(self.weights[0]))
-        return value, value + np.copysign(critical, strength) * error
+        effect, scale, of_effect, of_scale, covariance = self.moments.swapaxes(0, 1)
+        variances = of_effect + 2 * strength * covariance + strength**2 * of_scale
+        value, error = inference.pool_repeats(effect + strength * scale, variances.clip(0))
+        return value, value + np.copysign(inference.critical_value(level, self.degrees), strength) * error
 
     def robustness(self, outcome: int, null: float, correlation: float, level: float) -> list[float]:
         """The least cf_y = cf_d at which the bound reaches `null`, and at which its confidence limit does."""

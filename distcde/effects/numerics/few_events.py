@@ -11,13 +11,11 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from distcde.effects.numerics.inference import two_sided
+from distcde.effects.numerics.inference import MIN_ARM, two_sided
 from distcde.kernels.kinds import Floats
 
 # The largest normal deviate whose tail a float can hold.
 _FARTHEST = -ndtri(np.finfo(float).tiny)
-# With this many events, a standard error is believed even if it claims more precision than the rows hold.
-_TRUSTED_EVENTS = 5
 
 
 def odds(risks: Floats) -> Floats:
@@ -42,7 +40,9 @@ class TwoRisks:
             implied = np.where((events > 1) & (risks % 1 > 0), risks * (1 - risks) / errors**2, np.inf)
             correlation = (errors @ errors - gap_error**2) / (2 * errors.prod())
         known = np.isfinite(implied)
-        sizes = np.where(known & (events >= _TRUSTED_EVENTS), implied, np.fmin(rows, implied))
+        # With enough events, a standard error is believed even if it claims more precision than the rows
+        # hold.
+        sizes = np.where(known & (events >= MIN_ARM), implied, np.fmin(rows, implied))
         return cls(risks, sizes, float(np.clip(np.nan_to_num(correlation), 0, 0.9)) if known.all() else 0.0)
 
     def limits(self, z: float) -> tuple[Floats, Floats]:

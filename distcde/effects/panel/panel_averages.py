@@ -5,6 +5,7 @@ from scipy.special import chdtrc, fdtrc
 
 from distcde.data.names import listing
 from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.numerics.bias_bounds import Bounds, bound_moments
 from distcde.effects.numerics.inference import Estimate, band, joint_critical, pooled, statistics
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.panel.panel_cells import CellEffects
@@ -93,6 +94,38 @@ class Averages:
 
     def att(self, outcome: int) -> Floats:
         return self._statistics([self._overall(self._estimate(at, outcome)) for at in self._repeats])[0]
+
+    def bounds(self, outcome: int) -> Bounds:
+        """Of the ATT, whose bias is at most the same average of its cells' bounds."""
+        sizes, moments = self.members @ self._panel.weights, []
+        after = self.events >= 0
+        total = sizes @ after
+        for repeat in self._repeats:
+            scales = np.concatenate([each.scales[repeat, outcome] for each in self.found])
+            scale = (sizes * after) @ scales / total
+            influence = np.zeros(len(self._weights))
+            # The cohorts' sizes are estimates too.
+            influence[: self.members.shape[1]] = (
+                (after * (scales - scale)) @ self.members * self._panel.weights
+            )
+            for each in self.found:
+                size = self._panel.weights[each.units] @ (
+                    self._panel.starts[each.units] == each.cells[0].cohort
+                )
+                influence[each.units] += size * each.scale_influence[repeat, outcome]
+            att = self._overall(self._estimate(repeat, outcome))
+            moments.append(
+                bound_moments(att, (scale[None], influence[None] / total), self._sampling, self._weights)
+            )
+        return Bounds(np.array(moments), self._degrees)
+
+    def balance(self, cohort: int) -> dict[str, list[float]]:
+        """That of the cohort's first comparison after treatment."""
+        return next(
+            each.balance
+            for each in self.found
+            if each.cells[0].cohort == cohort and each.cells[-1].event >= 0
+        )
 
     def as_group(self, outcomes: int) -> GroupEstimate:
         """The ATT on each outcome, to be compared with those of other groups of units."""

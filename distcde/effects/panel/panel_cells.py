@@ -7,13 +7,17 @@ import numpy as np
 from distcde.data.column import Column, Label
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Steps
+from distcde.effects.balance_terms import balance_terms
 from distcde.effects.causal_data import CausalData, default_clip, treated_together
 from distcde.effects.crossfit.cross_fit import cross_fit
 from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.numerics.arm_comparison import standardised_differences
+from distcde.effects.numerics.bias_bounds import bias_scale
+from distcde.effects.numerics.inference import FEWEST_CLUSTERS
 from distcde.effects.numerics.nuisances import Nuisances, without_covariates
-from distcde.effects.numerics.score import effect_score
+from distcde.effects.numerics.score import balancing_weights, effect_score
 from distcde.effects.panel.panel_layout import Cell, Comparison, Panel
 from distcde.effects.study import Study
 from distcde.effects.target_coding import amount, zero_one
@@ -24,8 +28,6 @@ from distcde.kernels.limits import FEW, MANY
 from distcde.kernels.ranks import value_codes
 from distcde.kernels.row_design import effective_size
 
-# A propensity is learnt only if each arm has this many clusters, so that every fold trains on three.
-_FEWEST_CLUSTERS_TO_LEARN = 4
 _BOTH_ARMS: tuple[Label, ...] = ("control", "cohort")
 
 
@@ -37,6 +39,8 @@ class CellEffects:
     ----------
     values, influence : (repeats, outcomes, cells), and that by the comparison's units
     borrowed : that by all clusters: the noise that a small cohort cannot show, as the controls show it
+    scales, scale_influence : the `bias_scale` of each cell; and the influence on their sum after treatment
+    balance : for each term that the models used, its standardised difference before and after weighting
     usage : the share of the folds whose propensity, and whose outcome models, used each candidate
     controls : how many equal clusters the controls count as
     """
@@ -46,6 +50,9 @@ class CellEffects:
     values: Floats
     influence: Floats
     borrowed: Floats | None
+    scales: Floats
+    scale_influence: Floats
+    balance: dict[str, list[float]]
     usage: Floats
     controls: float
     diagnostics: list[Diagnostic]
@@ -81,6 +88,7 @@ def cell_effects(
     part = sample.take(before)
     part = part.recast(given=[each for each in part.roles["given"] if np.ptp(each.values) > 0])
     usage, diagnostics, inflation = np.zeros((2, len(sample.names))), list[Diagnostic](), 1.0
+    used: list[Column] = []
     if not len(part.usable) and not part.roles["given"]:
         repeats = [without_covariates(data.exposures, data.y, data.weights)] * design.repeats
     else:
@@ -91,13 +99,15 @@ def cell_effects(
             folds=min(int(design.folds), sum(draws)),
             clip=design.clip or default_clip(data),
         )
-        small = min(treated.sum(), (~treated).sum()) < FEW or min(draws) < _FEWEST_CLUSTERS_TO_LEARN
+        # A propensity needs enough clusters in each arm after a fold has taken one.
+        small = min(treated.sum(), (~treated).sum()) < FEW or min(draws) <= FEWEST_CLUSTERS
         if small:
             share = np.average(treated, weights=data.weights)
             data = replace(data, known_propensity=np.full(len(units), share), by_cluster=False)
         models = (_controls_only if small else usual_models)(data, design)
         fit = yield from cross_fit(runner, part, data, design, models, described=False)
         usage = np.array([fit.predictions.usage[name].mean(axis=0) for name in ("treatment", "outcome")])
+        used = fit.used
         if small:
             repeats = [_from_controls(data, each[:, 0]) for each in fit.predictions.values["outcome"]]
         else:
@@ -118,9 +128,33 @@ def cell_effects(
     borrowed = None
     if len(np.unique(panel.clusters[units[treated]])) < FEW:
         borrowed = np.reshape([_borrowed(each, panel, units) for each in repeats], (*shape, -1))
+    scales = [bias_scale(each, "att") for each in repeats]
+    after = np.array([cell.event >= 0 for cell in cells])
     return CellEffects(
-        cells, units, values, influence * np.sqrt(inflation), borrowed, usage, controls, diagnostics
+        cells=cells,
+        units=units,
+        values=values,
+        influence=influence * np.sqrt(inflation),
+        borrowed=borrowed,
+        scales=np.reshape([value for value, _ in scales], shape),
+        scale_influence=after @ np.reshape([own for _, own in scales], (*shape, -1)),
+        balance=_balance(used, data, repeats) if after.any() else {},
+        usage=usage,
+        controls=controls,
+        diagnostics=diagnostics,
     )
+
+
+def _balance(columns: list[Column], data: CausalData, repeats: list[Nuisances]) -> dict[str, list[float]]:
+    balancing = np.mean([balancing_weights(each, "att") for each in repeats], axis=0)
+    found: dict[str, list[float]] = {}
+    for labels, values in balance_terms(columns, len(balancing)):
+        sizes = [
+            standardised_differences(values, data.treated, each, data.weights)
+            for each in (data.weights, balancing)
+        ]
+        found |= dict(zip(labels, np.transpose(sizes).tolist(), strict=True))
+    return found
 
 
 def _controls_only(data: CausalData, design: Design) -> dict[str, NuisanceModel]:

@@ -9,7 +9,7 @@ from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Steps
 from distcde.effects.crossfit.cross_fit import IN_USE
-from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, Diagnostic
 from distcde.effects.panel.panel_averages import Averages
 from distcde.effects.panel.panel_cells import CellEffects
 from distcde.effects.panel.panel_layout import Cell, Panel
@@ -17,8 +17,6 @@ from distcde.kernels.kinds import Floats, Kind
 from distcde.kernels.level_means import within
 from distcde.kernels.limits import CLEAR_Z, HELD_VALUES
 
-# A test of pre-trends has little power, so it warns more readily than other diagnostics do.
-_PRETREND_ALARM = 0.01
 # A weaker correlation within units carries under 4% of the outcome's passing shocks into the matching.
 _SHARED_SHOCKS = 0.2
 
@@ -47,7 +45,7 @@ def check_pretrends(names: list[str | int], p_values: Floats) -> list[Diagnostic
             "`first_treated` earlier.",
         )
         for name, p_value in zip(names, p_values, strict=True)
-        if p_value < _PRETREND_ALARM / len(names)
+        if p_value < FALSE_ALARMS / len(names)
     ]
 
 

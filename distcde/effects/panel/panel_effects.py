@@ -34,6 +34,7 @@ class PanelEffects:
     """
 
     panel: Panel
+    averages: Averages
     cohorts: Ints
     events: Ints
     group_labels: NDArray[Any] | None
@@ -127,4 +128,4 @@ def panel_effects(
         tables |= {"group_att": subgroups.table, "group_p_value": subgroups.p_values}
         diagnostics += subgroups.diagnostics
     sampled = modelled and any(len(each.units) > sample.max_rows for each in comparisons)
-    return PanelEffects(panel, cohorts, events, labels, tables, counted_as_one, sampled, diagnostics)
+    return PanelEffects(panel, cells, cohorts, events, labels, tables, counted_as_one, sampled, diagnostics)

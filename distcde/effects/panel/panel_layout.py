@@ -10,15 +10,13 @@ from distcde.data.column import Column, on_axis
 from distcde.data.names import listing
 from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
-from distcde.effects.numerics.inference import MIN_ARM
+from distcde.effects.numerics.inference import FEWEST_CLUSTERS, MIN_ARM
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.ranks import group_ids, value_codes
 
 # Every cell has a fit of its own, and an influence for every unit.
 MAX_CELLS = 5000
-# With fewer, the variance of the controls has a single degree of freedom.
-_FEWEST_CONTROL_CLUSTERS = 3
 
 
 @dataclass(frozen=True)
@@ -159,7 +157,7 @@ class Panel:
         if not not_yet and not self._enough(never & (self.weights > 0)):
             raise InputError(
                 f"Only {never.sum()} units, in {len(np.unique(self.clusters[never]))} clusters, are never "
-                f"treated, and at least {MIN_ARM} in {_FEWEST_CONTROL_CLUSTERS} are needed. Use "
+                f"treated, and at least {MIN_ARM} in {FEWEST_CLUSTERS} are needed. Use "
                 'comparison="not_yet" to compare with units that are treated later too. '
                 "A unit is never treated if its `first_treated` is 0 or missing."
             )
@@ -188,9 +186,7 @@ class Panel:
         return [each for each in found.values() if each.cells[0].cohort in judged], lacking
 
     def _enough(self, controls: Bools) -> bool:
-        return bool(
-            controls.sum() >= MIN_ARM and len(np.unique(self.clusters[controls])) >= _FEWEST_CONTROL_CLUSTERS
-        )
+        return bool(controls.sum() >= MIN_ARM and len(np.unique(self.clusters[controls])) >= FEWEST_CLUSTERS)
 
     def _cells(self, universal: bool) -> Iterator[Cell]:
         count = len(self.periods)

@@ -21,7 +21,6 @@ from distcde.report.plots import (
 from distcde.report.plots.canvas import canvas_on
 from distcde.report.plots.effect_plots import Drawing
 from distcde.report.reading import result_kind, with_dims
-from distcde.results.balance import balance
 from distcde.results.evaluation import evaluate
 from distcde.results.fit_dataset import read_fit
 from distcde.results.outcome_rows import study_of
@@ -237,12 +236,8 @@ class Plots:
         ax : matplotlib Axes, optional
         """
         ds, canvas, top = self._result("balance", *ESTIMANDS), canvas_on(ax), whole_number("top", top, 1)
-        ds = estimand_of(ds).as_compared(ds, "plot.balance()")
-        return study_plots.love(
-            balance(ds, joined(data, join, on), covariates=covariates, effect=effect, subclasses=1),
-            canvas,
-            top,
-        )
+        table = estimand_of(ds).balance(ds, joined(data, join, on), covariates, effect, 1)
+        return study_plots.love(table, canvas, top)
 
     def effects(self, outcome: Any = None, *, effect: str | None = None, ax: Axes | None = None) -> Axes:
         """A forest plot: of one outcome's effects and groups, or of one effect on each of several outcomes.

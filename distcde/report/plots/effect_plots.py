@@ -1,6 +1,6 @@
 """What an estimand draws with: forests, curves with bands, and the plots of overlap and balance."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
@@ -12,7 +12,6 @@ from distcde.report.plots import canvas, study_plots
 from distcde.report.plots.canvas import Canvas
 from distcde.report.reading import with_dims
 from distcde.report.summary import words
-from distcde.results.balance import balance
 from distcde.results.outcome_rows import study_of
 from distcde.results.variables import settings_of
 
@@ -71,10 +70,5 @@ class Drawing:
     def propensities(self, ds: xr.Dataset, bins: int) -> Axes:
         return study_plots.overlap(ds, self.canvas, bins)
 
-    def balance_figures(self, ds: xr.Dataset, effect: str) -> Iterator[tuple[Axes, str]]:
-        table = balance(ds, effect=effect, subclasses=1)
-        if table.sizes["covariate"]:
-            caption = (
-                "Weighting should bring the arms together: the filled dots belong left of the dashed line."
-            )
-            yield study_plots.love(table, self.canvas), caption
+    def love(self, table: xr.Dataset) -> Axes:
+        return study_plots.love(table, self.canvas)

@@ -71,11 +71,9 @@ def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
     if "correlation_before" in table:
         measure, axis = "correlation", "absolute correlation with the dose"
     sizes = abs(table[[f"{measure}_before", f"{measure}_after"]])
-    if "contrast" in sizes.dims:
-        sizes, axis = (
-            sizes.reduce(np.fmax.reduce, "contrast"),
-            "largest absolute standardised difference from the control",
-        )
+    for dim in set(sizes.dims) - {"covariate"}:
+        sizes = sizes.reduce(np.fmax.reduce, [dim])
+        axis = f"absolute standardised difference from the controls, in the worst {dim}"
     before, after = (each.values for each in sizes.values())
     # The rows take turns: the worst after weighting, the worst before it, and so on.
     orders = [np.argsort(-np.nan_to_num(each), kind="stable") for each in (after, before)]
