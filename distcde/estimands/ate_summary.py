@@ -10,7 +10,7 @@ from distcde.effects.numerics.score import arm_sizes
 from distcde.report.reading import EFFECT_NAMES, supported_effect
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
-from distcde.report.summary.document import Section, Summary, Table
+from distcde.report.summary.document import Section, Summary, SummaryTable
 from distcde.report.summary.effect_sections import POPULATIONS, TOLD_OUTCOMES, group_sentences, warning_leads
 from distcde.report.summary.effect_tables import arm_table, effect_table, group_table
 from distcde.report.summary.method_words import method_sentences, span
@@ -32,7 +32,7 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     checks = _checks(told, shown, settings["level"])
     facts = covariates.common_facts(ds, settings, diagnostics) | checks
     facts |= {key: diagnostics[key] for key in ("arms", "counted_as_one", "counts", "dense", "influential")}
-    selection: list[str | Table] = [
+    selection: list[str | SummaryTable] = [
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.dense_sentence(diagnostics),

@@ -18,7 +18,7 @@ from distcde.errors import InputError
 from distcde.estimands.cate_model import RANK_GROUPS, conditional_effects
 from distcde.report.estimand import UNCONFOUNDED, Estimand, TableRow, rows_along
 from distcde.report.summary import words
-from distcde.report.summary.document import Section, Table
+from distcde.report.summary.document import Section, SummaryTable
 from distcde.report.summary.effect_sections import Phrases, named_table, table_along
 from distcde.report.summary.effect_tables import index_cells
 from distcde.results.effect_contents import BY_ROW, COMMON, EFFECT, table_variables, two_arm_contents
@@ -95,7 +95,7 @@ class ConditionalEffect(Estimand):
             "number tested."
         )
         yield Section(
-            "Modifiers", [Table("modifiers", frame, cells, ["outcome", "covariate", "modifier"]), note]
+            "Modifiers", [SummaryTable("modifiers", frame, cells, ["outcome", "covariate", "modifier"]), note]
         )
         heading = "Effects in held-out rows, by the rank of their predicted effect"
         yield Section(heading, [table_along("ranks", ds, "ranked_effect", "rank")])

@@ -11,7 +11,7 @@ import xarray as xr
 from distcde.kernels.kinds import Ints
 from distcde.report.reading import discoveries, evidence_order, positions_of
 from distcde.report.summary import words
-from distcde.report.summary.document import Section, Table
+from distcde.report.summary.document import Section, SummaryTable
 from distcde.results.variables import settings_of
 from distcde.selection.diagnostics import DISCOVERY_RATE
 from distcde.selection.pair_search import MOST_PAIRED
@@ -142,7 +142,7 @@ def _what_moves(frame: pd.DataFrame) -> list[str]:
     return np.select([mean & spread, mean, spread, found], ["both", "mean", "spread", "shape"], "").tolist()
 
 
-def covariate_table(frame: pd.DataFrame) -> Table:
+def covariate_table(frame: pd.DataFrame) -> SummaryTable:
     def shown(key: str, spell: Any) -> list[str]:
         return [spell(value) for value in frame[key]] if key in frame else [""] * len(frame)
 
@@ -165,7 +165,7 @@ def covariate_table(frame: pd.DataFrame) -> Table:
         "in halves": shown("selection_frequency", words.percent),
         "why": shown("reason", str),
     }
-    return Table("covariates", frame, cells, ["covariate", "kind", "moves", "in?", "why"])
+    return SummaryTable("covariates", frame, cells, ["covariate", "kind", "moves", "in?", "why"])
 
 
 def the_rest(ds: xr.Dataset, diagnostics: Record, frame: pd.DataFrame) -> str:

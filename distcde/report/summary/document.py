@@ -32,7 +32,7 @@ STYLE = """
 
 
 @dataclass(frozen=True)
-class Table:
+class SummaryTable:
     """`frame` holds the numbers. `cells` holds the text under each heading, flush left if in `words`."""
 
     key: str
@@ -79,11 +79,11 @@ class Section:
     """Paragraphs and tables. Empty ones are left out, so that a sentence can be conditional."""
 
     heading: str
-    parts: Sequence[str | Table]
+    parts: Sequence[str | SummaryTable]
 
     @property
-    def shown(self) -> list[str | Table]:
-        return [part for part in self.parts if len(part.frame if isinstance(part, Table) else part)]
+    def shown(self) -> list[str | SummaryTable]:
+        return [part for part in self.parts if len(part.frame if isinstance(part, SummaryTable) else part)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,7 +102,9 @@ class Summary:
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         frames: dict[str, list[pd.DataFrame]] = {}
-        for part in (part for section in self.sections for part in section.parts if isinstance(part, Table)):
+        for part in (
+            part for section in self.sections for part in section.parts if isinstance(part, SummaryTable)
+        ):
             frames.setdefault(part.key, []).append(part.frame)
         return {key: pd.concat(own) if own[1:] else own[0] for key, own in frames.items()}
 
@@ -133,7 +135,7 @@ class Summary:
         for section in self.sections:
             if section.shown:
                 parts = [
-                    f"\n{part.text()}\n" if isinstance(part, Table) else _wrapped(part, _GAP, _GAP)
+                    f"\n{part.text()}\n" if isinstance(part, SummaryTable) else _wrapped(part, _GAP, _GAP)
                     for part in section.shown
                 ]
                 blocks.append(printable(section.heading) + "\n" + "\n".join(parts).strip("\n"))
@@ -159,7 +161,7 @@ class Summary:
         for section in self.sections:
             lines += [f"<h3>{as_html(section.heading)}</h3>"] if section.shown else []
             lines += [
-                part.html() if isinstance(part, Table) else f"<p>{as_html(part)}</p>"
+                part.html() if isinstance(part, SummaryTable) else f"<p>{as_html(part)}</p>"
                 for part in section.shown
             ]
         return "\n".join(lines)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from distcde.report.summary import words
 from distcde.report.summary.covariates import Record
-from distcde.report.summary.document import Section, Table
+from distcde.report.summary.document import Section, SummaryTable
 from distcde.report.summary.effect_tables import statistic_table
 from distcde.results.variables import diagnostics_of, settings_of
 
@@ -40,13 +40,13 @@ def warning_leads(diagnostics: Record) -> bool:
     return diagnostics.get("warning_kinds", [])[:1] not in ([], ["note"])
 
 
-def named_table(ds: xr.Dataset, **labels: str) -> Table:
+def named_table(ds: xr.Dataset, **labels: str) -> SummaryTable:
     """Of variables by outcome and statistic, each under its label."""
     array = ds[list(labels)].rename(labels).to_dataarray("effect")
     return statistic_table("effects", array, "effect", settings_of(ds)["level"])
 
 
-def table_along(key: str, ds: xr.Dataset, name: str, dim: str, tested: bool = True) -> Table:
+def table_along(key: str, ds: xr.Dataset, name: str, dim: str, tested: bool = True) -> SummaryTable:
     """Of one variable, with its band if it has one. A mean is not `tested` against zero."""
     array = ds[name] if tested else ds[name].where(ds["statistic"] != "p_value")
     return statistic_table(key, array, dim, settings_of(ds)["level"], ds.get(f"{name}_band"))

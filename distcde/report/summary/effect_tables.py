@@ -7,7 +7,7 @@ import xarray as xr
 from distcde.report.reading import EFFECT_NAMES
 from distcde.report.summary import words
 from distcde.report.summary.covariates import Record
-from distcde.report.summary.document import Table
+from distcde.report.summary.document import SummaryTable
 
 
 def _estimate_cells(ds: xr.Dataset, frame: pd.DataFrame, level: float) -> dict[str, list[str]]:
@@ -22,7 +22,7 @@ def _estimate_cells(ds: xr.Dataset, frame: pd.DataFrame, level: float) -> dict[s
 
 def statistic_table(
     key: str, array: xr.DataArray, dim: str, level: float, band: xr.DataArray | None = None
-) -> Table:
+) -> SummaryTable:
     """Of an array by outcome, `dim` and statistic."""
     frame = _by_outcome(array, dim)
     if band is not None:
@@ -39,7 +39,7 @@ def statistic_table(
         cells["band"] = [
             f"{words.number(low, scale)} to {words.number(high, scale)}" for low, high, scale in ends
         ]
-    return Table(key, frame, cells, ["outcome", dim])
+    return SummaryTable(key, frame, cells, ["outcome", dim])
 
 
 def _cells(frame: pd.DataFrame, scales: list[float | None], level: float) -> dict[str, list[str]]:
@@ -76,15 +76,15 @@ def _by_outcome(array: xr.DataArray, dim: str) -> pd.DataFrame:
     return pd.DataFrame(values, index, array["statistic"].values)
 
 
-def effect_table(ds: xr.Dataset, level: float, diagnostics: Record) -> Table:
+def effect_table(ds: xr.Dataset, level: float, diagnostics: Record) -> SummaryTable:
     frame = _by_outcome(ds[list(EFFECT_NAMES)].rename(EFFECT_NAMES).to_dataarray("effect"), "effect")
     doubted = {EFFECT_NAMES[each] for each in diagnostics.get("unsupported", [])}
     marks = {"overlap": ["too poor" if effect in doubted else "" for _, effect in frame.index]}
     cells = index_cells(frame) | _estimate_cells(ds, frame, level) | marks
-    return Table("effects", frame, cells, ["outcome", "effect", "overlap"])
+    return SummaryTable("effects", frame, cells, ["outcome", "effect", "overlap"])
 
 
-def arm_table(ds: xr.Dataset, level: float) -> Table:
+def arm_table(ds: xr.Dataset, level: float) -> SummaryTable:
     rows = {arm: ds["arm_mean"].sel(arm=arm, drop=True) for arm in ("treated", "control")}
     rows |= {f"{name} ratio": ds[f"{name}_ratio"] for name in ("risk", "odds")}
     frame = _by_outcome(xr.Dataset(rows).to_dataarray("arm"), "arm").dropna(how="all")
@@ -92,14 +92,14 @@ def arm_table(ds: xr.Dataset, level: float) -> Table:
     cells["p-value"] = [
         text * row.endswith(" ratio") for text, (_, row) in zip(cells["p-value"], frame.index, strict=True)
     ]
-    return Table("arms", frame, cells, ["outcome", "arm"])
+    return SummaryTable("arms", frame, cells, ["outcome", "arm"])
 
 
-def group_table(ds: xr.Dataset, level: float) -> Table:
+def group_table(ds: xr.Dataset, level: float) -> SummaryTable:
     frame = _by_outcome(ds["group_ate"], "group")
     cells = index_cells(frame) | _estimate_cells(ds, frame, level)
     cells["estimate"] = [text or "lacks an arm" for text in cells["estimate"]]
     for arm in ("treated", "control"):
         frame[arm] = np.tile(ds["group_size"].sel(arm=arm).values, ds.sizes["outcome"])
         cells[arm] = [f"{count:,}" for count in frame[arm]]
-    return Table("groups", frame, cells, ["outcome", "group"])
+    return SummaryTable("groups", frame, cells, ["outcome", "group"])

@@ -9,7 +9,7 @@ import xarray as xr
 from distcde.report.reading import discoveries, evidence_order
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
-from distcde.report.summary.document import Section, Summary, Table
+from distcde.report.summary.document import Section, Summary, SummaryTable
 from distcde.results.variables import diagnostics_of, settings_of
 from distcde.selection.diagnostics import DISCOVERY_RATE
 
@@ -35,7 +35,7 @@ def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
         finding = f"The top of the ranking by ρ̂: {words.listed(names[evidence_order(ds)[:3]].tolist())}."
     else:
         finding = "No covariate could be ranked."
-    ranking: list[str | Table] = [
+    ranking: list[str | SummaryTable] = [
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.precision_sentence(ds, diagnostics),
@@ -85,8 +85,8 @@ def summarize_screens(ds: xr.Dataset, screens: Sequence[xr.Dataset], top: int) -
             f"At a false discovery rate of {DISCOVERY_RATE:.0%} for each response, related covariates were "
             f"found for {np.count_nonzero(frame['discoveries']):,} of {len(frame):,}."
         )
-    listing: list[str | Table] = [
-        Table("responses", frame, cells, ["response", "strongest"]),
+    listing: list[str | SummaryTable] = [
+        SummaryTable("responses", frame, cells, ["response", "strongest"]),
         "For the covariates of one response, use .sel(response=name).cde.summary().",
     ]
     told = covariates.row_sentences(settings, diagnostics_of(screens[0]))
@@ -108,7 +108,7 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
     frame = covariates.covariate_frame(ds, diagnostics, top)
     by_text = {str(name): value for name, value in bandwidths.items()}
     frame.insert(frame.shape[1] - 1, "bandwidth", [by_text.get(str(name), np.nan) for name in frame.index])
-    selection: list[str | Table] = [
+    selection: list[str | SummaryTable] = [
         covariates.covariate_table(frame),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.pair_sentence(ds, diagnostics),

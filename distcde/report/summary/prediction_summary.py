@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from distcde.report.summary import words
-from distcde.report.summary.document import Section, Summary, Table
+from distcde.report.summary.document import Section, Summary, SummaryTable
 
 _CALIBRATION_LEVEL = 0.05
 _SCORES = {"log_score": "log score", "cde_loss": "CDE loss", "crps": "CRPS"}
@@ -26,7 +26,7 @@ def summarize_evaluation(ds: xr.Dataset) -> Summary:
         "better if": ["higher", *["lower"] * (len(names) - 1)],
     }
     findings = [f"The mean log score is {cells['value'][0]}."]
-    sections = [Section("Scores", [Table("scores", frame, cells, ["score", "better if"])])]
+    sections = [Section("Scores", [SummaryTable("scores", frame, cells, ["score", "better if"])])]
     facts: dict[str, object] = {"result": "evaluation", "rows": rows}
     if "pit" in ds:
         facts["pit_p_value"] = p_value = float(ds["pit_p_value"])
@@ -41,11 +41,11 @@ def summarize_evaluation(ds: xr.Dataset) -> Summary:
             "quantile": [words.level(q) for q in frame.index],
             "pinball loss": [words.number(each) for each in frame["pinball"]],
         }
-        sections.append(Section("Quantiles", [Table("quantiles", frame, cells, [])]))
+        sections.append(Section("Quantiles", [SummaryTable("quantiles", frame, cells, [])]))
     return Summary(f"Evaluation on {words.counted(rows, 'row')}", findings, sections, (), facts)
 
 
-def _interval_table(ds: xr.Dataset, rows: int) -> Table:
+def _interval_table(ds: xr.Dataset, rows: int) -> SummaryTable:
     levels = ds["interval"].values
     frame = pd.DataFrame(
         {key: ds[key].values for key in ("coverage", "interval_width") if key in ds},
@@ -57,7 +57,7 @@ def _interval_table(ds: xr.Dataset, rows: int) -> Table:
         "by chance": [f"± {1.96 * np.sqrt(level * (1 - level) / rows):.1%}" for level in levels],
         "mean width": [words.number(width) for width in frame.get("interval_width", [])],
     }
-    return Table("intervals", frame, cells, [])
+    return SummaryTable("intervals", frame, cells, [])
 
 
 def summarize_profile(ds: xr.Dataset) -> Summary:
@@ -81,5 +81,5 @@ def summarize_profile(ds: xr.Dataset) -> Summary:
     ]
     title = f"The {attrs['statistic']} of {words.name(attrs['response'])} along {along}"
     return Summary(
-        title, findings, [Section("Profile", [Table("profile", frame, cells, [])])], (), dict(attrs)
+        title, findings, [Section("Profile", [SummaryTable("profile", frame, cells, [])])], (), dict(attrs)
     )

@@ -7,7 +7,7 @@ import xarray as xr
 from distcde.kernels.kinds import Floats
 from distcde.report.summary import words
 from distcde.report.summary.covariates import Record
-from distcde.report.summary.document import Table
+from distcde.report.summary.document import SummaryTable
 from distcde.report.summary.effect_tables import index_cells
 from distcde.results.variables import diagnostics_of
 
@@ -19,7 +19,7 @@ _CAVEAT = (
 )
 
 
-def role_parts(ds: xr.Dataset, settings: Record, top: int) -> list[str | Table]:
+def role_parts(ds: xr.Dataset, settings: Record, top: int) -> list[str | SummaryTable]:
     def by_outcome(key: str) -> Floats:
         values = ds[key].broadcast_like(ds["role"]) if key in ds else xr.full_like(ds["in_outcome"], np.nan)
         return values.transpose("outcome", "covariate").values
@@ -59,7 +59,7 @@ def role_parts(ds: xr.Dataset, settings: Record, top: int) -> list[str | Table]:
         "Fixed effects adjust for": diagnostics.get("fixed_effects"),
     }
     return [
-        Table("roles", frame, cells, ["outcome", "covariate", "selected for"]),
+        SummaryTable("roles", frame, cells, ["outcome", "covariate", "selected for"]),
         _CAVEAT if places else "No candidate was found to matter for the treatment or an outcome.",
         " ".join(f"{start} {words.listed(listed)}." for start, listed in always.items() if listed),
     ]

@@ -6,11 +6,11 @@ from dataclasses import replace
 import xarray as xr
 
 from distcde.report.summary import words
-from distcde.report.summary.document import Section, Summary, Table
+from distcde.report.summary.document import Section, Summary, SummaryTable
 from distcde.results.variables import diagnostics_of, settings_of
 
 
-def _marked(part: str | Table, outcomes: str) -> str | Table:
+def _marked(part: str | SummaryTable, outcomes: str) -> str | SummaryTable:
     """`to_frame` stacks the studies' tables, so each row must say whose it is."""
     if isinstance(part, str) or "outcome" in (*part.frame.index.names, *part.frame.columns):
         return part
