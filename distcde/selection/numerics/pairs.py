@@ -91,11 +91,13 @@ def strongest_pair(
     for residual in side.basis.weighted(side.lead[:3]):
         scores += product_scores(features, residual, least, shortlist)
 
-    passed = []
+    best = None
+    to_beat = cut_off
     for _, a, b in sorted(scores, reverse=True)[:shortlist]:
         larger = log_p(a, b)
-        if larger < cut_off:
+        if larger < to_beat:
             larger = max(larger, log_p(b, a))
-        if larger < cut_off:
-            passed.append((larger, a // count, b // count))
-    return min(passed, default=None)
+        if larger < to_beat:
+            best = (larger, a // count, b // count)
+            to_beat = larger
+    return best
