@@ -32,7 +32,8 @@ _PRESETS = {
 }
 _AUTO_FOLDS = 5
 _PAPER_TRIM = (0.1, 0.9)
-_MOST_REPEATS, _MOST_POINTS = 10_000, 200
+_MOST_REPEATS = 10_000
+_MOST_POINTS = 200
 
 
 def checked_options(declared: Sequence[Option], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -142,7 +143,8 @@ def model_warnings(design: Design, subjects: CausalData) -> list[str]:
 
 
 def _built_in(option: str, settings: Settings) -> dict[str, Learner]:
-    kernel, published = (settings.kernel, settings.method.ordered_kernel), settings.method is PAPER
+    kernel = (settings.kernel, settings.method.ordered_kernel)
+    published = settings.method is PAPER
     local_mean = LocalMean(*kernel, prior_rows=0.0 if published else 1.0, keeps_bandwidths=published)
     learners = (
         local_mean if option == "propensity_model" else LocalLinear(*kernel),

@@ -129,7 +129,10 @@ def read_causal_data(
 
     `propensity` is one that all rows share by design.
     """
-    roles, winsorize, warnings, diagnostics = sample.roles, design.winsorize, list[str](), []
+    roles = sample.roles
+    winsorize = design.winsorize
+    warnings = list[str]()
+    diagnostics = []
     weights = survey_weights(roles["weights"][0]) if roles.get("weights") else np.ones(sample.n)
     clusters: Ints | None
     clusters, strata = (
@@ -212,7 +215,8 @@ def treated_together(treatment: Floats, clusters: Ints | None) -> bool:
 
 
 def _lone_draws(strata: Column, sampling: Sampling) -> list[str]:
-    lone, unit = np.flatnonzero(sampling.draws == 1), "row" if sampling.clusters is None else "cluster"
+    lone = np.flatnonzero(sampling.draws == 1)
+    unit = "row" if sampling.clusters is None else "cluster"
     message = (
         f"These strata of {strata.name!r} hold one {unit} each: {listing(strata.labels(lone).tolist())}. "
         "They are measured from the overall mean, which can overstate the error. Merge each with a similar "

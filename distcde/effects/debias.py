@@ -174,7 +174,7 @@ def _smoothers(fit: CrossFit, corrects: bool) -> Iterator[tuple[Column | str, Sm
 
 def _level_means(codes: Ints, repeats: Sequence[Nuisances]) -> Steps[Smoothed]:
     """The mean of the level's other rows. A few rows make a noisy mean, so the levels must clearly differ."""
-    yield from ()
+    yield from ()  # It needs no worker, but is a procedure as every smoother is.
     smoothed = [others_means(each.centred_residuals(), each.weights, codes, None) for each in repeats]
     first = repeats[0].centred_residuals()
     for row in range(len(repeats[0].treatment), len(first)):
@@ -197,7 +197,8 @@ def _ridge(ridge: AllColumns, corrects: bool, dosed: bool, repeats: Sequence[Nui
         remedy = "Name the confounders that you know of in `given`."
     else:
         remedy = "The default method and learners adjust for that, as does debias=True."
-    residuals, means = [each[:count] for each in by_repeat], [each[count:] for each in by_repeat]
+    residuals = [each[:count] for each in by_repeat]
+    means = [each[count:] for each in by_repeat]
     return Smoothed(residuals, means, seen, f"the {ridge.count:,} columns together", remedy)
 
 

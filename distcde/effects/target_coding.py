@@ -55,7 +55,7 @@ def code_treatment(
     if len(labels) != 2:
         raise InputError(
             f"{start} {len(labels):,} levels ({listing(labels)}), but must have two. Keep the rows of two "
-            f"levels, or recode it as {option} or not.{_OTHER_WAYS * (role == 'treatment')}"
+            f"levels, or recode it as {option} or not.{_OTHER_WAYS if role == 'treatment' else ''}"
         )
     if treated is None:
         place = _affirmative(labels)

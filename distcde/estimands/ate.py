@@ -139,7 +139,9 @@ def estimate_ate(call: EffectCall) -> Steps[xr.Dataset]:
     >>> bool(abs(estimate - frame.attrs["ate"]) < 3 * error)
     True
     """
-    column, control, treated = call.column("treatment"), call.options["control"], call.options["treated"]
+    column = call.column("treatment")
+    control = call.options["control"]
+    treated = call.options["treated"]
     coded = code_treatment(column, treated) if control is None else code_arms(column, control, treated)
     data = yield from call.read(*coded)
     if len(data.arms) > 2:

@@ -23,7 +23,8 @@ from distcde.results.variables import diagnostics_of, settings_of
 
 def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     settings, diagnostics = settings_of(ds), diagnostics_of(ds)
-    treatment, outcomes = words.name(settings["treatment"]), ds["outcome"].values.tolist()
+    treatment = words.name(settings["treatment"])
+    outcomes = ds["outcome"].values.tolist()
     told = ds.isel(outcome=slice(TOLD_OUTCOMES))
     frame = covariates.covariate_frame(ds, diagnostics, top)
     if ds.sizes["covariate"] > top:
@@ -82,7 +83,9 @@ def effect_sections(ds: xr.Dataset) -> Iterator[Section]:
 
 
 def finding(one: xr.Dataset) -> str:
-    settings, diagnostics, effect = settings_of(one), diagnostics_of(one), supported_effect(one)
+    settings = settings_of(one)
+    diagnostics = diagnostics_of(one)
+    effect = supported_effect(one)
     found, counts = one[effect].to_series(), diagnostics["counts"]
     subject = words.outcome(one["outcome"].item(), diagnostics["counted_as_one"])
     arms = {arm: words.name(label) for arm, label in diagnostics["arms"].items()}
@@ -135,11 +138,9 @@ def _checks(ds: xr.Dataset, effect: str, level: float) -> dict[str, Any]:
 def _check_sentences(
     ds: xr.Dataset, settings: Record, diagnostics: Record, checks: Record, effect: str
 ) -> list[str]:
-    counts, sizes, (low, high) = (
-        diagnostics["counts"],
-        checks["effective_sample_size"],
-        checks["propensity_range"],
-    )
+    counts = diagnostics["counts"]
+    sizes = checks["effective_sample_size"]
+    low, high = checks["propensity_range"]
     overlap = f"Overlap: propensities run from {low:.3f} to {high:.3f}"
     if counts["clipped"]:
         overlap += f"; {counts['clipped']:,} were clipped to {span(settings['clip'])}"

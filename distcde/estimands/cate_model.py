@@ -93,11 +93,10 @@ def _scores(study: Study) -> list[PseudoOutcome]:
 
 
 def _stages(study: Study) -> Ints:
-    data, rows = study.data, np.max([each.weights for each in study.inference.repeats], axis=0) > 0
-    clusters, stages = (
-        None if data.clusters is None else data.clusters[rows],
-        np.zeros(len(rows), np.int64),
-    )
+    data = study.data
+    rows = np.max([each.weights for each in study.inference.repeats], axis=0) > 0
+    clusters = None if data.clusters is None else data.clusters[rows]
+    stages = np.zeros(len(rows), np.int64)
     stages[rows] = assign_folds(
         data.treated[rows],
         clusters,
@@ -129,10 +128,8 @@ def _ranking(
 
     With ordinary cross-validation each pair of rows would meet twice, and the test would reject too often.
     """
-    ranks, rng = (
-        np.full(len(stages), 0.5),
-        np.random.default_rng(study.design.seed(Draw.RANKING, outcome)),
-    )
+    ranks = np.full(len(stages), 0.5)
+    rng = np.random.default_rng(study.design.seed(Draw.RANKING, outcome))
     for stage, modifiers in enumerate(found, start=1):
         smooth, x = _smooth(scores, modifiers.columns, scores.weights * (stages < stage))
         predicted = smooth.coefficients @ smooth.terms(x[:, stages == stage])

@@ -166,7 +166,8 @@ class DifferenceInDifferences(Estimand):
         yield from rows_along(one, "event_study", "event_time", "Event time")
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
-        ax, times = draw.curve(one, "event_study", "event_time", joined=False), one["event_time"].values
+        ax = draw.curve(one, "event_study", "event_time", joined=False)
+        times = one["event_time"].values
         ax.axhline(0, color=draw.grey, linewidth=0.8)
         if times.min() < 0:
             ax.axvline(times[times < 0].max() / 2, color=draw.grey, linestyle="--", linewidth=0.8)
@@ -191,7 +192,8 @@ class DifferenceInDifferences(Estimand):
                 "models used. Leave out `data` and `covariates`, or estimate again with those columns in "
                 "`given`."
             )
-        stored, cohorts = _stored(ds, "balance", effect), np.atleast_1d(ds["cohort"].values)
+        stored = _stored(ds, "balance", effect)
+        cohorts = np.atleast_1d(ds["cohort"].values)
         by_cohort = [stored.get(str(each), {}) for each in cohorts]
         names = list(dict.fromkeys(name for each in by_cohort for name in each))
         values = np.array(
@@ -257,7 +259,8 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     if call.design.outcome_model.needs_binary:
         raise InputError("`outcome_model` is a classifier, but it learns changes. Give a regressor.")
     sample = call.sample
-    not_yet, universal = call.options["comparison"] == "not_yet", call.options["base_period"] == "universal"
+    not_yet = call.options["comparison"] == "not_yet"
+    universal = call.options["base_period"] == "universal"
     found = yield from panel_effects(call.runner, sample, call.design, not_yet, universal)
     panel = found.panel
     coords = {

@@ -60,7 +60,8 @@ def dose_curve(
     support = support[np.searchsorted(cuts, asked)] * ~in_gaps(asked, seen)
     diagnostics = _check_support(data, asked, support, doses is None)
     if doses is None and not diagnostics:
-        asked, support = asked[support >= LEAST_SUPPORT], support[support >= LEAST_SUPPORT]
+        asked = asked[support >= LEAST_SUPPORT]
+        support = support[support >= LEAST_SUPPORT]
 
     curves, cells = _Curves(study, grid, asked), np.searchsorted(cuts, dose)
     stabilised = [_stabilised_weights(each, cells, w) for each, w in zip(ratios, weights, strict=True)]
@@ -85,8 +86,11 @@ def _models(data: CausalData, design: Design, grid: Floats) -> dict[str, Nuisanc
 
 def _nuisances(fit: CrossFit, grid: Grid, repeat: int, by_dose: Floats) -> Nuisances:
     """The slope's, and after them each outcome less its average curve, so that both are debiased alike."""
-    y, predicted, weights = fit.data.y, fit.predictions.values, fit.plan.weights[repeat]
-    mean_dose, mean_y = predicted["treatment"][repeat, :, 0], predicted["partial"][repeat, :, 0]
+    y = fit.data.y
+    predicted = fit.predictions.values
+    weights = fit.plan.weights[repeat]
+    mean_dose = predicted["treatment"][repeat, :, 0]
+    mean_y = predicted["partial"][repeat, :, 0]
     slope = partially_linear(grid.own[None], y, mean_dose, mean_y, weights)
     rest = grid.at_own(by_dose - np.average(by_dose, axis=-1, weights=weights)[..., None])
     return slope.with_targets(y - grid.at_own(by_dose) + rest, np.stack([rest, rest], axis=1))
@@ -115,7 +119,10 @@ def _stabilised_weights(ratios: Floats, cells: Ints, weights: Floats) -> Floats:
 
 class _Curves:
     def __init__(self, study: Study, grid: Grid, doses: Floats) -> None:
-        self._study, self._grid, self._doses, self._sampling = study, grid, doses, study.sampling
+        self._study = study
+        self._grid = grid
+        self._doses = doses
+        self._sampling = study.sampling
         self._terms = AdditiveTerms.of(grid.own[None], [Kind.CONTINUOUS])
 
     def of(self, target: int, nuisances: Nuisances, by_dose: Floats, pull: Floats) -> tuple[Floats, Floats]:
@@ -135,10 +142,13 @@ class _Curves:
             # Levels with high doses may respond more, which is no bend, and averages out over the levels.
             usual = np.array([level_means(grid.own, weights, each) for each in codes])
             usual -= (usual @ shares)[:, None]
-            inside, root = within(np.vstack([features, usual * grid.own]), weights, codes), np.sqrt(weights)
+            inside = within(np.vstack([features, usual * grid.own]), weights, codes)
+            root = np.sqrt(weights)
             slopes = np.linalg.lstsq((inside * root).T, left * root, rcond=1e-6)[0]
-            bend, tilt = slopes[: len(features)] @ features, slopes[len(features) :] @ usual
-            left, curve = left - slopes @ inside, curve + bend - bend @ shares - (tilt * grid.own) @ shares
+            bend = slopes[: len(features)] @ features
+            tilt = slopes[len(features) :] @ usual
+            left = left - slopes @ inside
+            curve = curve + bend - bend @ shares - (tilt * grid.own) @ shares
             varying = np.outer(self._doses - grid.own @ shares, tilt)
         smooth = fit_additive(self._terms, grid.own[None], curve + pull * left, weights, _UNDERSMOOTHING)
         at = self._terms(self._doses[None]).T
@@ -155,7 +165,9 @@ class _Curves:
 
     def tables(self, repeats: list[tuple[Floats, Floats]], weights: Floats) -> dict[str, Floats]:
         """The curve, and its rise from the lowest dose."""
-        degrees, level, tables = self._sampling.degrees(weights), self._study.design.level, {}
+        degrees = self._sampling.degrees(weights)
+        level = self._study.design.level
+        tables = {}
         identity = np.eye(len(self._doses))
         for name, turn in (("dose_response", identity), ("dose_effect", identity - identity[0])):
             covariances = np.array([turn @ covariance @ turn.T for _, covariance in repeats])

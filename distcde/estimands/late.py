@@ -90,7 +90,8 @@ class LocalEffect(Estimand):
 
     def finding(self, one: xr.Dataset) -> str:
         say, (low, high) = Phrases(one), one["late_robust_interval"].values
-        instrument, error = words.name(say.settings["instrument"]), one["late"].values[1]
+        instrument = words.name(say.settings["instrument"])
+        error = one["late"].values[1]
         robust = "has no ends: the data cannot bound the effect"
         if np.isfinite(low):
             robust = f"runs from {words.number(low, error)} to {words.number(high, error)}"
@@ -106,7 +107,8 @@ class LocalEffect(Estimand):
         return text
 
     def sections(self, ds: xr.Dataset, top: int) -> Iterator[Section]:
-        table, first = named_table(ds, late="LATE", itt="ITT"), ds["first_stage"].values
+        table = named_table(ds, late="LATE", itt="ITT")
+        first = ds["first_stage"].values
         table.frame.loc[(slice(None), "LATE"), ["robust_lower", "robust_upper"]] = ds[
             "late_robust_interval"
         ].values

@@ -79,7 +79,9 @@ class QuantileEffects(Estimand):
     )
 
     def finding(self, one: xr.Dataset) -> str:
-        say, levels, (low, high) = Phrases(one), one["quantile"].values, one["qte_band"].values.T
+        say = Phrases(one)
+        levels = one["quantile"].values
+        low, high = one["qte_band"].values.T
         middle = int(np.abs(levels - 0.5).argmin())
 
         def quantile(at: int) -> str:
@@ -121,7 +123,9 @@ class QuantileEffects(Estimand):
         return draw.finish(ax, title, "quantile", f"change in {outcome}")
 
     def plot_distribution(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
-        ax, (treatment, outcome), values = draw.axes(), draw.names(one), one["value"].values
+        ax = draw.axes()
+        treatment, outcome = draw.names(one)
+        values = one["value"].values
         for arm, colour in (("control", draw.orange), ("treated", draw.blue)):
             own = one.sel(arm=arm)
             ax.fill_between(values, *own["arm_cdf_band"].values.T, color=colour, alpha=0.15, linewidth=0)

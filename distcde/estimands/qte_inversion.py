@@ -41,7 +41,8 @@ def quantile_effects(
             "whose risk difference is the whole effect on its distribution."
         )
     effect, count = call.design.effect, len(data.outcomes)
-    models, scores = usual_models(data, call.design), [*map(scored_by_rank, data.outcomes)]
+    models = usual_models(data, call.design)
+    scores = [*map(scored_by_rank, data.outcomes)]
     models["outcome"] = replace(models["outcome"], targets=tuple(scores))
     fit = yield from call.cross_fit(data, models)
     indices = yield from shape_indices(fit, "outcome", scores, fit.predictions.values["outcome"])
@@ -88,7 +89,8 @@ def _indicators(
 def _cdf_tables(
     pairs: list[list[ArmDistribution]], points: Floats, inference: Inference
 ) -> dict[str, Floats]:
-    weights, sampling = [each.weights for each in inference.repeats], inference.sampling
+    weights = [each.weights for each in inference.repeats]
+    sampling = inference.sampling
     curves = [[pair[arm].cdf(points) for pair in pairs] for arm in (0, 1)]
     curves.append([treated - control for control, treated in zip(*curves, strict=True)])
     values, plain = np.array([pooled(each, weights, sampling) for each in curves]).swapaxes(0, 1)

@@ -139,7 +139,9 @@ def compare_several_arms(call: EffectCall, data: CausalData) -> Steps[xr.Dataset
         )
     study = yield from Study.of((yield from call.cross_fit(data)), "effects")
     diagnostics = yield from study.diagnose()
-    effects, repeats, labels = study.arm_effects(), study.inference.repeats, _labels(data.arms)
+    effects = study.arm_effects()
+    repeats = study.inference.repeats
+    labels = _labels(data.arms)
     values = {
         "ate": effects.differences(),
         "ate_band": effects.band(),

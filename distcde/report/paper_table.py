@@ -155,7 +155,8 @@ def effects_table(
     names = [f"({place + 1})" for place in range(len(studies))] if names is None else names
     if isinstance(names, str) or len(names) != len(studies):
         raise InputError(f"`names` must be a list of {len(studies)}, one for each study.")
-    digits, stars = None if digits is None else whole_number("digits", digits, 0, 12), flag("stars", stars)
+    digits = None if digits is None else whole_number("digits", digits, 0, 12)
+    stars = flag("stars", stars)
     form = format and one_of("format", format, ["latex", "markdown", "html", "frame"])
 
     headings, bodies, footers = [], [], []
@@ -178,7 +179,7 @@ def effects_table(
     labels = sorted(
         dict.fromkeys(label for each in footers for label in each), key=lambda label: label == "Warnings"
     )
-    note = "Standard errors in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+    note = "Standard errors in parentheses." + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
     table = EffectsTable(
         headings, rows, [(label, [each.get(label, "") for each in footers]) for label in labels], note
     )

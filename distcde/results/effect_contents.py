@@ -29,7 +29,9 @@ from distcde.results.variables import (
 MAX_STORED_COLUMNS = 100
 _ESTIMANDS_FORMAT = 4
 
-EFFECT, BY_ROW, _BY_COVARIATE = ("outcome", "statistic"), ("outcome", "obs"), ("outcome", "covariate")
+EFFECT = ("outcome", "statistic")
+BY_ROW = ("outcome", "obs")
+_BY_COVARIATE = ("outcome", "covariate")
 COMMON = {
     "outcome": Variable(("outcome",), "outcome"),
     "statistic": Variable(("statistic",), "statistic"),
@@ -130,7 +132,10 @@ def effect_dataset(
 
 def study_contents(study: Study) -> list[Contents]:
     fit, debiased, sampling = study.fit, study.debiased, study.sampling
-    sample, data, factors, description = fit.sample, fit.data, fit.factors, fit.description
+    sample = fit.sample
+    data = fit.data
+    factors = fit.factors
+    description = fit.description
     assert description is not None
     rows = {
         "fold": fit.plan.folds,
@@ -204,19 +209,13 @@ def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
 def _covariate_contents(study: Study, description: Description) -> Contents:
     fit, debiased = study.fit, study.debiased
     sample = fit.sample
-    relevant, predictions, status = (
-        description.relevant.copy(),
-        fit.predictions,
-        text_array(sample.status),
-    )
-    in_propensity, in_outcome = (
-        predictions.usage["treatment"].max(axis=0),
-        predictions.usage["outcome"].copy(),
-    )
-    judged, absorbed = (
-        np.isin(np.arange(len(sample.names)), sample.usable),
-        fit.factors.absorbed_names,
-    )
+    relevant = description.relevant.copy()
+    predictions = fit.predictions
+    status = text_array(sample.status)
+    in_propensity = predictions.usage["treatment"].max(axis=0)
+    in_outcome = predictions.usage["outcome"].copy()
+    judged = np.isin(np.arange(len(sample.names)), sample.usable)
+    absorbed = fit.factors.absorbed_names
     # Factors with small levels bypass selection, and have tests of their own.
     for at in (sample.names.index(name) for name in fit.factors.names if name in sample.names):
         if (name := sample.names[at]) in absorbed:

@@ -69,15 +69,11 @@ class StoredEffect:
 
     def __init__(self, one: xr.Dataset) -> None:
         record = diagnostics_of(one)["models"][str(one["outcome"].item())]
-        self.encodings, self.terms = (
-            [*map(Encoding.from_json, record["columns"])],
-            AdditiveTerms.from_json(record["axes"]),
-        )
+        self.encodings = [*map(Encoding.from_json, record["columns"])]
+        self.terms = AdditiveTerms.from_json(record["axes"])
         self._coefficients, self._covariance = (one[name].values for name in MODEL_VARIABLES)
-        self._degrees, self._level = (
-            stored_sampling(one).degrees(np.atleast_2d(one["weight"])[0]),
-            settings_of(one)["level"],
-        )
+        self._degrees = stored_sampling(one).degrees(np.atleast_2d(one["weight"])[0])
+        self._level = settings_of(one)["level"]
 
     def __call__(self, x: Floats) -> Floats:
         """`STATISTICS` for each row."""

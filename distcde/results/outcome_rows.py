@@ -116,10 +116,8 @@ def _warnings(parts: Sequence[xr.Dataset]) -> dict[str, list[str]]:
         own = diagnostics_of(part)
         for key in zip(own["warning_kinds"], own["warnings"], strict=True):
             about.setdefault(key, []).extend(map(repr, settings_of(part)["outcome"]))
-    count, keys = (
-        sum(part.sizes["outcome"] for part in parts),
-        sorted(about, key=lambda key: key[0] == "note"),
-    )
+    count = sum(part.sizes["outcome"] for part in parts)
+    keys = sorted(about, key=lambda key: key[0] == "note")
     return {
         "warning_kinds": [kind for kind, _ in keys],
         "warnings": [

@@ -80,10 +80,8 @@ def bounds_dataset(
     ds: xr.Dataset, effect: str, confounder: Confounder, by_arm: Sequence[Bounds], e_values: Floats
 ) -> xr.Dataset:
     """Bounds on an effect under the confounder, and robustness values, for each outcome and contrast."""
-    strength, level = (
-        confounding_strength(confounder.cf_y, confounder.cf_d, confounder.correlation),
-        confounder.level,
-    )
+    strength = confounding_strength(confounder.cf_y, confounder.cf_d, confounder.correlation)
+    level = confounder.level
     parts = []
     for at, bounds in enumerate(by_arm):
         estimate, _ = bounds.shifted(0.0, level)
@@ -96,7 +94,8 @@ def bounds_dataset(
         parts.append(
             [estimate, lower, upper, ci_lower, ci_upper, *np.transpose(robustness), *e_values[..., at]]
         )
-    coords, values = {"outcome": np.atleast_1d(ds["outcome"].to_numpy())}, np.stack(parts, axis=-1)
+    coords = {"outcome": np.atleast_1d(ds["outcome"].to_numpy())}
+    values = np.stack(parts, axis=-1)
     if len(parts) > 1:
         coords["contrast"] = ds["arm"].to_numpy()[1:]
     else:

@@ -22,7 +22,8 @@ def stored_nuisances(ds: xr.Dataset) -> list[Nuisances]:
         array = ds[name]
         return array.expand_dims([dim for dim in dims if dim not in array.dims]).transpose(*dims).to_numpy()
 
-    treatment, y = 1.0 * read("treatment", "obs")[None], np.nan_to_num(read("observed", *BY_ROW))
+    treatment = 1.0 * read("treatment", "obs")[None]
+    y = np.nan_to_num(read("observed", *BY_ROW))
     weights = read("weight", "repeat", "obs")
     if "mean_dose" in ds:
         fitted = zip(read("mean_dose", "repeat", "obs"), read("mean_outcome", "repeat", *BY_ROW), strict=True)
@@ -32,10 +33,8 @@ def stored_nuisances(ds: xr.Dataset) -> list[Nuisances]:
         ]
     if "mu" in ds:
         treatment = 1.0 * (treatment == np.arange(ds.sizes["arm"])[:, None])
-        propensity, means = (
-            read("propensity", "repeat", "arm", "obs"),
-            read("mu", "repeat", "outcome", "arm", "obs"),
-        )
+        propensity = read("propensity", "repeat", "arm", "obs")
+        means = read("mu", "repeat", "outcome", "arm", "obs")
     else:
         propensity = read("propensity", "repeat", "obs")[:, None]
         means = np.broadcast_to(np.nan, (len(weights), len(y), 2, y.shape[1]))

@@ -108,7 +108,8 @@ def find_factors(sample: Sample, data: CausalData, design: Design) -> Steps[Fact
     ]
     found, counted = Factors(), data.weights > 0
     for column in (*given, *candidates):
-        codes, rarer = value_codes(column.values), min(data.treated, ~data.treated, key=np.sum)
+        codes = value_codes(column.values)
+        rarer = min(data.treated, ~data.treated, key=np.sum)
         kept = with_both_arms(data.treatment.values, counted, [*found.codes, codes])
         if data.known_propensity is not None or not (column in given or _moves_treatment(codes, data)):
             found.unrelated.append(column)

@@ -69,7 +69,8 @@ def _training_rows(inputs: ModelInputs, task: ModelTask) -> Ints:
 
 def _examples(inputs: ModelInputs, task: ModelTask, rows: Ints) -> tuple[Examples, Floats | None]:
     """With each row's arm or dose, if the models are to know it."""
-    x, y = np.ascontiguousarray(inputs.x(task.columns, rows)), inputs.values[task.target][rows]
+    x = np.ascontiguousarray(inputs.x(task.columns, rows))
+    y = inputs.values[task.target][rows]
     design = inputs.weights[rows], None if inputs.clusters is None else inputs.clusters[rows]
     examples = Examples(x, inputs.kinds[task.columns], y, *design, task.binary, task.seed, task.bandwidths)
     return examples, None if task.arms is None else inputs.values[task.arms][rows]
@@ -115,7 +116,8 @@ def fit_models(
 def _by_cluster(
     runner: Runner, inputs: ModelInputs, tasks: Sequence[ModelTask], clusters: Ints, max_rows: int
 ) -> Steps[list[Floats]]:
-    means, totals = GroupMeans(np.arange(len(clusters)), clusters), np.bincount(clusters, inputs.weights)
+    means = GroupMeans(np.arange(len(clusters)), clusters)
+    totals = np.bincount(clusters, inputs.weights)
     weights = np.minimum(totals, _HEAVIEST_CLUSTER * totals.mean())
     values = [means.of(*each) for each in zip(inputs.values, inputs.kinds, strict=True)]
     small = ModelInputs(values, inputs.kinds, weights, None, inputs.folds[:, means.first])

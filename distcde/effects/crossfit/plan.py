@@ -74,7 +74,8 @@ class FittingPlan:
 
     def __post_init__(self) -> None:
         """Refuse at once models that cannot take every covariate, if they would be given all."""
-        n, count = self.sample.n, len(self.sample.usable) + len(self.sample.roles["given"])
+        n = self.sample.n
+        count = len(self.sample.usable) + len(self.sample.roles["given"])
         remedy = "Let `select` choose among them, or name fewer with `covariates`."
         for each in self.models.values():
             if each.selected_for is None and count > each.learner.max_columns:
@@ -189,7 +190,8 @@ class FittingPlan:
         )
 
     def _training(self, name: str, target: int, split: Split) -> Bools:
-        rows, present = split.training(self.folds, self.data.weights), self.models[name].present
+        rows = split.training(self.folds, self.data.weights)
+        present = self.models[name].present
         return rows & (present[target].values == 1) if present else rows
 
     def _keys(self) -> list[ModelKey]:

@@ -135,7 +135,8 @@ class Additive:
 def fit_additive(terms: AdditiveTerms, x: Floats, y: Floats, weights: Floats, slack: float = 1.0) -> Additive:
     """Rows of weight 0 may hold NaN in `y`. `slack` divides the penalties, for less bias."""
     groups = list(terms.groups(x))
-    features, floors = np.vstack([each for each, _ in groups]), np.array([floor for _, floor in groups])
+    features = np.vstack([each for each, _ in groups])
+    floors = np.array([floor for _, floor in groups])
     owner = np.repeat(np.arange(len(groups)), [len(each) for each, _ in groups])
     w, y = weights / weights.sum(), np.where(weights > 0, y, 0.0)
     centre = y @ w

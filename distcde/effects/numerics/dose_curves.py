@@ -27,7 +27,8 @@ class Grid:
     def at_own(self, by_dose: Floats) -> Floats:
         """From values (…, doses, n), each row's at its own dose."""
         place = np.interp(self.own, self.doses, np.arange(len(self.doses)))
-        below, rows = np.minimum(place.astype(np.int64), len(self.doses) - 2), np.arange(len(place))
+        below = np.minimum(place.astype(np.int64), len(self.doses) - 2)
+        rows = np.arange(len(place))
         return by_dose[..., below, rows] * (below + 1 - place) + by_dose[..., below + 1, rows] * (
             place - below
         )

@@ -57,7 +57,8 @@ class TwoRisks:
         def joined(first: float, second: float) -> float:
             return np.sqrt(first**2 + second**2 - 2 * self.correlation * first * second)
 
-        below, above = joined(p[1] - low[1], high[0] - p[0]), joined(high[1] - p[1], p[0] - low[0])
+        below = joined(p[1] - low[1], high[0] - p[0])
+        above = joined(high[1] - p[1], p[0] - low[0])
         return p[1] - p[0] + np.array([-below, above])
 
     def ratio(self, z: float, scale: Callable[[Floats], Floats]) -> Floats:
@@ -65,10 +66,8 @@ class TwoRisks:
         p, low, high = (scale(np.minimum(each, 1 - 1e-9)) for each in (self.risks, *self.limits(z)))
 
         def least(top: int, bottom: int) -> float:
-            square, constant = (
-                high[bottom] * (2 * p[bottom] - high[bottom]),
-                low[top] * (2 * p[top] - low[top]),
-            )
+            square = high[bottom] * (2 * p[bottom] - high[bottom])
+            constant = low[top] * (2 * p[top] - low[top])
             half = p.prod() - self.correlation * (p[top] - low[top]) * (high[bottom] - p[bottom])
             return constant / (half + np.sqrt(max(half**2 - square * constant, 0))) if constant > 0 else 0.0
 

@@ -56,7 +56,8 @@ def _regressed(
     values: Floats, regressors: Floats, free: int, weights: Floats, factors: Sequence[Ints]
 ) -> tuple[Floats, Floats]:
     """What the levels and regressors explain of each row of `values`, and the slopes on the first `free`."""
-    regressors, left = within(regressors, weights, factors), within(values, weights, factors)
+    regressors = within(regressors, weights, factors)
+    left = within(values, weights, factors)
     # The slight penalty on the others settles columns that are constant within levels.
     penalty = 1e-6 * weights.sum() * (np.arange(len(regressors)) >= free)
     gram = (regressors * weights) @ regressors.T + np.diag(penalty)

@@ -22,7 +22,8 @@ def level_effects(values: Floats, codes: Ints, clusters: Ints | None = None) -> 
     if not (1 < count < n and total > 0):
         return 0.0, 0.0
     inside = max(np.sum(within(values, np.ones(n), [codes]) ** 2), 1e-12 * total)
-    between_square, within_square = max(total - inside, 0) / (count - 1), inside / (n - count)
+    between_square = max(total - inside, 0) / (count - 1)
+    within_square = inside / (n - count)
     tail = fdtrc(count - 1, n - count, between_square / within_square)
     return float(-ndtri(np.clip(tail, 1e-300, 0.5))), float(1 - within_square / (total / (n - 1)))
 

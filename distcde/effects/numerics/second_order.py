@@ -78,7 +78,8 @@ class Correction:
         # One wild weight can hide what the overlap weights show.
         z, bias = np.maximum(np.abs(self.evidence("ate")), np.abs(self.evidence("ato")))
         biased = np.clip(z - 1, 0, 1) * np.clip(bias / _NEGLIGIBLE_BIAS - 1, 0, 1)
-        (_, r), (_, hr) = self._split(self.nuisances.centred_residuals()), self._split(self.smoothed)
+        _, r = self._split(self.nuisances.centred_residuals())
+        _, hr = self._split(self.smoothed)
         predicts = (r - hr) ** 2 @ self.nuisances.weights < (1 - ROUNDING) * (r**2 @ self.nuisances.weights)
         return np.maximum(biased, predicts)
 
@@ -133,7 +134,8 @@ class Correction:
         after = effect_score(self._bounded(self.corrected(1.0)), effect, arm=arm).solve().value
         bias = np.nan_to_num((before.value - after) / np.maximum(error, 1e-300))
 
-        (d, r), (hd, hr) = self._split(nuisances.centred_residuals()), self._split(self.smoothed)
+        d, r = self._split(nuisances.centred_residuals())
+        hd, hr = self._split(self.smoothed)
         d, hd = d[nuisances.contrast_rows], hd[nuisances.contrast_rows]
         alpha = d[0] if nuisances.continuous else np.where(weights > 0, score.representer, 0.0)
         smoothed_alpha = np.linalg.lstsq((d * weights) @ d.T, d @ (weights * alpha))[0] @ hd
@@ -147,7 +149,8 @@ class Correction:
     def _shift(self) -> tuple[Floats, Floats]:
         """The full correction, as `Nuisances.shifted` takes it."""
         nuisances, rows = self.nuisances, self.nuisances.contrast_rows
-        (d, r), (_, hr) = self._split(nuisances.centred_residuals()), self._split(self.smoothed)
+        d, r = self._split(nuisances.centred_residuals())
+        _, hr = self._split(self.smoothed)
         d, hd = d[rows], self._treatment_index[rows]
         pull = nuisances.weights * d
         solver = _bounded_inverse(pull @ (d - hd).T, pull @ d.T)

@@ -24,7 +24,8 @@ def cell_chances(indices: Floats, cells: Ints, weights: Floats, count: int) -> F
     rows = rows[:: -(-len(rows) // _MOST_ROWS)]
     seen, own = np.unique(cells[rows], return_inverse=True)
     w = weights[rows] / weights[rows].mean()
-    centre, spread = indices[:, rows].mean(axis=1, keepdims=True), indices[:, rows].std(axis=1, keepdims=True)
+    centre = indices[:, rows].mean(axis=1, keepdims=True)
+    spread = indices[:, rows].std(axis=1, keepdims=True)
     terms = np.nan_to_num((indices - centre) / np.where(spread > 1e-9, spread, np.inf)).clip(-5, 5)
     shares = np.bincount(own, w) / w.sum()
     shapes = _shapes(shares)

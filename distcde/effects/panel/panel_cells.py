@@ -69,7 +69,8 @@ def cell_effects(
 ) -> Steps[CellEffects]:
     """Only if `checked` does it look for every kind of misleading data."""
     units, cells = comparison.units, comparison.cells
-    before, treated = panel.rows[units, cells[0].base], panel.starts[units] == cells[0].cohort
+    before = panel.rows[units, cells[0].base]
+    treated = panel.starts[units] == cells[0].cohort
     changes = [
         amount(y.name, y.values[panel.rows[units, cell.period]] - y.values[before])
         for y in outcomes
@@ -87,7 +88,9 @@ def cell_effects(
     )
     part = sample.take(before)
     part = part.recast(given=[each for each in part.roles["given"] if np.ptp(each.values) > 0])
-    usage, diagnostics, inflation = np.zeros((2, len(sample.names))), list[Diagnostic](), 1.0
+    usage = np.zeros((2, len(sample.names)))
+    diagnostics = list[Diagnostic]()
+    inflation = 1.0
     used: list[Column] = []
     if not len(part.usable) and not part.roles["given"]:
         repeats = [without_covariates(data.exposures, data.y, data.weights)] * design.repeats
@@ -112,16 +115,15 @@ def cell_effects(
             repeats = [_from_controls(data, each[:, 0]) for each in fit.predictions.values["outcome"]]
         else:
             study = yield from Study.of(fit, "effect on this cohort")
-            repeats, inflation = list(study.inference.repeats), study.sampling.inflation
+            repeats = list(study.inference.repeats)
+            inflation = study.sampling.inflation
             diagnostics = (
                 (yield from study.diagnose()) if checked else fit.diagnostics + study.overlap.diagnostics
             )
     estimates = [effect_score(each, "att").solve() for each in repeats]
     shape = len(repeats), len(outcomes), len(cells)
-    values, influence = (
-        np.reshape([each.value for each in estimates], shape),
-        np.reshape([each.influence for each in estimates], (*shape, -1)),
-    )
+    values = np.reshape([each.value for each in estimates], shape)
+    influence = np.reshape([each.influence for each in estimates], (*shape, -1))
     controls = effective_size(np.bincount(panel.clusters[units], data.weights * ~treated))
     if controls < MANY:  # Measured from their own mean, they hide one part in so many of their variance.
         influence = influence * np.where(treated, 1, np.sqrt(1 + 1 / max(controls - 1, 1)))

@@ -56,7 +56,8 @@ def left_out(panel: Panel, cells: Averages, lacking: list[Cell]) -> list[str]:
         & ((panel.starts > 0) & (panel.weights > 0))[:, None]
     )
     alone = sum(int(np.sum(treated[panel.starts == cell.cohort, cell.period])) for cell in lacking)
-    lost, gaps = int(treated.sum() - cells.members[cells.events >= 0].sum()), np.count_nonzero(panel.rows < 0)
+    lost = int(treated.sum() - cells.members[cells.events >= 0].sum())
+    gaps = np.count_nonzero(panel.rows < 0)
     unbalanced = (
         f"The panel is unbalanced: {gaps:,} of {panel.rows.size:,} unit-periods have no row. Each change "
         "uses the units that are seen at both its ends, which misleads if units leave because of their "

@@ -65,10 +65,8 @@ class Panel:
     @classmethod
     def of(cls, sample: Sample) -> Self:
         (unit,), (time,), (first,) = (sample.roles[role] for role in ("unit", "time", "first_treated"))
-        units, (periods, places) = (
-            value_codes(unit.values),
-            np.unique(_times(time, "time"), return_inverse=True),
-        )
+        units = value_codes(unit.values)
+        periods, places = np.unique(_times(time, "time"), return_inverse=True)
         _require_panel(unit, time, units, places)
         if first.encoding.dates != time.encoding.dates:
             raise InputError(f"Of {time.name!r} and {first.name!r}, only one holds dates. Store both alike.")

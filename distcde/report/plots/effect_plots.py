@@ -19,7 +19,10 @@ from distcde.results.variables import settings_of
 class Drawing:
     """One canvas, with the colours and parts of a plot. `one` is a result at one outcome."""
 
-    blue, orange, grey, palette = canvas.BLUE, canvas.ORANGE, canvas.GREY, canvas.PALETTE
+    blue = canvas.BLUE
+    orange = canvas.ORANGE
+    grey = canvas.GREY
+    palette = canvas.PALETTE
     label, finish = staticmethod(canvas.label), staticmethod(canvas.finish)
     # That get plots of their own on the report's page.
     most_outcomes = 6
@@ -44,7 +47,9 @@ class Drawing:
 
     def curve(self, one: xr.Dataset, name: str, dim: str, joined: bool = True) -> Axes:
         """A variable's estimates along `dim`, with their intervals and band."""
-        ax, x, level = self.axes(), one[dim].values, words.level(settings_of(one)["level"])
+        ax = self.axes()
+        x = one[dim].values
+        level = words.level(settings_of(one)["level"])
         estimate, _, low, high, _ = one[name].values.T
         band = one[f"{name}_band"].values.T
         if joined and len(x) > 1:

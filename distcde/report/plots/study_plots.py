@@ -79,10 +79,8 @@ def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
     orders = [np.argsort(-np.nan_to_num(each), kind="stable") for each in (after, before)]
     worst = np.array(list(dict.fromkeys(np.column_stack(orders).ravel()))[:top], dtype=np.int64)
     shown = worst[np.argsort(-np.nan_to_num(before[worst]), kind="stable")]
-    ax, rows = (
-        named_rows(canvas, [label(name) for name in table["covariate"].values[shown]]),
-        range(len(shown)),
-    )
+    ax = named_rows(canvas, [label(name) for name in table["covariate"].values[shown]])
+    rows = range(len(shown))
     if len(shown):
         ax.plot(before[shown], rows, "o", color=ORANGE, fillstyle="none", label="as observed", clip_on=False)
         weighted = f"weighted, {EFFECT_NAMES[table.attrs['effect']]}"
@@ -98,7 +96,9 @@ def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
 
 
 def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | None = None) -> Axes:
-    settings, diagnostics, outcomes = settings_of(ds), diagnostics_of(ds), ds["outcome"].values.tolist()
+    settings = settings_of(ds)
+    diagnostics = diagnostics_of(ds)
+    outcomes = ds["outcome"].values.tolist()
     wanted = (
         outcomes if outcome is None else list(outcome) if isinstance(outcome, list | tuple) else [outcome]
     )
@@ -109,13 +109,16 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
     if len(picked) > 1:
         effect = one_of("effect", supported_effect(ds) if effect is None else effect, EFFECT.choices)
         rows = [(label(one["outcome"].item()), one[effect], BLUE) for one in picked[:_MOST_FOREST_ROWS]]
-        count, subject, unit = len(picked), EFFECT_NAMES[effect], "each outcome's own units"
+        count = len(picked)
+        subject = EFFECT_NAMES[effect]
+        unit = "each outcome's own units"
     else:
-        one, keys = picked[0], _EFFECT_ROWS if effect is None else [one_of("effect", effect, EFFECT.choices)]
+        one = picked[0]
+        keys = _EFFECT_ROWS if effect is None else [one_of("effect", effect, EFFECT.choices)]
         doubted = diagnostics.get("unsupported", [])
         rows = [
             (
-                _EFFECT_ROWS[key] + ", poor overlap" * (key in doubted),
+                _EFFECT_ROWS[key] + (", poor overlap" if key in doubted else ""),
                 one[key],
                 GREY if key in ("unadjusted", *doubted) else BLUE,
             )

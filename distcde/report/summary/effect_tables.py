@@ -90,7 +90,8 @@ def arm_table(ds: xr.Dataset, level: float) -> SummaryTable:
     frame = _by_outcome(xr.Dataset(rows).to_dataarray("arm"), "arm").dropna(how="all")
     cells = index_cells(frame) | _estimate_cells(ds, frame, level)
     cells["p-value"] = [
-        text * row.endswith(" ratio") for text, (_, row) in zip(cells["p-value"], frame.index, strict=True)
+        text if row.endswith(" ratio") else ""
+        for text, (_, row) in zip(cells["p-value"], frame.index, strict=True)
     ]
     return SummaryTable("arms", frame, cells, ["outcome", "arm"])
 

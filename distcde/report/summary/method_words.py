@@ -23,12 +23,11 @@ def span(bounds: list[float]) -> str:
 
 def method_sentences(settings: Record, diagnostics: Record) -> list[str]:
     counts, known = diagnostics["counts"], settings["propensity"] is not None
-    split, where = f"cross-fitted over {counts['folds']} folds", " within each training fold"
+    split = f"cross-fitted over {counts['folds']} folds"
+    where = " within each training fold"
     if settings["folds"] == "split":
-        split, where = (
-            f"fitted on one half and scored on the other {counts['scored']:,} rows",
-            " in the first half",
-        )
+        split = f"fitted on one half and scored on the other {counts['scored']:,} rows"
+        where = " in the first half"
     elif counts["folds"] == 1:
         split, where = "fitted and scored on the same rows", ""
     if settings["repeats"] > 1:
