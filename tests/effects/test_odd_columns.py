@@ -192,3 +192,12 @@ def test_coarse_and_heaped_columns_are_not_odd(seed):
     )
     frame = frame.assign(ill=rng.random(N) < expit((age - 60) / 10), hours=rng.poisson(age / 20) * 10)
     assert distcde.estimate_ate(frame, ["ill", "hours"], "d", folds=3).cde.diagnostics["warnings"] == []
+
+
+@pytest.mark.parametrize("times", [1, 2, 3])
+def test_copies_are_seen_among_rows_so_coarse_that_many_coincide(quick, times):
+    rng = np.random.default_rng(0)
+    a, b, d = rng.integers(0, 3, 600), rng.integers(0, 3, 600), rng.integers(0, 2, 600)
+    frame = pd.DataFrame({"a": a, "b": b, "d": d, "y": (3 * d + a + rng.normal(size=600)).round(1)})
+    kinds = quick(pd.concat([frame] * times, ignore_index=True)).cde.diagnostics["warning_kinds"]
+    assert ("repeated_rows" in kinds) == (times > 1)

@@ -20,6 +20,7 @@ from distcde.selection.numerics.row_dependence import (
     intraclass_correlation,
     is_sorted,
     may_be_key,
+    shows_copying,
     strongest,
 )
 from distcde.selection.numerics.screened_rows import CHECKED_COLUMNS
@@ -36,19 +37,10 @@ def check_repeated_rows(
     repeats = repeats_across(whole_rows, residuals.clusters)
     if repeats < max(NOTABLE_SHARE * n, FEW):
         return []
-    patterns = _split_by_outcome(patterns, outcomes[0], residuals)
-    rows: Ints = np.arange(n)
-    if residuals.clusters is not None:
-        # Copies within a cluster are allowed for, so one row stands for them.
-        rows = np.unique(group_ids([patterns, residuals.clusters], n), return_index=True)[1]
-    found = find_dependence(
-        residuals.treatment[rows],
-        residuals.outcomes[:, rows],
-        [Grouping(patterns[rows])],
-        harmful=1 + NOTABLE_SHARE,
-    )
-    # A model's misfit also makes equal rows correlate, but it is the smaller part of their residuals.
-    if found is None or found.correlation < 0.5:
+    if not (
+        _share_residuals(patterns, outcomes[0], residuals)
+        or _coincide_too_evenly(patterns, whole_rows, residuals)
+    ):
         return []
     message = (
         f"{repeats:,} of {n:,} rows repeat another in the treatment, {data.outcomes[0].name!r} and every "
@@ -57,6 +49,36 @@ def check_repeated_rows(
         "`cluster`."
     )
     return [Diagnostic("repeated_rows", message)]
+
+
+def _one_for_each_cluster(groups: Ints, residuals: ResidualRows) -> Ints:
+    """Copies within a cluster are allowed for, so one row stands for them."""
+    if residuals.clusters is None:
+        return np.arange(residuals.count)
+    return np.unique(group_ids([groups, residuals.clusters], residuals.count), return_index=True)[1]
+
+
+def _share_residuals(patterns: Ints, outcome: Floats, residuals: ResidualRows) -> bool:
+    patterns = _split_by_outcome(patterns, outcome, residuals)
+    rows = _one_for_each_cluster(patterns, residuals)
+    found = find_dependence(
+        residuals.treatment[rows],
+        residuals.outcomes[:, rows],
+        [Grouping(patterns[rows])],
+        harmful=1 + NOTABLE_SHARE,
+    )
+    # A model's misfit also makes equal rows correlate, but it is the smaller part of their residuals.
+    return found is not None and found.correlation >= 0.5
+
+
+def _coincide_too_evenly(patterns: Ints, whole_rows: Ints, residuals: ResidualRows) -> bool:
+    """Among many rows with equal covariates, a few copies hardly correlate the residuals.
+
+    Smaller sets of such rows are not tried, since a design may fix their size, as with matched pairs.
+    """
+    rows = _one_for_each_cluster(whole_rows, residuals)
+    rows = rows[np.bincount(patterns)[patterns[rows]] >= MANY]
+    return len(rows) > 0 and shows_copying(whole_rows[rows])
 
 
 def _split_by_outcome(patterns: Ints, outcome: Floats, residuals: ResidualRows) -> Ints:

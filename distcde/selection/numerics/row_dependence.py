@@ -193,6 +193,19 @@ def blocks_along(ties: Grouping) -> list[Grouping]:
     return found
 
 
+def shows_copying(equal_rows: Ints) -> bool:
+    """Whether too many sets of equal rows have one size k, for rows so coarse that many coincide by chance.
+
+    The sizes of such sets are a mixture of Poisson counts, in which nₖ² ≤ nₖ₋₁·nₖ₊₁·(k + 1)/k for the number
+    nₖ of sets of each size, by Cauchy and Schwarz. Copying each row k times leaves nₖ with no neighbours.
+    """
+    sets = np.r_[np.bincount(np.bincount(equal_rows)), 0]
+    sizes = np.arange(2, len(sets) - 1)
+    most = np.sqrt((sets[sizes - 1] + 1) * (sets[sizes + 1] + 1) * (sizes + 1) / sizes)
+    # The root of a count has a standard error of a half. Twice the bound allows for sizes that are binomial.
+    return bool(np.any(2 * (np.sqrt(sets[sizes]) - np.sqrt(2 * most)) > CLEAR_Z))
+
+
 def is_sorted(columns: Floats) -> Bools:
     """Whether each of `columns` (any, n) ascends or descends. Its neighbours are then alike by design."""
     steps = np.sign(np.diff(columns))
