@@ -309,20 +309,3 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.intp, vector), generate
-
-
-@intrinsic
-def prefetch_wide(typing: Any, array: Any, index: Any) -> Any:
-    """Every cache line of an aligned wide vector."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, values[0], values[1], ir.IntType(8))
-        flag = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(0, WIDE_LANES * array.dtype.bitwidth // 8, 64):
-            # Read, keep in cache, data.
-            builder.call(function, [builder.gep(address, [flag(line)]), flag(0), flag(3), flag(1)])
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp), generate
