@@ -1,9 +1,10 @@
 """The ways of drawing and fitting rows under which every estimand's errors are pinned."""
 
+import numpy as np
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from tests.estimands.jackknife import Draws
+from tests.estimands.jackknife import EXACT, Draws, Reference
 from tests.estimands.rows import COVARIATES, survey
 
 ROWS = survey()
@@ -12,6 +13,7 @@ ZERO = DummyRegressor(strategy="constant", constant=0.0)
 TEXTBOOK = {
     "covariates": COVARIATES,
     "select": "none",
+    "debias": False,
     "outcome_model": LinearRegression(),
     "propensity_model": LogisticRegression(solver="newton-cholesky", tol=1e-12),
     "folds": 3,
@@ -19,7 +21,7 @@ TEXTBOOK = {
 }
 # The estimator that allows for fixed effects, large clusters and few events. Its errors are recomputed
 # from the nuisances that it stores, so they do not depend on how those were corrected.
-CORRECTED = {"select": "both"}
+CORRECTED = {"debias": True}
 
 DESIGNS = {
     "independent": {},
@@ -31,7 +33,10 @@ DESIGNS = {
     "fixed effects": {"given": "site", **CORRECTED},
     "large clusters": {"cluster": "region", "weights": "w", **CORRECTED},
 }
-UNCORRECTED = [name for name, options in DESIGNS.items() if "select" not in options]
+UNCORRECTED = [name for name, options in DESIGNS.items() if "debias" not in options]
+CONFOUNDER = {"cf_y": 0.1, "cf_d": 0.05, "correlation": 0.8}
+STRENGTH = 0.8 * np.sqrt(0.1 * 0.05 / (1 - 0.05))
+GROUPS = {name: (ROWS.group == name).to_numpy() for name in ("a", "b")}
 
 
 def known(propensity):
@@ -46,3 +51,26 @@ def draws_of(design, arms="d", rows=ROWS):
     return Draws(
         column("cluster"), column("strata"), rows[arms].to_numpy() if large else None, column("given")
     )
+
+
+def assert_bounds(bounds, effect, bias_scale, found, draws):
+    """`bounds` are those under `CONFOUNDER`. `effect` and `bias_scale`, σ·ν, are statistics of `found`."""
+    for side, sign, column in (("lower", -1, 2), ("upper", 1, 3)):
+
+        def bound(mean, stored, sign=sign):
+            return effect(mean, stored) + sign * STRENGTH * bias_scale(mean, stored)
+
+        # A one-sided limit at 95% is an end of the interval at 90%.
+        expected = Reference.of(bound, found, draws).table(0.9)
+        np.testing.assert_allclose(np.ravel(bounds[side]), expected[:, 0], rtol=EXACT)
+        np.testing.assert_allclose(np.ravel(bounds[f"ci_{side}"]), expected[:, column], rtol=EXACT)
+
+
+def p_value_of_equal_groups(statistic, found, draws):
+    """Student's test of the gap between two groups that share their clusters."""
+
+    def gap(mean, stored):
+        a, b = (statistic(lambda values, rows=rows: mean(values * rows), stored) for rows in GROUPS.values())
+        return a - b
+
+    return Reference.of(gap, found, draws).table()[0, 4]

@@ -9,7 +9,18 @@ from scipy.optimize import brentq
 from sklearn.dummy import DummyRegressor
 
 import distcde
-from tests.estimands.designs import CORRECTED, DESIGNS, ROWS, TEXTBOOK, draws_of, known
+from tests.estimands.designs import (
+    CONFOUNDER,
+    CORRECTED,
+    DESIGNS,
+    GROUPS,
+    ROWS,
+    TEXTBOOK,
+    assert_bounds,
+    draws_of,
+    known,
+    p_value_of_equal_groups,
+)
 from tests.estimands.jackknife import (
     EXACT,
     RECORDED,
@@ -23,8 +34,6 @@ from tests.estimands.jackknife import (
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
 D = ROWS.d.to_numpy()
 EFFECTS = ["ate", "att", "atc", "ato"]
-CONFOUNDER = {"cf_y": 0.1, "cf_d": 0.05, "correlation": 0.8}
-STRENGTH = 0.8 * np.sqrt(0.1 * 0.05 / (1 - 0.05))
 
 
 def study(outcome="y", **options):
@@ -100,8 +109,8 @@ def test_risk_and_odds_ratios(design):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_groups(design):
     found = designed(design).sel(outcome=["y"])
-    for group in ("a", "b"):
-        expected = Reference.of(difference(), found, draws_of(design), (ROWS.group == group).to_numpy())
+    for group, rows in GROUPS.items():
+        expected = Reference.of(difference(), found, draws_of(design), rows)
         assert_table(found.group_ate.sel(group=group), expected.table())
 
 
@@ -109,7 +118,7 @@ def test_another_effect_and_level_reach_the_arm_means_and_groups():
     found, draws = study(effect="att", level=0.8, by="group", **DESIGNS["clusters"]), draws_of("clusters")
     expected = Reference.of(lambda mean, stored: arm_means(mean, stored, "att"), found, draws)
     assert_table(found.arm_mean, expected.table(0.8))
-    expected = Reference.of(difference("att"), found, draws, (ROWS.group == "a").to_numpy())
+    expected = Reference.of(difference("att"), found, draws, GROUPS["a"])
     assert_table(found.group_ate.sel(group="a"), expected.table(0.8))
 
 
@@ -126,16 +135,8 @@ def test_groups_of_whole_clusters_are_compared_by_welchs_test():
 
 def test_groups_that_share_clusters_are_compared_with_their_covariance():
     found = designed("clusters").sel(outcome=["y"])
-
-    def gap(mean, stored):
-        a, b = (
-            difference()(lambda values, rows=ROWS.group == group: mean(values * rows.to_numpy()), stored)
-            for group in ("a", "b")
-        )
-        return a - b
-
-    expected = Reference.of(gap, found, draws_of("clusters")).table()
-    assert found.group_p_value.item() == pytest.approx(expected[0, 4], rel=EXACT)
+    expected = p_value_of_equal_groups(difference(), found, draws_of("clusters"))
+    assert found.group_p_value.item() == pytest.approx(expected, rel=EXACT)
 
 
 def test_the_raw_gap_of_large_clusters_has_the_error_of_deleting_each():
@@ -221,8 +222,8 @@ def test_few_events_combine_the_limits_of_two_correlated_risks():
         np.testing.assert_allclose(found[name].values[0, 2:4], [low, 1 / inverse], rtol=EXACT)
 
 
-def bound(effect, strength):
-    """θ + strength·σ·ν, with the debiased ν² = E[2·m(α) − α²] of the Riesz representer α."""
+def bias_scale(effect):
+    """σ·ν, with the debiased ν² = E[2·m(α) − α²] of the Riesz representer α."""
 
     def statistic(mean, stored):
         m = stored["propensity"]
@@ -230,7 +231,7 @@ def bound(effect, strength):
         member = h + slope * (D - m)
         treated, control = h / m, -h / (1 - m)
         nu2 = mean(2 * member * (treated - control) - np.where(D, treated, control) ** 2) / mean(member) ** 2
-        return difference(effect)(mean, stored) + strength * np.sqrt(mean(residuals(stored) ** 2) * nu2)
+        return np.sqrt(mean(residuals(stored) ** 2) * nu2)
 
     return statistic
 
@@ -240,8 +241,4 @@ def bound(effect, strength):
 def test_bounds_under_confounding(design, effect):
     found = designed(design)
     bounds = found.cde.sensitivity(effect=effect, **CONFOUNDER).sel(outcome="y")
-    for side, sign, column in (("lower", -1, 2), ("upper", 1, 3)):
-        # A one-sided limit at 95% is an end of the interval at 90%.
-        expected = Reference.of(bound(effect, sign * STRENGTH), found, draws_of(design)).table(0.9)[0]
-        assert bounds[side].item() == pytest.approx(expected[0], rel=EXACT)
-        assert bounds[f"ci_{side}"].item() == pytest.approx(expected[column], rel=EXACT)
+    assert_bounds(bounds, difference(effect), bias_scale(effect), found, draws_of(design))

@@ -8,11 +8,25 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import distcde
-from tests.estimands.designs import CORRECTED, DESIGNS, ROWS, TEXTBOOK, UNCORRECTED, ZERO, draws_of
+from tests.estimands.designs import (
+    CONFOUNDER,
+    CORRECTED,
+    DESIGNS,
+    GROUPS,
+    ROWS,
+    TEXTBOOK,
+    UNCORRECTED,
+    ZERO,
+    assert_bounds,
+    draws_of,
+    p_value_of_equal_groups,
+)
 from tests.estimands.jackknife import (
+    EXACT,
     RECORDED,
     Reference,
     assert_band,
+    assert_doublemls_bounds,
     assert_table,
     linearised,
     repeats_of,
@@ -47,7 +61,7 @@ def designed(design):
         "propensity_model": ZERO if design == "repeats" else LinearRegression(),
     }
     return distcde.estimate_dose_response(
-        ROWS, "y_dose", "dose", doses=DOSES, **TEXTBOOK | models | DESIGNS[design]
+        ROWS, "y_dose", "dose", doses=DOSES, by="group", **TEXTBOOK | models | DESIGNS[design]
     )
 
 
@@ -60,12 +74,33 @@ def test_the_slope_is_doublemls():
     options = TEXTBOOK | {"folds": "fold", "propensity_model": LinearRegression()}
     found = distcde.estimate_dose_response(ROWS, "y_dose", "dose", **options)
     assert_table(found.slope, table_of(*RECORDED["doubleml"]["slope"]))
+    assert_doublemls_bounds(found.cde.sensitivity(**CONFOUNDER), RECORDED["doubleml"]["slope bounds"])
 
 
 @pytest.mark.parametrize("design", [*UNCORRECTED, "fixed effects"])
 def test_the_slope(design):
     found = designed(design)
     assert_table(found.slope, Reference.of(slope, found, draws_of(design)).table())
+
+
+@pytest.mark.parametrize("design", [*UNCORRECTED, "fixed effects"])
+def test_the_slopes_of_groups(design):
+    found, draws = designed(design), draws_of(design)
+    for group, rows in GROUPS.items():
+        assert_table(found.group_slope.sel(group=group), Reference.of(slope, found, draws, rows).table())
+    if design == "clusters":
+        expected = p_value_of_equal_groups(slope, found, draws)
+        assert found.group_p_value.item() == pytest.approx(expected, rel=EXACT)
+
+
+@pytest.mark.parametrize("design", UNCORRECTED)
+def test_the_slopes_bounds_under_confounding(design):
+    def bias_scale(mean, stored):
+        dose, y = DOSE - stored["mean_dose"], Y - stored["mean_outcome"]
+        return np.sqrt(mean(y**2) / mean(dose**2) - slope(mean, stored) ** 2)
+
+    found = designed(design)
+    assert_bounds(found.cde.sensitivity(**CONFOUNDER), slope, bias_scale, found, draws_of(design))
 
 
 def curve_by_cells(stored):

@@ -118,6 +118,55 @@ def test_the_band_of_the_event_study(cluster):
     assert_band(found.event_study_band, found.event_study, expected.band_critical())
 
 
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_strata(cluster):
+    rows = PANEL.assign(stratum=PANEL.state % 4)
+    found, (units, _) = did(rows, strata="stratum", cluster=cluster, weights="w"), by_unit(rows)
+    weights, draws = (
+        units.w.to_numpy(),
+        Draws(cluster and units[cluster].to_numpy(), units.stratum.to_numpy()),
+    )
+    value, influence = linearised(event_study(rows, found.event_time.values), weights)
+    expected = Reference(value[None], draws.covariance(influence, weights)[None], draws.degrees(weights))
+    assert_table(found.event_study, expected.table())
+
+
+@pytest.mark.parametrize("design", [{}, {"cluster": "state"}, {"strata": "stratum"}])
+def test_groups_have_their_own_controls_and_cohort_sizes(design):
+    """Every state has units of both groups."""
+    rows = panel([(0, 140), (2, 70), (3, 70)], periods=3)
+    rows = rows.assign(group=rows.id % 2, stratum=rows.state % 4)
+    found, (units, y) = did(rows, by="group", **design), by_unit(rows)
+    first, weights = units["first"].to_numpy(), np.ones(len(units))
+    draws = Draws(
+        *(units[design[each]].to_numpy() if each in design else None for each in ("cluster", "strata"))
+    )
+
+    def att(mean, inside):
+        total = size = 0
+        for cohort, period in ((2, 2), (2, 3), (3, 3)):
+            change, own, never = (
+                y[period - 1] - y[cohort - 2],
+                inside & (first == cohort),
+                inside & (first == 0),
+            )
+            total += mean(change * own) - mean(own) * mean(change * never) / mean(never)
+            size += mean(own)
+        return total / size
+
+    def both_and_gap(mean):
+        even, odd = (att(mean, units.group.to_numpy() == each) for each in (0, 1))
+        return [even, odd, even - odd]
+
+    value, influence = linearised(both_and_gap, weights)
+    expected = Reference(
+        value[None], draws.covariance(influence, weights)[None], draws.degrees(weights)
+    ).table()
+    assert_table(found.group_att, expected[:2])
+    if "cluster" in design:
+        assert found.group_p_value.item() == pytest.approx(expected[2, 4], rel=EXACT)
+
+
 def test_a_modest_cohorts_pretrends_get_hotellings_test():
     rows = panel([(0, 100), (5, 15)])
     value, influence = linearised(event_study(rows, [-3, -2, -1]), np.ones(115))
@@ -138,6 +187,15 @@ def test_one_treated_unit_and_few_controls():
     controls, (treated,) = changes_of(rows := panel([(0, 12), (2, 1)], periods=3))
     variance = controls.var() + controls.var(ddof=1) / 12
     assert_table(did(rows).att, table_of(treated - controls.mean(), np.sqrt(variance), degrees=11))
+
+
+def test_strata_do_not_centre_what_a_small_cohort_borrows():
+    controls, (treated,) = changes_of(rows := panel([(0, 60), (2, 1)], periods=3))
+    rows["stratum"] = rows.id % 3
+    _, influence = linearised(lambda mean: np.mean(event_study(rows, [0, 1])(mean), axis=0), np.ones(61))
+    sampled = Draws(strata=np.arange(1, 62) % 3).covariance(influence, np.ones(61)).item()
+    expected = table_of(treated - controls.mean(), np.sqrt(sampled + controls.var()))
+    assert_table(did(rows, strata="stratum").att, expected)
 
 
 def test_few_controls_have_an_unbiased_variance():

@@ -4,10 +4,21 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import distcde
-from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, UNCORRECTED, draws_of
-from tests.estimands.jackknife import RECORDED, Draws, Reference, assert_band, assert_table
+from tests.estimands.designs import (
+    CONFOUNDER,
+    CORRECTED,
+    DESIGNS,
+    GROUPS,
+    ROWS,
+    TEXTBOOK,
+    UNCORRECTED,
+    assert_bounds,
+    draws_of,
+)
+from tests.estimands.jackknife import EXACT, RECORDED, SIMULATED, Draws, Reference, assert_band, assert_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
 CASES = [*UNCORRECTED, "fixed effects"]
@@ -64,6 +75,42 @@ def test_ratios(design):
 @pytest.mark.parametrize("design", CASES)
 def test_groups(design):
     found = designed(design).sel(outcome=["y_arm"])
-    for group in ("a", "b"):
-        expected = Reference.of(against_control(), found, draws_of(design), (ROWS.group == group).to_numpy())
+    for group, rows in GROUPS.items():
+        expected = Reference.of(against_control(), found, draws_of(design), rows)
         assert_table(found.group_ate.sel(group=group), expected.table())
+
+
+@pytest.mark.parametrize("design", CASES)
+def test_bounds_under_confounding(design):
+    def bias_scales(mean, stored):
+        arms, inverse = stored["treatment"], 1 / stored["propensity"]
+        sigma2 = mean((stored["observed"] - np.choose(arms, stored["mu"])) ** 2)
+        scales = []
+        for arm in (1, 2):
+            plain = mean((arms == arm) * inverse[arm] ** 2 + (arms == 0) * inverse[0] ** 2)
+            debiased = 2 * mean(inverse[arm] + inverse[0]) - plain
+            # Poor propensities, as with these fixed effects, drag the debiased ν² down. It then gives way.
+            scales.append(np.sqrt(sigma2 * (debiased if debiased[0].real > plain[0].real / 2 else plain)))
+        return np.array(scales)
+
+    found = designed(design)
+    bounds = found.cde.sensitivity(**CONFOUNDER).sel(outcome="y_arm")
+    assert_bounds(bounds, against_control(), bias_scales, found, draws_of(design))
+
+
+def test_few_events_get_score_limits_and_a_band_of_them():
+    rows = ROWS.assign(rare=1 * (ROWS.index % 17 == 0))
+    options = TEXTBOOK | CORRECTED | {"covariates": [], "folds": 1}
+    found = distcde.estimate_ate(rows, "rare", "arm", control=0, **options)
+    tests = [stats.binomtest(events.sum(), len(events)) for _, events in rows.groupby("arm").rare]
+    risks = np.array([each.statistic for each in tests])
+
+    def margins(level):
+        limits = np.array([each.proportion_ci(level, method="wilson") for each in tests])
+        own = np.abs(limits - risks[:, None])
+        return [-1, 1] * np.hypot(own[1:], own[0, ::-1])
+
+    gaps = (risks[1:] - risks[0])[:, None]
+    np.testing.assert_allclose(found.ate[0, :, 2:4] - gaps, margins(0.95), rtol=EXACT)
+    joint = 2 * stats.norm.cdf(Reference.of(against_control(), found, Draws()).band_critical()) - 1
+    np.testing.assert_allclose(found.ate_band[0] - gaps, margins(joint), rtol=SIMULATED)
