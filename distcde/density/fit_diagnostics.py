@@ -73,7 +73,9 @@ def _without_fold(
     return (yield Job("rival", _fold_task, (x, kinds_of(used), targets, weights, settings.seed)))
 
 
-def _rival_share(runner: Runner, sample: Sample, fitter: IndexFitter, settings: Settings) -> float:
+def _rival_share(
+    runner: Runner, sample: Sample, fitter: IndexFitter, index: Floats, settings: Settings
+) -> float:
     """How much less the index errs than a selection that is cross-validated too; 0 unless that is clear."""
     targets = fitter.targets[:, fitter.rows]
     *folds, weights = fitter.weights
@@ -82,7 +84,7 @@ def _rival_share(runner: Runner, sample: Sample, fitter: IndexFitter, settings: 
     for fold, predictions in zip(folds, follow(runner, one(selections)), strict=True):
         held_out[:, fold == 0] = predictions
     selection_losses = weights * ((held_out - targets) ** 2).sum(axis=0)
-    index_losses = weights * ((fitter.ridge.predictions - targets) ** 2).sum(axis=0)
+    index_losses = weights * ((index - targets) ** 2).sum(axis=0)
     gains = selection_losses - index_losses
     std_error = np.linalg.norm(sample.design.sums((gains - gains.mean())[None]))
     if gains.sum() > max(_RIVAL_Z * std_error, _RIVAL_SHARE * selection_losses.sum()):
@@ -111,7 +113,7 @@ def better_forecast(runner: Runner, sample: Sample, selection: Selection, settin
     fitter = IndexFitter(runner, sample.take(rows), settings.seed)
     rows = rows[fitter.rows]
     targets = fitter.targets[:, fitter.rows]
-    index = fitter.ridge.predictions
+    index = follow(runner, fitter.ridge()).predictions
     target = target_of(response, selection.in_use, sample.design).take(rows)
     ((share, z, error),) = runner.map("index", _added_task, [(target, targets, index)])
     if z < _ADDED_Z or share < _ADDED_SHARE:
@@ -120,7 +122,7 @@ def better_forecast(runner: Runner, sample: Sample, selection: Selection, settin
         # Selection is cross-validated only if the index beats the worst error that it could then show.
         worst_error = min(error * optimism, targets.var(axis=1).sum() * len(rows))
         hopeful = index_error < (1 - _RIVAL_SHARE) * worst_error
-        share = _rival_share(runner, sample.take(rows), fitter, settings) if hopeful else 0.0
+        share = _rival_share(runner, sample.take(rows), fitter, index, settings) if hopeful else 0.0
     if not share:
         return []
     return [

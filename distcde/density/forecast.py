@@ -76,7 +76,7 @@ def _with_index(
     """Covariates are selected again beside the index."""
     (response,) = sample.roles["response"]
     fitter = IndexFitter(runner, sample, settings.seed)
-    index, columns = fitter.fit()
+    index, columns = follow(runner, fitter.fit())
     # An index of noise would win now and then by chance, and new rows would need every column for nothing.
     errors = fitter.targets - [column.values for column in columns]
     weights = sample.design.case_weights(sample.n)

@@ -1,31 +1,44 @@
-"""A linear index of every column, as sums over column blocks: for a response that many weak ones predict."""
+"""A linear index of every column, for a response that many weak ones predict."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from distcde.data.block import Block
 from distcde.data.column import Column, Encoding, Name
-from distcde.data.feature_blocks import HeldBlock, feature_blocks, feature_count
 from distcde.data.new_rows import encode_rows
 from distcde.data.sample import Sample
+from distcde.data.sweeps import Encodings, Job, Steps
 from distcde.data.table import Table
-from distcde.density.numerics.penalised import Held, elastic_net, fold_weights, ridge
+from distcde.density.numerics.penalised import elastic_net
 from distcde.engine.runner import Runner
 from distcde.kernels.bandwidths import spread
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.limits import ROUNDING, WORKING_VALUES
 from distcde.kernels.standardised import Terms
 from distcde.learners.stack.blend import convex_shares
+from distcde.linear.distributed_ridge import cross_fit_ridge
+from distcde.linear.feature_matrix import FeatureMatrix
+from distcde.linear.numerics.held_out_ridge import Problem, RidgeFit
 
-FEWEST_ROWS, MOST_GRAM_ROWS, HELD_CELLS = 20, 2000, 2**23
+# Two rows to a fold.
+FEWEST_ROWS = 20
+# Up to this many rows, the ridge reads the table once, into a matrix of 32 MB. No draw is smaller.
+MOST_GRAM_ROWS = 2000
+# Beyond that, a fit takes this many values of the targets: its time and memory grow with their number.
+_MOST_FITTED = 50_000
+# A table of this many values is read in a fraction of a second.
+HELD_CELLS = 2**23
+_STEPS_IN_MEMORY = 30
 # Without a matrix in memory, each step reads the table.
-_STEPS_IN_MEMORY, _STEPS_OVER_TABLE = 30, 12
-_KRYLOV_CELLS = 2**24
+_STEPS_OVER_TABLE = 12
+# Times the number of features.
+_PENALTIES = np.geomspace(1e-4, 1e3, 29)
+# Each level's index becomes a regressor of the density.
 _MOST_LEVELS = 16
-_SHORTLIST_CELLS, _SHORTLIST = 2**22, (50, 5000)
+# The elastic net's time grows with its terms, and it keeps far fewer than this.
+_MOST_SHORTLISTED = 5000
+# An outlier of the response must not decide the slopes.
 _FARTHEST_IN_SPREADS = 6
 
 
@@ -64,137 +77,72 @@ def index_targets(response: Column) -> tuple[Floats, list[str]]:
     return np.clip(y, np.median(y) - reach, np.median(y) + reach)[None], ["(index)"]
 
 
-def _on_features(block: Block | HeldBlock, kinds: Ints, function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*Terms.learn(block.load(), kinds), *arguments)
-
-
-def _some(terms: Terms, features: Floats, rows: Ints, places: Ints | slice) -> Floats:
-    return features[places][:, rows].astype(np.float32)
-
-
-def _gram(terms: Terms, features: Floats, rows: Ints) -> Floats:
-    some = features[:, rows]
-    return some.T @ some
-
-
-def _times_gram(terms: Terms, features: Floats, rows: Ints, vectors: Floats) -> Floats:
-    some = features[:, rows]
-    return (vectors @ some.T) @ some
-
-
-def _described(terms: Terms, features: Floats, rows: Ints, vectors: Floats) -> tuple[Terms, Floats]:
-    return terms, vectors @ features[:, rows].T
-
-
-def _combined(terms: Terms, features: Floats, slopes: Floats) -> Floats:
-    return slopes @ features
-
-
-def _ridge_task(held: Floats, is_gram: bool, count: int, targets: Floats, weights: Floats) -> Any:
-    held = held.astype(np.float64)
-
-    def times_gram(vectors: Floats) -> Floats:
-        return vectors @ held if is_gram else (vectors @ held.T) @ held
-
-    return tuple(ridge(times_gram, count, targets, weights, _STEPS_IN_MEMORY))
-
-
-def _net_task(features: Floats, shortlists: list[Ints], target: Floats, weights: Floats) -> Any:
-    return tuple(elastic_net(features, shortlists, target, weights))
-
-
 class IndexFitter:
-    """On W and all candidates. Of a tall table, a sample of rows is fitted and the rest only predicted."""
+    """On W and all candidates. Of a tall table, a draw of `rows` is fitted and the rest only predicted."""
 
     def __init__(self, runner: Runner, sample: Sample, seed: int) -> None:
-        self._runner, self._sample, self._given = runner, sample, sample.roles["given"]
+        self._sample, self._given = sample, sample.roles["given"]
         self.targets, self._names = index_targets(sample.roles["response"][0])
-        self._count, rng = feature_count(sample, self._given), np.random.default_rng([seed, 3])
-        fold_count = 10 if sample.n <= MOST_GRAM_ROWS // 2 else 5
-        most = _KRYLOV_CELLS // (2 * _STEPS_IN_MEMORY * (fold_count + 1) * len(self.targets))
-        self.rows = rows = np.sort(rng.permutation(sample.n)[: max(most, MOST_GRAM_ROWS)])
+        rng, most = np.random.default_rng([seed, 3]), max(_MOST_FITTED // len(self.targets), MOST_GRAM_ROWS)
+        self.rows = rows = np.sort(rng.permutation(sample.n)[:most])
+        self._features = FeatureMatrix(
+            runner, "index", sample, self._given, rows, most_gram_rows=MOST_GRAM_ROWS, checkpoint_gram=True
+        )
         design = sample.design.take(rows)
-        self.weights = fold_weights(design.folds(len(rows), fold_count, rng), design.case_weights(len(rows)))
-        self._is_gram = len(rows) <= min(MOST_GRAM_ROWS, self._count // 2) or (
-            len(rows) <= MOST_GRAM_ROWS and self._count * len(rows) > HELD_CELLS
+        folds = design.folds(len(rows), 10 if sample.n <= MOST_GRAM_ROWS // 2 else 5, rng)
+        self._problem = Problem(
+            self.targets[:, rows],
+            np.unique(folds, return_inverse=True)[1],
+            design.case_weights(len(rows)),
+            self._features.count * _PENALTIES,
+            _STEPS_IN_MEMORY if self._features.in_memory else _STEPS_OVER_TABLE,
+            ROUNDING,
+            forecasts=True,
         )
-        self._blocks = feature_blocks(
-            runner, sample, self._given, 16 * len(rows) * (len(rows) if self._is_gram else 100)
-        )
-        self._shared_rows = runner.share(rows)
+        self.weights = self._problem.fold_weights()
 
-    def _jobs(self, function: Callable[..., Any], *arguments: Any) -> list[tuple[Any, ...]]:
-        return [(*each, function, self._shared_rows, *arguments) for each in self._blocks]
+    def ridge(self) -> Steps[RidgeFit]:
+        fit = yield from cross_fit_ridge(self._features, self._problem)
+        self._features.release()
+        return fit
 
-    @cached_property
-    def ridge(self) -> Held:
-        runner, problem = self._runner, (self.targets[:, self.rows], self.weights)
-        if self._is_gram:
-            held = runner.reduce("gram", _on_features, self._jobs(_gram), np.add)
-        elif self._count * len(self.rows) <= HELD_CELLS:
-            held = np.vstack(
-                runner.map("read-features", _on_features, self._jobs(_some, np.s_[:]), keep=False)
-            )
-        else:
-
-            def times_gram(vectors: Floats) -> Floats:
-                return runner.reduce(
-                    "index", _on_features, self._jobs(_times_gram, runner.share(vectors)), np.add
-                )
-
-            return ridge(times_gram, self._count, *problem, _STEPS_OVER_TABLE)
-        return Held(*runner.map("index", _ridge_task, [(held, self._is_gram, self._count, *problem)])[0])
-
-    def _sparse(self, pulls: Floats, edges: Ints) -> Held:
-        """The elastic net, on the terms with the strongest `pulls` (folds + 1, terms) in each fold."""
-        size = int(np.clip(_SHORTLIST_CELLS // len(self.rows), *_SHORTLIST))
+    def _sparse(self, pulls: Floats) -> Steps[tuple[Floats, Floats]]:
+        """The elastic net, on the terms with the strongest `pulls` (fits, terms) in each fit."""
+        size = min(WORKING_VALUES // len(self.rows), _MOST_SHORTLISTED)
         lists = np.sort(np.argsort(-np.abs(pulls).round(9), axis=1, kind="stable")[:, :size])
-        union = np.unique(lists)
-        by_block = np.split(union, np.searchsorted(union, edges[1:-1]))
-        jobs = [
-            (*job, own - start)
-            for job, own, start in zip(self._jobs(_some), by_block, edges, strict=False)
-            if len(own)
-        ]
-        features = np.vstack(self._runner.map("read-features", _on_features, jobs, keep=False))
-        job = (features, list(np.searchsorted(union, lists)), self.targets[:, self.rows], self.weights)
-        ((predictions, some),) = self._runner.map("sparse-index", _net_task, [job])
-        slopes = np.zeros((1, edges[-1]))
-        slopes[:, union] = some
-        return Held(predictions, slopes)
+        union, slopes = np.unique(lists), np.zeros((1, pulls.shape[1]))
+        features = yield from self._features.take(union)
+        job = (features, list(np.searchsorted(union, lists)), self._problem)
+        predictions, slopes[:, union] = yield Job("sparse-index", elastic_net, job)
+        return predictions, slopes
 
-    def fit(self) -> tuple[Index, list[Column]]:
+    def fit(self) -> Steps[tuple[Index, list[Column]]]:
         """The index, and its value at each row as learnt without that row's fold."""
-        runner, sample, rows, weights = self._runner, self._sample, self.rows, self.weights
-        targets, (predictions, dual) = self.targets[:, rows], self.ridge
-        pulls = weights * (targets[0] - (weights @ targets[0] / weights.sum(axis=1))[:, None])
-        vectors = runner.share(np.vstack([dual, pulls]))
-        described = runner.map("index", _on_features, self._jobs(_described, vectors), keep=False)
-        terms, moments = (
-            Terms.join([each for each, _ in described]),
-            np.hstack([each for _, each in described]),
-        )
-        edges, slopes = np.cumsum([0, *(len(each.columns) for each, _ in described)]), moments[: len(dual)]
+        sample, features, targets = self._sample, self._features, self._problem.targets
+        predictions, dual = yield from self.ridge()
+        assert dual is not None
+        # One pass gives the ridge's slopes, the features' means, and their covariances with the target.
+        weights, shares = self.weights, self.weights[-1] / self.weights[-1].sum()
+        centred = targets[0] - (weights @ targets[0] / weights.sum(axis=1))[:, None]
+        moments = yield from features.moments(np.vstack([dual, shares, weights * centred]))
+        slopes, (means,), pulls = np.split(moments, [len(dual), len(dual) + 1])
         if len(targets) == 1:
-            sparse = self._sparse(moments[1:], edges)
+            sparse_predictions, sparse_slopes = yield from self._sparse(pulls)
             dense_share, sparse_share = convex_shares(
-                np.vstack([predictions, sparse.predictions]).T - targets.T, weights[-1]
+                np.vstack([predictions, sparse_predictions]).T - targets.T, weights[-1]
             )
-            predictions = dense_share * predictions + sparse_share * sparse.predictions
-            slopes = dense_share * slopes + sparse_share * sparse.solution
-        jobs = [
-            (*each, _combined, own)
-            for each, own in zip(self._blocks, np.split(slopes, edges[1:-1], axis=1), strict=True)
-        ]
-        values = runner.reduce("index", _on_features, jobs, np.add)
-        intercepts = np.average(targets - values[:, rows], axis=1, weights=weights[-1])
-        values = values + intercepts[:, None]
-        values[:, rows] = predictions
+            predictions = dense_share * predictions + sparse_share * sparse_predictions
+            slopes = dense_share * slopes + sparse_share * sparse_slopes
+        intercepts, values = targets @ shares - slopes @ means, predictions
+        if len(self.rows) < sample.n:
+            values = yield from features.predictions(slopes.T[:, None], np.zeros(sample.n, dtype=np.int8))
+            values += intercepts[:, None]
+            values[:, self.rows] = predictions
         # A column that is constant in these rows has no spread, and so no slope.
         used = np.flatnonzero(slopes.any(axis=0))
-        terms, needed = terms.take(used)
+        terms, needed = features.terms.take(used)
         candidates = needed[needed < len(sample.usable)]
-        encodings = sample.encodings(runner, sample.usable[candidates])
+        encodings = yield Encodings(sample, sample.usable[candidates])
         encodings += [self._given[each - len(sample.usable)].encoding for each in needed[len(candidates) :]]
         names = _unused(
             self._names, [*sample.names, *(each.name for role in sample.roles.values() for each in role)]

@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
-from sklearn.linear_model import ElasticNet, Ridge
+from sklearn.linear_model import ElasticNet
 
 import distcde
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
+from distcde.data.sweeps import follow
 from distcde.density import index
 from distcde.density.numerics import penalised
 from distcde.engine.runner import Runner
+from distcde.linear import feature_matrix
+from distcde.linear.numerics.held_out_ridge import Problem
 from tests.selection.conftest import fit, prose, table, warned
 
 
@@ -20,54 +23,49 @@ def dense(n, p=60, seed=0):
 
 
 @pytest.mark.parametrize("p", [5, 70])
-def test_both_solvers_equal_scikit_learn_fold_by_fold(monkeypatch, p):
+def test_the_elastic_net_equals_scikit_learn_fold_by_fold(monkeypatch, p):
     rng = np.random.default_rng(1)
     x, w, folds = rng.normal(size=(40, p)) + 1, rng.uniform(1, 2, 40), np.arange(40) % 4
-    y, weights = x[:, :2].T + rng.normal(size=(2, 40)), penalised.fold_weights(folds, w)
-    monkeypatch.setattr(penalised, "_PENALTIES", np.array([0.3]))
+    y = x[:, :1].T + rng.normal(size=(1, 40))
     monkeypatch.setattr(penalised, "_PATH_STEPS", 2)
     monkeypatch.setattr(penalised, "_PATH_DEPTH", 0.3)
-    held, dual = penalised.ridge(lambda vectors: vectors @ x @ x.T, p, y, weights, 40)
-    sparse = penalised.elastic_net(x.T, [np.arange(p)] * 5, y[:1], weights)
-    np.testing.assert_allclose(dual @ x, Ridge(0.3 * p).fit(x, y.T, w).coef_, atol=1e-6)
+    problem = Problem(y, folds, w, np.ones(1), steps=0, tolerance=0, forecasts=True)
+    predictions, _ = penalised.elastic_net(x.T, [np.arange(p)] * 5, problem)
     top = np.abs((y[0] - np.average(y[0], weights=w)) * w @ x).max() / w.sum() / 0.9
     for out in folds == np.arange(4)[:, None]:
-        np.testing.assert_allclose(
-            held[:, out].T, Ridge(0.3 * p).fit(x[~out], y.T[~out], w[~out]).predict(x[out]), atol=1e-6
-        )
         net = ElasticNet(0.3 * top, l1_ratio=0.9).fit(x[~out], y[0, ~out], w[~out])
-        np.testing.assert_allclose(sparse.predictions[0, out], net.predict(x[out]), atol=0.02)
+        np.testing.assert_allclose(predictions[0, out], net.predict(x[out]), atol=0.02)
 
 
-@pytest.mark.parametrize(
-    "limits", [{"HELD_CELLS": 100}, {"HELD_CELLS": 100, "MOST_GRAM_ROWS": 199, "_STEPS_OVER_TABLE": 30}]
-)
-def test_every_route_and_cut_gives_the_same_index(monkeypatch, limits):
-    frame = dense(1200, 20).head(200 if len(limits) == 1 else 1200).assign(flat=1.0)
-
-    def learnt(memory):
-        with Runner(progress=False) as runner:
-            runner.memory = memory
-            sample = prepare(runner, frame, roles={"response": "y", "given": "x3"})
-            found, (column,) = index.IndexFitter(runner, sample, 0).fit()
-        return np.array([found.at(open_table(frame))[0][:, 0], column.values])
-
-    whole = learnt(2**30)
-    for name, value in limits.items():
-        monkeypatch.setattr(index, name, value)
-    np.testing.assert_allclose(learnt(2**18), whole, atol=2e-3)
-    assert np.corrcoef(whole[0], frame.y)[0, 1] > np.corrcoef(whole[1], frame.y)[0, 1] > 0.9
-
-
-def test_rows_past_the_limit_are_predicted_by_the_index(monkeypatch):
-    monkeypatch.setattr(index, "_KRYLOV_CELLS", 1)
-    monkeypatch.setattr(index, "MOST_GRAM_ROWS", 150)
-    frame = dense(400, 10)
+def learnt(data, frame, given=(), memory=2**30, **options):
+    """The index at the rows of `frame` as new rows, and as it was held out."""
     with Runner(progress=False) as runner:
-        found, (column,) = index.IndexFitter(
-            runner, prepare(runner, frame, roles={"response": "y", "given": ()}), 0
-        ).fit()
-    assert np.isclose(found.at(open_table(frame))[0][:, 0], column.values).sum() == 250
+        runner.memory = memory
+        sample = prepare(runner, data, roles={"response": "y", "given": given}, **options)
+        found, (column,) = follow(runner, index.IndexFitter(runner, sample, 0).fit())
+    return np.array([found.at(open_table(frame))[0][:, 0], column.values])
+
+
+@pytest.mark.parametrize(("n", "limit"), [(200, "_MOST_FEATURES"), (1200, "_MOST_GRAM_ROWS")])
+def test_every_route_and_cut_gives_the_same_index(monkeypatch, n, limit):
+    frame = dense(1200, 20).head(n).assign(flat=1.0)
+    whole = learnt(frame, frame, "x3")
+    monkeypatch.setattr(feature_matrix, limit, 0)
+    monkeypatch.setattr(index, "_STEPS_OVER_TABLE", 30)
+    np.testing.assert_allclose(learnt(frame, frame, "x3", 2**18), whole, atol=2e-3)
+    assert np.corrcoef(whole[0], frame.y)[0, 1] > np.corrcoef(whole[1], frame.y)[0, 1] > 0.9
+    assert whole[0].mean() == pytest.approx(frame.y.mean())
+
+
+@pytest.mark.parametrize("max_rows", [1000, 5000], ids=["in tiles", "whole columns"])
+def test_rows_past_the_limit_are_predicted_by_the_index(monkeypatch, tmp_path, max_rows):
+    monkeypatch.setattr(index, "_MOST_FITTED", 1)
+    monkeypatch.setattr(index, "MOST_GRAM_ROWS", 150)
+    frame = dense(2400, 10)
+    frame.to_parquet(path := tmp_path / "table.parquet", row_group_size=600)
+    at_rows, held_out = learnt(path, frame, "x3", 2**17, max_rows=max_rows)
+    assert np.isclose(at_rows, held_out).sum() == 2250
+    assert np.mean((held_out - frame.y) ** 2) < 0.12
 
 
 def test_a_dense_signal_is_forecast_from_all_columns_and_the_default_says_so(tmp_path):

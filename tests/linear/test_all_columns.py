@@ -8,7 +8,7 @@ import pytest
 from distcde.data.preparation import prepare
 from distcde.data.sweeps import follow
 from distcde.engine.runner import Runner
-from distcde.linear import all_columns
+from distcde.linear import all_columns, feature_matrix
 from distcde.linear.all_columns import AllColumns
 from distcde.linear.numerics.held_out_ridge import light_penalty
 from distcde.linear.numerics.row_spaces import RowSpace
@@ -16,9 +16,15 @@ from distcde.linear.numerics.row_spaces import RowSpace
 # Rows, columns, the limits that force the route, and its error as a share of the predictions' size.
 ROUTES = {
     "few features": (300, 40, {}, 1e-5),
-    "few features, sampled rows": (4000, 40, {"_SAMPLED_ROWS": 2500}, 0.2),
+    "few features, sampled rows": (4000, 40, {(all_columns, "_MOST_DRAWN_ROWS"): 2500}, 0.2),
     "few rows": (120, 200, {}, 1e-6),
-    "many of both": (120, 200, {"_MOST_GRAM_ROWS": 0}, 0.06),
+    "many of both, held": (
+        160,
+        60,
+        {(feature_matrix, "_MOST_GRAM_ROWS"): 150, (feature_matrix, "_MOST_FEATURES"): 0},
+        0.06,
+    ),
+    "many of both": (120, 200, {(feature_matrix, "_MOST_GRAM_ROWS"): 0}, 0.06),
 }
 
 
@@ -49,8 +55,8 @@ def smoothed(data, values, weights, **options):
 @pytest.fixture(params=ROUTES)
 def route(request, monkeypatch):
     n, p, limits, error = ROUTES[request.param]
-    for name, value in limits.items():
-        monkeypatch.setattr(all_columns, name, value)
+    for (module, name), value in limits.items():
+        monkeypatch.setattr(module, name, value)
     return *draw(n, p), error
 
 
@@ -92,6 +98,6 @@ def test_tiles_of_rows_give_what_whole_columns_do(tmp_path):
     frame.to_parquet(path := tmp_path / "table.parquet", row_group_size=1000)
     columns, found, components = smoothed(path, values, weights, max_rows=3999)
     _, expected, whole_components = smoothed(frame, values, weights)
-    assert isinstance(columns, all_columns._InTiles)
+    assert columns._features._tiled
     assert np.std(found - expected) < 0.01 * np.std(expected)
     np.testing.assert_allclose(components, whole_components, atol=0.01)

@@ -5,6 +5,7 @@ import pytest
 
 import distcde
 from distcde.data.preparation import prepare
+from distcde.data.sweeps import follow
 from distcde.density.index import IndexFitter
 from distcde.engine.runner import Runner
 from distcde.selection import pair_search
@@ -129,7 +130,7 @@ def test_worker_processes_agree_with_one_thread(request, tmp_path):
         screened = screen(tmp_path / "gaps.parquet", ["y", "x0"], missing="skip", **rows)
         with Runner(progress=False) as runner:
             sample = prepare(runner, tmp_path / "whole.parquet", roles={"response": "y", "given": "t"})
-            slopes = IndexFitter(runner, sample, 0).fit()[0].slopes
+            slopes = follow(runner, IndexFitter(runner, sample, 0).fit())[0].slopes
         parts = (fitted.selected, fitted.selection_frequency, fitted.stands_in_for != "", fitted.cv)
         return np.concatenate(
             [np.ravel(each) for each in (*parts, screened.screen_evidence, screened.rho, slopes)]

@@ -1,4 +1,4 @@
-"""A block of columns as standardised features: as they are, within fixed effects, or as cluster means."""
+"""The rows that a ridge sees: as they are, within fixed effects, or as cluster means."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.level_means import level_sums, within
-from distcde.kernels.standardised import Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +21,8 @@ class RowSpace:
     def size(self) -> int:
         return int(self.units.max()) + 1 if self.collapsed and self.units is not None else len(self.weights)
 
-    def features(self, values: Floats, kinds: Ints) -> Floats:
-        """Of `values` (columns, n), as (features, size)."""
-        features = Terms.learn(values, kinds)[1]
+    def centred(self, features: Floats) -> Floats:
+        """From `features` (features, n), which may be overwritten, to (features, size)."""
         features = self.down(within(features, self.weights, self.factors), self.weights)
         features -= features.mean(axis=1, keepdims=True)
         return features
