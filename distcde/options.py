@@ -6,10 +6,12 @@ It imports nothing heavy, so that the command line can.
 import inspect
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import UnionType
 from typing import Any
 
 REQUIRED = inspect.Parameter.empty
+_Types = type | UnionType
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,14 @@ class Option:
         How the command line reads it: a key of `cli.option_flags.FORMS`; None for no flag of its own.
     choices, check
         The words that it may be; or a function of its name and value, which gives the value as it is used.
+    refusals
+        Words that a user may well try though they are no choice, each with the error that explains why.
     role
         It names columns: "one", or a "list".
     saved, before
         Whether a result's settings hold it, and what a file from before that is taken to mean.
+    saved_as
+        The JSON types that it may have there.
     """
 
     name: str
@@ -36,10 +42,12 @@ class Option:
     flag: str | None
     choices: tuple[str, ...] = ()
     check: Callable[[str, Any], Any] | None = None
+    refusals: tuple[tuple[str, str], ...] = ()
     role: str | None = None
     positional: bool = False
     saved: bool = True
     before: Any = None
+    saved_as: _Types = object
 
 
 def choice(name: str, default: str | None, choices: str, meaning: str, **more: Any) -> Option:
@@ -83,43 +91,95 @@ DATA = Option(
     "data", REQUIRED, "table or path", "Any input that `screen` takes.", None, positional=True, saved=False
 )
 
-# Which table, and which of its columns and rows.
-READING = (
-    Option("join", None, "table, path or list of them", "Other tables, whose columns join by key.", None),
-    Option("on", None, "name, list or dict", "The key of `join`; by default the row labels.", None),
-    columns(
-        "given", "W: columns that are always adjusted for. A factor with small levels gets fixed effects."
+# Which table, and which of its columns and rows. The flags of `join` and `on` are among those for files.
+JOIN = (
+    Option(
+        "join",
+        None,
+        "table, path or list of them",
+        "Other tables, whose columns join the data's and can take any role. Rows with no partner are "
+        "counted, and left out.",
+        None,
+        saved_as=list | None,
     ),
+    Option(
+        "on",
+        None,
+        "name, list or dict",
+        "The key by which rows meet; as a dict, from the data's names to the joined tables'. By default the "
+        "row labels or, for PLINK files, FID and IID.",
+        None,
+        saved_as=list | dict | None,
+    ),
+)
+GIVEN = columns(
+    "given",
+    "W: columns that are always adjusted for. A factor with small levels gets fixed effects.",
+    saved_as=list,
+)
+CANDIDATES = (
     Option(
         "covariates",
         None,
         "name, pattern or list",
         "The candidates, or a pattern such as 'gene_*'; by default every column with no other role.",
         "columns",
-    ),
-    Option("exclude", (), "name, pattern or list", "Columns that are not candidates.", "columns"),
-    Option("kinds", None, "dict", "Continuous, ordered or unordered, for a column or pattern.", "kinds"),
-    choice("missing", "raise", "raise drop impute", "Refuse gaps, drop their rows, or impute covariates."),
-    Option(
-        "missing_codes",
-        None,
-        "list or dict",
-        "Values that mean missing, such as -99: in all columns, or by name or pattern.",
-        "codes",
+        saved_as=list | None,
     ),
     Option(
-        "max_rows",
+        "exclude",
+        (),
+        "name, pattern or list",
+        "Columns that are not candidates.",
+        "columns",
+        saved_as=list | None,
+    ),
+    Option(
+        "kinds",
         None,
-        'int or "all"',
-        "Each model learns from at most this many rows, a million by default. All rows are scored.",
-        "count or all",
-        before="all",
+        "dict",
+        'The kind of a column or pattern, in place of the inferred one: "continuous", "ordered" or '
+        '"unordered".',
+        "kinds",
+        saved_as=dict | None,
     ),
 )
+_ONLY_SCREEN_SKIPS = (
+    'missing="skip" judges one covariate at a time, so only `screen` takes it. Use "impute" or "drop".'
+)
+MISSING = choice(
+    "missing",
+    "raise",
+    "raise drop impute",
+    "Refuse gaps, drop their rows, or impute covariates.",
+    refusals=(("skip", _ONLY_SCREEN_SKIPS),),
+    saved_as=str,
+)
+MISSING_CODES = Option(
+    "missing_codes",
+    None,
+    "list or dict",
+    "Values that mean missing, such as -99: in all columns, or by name or pattern.",
+    "codes",
+    saved_as=list | dict | None,
+)
+MAX_ROWS = Option(
+    "max_rows",
+    None,
+    'int or "all"',
+    "Each model learns from at most this many rows, a million by default. All rows are scored.",
+    "count or all",
+    before="all",
+    saved_as=int | str | None,
+)
+READING = (*JOIN, GIVEN, *CANDIDATES, MISSING, MISSING_CODES, MAX_ROWS)
 
+PROGRESS = Option(
+    "progress", None, "bool", "Show progress; by default on long work only.", "toggle", saved=False
+)
 RUNNING = (
-    Option("seed", 0, "int", "Of every random choice.", "count"),
-    Option("progress", None, "bool", "Show progress; by default on long work only.", "toggle", saved=False),
+    Option("seed", 0, "int", "Of every random choice.", "count", saved_as=int),
+    PROGRESS,
     Option(
         "checkpoint",
         None,
@@ -130,45 +190,269 @@ RUNNING = (
     ),
 )
 
-METHOD = (
-    choice(
-        "method", "auto", "auto paper", "The calibrated default, or the published procedure and its defaults."
-    ),
-    choice("kernel", "gaussian", "gaussian gaussian4 epanechnikov", "Of the continuous columns."),
-    Option("anchors", None, 'int or "all"', "The rows that rho is averaged over.", "count or all"),
+PROCEDURE = choice(
+    "method",
+    "auto",
+    "auto paper",
+    "The calibrated default, or the published procedure and its defaults.",
+    saved_as=str,
 )
+KERNEL = choice(
+    "kernel",
+    "gaussian",
+    "gaussian gaussian4 epanechnikov",
+    "The shape of the weights that smooth over a continuous column.",
+    saved_as=str,
+)
+ANCHORS = Option(
+    "anchors",
+    None,
+    'int or "all"',
+    'The rows that rho and cross-validation average over. By default all with method="paper" and up to '
+    "5,000 rows, and otherwise 512 for rho and 2,048 for cross-validation.",
+    "count or all",
+    saved_as=int | str | None,
+)
+METHOD = (PROCEDURE, KERNEL, ANCHORS)
 
 REFINEMENT = (
-    Option("pool", None, "int", "Top-ranked candidates to start from.", "count"),
-    Option("threshold", None, "float", "Instead of `pool`, the constant of the cut-off rule.", "number"),
+    Option(
+        "pool",
+        None,
+        "int",
+        'Start from this many top-ranked candidates (4 with method="paper"), and add one while none is '
+        'smoothed out. With method="auto", giving `pool` or `threshold` replaces the forward steps.',
+        "count",
+        saved_as=int | None,
+    ),
+    Option(
+        "threshold",
+        None,
+        "float",
+        "Instead of `pool`, the constant C of the paper's cut-off rule, equation 2.8.",
+        "number",
+        saved_as=float | None,
+    ),
     choice(
         "refine",
         None,
         "subsets optimize none",
-        "Modified cross-validation (the default), the original, or none.",
+        "Modified cross-validation (the default), the original one of Hall, Racine and Li, or none.",
+        saved_as=str,
     ),
-    Option("refine_given", False, "bool", "Let `given` columns be smoothed out too.", "switch"),
+    Option(
+        "refine_given", False, "bool", "Let `given` columns be smoothed out too.", "switch", saved_as=bool
+    ),
     Option(
         "smoothed_out",
         None,
         "(standard deviations, share)",
-        'The bandwidths at which refine="optimize" drops a continuous column, and a discrete one.',
+        'With refine="optimize", a column is dropped once h passes so many standard deviations, or lambda '
+        'such a share of its bound: (1.5, 0.9) with method="paper", and otherwise (5, 0.9).',
         "two limits",
+        saved_as=list | None,
     ),
 )
 
 # How the rows were drawn.
-CLUSTER = column("cluster", "Groups of dependent rows, for robust errors and whole folds.")
-WEIGHTS = column("weights", "Survey weights.")
+_NAME = str | int | None
+CLUSTER = column("cluster", "Groups of dependent rows, for robust errors and whole folds.", saved_as=_NAME)
+TIME = column("time", "The order of dependent rows, within `cluster` if both are given.", saved_as=_NAME)
+WEIGHTS = column("weights", "Survey weights.", saved_as=_NAME)
 STRATA = column("strata", "Survey strata. Cluster labels are read within their stratum.")
-SAMPLING = (
-    CLUSTER,
-    column("time", "The order of dependent rows, within `cluster` if both are given."),
+FREQUENCIES = column(
+    "frequencies",
+    "How many identical rows each row stands for. The result is the expanded table's.",
+    saved_as=_NAME,
+)
+SAMPLING = (CLUSTER, TIME, WEIGHTS, STRATA, FREQUENCIES)
+
+# What `screen` and `fit_density` have in common.
+_CONDITIONED_ON = replace(GIVEN, meaning="W: the columns that are always conditioned on.")
+_RHO = (
+    Option(
+        "reference",
+        None,
+        "float or list of float",
+        "Quantiles of the response used as y*: 0.5 by default, or 0.25, 0.5 and 0.75 for Quantile-rho.",
+        "quantiles",
+        saved_as=list | None,
+    ),
+    Option(
+        "rho_constant",
+        None,
+        "float",
+        'The constant in the bandwidths of rho: 2 by default; with method="paper" 1.06, or 1.5 for several '
+        "references.",
+        "number",
+        saved_as=float | None,
+    ),
+)
+_BANDWIDTHS = Option(
+    "bandwidths",
+    None,
+    "dict",
+    "h or lambda for the response and W, in each column's own units.",
+    "bandwidths",
+    saved_as=dict | None,
+)
+ROW_DESIGN = (
+    replace(
+        CLUSTER,
+        meaning="Groups of dependent rows, such as the people of a panel. A density's cross-validation "
+        "leaves out whole clusters, or blocks of `time`.",
+    ),
+    TIME,
     WEIGHTS,
-    STRATA,
-    column("frequencies", "How many identical rows each row stands for. The result is the expanded table's."),
+    FREQUENCIES,
 )
 
+SCREEN = (
+    replace(
+        DATA,
+        meaning="A pandas or Dask DataFrame, an Arrow-exporting table, an xarray Dataset, a mapping of "
+        "arrays or a file.",
+    ),
+    columns(
+        "response",
+        "The column to explain. A list, or a pattern with several matches, shares one pass over the data and "
+        "adds a dim of responses.",
+        REQUIRED,
+        positional=True,
+        saved_as=str | int | list,
+    ),
+    *JOIN,
+    _CONDITIONED_ON,
+    *CANDIDATES,
+    replace(
+        PROCEDURE,
+        meaning='"paper" is the published procedure. "auto" smooths more, on normal scores, and adds '
+        "p-values.",
+    ),
+    KERNEL,
+    ANCHORS,
+    Option(
+        "leading",
+        None,
+        'int or "all"',
+        "Give rho only to this many candidates of each response, those with the smallest p-values, and NaN "
+        "to the rest. By default all, but 30 for ten or more responses among 500 or more candidates.",
+        "count or all",
+        saved_as=int | None,
+    ),
+    *_RHO,
+    _BANDWIDTHS,
+    *ROW_DESIGN,
+    choice(
+        MISSING.name,
+        MISSING.default,
+        " ".join([*MISSING.choices, "skip"]),
+        f'{MISSING.meaning} With "skip", each candidate is judged on the rows where it is present.',
+        saved_as=str,
+    ),
+    MISSING_CODES,
+    replace(
+        MAX_ROWS, meaning="Rho comes from a random sample of at most this many rows: a million by default."
+    ),
+    *RUNNING,
+)
+
+FIT_DENSITY = (
+    DATA,
+    column(
+        "response",
+        "The column whose distribution is estimated.",
+        REQUIRED,
+        positional=True,
+        saved_as=str | int,
+    ),
+    *JOIN,
+    _CONDITIONED_ON,
+    *CANDIDATES,
+    replace(
+        PROCEDURE,
+        meaning='"paper" refines the top of the rho ranking by cross-validation. "auto" selects by forward '
+        "steps with a calibrated test, then tunes and adjusts the density.",
+    ),
+    KERNEL,
+    ANCHORS,
+    *_RHO,
+    replace(
+        _BANDWIDTHS,
+        meaning="h or lambda for the response, W and each covariate to use, in its own units. They are used "
+        "as they are, with no selection, tuning or adjustment.",
+    ),
+    *REFINEMENT,
+    Option(
+        "tune",
+        None,
+        "bool",
+        'Tune each bandwidth after selection, by the held-out log score. On with method="auto".',
+        "toggle",
+        saved_as=bool,
+    ),
+    Option(
+        "adjust",
+        None,
+        "bool",
+        "Try smoothing the residuals of a learnt location and scale instead of the response, and keep the "
+        'better. On with method="auto", unless tune=False.',
+        "toggle",
+        saved_as=bool,
+    ),
+    Option(
+        "bounds",
+        None,
+        "(low, high) or False",
+        'The least and greatest possible response; either may be None. With method="auto" these, `atoms` and '
+        "`whole` are inferred, unless `bandwidths` are given. False (off, on the command line) turns off all "
+        "three, and transforms too.",
+        "bounds or off",
+        before=False,
+        saved_as=list | bool | None,
+    ),
+    Option(
+        "atoms",
+        None,
+        "list of float",
+        "Up to eight values that have a probability of their own, such as zero spending. An empty list "
+        "(none, on the command line) means that there is no such value.",
+        "numbers",
+        saved_as=list | None,
+    ),
+    Option(
+        "whole",
+        None,
+        "bool",
+        "Whether only whole numbers can occur. It is inferred, unless `kinds` calls the response continuous.",
+        "toggle",
+        saved_as=bool | None,
+    ),
+    choice(
+        "goal",
+        "explain",
+        "explain predict",
+        '"predict" adds a linear index of all columns, or up to 20 columns themselves, where that forecasts '
+        "better. New rows then need all of those.",
+        before="explain",
+        saved_as=str,
+    ),
+    Option(
+        "resamples",
+        None,
+        "int",
+        "Select again in this many random halves of the sample, for `selection_frequency`.",
+        "count",
+        saved_as=int | None,
+    ),
+    *ROW_DESIGN,
+    MISSING,
+    MISSING_CODES,
+    replace(MAX_ROWS, meaning="Fit to a random sample of at most this many rows: a million by default."),
+    *RUNNING,
+)
+
+# What the effects have in common.
 OUTCOME = columns(
     "outcome",
     "Numbers, or two levels, for which an effect is a difference in risk. Outcomes that are known in the "

@@ -1,22 +1,21 @@
 """`fit_density`: screen, refine and estimate."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
+from distcde.api.public_function import public_function
 from distcde.api.shared_options import (
     ROW_ROLES,
     checked_bandwidths,
-    emit,
     response_record,
-    selection_settings,
+    response_sample,
+    response_settings,
 )
 from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes, with_codes
-from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.data.sweeps import follow
 from distcde.density.families import family_of
@@ -26,7 +25,8 @@ from distcde.density.forecast import DensityModel, best_forecast
 from distcde.density.shape_options import ShapeOptions, level_warnings, support_of
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.option_checks import flag, one_of, whole_number
+from distcde.option_checks import flag, whole_number
+from distcde.options import FIT_DENSITY
 from distcde.results.fit_dataset import fit_dataset, read_fit
 from distcde.results.variables import Contents, diagnostics_of, settings_of, text_array
 from distcde.selection.declared_rows import Declared, declare_rows
@@ -36,6 +36,7 @@ from distcde.selection.settings import Settings
 from distcde.selection.stability import require_halves, selection_frequency
 from distcde.selection.stand_ins import stand_ins
 
+# Each is a whole selection, so a number beyond this is taken for a mistake.
 _MOST_RESAMPLES = 10_000
 
 
@@ -61,127 +62,51 @@ def _within_max_rows(rows: Declared, seed: int) -> Declared:
     return Declared(sample.thinned(seed, rows.response)[1], rows.facts | {"drawn_from": sample.n}, warnings)
 
 
-def _review(
+def _diagnose(
     runner: Runner, rows: Declared, model: DensityModel, settings: Settings, goal: str, selects: bool
 ) -> Contents:
     """Warnings, and what a reader needs in order to trust the selection."""
-    sample, selection, ranking = rows.sample, model.selection, model.selection.ranking
+    sample = rows.sample
+    selection = model.selection
+    ranking = selection.ranking
     checked = follow(runner, check_ranking(rows, ranking, settings.seed)) if ranking else RankingDiagnostics()
     warnings = sample.warnings() + rows.warnings + checked.warnings + (ranking.warnings if ranking else [])
     warnings += selection.warnings + model.estimate.warnings
-    review = Contents(diagnostics=rows.facts | {"reach": checked.reach, "warnings": warnings})
+    contents = Contents(diagnostics=rows.facts | {"reach": checked.reach, "warnings": warnings})
     if selects and settings.method.has_test:
         held = selection.regressors[: len(selection.regressors) - len(selection.pool)]
         found = follow(runner, stand_ins(sample, rows.response, held, selection.chosen, settings.seed))
         names = [str(sample.names[found[each]]) if each in found else "" for each in range(len(sample.names))]
-        review.values["stands_in_for"] = text_array(names)
+        contents.values["stands_in_for"] = text_array(names)
         if not len(selection.chosen) and not model.index:
             warnings += checked.if_nothing_found(rows)
         if goal == "explain":
             warnings += better_forecast(runner, sample, selection, settings)
-    return review
+    return contents
 
 
-def _finishing_steps(by_default: bool, tune: Any, adjust: Any) -> tuple[bool, bool]:
+def _tune_and_adjust(by_default: bool, tune: Any, adjust: Any) -> tuple[bool, bool]:
+    """Where the user left one open, it follows the other if it must, and otherwise the method."""
     adjust = None if adjust is None else flag("adjust", adjust)
     tune = (by_default or bool(adjust)) if tune is None else flag("tune", tune)
+    if adjust is None:
+        adjust = by_default and tune
     if adjust and not tune:
         raise InputError("adjust=True needs tuned bandwidths for the residuals. Remove tune=False.")
-    return tune, (by_default and tune) if adjust is None else adjust
+    return tune, adjust
 
 
-def fit_density(
-    data: Any,
-    response: Any,
-    *,
-    join: Any = None,
-    on: Any = None,
-    given: Any = (),
-    covariates: Any = None,
-    exclude: Any = (),
-    kinds: Mapping[Any, str] | None = None,
-    method: str = "auto",
-    kernel: str = "gaussian",
-    anchors: int | str | None = None,
-    reference: Any = None,
-    rho_constant: float | None = None,
-    bandwidths: Mapping[Any, float] | None = None,
-    pool: int | None = None,
-    threshold: float | None = None,
-    refine: str | None = None,
-    refine_given: bool = False,
-    smoothed_out: tuple[float, float] | None = None,
-    tune: bool | None = None,
-    adjust: bool | None = None,
-    bounds: Any = None,
-    atoms: Any = None,
-    whole: bool | None = None,
-    goal: str = "explain",
-    resamples: int | None = None,
-    cluster: Any = None,
-    time: Any = None,
-    weights: Any = None,
-    frequencies: Any = None,
-    missing: str = "raise",
-    missing_codes: Any = None,
-    max_rows: int | str | None = None,
-    seed: int = 0,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-) -> xr.Dataset:
+def _refuse_beside_bandwidths(options: Mapping[str, Any]) -> None:
+    for name in ("pool", "threshold", "refine", "refine_given", "tune", "adjust", "goal", "resamples"):
+        if options[name] not in (None, False, "none", "explain"):
+            raise InputError(
+                f"`bandwidths` are used as they are, so `{name}` cannot apply. Remove one of them."
+            )
+
+
+@public_function(FIT_DENSITY)
+def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
     """Select the covariates that the response depends on, and estimate its distribution given them.
-
-    Parameters
-    ----------
-    data, join, on
-        As in `screen`.
-    given, covariates, exclude, kinds, kernel, reference, rho_constant, seed, progress, checkpoint
-        As in `screen`.
-    response : name or Series
-    missing, missing_codes
-        As in `screen`, but without ``missing="skip"``.
-    cluster, time, weights, frequencies
-        As in `screen`. Cross-validation leaves out whole clusters or blocks of time.
-    method : {"auto", "paper"}
-        ``"paper"`` refines the top of the ρ̂ ranking by cross-validation (CV). ``"auto"`` selects by
-        forward steps with a calibrated test, then tunes and adjusts the density.
-    anchors : int or "all", optional
-        Rows that ρ̂ and CV average over. By default all for ``"paper"`` and up to 5,000 rows, and
-        otherwise 512 for ρ̂ and 2,048 for CV.
-    bandwidths : dict, optional
-        h or λ for the response, W and each covariate to use. They are used as they are, with no selection,
-        tuning or adjustment.
-    pool : int, optional
-        Start from this many top-ranked candidates (4 in ``"paper"``), and add one while none is smoothed
-        out. In ``"auto"``, giving `pool` or `threshold` replaces the forward steps.
-    threshold : float, optional
-        Instead of `pool`, the constant C of the cut-off rule, equation 2.8.
-    refine : {"subsets", "optimize", "none"}, optional
-        Modified CV (the default), the original CV of Hall, Racine and Li, or no CV.
-    refine_given : bool
-        Whether W may be smoothed out too.
-    smoothed_out : (float, float), optional
-        The original CV drops a regressor once h passes so many standard deviations, or λ such a share of
-        its bound: (1.5, 0.9) in ``"paper"``, and (5, 0.9) in ``"auto"``.
-    tune : bool, optional
-        Tune each bandwidth after selection, by the held-out log score. On in ``"auto"``.
-    adjust : bool, optional
-        Try smoothing (y − μ̂(x))/σ̂(x) instead of y, and keep the better. On in ``"auto"``, unless
-        ``tune=False``.
-    bounds : (low, high) or False, optional
-        The least and greatest possible response; either may be None. ``"auto"`` infers these, `atoms` and
-        `whole`, unless `bandwidths` are given. False turns all three off, and transforms too.
-    atoms : list of float, optional
-        Up to eight values that have a probability of their own, such as zero spending; ``[]`` for none.
-    whole : bool, optional
-        Whether only whole numbers can occur. Not inferred for a response that `kinds` calls continuous.
-    max_rows : int or "all", optional
-        Fit to a random sample of at most this many rows: a million by default.
-    goal : {"explain", "predict"}
-        ``"predict"`` adds a linear index of all columns, or up to 20 columns themselves, where that
-        forecasts better. New rows then need all of those.
-    resamples : int, optional
-        Select again in this many random halves of the sample, for `selection_frequency`.
 
     Returns
     -------
@@ -209,85 +134,72 @@ def fit_density(
     >>> fit.cde.quantile(data.head(3), [0.05, 0.95]).shape
     (3, 2)
     """
-    choice = {"pool": pool, "threshold": threshold, "refine": refine, "refine_given": refine_given}
-    settings = selection_settings(
-        method=method,
-        kernel=kernel,
-        anchors=anchors,
-        seed=seed,
-        reference=reference,
-        rho_constant=rho_constant,
-        smoothed_out=smoothed_out,
-        **choice,
-    )
-    asked = None if bandwidths is None else checked_bandwidths(bandwidths)
-    resamples, missing_codes = _checked_resamples(resamples), checked_codes(missing_codes)
-    predicts = one_of("goal", goal, ["explain", "predict"]) == "predict"
-    if asked is not None:
-        wanted = {**choice, "tune": tune, "adjust": adjust, "goal": predicts, "resamples": resamples}
-        if clashes := [name for name, value in wanted.items() if value not in (None, False, "none")]:
-            raise InputError(
-                f"`bandwidths` are used as they are, so `{clashes[0]}` cannot apply. Remove one of them."
-            )
-    tune, adjust = _finishing_steps(settings.method.tunes and asked is None, tune, adjust)
-    shape = ShapeOptions.checked(bounds, atoms, whole, infer=settings.method.tunes and asked is None)
-    if predicts and not tune:
+    settings = response_settings(options)
+    bandwidths = checked_bandwidths(options["bandwidths"])
+    resamples = _checked_resamples(options["resamples"])
+    missing_codes = checked_codes(options["missing_codes"])
+    goal = options["goal"]
+    selects = bandwidths is None
+    if not selects:
+        _refuse_beside_bandwidths(options)
+    automatic = settings.method.tunes and selects
+    tune, adjust = _tune_and_adjust(automatic, options["tune"], options["adjust"])
+    shape = ShapeOptions.checked(options["bounds"], options["atoms"], options["whole"], infer=automatic)
+    if goal == "predict" and not tune:
         raise InputError(
             'goal="predict" compares tuned models. Remove tune=False or, with method="paper", give tune=True.'
         )
-    with Runner(progress, checkpoint) as runner:
-        roles = {"response": response, "given": given} | dict(
-            zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True)
-        )
-        sample = prepare(
-            runner,
-            joined(data, join, on),
-            roles=roles,
-            covariates=covariates,
-            exclude=exclude,
-            kinds=kinds,
-            missing=missing,
-            missing_codes=missing_codes,
-            max_rows=max_rows,
-        )
+
+    with Runner(options["progress"], options["checkpoint"]) as runner:
+        sample = response_sample(runner, options, missing_codes)
         rows = follow(runner, declare_rows(sample, sample.roles["response"][0]))
-        support = support_of(rows.response, shape, sample.declared.get(rows.response.name))
+        declared_kind = sample.declared.get(rows.response.name)
+        support = support_of(rows.response, shape, declared_kind)
         rows = _within_max_rows(rows, settings.seed)
-        sample, y, w = rows.sample, rows.response, rows.given
-        family = family_of(y, support)
-        plan = DensityPlan(
-            family, tune, adjust, reshape=(shape.infer or shape.declares) and not y.encoding.dates
-        )
+        sample, response = rows.sample, rows.response
+        family = family_of(response, support)
+        reshape = (shape.infer or shape.declares) and not response.encoding.dates
+        plan = DensityPlan(family, tune, adjust, reshape)
         if resamples:
             require_halves(sample)
-        if asked is None:
-            selection = follow(runner, select(runner, sample, y, w, settings))
+
+        if bandwidths is None:
+            selection = follow(runner, select(runner, sample, response, rows.given, settings))
         else:
-            selection = follow(runner, take_as_given(sample, y, w, settings, asked))
+            selection = follow(runner, take_as_given(sample, response, rows.given, settings, bandwidths))
         model = DensityModel(selection, estimate_density(runner, sample, selection, settings, plan))
-        if predicts:
+        if goal == "predict":
             model = best_forecast(runner, sample, model, settings, plan)
-        review = _review(runner, rows, model, settings, goal, selects=asked is None)
-        if asked is not None:
-            review.diagnostics["warnings"] += poor_bandwidths(runner, sample, selection, settings)
-        if family.support is None:
-            review.diagnostics["warnings"] += level_warnings(y, sample.declared.get(y.name))
+
+        diagnosed = _diagnose(runner, rows, model, settings, goal, selects)
+        if not selects:
+            diagnosed.diagnostics["warnings"] += poor_bandwidths(runner, sample, selection, settings)
+        if support is None:
+            diagnosed.diagnostics["warnings"] += level_warnings(response, declared_kind)
         if resamples:
-            review.values["selection_frequency"] = follow(
-                runner, selection_frequency(runner, sample, settings, resamples)
-            )
+            frequencies = follow(runner, selection_frequency(runner, sample, settings, resamples))
+            diagnosed.values["selection_frequency"] = frequencies
         record = response_record(
-            settings, sample, bandwidths=asked, tune=tune, adjust=adjust, goal=goal, resamples=resamples
+            settings,
+            sample,
+            bandwidths=bandwidths,
+            refine=settings.refine if selects else "none",
+            tune=tune,
+            adjust=adjust,
+            bounds=False if options["bounds"] is False else shape.bounds,
+            atoms=shape.atoms,
+            whole=shape.whole,
+            goal=goal,
+            resamples=resamples,
+            missing_codes=missing_codes,
         )
-        record.update(refine=settings.refine if asked is None else "none", missing_codes=missing_codes)
-        record.update(bounds=False if bounds is False else shape.bounds, atoms=shape.atoms, whole=shape.whole)
-        result = fit_dataset(runner, sample, family, model, review, record)
-    emit(review.diagnostics["warnings"])
-    return result
+        return fit_dataset(runner, sample, family, model, diagnosed, record)
 
 
 def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
-    fit, settings, facts = read_fit(ds, "refit"), settings_of(ds), diagnostics_of(ds)
+    fit = read_fit(ds, "refit")
+    settings = settings_of(ds)
+    facts = diagnostics_of(ds)
     carried = ("method", "kernel", "anchors", "reference", "missing", "seed", "bandwidths", *ROW_ROLES)
     options = {key: settings[key] for key in (*carried, "missing_codes", "max_rows", "rho_constant")}
     direct = fit.inputs if not fit.index else settings["given"]

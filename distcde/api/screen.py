@@ -1,6 +1,5 @@
 """`screen`: rank every candidate."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,24 +7,17 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.shared_options import (
-    ROW_ROLES,
-    checked_bandwidths,
-    emit,
-    response_record,
-    selection_settings,
-)
+from distcde.api.public_function import public_function
+from distcde.api.shared_options import checked_bandwidths, response_record, response_sample, response_settings
 from distcde.data.column import Column
-from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes
-from distcde.data.preparation import prepare
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Steps, follow
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.option_checks import whole_number
+from distcde.options import SCREEN
 from distcde.results.screen_dataset import Screened, screen_dataset
-from distcde.results.variables import diagnostics_of
 from distcde.selection.declared_rows import Declared, declare_rows
 from distcde.selection.diagnostics import check_ranking
 from distcde.selection.procedures import procedure_of, rank_candidates
@@ -78,87 +70,9 @@ def _with_leading(settings: Settings, leading: int | str | None, sample: Sample)
     return replace(settings, leading=int(leading) if leading and limited else None)
 
 
-def screen(
-    data: Any,
-    response: Any,
-    *,
-    join: Any = None,
-    on: Any = None,
-    given: Any = (),
-    covariates: Any = None,
-    exclude: Any = (),
-    kinds: Mapping[Any, str] | None = None,
-    method: str = "auto",
-    kernel: str = "gaussian",
-    anchors: int | str | None = None,
-    leading: int | str | None = None,
-    reference: Any = None,
-    rho_constant: float | None = None,
-    bandwidths: Mapping[Any, float] | None = None,
-    cluster: Any = None,
-    time: Any = None,
-    weights: Any = None,
-    frequencies: Any = None,
-    missing: str = "raise",
-    missing_codes: Any = None,
-    max_rows: int | str | None = None,
-    seed: int = 0,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-) -> xr.Dataset:
+@public_function(SCREEN)
+def screen(options: Mapping[str, Any]) -> xr.Dataset:
     """Measure how strongly each covariate depends on the response, given W.
-
-    Parameters
-    ----------
-    data : table or path
-        A pandas or Dask DataFrame, an Arrow-exporting table, an xarray Dataset, a mapping of arrays or a
-        file.
-    response : name or Series, or a list of them
-        A list, or a pattern with several matches, shares one pass over the data and adds a `response` dim.
-    join : table or path, or a list of them, optional
-        Their columns join the data's, and can take any role. Rows with no partner are counted, and left out.
-    on : name, list of names or dict, optional
-        The key by which rows meet; as a dict, from the data's names to the joined tables'. By default the
-        row labels or, for PLINK files, FID and IID.
-    given : name or list of names
-        W, the columns that are always conditioned on.
-    covariates, exclude : names or patterns such as ``"gene_*"``
-        The candidates; by default every column with no other role.
-    kinds : dict, optional
-        ``"continuous"``, ``"ordered"`` or ``"unordered"`` by name or pattern, over the inferred kinds.
-    method : {"auto", "paper"}
-        ``"paper"`` is the published procedure. ``"auto"`` smooths more, on normal scores, and adds p-values.
-    kernel : {"gaussian", "gaussian4", "epanechnikov"}
-        The shape of the weights that smooth over neighbouring rows.
-    anchors : int or "all", optional
-        Rows to average over. By default all for ``"paper"`` and up to 5,000 rows, and otherwise 512.
-    leading : int or "all", optional
-        Give ρ̂ only to this many candidates of each response, those with the smallest p-values, and NaN to the
-        rest. By default all, but 30 for ten or more responses among 500 or more candidates.
-    reference : float or list of float, optional
-        Quantiles of the response used as y*: 0.5 by default, or ``(0.25, 0.5, 0.75)`` for Quantile-ρ.
-    rho_constant : float, optional
-        c in the bandwidths of ρ̂: 2 in ``"auto"``; in ``"paper"`` 1.06, or 1.5 with several references.
-    bandwidths : dict, optional
-        h or λ for the response and W, in each column's own units.
-    cluster : name or Series, optional
-        Groups of dependent rows, such as the people of a panel.
-    time : name or Series, optional
-        The order of rows that depend on their neighbours, within `cluster` if both are given.
-    weights, frequencies : name or Series, optional
-        Survey weights; or how many identical rows each row stands for.
-    missing : {"raise", "drop", "impute", "skip"}
-        With ``"skip"``, each candidate is judged on the rows where it is present.
-    missing_codes : list or dict, optional
-        Values that mean missing: in every column, or by name or pattern.
-    max_rows : int or "all", optional
-        ρ̂ comes from a random sample of at most this many rows: a million by default.
-    seed : int
-        The only source of randomness.
-    progress : bool, optional
-        By default, shown on long work only.
-    checkpoint : folder, optional
-        Keeps finished tasks, so that the same call resumes after a kill.
 
     Returns
     -------
@@ -178,32 +92,12 @@ def screen(
     >>> sorted(ranked.rho.to_series().nlargest(3).index)
     ['xc1', 'xc2', 'xd1']
     """
-    settings = selection_settings(
-        method=method,
-        kernel=kernel,
-        anchors=anchors,
-        seed=seed,
-        reference=reference,
-        rho_constant=rho_constant,
-    )
-    asked = None if bandwidths is None else checked_bandwidths(bandwidths)
-    missing_codes, leading = checked_codes(missing_codes), _checked_leading(leading, settings)
-    with Runner(progress, checkpoint) as runner:
-        roles = {"response": response, "given": given} | dict(
-            zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True)
-        )
-        sample = prepare(
-            runner,
-            joined(data, join, on),
-            roles=roles,
-            covariates=covariates,
-            exclude=exclude,
-            kinds=kinds,
-            missing=missing,
-            missing_codes=missing_codes,
-            screening=True,
-            max_rows=max_rows,
-        )
+    settings = response_settings(options)
+    bandwidths = checked_bandwidths(options["bandwidths"])
+    missing_codes = checked_codes(options["missing_codes"])
+    leading = _checked_leading(options["leading"], settings)
+    with Runner(options["progress"], options["checkpoint"]) as runner:
+        sample = response_sample(runner, options, missing_codes, screening=True)
         if not sample.names:
             raise InputError("There is no covariate to screen: every column has another role or is excluded.")
         if not len(sample.usable):
@@ -212,12 +106,7 @@ def screen(
                 f"There is no covariate to screen: all {len(sample.names):,} were set aside ({reasons})."
             )
         settings = _with_leading(settings, leading, sample)
-        screens = follow(runner, _screening(sample, settings, asked or {}))
-    several = len(screens) > 1 or isinstance(response, list | tuple)
-    result = screen_dataset(
-        sample,
-        screens,
-        response_record(settings, sample, several, bandwidths=asked, missing_codes=missing_codes),
-    )
-    emit(diagnostics_of(result)["warnings"])
-    return result
+        screens = follow(runner, _screening(sample, settings, bandwidths or {}))
+    several = len(screens) > 1 or isinstance(options["response"], list | tuple)
+    record = response_record(settings, sample, several, bandwidths=bandwidths, missing_codes=missing_codes)
+    return screen_dataset(sample, screens, record)

@@ -1,18 +1,23 @@
 """The options that the public functions share, checked before any data is read."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from distcde.data.joining import joined
+from distcde.data.preparation import prepare
 from distcde.data.sample import Sample
+from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning, InputError
-from distcde.kernels.smoother import KERNELS
-from distcde.option_checks import flag, is_number, one_of, whole_number
+from distcde.option_checks import flag, is_number, whole_number
+from distcde.options import ROW_DESIGN
 from distcde.selection.methods import METHODS
 from distcde.selection.settings import MAX_POOL, Settings
 
-ROW_ROLES = ("cluster", "time", "weights", "frequencies")
+ROW_ROLES = tuple(each.name for each in ROW_DESIGN)
+# Anchors are drawn two to a stratum, and fewer strata would leave their sampling error unknown.
 _FEWEST_ANCHORS = 16
 
 
@@ -58,6 +63,7 @@ def selection_settings(
     refine_given: Any = False,
     smoothed_out: Any = None,
 ) -> Settings:
+    """`method`, `kernel` and `refine` have been checked against their declared choices."""
     if anchors is not None and not (isinstance(anchors, str) and anchors == "all"):
         anchors = whole_number("anchors", anchors, _FEWEST_ANCHORS, otherwise=', "all" or None')
     if pool is not None and threshold is not None:
@@ -67,10 +73,10 @@ def selection_settings(
             f"`pool` is {pool}, but a kernel estimate cannot use more than {MAX_POOL} covariates. Start "
             "small: the pool grows by itself while all its members are kept."
         )
-    refine = one_of("refine", "subsets" if refine is None else refine, ["subsets", "optimize", "none"])
+    refine = Settings.refine if refine is None else refine
     return Settings(
-        method=METHODS[one_of("method", method, list(METHODS))],
-        kernel=one_of("kernel", kernel, list(KERNELS)),
+        method=METHODS[method],
+        kernel=kernel,
         anchors=anchors,
         reference=None if reference is None else _quantiles(reference),
         rho_constant=_positive("rho_constant", rho_constant),
@@ -83,8 +89,34 @@ def selection_settings(
     )
 
 
-def checked_bandwidths(bandwidths: Any) -> dict[str, float]:
+def response_settings(options: Mapping[str, Any]) -> Settings:
+    """`selection_settings`, from those of its arguments that are among the `options`."""
+    taken = inspect.signature(selection_settings).parameters
+    return selection_settings(**{name: options[name] for name in taken if name in options})
+
+
+def response_sample(
+    runner: Runner, options: Mapping[str, Any], missing_codes: Any, screening: bool = False
+) -> Sample:
+    """Read the data of `screen` or `fit_density`."""
+    return prepare(
+        runner,
+        joined(options["data"], options["join"], options["on"]),
+        roles={role: options[role] for role in ("response", "given", *ROW_ROLES)},
+        covariates=options["covariates"],
+        exclude=options["exclude"],
+        kinds=options["kinds"],
+        missing=options["missing"],
+        missing_codes=missing_codes,
+        screening=screening,
+        max_rows=options["max_rows"],
+    )
+
+
+def checked_bandwidths(bandwidths: Any) -> dict[str, float] | None:
     """The user's bandwidths, under their columns' names as text."""
+    if bandwidths is None:
+        return None
     if not isinstance(bandwidths, Mapping):
         raise InputError(f"`bandwidths` must map column names to numbers, but is {bandwidths!r}.")
     for name, value in bandwidths.items():

@@ -9,9 +9,11 @@ import click
 from distcde.cli import shared_flags as shared
 from distcde.cli.cluster_flags import chosen_cluster, cluster_options
 from distcde.cli.messages import say
+from distcde.cli.option_flags import DeclaredCommand, flags_of
 from distcde.cli.output import print_summary, write_csv
-from distcde.cli.shared_flags import choice, column, together
+from distcde.cli.shared_flags import together
 from distcde.destinations import writable_path
+from distcde.options import FIT_DENSITY, RUNNING, SCREEN
 
 
 def output_options(help: str = "Save the result as .nc or .zarr.") -> shared.Decorator:
@@ -20,9 +22,6 @@ def output_options(help: str = "Save the result as .nc or .zarr.") -> shared.Dec
         click.option("--report", metavar="FILE", help="Write a self-contained .html page."),
         shared.summary_options,
     )
-
-
-last_options = together(shared.run_options, shared.reading_options, cluster_options)
 
 
 def analyse(function: Callable[..., Any], data: Any, options: dict[str, Any]) -> None:
@@ -65,10 +64,8 @@ def _ranking(result: Any) -> dict[str, list[Any]]:
 
     columns: dict[str, list[Any]] = {}
     for each in each_response(result):
-        order, frame = (
-            evidence_order(each),
-            each.drop_dims("level", errors="ignore").to_dataframe().reset_index(),
-        )
+        order = evidence_order(each)
+        frame = each.drop_dims("level", errors="ignore").to_dataframe().reset_index()
         loci = [name for name in ("chromosome", "position", "allele") if name in frame]
         frame = frame[["covariate", *loci, *frame.columns.drop(["covariate", *loci])]]
         if "position" in frame:  # whole numbers, though other columns have none
@@ -89,7 +86,7 @@ def _ranking(result: Any) -> dict[str, list[Any]]:
 
 @click.command(short_help="Estimate the effect of 401(k) eligibility on wealth.")
 @output_options()
-@shared.run_options
+@flags_of(RUNNING)
 @cluster_options
 def demo(**options: Any) -> None:
     """Estimate the effect of 401(k) eligibility on net financial assets, in the 1991 SIPP survey.
@@ -111,25 +108,12 @@ def demo(**options: Any) -> None:
     analyse(estimate_ate, data, options | roles)
 
 
-@click.command(short_help="Rank covariates by their dependence on a response.")
+@click.command(cls=DeclaredCommand, short_help="Rank covariates by their dependence on a response.")
 @click.argument("file")
-@column("--response", "The column to explain. Repeat for several.", required=True, multiple=True)
-@shared.covariate_options
-@choice(
-    "--missing",
-    "raise drop impute skip",
-    "Refuse gaps (default), drop their rows, impute, or skip them column by column.",
-)
-@shared.row_options
-@shared.response_options
-@click.option(
-    "--leading",
-    metavar="N|all",
-    callback=shared.count_or_word,
-    help="Give ρ̂ to the N best p-values only.",
-)
+@flags_of(SCREEN)
 @output_options("Save the result as .nc or .zarr, or the whole ranking as .csv.")
-@last_options
+@shared.reading_options
+@cluster_options
 def screen(file: str, **options: Any) -> None:
     """Rank every covariate in FILE by how strongly it depends on the response, given the --given columns.
 
@@ -151,32 +135,12 @@ def screen(file: str, **options: Any) -> None:
     analyse(api.screen, file, options)
 
 
-@click.command(short_help="Select covariates and fit a conditional density.")
+@click.command(cls=DeclaredCommand, short_help="Select covariates and fit a conditional density.")
 @click.argument("file")
-@column("--response", "The column whose distribution is estimated.", required=True)
-@shared.covariate_options
-@shared.missing_option
-@shared.row_options
-@shared.response_options
-@shared.refinement_options
-@click.option("--tune/--no-tune", default=None, help="Tune each bandwidth. Default: on in auto.")
-@click.option(
-    "--adjust/--no-adjust", default=None, help="Try a location-scale adjustment. Default: on in auto."
-)
-@click.option(
-    "--bounds",
-    metavar="LOW,HIGH",
-    callback=shared.bounds_or_off,
-    help="Of the response, such as 0,100 or 0,none; or off. Default: inferred.",
-)
-@click.option(
-    "--atoms", metavar="VALUES", callback=shared.number_list, help="Its point masses, such as 0,40; or none."
-)
-@click.option("--whole/--no-whole", default=None, help="Whether it is a whole number. Default: inferred.")
-@choice("--goal", "explain predict", "A few covariates (default), or the best forecast from all.")
-@click.option("--resamples", type=int, metavar="N", help="Select again in N random halves, for frequencies.")
+@flags_of(FIT_DENSITY)
 @output_options("Save the fit as .nc or .zarr, for `distcde predict`.")
-@last_options
+@shared.reading_options
+@cluster_options
 def density(file: str, **options: Any) -> None:
     """Select the covariates in FILE that the response depends on, and estimate its distribution given them.
 

@@ -6,8 +6,10 @@ import click
 
 from distcde.cli import shared_flags as shared
 from distcde.cli.messages import say
+from distcde.cli.option_flags import flag_of
 from distcde.cli.output import print_summary
 from distcde.destinations import writable_path
+from distcde.options import PROGRESS
 
 
 @click.command(short_help="Print a saved result, or write it up as HTML.")
@@ -37,7 +39,7 @@ def report(result: str, output: str | None, as_json: bool, top: int | None) -> N
 @click.argument("file")
 @click.argument("store")
 @click.option("--overwrite", is_flag=True, help="Replace a store that this command wrote earlier.")
-@shared.progress_option
+@flag_of(PROGRESS)
 @shared.reading_options
 def convert(file: str, store: str, **options: Any) -> None:
     """Stream FILE, which may be larger than memory, into STORE, a Zarr folder chunked by column.

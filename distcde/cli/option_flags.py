@@ -1,10 +1,12 @@
 """The flag of each declared option."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import click
 
 from distcde.cli import shared_flags as shared
+from distcde.cli.messages import respell
 from distcde.options import REQUIRED, Option
 
 FORMS: dict[str, dict[str, Any]] = {
@@ -16,6 +18,9 @@ FORMS: dict[str, dict[str, Any]] = {
     "count": {"metavar": "N", "type": int},
     "number": {"metavar": "X", "type": float},
     "numbers": {"metavar": "A,B,…", "callback": shared.number_list},
+    "quantiles": {"metavar": "Q", "type": float, "multiple": True},
+    "bounds or off": {"metavar": "LOW,HIGH|off", "callback": shared.bounds_or_off},
+    "bandwidths": shared.by_column_form("COLUMN=H", click.FLOAT),
     "pair": {"metavar": "LOW HIGH", "type": float, "nargs": 2},
     "two limits": {"metavar": "SDS SHARE", "type": float, "nargs": 2},
     "count or all": {"metavar": "N|all", "callback": shared.count_or_word},
@@ -36,7 +41,7 @@ def flag_of(option: Option) -> shared.Decorator:
     settings, help = dict(FORMS[option.flag]), option.meaning
     if option.choices:
         settings["type"] = click.Choice(option.choices)
-    if option.flag == "columns":
+    if option.flag in ("columns", "quantiles"):
         help += " Repeat for several."
     if option.default is REQUIRED:
         settings["required"] = True
@@ -46,3 +51,17 @@ def flag_of(option: Option) -> shared.Decorator:
     return click.option(
         f"--{name}/--no-{name}" if option.flag == "toggle" else f"--{name}", help=help, **settings
     )
+
+
+def flags_of(options: Sequence[Option]) -> shared.Decorator:
+    return shared.together(*(flag_of(each) for each in options if each.flag))
+
+
+class DeclaredCommand(click.Command):
+    """A command whose flags' help was written for Python. Options that it names are respelt as flags."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        for each in self.params:
+            if isinstance(each, click.Option) and each.help:
+                each.help = respell(each.help, self)

@@ -1,4 +1,4 @@
-"""Options that several commands share. Each has the name of its Python keyword, and its default too."""
+"""Parsers of flags, and the flags about files and output that several commands share."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -81,10 +81,6 @@ def by_column_form(metavar: str, kind: click.ParamType) -> dict[str, Any]:
     return {"metavar": metavar, "multiple": True, "callback": collect}
 
 
-def by_column(name: str, metavar: str, kind: click.ParamType, help: str) -> Decorator:
-    return click.option(name, help=help, **by_column_form(metavar, kind))
-
-
 def given_options(options: dict[str, Any]) -> dict[str, Any]:
     """Only what the user typed, so that every default is the library's."""
     return {name: value for name, value in options.items() if value is not None and value != ()}
@@ -134,90 +130,8 @@ reading_options = together(
     ),
 )
 
-candidate_options = together(
-    column("--given", "Always conditioned on. Repeat for several, as with every list.", multiple=True),
-    column("--covariates", "Candidates, or a pattern such as 'gene_*'. Default: all others.", multiple=True),
-    column("--exclude", "Not a candidate; a pattern works too.", multiple=True),
-    by_column(
-        "--kinds",
-        "COLUMN=KIND",
-        click.Choice(["continuous", "ordered", "unordered"]),
-        "continuous, ordered or unordered, for a column or pattern.",
-    ),
-    click.option(
-        "--missing-codes",
-        metavar="[COLUMN=]CODE",
-        multiple=True,
-        callback=codes_by_column,
-        help="A value that means missing, such as -99: everywhere, or in a column or pattern.",
-    ),
-    click.option(
-        "--max-rows",
-        metavar="N|all",
-        callback=count_or_word,
-        help="That one model learns from. Default: 1000000.",
-    ),
-)
-method_options = together(
-    choice("--method", "auto paper", "The calibrated default, or the published procedure."),
-    choice("--kernel", "gaussian gaussian4 epanechnikov", "Default: gaussian."),
-    click.option("--anchors", metavar="N|all", callback=count_or_word, help="Rows to average over."),
-)
-
-covariate_options = together(candidate_options, method_options)
-
-missing_option = choice(
-    "--missing", "raise drop impute", "Refuse gaps (default), drop their rows, or impute covariates."
-)
-
-row_options = together(
-    column("--cluster", "Groups of dependent rows, such as the people of a panel."),
-    column("--weights", "Survey weights."),
-    column("--frequencies", "How many identical rows each row stands for."),
-)
-
-time_option = column("--time", "The order of rows that depend on their neighbours, within --cluster.")
-
-response_options = together(
-    time_option,
-    click.option(
-        "--reference",
-        type=float,
-        metavar="Q",
-        multiple=True,
-        help="Quantile of the response used as y*. Default: 0.5.",
-    ),
-    click.option("--rho-constant", type=float, metavar="C", help="The constant in the bandwidths of rho."),
-    by_column("--bandwidths", "COLUMN=H", click.FLOAT, "A fixed bandwidth, in the column's own units."),
-)
-
-refinement_options = together(
-    click.option("--pool", type=int, metavar="N", help="Top-ranked candidates to start from."),
-    click.option(
-        "--threshold", type=float, metavar="C", help="Instead of --pool, the cut-off rule's constant."
-    ),
-    choice(
-        "--refine", "subsets optimize none", "Modified cross-validation (default), the original, or none."
-    ),
-    switch("--refine-given", "Let --given columns be smoothed out too."),
-    click.option(
-        "--smoothed-out",
-        type=float,
-        nargs=2,
-        metavar="SDS SHARE",
-        help="Where --refine optimize drops a column.",
-    ),
-)
-
-progress_option = click.option("--progress/--no-progress", default=None, help="Default: on long work only.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 summary_options = together(
     click.option("--top", type=click.IntRange(1), metavar="N", help="Covariates to list. Default: 10."),
     json_option,
-)
-
-run_options = together(
-    click.option("--seed", type=int, metavar="N", help="Default: 0."),
-    click.option("--checkpoint", metavar="FOLDER", help="Keep finished tasks, so that a rerun resumes."),
-    progress_option,
 )

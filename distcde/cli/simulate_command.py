@@ -5,9 +5,11 @@ from typing import Any
 import click
 
 from distcde.cli.cluster_flags import chosen_cluster, cluster_options
+from distcde.cli.option_flags import flag_of
 from distcde.cli.output import print_json, write_csv
-from distcde.cli.shared_flags import Decorator, json_option, progress_option
+from distcde.cli.shared_flags import Decorator, json_option
 from distcde.destinations import writable_path
+from distcde.options import PROGRESS
 from distcde.replication.cells import DESIGNS, MAX_REPLICATIONS, PROCEDURES, RANKINGS, SIZES, WIDTHS
 
 
@@ -28,7 +30,7 @@ def _axis(name: str, values: tuple[Any, ...], help: str) -> Decorator:
 @click.option("--checkpoint", metavar="FOLDER", help="Keep finished replications, to resume or to add more.")
 @click.option("--output", metavar="FILE", help="Also write the figures as .csv.")
 @json_option
-@progress_option
+@flag_of(PROGRESS)
 @cluster_options
 def simulate(**options: Any) -> None:
     """Rerun simulations of Mei, Ouyang and Yang, and print our figures beside theirs.

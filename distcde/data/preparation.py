@@ -44,7 +44,7 @@ from distcde.data.written_labels import as_labels
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints, Kind
-from distcde.option_checks import one_of, whole_number
+from distcde.option_checks import whole_number
 
 
 def prepare(runner: Runner, data: Any, **options: Any) -> Sample:
@@ -71,16 +71,9 @@ def prepare_each(
     """Read the role columns, have the workers scan the candidates, and raise every error in the input.
 
     With `many_levels`, W and declared factors may have any number of levels. With `screening`, there may
-    be several responses, and gaps may be skipped. Rows stay though they lack a value in the `gappy` roles.
+    be several responses. Rows stay though they lack a value in the `gappy` roles.
     Outcomes that are missing in other rows than each other get a sample each.
     """
-    if not screening and isinstance(missing, str) and missing == "skip":
-        raise InputError(
-            'missing="skip" judges one covariate at a time, so only `screen` takes it. '
-            'Use "impute" or "drop".'
-        )
-    policies = ["raise", "drop", "impute"]
-    one_of("missing", missing, [*policies, "skip"] if screening else policies)
     most = _checked_max_rows(max_rows)
     listed = listed_roles(roles)
     exclude = names_in(exclude)

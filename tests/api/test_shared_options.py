@@ -1,8 +1,13 @@
+import inspect
+
 import numpy as np
 import pytest
 
 import distcde
+from distcde import options as declared
 from distcde.datasets import simulate, true_effects, true_mean, true_propensity
+from distcde.kernels.smoother import KERNELS
+from distcde.selection.methods import METHODS
 
 DATA = simulate(1, 60, 6)
 
@@ -21,6 +26,9 @@ DATA = simulate(1, 60, 6)
         ({"pool": 3, "threshold": 1}, "Give one of them"),
         ({"threshold": np.nan}, "positive number"),
         ({"refine": "all"}, "`refine` must be one of"),
+        ({"goal": "win"}, "`goal` must be one of 'explain', 'predict'"),
+        ({"missing": "omit"}, "`missing` must be one of 'raise', 'drop', 'impute', but"),
+        ({"bandwidths": {"y": 1, "w": 1}, "goal": "predict"}, "`goal` cannot apply"),
         ({"refine_given": "yes"}, "True or False"),
         ({"seed": -1}, "`seed` must be"),
         ({"progress": "bar"}, "progress must be"),
@@ -37,6 +45,36 @@ DATA = simulate(1, 60, 6)
 def test_bad_options_are_named_with_a_remedy(options, message):
     with pytest.raises(distcde.InputError, match=message):
         distcde.fit_density(DATA, "y", given="w", **options)
+
+
+def test_the_declared_choices_are_those_that_exist():
+    assert declared.KERNEL.choices == tuple(KERNELS)
+    assert declared.PROCEDURE.choices == tuple(METHODS)
+
+
+@pytest.mark.parametrize("name", distcde.estimators.__all__)
+def test_the_estimators_have_the_declared_defaults(name):
+    defaults = {each.name: each.default for each in declared.FIT_DENSITY}
+    own = getattr(distcde.estimators, name)().get_params()
+    assert own.pop("random_state") == defaults["seed"]
+    own.pop("response_kind", None)
+    assert own.items() <= defaults.items()
+
+
+@pytest.mark.parametrize("function", [distcde.screen, distcde.fit_density])
+def test_a_wrong_argument_is_a_type_error_that_names_the_function(function):
+    with pytest.raises(TypeError, match=rf"{function.__name__}\(\) .*unexpected keyword argument 'colour'"):
+        function(DATA, "y", colour="red")
+    with pytest.raises(TypeError, match="too many positional"):
+        function(DATA, "y", "w")
+    assert inspect.signature(function).parameters["given"].kind is inspect.Parameter.KEYWORD_ONLY
+
+
+@pytest.mark.parametrize("function", [distcde.screen, distcde.fit_density])
+def test_a_warning_points_at_the_caller(function):
+    with pytest.warns(distcde.DistcdeWarning, match="`reference` was not used") as caught:
+        function(DATA.assign(y=DATA.y > 0), "y", reference=0.3, method="paper")
+    assert {each.filename for each in caught if each.category is distcde.DistcdeWarning} == {__file__}
 
 
 def test_a_screen_needs_a_candidate():
