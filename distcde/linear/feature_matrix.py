@@ -233,15 +233,28 @@ def _strips(
         yield rows, terms.of(values[:, rows])
 
 
-def _tile_moments(*arguments: Any) -> Floats:
-    *source, values, weights, folds, count = arguments
-    strips = _strips(*source)
-    return np.sum(
-        [fold_moments(own, values[:, rows] * weights[rows], folds[rows], count) for rows, own in strips],
-        axis=0,
-    )
+def _tile_moments(
+    block: Block | HeldBlock,
+    kinds: Ints,
+    space: RowSpace | None,
+    terms: Terms | None,
+    values: Floats,
+    weights: Floats,
+    folds: Ints,
+    count: int,
+) -> Floats:
+    strips = _strips(block, kinds, space, terms)
+    each = [fold_moments(own, values[:, rows] * weights[rows], folds[rows], count) for rows, own in strips]
+    return np.sum(each, axis=0)
 
 
-def _tile_predictions(*arguments: Any) -> Floats:
-    *source, slopes, folds = arguments
-    return np.hstack([fold_predictions(own, slopes, folds[rows]) for rows, own in _strips(*source)])
+def _tile_predictions(
+    block: Block | HeldBlock,
+    kinds: Ints,
+    space: RowSpace | None,
+    terms: Terms | None,
+    slopes: Floats,
+    folds: Ints,
+) -> Floats:
+    strips = _strips(block, kinds, space, terms)
+    return np.hstack([fold_predictions(own, slopes, folds[rows]) for rows, own in strips])

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import ROUNDING
 
 # Multiplies vectors by a symmetric matrix. It is a generator, so that it may ask workers for the product.
 Operator = Callable[[Floats], Generator[Any, Any, Floats]]
@@ -121,7 +122,8 @@ def conjugate_gradients(problem: Problem, times_gram: Operator) -> Generator[Any
     means = intercept(problem.targets)
     direction = residual = (problem.targets - means) * root
     size = _dot(residual, residual)
-    negligible, enough = 1e-20 * size + 1e-300, problem.tolerance**2 * size
+    negligible = ROUNDING**2 * size + 1e-300
+    enough = problem.tolerance**2 * size
     lengths, carries, held_out, duals = [], [], [], []
     # Rounding spoils the residuals' orthogonality, which slows the lightest of a path of penalties.
     reorthogonalise = len(problem.penalties) > 1
@@ -139,7 +141,7 @@ def conjugate_gradients(problem: Problem, times_gram: Operator) -> Generator[Any
         residual = residual - lengths[-1] * image
         if reorthogonalise:
             basis = past[:, :, : step + 1]
-            residual -= (residual[:, :, None] @ basis.swapaxes(2, 3) @ basis)[:, :, 0]
+            residual -= (residual[:, :, None] @ basis.swapaxes(-2, -1) @ basis)[:, :, 0]
         before, size = size, _dot(residual, residual)
         carries.append(size / np.maximum(before, negligible))
         if np.all(size <= enough):
