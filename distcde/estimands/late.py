@@ -194,10 +194,12 @@ def estimate_late(call: EffectCall) -> Steps[xr.Dataset]:
         each.with_targets(treatment.values, own) for each, own in zip(fit.repeats, uptake, strict=True)
     ]
     study = yield from Study.of(fit, "LATE", repeats)
+    # Often nobody can take the treatment without the offer, which even the textbook estimator uses.
+    repeats = [each.with_constant_arms(slice(-1, None)) for each in study.debiased.repeats]
+    study = replace(study, debiased=replace(study.debiased, repeats=repeats))
     shares = [
         np.average(treatment.values, weights=data.weights * arm) for arm in (~data.treated, data.treated)
     ]
-    study = _with_known_uptake(study, shares)
 
     values = _tables(study)
     diagnostics += (yield from study.diagnose()) + _check_strength(data, treatment, values)
@@ -223,16 +225,6 @@ def _models(data: CausalData, design: Design, treatment: Column) -> dict[str, Nu
         sources = tuple("uptake" if each == "outcome" else each for each in uptake.selected_for)
         uptake = replace(uptake, selected_for=sources)
     return models | {"uptake": uptake}
-
-
-def _with_known_uptake(study: Study, shares: list[Any]) -> Study:
-    """Where nobody in an arm is treated, or everybody is, there is nothing to model."""
-    repeats = [replace(each, means=each.means.copy()) for each in study.debiased.repeats]
-    for arm, share in enumerate(shares):
-        if min(share, 1 - share) < 1e-12:
-            for each in repeats:
-                each.means[-1, arm] = round(share)
-    return replace(study, debiased=replace(study.debiased, repeats=repeats))
 
 
 def _solve(nuisances: Nuisances) -> Estimate:

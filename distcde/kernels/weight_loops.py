@@ -150,7 +150,7 @@ def _weigh_chunk(
 
 @jit
 def _revise(state: Floats, floor: float) -> bool:
-    """Mend the lanes whose weights underflowed, vanished or cancelled. True if the pass must be rerun."""
+    """Redo the lanes whose weights underflowed, vanished or cancelled. True if the pass must be rerun."""
     again = False
     for lane in range(LANES):
         net, size, peak = state[_NET, lane], state[_SIZE, lane], state[_PEAK, lane]

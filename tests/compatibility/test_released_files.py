@@ -154,7 +154,7 @@ def test_groups_of_the_sixth_format_give_the_table_and_roles_that_they_did():
 
 def test_earlier_roles_are_relabelled_once_and_for_good(tmp_path):
     study = distcde.load(SAVED / "format5" / "study.nc")
-    assert "both" in study.role
+    assert study.role.values.ravel().tolist() == ["outcome only"] * 2
     assert set(study.role.values.ravel()) <= set(RELABELLED.values())
     distcde.save(study, tmp_path / "again.nc")
     xr.testing.assert_identical(distcde.load(tmp_path / "again.nc"), study)

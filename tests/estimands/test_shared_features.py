@@ -138,7 +138,7 @@ def test_an_arm_without_events_still_has_a_risk_that_is_uncertain(run, kind, nam
 
 
 def test_an_arm_among_several_gets_the_interval_that_it_would_get_alone(rows):
-    options = {"covariates": "group", "folds": 1, "debias": True, **BLIND}
+    options = {"covariates": [], "folds": 1, "debias": True, **BLIND}
     together = distcde.estimate_ate(rows, "rare", "arm", control=0, **options)
     alone = distcde.estimate_ate(rows[rows.arm < 2], "rare", "arm", **options)
     for name in ("ate", "risk_ratio"):

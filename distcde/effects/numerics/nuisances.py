@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -97,6 +98,18 @@ class Nuisances:
         """With g + common + effects·T. `common` is (targets, n), and `effects` (targets, arms − 1)."""
         means = self.means + common[:, None]
         means[:, 1:] += effects[..., None]
+        return replace(self, means=means)
+
+    def with_constant_arms(self, targets: slice = slice(None)) -> Self:
+        """Where a target has one value throughout an arm, as with no event, that value is its regression."""
+        if self.continuous:
+            return self
+        means, seen = self.means, self.observation_weighted(np.broadcast_to(self.weights, self.y.shape)) > 0
+        for target, arm in product(range(len(self.y))[targets], range(self.arm_count)):
+            values = self.y[target, seen[target] & (self.arms == arm)]
+            if len(values) and np.ptp(values) == 0:
+                means = means.copy() if means is self.means else means
+                means[target, arm] = values[0]
         return replace(self, means=means)
 
     def unadjusted(self) -> "Nuisances":
