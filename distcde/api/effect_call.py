@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
+from distcde.api.amendments import AmendedCall, is_settled
 from distcde.api.effect_options import (
     checked_options,
     fold_source,
@@ -97,8 +98,9 @@ class EffectCall:
             propensity=next((column.name for column in self.sample.roles["propensity"]), self.propensity),
             **resolved,
         )
-        diagnostics = worst_first(self.diagnostics + diagnostics)
-        return effect_dataset(estimand.result, estimand.variables, parts, settings, diagnostics)
+        found = self.diagnostics + diagnostics
+        self.diagnostics = worst_first(each for each in found if not is_settled(each, self.options))
+        return effect_dataset(estimand.result, estimand.variables, parts, settings, self.diagnostics)
 
 
 Procedure = Callable[[EffectCall], Steps[xr.Dataset]]
@@ -127,30 +129,48 @@ def estimator(estimand: Estimand) -> Callable[[Procedure], Callable[..., xr.Data
 
 
 def _run(estimand: Estimand, procedure: Procedure, options: dict[str, Any]) -> xr.Dataset:
-    """Read the data, and follow the procedure once for each set of outcomes that share their rows."""
+    """The result is that of the last call, which no diagnostic had to amend."""
     design = study_design(options)
+    amended = AmendedCall(options | {"missing_codes": checked_codes(options["missing_codes"])})
+    with Runner(options["progress"], options["checkpoint"]) as runner:
+        while True:
+            try:
+                result, diagnostics = _attempt(runner, estimand, procedure, design, amended)
+            except InputError as error:
+                if not amended.made:
+                    raise
+                raise InputError(f"{amended.made[-1].report} But then: {error}") from None
+            if not (design.debias and amended.act_on(diagnostics)):
+                return result
+            del result
+
+
+def _attempt(
+    runner: Runner, estimand: Estimand, procedure: Procedure, design: Design, amended: AmendedCall
+) -> tuple[xr.Dataset, list[Diagnostic]]:
+    """Read the data, and follow the procedure once for each set of outcomes that share their rows."""
+    options = amended.options
     propensity_column, propensity = propensity_source(options["propensity"], options["propensity_model"])
     fold_column, fold_labels = fold_source(design, options["folds"])
-    options["missing_codes"] = checked_codes(options["missing_codes"])
     roles = _roles(estimand, options) | {"folds": fold_column, "propensity": propensity_column}
     reading = ("covariates", "exclude", "kinds", "missing", "missing_codes", "max_rows")
-    with Runner(options["progress"], options["checkpoint"]) as runner:
-        samples = prepare_each(
-            runner,
-            joined(options["data"], options["join"], options["on"]),
-            roles=roles,
-            many_levels=design.debias,
-            gappy=estimand.may_be_missing(options),
-            **{name: options[name] for name in reading},
-        )
-        parts = []
-        for sample in samples:
-            call = EffectCall(runner, sample, design, options, fold_labels, propensity)
-            try:
-                parts.append(follow(runner, procedure(call)))
-            except InputError as error:
-                raise _explained(error, sample) from None
-    return one_result(parts, sample.chosen["outcome"])
+    samples = prepare_each(
+        runner,
+        joined(options["data"], options["join"], options["on"]),
+        roles=roles,
+        many_levels=design.debias,
+        gappy=estimand.may_be_missing(options),
+        **{name: options[name] for name in reading},
+    )
+    parts, diagnostics = [], []
+    for sample in samples:
+        call = EffectCall(runner, sample, design, options, fold_labels, propensity, amended.diagnostics)
+        try:
+            parts.append(follow(runner, procedure(call)))
+        except InputError as error:
+            raise _explained(error, sample) from None
+        diagnostics += call.diagnostics
+    return one_result(parts, sample.chosen["outcome"]), diagnostics
 
 
 def _roles(estimand: Estimand, options: Mapping[str, Any]) -> dict[str, Any]:

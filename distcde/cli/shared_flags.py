@@ -61,10 +61,10 @@ def bounds_or_off(_context: click.Context, _option: click.Parameter, text: str |
 
 
 def codes_by_column(_context: click.Context, _option: click.Parameter, items: tuple[str, ...]) -> Any:
-    """A list if no code names a column, and otherwise lists by name or pattern."""
+    """A list if no code names a column, and otherwise lists by name or pattern. "COLUMN=" gives it none."""
     codes: dict[str, list[Any]] = {}
     for name, _, code in (item.rpartition("=") for item in items):
-        codes.setdefault(name or "*", []).append(_number_or_word(code))
+        codes.setdefault(name or "*", []).extend([_number_or_word(code)] if code else [])
     return codes["*"] if list(codes) == ["*"] else codes or None
 
 

@@ -16,6 +16,7 @@ from distcde.effects.debias import Debiased, debias
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.checks import FitSummary, shared_diagnostics
 from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.diagnostics.leakage import check_determined
 from distcde.effects.diagnostics.overlap import KEEP_TO_OVERLAP, Overlap, judge_overlap
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.nuisances import Nuisances
@@ -99,6 +100,9 @@ class Study:
         )
         if "follow_up" in fit.predictions.values:
             found += check_follow_up(self.data, fit.predictions.values["follow_up"][0], debiased.weights)
+        if not fit.factors.absorbed:  # Fixed effects are fitted to the very rows that they predict.
+            keeps_to_overlap = bool(self.design.trim) or self.design.effect == "ato"
+            found += check_determined(self.data, debiased.repeats[0], fit.in_propensity, keeps_to_overlap)
         told: set[str] = set()
         for row in range(len(debiased.repeats[0].treatment)):
             own = self._check_overlap(row) + (yield from shared_diagnostics(fit, self._summary(row)))

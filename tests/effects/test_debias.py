@@ -67,7 +67,7 @@ def test_noise_in_the_outcome_model_is_taken_out_where_a_line_does_better():
 
 
 @pytest.mark.parametrize(("spells", "shuffled"), [(False, False), (True, False), (True, True)])
-def test_effects_that_vary_by_level_warn_only_where_treatment_comes_in_spells(spells, shuffled):
+def test_effects_that_vary_by_level_make_clusters_only_where_treatment_comes_in_spells(spells, shuffled):
     rng, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(1200), 20)
     start = rng.integers(4, 17, 60)[firm]
     d = 1 * ((year >= start) ^ (firm % 2 == 0) if spells else rng.random(1200) < 0.4)
@@ -76,7 +76,8 @@ def test_effects_that_vary_by_level_warn_only_where_treatment_comes_in_spells(sp
     study = distcde.estimate_ate(
         frame.sample(frac=1, random_state=0) if shuffled else frame, "y", "d", given=["code", "year"]
     )
-    assert ("undeclared_clusters" in kinds(study)) == spells
+    assert study.cde.diagnostics["counts"]["clusters"] == (60 if spells else None)
+    assert study.cde.diagnostics["fixed_effects"] == ["code"]
 
 
 def test_many_given_columns_are_adjusted_for_as_fully_as_candidates(tmp_path):

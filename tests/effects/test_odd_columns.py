@@ -1,5 +1,6 @@
-"""Each oddity is named first, with an option that really mends it; and ordinary tables raise no alarm."""
+"""Each oddity is corrected, refused or named with its remedy; and ordinary tables raise no alarm."""
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,13 +65,107 @@ CASES = {
 @pytest.mark.slow
 def test_the_cause_comes_first_and_its_remedy_works(kind):
     frame, options, advice, remedy = CASES[kind]
-    before = distcde.estimate_ate(frame, "y", "d", **options)
+    before = distcde.estimate_ate(frame, "y", "d", **options, debias=False)
     assert before.cde.diagnostics["warning_kinds"][0] == kind
     assert advice in before.cde.diagnostics["warnings"][0]
     assert str(before.cde.summary()).splitlines()[3].startswith("Warning.")
     after = distcde.estimate_ate(frame, "y", "d", **options | remedy)
     assert set(after.cde.diagnostics["warning_kinds"]) <= {"note"}
     assert abs(after.ate[0, 0] - 1) < 3 * after.ate[0, 1]
+
+
+@pytest.mark.parametrize(
+    "kind", ["repeated_rows", "row_number", "codes_as_numbers", "unadjusted_factor", "undeclared_clusters"]
+)
+def test_what_is_detected_is_corrected_as_its_remedy_would(kind):
+    frame, options, _, remedy = CASES[kind]
+    found = distcde.estimate_ate(frame, "y", "d", folds=2, **options)
+    assert set(kinds_of(found)) - {"note"} == {"corrected"}
+    assert found.cde.diagnostics["warnings"][0] in " ".join(str(found.cde.summary()).split())
+    by_hand = distcde.estimate_ate(frame, "y", "d", folds=2, **options | remedy).ate.values[0]
+    # Derived clusters are numbered in another order, which gives other folds.
+    np.testing.assert_allclose(found.ate[0, :4], by_hand[:4], atol=by_hand[1] * ("cluster" in remedy) + 1e-9)
+    assert found.ate[0, 1] == pytest.approx(by_hand[1], rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("kind", "choice"),
+    [("row_number", {"given": "id"}), ("codes_as_numbers", {"kinds": {"store": "continuous"}})],
+)
+def test_the_users_own_choice_is_not_overruled(kind, choice):
+    assert kind in kinds_of(distcde.estimate_ate(CASES[kind][0], "y", "d", folds=2, **choice))
+
+
+def test_a_time_that_confounds_is_not_taken_for_a_row_number():
+    trend = np.linspace(-1.5, 1.5, N)
+    study = distcde.estimate_ate(table(0, trend, day=np.arange(N)), "y", "d", folds=2)
+    assert study.in_propensity.sel(covariate="day") == 1
+    assert abs(study.ate[0, 0] - 1) < 3 * study.ate[0, 1]
+
+
+def test_rows_numbered_in_the_very_order_of_the_outcome_are_not_refused():
+    frame = table().sort_values("y").assign(id=np.arange(N))
+    study = distcde.estimate_ate(frame, "y", "d", folds=2)
+    assert study.covariate.values.tolist() == ["x"]
+
+
+def test_a_quantity_that_names_the_clusters_is_still_adjusted_for():
+    treated = np.random.default_rng(3).random(60) < expit(2 * LEVELS[np.unique(STORE, return_index=True)[1]])
+    frame = table(wealth=LEVELS).assign(d=1 * treated[STORE])
+    frame["y"] = frame.d + 3 * LEVELS + np.random.default_rng(4).normal(size=60)[STORE] + frame.x
+    study = distcde.estimate_ate(frame, "y", "d")
+    assert study.cde.diagnostics["counts"]["clusters"] == 60
+    assert study.unadjusted[0, 0] > 3
+    assert abs(study.ate[0, 0] - 1) < min(2.5 * study.ate[0, 1], 1)
+
+
+@pytest.mark.parametrize("cluster", [STORE, pd.Series(STORE, name="shop")])
+def test_clusters_from_outside_the_table_are_adjusted_for_too(cluster):
+    study = distcde.estimate_ate(table(0, LEVELS), "y", "d", cluster=cluster, covariates="x", folds=2)
+    assert len(study.cde.diagnostics["fixed_effects"]) == 1
+
+
+def test_an_amendment_that_leaves_no_estimate_says_both():
+    frame = TOGETHER.assign(store=STORE % 8, d=1 * (STORE % 8 == 0), y=lambda f: f.x + STORE % 8 % 3 * 2.0)
+    with pytest.raises(distcde.InputError, match=r"taken as clusters.*But then: .* only 1 cluster"):
+        distcde.estimate_ate(frame.assign(store=(frame.store + 3) % 8), "y", "d", folds=2)
+
+
+@pytest.mark.slow
+def test_workers_amend_a_call_on_a_file_alike(client, tmp_path):
+    TOGETHER.to_parquet(tmp_path / "stores.parquet")
+    found = distcde.estimate_ate(tmp_path / "stores.parquet", "y", "d", folds=2)
+    with dask.config.set(scheduler="synchronous"):
+        np.testing.assert_allclose(
+            found.ate, distcde.estimate_ate(TOGETHER, "y", "d", folds=2).ate, atol=1e-6
+        )
+    assert "corrected" in kinds_of(found)
+
+
+def test_a_missing_code_is_refused_until_the_user_says_what_it_is():
+    frame = CASES["missing_code"][0]
+    for codes in (None, [999], {"x": [-99]}):
+        with pytest.raises(distcde.InputError, match=r"'y' holds -99.*missing_codes=\{'y': \[\]\}"):
+            distcde.estimate_ate(frame, "y", "d", folds=2, missing_codes=codes)
+    for codes in ({"y": []}, []):
+        study = distcde.estimate_ate(frame, "y", "d", folds=2, missing_codes=codes)
+        assert study.observed.min() == -99
+        assert "missing_code" not in kinds_of(study)
+
+
+@pytest.mark.parametrize("arms", [{"d": lambda f: 2 * f.a + f.b}, {"d": lambda f: f.a * f.b}])
+def test_columns_that_together_give_away_the_arm_are_refused(arms):
+    frame = table(a=STORE % 2, b=STORE // 2 % 2).assign(**arms)
+    with pytest.raises(
+        distcde.InputError, match=r"Together, the values of '[ab]', '[ab]' give away .* every row"
+    ):
+        distcde.estimate_ate(frame, "y", "d", control=0, folds=2)
+
+
+def test_a_cut_off_is_named_as_a_design_and_not_as_a_column_to_drop():
+    with pytest.raises(distcde.InputError, match="regression discontinuity") as error:
+        distcde.estimate_ate(table().assign(d=lambda f: 1 * (f.x > 0.3)), "y", "d", folds=2)
+    assert "exclude" not in str(error.value)
 
 
 def test_the_harm_of_imputing_is_told_of_a_doses_slope():
@@ -90,19 +185,20 @@ def panel():
 @pytest.mark.parametrize(
     ("frame", "options", "advice"),
     [
-        (panel(), {"given": "state"}, "cluster='state'"),
+        (panel(), {"given": "state"}, "levels of 'state'"),
         (TOGETHER.sort_values("store"), {"exclude": "store"}, "runs of neighbouring rows"),
         (
             TOGETHER.assign(store=STORE % 8, y=lambda f: f.y / 3 + STORE % 8 % 3 * 2.0),
             {},
-            "cluster='store'",
+            "a value of 'store'",
         ),
     ],
 )
 def test_dependent_rows_are_seen_in_other_ways_too(frame, options, advice):
     diagnostics = distcde.estimate_ate(frame, "y", "d", **options).cde.diagnostics
-    assert diagnostics["warning_kinds"][0] == "undeclared_clusters"
-    assert advice in diagnostics["warnings"][0]
+    assert diagnostics["warning_kinds"].count("corrected") == 1
+    assert advice in diagnostics["warnings"][diagnostics["warning_kinds"].index("corrected")]
+    assert diagnostics["counts"]["clusters"] <= 60
 
 
 @pytest.mark.parametrize(
@@ -177,8 +273,8 @@ def test_a_confounder_that_was_set_aside_is_named(quick):
             {"x": rng.normal(size=6600), "d": d, "y": d + risk, "firm": firm.astype(str).astype(object) + "f"}
         )
     )
-    assert study.cde.diagnostics["warnings"][0].startswith("Column 'firm' is not adjusted for")
-    assert "default method and learners" in study.cde.diagnostics["warnings"][0]
+    assert study.cde.diagnostics["warnings"][0].startswith("The models did not adjust for 'firm'")
+    assert "debias=True" in study.cde.diagnostics["warnings"][0]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distcde.data.column import Column, Encoding
+from distcde.data.column import Column, Encoding, Name
 from distcde.data.parse import MAX_LEVELS
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Steps
@@ -93,6 +93,12 @@ class CrossFit:
 
         rare = {name for name, (_, share) in shares.items() if share < IN_USE}
         return sorted((each for each in self.predictions.columns if each.name not in rare), key=priority)
+
+    @property
+    def in_propensity(self) -> list[Name]:
+        """The columns in use that the treatment's models have."""
+        shares = dict(zip(self.sample.names, self.predictions.usage["treatment"].max(axis=0), strict=True))
+        return [each.name for each in self.used if shares.get(each.name, 1) >= IN_USE]
 
     def fit_more(self, name: str, targets: Sequence[tuple[int, Column]]) -> Steps[Floats]:
         """Cross-fit more targets, each on the covariates of the numbered target of that model."""

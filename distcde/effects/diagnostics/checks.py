@@ -11,7 +11,6 @@ from distcde.effects.diagnostics import dependent_rows, leakage, odd_columns, pr
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.diagnostics.groupings import Groupings, find_groupings
 from distcde.effects.diagnostics.residual_rows import ResidualRows
-from distcde.effects.numerics import oddities
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats, Kind
@@ -55,11 +54,12 @@ def shared_diagnostics(cross_fit: CrossFit, fit: FitSummary) -> Steps[list[Diagn
     errors = np.sqrt(fit.sampling.variance(fit.influence, fit.weights))
     residuals = ResidualRows.counted(fit.residuals, fit.raw_residuals, fit.weights, data.clusters)
     numeric = [each for each in used if each.kind != Kind.UNORDERED and not each.encoding.dates]
-    row_numbers = [each.name for each in numeric if oddities.numbers_rows(each.values)]
+    numbering = odd_columns.row_numbers(used)
+    row_numbers = [each.name for each in numbering]
     groupings = yield from find_groupings(sample, cross_fit.factors, used, residuals)
     dependence = yield from _check_dependence(cross_fit, residuals, groupings, row_numbers)
     return [
-        *map(odd_columns.row_number_in_use, row_numbers),
+        *(odd_columns.check_row_number(each, data, sample) for each in numbering),
         *odd_columns.check_codes([*data.outcomes, *numeric, *sample.roles["weights"]]),
         *dependence,
         *groupings.check_confounding(data, errors),
@@ -78,18 +78,18 @@ def _check_dependence(
     cross_fit: CrossFit, residuals: ResidualRows, groupings: Groupings, row_numbers: list[Name]
 ) -> Steps[list[Diagnostic]]:
     """The first sign of dependent rows, from the most specific to the least."""
-    data, roles, used = cross_fit.data, cross_fit.sample.roles, cross_fit.used
-    if roles["frequencies"]:
+    sample, data, used = cross_fit.sample, cross_fit.data, cross_fit.used
+    if sample.roles["frequencies"]:
         return []
     covariates = [each for each in used if each.name not in row_numbers]
-    repeated = dependent_rows.check_repeated_rows(data, residuals, covariates)
+    repeated = dependent_rows.check_repeated_rows(sample, data, residuals, covariates)
     if repeated or data.clusters is not None:
         return repeated
     suspects = yield from groupings.sharing_treatment()
-    if treated_groups := dependent_rows.check_treated_groups(residuals, suspects):
+    if treated_groups := (yield from dependent_rows.check_treated_groups(sample, residuals, suspects)):
         return treated_groups
-    absorbed = cross_fit.factors.absorbed
+    absorbed, times = cross_fit.factors.absorbed, [*sample.roles["given"], *used]
     for factor in absorbed:
-        if spells := dependent_rows.check_spells(data, residuals, factor, [*roles["given"], *used]):
+        if spells := (yield from dependent_rows.check_spells(sample, data, residuals, factor, times)):
             return spells
-    return [] if absorbed else dependent_rows.check_runs(residuals, used)
+    return [] if absorbed else dependent_rows.check_runs(sample, residuals, used)

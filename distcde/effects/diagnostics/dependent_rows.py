@@ -4,10 +4,15 @@ from collections.abc import Sequence
 from math import sqrt
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
-from distcde.data.column import Column
+from distcde.data.column import Column, Name
+from distcde.data.roles import REGRESSORS
+from distcde.data.sample import Sample
+from distcde.data.sweeps import Columns, Steps
 from distcde.effects.causal_data import CausalData
-from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
+from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Amendment, Diagnostic
 from distcde.effects.diagnostics.residual_rows import ResidualRows
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import FEW, MANY
@@ -27,7 +32,7 @@ from distcde.selection.numerics.screened_rows import CHECKED_COLUMNS
 
 
 def check_repeated_rows(
-    data: CausalData, residuals: ResidualRows, covariates: Sequence[Column]
+    sample: Sample, data: CausalData, residuals: ResidualRows, covariates: Sequence[Column]
 ) -> list[Diagnostic]:
     """Rows that agree in the covariates by chance have unrelated residuals, and copies share theirs."""
     n = residuals.count
@@ -37,18 +42,44 @@ def check_repeated_rows(
     repeats = repeats_across(whole_rows, residuals.clusters)
     if repeats < max(NOTABLE_SHARE * n, FEW):
         return []
-    if not (
-        _share_residuals(patterns, outcomes[0], residuals)
-        or _coincide_too_evenly(patterns, whole_rows, residuals)
-    ):
+    if _share_residuals(patterns, outcomes[0], residuals):
+        copies: Ints | None = whole_rows
+    elif _coincide_too_evenly(patterns, whole_rows, residuals):
+        copies = _even_sets(whole_rows)
+    else:
         return []
-    message = (
+    finding = (
         f"{repeats:,} of {n:,} rows repeat another in the treatment, {data.outcomes[0].name!r} and every "
-        "column in use, which is more than chance explains. Copies count as new evidence and leak between "
-        "folds, so the interval is too short. Remove accidental duplicates, or name what they share with "
-        "`cluster`."
+        "column in use, which is more than chance explains."
     )
-    return [Diagnostic("repeated_rows", message)]
+    message = (
+        f"{finding} Copies count as new evidence and leak between folds, so the interval is too short. "
+        "Remove accidental duplicates, or name what they share with `cluster`."
+    )
+    # A cluster column that also has fixed effects is known by its name, and so cannot be replaced.
+    in_given = {each.name for each in sample.roles["cluster"]} & {each.name for each in sample.roles["given"]}
+    if copies is None or in_given or sample.roles["time"]:
+        return [Diagnostic("repeated_rows", message)]
+    codes = _in_table(sample, _joined(copies, residuals.rows, data.clusters, sample.n))
+    report = (
+        f"{finding} Each set of copies was made one cluster, so that it counts as one draw. If the rows are "
+        "different units, keep one of each set and count them in `frequencies`."
+    )
+    return [Diagnostic("repeated_rows", message, Amendment("cluster", "(sets of copies)", report, codes))]
+
+
+def _even_sets(equal_rows: Ints) -> Ints | None:
+    """Where many rows are equal by chance, copies can be told apart only if every row has as many."""
+    size = np.gcd.reduce(np.bincount(equal_rows))
+    return np.argsort(np.argsort(equal_rows, kind="stable")) // size if size > 1 else None
+
+
+def _joined(copies: Ints, rows: Ints | slice, clusters: Ints | None, n: int) -> Ints:
+    """The smallest groups of all n rows that keep together each cluster, and the `copies` among `rows`."""
+    clusters = np.arange(n) if clusters is None else clusters
+    count = clusters.max() + 1 + copies.max() + 1
+    links = coo_array((np.ones(len(copies)), (clusters[rows], clusters.max() + 1 + copies)), (count, count))
+    return connected_components(links, directed=False)[1][clusters]
 
 
 def _one_for_each_cluster(groups: Ints, residuals: ResidualRows) -> Ints:
@@ -95,7 +126,9 @@ def _split_by_outcome(patterns: Ints, outcome: Floats, residuals: ResidualRows) 
     return split if correlation[0] > 0.5 else patterns
 
 
-def check_treated_groups(residuals: ResidualRows, columns: Sequence[Column]) -> list[Diagnostic]:
+def check_treated_groups(
+    sample: Sample, residuals: ResidualRows, columns: Sequence[Column]
+) -> Steps[list[Diagnostic]]:
     """`columns` are those whose levels share the treatment, with the most levels first.
 
     Models can learn such groups by heart, so the residuals are those with no covariate.
@@ -104,19 +137,34 @@ def check_treated_groups(residuals: ResidualRows, columns: Sequence[Column]) -> 
     for column in columns:
         levels = Grouping(value_codes(residuals.of(column.values)))
         if found := find_dependence(residuals.raw[0], residuals.raw[1:], [levels], len(columns)):
-            message = (
+            finding = (
                 f"Rows that share a value of {column.name!r} nearly always share the treatment, and their "
                 "outcomes are alike too. As independent rows they give an interval about "
-                f"{sqrt(found.inflation):.1f} times too short. If whole groups were treated together, say so "
-                f"with cluster={column.name!r}."
+                f"{sqrt(found.inflation):.1f} times too short."
             )
-            return [Diagnostic("undeclared_clusters", message)]
+            return [(yield from _clustered_by(sample.whole, column.name, finding))]
     return []
 
 
+def _clustered_by(whole: Sample, name: Name, finding: str) -> Steps[Diagnostic]:
+    """The column may also confound. As the `cluster` it would be no covariate, so a copy takes that role."""
+    held = [each for role in REGRESSORS for each in whole.roles[role] if each.name == name]
+    (column,) = held or (yield Columns(whole, [whole.names.index(name)]))
+    report = f"{finding} So its values were taken as clusters. To group the rows otherwise, give `cluster`."
+    copy = Amendment("cluster", f"(values of {name})", report, _in_table(whole, value_codes(column.values)))
+    return Diagnostic("undeclared_clusters", f"{finding} Allow for that with cluster={name!r}.", copy)
+
+
+def _in_table(sample: Sample, clusters: Ints) -> Ints:
+    """For every row of the input. One that the sample lacks is a cluster of its own."""
+    codes = clusters.max() + 1 + np.arange(sample.input_rows)
+    codes[sample.rows] = clusters
+    return codes
+
+
 def check_spells(
-    data: CausalData, residuals: ResidualRows, factor: Column, covariates: Sequence[Column]
-) -> list[Diagnostic]:
+    sample: Sample, data: CausalData, residuals: ResidualRows, factor: Column, covariates: Sequence[Column]
+) -> Steps[list[Diagnostic]]:
     """Serial dependence within the levels of a `factor` with fixed effects, by row or by a time."""
     n, levels = residuals.count, value_codes(residuals.of(factor.values))
     times = [residuals.of(each.values) for each in covariates[:CHECKED_COLUMNS] if may_be_key(each.values)]
@@ -130,12 +178,11 @@ def check_spells(
             findings.append(find_dependence(residuals.treatment, residuals.outcomes, blocks, len(orders)))
     if (found := strongest(findings)) is None:
         return []
-    message = (
+    finding = (
         f"Within the levels of {factor.name!r} the treatment comes in spells, whose outcomes are alike too. "
-        f"If their rows are dependent, as in a panel, the interval is at least {sqrt(found.inflation):.1f} "
-        f"times too short: add cluster={factor.name!r}."
+        f"As independent rows they give an interval at least {sqrt(found.inflation):.1f} times too short."
     )
-    return [Diagnostic("undeclared_clusters", message)]
+    return [(yield from _clustered_by(sample.whole, factor.name, finding))]
 
 
 def _sorted_within_levels(values: Floats, places: Ints, levels: Ints) -> bool:
@@ -144,7 +191,7 @@ def _sorted_within_levels(values: Floats, places: Ints, levels: Ints) -> bool:
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def check_runs(residuals: ResidualRows, covariates: Sequence[Column]) -> list[Diagnostic]:
+def check_runs(sample: Sample, residuals: ResidualRows, covariates: Sequence[Column]) -> list[Diagnostic]:
     """Clusters that no column names can still show in the order of the rows."""
     treatment, places = residuals.raw[:1], np.arange(residuals.count)
     changes_of_arm = np.count_nonzero(np.diff(treatment > 0))
@@ -157,9 +204,14 @@ def check_runs(residuals: ResidualRows, covariates: Sequence[Column]) -> list[Di
     blocks = blocks_along(Grouping(places, trend_ranks=np.array(sort_keys)))
     if (found := find_dependence(residuals.treatment, residuals.outcomes, blocks)) is None:
         return []
-    message = (
-        "The treatment comes in runs of neighbouring rows, whose outcomes are alike too, so the interval is "
-        f"at least {sqrt(found.inflation):.1f} times too short. If whole groups were treated together, name "
-        "their column as `cluster`, even if it is no covariate. If the rows are a series, give its `time`."
+    finding = (
+        "The treatment comes in runs of neighbouring rows, whose outcomes are alike too. As independent rows "
+        f"they give an interval at least {sqrt(found.inflation):.1f} times too short."
     )
-    return [Diagnostic("undeclared_clusters", message)]
+    advice = "If whole groups were treated together, name their column as `cluster`."
+    message = f"{finding} {advice} If the rows are a series, give its `time`."
+    if sample.roles["strata"] or sample.roles["time"]:
+        return [Diagnostic("undeclared_clusters", message)]
+    report = f"{finding} So their order was taken as the `time`, whose long stretches are clusters. {advice}"
+    amendment = Amendment("time", "(order of the rows)", report, np.arange(sample.input_rows))
+    return [Diagnostic("undeclared_clusters", message, amendment)]

@@ -1,7 +1,10 @@
 """What can make a study mislead, in the order in which a reader should hear of it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from distcde.data.column import Name
+from distcde.kernels.kinds import Ints
 
 # Most diagnostics ask two things: whether the evidence is beyond chance, and whether the harm is large.
 # The chance that a diagnostic fires on sound data. A study has about ten, so one in twenty has a false alarm.
@@ -20,6 +23,7 @@ KINDS = (
     "repeated_rows",
     "panel",
     "undeclared_clusters",
+    "determined_treatment",
     "unadjusted_factor",
     "codes_as_numbers",
     "wrong_propensity",
@@ -35,6 +39,7 @@ KINDS = (
     "few_events",
     "few_rows",
     "dominant_row",
+    "corrected",
     "note",
 )
 # What follows from a diagnostic is no further fault. A model that has learnt copied rows or whole clusters by
@@ -42,15 +47,38 @@ KINDS = (
 _SYMPTOMS = {
     "repeated_rows": {"undeclared_clusters", "overlap"},
     "undeclared_clusters": {"overlap"},
+    "determined_treatment": {"overlap"},
     "passing_shocks": {"pretrends"},
     "overlap": {"dominant_row"},
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Amendment:
+    """The change to a call that removes a fault, and the `report` of it for the reader.
+
+    `column` is added to `option`, which is "exclude", "kinds" or "given". For "cluster" and "time" it names a
+    new column, whose `values` are one for each row of the table.
+    """
+
+    option: str
+    column: Name
+    report: str
+    values: Ints | None = None
+
+
 @dataclass(frozen=True)
 class Diagnostic:
+    """A fault. With `debias`, its `amendment` is made, and one that `refuses` ends the call.
+
+    Those that refuse are the ones that only the user can settle. `column` is the one that it is about.
+    """
+
     kind: str
     message: str
+    amendment: Amendment | None = field(default=None, compare=False)
+    refuses: bool = False
+    column: Name | None = None
 
 
 def notes(messages: Iterable[str]) -> list[Diagnostic]:

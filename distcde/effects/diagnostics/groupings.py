@@ -13,7 +13,7 @@ from distcde.data.scan import SHARED_LEVELS
 from distcde.data.sweeps import Columns, Load, Steps, Sweep
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.factors import Factors
-from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, HARMFUL_BIAS, Diagnostic
+from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, HARMFUL_BIAS, Amendment, Diagnostic
 from distcde.effects.diagnostics.residual_rows import ResidualRows
 from distcde.effects.numerics.level_tests import confounding_by_levels, level_effects
 from distcde.effects.numerics.separation import unexplained
@@ -132,32 +132,34 @@ class Groupings:
             test = _test_levels(codes, Kind.UNORDERED, self.residuals)
             if worst := _worst_confounder({named[0].name: test}, data, errors):
                 name, harm = worst
-                message = (
-                    f"Column {name!r} is in `{role}`, which adjusts for nothing. {harm} To adjust for it, "
-                    f"add given=[{name!r}]."
-                )
-                diagnostics.append(Diagnostic("unadjusted_factor", message))
+                finding = f"Column {name!r} is in `{role}`, which adjusts for nothing. {harm}"
+                diagnostics.append(self._unadjusted(name, finding))
 
         factors = {
             name: test for name, test in self.tests.items() if test.is_factor and name not in self.adjusted
         }
         if not diagnostics and (worst := _worst_confounder(factors, data, errors)):
             name, harm = worst
-            message = (
-                f"Column {name!r} is not adjusted for. {harm} To give it fixed effects, use the default "
-                f"method and learners, with given=[{name!r}]."
-            )
-            diagnostics.append(Diagnostic("unadjusted_factor", message))
+            diagnostics.append(self._unadjusted(name, f"The models did not adjust for {name!r}. {harm}"))
 
         numbers = {name: test for name, test in self.tests.items() if not test.is_factor}
         if worst := _worst_confounder(numbers, data, errors):
             name, harm = worst
-            message = (
-                f"Column {name!r} was read as a quantity, but acts like a factor. {harm} If it holds codes, "
-                f'say so with kinds={{{name!r}: "unordered"}}.'
+            finding = f"Column {name!r} holds numbers, but acts like a factor. {harm}"
+            message = f'{finding} If they are codes, say so with kinds={{{name!r}: "unordered"}}.'
+            report = (
+                f'{finding} So it was read as one. To keep a quantity, give kinds={{{name!r}: "continuous"}}.'
             )
-            diagnostics.append(Diagnostic("codes_as_numbers", message))
+            amendment = None if name in self.sample.declared else Amendment("kinds", name, report)
+            diagnostics.append(Diagnostic("codes_as_numbers", message, amendment))
         return diagnostics
+
+    def _unadjusted(self, name: Name, finding: str) -> Diagnostic:
+        message = f"{finding} To give it fixed effects, add given=[{name!r}] with debias=True."
+        if name in [each.name for each in self.sample.roles["given"]]:
+            return Diagnostic("unadjusted_factor", message)
+        report = f"{finding} So it was added to `given`, as a factor."
+        return Diagnostic("unadjusted_factor", message, Amendment("given", name, report))
 
 
 def find_groupings(

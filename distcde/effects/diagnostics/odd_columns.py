@@ -1,15 +1,16 @@
 """What is odd in the values of a table. Each finding gives the column, the harm and the remedy."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 from scipy.special import ndtri
 
-from distcde.data.column import Column, Name
+from distcde.data.column import Column
 from distcde.data.names import listing
+from distcde.data.roles import REGRESSORS
 from distcde.data.sample import Sample
 from distcde.effects.causal_data import CausalData
-from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, HARMFUL_BIAS, Diagnostic
+from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, HARMFUL_BIAS, Amendment, Diagnostic
 from distcde.effects.numerics import oddities
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.sampling import Sampling
@@ -18,13 +19,36 @@ from distcde.kernels.limits import MANY
 from distcde.selection.diagnostics import DISCOVERY_RATE
 
 
-def row_number_in_use(name: Name) -> Diagnostic:
+def row_numbers(columns: Iterable[Column]) -> list[Column]:
+    numeric = (each for each in columns if each.kind != Kind.UNORDERED and not each.encoding.dates)
+    return [each for each in numeric if oddities.numbers_rows(each.values)]
+
+
+def sorted_outcome(row_number: Column, data: CausalData) -> Column | None:
+    """The outcome by which the rows were sorted before they got these numbers, if there is one."""
+    for outcome, seen in zip(data.outcomes, data.seen, strict=True):
+        if oddities.is_sorted_along(outcome.values[seen], row_number.values[seen]):
+            return outcome
+    return None
+
+
+def check_row_number(column: Column, data: CausalData, sample: Sample) -> Diagnostic:
+    """Of one that the models use. Unless an outcome is sorted along it, it may be a time that confounds."""
+    name = column.name
     message = (
         f"Column {name!r} seems only to number the rows, yet the models use it, as happens if they were "
         "sorted by the outcome or the treatment. Adjusting for it can then remove the effect itself. Unless "
-        f"it is a real covariate, leave it out with exclude=[{name!r}]."
+        f"it is a real covariate, such as a time, leave it out with exclude=[{name!r}]."
     )
-    return Diagnostic("row_number", message)
+    outcome = sorted_outcome(column, data)
+    named = [each.name for role in REGRESSORS for each in sample.roles[role]]
+    if outcome is None or name in named:
+        return Diagnostic("row_number", message)
+    report = (
+        f"Column {name!r} was left out: it numbers rows that were sorted by {outcome.name!r}, so adjusting "
+        "for it would remove the effect itself. To keep it, name it in `given`."
+    )
+    return Diagnostic("row_number", message, Amendment("exclude", name, report))
 
 
 def check_codes(columns: Sequence[Column]) -> list[Diagnostic]:
@@ -36,9 +60,10 @@ def check_codes(columns: Sequence[Column]) -> list[Diagnostic]:
             message = (
                 f"Column {column.name!r} holds {' or '.join(map(str, spelt))} in {count:,} rows, far from "
                 "its other values. If that stands for a missing value, it distorts the effect: say so with "
-                f'missing_codes={{{column.name!r}: {spelt}}} and missing="drop".'
+                f'missing_codes={{{column.name!r}: {spelt}}} and missing="drop". If it is a real value, '
+                f"say missing_codes={{{column.name!r}: []}}."
             )
-            diagnostics.append(Diagnostic("missing_code", message))
+            diagnostics.append(Diagnostic("missing_code", message, refuses=True, column=column.name))
     return diagnostics
 
 

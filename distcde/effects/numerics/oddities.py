@@ -3,6 +3,7 @@
 import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.limits import FEW
 
 _NINES = [10.0**digits - less for digits in range(1, 10) for less in (1, 2, 3)]
 _CODES = [*_NINES, 77.0, 88.0, 777.0, 888.0, 7777.0, 8888.0, 99.9, 99.99, 999.9, 999.99, 9999.9]
@@ -51,3 +52,14 @@ def numbers_rows(values: Floats) -> bool:
     if (steps := np.diff(np.sort(values))).min() < 1:
         return False
     return bool(np.median(steps) <= 2 or abs(np.corrcoef(values, np.arange(len(values)))[0, 1]) > 0.99)
+
+
+def is_sorted_along(values: Floats, order: Floats) -> bool:
+    """Whether `values` rise with `order`, or fall, but for the starts of a few larger groups.
+
+    They must turn back under a tenth as often as in a random order, which a trend with any noise does not.
+    """
+    steps = np.diff(values[np.argsort(order)])
+    shares = np.unique(values, return_counts=True)[1] / len(values)
+    by_chance = len(steps) * (1 - shares @ shares) / 2
+    return bool(max(min(int(np.sum(steps > 0)), int(np.sum(steps < 0))), 1) < by_chance / FEW)

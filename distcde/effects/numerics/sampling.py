@@ -84,8 +84,11 @@ class Sampling:
         """Of freedom, for Student's t."""
         if self.clusters is None:
             return np.inf
-        if self.draws is not None:
-            return max(self.draws.sum() - np.count_nonzero(self.draws > 1), 1)
+        if self.strata is not None:
+            # Of a subgroup, only the clusters that it reaches tell anything of its variance.
+            counted = weights > 0
+            draws = np.bincount(self.strata[counted][np.unique(self.clusters[counted], return_index=True)[1]])
+            return max(int(draws.sum() - np.count_nonzero(draws > 1)), 1)
         if self.arms is not None and self._leverages(weights) is not None:
             return min(self.cluster_count(weights * arm) or 0 for arm in (self.arms, ~self.arms)) - 1
         return (self.cluster_count(weights) or 0) - 1
