@@ -59,8 +59,8 @@ MUTATIONS = [
     Mutation(
         "risk and odds ratios: doubled",
         "arm_effects",
-        "logs[0], influence, influence)",
-        "logs[0], influence, 2 * influence)",
+        "logs[0], influence, influence,",
+        "logs[0], influence, 2 * influence,",
         "averages and ratios",
     ),
     Mutation(
@@ -183,7 +183,7 @@ MUTATIONS = [
     Mutation(
         "score: no residual term",
         "score",
-        "replace(plug_in, influence=robust.influence)",
+        "replace(robust, value=plug_in.value, scores=plug_in.scores)",
         "plug_in",
         "averages and halves",
     ),
@@ -286,7 +286,7 @@ MUTATIONS = [
     Mutation(
         "strata: take no degrees of freedom",
         "sampling",
-        " - np.count_nonzero(self.draws > 1)",
+        " - np.count_nonzero(draws > 1)",
         " - 1",
         "late and parts and strata",
     ),
@@ -356,7 +356,7 @@ MUTATIONS = [
     Mutation(
         "few events: Wald's limits",
         "arm_effects",
-        "events[pair].min() < _FEW_EVENTS",
+        "events[pair].min() < MANY / 2",
         "False",
         "several_arms and few_events",
     ),
@@ -558,8 +558,23 @@ MUTATIONS = [
         " / rank",
         "panels and hotelling",
     ),
+    # Extrapolation
+    Mutation("allowance: no bias", "score", "bias**2 + variance", "variance", "extrapolation"),
+    Mutation("allowance: no variance", "score", "bias**2 + variance", "bias**2", "extrapolation"),
+    Mutation(
+        "allowance: not in ratios", "arm_effects", "influence, allowance)", "influence)", "extrapolation"
+    ),
+    Mutation("allowance: not of the uptake", "late", "** 2 * of_treatment.allowance", "* 0", "extrapolation"),
+    Mutation("allowance: not in Anderson-Rubin", "late", "np.diag(", "0 * np.diag(", "extrapolation"),
+    Mutation("allowance: not in bounds", "bias_bounds", " + estimate.allowance", "", "extrapolation"),
     # Bounds under confounding
-    Mutation("bounds: a known scale", "bias_bounds", " + strength * influence", "", "averages and bounds"),
+    Mutation(
+        "bounds: a known scale",
+        "bias_bounds",
+        " + 2 * strength * covariance + strength**2 * of_scale",
+        "",
+        "averages and bounds",
+    ),
     Mutation(
         "bounds: a known σ", "bias_bounds", " + nu2 * (sigma_terms - sigma2)", "", "several_arms and bounds"
     ),

@@ -67,7 +67,7 @@ class EffectCall:
             read_causal_data(self.sample, treatment, arms, self.design, self.propensity), role=role
         )
         if not (self.design.clip or self.design.as_published or data.dosed) and data.known_propensity is None:
-            self.design = replace(self.design, clip=default_clip(data))
+            self.design = replace(self.design, clip=default_clip(data, self.design.debias))
         self.diagnostics += data.diagnostics + notes(model_warnings(self.design, data))
         if role == "treatment" and len(arms) == 2 and not data.dosed:
             self.diagnostics += yield from check_panel(self.sample, data.treated)

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from distcde.effects.numerics.few_events import TwoRisks, odds
-from distcde.effects.numerics.inference import STATISTICS, Estimate, band, from_logs
+from distcde.effects.numerics.inference import STATISTICS, Estimate, band, from_logs, in_range
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import arm_score, arm_sizes, balancing_weights, effect_score
 from distcde.effects.score_inference import Inference
@@ -20,7 +20,7 @@ class ArmEffects:
     """Tables are (outcomes, arms, statistics), and those of a comparison lack the control.
 
     Outcomes that are `binary` get score intervals where their events are few. With `wald_differences`, as
-    in the textbook estimator, only their means and ratios do.
+    in the textbook estimator, only their means and ratios do, and a risk can leave its range.
     """
 
     inference: Inference
@@ -40,7 +40,7 @@ class ArmEffects:
             for (outcome, arm), risks in self._few_events.items():
                 limits = risks.difference(self.inference.critical)
                 table[outcome, arm - 1, 2:] = *limits, risks.p_value(self.inference.degrees)
-        return _holding_estimates(table)
+        return self._in_range(_holding_estimates(table), -1)
 
     def differences_in(self, part: Inference) -> Floats:
         """Those of a subgroup, in the order of `solve`."""
@@ -54,15 +54,16 @@ class ArmEffects:
         if not self.wald_differences:
             for (outcome, arm), risks in self._few_events.items():
                 limits[outcome, arm - 1] = risks.difference(criticals[outcome])
-        estimates = self._wald_differences[..., 0]
-        return np.stack([np.minimum(limits[..., 0], estimates), np.maximum(limits[..., 1], estimates)], -1)
+        table = self._wald_differences.copy()
+        table[..., 2:4] = limits
+        return self._in_range(_holding_estimates(table), -1)[..., 2:4]
 
     def means(self) -> Floats:
         """The mean outcome of the effect's population in each arm."""
         table = self._wald_means.copy()
         for (outcome, arm), risks in self._few_events.items():
             table[outcome, [0, arm], 2], table[outcome, [0, arm], 3] = risks.limits(self.inference.critical)
-        return _holding_estimates(table)
+        return self._in_range(_holding_estimates(table), 0)
 
     def ratios(self, in_odds: bool) -> Floats:
         """Of the risks or odds, by the delta method on their logs; NaN for other outcomes."""
@@ -73,7 +74,8 @@ class ArmEffects:
             logs = np.log(odds(risks) if in_odds else risks)
             slopes = 1 / (risks * (1 - risks)) if in_odds else 1 / risks
             influence = slopes[1, :, None] * treated.influence - slopes[0, :, None] * control.influence
-            return Estimate(logs[1] - logs[0], influence, influence)
+            allowance = slopes[1] ** 2 * treated.allowance + slopes[0] ** 2 * control.allowance
+            return Estimate(logs[1] - logs[0], influence, influence, allowance)
 
         table = np.full((len(self.binary), len(self._treated_arms), len(STATISTICS)), np.nan)
         if not self.binary.any():
@@ -86,6 +88,9 @@ class ArmEffects:
             limits = risks.ratio(self.inference.critical, odds if in_odds else np.asarray)
             table[outcome, arm - 1, 2:] = *limits, risks.p_value(self.inference.degrees)
         return table
+
+    def _in_range(self, table: Floats, least: int) -> Floats:
+        return table if self.wald_differences else in_range(table, self.binary, least)
 
     @property
     def _treated_arms(self) -> range:

@@ -103,11 +103,16 @@ class CausalData:
         return bool(np.isin(target.values, (0, 1)).all())
 
 
-def default_clip(data: CausalData) -> Interval:
-    """The usual one, or less where an arm is so rare that most true propensities lie beyond that."""
+def default_clip(data: CausalData, shrinking: bool = False) -> Interval:
+    """The usual one, or less where an arm is so rare that most true propensities lie beyond that.
+
+    A fixed limit leaves a bias that does not fall with n, so a `shrinking` one is 5/(√n·ln n).
+    """
     shares = np.bincount(data.arm_codes, data.weights) / data.weights.sum()
     low = shares[1] if len(shares) == 2 else shares.min()
-    return min(USUAL_CLIP, float(low) / 10), 1 - min(USUAL_CLIP, float(shares[0]) / 10)
+    n = np.count_nonzero(data.weights)
+    limit = 5 / (np.sqrt(n) * np.log(n)) if shrinking else USUAL_CLIP
+    return float(min(limit, low / 10)), 1 - float(min(limit, shares[0] / 10))
 
 
 def arm_codes_of(treatment: Column) -> Ints:

@@ -129,7 +129,7 @@ def debias(fit: CrossFit, repeats: Sequence[Nuisances], leads: Ints | None = Non
         del smoothed, means, corrections
 
     if design.debias:
-        repeats = [each.with_constant_arms() for each in repeats]
+        repeats = [each.with_constant_arms().with_risks_in_range() for each in repeats]
     factor_gates = {each.name: gates[each] for each in fit.factors.unrelated if each in gates}
     left_out = int(scored - np.count_nonzero(repeats[0].weights))
     ridge_gate = gates.get("ridge", np.zeros(len(z)))

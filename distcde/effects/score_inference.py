@@ -35,8 +35,13 @@ class Inference:
     def of(
         cls, repeats: Sequence[Nuisances], data: CausalData, design: Design, inflation: float = 1.0
     ) -> Self:
-        """Trimmed and clipped as the design says."""
+        """Trimmed and clipped as the design says. With `debias`, scores allow for extrapolation."""
         bounded = [each if each.continuous else _bounded(each, design) for each in repeats]
+        if design.debias and not data.dosed and data.known_propensity is None:
+            bounded = [
+                replace(each, raw_propensity=raw.propensity, clusters=data.clusters)
+                for each, raw in zip(bounded, repeats, strict=True)
+            ]
         return cls(bounded, sampling_of(data, design, inflation), design.level)
 
     def table(self, solve: Solver) -> Floats:

@@ -17,7 +17,7 @@ from distcde.effects.design import Design
 from distcde.effects.diagnostics.checks import FitSummary, shared_diagnostics
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.diagnostics.leakage import check_determined
-from distcde.effects.diagnostics.overlap import KEEP_TO_OVERLAP, Overlap, judge_overlap
+from distcde.effects.diagnostics.overlap import KEEP_TO_OVERLAP, Overlap, extrapolation, judge_overlap
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.sampling import Sampling
@@ -139,6 +139,7 @@ class Study:
             self.fit.separating,
             effect,
             answer,
+            self.design.debias,
         )
 
     def _check_overlap(self, row: int) -> list[Diagnostic]:
@@ -153,8 +154,8 @@ class Study:
         )
         message = (
             f"Poor overlap: many rows have few or no counterparts with {data.treatment.name!r} = "
-            f"{data.arms[row]!r}. So that arm's mean, and each contrast with it, is an extrapolation, whose "
-            f"error its interval leaves out. {KEEP_TO_OVERLAP}"
+            f"{data.arms[row]!r}. So that arm's mean, like each contrast with it, "
+            f"{extrapolation(self.design.debias)} {KEEP_TO_OVERLAP}"
         )
         found = self._overlap(alone, row, "atc").diagnostics
         return [replace(each, message=message) if each.kind == "overlap" else each for each in found]

@@ -27,7 +27,7 @@ from distcde.estimands.several_arms import ARM_MEAN, OPTIONS, compare_several_ar
 from distcde.kernels.kinds import Floats, stacked
 from distcde.kernels.sorting import ascending_rows
 from distcde.report.estimand import Estimand, TableRow, group_rows
-from distcde.report.reading import EFFECT_NAMES, supported_effect, with_dims
+from distcde.report.reading import EFFECT_NAMES, with_dims
 from distcde.report.summary.document import Section, Summary
 from distcde.results.effect_contents import BY_ROW, EFFECT, group_contents, group_variables, two_arm_contents
 from distcde.results.outcome_rows import study_of
@@ -62,6 +62,9 @@ class AverageEffect(Estimand):
         "outcome_r_squared": Variable(
             ("outcome",), "share of the variance within arms that the models explain"
         ),
+        "extrapolation_error": Variable(
+            ("outcome",), "part of the ATE's standard error, in squares, that allows for thin overlap"
+        ),
         "score": Variable(BY_ROW, "score, whose weighted mean is the ATE; 0 where there is none"),
         "influence": Variable(BY_ROW, "contribution of the row to the error of the ATE"),
     }
@@ -90,6 +93,10 @@ class AverageEffect(Estimand):
         effect = settings_of(one)["effect"]
         yield TableRow(EFFECT_NAMES[effect], one[effect])
         yield from group_rows(one, "group_ate")
+        if "arm_mean" in one and "control" in one["arm"]:
+            yield TableRow("Control mean", one["arm_mean"].sel(arm="control"), tested=False)
+        if "risk_ratio" in one and not np.isnan(one["risk_ratio"]).all():
+            yield TableRow("Risk ratio", one["risk_ratio"], own_units=True)
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
         return draw.averages(one.expand_dims("outcome"), None, None)
@@ -106,7 +113,7 @@ class AverageEffect(Estimand):
                 draw.averages(ds, outcome, None),
                 "An interval that crosses zero is compatible with no effect.",
             )
-        yield from self.overlap_figures(ds, draw, supported_effect(ds))
+        yield from self.overlap_figures(ds, draw, settings_of(ds)["effect"])
 
 
 ESTIMAND = AverageEffect()
@@ -127,6 +134,8 @@ def estimate_ate(call: EffectCall) -> Steps[xr.Dataset]:
     With propensity m and outcome means g₀ and g₁, the ATE is the mean, weighted by `weight`, of the `score`
     g₁ − g₀ + D(Y − g₁)/m − (1 − D)(Y − g₀)/(1 − m). The other effects average g₁ − g₀ with the weights m,
     1 − m and m(1 − m). See Mei, Ouyang and Yang, section 3; method="paper" is their ψ̂₃.
+
+    Where an arm has few rows to correct its outcome model, the standard error allows for that model's error.
 
     It is a causal effect only if the columns hold every confounder and nothing that the treatment affects.
 
@@ -179,6 +188,7 @@ def _row_contents(study: Study) -> Contents:
     values = {
         "effective_sample_size": np.median(sizes, axis=0),
         "outcome_r_squared": study.r_squared,
+        "extrapolation_error": np.sqrt(np.median([each.allowance for each in estimates], axis=0)),
         "score": stacked([each.scores for each in estimates]),
         "influence": stacked([each.influence for each in estimates]),
     }

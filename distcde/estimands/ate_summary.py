@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from distcde.effects.numerics.score import arm_sizes
-from distcde.report.reading import EFFECT_NAMES, supported_effect
+from distcde.report.reading import EFFECT_NAMES
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
 from distcde.report.summary.document import Section, Summary, SummaryTable
@@ -29,7 +29,7 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     frame = covariates.covariate_frame(ds, diagnostics, top)
     if ds.sizes["covariate"] > top:
         frame = frame[frame["selected"] | frame.index.astype(str).isin(list(diagnostics["reasons"]))]
-    shown = supported_effect(ds)
+    shown = settings["effect"]
     checks = _checks(told, shown, settings["level"])
     facts = covariates.common_facts(ds, settings, diagnostics) | checks
     facts |= {key: diagnostics[key] for key in ("arms", "counted_as_one", "counts", "dense", "influential")}
@@ -73,7 +73,7 @@ def effect_sections(ds: xr.Dataset) -> Iterator[Section]:
         "arms overlap most (ATO). Unadjusted is the raw difference in means."
     )
     yield Section("Effects", [effect_table(ds, level, diagnostics_of(ds)), legend])
-    if "arm_mean" in ds and supported_effect(ds) == effect:
+    if "arm_mean" in ds:
         yield Section(f"Mean outcomes of {POPULATIONS[effect]}, by arm", [arm_table(ds, level)])
     if "group_ate" in ds:
         tests = group_sentences(ds.isel(outcome=slice(TOLD_OUTCOMES)))
@@ -85,7 +85,7 @@ def effect_sections(ds: xr.Dataset) -> Iterator[Section]:
 def finding(one: xr.Dataset) -> str:
     settings = settings_of(one)
     diagnostics = diagnostics_of(one)
-    effect = supported_effect(one)
+    effect = settings["effect"]
     found, counts = one[effect].to_series(), diagnostics["counts"]
     subject = words.outcome(one["outcome"].item(), diagnostics["counted_as_one"])
     arms = {arm: words.name(label) for arm, label in diagnostics["arms"].items()}
@@ -99,7 +99,7 @@ def finding(one: xr.Dataset) -> str:
     elif counts.get("in_one_arm_levels"):
         scope += " in the levels that have both arms"
     ratio = ""
-    if effect == settings["effect"] and "risk_ratio" in one and np.isfinite(one["risk_ratio"][0]):
+    if "risk_ratio" in one and np.isfinite(one["risk_ratio"][0]):
         middle, least, most = (words.number(one["risk_ratio"].values[at]) for at in (0, 2, 3))
         ratio = f" The risk ratio is {middle} ({least} to {most})."
     change = f"changes {subject} by {words.with_interval(found, settings['level'])}"
@@ -184,7 +184,7 @@ def _check_sentences(
                 else ""
             )
             + f"The most influential row, labelled {words.name(row['label'])}, carries "
-            f"{row['variance_share']:.0%} of the {EFFECT_NAMES[settings['effect']]}'s variance."
+            f"{row['variance_share']:.0%} of the {EFFECT_NAMES[effect]}'s variance."
         )
     return sentences
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.diagnostics.leakage import check_copies
-from distcde.effects.numerics.inference import Estimate
+from distcde.effects.numerics.inference import Estimate, in_range
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import effect_score
 from distcde.effects.score_inference import Inference
@@ -25,7 +26,7 @@ from distcde.effects.study import Study
 from distcde.effects.subgroups import by_group
 from distcde.effects.target_coding import code_treatment
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Bools, Floats
 from distcde.report.estimand import Estimand, TableRow, group_rows
 from distcde.report.summary import words
 from distcde.report.summary.document import Section
@@ -201,12 +202,15 @@ def estimate_late(call: EffectCall) -> Steps[xr.Dataset]:
         np.average(treatment.values, weights=data.weights * arm) for arm in (~data.treated, data.treated)
     ]
 
-    values = _tables(study)
+    values = _tables(study, study.inference)
     diagnostics += (yield from study.diagnose()) + _check_strength(data, treatment, values)
+    bounded = np.array([call.design.debias and data.binary(each) for each in data.outcomes])
+    values["late"] = in_range(values["late"], bounded, -1)
+    values["late_robust_interval"][bounded] = values["late_robust_interval"][bounded].clip(-1, 1)
     parts = two_arm_contents(study)
     if data.groups is not None:
         with np.errstate(divide="ignore", invalid="ignore"):  # the instrument may move nobody in a group
-            groups = by_group(data, study.inference, _solve)
+            groups = by_group(data, study.inference, _solve, partial(_late_in, study, bounded))
             diagnostics += groups.diagnostics + _check_groups(study)
         parts.append(group_contents(data, "late", groups))
     values |= {"instrument": data.arm_codes, "treatment": treatment.values.astype(np.int64)}
@@ -230,19 +234,25 @@ def _models(data: CausalData, design: Design, treatment: Column) -> dict[str, Nu
 def _solve(nuisances: Nuisances) -> Estimate:
     of_outcomes = effect_score(nuisances.of_targets(slice(-1)))
     of_treatment = effect_score(nuisances.of_targets(slice(-1, None)))
-    return replace(of_outcomes, population=of_treatment.numerator[0]).solve()
+    score = replace(of_outcomes, population=of_treatment.numerator[0])
+    allowance = of_outcomes.allowance + score.solve().value ** 2 * of_treatment.allowance
+    return replace(score, allowance=allowance).solve()
 
 
 def _reduced_form(nuisances: Nuisances) -> Estimate:
     return effect_score(nuisances).solve()
 
 
-def _tables(study: Study) -> dict[str, Any]:
-    inference = study.inference
+def _late_in(study: Study, bounded: Bools, part: Inference) -> Floats:
+    return in_range(_tables(study, part)["late"], bounded, -1)
+
+
+def _tables(study: Study, inference: Inference) -> dict[str, Any]:
+    """On the rows of `inference`."""
     late, reduced = inference.table(_solve), inference.table(_reduced_form)
     robust = np.array([_robust_interval(inference, at, reduced) for at in range(len(late))])
     # With few events the ITT's interval reaches further than Wald's, and the LATE's must do so too.
-    itt, first_stage = study.arm_effects().differences()[:, 0], reduced[-1]
+    itt, first_stage = study.arm_effects().differences_in(inference.of_targets(slice(-1))), reduced[-1]
     excess = (itt[:, 2:4] - itt[:, :1]) ** 2 - (reduced[:-1, 2:4] - itt[:, :1]) ** 2
     for at in np.flatnonzero(~np.isclose(itt, reduced[:-1], atol=0, equal_nan=True).all(axis=1)):
         added = excess[at, :: 1 if first_stage[0] > 0 else -1].clip(0) / first_stage[0] ** 2
@@ -262,9 +272,8 @@ def _robust_interval(inference: Inference, outcome: int, reduced: Floats) -> Flo
     for nuisances in inference.repeats:
         found = _reduced_form(nuisances)
         gap = found.value[pair] - centre
-        covariances.append(
-            inference.sampling.covariance(found.influence[pair], nuisances.weights) + np.outer(gap, gap)
-        )
+        sampled = inference.sampling.covariance(found.influence[pair], nuisances.weights)
+        covariances.append(sampled + np.diag(np.asarray(found.allowance)[pair]) + np.outer(gap, gap))
     (c, b), (_, a) = np.outer(centre, centre) - inference.critical**2 * np.mean(covariances, axis=0)
     if not a > 0:
         return np.array([-np.inf, np.inf])

@@ -15,7 +15,7 @@ from distcde.effects.causal_data import CausalData
 from distcde.effects.study import Study
 from distcde.effects.subgroups import by_group
 from distcde.errors import InputError
-from distcde.report.estimand import Estimand, TableRow, rows_along
+from distcde.report.estimand import Estimand, TableRow, group_rows
 from distcde.report.summary import words
 from distcde.report.summary.document import Section
 from distcde.report.summary.effect_sections import BAND, Phrases, table_along
@@ -88,6 +88,7 @@ class SeveralArms(Estimand):
         **group_variables("ate", "contrast"),
         "contrast": Variable(("contrast",), "arm that is compared with the control"),
         "propensity": Variable(("arm", "obs"), "probability of the arm as used in the score"),
+        "raw_propensity": Variable(("arm", "obs"), "that before clipping"),
         "mu": Variable(("outcome", "arm", "obs"), "predicted outcome in the arm"),
     }
     title = "Effects"
@@ -107,7 +108,20 @@ class SeveralArms(Estimand):
         yield Section("Risk ratios", [table_along("ratios", ds, "risk_ratio", "contrast")])
 
     def table_rows(self, one: xr.Dataset) -> Iterator[TableRow]:
-        return rows_along(one, "ate", "contrast", f"{settings_of(one)['treatment']} =")
+        settings = settings_of(one)
+        control = settings["control"]
+        contrasts = one if "contrast" in one.dims else one.expand_dims("contrast")
+        for at in range(contrasts.sizes["contrast"]):
+            own = contrasts.isel(contrast=at)
+            label = f"{settings['treatment']} = {own['contrast'].item()} against {control}"
+            yield TableRow(label, own["ate"])
+            for row in group_rows(own, "group_ate"):
+                yield replace(row, label=f"{label}, {row.label}")
+            if "risk_ratio" in own and not np.isnan(own["risk_ratio"]).all():
+                yield TableRow(f"Risk ratio, {label}", own["risk_ratio"], own_units=True)
+        if "arm_mean" in one and str(control) in (arms := one["arm"].values.astype(str).ravel().tolist()):
+            means = one["arm_mean"].values.reshape(len(arms), -1)
+            yield TableRow("Control mean", xr.DataArray(means[arms.index(str(control))]), tested=False)
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
         rows = [(draw.label(each["contrast"].item()), each, draw.blue) for each in one["ate"]]
@@ -149,6 +163,7 @@ def compare_several_arms(call: EffectCall, data: CausalData) -> Steps[xr.Dataset
         "risk_ratio": effects.ratios(in_odds=False),
         "odds_ratio": effects.ratios(in_odds=True),
         "propensity": np.array([each.propensity for each in repeats]),
+        "raw_propensity": np.array([each.propensity for each in study.debiased.repeats]),
         "mu": np.array([each.means for each in repeats]),
     }
     parts = [*study_contents(study), Contents(values, {"arm": labels, "contrast": labels[1:]})]

@@ -38,11 +38,12 @@ UNCONFOUNDED = (
 
 @dataclass(frozen=True)
 class TableRow:
-    """Of `effects_table`. One with `own_units` is rounded by its own error, and not as the others are."""
+    """Of `effects_table`. With `own_units` it is rounded by its own error. Only a `tested` one gets stars."""
 
     label: str
     statistics: xr.DataArray
     own_units: bool = False
+    tested: bool = True
 
 
 class Estimand(ABC):

@@ -200,13 +200,13 @@ def _in_order(labels: list[str]) -> list[str]:
 
 def _column(rows: Sequence[TableRow], digits: int | None, stars: bool) -> dict[str, tuple[str, str]]:
     errors = [error for row in rows if (error := row.statistics.values[1]) > 0 and not row.own_units]
-    typical, cells = float(np.median(errors)) if errors else np.nan, {}
+    # One number of decimals serves a column, and shows at least two digits of its least error.
+    typical, cells = min(float(np.median(errors)), 10 * min(errors)) if errors else np.nan, {}
     for row in rows:
         estimate, error, _, _, p_value = row.statistics.values
-        # A row in other units, or a far more precise one, keeps digits of its own.
-        scale = error if row.own_units or 0 < error < typical / 10 else typical
+        scale = error if row.own_units else typical
         own = max(digits, 3) if digits is not None and row.own_units else digits
-        marks = "*" * sum(p_value < each for each in _STARS) if stars else ""
+        marks = "*" * sum(p_value < each for each in _STARS) if stars and row.tested else ""
         below = f"({words.rounded(error, scale, own)})" if np.isfinite(error) else ""
         cells[row.label] = words.rounded(estimate, scale, own) + marks, below
     return cells

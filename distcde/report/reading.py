@@ -10,7 +10,7 @@ import xarray as xr
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
 from distcde.registry import ESTIMANDS
-from distcde.results.variables import diagnostics_of, require_result, settings_of
+from distcde.results.variables import require_result, settings_of
 from distcde.selection.diagnostics import DISCOVERY_RATE
 
 EFFECT_NAMES = {"ate": "ATE", "att": "ATT", "atc": "ATC", "ato": "ATO", "unadjusted": "unadjusted"}
@@ -97,11 +97,3 @@ def shortened(value: Any, limit: int) -> str:
     """Long names often differ only at their ends, so the middle goes."""
     text = printable(value)
     return text if len(text) <= limit else f"{text[: limit // 2]}…{text[-((limit - 1) // 2) :]}"
-
-
-def supported_effect(ds: xr.Dataset) -> str:
-    """The study's chosen effect or, if the overlap does not support that, the nearest that it does."""
-    diagnostics, chosen = diagnostics_of(ds), settings_of(ds)["effect"]
-    if "overlap" not in diagnostics.get("warning_kinds", []):
-        return chosen
-    return next(each for each in ("att", "atc", "ato") if each not in diagnostics["unsupported"])

@@ -174,7 +174,11 @@ def study_contents(study: Study) -> list[Contents]:
             "not_adjusted_for": [each.name for each in factors.others + factors.unseen],
             "components": len(fit.components),
             "treated_by_cluster": data.by_cluster,
-            "errors": {"jackknife": sampling.arms is not None, "inflation": sampling.inflation},
+            "errors": {
+                "jackknife": sampling.arms is not None,
+                "inflation": sampling.inflation,
+                "extrapolation": study.inference.repeats[0].raw_propensity is not None,
+            },
         }
         | ({"training_rows": sample.max_rows} if sample.tall else {}),
     )

@@ -1,5 +1,7 @@
 """The way back from a study's Dataset to the arrays behind its scores."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -43,9 +45,17 @@ def stored_nuisances(ds: xr.Dataset) -> list[Nuisances]:
     observed = (
         read("observed_weight", "repeat", *BY_ROW) if "observed_weight" in ds else [None] * len(weights)
     )
-    return [
+    repeats = [
         Nuisances(treatment, propensity[at], y, means[at], own, observed[at])
         for at, own in enumerate(weights)
+    ]
+    if not diagnostics_of(ds).get("errors", {}).get("extrapolation"):
+        return repeats
+    raw = read("raw_propensity", "repeat", *(["arm", "obs"] if "mu" in ds else ["obs"]))
+    clusters = ds["cluster"].to_numpy() if "cluster" in ds else None
+    return [
+        replace(each, raw_propensity=np.atleast_2d(own), clusters=clusters)
+        for each, own in zip(repeats, raw, strict=True)
     ]
 
 
@@ -67,6 +77,6 @@ def binary_outcomes(ds: xr.Dataset) -> Bools:
 def chosen_effect(ds: xr.Dataset, effect: str | None) -> str:
     if effect is None:
         return str(settings_of(ds)["effect"])
-    if one_of("effect", effect, EFFECT.choices) != "ate" and "raw_propensity" not in ds:
+    if one_of("effect", effect, EFFECT.choices) != "ate" and ("mu" in ds or "raw_propensity" not in ds):
         raise InputError("`effect` describes two arms. Leave it out.")
     return effect

@@ -1,5 +1,6 @@
 """Programs written against a release keep working. The pinned lists were written by those releases."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,9 @@ def offered():
     "pinned", sorted(Path(__file__).parent.glob("releases/*.txt")), ids=lambda path: path.stem
 )
 def test_every_name_keyword_flag_variable_and_setting_is_still_there(pinned, offered):
-    assert (
-        sorted({RESPELT.get(line, line) for line in pinned.read_text("utf-8").splitlines()} - offered) == []
+    lines = {RESPELT.get(line, line) for line in pinned.read_text("utf-8").splitlines()}
+    # The default clip now depends on the number of rows, as the changelog says.
+    lines, offered = (
+        {re.sub(r"(settings\[clip\]) \[.*", r"\1", line) for line in each} for each in (lines, offered)
     )
+    assert sorted(lines - offered) == []

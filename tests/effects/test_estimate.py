@@ -61,7 +61,7 @@ def test_the_estimate_is_recomputed_from_the_arrays(study, table):
     )
     np.testing.assert_allclose(study.score, score, atol=1e-10)
     np.testing.assert_allclose(study.ate[:, 0], score.weighted(weight).mean("obs"))
-    np.testing.assert_allclose(study.ate[:, 1], score.std("obs") / np.sqrt(600))
+    np.testing.assert_allclose(study.ate[:, 1] ** 2, score.var("obs") / 600 + study.extrapolation_error**2)
     np.testing.assert_allclose(study.group_ate[:, 1, 0], score[:, table.side == "b"].mean("obs"))
     inverse = 1 / m[d == 1]
     assert study.effective_sample_size.sel(arm="treated") == pytest.approx(
@@ -103,7 +103,7 @@ def test_a_fold_is_scored_by_models_that_never_saw_it(frame):
     before, after = (
         distcde.estimate_ate(each, "y", "d", folds=folds, form="regression") for each in (frame, changed)
     )
-    for name in ("propensity", "mu0", "mu1"):
+    for name in ("raw_propensity", "mu0", "mu1"):
         np.testing.assert_array_equal(before[name][..., folds == 0], after[name][..., folds == 0])
         assert not np.allclose(before[name][..., folds == 1], after[name][..., folds == 1])
 

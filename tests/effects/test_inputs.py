@@ -93,7 +93,7 @@ def test_regions_with_one_arm_are_counted_or_refused(frame, quick):
         distcde.estimate_ate(frame, "y", "d", folds=2)
     (message,) = (str(each.message) for each in caught if "overlap" in str(each.message))
     alone = re.search(
-        r"(\d+) of \d+ treated rows and (\d+) of .* values of 'confounder'.*effect='ato'", message
+        r"(\d+) of \d+ treated rows .*; (\d+) of .* values of 'confounder'.*effect='ato'", message
     )
     assert all(0 <= int(found) - count < 15 for found, count in zip(alone.groups(), beyond, strict=True))
 
@@ -105,6 +105,7 @@ def test_regions_with_one_arm_are_counted_or_refused(frame, quick):
     with pytest.warns(DistcdeWarning) as caught:
         assert quick(frame, propensity_model=certain).cde.diagnostics["counts"]["extreme"] == 240
     assert any("Poor overlap" in str(each.message) for each in caught)
+    assert not any("The data support" in str(each.message) for each in caught)
 
 
 def test_sorted_rows_and_a_ragged_index_give_a_valid_estimate(frame, quick):

@@ -4,10 +4,12 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from distcde.effects.numerics.nuisances import Nuisances
+
 
 @pytest.fixture(scope="session")
 def linear():
-    """Options for linear models on every column, which nothing mends."""
+    """Options for linear models on every column, which nothing corrects."""
     return {
         "propensity_model": LogisticRegression(),
         "outcome_model": LinearRegression(),
@@ -58,3 +60,9 @@ def near():
         return bool(np.all(np.abs(estimate - np.ravel(truth)) <= 3.5 * error + 1e-9))
 
     return check
+
+
+@pytest.fixture
+def sampling_errors_only(monkeypatch):
+    """The allowance for extrapolation has a reference of its own, in test_errors_of_extrapolation.py."""
+    monkeypatch.setattr(Nuisances, "model_errors", [])

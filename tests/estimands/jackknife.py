@@ -81,8 +81,10 @@ class Draws:
         if self.clusters is None:
             return np.inf
         if self.strata is not None:
-            sizes = [len(set(self.clusters[self.strata == each])) for each in set(self.strata)]
-            return sum(max(size - 1, 1) for size in sizes)
+            sizes = [
+                len(set(self.clusters[(weights > 0) & (self.strata == each)])) for each in set(self.strata)
+            ]
+            return sum(max(size - 1, 1) for size in sizes if size)
         if self.arms is not None:
             return min(len(set(self.clusters[(weights > 0) & (self.arms == arm)])) for arm in (0, 1)) - 1
         return len(set(self.clusters[weights > 0])) - 1

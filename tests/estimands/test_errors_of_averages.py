@@ -31,7 +31,10 @@ from tests.estimands.jackknife import (
     table_of,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning"),
+    pytest.mark.usefixtures("sampling_errors_only"),
+]
 D = ROWS.d.to_numpy()
 EFFECTS = ["ate", "att", "atc", "ato"]
 

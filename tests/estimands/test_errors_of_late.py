@@ -18,7 +18,10 @@ from tests.estimands.designs import (
 )
 from tests.estimands.jackknife import EXACT, RECORDED, Draws, Reference, assert_table, table_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning"),
+    pytest.mark.usefixtures("sampling_errors_only"),
+]
 OFFERED = ROWS.d.to_numpy()
 
 

@@ -20,7 +20,10 @@ from tests.estimands.designs import (
 )
 from tests.estimands.jackknife import EXACT, RECORDED, SIMULATED, Draws, Reference, assert_band, assert_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning"),
+    pytest.mark.usefixtures("sampling_errors_only"),
+]
 CASES = [*UNCORRECTED, "fixed effects"]
 
 

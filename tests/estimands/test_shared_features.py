@@ -214,3 +214,32 @@ def test_the_registry_gives_the_package_its_name_and_a_command(entry):
     assert "--no-debias" in CliRunner().invoke(main, [entry.command, "--help"]).output
     with pytest.raises(TypeError, match=rf"{entry.function}\(\) "):
         entry.estimator(None, "y", "d", "z", "spare")
+
+
+def test_a_table_keeps_contrasts_with_different_controls_apart_and_shows_groups_and_risks(rows):
+    options = {"covariates": "x", "by": "group", **BLIND}
+    studies = [distcde.estimate_ate(rows, "took", "arm", control=each, **options) for each in (0, 1)]
+    table = distcde.effects_table([*studies, distcde.estimate_ate(rows, "took", "d", **options)], stars=True)
+    filled = (table.to_frame() != "").drop("")
+    assert filled.loc["arm = 2 against 0"].tolist() == [True, False, False]
+    assert filled.loc["arm = 2 against 1, group = 1"].tolist() == [False, True, False]
+    assert filled.loc["Risk ratio"].tolist() == [False, False, True]
+    controls = table.to_frame().loc["Control mean"].astype(float)
+    np.testing.assert_allclose(controls[:2], studies[0].arm_mean[0, :2, 0], atol=1e-3)
+
+
+def test_a_subgroup_in_few_clusters_of_a_survey_has_their_degrees_of_freedom(rows):
+    frame = rows.assign(unit=rows.index % 60, stratum=rows.index % 2, part=rows.index % 60 < 6)
+    options = {"covariates": "x", "cluster": "unit", "strata": "stratum", **BLIND}
+    by_group = distcde.estimate_ate(frame, "y_d", "d", by="part", **options).group_ate[0, 1]
+    weighted = distcde.estimate_ate(frame.assign(w=1.0 * frame.part), "y_d", "d", weights="w", **options)
+    for estimate, error, _, high, _ in (by_group.values, weighted.ate.values[0]):
+        assert (high - estimate) / error == pytest.approx(2.776, abs=1e-3)
+
+
+def test_a_late_on_a_risk_stays_in_its_range(rows):
+    few = rows[:80].assign(event=lambda f: f.took, offer=lambda f: 1 * (f.index % 4 == 0) | f.took & f.d)
+    found = distcde.estimate_late(few, "event", "took", "offer", covariates="x", folds=2)
+    assert found.late[0, 0] == pytest.approx(1, abs=0.2)
+    for limits in (found.late[0, 2:4], found.late_robust_interval):
+        assert np.abs(limits).max() <= 1

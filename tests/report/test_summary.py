@@ -170,16 +170,17 @@ def test_bad_requests(fit):
 
 
 @pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
-def test_poor_overlap_is_said_once_and_the_headline_is_what_the_data_support():
+def test_poor_overlap_is_said_once_and_the_headline_stays_the_chosen_effect():
     rng = np.random.default_rng(0)
     d = 1 * (np.arange(1200) < 150)
     age, pay = np.where(d, rng.uniform(20, 30, (2, 1200)), rng.uniform(18, 60, (2, 1200)))
     frame = pd.DataFrame({"age": age, "pay": pay, "d": d, "y": d + pay / 10 + rng.normal(size=1200)})
     study = distcde.estimate_ate(frame, "y", "d", folds=3)
     (warning,), summary = study.cde.diagnostics["warnings"], study.cde.summary()
-    assert "support only the effect on the treated (ATT)" in warning
+    assert "support the effect on the treated (ATT)" in warning
     assert "exclude" not in warning
-    assert summary.findings[0].startswith("On average for the treated (ATT)")
+    assert summary.findings[0].startswith("On average, d = 1")
+    assert "treated rows" not in warning
     for page in (prose(study), summary.html()):
         assert page.count("Poor overlap") == 1
         assert page.index("Poor overlap") < page.index("On average")

@@ -8,17 +8,18 @@ import numpy as np
 
 from distcde.data.column import Column, Name
 from distcde.data.names import listing
-from distcde.effects.causal_data import CausalData
+from distcde.effects.causal_data import CausalData, default_clip
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, NOTABLE_SHARE, Diagnostic
 from distcde.effects.numerics.separation import one_arm_rows
 from distcde.kernels.kinds import Bools, Floats, Kind
+from distcde.kernels.limits import FEW
 
 # At odds of treatment this many times the sample's, one row of the other arm has to stand for as many.
 _EXTREME_ODDS = 20
 # Weighting copes with a few extreme rows. With this share of them, the estimate rests on the outcome models.
 _NOTABLE_EXTREME = 0.15
-# Clipped rows are further out still, and their weights are wrong, so a smaller share does that harm.
-_NOTABLE_CLIPPED = 0.03
+# Rows beyond the usual clip are further out still, so a smaller share does that harm.
+_NOTABLE_REMOTE = 0.03
 KEEP_TO_OVERLAP = "Leave out such rows by their covariates, or with `trim`."
 _POPULATIONS = {
     "att": "the treated (ATT)",
@@ -50,18 +51,22 @@ def judge_overlap(
     weights: Floats,
     columns: Sequence[Column],
     effect: str,
-    answer: str | None = None,
+    answer: str | None,
+    widened: bool,
 ) -> Overlap:
     """`raw` is the propensity as fitted, and `eligible` the weights before trimming.
 
     `bounded` and `weights` are those after clipping and trimming. All four are (repeats, n).
 
-    `answer` names what is estimated, where the user has no choice of `effect`.
+    `answer` names what is estimated, where the user has no choice of `effect`. Its interval is `widened`
+    for extrapolation, or not.
     """
     treated = data.treated
     scored = np.isfinite(raw) & (eligible > 0)
     kept = weights > 0
-    clipped = kept & (raw != bounded)
+    # Whatever limits are in use, those of the usual clip tell where weights stop being of use.
+    low, high = default_clip(data)
+    remote = kept & ((raw < low) | (raw > high))
     extreme = scored & extreme_rows(raw, float(np.average(treated, weights=eligible[0])))
     counts = {
         "rows": len(treated),
@@ -70,7 +75,7 @@ def judge_overlap(
         "scored": _count(scored),
         "trimmed_treated": _count(scored & ~kept & treated),
         "trimmed_control": _count(scored & ~kept & ~treated),
-        "clipped": _count(clipped),
+        "clipped": _count(kept & (raw != bounded)),
         "extreme": _count(extreme),
     }
     if data.known_propensity is not None:
@@ -81,10 +86,10 @@ def judge_overlap(
     ate_fails = (
         bool(regions)
         or _count(extreme & kept) >= _NOTABLE_EXTREME * _count(kept)
-        or _count(clipped) >= _NOTABLE_CLIPPED * _count(kept)
+        or _count(remote) >= _NOTABLE_REMOTE * _count(kept)
     )
     # A row is alone if hardly any of the rows like it are in the other arm.
-    alone = kept & (extreme | clipped) & (other_arm < 1 / _EXTREME_ODDS)
+    alone = kept & (extreme | remote) & (other_arm < 1 / _EXTREME_ODDS)
     alone = np.logical_or.reduce([alone, *regions.values()])
     populations = {"att": treated, "atc": ~treated}
     lone = {key: _count(alone & arm) for key, arm in populations.items()}
@@ -94,21 +99,33 @@ def judge_overlap(
     limit = min(_NOTABLE_EXTREME, max(shares.values()) / 2) if ate_fails else 2 * _NOTABLE_EXTREME
     failing = [key for key, share in shares.items() if share >= limit]
     unsupported = ["ate", *failing] if ate_fails else failing
+    shared = kept & ~alone & ~extreme
+    if ate_fails and min(_count(shared & treated), _count(shared & ~treated)) < FEW:
+        unsupported.append("ato")
     if effect not in unsupported:
         return Overlap(counts, unsupported, _trimmed(counts))
-    arms = {"att": "treated rows", "atc": "controls"}
-    who = " and ".join(f"{lone[key]:,} of {sizes[key]:,} {arms[key]}" for key in failing)
-    where = f", which lacks their values of {listing(list(regions), 4)}" if regions else ""
-    best = next(key for key in _POPULATIONS if key not in unsupported)
-    remedy = f"The data support only the effect on {_POPULATIONS[best]}: effect={best!r}."
-    message = (
-        f"Poor overlap: {who} have few or no counterparts in the other arm{where}. So the "
-        f"{answer or effect.upper()} is an extrapolation, whose error its interval leaves out. "
-        + (KEEP_TO_OVERLAP if answer else remedy)
-    )
+
+    def lacking(key: str, noun: str) -> str:
+        names = [name for name, rows in regions.items() if _count(rows & populations[key])]
+        where = f", which lacks their values of {listing(names, 4)}" if names else ""
+        return f"{lone[key]:,} of {sizes[key]:,} {noun} have few or no counterparts in the other arm{where}"
+
+    nouns = {"att": "treated rows", "atc": "controls"}
+    who = "; ".join(lacking(key, nouns[key]) for key in failing or nouns)
+    message = f"Poor overlap: {who}. So the {answer or effect.upper()} {extrapolation(widened)}"
+    if answer:
+        message += f" {KEEP_TO_OVERLAP}"
+    elif best := next((key for key in _POPULATIONS if key not in unsupported), None):
+        message += f" The data support the effect on {_POPULATIONS[best]}: effect={best!r}."
     if "att" in failing:
         message += " If a covariate follows from the treatment, leave it out with `exclude`."
     return Overlap(counts, unsupported, [Diagnostic("overlap", message), *_trimmed(counts)])
+
+
+def extrapolation(widened: bool) -> str:
+    if widened:
+        return "is an extrapolation. Its interval is widened for that, by an amount that no data can check."
+    return "is an extrapolation, whose error its interval leaves out."
 
 
 def _count(rows: Bools) -> int:

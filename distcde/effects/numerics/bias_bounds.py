@@ -55,7 +55,7 @@ def bound_moments(
     """The effect, its `bias_scale`, their two variances and their covariance, as (5, outcomes)."""
     of_effect, of_scale = (sampling.variance(each, weights) for each in (estimate.influence, scale[1]))
     covariance = (sampling.variance(estimate.influence + scale[1], weights) - of_effect - of_scale) / 2
-    return np.array([estimate.value, scale[0], of_effect, of_scale, covariance])
+    return np.array([estimate.value, scale[0], of_effect + estimate.allowance, of_scale, covariance])
 
 
 @dataclass(frozen=True)

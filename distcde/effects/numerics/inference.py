@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from distcde.density.numerics.curves import widest_deviate
 from distcde.effects.numerics.sampling import Sampling
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Bools, Floats
 
 STATISTICS = ("estimate", "std_error", "ci_lower", "ci_upper", "p_value")
 # A variance needs two rows.
@@ -23,16 +23,26 @@ NEWTON_STEPS = 30
 
 @dataclass(frozen=True)
 class Estimate:
-    """`value` is (outcomes,). `scores` and `influence`, a row's share of the error, are (outcomes, n)."""
+    """`value` is (outcomes,). `scores` and `influence`, a row's share of the error, are (outcomes, n).
+
+    `allowance` is the variance that no row shows, such as that of an extrapolation.
+    """
 
     value: Floats
     scores: Floats
     influence: Floats
+    allowance: Floats | float = 0.0
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         return Estimate(
-            self.value - other.value, self.scores - other.scores, self.influence - other.influence
+            self.value - other.value,
+            self.scores - other.scores,
+            self.influence - other.influence,
+            self.allowance + other.allowance,
         )
+
+    def variance(self, sampling: Sampling, weights: Floats) -> Floats:
+        return sampling.variance(self.influence, weights) + self.allowance
 
     @staticmethod
     def interleaved(parts: Sequence["Estimate"]) -> "Estimate":
@@ -58,7 +68,7 @@ def ratio_of_means(numerator: Floats, denominator: Floats, weights: Floats) -> E
         influence += scores
         influence *= weights / total
     influence[:, ~counted], scores[~(np.isfinite(scores) | counted)] = 0.0, 0.0
-    return Estimate(value, scores, influence)
+    return Estimate(value, scores, influence, np.zeros(len(value)))
 
 
 def pool_repeats(values: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -86,7 +96,7 @@ def pooled(
     estimates: Sequence[Estimate], weights: Sequence[Floats], sampling: Sampling
 ) -> tuple[Floats, Floats]:
     """The value and standard error over the repeats."""
-    variances = [sampling.variance(each.influence, w) for each, w in zip(estimates, weights, strict=True)]
+    variances = [each.variance(sampling, w) for each, w in zip(estimates, weights, strict=True)]
     return pool_repeats(np.array([each.value for each in estimates]), np.array(variances))
 
 
@@ -101,6 +111,14 @@ def statistics(value: Floats, error: Floats, degrees: float, level: float) -> Fl
     margin = critical_value((1 + level) / 2, degrees) * error
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.stack([value, error, value - margin, value + margin, two_sided(value / error, degrees)], -1)
+
+
+def in_range(table: Floats, binary: Bools, least: int) -> Floats:
+    """`STATISTICS` by outcome, with the estimates and limits of those that are `binary` from `least` to 1."""
+    limited = table.copy()
+    for place in (0, 2, 3):
+        limited[binary, ..., place] = table[binary, ..., place].clip(least, 1)
+    return limited
 
 
 def joint_critical(covariance: Floats, degrees: float, level: float) -> float:

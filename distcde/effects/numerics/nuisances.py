@@ -1,6 +1,6 @@
 """The held-out predictions that go into a score, for any kind of treatment."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import product
 from typing import Self
@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import logit
 
+from distcde.effects.numerics.model_errors import ModelError
 from distcde.kernels.kinds import Bools, Floats, Ints
 
 # Log odds are taken of a propensity at least this far from 0 and 1, so that they are finite.
@@ -33,6 +34,8 @@ class Nuisances:
         Where outcomes are lost: 0 for those, and for the others one over the chance of being observed.
     continuous
         Whether the treatment is a dose.
+    raw_propensity, clusters : (k, n) and (n,), optional
+        m before clipping. With it, a score of arms allows for `model_errors`.
     """
 
     treatment: Floats
@@ -42,6 +45,8 @@ class Nuisances:
     weights: Floats
     observation_weights: Floats | None = None
     continuous: bool = False
+    raw_propensity: Floats | None = None
+    clusters: Ints | None = None
 
     @property
     def arm_count(self) -> int:
@@ -72,6 +77,19 @@ class Nuisances:
     def log_odds(self) -> Floats:
         return logit(np.clip(self.propensity, LEAST_PROPENSITY, 1 - LEAST_PROPENSITY))
 
+    @cached_property
+    def model_errors(self) -> list[ModelError]:
+        """Of each arm's regression, if they are to be allowed for."""
+        if self.raw_propensity is None:
+            return []
+        log_odds = replace(self, propensity=self.raw_propensity).log_odds
+        seen = self.observation_weighted(np.ones(self.y.shape)) > 0
+        left = self.y - self.own_means
+        return [
+            ModelError.of(own, self.means, left, seen & (self.arms == arm), self.weights, self.clusters)
+            for arm, own in enumerate(np.broadcast_to(log_odds, (self.arm_count, len(self.weights))))
+        ]
+
     def observation_weighted(self, values: Floats) -> Floats:
         """So that the observed outcomes stand for the lost ones too."""
         return values if self.observation_weights is None else self.observation_weights * values
@@ -81,10 +99,8 @@ class Nuisances:
         return centred(np.vstack([self.treatment - self.propensity, self.residuals]), self.weights)
 
     def take(self, rows: Bools) -> Self:
-        arrays = {name: getattr(self, name) for name in ("treatment", "propensity", "y", "means", "weights")}
-        if self.observation_weights is not None:
-            arrays["observation_weights"] = self.observation_weights
-        return replace(self, **{name: each[..., rows] for name, each in arrays.items()})
+        arrays = {each.name: getattr(self, each.name) for each in fields(self)}
+        return replace(self, **{name: each[..., rows] for name, each in arrays.items() if np.ndim(each)})
 
     def of_targets(self, places: slice) -> Self:
         observed = None if self.observation_weights is None else self.observation_weights[places]
@@ -111,6 +127,13 @@ class Nuisances:
                 means = means.copy() if means is self.means else means
                 means[target, arm] = values[0]
         return replace(self, means=means)
+
+    def with_risks_in_range(self) -> Self:
+        """A linear correction can take the regression of a 0/1 target outside [0, 1]."""
+        binary = np.all((self.y == 0) | (self.y == 1), axis=1)
+        if self.continuous or not binary.any():
+            return self
+        return replace(self, means=np.where(binary[:, None, None], self.means.clip(0, 1), self.means))
 
     def unadjusted(self) -> "Nuisances":
         """The same rows, as fitted with no covariate."""

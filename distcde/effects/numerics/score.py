@@ -18,7 +18,8 @@ from distcde.kernels.row_design import effective_size
 class Score:
     """`plug_in` and `residual` are (targets, n); `representer` α, `population` a and `weights` are (n,).
 
-    With `plug_in_only`, the residual's term enters the standard error but not the estimate.
+    With `plug_in_only`, the residual's term enters the standard error but not the estimate. `allowance` is
+    for the `model_errors` in the weighted sum of b.
     """
 
     plug_in: Floats
@@ -27,6 +28,7 @@ class Score:
     population: Floats
     weights: Floats
     plug_in_only: bool = False
+    allowance: Floats | float = 0.0
 
     @property
     def numerator(self) -> Floats:
@@ -36,11 +38,13 @@ class Score:
 
     def solve(self) -> Estimate:
         robust = ratio_of_means(self.numerator, self.population, self.weights)
+        size = np.where(self.weights > 0, self.population, 0.0) @ self.weights
+        robust = replace(robust, allowance=robust.allowance + self.allowance / size**2)
         if not self.plug_in_only:
             return robust
         # The spread of the plug-in says nothing of the error in fitting it.
         plug_in = ratio_of_means(self.plug_in, self.population, self.weights)
-        return replace(plug_in, influence=robust.influence)
+        return replace(robust, value=plug_in.value, scores=plug_in.scores)
 
 
 def arm_weights(nuisances: Nuisances, effect: str, arms: Ints | None = None) -> Floats:
@@ -94,15 +98,22 @@ def arm_score(nuisances: Nuisances, effect: str, form: str, signs: dict[int, int
         return float(np.where(weights > 0, values, 0.0) @ weights)
 
     plug_in, representer = np.zeros(nuisances.y.shape), np.zeros(len(weights))
+    bias, variance = np.zeros((2, len(nuisances.y)))
     for arm, sign in signs.items():
         own = np.where(arms == arm, balancing, 0.0)
-        representer += sign * own * (np.divide(total(belongs), total(own)) if form == "hajek" else 1.0)
+        own *= np.divide(total(belongs), total(own)) if form == "hajek" else 1.0
+        representer += sign * own
         plug_in += sign * nuisances.means[:, arm]
+        if nuisances.model_errors:
+            imbalance = np.where(weights > 0, belongs - nuisances.observation_weighted(own[None]), 0.0)
+            mean, spread = nuisances.model_errors[arm].moments(imbalance * weights)
+            bias, variance = bias + sign * mean, variance + spread
     if form == "ipw":
         observed = nuisances.observation_weighted(nuisances.y)
         return Score(np.zeros(observed.shape), representer, observed, belongs, weights)
     plug_in *= belongs
-    return Score(plug_in, representer, nuisances.residuals, belongs, weights, form == "regression")
+    allowance = bias**2 + variance
+    return Score(plug_in, representer, nuisances.residuals, belongs, weights, form == "regression", allowance)
 
 
 def slope_score(nuisances: Nuisances) -> Score:

@@ -22,7 +22,7 @@ from distcde.report.plots.canvas import (
     named_rows,
     remark,
 )
-from distcde.report.reading import EFFECT_NAMES, supported_effect
+from distcde.report.reading import EFFECT_NAMES
 from distcde.report.summary import words
 from distcde.results.variables import diagnostics_of, settings_of
 
@@ -107,7 +107,7 @@ def effects(ds: xr.Dataset, canvas: Canvas, outcome: Any = None, effect: str | N
         raise InputError(f"`outcome` must be among {listing(outcomes)}, but is {outcome!r}.")
     picked = [ds.isel(outcome=places[str(name)]) for name in wanted]
     if len(picked) > 1:
-        effect = one_of("effect", supported_effect(ds) if effect is None else effect, EFFECT.choices)
+        effect = one_of("effect", settings["effect"] if effect is None else effect, EFFECT.choices)
         rows = [(label(one["outcome"].item()), one[effect], BLUE) for one in picked[:_MOST_FOREST_ROWS]]
         count = len(picked)
         subject = EFFECT_NAMES[effect]

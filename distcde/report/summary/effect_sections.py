@@ -82,7 +82,7 @@ def _crossed(array: xr.DataArray, outer: str, inner: str) -> xr.DataArray:
 
 
 def check_sentences(ds: xr.Dataset) -> Iterator[str]:
-    if "raw_propensity" in ds:
+    if "raw_propensity" in ds and "mu" not in ds:
         counts, raw = diagnostics_of(ds)["counts"], ds["raw_propensity"].values
         yield (
             f"Overlap: propensities run from {np.nanmin(raw):.3f} to {np.nanmax(raw):.3f}; "
