@@ -10,7 +10,7 @@ import click
 from distcde.cli import shared_flags as shared
 from distcde.cli.cluster_flags import chosen_cluster, cluster_options
 from distcde.cli.messages import say
-from distcde.cli.output import print_json, write_csv
+from distcde.cli.output import print_json
 from distcde.errors import InputError
 
 
@@ -41,8 +41,7 @@ def predict(
 
     By default: the mean and the 5%, 50% and 95% quantiles or, for a discrete response, the probability
     of each level. Columns are matched by name. NEW may be larger than memory. From a result of
-    `distcde cate`, each row gets its effect, with a standard error and an interval; that reads only
-    the modifiers' columns, into this process, and uses no workers.
+    `distcde cate`, each row gets its effect, with a standard error and an interval.
 
     \b
     Examples:
@@ -54,6 +53,7 @@ def predict(
     from distcde.api.storage import load
     from distcde.results.fit_dataset import read_fit
     from distcde.results.prediction_request import PredictionRequest
+    from distcde.results.table_effects import TableEffects
     from distcde.results.table_prediction import TablePrediction, check_output
 
     if output is not None and as_json:
@@ -68,9 +68,9 @@ def predict(
             each.name for each in fields(PredictionRequest) if options[each.name] not in (None, (), 0)
         ]:
             raise InputError(f"--{asked[0]} needs a fit of `distcde density`. Leave it out to get effects.")
-        _write_effects(loaded, shared.data_file(new, options), keep, output, as_json)
-        return
-    work = TablePrediction(read_fit(loaded, "predict"), shared.data_file(new, options), keep, request)
+        work: TablePrediction = TableEffects(loaded, shared.data_file(new, options), keep)
+    else:
+        work = TablePrediction(read_fit(loaded, "predict"), shared.data_file(new, options), keep, request)
     with chosen_cluster(options):
         if as_json:
             print_json(work.lists())
@@ -81,15 +81,3 @@ def predict(
             work.write(output)
     if output is not None:
         say(f"wrote {work.rows:,} rows to {output}")
-
-
-def _write_effects(result: Any, new: Any, keep: Sequence[str], output: str | None, as_json: bool) -> None:
-    from distcde.results.effect_model import effect_columns
-
-    if output is not None and not output.lower().endswith(".csv"):
-        raise InputError("Effects are written as text. Give --output a name that ends in .csv.")
-    columns = effect_columns(result, new, keep)
-    if as_json:
-        print_json(columns)
-    else:
-        write_csv(columns, output)

@@ -1,6 +1,6 @@
 """A model of the effect on the columns that modify it, and an honest test of its ranking."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ from distcde.effects.design import Draw
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, Diagnostic, notes
 from distcde.effects.numerics.additive import Additive, AdditiveTerms, fit_additive
 from distcde.effects.numerics.folds import assign_folds
-from distcde.effects.numerics.inference import Estimate, ratio_of_means
+from distcde.effects.numerics.inference import FEWEST_FOR_VARIANCE, STATISTICS, Estimate, ratio_of_means
 from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.score import effect_score, slope_score
+from distcde.effects.numerics.unseen_events import RISK_DIFFERENCE, UNBOUNDED, Span, held_within
 from distcde.effects.study import Study
 from distcde.estimands.cate_search import MOST_MODIFIERS, Modifiers, PseudoOutcome, search
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.level_means import within
 from distcde.kernels.ranks import mid_ranks
 from distcde.results.effect_model import EffectModel
@@ -48,19 +50,30 @@ def conditional_effects(study: Study) -> Steps[ConditionalEffects]:
         np.flatnonzero((scores[0].weights > 0) & (stages < stage)) for stage in range(1, stages.max() + 2)
     ]
     # Each stage but the last ranks the next one's rows, for which even its best guess is worth a try.
+    seed = study.design.seed(Draw.RANKING)
     searches = [
-        search(tested, each, rows, least=int(rows is not counted[-1])) for each in scores for rows in counted
+        search(tested, each, rows, seed, least=int(rows is not counted[-1]))
+        for each in scores
+        for rows in counted
     ]
     found = yield Fork(searches)
     by_outcome = [found[at : at + len(counted)] for at in range(0, len(found), len(counted))]
     modifiers = [each[-1] for each in by_outcome]
-    ate = study.arm_effects().differences()[:, 0]
-    models = [_model(study, ate[at], scores[at], each.columns) for at, each in enumerate(modifiers)]
+    ate = np.array(
+        [
+            held_within(each, _span(study, at))
+            for at, each in enumerate(study.arm_effects().differences()[:, 0])
+        ]
+    )
+    models = [_model(study, at, ate[at], scores[at], each.columns) for at, each in enumerate(modifiers)]
     rankings = [_ranking(study, at, scores[at], stages, each[:-1]) for at, each in enumerate(by_outcome)]
     tables = {name: np.array([each[name] for each in rankings]) for name in rankings[0]}
     tables["ate"] = ate
     tables["cate"] = np.array(
-        [each.coefficients @ each.terms(matrix(each.columns, sample.n).T) for each in models]
+        [
+            np.clip(each.coefficients @ each.terms(matrix(each.columns, sample.n).T), *_span(study, at))
+            for at, each in enumerate(models)
+        ]
     )
     warnings = [
         f"The search for what modifies the effect on {outcome.name!r} stopped at its limit of "
@@ -74,6 +87,12 @@ def conditional_effects(study: Study) -> Steps[ConditionalEffects]:
         "matter together: add their product as a column."
         for outcome, each, p_value in zip(data.outcomes, modifiers, tables["ranking_p_value"], strict=True)
         if not each.places and p_value < FALSE_ALARMS
+    ]
+    warnings += [
+        f"These quarters of the predicted effects on {outcome.name!r} lack rows in one arm, and so have no "
+        f"`ranked_effect`: {listing(np.array(RANK_GROUPS)[empty].tolist())}."
+        for outcome, empty in zip(data.outcomes, np.isnan(tables["ranked_effect"][..., 0]), strict=True)
+        if empty.any()
     ]
     if untested := sorted(fit.factors.names, key=str):
         warnings.append(
@@ -106,19 +125,35 @@ def _stages(study: Study) -> Ints:
     return stages
 
 
-def _smooth(scores: PseudoOutcome, columns: list[Column], weights: Floats) -> tuple[Additive, Floats]:
+def _span(study: Study, outcome: int) -> Span:
+    return RISK_DIFFERENCE if study.data.binary(study.data.outcomes[outcome]) else UNBOUNDED
+
+
+def _smooth(
+    scores: PseudoOutcome, columns: list[Column], weights: Floats, adaptive: Sampling | None = None
+) -> tuple[Additive, Floats]:
     x = matrix(columns, len(weights)).T
-    return fit_additive(AdditiveTerms.of(x[:, weights > 0], kinds_of(columns)), x, scores.values, weights), x
+    terms = AdditiveTerms.of(x[:, weights > 0], kinds_of(columns))
+    return fit_additive(terms, x, scores.values, weights, adaptive=adaptive), x
 
 
-def _model(study: Study, ate: Floats, scores: PseudoOutcome, columns: list[Column]) -> EffectModel:
+def _model(
+    study: Study, outcome: int, ate: Floats, scores: PseudoOutcome, columns: list[Column]
+) -> EffectModel:
     if not columns:
         value, error = ate[:2]
         return EffectModel([], AdditiveTerms([]), np.array([value]), np.array([[error**2]]))
-    smooth, _ = _smooth(scores, columns, scores.weights)
-    return EffectModel(
-        columns, smooth.terms, smooth.coefficients, smooth.covariance(study.sampling, scores.weights)
-    )
+    data, debias = study.data, study.design.debias
+    smooth, x = _smooth(scores, columns, scores.weights, study.sampling if debias else None)
+    covariance = smooth.covariance(study.sampling, scores.weights)
+    model = EffectModel(columns, smooth.terms, smooth.coefficients, covariance)
+    if not (debias and data.binary(data.outcomes[outcome])):
+        return model
+    # A score holds the row's outcome over D − m, whose square is the score's weight.
+    scale = np.sqrt(np.divide(data.weights, scores.weights, np.zeros(len(x.T)), where=scores.weights > 0))
+    row_weights = smooth.row_weights(x, scores.weights) * scale
+    squares = np.array([(row_weights * arm) @ row_weights.T for arm in (~data.treated, data.treated)])
+    return replace(model, squares=squares)
 
 
 def _ranking(
@@ -144,10 +179,25 @@ def _ranking(
         (ranks * len(RANK_GROUPS)).astype(np.int64) == np.arange(len(RANK_GROUPS))[:, None]
     )
 
-    def by_group(nuisances: Nuisances) -> Estimate:
+    one_sided = ndtr(-deviate) if inference.degrees == np.inf else stdtr(inference.degrees, -deviate)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table = _effects_in(study, outcome, groups)
+    return {"ranking_p_value": one_sided, "ranked_effect": held_within(table, _span(study, outcome))}
+
+
+def _effects_in(study: Study, outcome: int, groups: Bools) -> Floats:
+    """`STATISTICS` of the average effect in each group of rows, as `estimate_ate` gives them with `by`."""
+
+    def solve(nuisances: Nuisances) -> Estimate:
         each = effect_score(nuisances).solve().scores[outcome]
         return ratio_of_means(each * groups, 1.0 * groups, nuisances.weights)
 
-    one_sided = ndtr(-deviate) if inference.degrees == np.inf else stdtr(inference.degrees, -deviate)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return {"ranking_p_value": one_sided, "ranked_effect": inference.table(by_group)}
+    inference = study.outcomes
+    if not study.design.debias:
+        return inference.table(solve)
+    table = np.full((len(groups), len(STATISTICS)), np.nan)
+    for at, rows in enumerate(groups):
+        arms = [np.bincount(each.arms[rows & (each.weights > 0)], minlength=2) for each in inference.repeats]
+        if np.min(arms) >= FEWEST_FOR_VARIANCE:
+            table[at] = study.arm_effects().differences_in(inference.take(rows))[outcome]
+    return table

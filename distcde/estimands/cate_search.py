@@ -46,13 +46,13 @@ def _log_p_task(target: Target, columns: Floats, kinds: Ints) -> Floats:
     return DependenceTest(target).log_p(columns, kinds)
 
 
-def search(sample: Sample, scores: PseudoOutcome, rows: Ints, least: int = 0) -> Steps[Modifiers]:
+def search(sample: Sample, scores: PseudoOutcome, rows: Ints, seed: int, least: int = 0) -> Steps[Modifiers]:
     """On these rows of the sample. The first `least` steps are taken whatever the evidence.
 
     A doubly robust score's spread follows the propensity, so a test of its whole distribution would find
     every confounder. The test is therefore of its mean alone.
     """
-    rows = rows[thinned(len(rows), sample.max_rows, 0)[0]]
+    rows = rows[thinned(len(rows), sample.max_rows, seed)[0]]
     part, given, chosen = sample.take(rows), sample.roles["given"], dict[int, Column]()
     cut = log(_FAMILY_ERROR / max(len(given) + len(sample.usable), 1))
     design = RowDesign(scores.weights, scores.clusters).take(rows)

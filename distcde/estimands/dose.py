@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,10 +16,13 @@ from distcde.effects.causal_data import DOSE_HALVES
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import slope_score
+from distcde.effects.numerics.unseen_events import UNBOUNDED, event_variance, risk_statistics
+from distcde.effects.score_inference import Inference
 from distcde.effects.subgroups import by_group
 from distcde.effects.target_coding import code_dose
 from distcde.errors import InputError
-from distcde.estimands.dose_curve import LEAST_SUPPORT, dose_curve
+from distcde.estimands.dose_curve import LEAST_SUPPORT, dose_curve, dose_origin
+from distcde.kernels.kinds import Bools, Floats
 from distcde.report.estimand import Estimand, TableRow, group_rows
 from distcde.report.summary import words
 from distcde.report.summary.document import Section
@@ -128,7 +132,9 @@ class DoseResponse(Estimand):
             raise InputError(
                 f"A dose has one effect to bound, its slope, but `effect` is {effect!r}. Leave it out."
             )
-        return sensitivity(ds, "slope", confounder)
+        origin = ds["treatment"].median().item()  # for the reason that `dose_origin` gives
+        shifted = ds.assign({name: ds[name] - origin for name in ("treatment", "mean_dose")})
+        return sensitivity(shifted, "slope", confounder)
 
 
 ESTIMAND = DoseResponse()
@@ -165,15 +171,16 @@ def estimate_dose_response(call: EffectCall) -> Steps[xr.Dataset]:
     study, values, diagnostics = yield from dose_curve(call, data, call.options["doses"])
     diagnostics += yield from study.diagnose()
     repeats = study.outcomes.repeats
+    slopes = partial(_slopes, np.array([call.design.debias and data.binary(each) for each in data.outcomes]))
     values |= {
-        "slope": study.outcomes.table(_slope),
-        "mean_dose": study.debiased.propensities(),
+        "slope": slopes(study.outcomes),
+        "mean_dose": study.debiased.propensities() + dose_origin(data),
         "mean_outcome": np.array([replace(each, treatment=each.propensity).own_means for each in repeats]),
     }
     coords = {"dose": values.pop("dose")}
     parts = [Contents(values, coords), *study_contents(study)]
     if data.groups is not None:
-        groups = by_group(data, study.outcomes, _slope)
+        groups = by_group(data, study.outcomes, _slope, slopes)
         diagnostics += groups.diagnostics
         parts.append(group_contents(data, "slope", groups))
     return call.result(ESTIMAND, parts, diagnostics)
@@ -181,3 +188,14 @@ def estimate_dose_response(call: EffectCall) -> Steps[xr.Dataset]:
 
 def _slope(nuisances: Nuisances) -> Estimate:
     return slope_score(nuisances).solve()
+
+
+def _slopes(of_events: Bools, inference: Inference) -> Floats:
+    """`STATISTICS`. The outcomes that are `of_events` get an allowance for those being few."""
+    table, first = inference.table(_slope), inference.repeats[0]
+    left = np.where(first.weights > 0, slope_score(first).representer, 0.0)
+    row_weights = np.abs(first.weights * left) / (first.weights @ left**2)
+    squares, (value, error) = row_weights @ row_weights, table[of_events, :2].T
+    event = event_variance(error**2, squares, squares / row_weights.sum())
+    table[of_events] = risk_statistics(value, error**2, event, inference.degrees, inference.level, UNBOUNDED)
+    return table

@@ -1,10 +1,11 @@
 """The dose-response curve: a doubly robust pseudo-outcome, smoothed along the dose."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distcde.api.effect_call import EffectCall
+from distcde.data.column import Column
 from distcde.data.names import listing
 from distcde.data.sweeps import Steps
 from distcde.effects.causal_data import CausalData
@@ -14,10 +15,25 @@ from distcde.effects.crossfit.shape_indices import scored_by_rank, shape_indices
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.additive import AdditiveTerms, fit_additive
-from distcde.effects.numerics.dose_curves import Grid, cell_ratios, dose_cells, in_gaps, spread_doses
-from distcde.effects.numerics.inference import band, joint_critical, pool_repeats, statistics
+from distcde.effects.numerics.dose_curves import (
+    Grid,
+    ResidualTrend,
+    cell_ratios,
+    dose_cells,
+    in_gaps,
+    spread_doses,
+)
+from distcde.effects.numerics.inference import joint_critical, pool_repeats
 from distcde.effects.numerics.interpolation import interpolating
 from distcde.effects.numerics.nuisances import Nuisances, partially_linear
+from distcde.effects.numerics.unseen_events import (
+    RISK,
+    RISK_DIFFERENCE,
+    UNBOUNDED,
+    event_variance,
+    risk_limits,
+    risk_statistics,
+)
 from distcde.effects.study import Study
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints, Kind
@@ -32,6 +48,8 @@ _PLAUSIBLE = 0.02
 LEAST_SUPPORT = 0.8
 # The smooth is penalised this many times less than would predict best, so that its bias is the smaller error.
 _UNDERSMOOTHING = 2.0
+# Where the curve's shape is fitted without a penalty, it has a level, a line and six cosines.
+_SHAPE_TERMS = 8
 
 
 def dose_curve(
@@ -45,33 +63,41 @@ def dose_curve(
             f"`doses` holds {listing(outside.tolist())}, but {data.treatment.name!r} runs only from "
             f"{seen.min():g} to {seen.max():g}. Keep to doses that some rows had."
         )
-    grid = Grid(spread_doses(seen, _MODELLED), dose)
-    fit = yield from call.cross_fit(data, _models(data, call.design, grid.doses))
+    modelled, origin = spread_doses(seen, _MODELLED), dose_origin(data)
+    fit = yield from call.cross_fit(data, _models(data, call.design, modelled))
+    grid = Grid(modelled - origin, dose - origin)
     by_dose = np.nan_to_num(fit.predictions.values["outcome"])
     repeats = [_nuisances(fit, grid, repeat, own) for repeat, own in enumerate(by_dose)]
     study = yield from Study.of(fit, "slope", repeats, leads=np.tile(np.arange(count), 2))
     repeats, weights = study.debiased.repeats, study.debiased.weights_by_repeat
 
-    cuts, ratios = yield from _density_ratios(study)
+    score = scored_by_rank(data.treatment, data.weights)
+    cuts, ratios, centres = yield from _density_ratios(study, score)
     asked = spread_doses(seen, _REPORTED) if doses is None else doses
     support = np.mean(
         [(each > _PLAUSIBLE) @ w / w.sum() for each, w in zip(ratios, weights, strict=True)], axis=0
     )
     support = support[np.searchsorted(cuts, asked)] * ~in_gaps(asked, seen)
-    diagnostics = _check_support(data, asked, support, doses is None)
+    diagnostics = _check_support(data, asked, support, doses is None, call.design.debias)
     if doses is None and not diagnostics:
         asked = asked[support >= LEAST_SUPPORT]
         support = support[support >= LEAST_SUPPORT]
 
-    curves, cells = _Curves(study, grid, asked), np.searchsorted(cuts, dose)
+    curves, cells = _Curves(study, grid, asked - origin, score.values), np.searchsorted(cuts, dose)
     stabilised = [_stabilised_weights(each, cells, w) for each, w in zip(ratios, weights, strict=True)]
     parts = []
     for at in range(count):
-        by_repeat = zip(repeats, by_dose[:, at], stabilised, strict=True)
-        parts.append(curves.tables([curves.of(count + at, *each) for each in by_repeat], weights[0]))
+        by_repeat = zip(repeats, by_dose[:, at], stabilised, centres, strict=True)
+        found = [curves.of(count + at, *each) for each in by_repeat]
+        parts.append(curves.tables(found, weights[0], data.binary(data.outcomes[at])))
     tables = {name: np.array([each[name] for each in parts]) for name in parts[0]}
     tables |= {"dose": asked, "dose_support": support, "dose_weight": np.mean(stabilised, axis=0)}
     return study, tables, diagnostics
+
+
+def dose_origin(data: CausalData) -> float:
+    """The nuisances measure doses from here. A line known at 0 and 1 is lost to rounding far from those."""
+    return float(np.median(data.treatment.values[data.weights > 0]))
 
 
 def _models(data: CausalData, design: Design, grid: Floats) -> dict[str, NuisanceModel]:
@@ -89,25 +115,26 @@ def _nuisances(fit: CrossFit, grid: Grid, repeat: int, by_dose: Floats) -> Nuisa
     y = fit.data.y
     predicted = fit.predictions.values
     weights = fit.plan.weights[repeat]
-    mean_dose = predicted["treatment"][repeat, :, 0]
+    mean_dose = predicted["treatment"][repeat, :, 0] - dose_origin(fit.data)
     mean_y = predicted["partial"][repeat, :, 0]
     slope = partially_linear(grid.own[None], y, mean_dose, mean_y, weights)
     rest = grid.at_own(by_dose - np.average(by_dose, axis=-1, weights=weights)[..., None])
     return slope.with_targets(y - grid.at_own(by_dose) + rest, np.stack([rest, rest], axis=1))
 
 
-def _density_ratios(study: Study) -> Steps[tuple[Floats, list[Floats]]]:
-    """The tops of the dose's cells, and for each repeat the ratios P(cell | x) / P(cell), as (cells, n)."""
-    dose, score = study.data.treatment.values, scored_by_rank(study.data.treatment)
+def _density_ratios(study: Study, score: Column) -> Steps[tuple[Floats, list[Floats], Floats]]:
+    """The tops of the dose's cells; and by repeat, P(cell | x) / P(cell) as (cells, n), and E[score | x]."""
+    dose = study.data.treatment.values
     means = yield from study.fit.fit_more("treatment", [(0, score)])
     (indices,) = yield from shape_indices(study.fit, "treatment", [score], means)
     cuts = dose_cells(dose[study.debiased.weights > 0])
     cells = np.searchsorted(cuts, dose)
     # The debiased mean adds what fixed effects and all the columns together say of the dose.
-    return cuts, [
+    ratios = [
         cell_ratios(np.vstack([own[0], each.propensity]), cells, each.weights, len(cuts) + 1)
         for own, each in zip(indices, study.debiased.repeats, strict=True)
     ]
+    return cuts, ratios, indices[:, 0, 0]
 
 
 def _stabilised_weights(ratios: Floats, cells: Ints, weights: Floats) -> Floats:
@@ -117,16 +144,29 @@ def _stabilised_weights(ratios: Floats, cells: Ints, weights: Floats) -> Floats:
     return raw / np.maximum(level_means(raw, weights, cells), 1e-300)
 
 
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """One repeat's, at the doses. `squares` sums the squared weights that it gives the rows' outcomes."""
+
+    values: Floats
+    covariance: Floats
+    squares: Floats
+
+
 class _Curves:
-    def __init__(self, study: Study, grid: Grid, doses: Floats) -> None:
+    def __init__(self, study: Study, grid: Grid, doses: Floats, scores: Floats) -> None:
         self._study = study
         self._grid = grid
         self._doses = doses
         self._sampling = study.sampling
-        self._terms = AdditiveTerms.of(grid.own[None], [Kind.CONTINUOUS])
+        counted = study.data.weights > 0
+        self._terms = AdditiveTerms.of(grid.own[None, counted], [Kind.CONTINUOUS])
+        self._scores = scores / scores[counted].std()
+        values, first = np.unique(grid.own[counted], return_index=True)
+        self._scores_of_doses = np.interp(doses, values, self._scores[counted][first])
 
-    def of(self, target: int, nuisances: Nuisances, by_dose: Floats, pull: Floats) -> tuple[Floats, Floats]:
-        """One repeat's curve at the doses, and its covariance. `by_dose` is g on the grid, as (doses, n)."""
+    def of(self, target: int, nuisances: Nuisances, by_dose: Floats, pull: Floats, index: Floats) -> _Curve:
+        """`by_dose` is g on the grid, as (doses, n), and `index` predicts the dose's normal score."""
         grid, weights = self._grid, nuisances.weights
         shares = weights / weights.sum()
         average = by_dose @ shares
@@ -138,7 +178,7 @@ class _Curves:
         varying: Floats | float = 0.0
         if codes := self._study.fit.factors.codes:
             # The models took the shape from between the levels too, so it is fitted again within them.
-            features = self._terms(grid.own[None])[1:8]
+            features = self._terms(grid.own[None])[1:_SHAPE_TERMS]
             # Levels with high doses may respond more, which is no bend, and averages out over the levels.
             usual = np.array([level_means(grid.own, weights, each) for each in codes])
             usual -= (usual @ shares)[:, None]
@@ -149,9 +189,9 @@ class _Curves:
             tilt = slopes[len(features) :] @ usual
             left = left - slopes @ inside
             curve = curve + bend - bend @ shares - (tilt * grid.own) @ shares
-            varying = np.outer(self._doses - grid.own @ shares, tilt)
-        smooth = fit_additive(self._terms, grid.own[None], curve + pull * left, weights, _UNDERSMOOTHING)
-        at = self._terms(self._doses[None]).T
+            # Each level's line turns about its own usual dose.
+            turning = tilt * grid.own - within((tilt * grid.own)[None], weights, codes)[0]
+            varying = np.outer(self._doses, tilt) - turning + turning @ shares
         # The curve is also an average over the sample's covariates.
         averaging = (
             interpolating(self._doses, grid.doses) @ (by_dose - average[:, None])
@@ -159,40 +199,67 @@ class _Curves:
             - added @ shares
             + varying
         )
+        own_doses, trend = grid.own[None], None
+        if self._study.design.debias:
+            shape = np.vstack([self._terms(own_doses)[:_SHAPE_TERMS], self._scores])
+            trend = ResidualTrend.of(index, self._scores, shape, left, weights)
+            curve, left = curve + trend.own_part, left - trend.own_part - trend.slopes @ trend.terms
+            averaging += trend.at(self._scores_of_doses)
+        adaptive = self._sampling if self._study.design.debias else None
+        smooth = fit_additive(self._terms, own_doses, curve + pull * left, weights, _UNDERSMOOTHING, adaptive)
+        at = smooth.terms(self._doses[None]).T
         influence = at @ smooth.influence + averaging * shares
+        row_weights = at @ smooth.row_weights(own_doses, weights) * pull
+        if trend is not None:
+            imbalance = row_weights @ trend.terms.T
+            influence -= imbalance @ trend.influence
+            row_weights -= imbalance @ trend.row_weights
         covariance = self._sampling.covariance(influence, weights) + at @ smooth.allowance @ at.T
-        return at @ smooth.coefficients, covariance
+        return _Curve(at @ smooth.coefficients, covariance, np.sum(row_weights**2, axis=1))
 
-    def tables(self, repeats: list[tuple[Floats, Floats]], weights: Floats) -> dict[str, Floats]:
+    def tables(self, repeats: list[_Curve], weights: Floats, binary: bool) -> dict[str, Floats]:
         """The curve, and its rise from the lowest dose."""
-        degrees = self._sampling.degrees(weights)
-        level = self._study.design.level
-        tables = {}
+        degrees, design = self._sampling.degrees(weights), self._study.design
         identity = np.eye(len(self._doses))
-        for name, turn in (("dose_response", identity), ("dose_effect", identity - identity[0])):
-            covariances = np.array([turn @ covariance @ turn.T for _, covariance in repeats])
-            pooled = pool_repeats(
-                np.array([turn @ curve for curve, _ in repeats]),
+        events = np.zeros(len(identity))
+        if binary and design.debias:
+            by_repeat = [
+                event_variance(np.diag(each.covariance), each.squares, each.squares) for each in repeats
+            ]
+            events = np.median(by_repeat, axis=0)
+        risk, difference = (RISK, RISK_DIFFERENCE) if binary else (UNBOUNDED, UNBOUNDED)
+        tables = {}
+        for name, turn, span in (
+            ("dose_response", identity, risk),
+            ("dose_effect", identity - identity[0], difference),
+        ):
+            covariances = np.array([turn @ each.covariance @ turn.T for each in repeats])
+            value, error = pool_repeats(
+                np.array([turn @ each.values.clip(*risk) for each in repeats]),
                 covariances.diagonal(axis1=1, axis2=2).clip(0),
             )
-            tables[name] = statistics(*pooled, degrees, level)
-            tables[f"{name}_band"] = band(
-                tables[name], joint_critical(covariances.mean(axis=0), degrees, level)
-            )
+            # Events that are missing at one dose move a difference one way, and at the other dose the other.
+            event = np.max(np.abs(turn) * events, axis=1)
+            critical = joint_critical(covariances.mean(axis=0), degrees, design.level)
+            tables[name] = risk_statistics(value, error**2, event, degrees, design.level, span)
+            tables[f"{name}_band"] = risk_limits(value, error**2, event, critical, span)
         return tables
 
 
-def _check_support(data: CausalData, doses: Floats, support: Floats, chosen_here: bool) -> list[Diagnostic]:
+def _check_support(
+    data: CausalData, doses: Floats, support: Floats, chosen_here: bool, widened: bool
+) -> list[Diagnostic]:
     """Of doses that the user did not ask for, the unsupported are simply left out, unless they are most."""
     poor = support < LEAST_SUPPORT
     if not poor.any() or (chosen_here and np.sum(~poor) >= max(2, len(doses) / 3)):
         return []
     fair = doses[~poor]
     remedy = f"Keep `doses` from {fair.min():.4g} to {fair.max():.4g}, or quote" if len(fair) > 1 else "Quote"
+    band = "and its band assumes that trends go on" if widened else "whose error its band leaves out"
     message = (
         f"Poor overlap: given their covariates, up to {1 - support.min():.0%} of the rows could hardly have "
         f"had {data.treatment.name!r} = {listing([float(f'{each:.4g}') for each in doses[poor]], 4)}. "
-        f"The curve is an extrapolation there, whose error its band leaves out. {remedy} the `slope`, which "
+        f"The curve is an extrapolation there, {band}. {remedy} the `slope`, which "
         "rests on the variation that there is."
     )
     return [Diagnostic("overlap", message)]

@@ -14,10 +14,18 @@ from distcde.effects.crossfit.shape_indices import scored_by_rank, shape_indices
 from distcde.effects.design import USUAL_CLIP
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.arm_distributions import ArmDistribution
-from distcde.effects.numerics.inference import band, joint_critical, pooled, statistics, two_sided
+from distcde.effects.numerics.inference import joint_critical, pooled, two_sided
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import arm_sizes, balancing_weights
 from distcde.effects.numerics.tilt import cell_chances
+from distcde.effects.numerics.unseen_events import (
+    RISK,
+    RISK_DIFFERENCE,
+    UNBOUNDED,
+    held_within,
+    risk_limits,
+    risk_statistics,
+)
 from distcde.effects.score_inference import Inference
 from distcde.effects.study import Study
 from distcde.errors import InputError
@@ -35,14 +43,14 @@ def quantile_effects(
     call: EffectCall, data: CausalData, levels: Floats, points: Floats | None
 ) -> Steps[tuple[Study, dict[str, Floats], list[Diagnostic]]]:
     """The study, the result's variables by name, and the diagnostics."""
-    if binary := [each.name for each in data.outcomes if len(np.unique(each.values)) == 2]:
+    if binary := [each.name for each in data.outcomes if len(np.unique(each.values[data.weights > 0])) == 2]:
         raise InputError(
             f"Outcome {binary[0]!r} has two values, so its quantiles say next to nothing. Use estimate_ate, "
             "whose risk difference is the whole effect on its distribution."
         )
     effect, count = call.design.effect, len(data.outcomes)
     models = usual_models(data, call.design)
-    scores = [*map(scored_by_rank, data.outcomes)]
+    scores = [scored_by_rank(each, data.weights) for each in data.outcomes]
     models["outcome"] = replace(models["outcome"], targets=tuple(scores))
     fit = yield from call.cross_fit(data, models)
     indices = yield from shape_indices(fit, "outcome", scores, fit.predictions.values["outcome"])
@@ -62,7 +70,9 @@ def quantile_effects(
             for indicators, own in zip(inference.repeats, cuts[:, at], strict=True)
         ]
         asked = _weighted_quantiles(y, data.weights, _POINTS) if points is None else points
-        parts.append(_quantile_tables(pairs, levels, inference) | _cdf_tables(pairs, asked, inference))
+        distributions = _cdf_tables(pairs, asked, inference, call.design.debias)
+        inverted = [_Inverted.of(pair, levels, inference) for pair in pairs]
+        parts.append(_quantile_tables(inverted, inference) | distributions)
     tables = {name: np.array([each[name] for each in parts]) for name in parts[0]}
     return study, tables, (yield from study.diagnose()) + _check_tails(study, levels)
 
@@ -87,24 +97,38 @@ def _indicators(
 
 
 def _cdf_tables(
-    pairs: list[list[ArmDistribution]], points: Floats, inference: Inference
+    pairs: list[list[ArmDistribution]], points: Floats, inference: Inference, debias: bool
 ) -> dict[str, Floats]:
     weights = [each.weights for each in inference.repeats]
     sampling = inference.sampling
     curves = [[pair[arm].cdf(points) for pair in pairs] for arm in (0, 1)]
     curves.append([treated - control for control, treated in zip(*curves, strict=True)])
     values, plain = np.array([pooled(each, weights, sampling) for each in curves]).swapaxes(0, 1)
-    # Beyond an arm's last row the scores show no error at all, so two rows' worth is added.
-    floors = 2 / np.square(arm_sizes(pairs[0][0].indicators, pairs[0][0].effect))
-    errors = np.sqrt(plain**2 + np.r_[floors, floors.sum()][:, None])
-    tables = statistics(values, errors, inference.degrees, inference.level)
-    criticals = [inference.band_critical(each[0].influence) for each in curves]
-    bands = np.array([*map(band, tables, criticals)])
-    tables[:2, :, [0, 2, 3]], tables[:2, :, 4] = tables[:2, :, [0, 2, 3]].clip(0, 1), np.nan
+    # Beyond an arm's last row the scores show no error at all.
+    one_row = 1 / np.square(arm_sizes(pairs[0][0].indicators, pairs[0][0].effect))[:, None]
+    spans = RISK, RISK, RISK_DIFFERENCE
+    if debias:
+        # As in `event_variance`, for rows that count alike.
+        events = one_row * (1 - 2 * values[:2].clip(*RISK)) ** 2
+        variances, events = plain**2, np.vstack([events, events.max(axis=0)])
+        values[2] += np.diff(values[:2].clip(*RISK) - values[:2], axis=0)[0]
+    else:
+        floors = 2 * np.vstack([one_row, one_row.sum()])
+        variances, events = plain**2 + floors, np.zeros(plain.shape)
+    tables, bands = [], []
+    for value, variance, event, span, by_repeat in zip(values, variances, events, spans, curves, strict=True):
+        # The textbook's limits are drawn round the estimate where it falls, and are then cut off.
+        start = span if debias else UNBOUNDED
+        table = risk_statistics(value, variance, event, inference.degrees, inference.level, start)
+        tables.append(held_within(table, span))
+        critical = inference.band_critical(by_repeat[0].influence)
+        bands.append(risk_limits(value, variance, event, critical, start).clip(*span))
+    arm_tables = np.array(tables[:2])
+    arm_tables[..., 4] = np.nan
     return {
         "value": points,
-        "arm_cdf": tables[:2],
-        "arm_cdf_band": bands[:2].clip(0, 1),
+        "arm_cdf": arm_tables,
+        "arm_cdf_band": np.array(bands[:2]),
         "cdf_effect": tables[2],
         "cdf_effect_band": bands[2],
     }
@@ -136,18 +160,22 @@ class _Inverted:
         errors = np.maximum(sizes.max(axis=0), 1e-300)
         control, treated = np.where((sizes[0] >= sizes[1])[..., None], sides[0], sides[1]) / errors[..., None]
         covariance = sampling.covariance(treated - control, weights)
+        counted = weights > 0
         # The errors of two arms that move in steps do not cancel.
         tied = np.max(
             [
-                np.mean(each.y[each.indicators.arms == each.arm] == own[:, None], axis=1)
+                np.mean(each.y[(each.indicators.arms == each.arm) & counted] == own[:, None], axis=1)
                 for each, own in zip(pair, quantiles, strict=True)
             ],
             axis=0,
         )
         correlation = np.clip(
-            1 - np.diag(covariance) / 2, -1, np.where(tied > max(_TIED, 3 / len(weights)), 0, 1)
+            1 - np.diag(covariance) / 2, -1, np.where(tied > max(_TIED, 3 / counted.sum()), 0, 1)
         )
-        return cls(pair, levels, quantiles, errors, correlation, covariance)
+        allowances = [each.cdf(own).allowance for each, own in zip(pair, quantiles, strict=True)]
+        widened = np.hypot(errors, np.sqrt(np.array(allowances)))
+        correlation *= np.prod(errors / widened, axis=0)
+        return cls(pair, levels, quantiles, widened, correlation, covariance)
 
     def margins(self, critical: float) -> Floats:
         """How far down and up each arm's quantiles, and then their difference, may lie: (3, 2, levels)."""
@@ -159,10 +187,8 @@ class _Inverted:
         return np.array([control, treated, both])
 
 
-def _quantile_tables(
-    pairs: list[list[ArmDistribution]], levels: Floats, inference: Inference
-) -> dict[str, Floats]:
-    found = [_Inverted.of(pair, levels, inference) for pair in pairs]
+def _quantile_tables(found: list[_Inverted], inference: Inference) -> dict[str, Floats]:
+    """`found` has one for each repeat."""
     values = np.array([[*each.quantiles, each.quantiles[1] - each.quantiles[0]] for each in found])
     centre = np.median(values, axis=0)
 
@@ -181,7 +207,10 @@ def _quantile_tables(
     )
     table[:2, :, 4] = np.nan
     joint = joint_critical(found[0].covariance, inference.degrees, inference.level)
-    return {"arm_quantile": table[:2], "qte": table[2], "qte_band": limits(joint)[2]}
+    # Where the arms' errors cancel, a step in one arm's limit alone can narrow their difference's.
+    least, most = limits(joint)[2].T
+    band = np.stack([np.minimum(least, low[2]), np.maximum(most, high[2])], axis=-1)
+    return {"arm_quantile": table[:2], "qte": table[2], "qte_band": band}
 
 
 def _check_tails(study: Study, levels: Floats) -> list[Diagnostic]:

@@ -9,18 +9,21 @@ import numpy as np
 import xarray as xr
 
 from distcde.data.column import Column, Encoding
-from distcde.data.joining import only_matched
-from distcde.data.keys import with_labels_kept
-from distcde.data.new_rows import encode_rows, open_rows
+from distcde.data.new_rows import NewRows, encode_rows, open_rows
 from distcde.data.plink_codes import counting
-from distcde.data.row_blocks import kept_columns, plain_values
-from distcde.data.sources.opening import open_table
 from distcde.effects.numerics.additive import AdditiveTerms
-from distcde.effects.numerics.inference import STATISTICS, statistics
+from distcde.effects.numerics.inference import STATISTICS
+from distcde.effects.numerics.unseen_events import (
+    RISK_DIFFERENCE,
+    UNBOUNDED,
+    event_variance,
+    held_within,
+    risk_statistics,
+)
 from distcde.errors import DistcdeWarning
 from distcde.kernels.kinds import Floats
 from distcde.results.outcome_rows import each_study
-from distcde.results.stored_study import stored_sampling
+from distcde.results.stored_study import binary_outcomes, stored_sampling
 from distcde.results.variables import (
     Contents,
     Variable,
@@ -37,23 +40,35 @@ _MARGIN = 0.25
 MODEL_VARIABLES = {
     "model_coefficient": Variable(("outcome", "term"), "coefficients of the model; 0 beyond its terms"),
     "model_covariance": Variable(("outcome", "term", "other_term"), "their covariance"),
+    "model_arm_covariance": Variable(
+        ("outcome", "arm", "term", "other_term"),
+        "the same if the arm's events had variance 1; 0 for a number",
+    ),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class EffectModel:
+    """`squares` (arms, terms, terms) is for events: the products of the rows' weights in the terms."""
+
     columns: list[Column]
     terms: AdditiveTerms
     coefficients: Floats
     covariance: Floats
+    squares: Floats | None = None
 
 
 def model_contents(outcomes: Sequence[Column], models: Sequence[EffectModel]) -> Contents:
     size = max(len(each.coefficients) for each in models)
-    values = {
-        name: np.array([np.pad(getattr(each, field), (0, size - len(each.coefficients))) for each in models])
-        for name, field in zip(MODEL_VARIABLES, ("coefficients", "covariance"), strict=True)
-    }
+    coefficients, covariance = np.zeros((len(models), size)), np.zeros((len(models), size, size))
+    squares = np.zeros((len(models), 2, size, size))
+    for at, each in enumerate(models):
+        own = slice(len(each.coefficients))
+        coefficients[at, own], covariance[at, own, own] = each.coefficients, each.covariance
+        squares[at, :, own, own] = 0.0 if each.squares is None else each.squares
+    values = {"model_coefficient": coefficients, "model_covariance": covariance}
+    if squares.any():
+        values["model_arm_covariance"] = squares
     records = {
         outcome.name: {
             "columns": [each.encoding.to_json() for each in model.columns],
@@ -71,24 +86,35 @@ class StoredEffect:
         record = diagnostics_of(one)["models"][str(one["outcome"].item())]
         self.encodings = [*map(Encoding.from_json, record["columns"])]
         self.terms = AdditiveTerms.from_json(record["axes"])
-        self._coefficients, self._covariance = (one[name].values for name in MODEL_VARIABLES)
+        self._coefficients, self._covariance = one["model_coefficient"].values, one["model_covariance"].values
+        self._squares = np.nan_to_num(np.asarray(one.get("model_arm_covariance", [])))
+        self._span = RISK_DIFFERENCE if binary_outcomes(one)[0] else UNBOUNDED
+        self._average = held_within(one["ate"].values, self._span)
         self._degrees = stored_sampling(one).degrees(np.atleast_2d(one["weight"])[0])
         self._level = settings_of(one)["level"]
 
     def __call__(self, x: Floats) -> Floats:
         """`STATISTICS` for each row."""
-        table = np.empty((x.shape[1], len(STATISTICS)))
-        for start in range(0, x.shape[1], _ROWS_AT_ONCE):
-            terms = self.terms(x[:, (rows := slice(start, start + _ROWS_AT_ONCE))])
-            variance = np.sum(terms * (self._covariance[: len(terms), : len(terms)] @ terms), axis=0)
-            variance += self.terms.unmarked_variance(x[:, rows], self._coefficients[: len(terms)])
-            table[rows] = statistics(
-                self._coefficients[: len(terms)] @ terms,
-                np.sqrt(variance.clip(0)),
-                self._degrees,
-                self._level,
-            )
+        table = np.tile(self._average, (x.shape[1], 1))
+        for start in range(0, x.shape[1] if self.encodings else 0, _ROWS_AT_ONCE):
+            table[start : start + _ROWS_AT_ONCE] = self._statistics(x[:, start : start + _ROWS_AT_ONCE])
         return table
+
+    def _statistics(self, x: Floats) -> Floats:
+        terms = self.terms(x)
+        own = slice(len(terms))
+
+        def variances(covariance: Floats) -> Floats:
+            return np.sum(terms * (covariance[own, own] @ terms), axis=0).clip(0)
+
+        variance = variances(self._covariance)
+        variance += self.terms.unmarked_variance(x, self._coefficients[own])
+        event: Floats | float = 0.0
+        if self._squares.any():
+            by_arm = np.array([*map(variances, self._squares)])
+            event = event_variance(variance, by_arm.sum(axis=0), by_arm.max(axis=0))
+        value = self._coefficients[own] @ terms
+        return risk_statistics(value, variance, event, self._degrees, self._level, self._span)
 
     def out_of_range(self, x: Floats) -> list[str]:
         messages = []
@@ -104,41 +130,38 @@ class StoredEffect:
         return messages
 
 
-def _models(ds: xr.Dataset) -> list[StoredEffect]:
-    require_result(ds, "cate", action="effect()")
-    return [StoredEffect(each_study(ds.isel(outcome=at))[0]) for at in range(ds.sizes["outcome"])]
+class StoredEffects:
+    """The models of all the outcomes, and the columns that they read."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        require_result(ds, "cate", action="effect()")
+        self.outcomes = ds["outcome"].values
+        self._models = [StoredEffect(each_study(ds.isel(outcome=at))[0]) for at in range(len(self.outcomes))]
+        self.encodings = list(dict.fromkeys(each for model in self._models for each in model.encodings))
+        self.sources = [each.source for each in self.encodings]
+        self.alleles = counted_alleles(ds, self.sources)
+        self.missing_codes = settings_of(ds)["missing_codes"]
+
+    def __call__(self, rows: NewRows) -> tuple[Floats, list[str]]:
+        """The effects as (rows, outcomes, statistics), and the warnings about these rows."""
+        tables, messages = [], list(rows.warnings)
+        for model in self._models:
+            x = rows.values.T[[self.encodings.index(each) for each in model.encodings]]
+            tables.append(model(x))
+            messages += model.out_of_range(x)
+        return np.stack(tables, axis=1), list(dict.fromkeys(messages))
 
 
 def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
-    models = _models(ds)
-    encodings = list(dict.fromkeys(each for model in models for each in model.encodings))
-    table = open_rows(new, [each.source for each in encodings], settings_of(ds)["missing_codes"])
-    rows = encode_rows(counting(table, counted_alleles(ds, [each.source for each in encodings])), encodings)
-    own = [rows.values.T[[encodings.index(each) for each in model.encodings]] for model in models]
-    for message in dict.fromkeys(
-        rows.warnings + [each for model, x in zip(models, own, strict=True) for each in model.out_of_range(x)]
-    ):
+    models = StoredEffects(ds)
+    table = counting(open_rows(new, models.sources, models.missing_codes), models.alleles)
+    rows = encode_rows(table, models.encodings)
+    effects, messages = models(rows)
+    for message in messages:
         warnings.warn(message, DistcdeWarning, stacklevel=3)
     return xr.DataArray(
-        np.stack([model(x) for model, x in zip(models, own, strict=True)], axis=1),
-        {"obs": rows.labels, "outcome": ds["outcome"].values, "statistic": text_array(STATISTICS)},
+        effects,
+        {"obs": rows.labels, "outcome": models.outcomes, "statistic": text_array(STATISTICS)},
         ("obs", "outcome", "statistic"),
         name="effect",
     )
-
-
-def effect_columns(ds: xr.Dataset, new: Any, keep: Sequence[Any]) -> dict[str, list[Any]]:
-    """The same as columns of a table, after the row's number and those to `keep`."""
-    needed = [each.source for model in _models(ds) for each in model.encodings]
-    table = with_labels_kept(only_matched(open_table(new, [*needed, *keep])), keep)
-    columns: dict[str, list[Any]] = {"row": (table.input_positions + 1).tolist()}
-    for name, values in kept_columns(table, keep).items():
-        columns[str(name)] = plain_values(values)
-    effects = effect_at(ds, table)
-    for outcome, own in zip(
-        ds["outcome"].values, effects.transpose("outcome", "statistic", "obs").values, strict=True
-    ):
-        columns |= {
-            f"effect_{outcome}_{name}": values.tolist() for name, values in zip(STATISTICS, own, strict=True)
-        }
-    return columns

@@ -83,7 +83,6 @@ def test_a_straight_effect_allows_for_the_bends_that_were_shrunk():
     assert_table(effects[0], table_of(levels, errors), tolerance=1e-5)
 
 
-@pytest.mark.xfail(strict=True, reason="the smoother lacks a term for an odd number of evenly spaced values")
 def test_a_dominant_genotype_has_the_effect_of_each_level():
     x = np.repeat([0.0, 1.0, 2.0], 40)
     found = from_scores([100 * (x > 0) + np.tile([-1, -1, 1, 1], 30)], {"x": x})

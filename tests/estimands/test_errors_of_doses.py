@@ -155,7 +155,7 @@ def sites_with_their_own_slopes():
     """No noise, so the only error is that the sites are a sample. Returns each row's true curve too."""
     site, doses = np.arange(240) // 6, np.array([-1.0, 0.0, 1.0])
     usual = np.linspace(-1, 1, 40)[site]
-    dose = usual + np.tile([-2, -2, 0, 0, 2, 2], 40)
+    dose = usual + np.tile(np.linspace(-2, 2, 6), 40)
     rows = pd.DataFrame({"site": site.astype(str), "dose": dose, "y": np.cos(site) + (1 + usual) * dose})
     options = {"outcome_model": ZERO, "propensity_model": ZERO, "folds": 1, "progress": False, **CORRECTED}
     found = distcde.estimate_dose_response(rows, "y", "dose", given="site", doses=doses, **options)
@@ -171,13 +171,11 @@ def test_with_fixed_effects_the_rise_averages_the_levels_slopes():
     assert_table(found.dose_effect, mean_of(curves - curves[0]), tolerance=1e-3)
 
 
-@pytest.mark.xfail(strict=True, reason="each level's line turns about the overall mean dose, not its own")
 def test_with_fixed_effects_the_curve_averages_the_levels_lines():
     found, curves = sites_with_their_own_slopes()
     assert_table(found.dose_response, mean_of(curves), tolerance=1e-3)
 
 
-@pytest.mark.xfail(strict=True, reason="the smoother lacks a term for an odd number of evenly spaced values")
 @pytest.mark.parametrize("count", [3, 5])
 def test_a_few_evenly_spaced_doses_can_have_any_means(count):
     doses = np.arange(float(count))

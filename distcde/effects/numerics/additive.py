@@ -1,20 +1,23 @@
 """A penalised regression on a few columns, whose covariance allows for the bias of its smoothing.
 
 Each number gets a line and a cosine series, each factor its levels, and the leading pairs their products.
-Every such group has a penalty, chosen by marginal likelihood.
+Every such group has a penalty, chosen by marginal likelihood. An adaptive fit is also averaged over models
+with steps, which `change_points` finds.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 
+from distcde.effects.numerics.change_points import Box, averaged_over_steps, find_steps, inside
+from distcde.effects.numerics.penalised_groups import GroupRidge
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.tilt import HEAP
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.limits import MOST_VALUES
+from distcde.kernels.limits import MOST_VALUES, ROUNDING
 from distcde.kernels.ranks import commonest
 from distcde.selection.numerics.basis import waves
 
@@ -26,6 +29,8 @@ _FEWEST_LEVELS = 40
 _MOST_WAVES = 16
 # Pairs are taken among this many leading columns, since their number grows with its square.
 _PAIRED = 4
+# Of each pair, this many cosines are multiplied. The prior leaves later products next to nothing.
+_PAIRED_WAVES = 4
 # The prior amplitude of the j-th cosine is j to minus this power: between a kinked curve's and a jump's.
 _DECAY = 1.75
 # However straight a curve looks, its prior variance stays above this many times that of a mean.
@@ -34,11 +39,16 @@ _LEAST_BEND = 3.0
 
 @dataclass(frozen=True)
 class Axis:
-    """How one column becomes terms. A number is held flat beyond its `knots`; a factor has none."""
+    """How one column becomes terms. A number is held flat beyond its `knots`; a factor has none.
+
+    If `arched`, it also has the term `arc`. Each of its `steps` is a term that is 1 inside a `Box`.
+    """
 
     knots: list[float]
     waves: int
     marked: list[float]
+    arched: bool = False
+    steps: list[Box] = field(default_factory=list)
 
     @classmethod
     def of(cls, values: Floats, kind: int, most_waves: int) -> Self:
@@ -49,7 +59,8 @@ class Axis:
         knots = knots if len(knots) > 1 else np.array([values.min(), values.max() + (np.ptp(values) == 0)])
         # A curve may jump at a heap, as between no dose and the least.
         heaps = levels[(counts > HEAP * len(values)) & (counts > 4 * np.median(counts))]
-        return cls(knots.tolist(), max(min(most_waves, len(levels) - 2), 0), heaps.tolist())
+        # An even count, since on evenly spaced values the line does the work of an odd cosine.
+        return cls(knots.tolist(), min(most_waves, (len(levels) - 1) // 2 * 2), heaps.tolist())
 
     def line(self, values: Floats) -> Floats:
         """From −1 to 1."""
@@ -64,6 +75,17 @@ class Axis:
             np.interp(values, self.knots, np.linspace(-1, 1, len(self.knots))) + self.line(values)
         ) / 4 + 0.5
         return waves(places, self.waves) / np.arange(1, self.waves + 1)[:, None] ** _DECAY
+
+    def arc(self, values: Floats) -> Floats:
+        """0 at the ends and 1 at the middle knot: a parabola if that is central, and else a logarithm.
+
+        With the line it spans log(value − c), for the c that would make the column symmetric.
+        """
+        share, middle = (self.line(values) + 1) / 2, (self.line(np.median(self.knots, keepdims=True)) + 1) / 2
+        skew = 2 * np.log(1 / middle - 1)
+        if skew**2 < ROUNDING:
+            return 4 * share * (1 - share)
+        return (np.log(1 - share + share * np.exp(skew)) / skew - share) / (0.5 - middle)
 
     def rough(self, values: Floats) -> Floats:
         return (
@@ -91,7 +113,17 @@ class AdditiveTerms:
         return cls([Axis(**each) for each in records])
 
     def __call__(self, x: Floats) -> Floats:
-        return np.vstack([terms for terms, _ in self.groups(x)])
+        steps = [inside(box, x) for axis in self.axes for box in axis.steps]
+        return np.vstack([*(terms for terms, _ in self.groups(x)), *steps])
+
+    def levels(self) -> list[Box]:
+        """The commonest levels of the leading factors and two-valued columns, to which a step may keep."""
+        return [
+            [(place, "==", level)]
+            for place, axis in enumerate(self.axes[:_PAIRED])
+            if not axis.waves
+            for level in axis.knots or axis.marked[:_PAIRED]
+        ]
 
     def unmarked_variance(self, x: Floats, coefficients: Floats) -> Floats:
         """A level without a term of its own is as uncertain as the levels are unlike."""
@@ -113,54 +145,75 @@ class AdditiveTerms:
         for axis, values in pairs:
             if axis.waves:
                 yield axis.bends(values), _LEAST_BEND
+            if axis.arched:
+                yield axis.arc(values)[None], ROUNDING
             if axis.marked:
                 yield axis.marks(values), _LEAST_BEND * len(axis.marked)
         for first, second in combinations([axis.rough(values) for axis, values in pairs[:_PAIRED]], 2):
             yield (first[:, None] * second).reshape(-1, x.shape[1]), 1.0
+        # An effect that levels off along a sum of columns, as a risk must, needs finer products.
+        fine = [axis.bends(values)[:_PAIRED_WAVES] for axis, values in pairs[:_PAIRED] if axis.arched]
+        for first, second in combinations(fine, 2):
+            yield (first[:, None] * second).reshape(-1, x.shape[1]), ROUNDING
 
 
 @dataclass(frozen=True)
 class Additive:
-    """`influence` is (terms, n). `allowance` is the covariance that the prior adds for what was shrunk."""
+    """`influence` is (terms, n). `allowance` is the covariance that the prior adds for what was shrunk.
+
+    `inverse` turns the weighted means of each term times y into the coefficients.
+    """
 
     terms: AdditiveTerms
     coefficients: Floats
     influence: Floats
     allowance: Floats
+    inverse: Floats
 
     def covariance(self, sampling: Sampling, weights: Floats) -> Floats:
         return sampling.covariance(self.influence, weights) + self.allowance
 
+    def row_weights(self, x: Floats, weights: Floats) -> Floats:
+        """(terms, n): how much each row's y counts in each coefficient."""
+        return self.inverse @ (self.terms(x) * (weights / weights.sum()))
 
-def fit_additive(terms: AdditiveTerms, x: Floats, y: Floats, weights: Floats, slack: float = 1.0) -> Additive:
-    """Rows of weight 0 may hold NaN in `y`. `slack` divides the penalties, for less bias."""
-    groups = list(terms.groups(x))
-    features = np.vstack([each for each, _ in groups])
-    floors = np.array([floor for _, floor in groups])
-    owner = np.repeat(np.arange(len(groups)), [len(each) for each, _ in groups])
+
+def fit_additive(
+    terms: AdditiveTerms,
+    x: Floats,
+    y: Floats,
+    weights: Floats,
+    slack: float = 1.0,
+    adaptive: Sampling | None = None,
+) -> Additive:
+    """Rows of weight 0 may hold NaN in `y`. `slack` divides the penalties, for less bias.
+
+    An `adaptive` fit also follows steps, and the steep end of a skewed column. It needs to know how the rows
+    were drawn, to tell a step from noise.
+    """
+    if adaptive is not None:
+        terms = AdditiveTerms([replace(axis, arched=len(axis.knots) > 2) for axis in terms.axes])
     w, y = weights / weights.sum(), np.where(weights > 0, y, 0.0)
     centre = y @ w
-    gram, moments = (features * w) @ features.T, features @ (w * (y - centre))
-    total = w @ (y - centre) ** 2
-    # The variance of a weighted mean: of y at first, and then of what the fit leaves.
-    noise = max(w**2 @ (y - centre) ** 2, 1e-300)
-    penalties = np.full(len(groups), 1e-3)
-    penalties[0] = 1e-9
-    for step in range(40):
-        inverse = np.linalg.inv(gram + np.diag(penalties[owner]))
-        coefficients = inverse @ moments
-        if step in (0, 5):
-            noise = max(w**2 @ (y - centre - coefficients @ features) ** 2, 1e-12 * total, 1e-300)
-        used = np.bincount(owner, 1 - penalties[owner] * np.diag(inverse))
-        wanted = noise * used / np.maximum(np.bincount(owner, coefficients**2), 1e-12 * noise)
-        penalties[1:] = np.clip(wanted[1:], 1e-9, 1 / floors[1:])
-    penalties /= slack
-    inverse = np.linalg.inv(gram + np.diag(penalties[owner]))
-    coefficients = inverse @ moments
+    ridge = GroupRidge.of(list(terms.groups(x)), y - centre, w)
+    if adaptive is None:
+        features, average = ridge.features, ridge.posterior(slack)
+    else:
+        numbers = [place for place, axis in enumerate(terms.axes) if axis.waves]
+        steps = find_steps(ridge, x, numbers, terms.levels(), adaptive)
+        terms = AdditiveTerms(
+            [
+                replace(axis, steps=[box for each in steps if each.column == place for box in each.boxes])
+                for place, axis in enumerate(terms.axes)
+            ]
+        )
+        features = terms(x)
+        average = averaged_over_steps(ridge, steps, features, slack)
+    coefficients, inverse, allowance = average
     influence = inverse @ (features * w)
     # A row pulls the fit towards itself, and so hides a part of its error.
     influence *= (y - centre - coefficients @ features) / np.sqrt(
         np.maximum(1 - np.sum(influence * features, axis=0), 0.1)
     )
     coefficients[0] += centre
-    return Additive(terms, coefficients, influence, noise * (inverse * penalties[owner]) @ inverse)
+    return Additive(terms, coefficients, influence, allowance, inverse)

@@ -1,6 +1,6 @@
 """Each arm's doubly robust distribution function, and its inverse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.interpolation import interpolating
 from distcde.effects.numerics.nuisances import Nuisances
-from distcde.effects.numerics.score import Score, arm_weights, population
+from distcde.effects.numerics.score import Score, arm_score, arm_weights, population
 from distcde.kernels.kinds import Floats, Ints
 
 
@@ -29,13 +29,15 @@ class ArmDistribution:
     def cdf(self, points: Floats) -> Estimate:
         modelled = interpolating(self._ranks(points), self._knots[0]) @ self._at_cuts
         residual = (self.y <= points[:, None]) - modelled
-        return Score(
+        score = Score(
             self._population * modelled,
             self._representer,
             residual,
             self._population,
             self.indicators.weights,
-        ).solve()
+        )
+        allowance = np.interp(self._ranks(points), self._knots[0], self._model_errors) ** 2
+        return replace(score.solve(), allowance=allowance)
 
     def quantile(self, levels: Floats) -> Floats:
         return self._values[np.searchsorted(self._heights, levels - 1e-12).clip(max=len(self._values) - 1)]
@@ -81,6 +83,12 @@ class ArmDistribution:
     def _at_cuts(self) -> Floats:
         means = np.nan_to_num(self.indicators.means[self._knots[1], self.arm])
         return np.vstack([np.zeros(len(self.y)), means, np.ones(len(self.y))])
+
+    @cached_property
+    def _model_errors(self) -> Floats:
+        """At the knots, the root of the allowance for rows that have no counterpart in the arm."""
+        at_cuts = arm_score(self.indicators, self.effect, "aipw", {self.arm: 1}).solve().allowance
+        return np.sqrt(np.r_[0, np.asarray(at_cuts)[self._knots[1]], 0])
 
     @cached_property
     def _heights(self) -> Floats:

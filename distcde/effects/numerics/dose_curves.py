@@ -1,11 +1,14 @@
-"""A dose between the points of a grid, and its conditional density over cells."""
+"""A dose between the points of a grid, its conditional density over cells, and what lacks overlap."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from distcde.effects.numerics.nuisances import centred
 from distcde.effects.numerics.tilt import cell_chances
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.limits import ROUNDING
 
 # The dose's conditional density is a step function. More steps than this only add to the cost.
 _MOST_CELLS = 24
@@ -32,6 +35,55 @@ class Grid:
         return by_dose[..., below, rows] * (below + 1 - place) + by_dose[..., below + 1, rows] * (
             place - below
         )
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualTrend:
+    """What an outcome model still misses along the index that predicts the dose, by least squares.
+
+    Where the weights balance that index, this changes nothing. Where rows have no counterparts at a dose, it
+    carries the residuals' trend over to them, and brings the error of that trend into the band.
+
+    Attributes
+    ----------
+    own_part : (n,), what it misses of the dose's own effect, which needs no weights
+    terms : (3, n), the index, its square and its product with the dose, each at the row's own dose
+    row_weights : (3, n), how much each residual counts in each of the `slopes`
+    """
+
+    index: Floats
+    own_part: Floats
+    terms: Floats
+    row_weights: Floats
+    slopes: Floats
+    influence: Floats
+
+    @classmethod
+    def of(
+        cls, index: Floats, scores: Floats, curve_terms: Floats, residuals: Floats, weights: Floats
+    ) -> Self:
+        """`scores` are the doses' normal scores, and `curve_terms` span what the dose alone may do."""
+        shares = weights / weights.sum()
+        index = centred(index[None], weights)[0]
+        index = index / spread if (spread := np.sqrt(index**2 @ shares)) > ROUNDING else 0 * index
+        terms = np.array([index, index**2 - index**2 @ shares, index * scores])
+        every = np.vstack([terms, curve_terms])
+        solver = np.linalg.pinv((every * shares) @ every.T, ROUNDING, hermitian=True) @ (every * shares)
+        coefficients, leverages = solver @ residuals, np.sum(solver * every, axis=0)
+        left = (residuals - coefficients @ every) / np.sqrt(np.maximum(1 - leverages, 0.1))
+        own = slice(len(terms))
+        return cls(
+            index,
+            coefficients[own.stop :] @ curve_terms,
+            terms,
+            solver[own],
+            coefficients[own],
+            solver[own] * left,
+        )
+
+    def at(self, scores: Floats) -> Floats:
+        """(doses, n): the fit for each row at doses with these scores. It averages to zero over the rows."""
+        return self.slopes[:2] @ self.terms[:2] + self.slopes[2] * np.outer(scores, self.index)
 
 
 def spread_doses(doses: Floats, levels: Floats) -> Floats:

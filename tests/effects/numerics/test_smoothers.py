@@ -1,10 +1,14 @@
+import json
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import log_softmax, ndtr
+from scipy.stats import multivariate_normal
 
-from distcde.effects.numerics import tilt
+from distcde.effects.numerics import change_points, tilt
 from distcde.effects.numerics.additive import AdditiveTerms, fit_additive
+from distcde.effects.numerics.penalised_groups import GroupRidge
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Kind
 
@@ -50,3 +54,69 @@ def test_a_covariance_gives_the_variance_of_any_sum(strata):
     assert sampling.covariance(influence, weights).sum() == pytest.approx(
         sampling.variance(influence.sum(axis=0)[None], weights)[0]
     )
+
+
+def adaptive_fit(x, y, points, sampling=None, kinds=None):
+    """The estimates and standard errors at `points`, by way of the stored terms."""
+    sampling, weights = sampling or Sampling(), np.ones(len(y))
+    terms = AdditiveTerms.of(x, kinds or [Kind.CONTINUOUS] * len(x))
+    fit = fit_additive(terms, x, y, weights, adaptive=sampling)
+    at = AdditiveTerms.from_json(json.loads(json.dumps(fit.terms.to_json())))(np.array(points, float))
+    return fit.coefficients @ at, np.sqrt(np.sum(at * (fit.covariance(sampling, weights) @ at), axis=0))
+
+
+def test_each_steps_bayes_factor_is_that_of_two_normal_densities():
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(1, 60)), np.full(60, 1 / 60)
+    y = x[0] + (x[0] > 0) + rng.normal(size=60)
+    y -= y.mean()
+    ridge = GroupRidge.of([*AdditiveTerms.of(x, [Kind.CONTINUOUS]).groups(x)], y, weights)
+    steps, penalties = change_points._Candidates(x, weights, 0, [[]] * 11), ridge.penalties.clip(1e-3)
+    factors, noises = steps.log_factors(ridge, penalties, ridge, Sampling())
+    for place in (0, 17, len(factors) - 1):
+        smooth = noises[place] * (60 * np.eye(60) + ridge.features.T / penalties @ ridge.features)
+        stepped = smooth + y.var() * np.outer(steps.term(place), steps.term(place))
+        densities = [multivariate_normal(cov=each).logpdf(y) for each in (smooth, stepped)]
+        assert factors[place] == pytest.approx(densities[1] - densities[0], abs=1e-6)
+
+
+def test_a_step_in_a_gap_may_lie_anywhere_in_it():
+    """Beside the gap, the errors are those of two lines with one slope."""
+    x = np.r_[np.linspace(-2, -0.2, 200), np.linspace(0.2, 2, 200)]
+    y = 20 * (x > 0) + np.tile([-1, 1], 200)
+    values, errors = adaptive_fit(x[None], y, [[-1.1, 1.1, -0.17, 0, 0.17]])
+    np.testing.assert_allclose(values[:2], [0, 20], atol=0.02)
+    np.testing.assert_allclose(errors[:2], 200**-0.5, rtol=0.25)
+    assert np.all(np.maximum(values[2:], 20 - values[2:]) < 2.1 * errors[2:])
+
+
+@pytest.mark.parametrize("kind", [Kind.CONTINUOUS, Kind.UNORDERED])
+def test_a_step_may_keep_to_a_part_of_another_column(kind):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (2, 800))
+    x[1] = x[1] if kind == Kind.CONTINUOUS else x[1] > 0
+    y = 4 * (x[0] > 0) * (x[1] > 0) + rng.normal(size=800)
+    sides = [-0.1, 0.1] if kind == Kind.CONTINUOUS else [0, 1]
+    points = [[-0.1, -0.1, 0.1, 0.1], sides * 2]
+    values, errors = adaptive_fit(x, y, points, kinds=[Kind.CONTINUOUS, kind])
+    np.testing.assert_allclose(values, [0, 0, 0, 4], atol=0.4)
+    assert errors.max() < 0.3
+
+
+def test_noise_that_clusters_share_is_no_step():
+    rng, clusters = np.random.default_rng(0), np.arange(2000) // 20
+    x, y = np.sort(rng.normal(size=100))[clusters][None], rng.normal(size=100)[clusters]
+    ridge = GroupRidge.of(
+        [*AdditiveTerms.of(x, [Kind.CONTINUOUS]).groups(x)], y - y.mean(), np.full(2000, 1 / 2000)
+    )
+    naive, aware = (
+        change_points.find_steps(ridge, x, [0], [], each) for each in (Sampling(), Sampling(clusters))
+    )
+    assert max([0, *(each.log_odds for each in aware)]) < 2 < max(each.log_odds for each in naive)
+
+
+def test_an_effect_that_levels_off_along_a_sum():
+    rng = np.random.default_rng(0)
+    x, points = rng.normal(size=(2, 2000)), rng.normal(size=(2, 200))
+    values, errors = adaptive_fit(x, np.tanh(x.sum(axis=0)) + rng.normal(size=2000) / 2, points)
+    assert np.mean(np.abs(values - np.tanh(points.sum(axis=0))) < 1.96 * errors) > 0.88
