@@ -190,6 +190,20 @@ def test_a_bad_request_is_explained_and_leaves_no_figure(name, plot, options, me
     assert pyplot.get_fignums() == before
 
 
+def test_the_manhattan_plot_names_what_was_selected_and_no_weak_point():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(400, 150))).add_prefix("x")
+    fit = distcde.fit_density(
+        table.assign(y=table.x70 + table.x71 + rng.normal(size=400)), "y", tune=False, anchors=16
+    )
+    assert sorted(fit.cde.selected) == ["x70", "x71"]
+    # A higher neighbour that was not selected, a clear peak elsewhere, and a discovery below the line.
+    for name, height in {"x69": 62, "x70": 60, "x71": 59, "x20": 30, "x120": 3}.items():
+        fit["screen_evidence"].loc[name], fit["screen_q_value"].loc[name] = height, 0.01
+    assert [each.get_text() for each in fit.cde.plot.manhattan(top=2).texts] == ["x70", "x71"]
+    assert {each.get_text() for each in fit.cde.plot.manhattan().texts} - {"x69"} == {"x70", "x71", "x20"}
+
+
 @pytest.mark.parametrize("plot", ["manhattan", "qq"])
 def test_p_value_plots_stay_light_and_keep_the_peaks(wide, paper_fit, plot, ax):
     heights = np.r_[wide.screen_evidence[:24], np.random.default_rng(0).exponential(1 / np.log(10), 100_000)]

@@ -72,24 +72,41 @@ def _distinct(x: Floats | Ints, y: Floats) -> Ints:
     return np.unique(across * (_CELLS[1] + 1) + up, return_index=True)[1]
 
 
-def _name_peaks(ax: Axes, names: Any, x: Floats, y: Floats, top: int) -> None:
-    order = np.argsort(-y, kind="stable")[:_MOST_TRIED_NAMES]
+def _name_peaks(ax: Axes, names: Any, x: Floats, y: Floats, selected: Ints, clear: Ints, top: int) -> None:
+    """The `selected` first, and then those of the `clear` points that have no higher neighbour."""
+    to_axes = (ax.transScale + ax.transLimits).transform
+    clear = clear[np.argsort(-y[clear], kind="stable")[:_MOST_TRIED_NAMES]]
+    across = to_axes(np.c_[x, y][clear])[:, 0]
+    peaks = [
+        place
+        for rank, place in enumerate(clear)
+        if np.abs(across[:rank] - across[rank]).min(initial=1) > _PEAK_WIDTH
+    ]
     placed: list[Floats] = []
-    points = (ax.transScale + ax.transLimits).transform(np.c_[x, y][order])
-    for rank, (place, at) in enumerate(zip(order, points, strict=True)):
-        peak = np.abs(points[:rank, 0] - at[0]).min(initial=1) > _PEAK_WIDTH
-        room = all(abs(at[0] - u) > _NAME_WIDTH or abs(at[1] - v) > _NAME_HEIGHT for u, v in placed)
-        if peak and room and len(placed) < top:
-            placed.append(at)
-            side = "left" if at[0] < 0.06 else "right" if at[0] > 0.94 else "center"
-            ax.annotate(
-                label(names[place], 14),
-                (x[place], y[place]),
-                (0, 4),
-                textcoords="offset points",
-                ha=side,
-                fontsize="small",
-            )
+    for place in dict.fromkeys([*selected[np.argsort(-y[selected], kind="stable")], *peaks]):
+        at = to_axes((x[place], y[place]))
+        # A selected point whose place is taken has its name further down, or up, at the end of a line.
+        lifts = (0, -1, 1, -2, 2) if place in selected else (0,)
+        spots = [np.array([at[0], at[1] + lift * _NAME_HEIGHT * 1.01]) for lift in lifts]
+        free = [
+            (lift, spot)
+            for lift, spot in zip(lifts, spots, strict=True)
+            if (not lift or 0 < spot[1] < 1 - _NAME_HEIGHT)
+            and all(abs(spot[0] - u) > _NAME_WIDTH or abs(spot[1] - v) > _NAME_HEIGHT for u, v in placed)
+        ]
+        if not free or len(placed) == top:
+            continue
+        lift, spot = free[0]
+        placed.append(spot)
+        ax.annotate(
+            label(names[place], 14),
+            (x[place], y[place]),
+            (spot[0], spot[1] + _NAME_HEIGHT / 3),
+            textcoords="axes fraction",
+            ha="left" if at[0] < 0.06 else "right" if at[0] > 0.94 else "center",
+            fontsize="small",
+            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.6} if lift else None,
+        )
 
 
 def _chromosome_order(name: str) -> tuple[Any, ...]:
@@ -183,8 +200,8 @@ def manhattan(screens: Sequence[xr.Dataset], canvas: Canvas, top: int = 10) -> A
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         ax.xaxis.set_major_formatter("{x:,.0f}")
     _scale(ax, max(heights[tested].max(), line))
-    named = np.union1d(found, selected)
-    _name_peaks(ax, ds["covariate"].values[named], x[named], heights[named], top)
+    clear = tested[heights[tested] > line]
+    _name_peaks(ax, ds["covariate"].values, x, heights, np.intersect1d(selected, tested), clear, top)
     return finish(
         ax,
         f"Evidence of dependence for {_subject(screens)}",
