@@ -154,7 +154,7 @@ class Selector(SelectorMixin, _Fitter):
     cluster, time, weights, frequencies : name or position, optional
         The column of X with that role in `distcde.screen`. Or pass its values to `fit`, under the same name.
     random_state : int, RandomState or None, default 0
-    method, kernel, anchors, reference, rho_constant, max_rows, missing_codes
+    method, kernel, anchors, reference, rho_constant, max_rows, missing_codes, relatedness
         As in `distcde.screen`.
     pool, threshold, refine, refine_given, smoothed_out
         As in `distcde.fit_density`.
@@ -195,6 +195,7 @@ class Selector(SelectorMixin, _Fitter):
         time: Any = None,
         weights: Any = None,
         frequencies: Any = None,
+        relatedness: bool | str = "auto",
         missing: str = "raise",
         missing_codes: Any = None,
         max_rows: int | str | None = None,
@@ -215,6 +216,7 @@ class Selector(SelectorMixin, _Fitter):
         self.time = time
         self.weights = weights
         self.frequencies = frequencies
+        self.relatedness = relatedness
         self.rho_constant = rho_constant
         self.smoothed_out = smoothed_out
         self.max_rows = max_rows
@@ -270,7 +272,7 @@ class ConditionalDensity(_Fitter):
     ----------
     response_kind : {"continuous", "ordered"}, default "continuous"
         It is not inferred, so that every fold of a search scores the same thing.
-    given, kinds, missing, missing_codes, cluster, time, weights, frequencies, random_state
+    given, kinds, missing, missing_codes, cluster, time, weights, frequencies, relatedness, random_state
         As in `Selector`.
     method, kernel, anchors, reference, rho_constant, max_rows
         As in `distcde.screen`.
@@ -313,6 +315,7 @@ class ConditionalDensity(_Fitter):
         time: Any = None,
         weights: Any = None,
         frequencies: Any = None,
+        relatedness: bool | str = "auto",
         missing: str = "raise",
         missing_codes: Any = None,
         max_rows: int | str | None = None,
@@ -333,6 +336,7 @@ class ConditionalDensity(_Fitter):
         self.time = time
         self.weights = weights
         self.frequencies = frequencies
+        self.relatedness = relatedness
         self.goal = goal
         self.missing_codes = missing_codes
         self.rho_constant = rho_constant
@@ -421,7 +425,7 @@ class KernelPropensity(ClassifierMixin, _Fitter):
 
     Parameters
     ----------
-    given, kinds, missing, missing_codes, cluster, time, weights, frequencies, random_state
+    given, kinds, missing, missing_codes, cluster, time, weights, frequencies, relatedness, random_state
         As in `Selector`.
     method, kernel, anchors, pool, threshold, refine, refine_given, smoothed_out, tune, goal, max_rows
         As in `distcde.fit_density`.
@@ -453,6 +457,7 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         time: Any = None,
         weights: Any = None,
         frequencies: Any = None,
+        relatedness: bool | str = "auto",
         missing: str = "raise",
         missing_codes: Any = None,
         max_rows: int | str | None = None,
@@ -471,6 +476,7 @@ class KernelPropensity(ClassifierMixin, _Fitter):
         self.time = time
         self.weights = weights
         self.frequencies = frequencies
+        self.relatedness = relatedness
         self.goal = goal
         self.missing_codes = missing_codes
         self.smoothed_out = smoothed_out

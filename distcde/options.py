@@ -306,6 +306,16 @@ ROW_DESIGN = (
     WEIGHTS,
     FREQUENCIES,
 )
+_RELATEDNESS = Option(
+    "relatedness",
+    "auto",
+    '"auto" or bool',
+    'With "auto", the test allows for relatives, clusters, repeated rows or a series that the rows show. On, '
+    "it always adjusts for what the other columns predict. Off, rows are independent unless declared.",
+    "toggle",
+    before=False,
+    saved_as=str | bool,
+)
 
 SCREEN = (
     replace(
@@ -343,6 +353,7 @@ SCREEN = (
     *_RHO,
     _BANDWIDTHS,
     *ROW_DESIGN,
+    _RELATEDNESS,
     choice(
         MISSING.name,
         MISSING.default,
@@ -446,6 +457,7 @@ FIT_DENSITY = (
         saved_as=int | None,
     ),
     *ROW_DESIGN,
+    _RELATEDNESS,
     MISSING,
     MISSING_CODES,
     replace(MAX_ROWS, meaning="Fit to a random sample of at most this many rows: a million by default."),

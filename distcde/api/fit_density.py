@@ -1,6 +1,7 @@
 """`fit_density`: screen, refine and estimate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -10,6 +11,7 @@ from distcde.api.public_function import public_function
 from distcde.api.shared_options import (
     ROW_ROLES,
     checked_bandwidths,
+    checked_relatedness,
     response_record,
     response_sample,
     response_settings,
@@ -17,7 +19,7 @@ from distcde.api.shared_options import (
 from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes, with_codes
 from distcde.data.sources.opening import open_table
-from distcde.data.sweeps import follow
+from distcde.data.sweeps import Steps, follow
 from distcde.density.families import family_of
 from distcde.density.final_estimate import DensityPlan, estimate_density
 from distcde.density.fit_diagnostics import better_forecast, poor_bandwidths
@@ -29,12 +31,15 @@ from distcde.option_checks import flag, whole_number
 from distcde.options import FIT_DENSITY
 from distcde.results.fit_dataset import fit_dataset, read_fit
 from distcde.results.variables import Contents, diagnostics_of, settings_of, text_array
+from distcde.selection.corrected_ranking import Ranker
+from distcde.selection.corrected_selection import select_corrected
 from distcde.selection.declared_rows import Declared, declare_rows
-from distcde.selection.diagnostics import RankingDiagnostics, check_ranking
-from distcde.selection.procedures import select, take_as_given
+from distcde.selection.diagnostics import RankingDiagnostics
+from distcde.selection.procedures import take_as_given
 from distcde.selection.settings import Settings
 from distcde.selection.stability import require_halves, selection_frequency
 from distcde.selection.stand_ins import stand_ins
+from distcde.selection.verdict import Selection
 
 # Each is a whole selection, so a number beyond this is taken for a mistake.
 _MOST_RESAMPLES = 10_000
@@ -62,20 +67,46 @@ def _within_max_rows(rows: Declared, seed: int) -> Declared:
     return Declared(sample.thinned(seed, rows.response)[1], rows.facts | {"drawn_from": sample.n}, warnings)
 
 
+def _select(ranker: Ranker, rows: Declared) -> Steps[tuple[Declared, Selection, RankingDiagnostics]]:
+    (likeness,) = yield from ranker.likeness(rows.sample)
+    ranked = yield from ranker.corrected(rows, likeness)
+    rows, selection = yield from select_corrected(ranker, ranked)
+    return rows, selection, ranked.diagnostics
+
+
+def _take_as_given(
+    ranker: Ranker, rows: Declared, bandwidths: Mapping[str, float]
+) -> Steps[tuple[Declared, Selection, RankingDiagnostics]]:
+    """The model is the user's, so only the ranking is corrected."""
+    selection = yield from take_as_given(rows.sample, rows.response, rows.given, ranker.settings, bandwidths)
+    (likeness,) = yield from ranker.likeness(rows.sample)
+    ranked = yield from ranker.corrected(rows, likeness, selection.ranking)
+    return (
+        replace(ranked.rows, sample=rows.sample),
+        replace(selection, ranking=ranked.ranking),
+        ranked.diagnostics,
+    )
+
+
 def _diagnose(
-    runner: Runner, rows: Declared, model: DensityModel, settings: Settings, goal: str, selects: bool
+    runner: Runner,
+    rows: Declared,
+    checked: RankingDiagnostics,
+    model: DensityModel,
+    settings: Settings,
+    goal: str,
+    selects: bool,
 ) -> Contents:
     """Warnings, and what a reader needs in order to trust the selection."""
     sample = rows.sample
     selection = model.selection
     ranking = selection.ranking
-    checked = follow(runner, check_ranking(rows, ranking, settings.seed)) if ranking else RankingDiagnostics()
-    warnings = sample.warnings() + rows.warnings + checked.warnings + (ranking.warnings if ranking else [])
+    warnings = sample.warnings(rows.facts.get("row_numbers", ())) + rows.warnings + checked.warnings
+    warnings += ranking.warnings if ranking else []
     warnings += selection.warnings + model.estimate.warnings
     contents = Contents(diagnostics=rows.facts | {"reach": checked.reach, "warnings": warnings})
     if selects and settings.method.has_test:
-        held = selection.regressors[: len(selection.regressors) - len(selection.pool)]
-        found = follow(runner, stand_ins(sample, rows.response, held, selection.chosen, settings.seed))
+        found = follow(runner, stand_ins(sample, rows.response, rows.given, model.selected, settings.seed))
         names = [str(sample.names[found[each]]) if each in found else "" for each in range(len(sample.names))]
         contents.values["stands_in_for"] = text_array(names)
         if not len(selection.chosen) and not model.index:
@@ -138,6 +169,7 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
     bandwidths = checked_bandwidths(options["bandwidths"])
     resamples = _checked_resamples(options["resamples"])
     missing_codes = checked_codes(options["missing_codes"])
+    relatedness = checked_relatedness(options, settings)
     goal = options["goal"]
     selects = bandwidths is None
     if not selects:
@@ -163,15 +195,15 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
         if resamples:
             require_halves(sample)
 
-        if bandwidths is None:
-            selection = follow(runner, select(runner, sample, response, rows.given, settings))
-        else:
-            selection = follow(runner, take_as_given(sample, response, rows.given, settings, bandwidths))
+        ranker = Ranker(runner, settings, relatedness, {})
+        steps = _select(ranker, rows) if bandwidths is None else _take_as_given(ranker, rows, bandwidths)
+        rows, selection, checked = follow(runner, steps)
+        sample = rows.sample
         model = DensityModel(selection, estimate_density(runner, sample, selection, settings, plan))
         if goal == "predict":
             model = best_forecast(runner, sample, model, settings, plan)
 
-        diagnosed = _diagnose(runner, rows, model, settings, goal, selects)
+        diagnosed = _diagnose(runner, rows, checked, model, settings, goal, selects)
         if not selects:
             diagnosed.diagnostics["warnings"] += poor_bandwidths(runner, sample, selection, settings)
         if support is None:
@@ -192,6 +224,7 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
             goal=goal,
             resamples=resamples,
             missing_codes=missing_codes,
+            relatedness=relatedness,
         )
         return fit_dataset(runner, sample, family, model, diagnosed, record)
 
@@ -201,7 +234,9 @@ def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
     settings = settings_of(ds)
     facts = diagnostics_of(ds)
     carried = ("method", "kernel", "anchors", "reference", "missing", "seed", "bandwidths", *ROW_ROLES)
-    options = {key: settings[key] for key in (*carried, "missing_codes", "max_rows", "rho_constant")}
+    options = {
+        key: settings[key] for key in (*carried, "missing_codes", "max_rows", "rho_constant", "relatedness")
+    }
     direct = fit.inputs if not fit.index else settings["given"]
     options.update(given=direct, covariates=[name for name in fit.inputs if name not in direct])
     options["kinds"] = {

@@ -8,7 +8,13 @@ import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
 from distcde.api.public_function import public_function
-from distcde.api.shared_options import checked_bandwidths, response_record, response_sample, response_settings
+from distcde.api.shared_options import (
+    checked_bandwidths,
+    checked_relatedness,
+    response_record,
+    response_sample,
+    response_settings,
+)
 from distcde.data.column import Column
 from distcde.data.missing_codes import checked_codes
 from distcde.data.sample import Sample
@@ -17,10 +23,11 @@ from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.option_checks import whole_number
 from distcde.options import SCREEN
-from distcde.results.screen_dataset import Screened, screen_dataset
+from distcde.results.screen_dataset import screen_dataset
+from distcde.selection.corrected_ranking import Ranked, Ranker
 from distcde.selection.declared_rows import Declared, declare_rows
-from distcde.selection.diagnostics import check_ranking
-from distcde.selection.procedures import procedure_of, rank_candidates
+from distcde.selection.likeness import Likeness
+from distcde.selection.procedures import procedure_of
 from distcde.selection.ranking import Ranking
 from distcde.selection.settings import Settings
 
@@ -34,24 +41,37 @@ _LEADING = 30
 _CHECKED_AT_ONCE = 8
 
 
-def _ranked(
-    sample: Sample, response: Column, settings: Settings, bandwidths: Mapping[str, float]
-) -> Steps[tuple[Declared, Ranking]]:
-    others = {str(each.name) for each in sample.roles["response"] if each is not response}
-    own = {name: value for name, value in bandwidths.items() if name not in others}
+def _plain(
+    ranker: Ranker, sample: Sample, response: Column, likeness: Likeness
+) -> Steps[tuple[Declared, Ranking | None]]:
     rows = yield from declare_rows(sample, response)
-    ranking = yield from rank_candidates(rows.sample, rows.response, rows.given, settings, own)
-    yield from procedure_of(settings).settle(ranking)
+    if ranker.whitens_first(likeness):
+        return rows, None
+    ranking = yield from ranker.rank(rows)
+    yield from procedure_of(ranker.settings).settle(ranking)
     return rows, ranking
 
 
-def _screening(sample: Sample, settings: Settings, bandwidths: Mapping[str, float]) -> Steps[list[Screened]]:
-    ranked = yield Fork([_ranked(sample, each, settings, bandwidths) for each in sample.roles["response"]])
-    diagnostics = []
-    for start in range(0, len(ranked), _CHECKED_AT_ONCE):
-        wave = ranked[start : start + _CHECKED_AT_ONCE]
-        diagnostics += yield Fork([check_ranking(rows, ranking, settings.seed) for rows, ranking in wave])
-    return [Screened(rows, ranking, own) for (rows, ranking), own in zip(ranked, diagnostics, strict=True)]
+def _screening(ranker: Ranker, sample: Sample) -> Steps[list[Ranked]]:
+    responses = sample.roles["response"]
+    likeness = yield from ranker.likeness(sample)
+    rankers = []
+    for response in responses:
+        others = {str(each.name) for each in responses if each is not response}
+        own = {name: value for name, value in ranker.bandwidths.items() if name not in others}
+        rankers.append(replace(ranker, bandwidths=own))
+    each_response = zip(rankers, responses, likeness, strict=True)
+    plain = yield Fork([_plain(own, sample, response, alike) for own, response, alike in each_response])
+    checks = [
+        own.corrected(rows, alike, ranking)
+        for own, (rows, ranking), alike in zip(rankers, plain, likeness, strict=True)
+    ]
+    # Whitening one response may take all the memory that a procedure is allowed.
+    at_once = 1 if ranker.relatedness is True or any(map(any, likeness)) else _CHECKED_AT_ONCE
+    screens = []
+    for start in range(0, len(checks), at_once):
+        screens += yield Fork(checks[start : start + at_once])
+    return screens
 
 
 def _checked_leading(leading: Any, settings: Settings) -> int | str | None:
@@ -96,6 +116,7 @@ def screen(options: Mapping[str, Any]) -> xr.Dataset:
     bandwidths = checked_bandwidths(options["bandwidths"])
     missing_codes = checked_codes(options["missing_codes"])
     leading = _checked_leading(options["leading"], settings)
+    relatedness = checked_relatedness(options, settings)
     with Runner(options["progress"], options["checkpoint"]) as runner:
         sample = response_sample(runner, options, missing_codes, screening=True)
         if not sample.names:
@@ -106,7 +127,9 @@ def screen(options: Mapping[str, Any]) -> xr.Dataset:
                 f"There is no covariate to screen: all {len(sample.names):,} were set aside ({reasons})."
             )
         settings = _with_leading(settings, leading, sample)
-        screens = follow(runner, _screening(sample, settings, bandwidths or {}))
+        screens = follow(runner, _screening(Ranker(runner, settings, relatedness, bandwidths or {}), sample))
     several = len(screens) > 1 or isinstance(options["response"], list | tuple)
-    record = response_record(settings, sample, several, bandwidths=bandwidths, missing_codes=missing_codes)
+    record = response_record(
+        settings, sample, several, bandwidths=bandwidths, missing_codes=missing_codes, relatedness=relatedness
+    )
     return screen_dataset(sample, screens, record)

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from distcde.data.joining import joined
 from distcde.data.preparation import prepare
 from distcde.data.sample import Sample
@@ -13,6 +15,7 @@ from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning, InputError
 from distcde.option_checks import flag, is_number, whole_number
 from distcde.options import ROW_DESIGN
+from distcde.selection.corrected_ranking import Relatedness
 from distcde.selection.methods import METHODS
 from distcde.selection.settings import MAX_POOL, Settings
 
@@ -93,6 +96,24 @@ def response_settings(options: Mapping[str, Any]) -> Settings:
     """`selection_settings`, from those of its arguments that are among the `options`."""
     taken = inspect.signature(selection_settings).parameters
     return selection_settings(**{name: options[name] for name in taken if name in options})
+
+
+def checked_relatedness(options: Mapping[str, Any], settings: Settings) -> Relatedness:
+    """As it applies: a method without a test has nothing to correct."""
+    relatedness = options["relatedness"]
+    if isinstance(relatedness, str) and relatedness == "auto":
+        return "auto" if settings.method.has_test else False
+    if not isinstance(relatedness, bool | np.bool_):
+        raise InputError(f'`relatedness` must be "auto", True or False, but is {relatedness!r}.')
+    if relatedness and not settings.method.has_test:
+        raise InputError(
+            '`relatedness` corrects p-values, and method="paper" has none. Remove one of the two.'
+        )
+    if relatedness and options["frequencies"] is not None:
+        raise InputError(
+            "`frequencies` count independent cases, which `relatedness` would take for twins. Remove one."
+        )
+    return bool(relatedness)
 
 
 def response_sample(

@@ -10,6 +10,7 @@ from distcde.data.sweeps import follow
 from distcde.density.final_estimate import DensityEstimate, DensityPlan, estimate_density
 from distcde.density.index import FEWEST_ROWS, Index, IndexFitter
 from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Ints
 from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.procedures import select
 from distcde.selection.refine import Refined
@@ -32,6 +33,12 @@ class DensityModel:
     index: Index | None = None
     unproven: int = 0
     """How many of the chosen covariates passed no test."""
+    absorbed: tuple[int, ...] = ()
+    """The covariates that are selected without the index, and add nothing beside it."""
+
+    @property
+    def selected(self) -> Ints:
+        return np.array([*self.selection.chosen, *self.absorbed], dtype=np.int64)
 
     def penalised_score(self, sample: Sample) -> float:
         """The held-out log score, less the optimism of selection: log(p)/n for each covariate among p."""
@@ -88,6 +95,9 @@ def _with_index(
         return sparse
     given = [*sample.roles["given"], *columns]
     selection = follow(runner, select(runner, sample, response, given, settings, rank=False))
-    selection = replace(selection, ranking=sparse.selection.ranking, warnings=[], dense=False)
+    proven = sparse.selection
+    absorbed = tuple(each for each in proven.chosen.tolist() if each not in selection.chosen)
+    reasons = selection.reasons | {each: f"{proven.reasons[each]}; the index carries it" for each in absorbed}
+    selection = replace(selection, ranking=proven.ranking, reasons=reasons, warnings=[], dense=False)
     estimate = estimate_density(runner, sample, selection, settings, plan, indexed=True)
-    return DensityModel(selection, estimate, index)
+    return DensityModel(selection, estimate, index, absorbed=absorbed)

@@ -174,6 +174,7 @@ def fit_dataset(
     contents = selection_contents(sample, selection)
     add_classes(contents, selection.ranking, family.response)
     contents.values.update(more.values)
+    contents.values["selected"][chosen.selected] = True
     used = selection.in_use
     fit = Fit(estimate.model, family, [column.encoding for column in used], estimate.left_out, sample.design)
     bandwidths = selection.bandwidths[1:].copy()

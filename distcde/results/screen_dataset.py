@@ -1,7 +1,6 @@
 """A screen as a Dataset: of one response, or of several along a `response` dim."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,31 +21,25 @@ from distcde.results.variables import (
     text_array,
     to_json,
 )
-from distcde.selection.declared_rows import Declared
-from distcde.selection.diagnostics import DISCOVERY_RATE, RankingDiagnostics
-from distcde.selection.ranking import Ranking
+from distcde.selection.corrected_ranking import Ranked
+from distcde.selection.diagnostics import DISCOVERY_RATE
 
 _SAME_FOR_ALL = ("kind", "status")
 _LEVEL = {"level": Variable(("level",), "class of the response")}
 
 
-@dataclass(frozen=True, eq=False)
-class Screened:
-    rows: Declared
-    ranking: Ranking
-    diagnostics: RankingDiagnostics
-
-    def contents(self) -> Contents:
-        contents = ranking_contents(self.rows.sample, self.ranking)
-        add_classes(contents, self.ranking, self.rows.response)
-        warnings = self.rows.warnings + self.diagnostics.warnings + self.ranking.warnings
-        if not np.any(contents.values.get("screen_q_value", 0) <= DISCOVERY_RATE):
-            warnings += self.diagnostics.if_nothing_found(self.rows)
-        contents.diagnostics.update(self.rows.facts, reach=self.diagnostics.reach, warnings=warnings)
-        return contents
+def _contents(screened: Ranked) -> Contents:
+    rows, ranking, diagnostics = screened.rows, screened.ranking, screened.diagnostics
+    contents = ranking_contents(rows.sample, ranking)
+    add_classes(contents, ranking, rows.response)
+    warnings = rows.warnings + diagnostics.warnings + ranking.warnings
+    if not np.any(contents.values.get("screen_q_value", 0) <= DISCOVERY_RATE):
+        warnings += diagnostics.if_nothing_found(rows)
+    contents.diagnostics.update(rows.facts, reach=diagnostics.reach, warnings=warnings)
+    return contents
 
 
-def screen_dataset(sample: Sample, screens: Sequence[Screened], settings: Mapping[str, Any]) -> xr.Dataset:
+def screen_dataset(sample: Sample, screens: Sequence[Ranked], settings: Mapping[str, Any]) -> xr.Dataset:
     """`settings` lists the responses if the result is to have their dim."""
     ds = _assembled(sample, screens, settings)
     if settings["leading"]:
@@ -54,11 +47,12 @@ def screen_dataset(sample: Sample, screens: Sequence[Screened], settings: Mappin
     return ds
 
 
-def _assembled(sample: Sample, screens: Sequence[Screened], settings: Mapping[str, Any]) -> xr.Dataset:
-    parts = [each.contents() for each in screens]
+def _assembled(sample: Sample, screens: Sequence[Ranked], settings: Mapping[str, Any]) -> xr.Dataset:
+    parts = [_contents(each) for each in screens]
+    told = sample.warnings([name for each in screens for name in each.rows.facts.get("row_numbers", ())])
     first = parts[0]
     if not isinstance(names := settings["response"], list):
-        first.diagnostics["warnings"] = sample.warnings() + first.diagnostics["warnings"]
+        first.diagnostics["warnings"] = told + first.diagnostics["warnings"]
         return assemble("screen", _LEVEL, first.values, first.coords, settings, first.diagnostics)
     _share_levels(parts)
     stacked = [key for key in first.values if key not in _SAME_FOR_ALL]
@@ -67,14 +61,15 @@ def _assembled(sample: Sample, screens: Sequence[Screened], settings: Mapping[st
     }
     registry["response"] = Variable(("response",), "response that the covariates are screened for")
     values = first.values | {key: np.array([part.values[key] for part in parts]) for key in stacked}
+    values["status"] = text_array(sample.status)  # A row number is set aside for one response only.
     own = {str(name): part.diagnostics for name, part in zip(names, parts, strict=True)}
     common = {key: first.diagnostics[key] for key in ("input_rows", "input")}
     diagnostics = common | {
         "n": sample.n,
-        "warnings": sample.warnings() + _grouped({name: each["warnings"] for name, each in own.items()}),
+        "warnings": told + _grouped({name: each["warnings"] for name, each in own.items()}),
         "by_response": {
             name: {key: value for key, value in each.items() if key not in common}
-            | {"warnings": sample.warnings() + each["warnings"]}
+            | {"warnings": told + each["warnings"]}
             for name, each in own.items()
         },
     }

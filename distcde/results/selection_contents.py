@@ -8,23 +8,12 @@ import pandas as pd
 from distcde.data.column import Column
 from distcde.data.parse import to_label
 from distcde.data.sample import Sample
-from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.kinds import Kind
 from distcde.results.variables import Contents, name_labels, text_array
+from distcde.selection.numerics.tails import q_values
 from distcde.selection.p_values import event_code
 from distcde.selection.ranking import Ranking
 from distcde.selection.verdict import Selection
-
-
-def _q_values(p_values: Floats) -> Floats:
-    """Benjamini and Hochberg's q-values: that of the ith smallest p is the least m·p₍ⱼ₎/j over j ≥ i.
-
-    Importing SciPy's would take as long as a small screen.
-    """
-    descending = np.argsort(-p_values)
-    found = np.empty(len(p_values))
-    scaled = p_values[descending] * len(p_values) / np.arange(len(p_values), 0, -1)
-    found[descending] = np.minimum.accumulate(scaled)
-    return found
 
 
 def _loci(sample: Sample) -> dict[str, Any]:
@@ -57,12 +46,9 @@ def ranking_contents(sample: Sample, ranking: Ranking | None) -> Contents:
         contents.values["rows_used"] = ranking.rows
     if (found := ranking.findings) is not None:
         p_values = np.exp(found.log_p)
-        q_values = np.full(len(sample.names), np.nan)
-        tested = ~np.isnan(p_values)
-        q_values[tested] = _q_values(p_values[tested])
         contents.values.update(
             screen_p_value=p_values,
-            screen_q_value=q_values,
+            screen_q_value=q_values(p_values),
             screen_evidence=np.abs(found.log_p) / np.log(10),
             direction=found.direction,
             mean_p_value=np.exp(found.mean_log_p),

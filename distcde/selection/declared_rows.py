@@ -1,6 +1,5 @@
 """From `cluster`, `time` and `weights` to the design that tests, cross-validation and tuning heed."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
@@ -13,7 +12,7 @@ from distcde.data.roles import survey_weights
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Job, Steps, one
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import FEW
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.null_model import tile_height
@@ -42,23 +41,23 @@ class Declared:
         return self.sample.roles["given"]
 
 
-def _residual_task(target: Target) -> Floats:
-    """Of the response's location and spread."""
-    left = ResponseSide(target).left[:2]
-    found = np.zeros((2, len(target.y)))
-    found[: len(left)] = left
-    return found
+def _residual_task(target: Target, most: int | None) -> tuple[list[float], Floats]:
+    side = ResponseSide(target)
+    return side.keys[:most], side.left[:most]
 
 
-def _residuals(response: Column, given: Sequence[Column], design: RowDesign) -> Steps[Floats]:
-    """A tall table is fitted in interleaved parts, since the basis would not fit in memory."""
-    target = target_of(response, given, design)
-    count = ceil(len(response.values) / tile_height(target))
+def feature_residuals(target: Target, most: int | None = None) -> Steps[dict[float, Floats]]:
+    """Of the response's first features, by their keys.
+
+    A tall table is fitted in interleaved parts, since the basis would not fit in memory.
+    """
+    count = ceil(len(target.y) / tile_height(target))
     parts = [slice(start, None, count) for start in range(count)]
-    found = yield Fork([one(Job("residuals", _residual_task, (target.take(part),))) for part in parts])
-    residuals = np.empty((2, len(target.y)))
-    for part, values in zip(parts, found, strict=True):
-        residuals[:, part] = values
+    found = yield Fork([one(Job("residuals", _residual_task, (target.take(part), most))) for part in parts])
+    residuals: dict[float, Floats] = {}
+    for part, (keys, left) in zip(parts, found, strict=True):
+        for key, values in zip(keys, left, strict=True):
+            residuals.setdefault(key, np.zeros(len(target.y)))[part] = values
     return residuals
 
 
@@ -82,28 +81,34 @@ def _counted_rows(sample: Sample, response: Column) -> Sample:
 def declare_rows(sample: Sample, response: Column) -> Steps[Declared]:
     sample = _counted_rows(sample, response)
     roles = sample.roles
-    design = RowDesign()
-    facts: dict[str, Any] = {}
     if roles["weights"] and np.ptp(weights := survey_weights(roles["weights"][0])) > 0:
         weights = weights / weights.max()
-        design = RowDesign(weights / weights.mean())
+        sample = sample.drawn_by(RowDesign(weights / weights.mean()))
     clusters = roles["cluster"][0].values.astype(np.int64) if roles["cluster"] else None
-    if roles["time"]:
-        residuals = yield from _residuals(roles["response"][0], roles["given"], design)
-        blocks = time_blocks(
-            roles["time"][0].values, clusters, residuals * design.case_weights(sample.n), design
-        )
+    sample, facts = yield from in_units(sample, clusters, roles["time"][0].values if roles["time"] else None)
+    return Declared(sample, facts, _few_units(sample, facts) if facts else [])
+
+
+def in_units(
+    sample: Sample, clusters: Ints | None, times: Floats | None
+) -> Steps[tuple[Sample, dict[str, Any]]]:
+    """The sample with these clusters, or blocks of these times, in place of any units; and facts on them."""
+    design = RowDesign(sample.design.weights)
+    facts: dict[str, Any] = {}
+    if times is not None:
+        target = target_of(sample.roles["response"][0], sample.roles["given"], design)
+        location_and_spread = yield from feature_residuals(target, 2)
+        residuals = np.array([*location_and_spread.values()]).reshape(-1, sample.n)
+        blocks = time_blocks(times, clusters, residuals * design.case_weights(sample.n), design)
         design = blocks.design
         facts["block_length"] = blocks.length
     elif clusters is not None:
         design = replace(design, units=clusters)
-    warnings = []
     if not design.plain:
         facts.update(
             units=int(design.unit_codes(sample.n).max() + 1), effective_units=design.effective_units(sample.n)
         )
-        warnings = _few_units(sample, facts)
-    return Declared(sample.drawn_by(design), facts, warnings)
+    return sample.drawn_by(design), facts
 
 
 def _few_units(sample: Sample, facts: dict[str, Any]) -> list[str]:

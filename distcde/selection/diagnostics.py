@@ -8,17 +8,24 @@ from scipy.special import stdtrit
 
 from distcde.data.column import Name
 from distcde.data.names import listing
+from distcde.data.sample import Sample
 from distcde.data.sweeps import Job, Steps
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.selection.declared_rows import Declared
 from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.numerics.dependence import DependenceTest
 from distcde.selection.numerics.probes import MONOTONE_SHARE
-from distcde.selection.numerics.response_side import ResponseSide, Target
+from distcde.selection.numerics.response_side import ResponseSide, Shifts, Target
 from distcde.selection.numerics.row_dependence import RowDependence
-from distcde.selection.numerics.screened_rows import CHECKED_COLUMNS, among_equal_rows, among_neighbours
+from distcde.selection.numerics.screened_rows import (
+    CHECKED_COLUMNS,
+    among_equal_rows,
+    among_families,
+    among_neighbours,
+    numbers_sorted_rows,
+)
 from distcde.selection.numerics.shared_time import is_panel, without_shared_time
-from distcde.selection.p_values import Tester
+from distcde.selection.p_values import Tester, some_rows
 from distcde.selection.ranking import Ranking
 
 # The conventional level, at which a covariate is reported as found.
@@ -31,12 +38,67 @@ _SAMPLED_COLUMNS = 48
 _OUT_OF_REACH = 0.85
 
 
+@dataclass(frozen=True, eq=False)
+class Undeclared:
+    """Rows that depend on each other, though nothing says so.
+
+    Attributes
+    ----------
+    inflation : the design effect of the covariates that it affects
+    equal_in : the candidates in which the rows of a group agree, if they are repeats
+    families : or each row's group, if its rows are only much alike
+    key : or else the column that groups or orders them; None for the table's own order
+    serial : whether the dependence reaches from one value of that to the next
+    """
+
+    inflation: float
+    equal_in: tuple[int, ...] = ()
+    families: Ints | None = None
+    key: Name | None = None
+    serial: bool = False
+
+    @property
+    def description(self) -> str:
+        if self.equal_in:
+            return "The rows look dependent: many repeat another row's covariates"
+        if self.families is not None:
+            return (
+                "The rows look dependent: they come in small groups, alike in the response and in covariates"
+            )
+        where = "neighbouring rows" if self.key is None else f"rows that are close in {self.key!r}"
+        if self.key is not None and not self.serial:
+            where = f"rows with the same {self.key!r}"
+        return f"The rows look dependent: {where} are alike in the response and in covariates"
+
+    def remedy(self, has_time: bool) -> str:
+        if self.equal_in:
+            return (
+                "Name the groups of rows with `cluster=`, or remove duplicates. Count distinct cases that "
+                "are alike in `frequencies=`."
+            )
+        or_time = "" if has_time else ", or their order in time with `time=`"
+        return f"Name the groups of rows with `cluster=`{or_time}."
+
+    def warning(self, has_time: bool) -> str:
+        """For rows that stay as they are."""
+        return (
+            f"{self.description}, so p-values are too small and noise will look relevant: for some "
+            f"covariates the test's variance is about {self.inflation:.1f} times what it assumes. "
+            f"{self.remedy(has_time)}"
+        )
+
+
 @dataclass(frozen=True)
 class RankingDiagnostics:
-    """`reach` is the correlation that the test finds half the time: 1 if it can find nothing at all."""
+    """`reach` is the correlation that the test finds half the time: 1 if it can find nothing at all.
+
+    The `warnings` do not tell of the `row_numbers` or the `dependence`, which may yet be corrected.
+    """
 
     reach: float | None = None
     warnings: list[str] = field(default_factory=list)
+    row_numbers: list[int] = field(default_factory=list)
+    dependence: Undeclared | None = None
 
     def if_nothing_found(self, rows: Declared) -> list[str]:
         if self.reach is None or self.reach < _OUT_OF_REACH:
@@ -55,11 +117,14 @@ class RankingDiagnostics:
         ]
 
 
-def check_ranking(rows: Declared, ranking: Ranking, seed: int) -> Steps[RankingDiagnostics]:
+def check_ranking(
+    rows: Declared, ranking: Ranking, seed: int, shifts: Shifts | None = None, families: Ints | None = None
+) -> Steps[RankingDiagnostics]:
+    """Of the response with these `shifts`, if it was whitened. `families` may prove dependent."""
     sample, roles = rows.sample, rows.sample.roles
     if not len(ranking.judged):
         return RankingDiagnostics()
-    tester = Tester.on_some_rows(sample, rows.response, rows.given, seed, CHECKED_ROWS)
+    tester = Tester.on_some_rows(sample, rows.response, rows.given, seed, CHECKED_ROWS, shifts)
     log_level = log(DISCOVERY_RATE / len(sample.usable))
     warnings, times = [], None
     if roles["time"]:
@@ -69,30 +134,61 @@ def check_ranking(rows: Declared, ranking: Ranking, seed: int) -> Steps[RankingD
     declared = (
         roles["cluster"] or roles["frequencies"] or (roles["time"] and not is_panel(roles["time"][0].values))
     )
-    names: list[Name] = []
+    positions: list[int] = []
     columns = None
     if not declared:
-        names, columns = yield from _some_covariates(tester, ranking)
-    job = Job("check", _check_task, (tester.target, sample.n, log_level, columns, times))
-    reach, equal_rows, neighbours = yield job
-    if equal_rows or neighbours:
-        warnings.append(_dependent_rows_message(equal_rows, neighbours, names, has_time=times is not None))
-    return RankingDiagnostics(None if ranking.log_p is None else reach, warnings)
+        positions, columns = yield from _some_covariates(tester, ranking)
+    whole = [each for each in _strongest(ranking).tolist() if _may_number_rows(sample, each)]
+    numbers = yield from _read_filled(tester, whole)
+    row_numbers = [
+        position
+        for position, values in zip(whole, numbers, strict=True)
+        if numbers_sorted_rows(values, tester.target.y, sample.input_rows)
+    ]
+    checked = families
+    if families is not None and tester.rows < sample.n:
+        checked = families[some_rows(sample, rows.response, seed, CHECKED_ROWS)]
+    job = Job("check", _check_task, (tester.target, sample.n, log_level, columns, times, checked))
+    reach, equal_rows, neighbours, relatives = yield job
+    dependence = None
+    if equal_rows:
+        dependence = Undeclared(equal_rows.inflation, equal_in=tuple(positions))
+    elif neighbours:
+        names = [*(sample.names[each] for each in positions), *(each.name for each in rows.given)]
+        key, length = neighbours.grouping.key, neighbours.grouping.length
+        dependence = Undeclared(
+            neighbours.inflation, key=None if key is None else names[key], serial=length > 1
+        )
+    elif relatives:
+        dependence = Undeclared(relatives.inflation, families=families)
+    return RankingDiagnostics(None if ranking.log_p is None else reach, warnings, row_numbers, dependence)
+
+
+def _may_number_rows(sample: Sample, position: int) -> bool:
+    """A column whose kind the user declared is meant as a covariate."""
+    plain = sample.kinds[position] == Kind.CONTINUOUS and sample.names[position] not in sample.declared
+    return bool(plain and sample.whole_numbers[position])
 
 
 def _check_task(
-    target: Target, n: int, log_level: float, columns: Floats | None, times: Floats | None
-) -> tuple[float | None, RowDependence | None, RowDependence | None]:
-    """The reach; and, if `columns` are given, any dependence among equal rows, or else among neighbours."""
+    target: Target,
+    n: int,
+    log_level: float,
+    columns: Floats | None,
+    times: Floats | None,
+    families: Ints | None,
+) -> tuple[float | None, RowDependence | None, RowDependence | None, RowDependence | None]:
+    """The reach; and, if `columns` are given, the first dependence: of equal rows, neighbours or families."""
     side = ResponseSide(target)
-    if not len(side.left):
-        return None, None, None
-    reach = _reach(side, n, log_level)
-    if columns is None:
-        return reach, None, None
-    if times is None and (equal_rows := among_equal_rows(side.lead[0], columns)):
-        return reach, equal_rows, None
-    return reach, None, among_neighbours(target.y, side.lead[0], columns, times)
+    reach = _reach(side, n, log_level) if len(side.left) else None
+    if reach is None or columns is None:
+        return reach, None, None, None
+    residual = side.lead[0]
+    if times is None and (equal_rows := among_equal_rows(residual, columns)):
+        return reach, equal_rows, None, None
+    if neighbours := among_neighbours(target.y, residual, columns, times):
+        return reach, None, neighbours, None
+    return reach, None, None, None if families is None else among_families(residual, columns, families)
 
 
 def _reach(side: ResponseSide, n: int, log_level: float) -> float:
@@ -166,34 +262,10 @@ def _strongest(ranking: Ranking) -> Ints:
     return positions[:CHECKED_COLUMNS]
 
 
-def _some_covariates(tester: Tester, ranking: Ranking) -> Steps[tuple[list[Name], Floats]]:
+def _some_covariates(tester: Tester, ranking: Ranking) -> Steps[tuple[list[int], Floats]]:
     """Evenly spaced candidates, the strongest, and W, which may hold the key of the groups."""
-    sample, judged = tester.sample, ranking.judged
+    judged = ranking.judged
     spaced = judged[np.arange(_SAMPLED_COLUMNS) * len(judged) // _SAMPLED_COLUMNS]
     positions = np.union1d(spaced, _strongest(ranking)).tolist()
-    names = [*(sample.names[each] for each in positions), *(each.name for each in sample.roles["given"])]
     candidates = yield from _read_filled(tester, positions)
-    return names, np.vstack([candidates, tester.target.z])
-
-
-def _dependent_rows_message(
-    equal_rows: RowDependence | None, neighbours: RowDependence | None, names: list[Name], has_time: bool
-) -> str:
-    found = equal_rows or neighbours
-    assert found is not None
-    harm = (
-        "so p-values are too small and noise will look relevant: for some covariates the test's variance is "
-        f"about {found.inflation:.1f} times what it assumes."
-    )
-    if equal_rows:
-        return (
-            f"The rows look dependent: many repeat another row's covariates, {harm} Name the groups of rows "
-            "with `cluster=`, or remove duplicates. Count distinct cases that are alike in `frequencies=`."
-        )
-    key = found.grouping.key
-    where = "neighbouring rows" if key is None else f"rows that are close in {names[key]!r}"
-    or_time = "" if has_time else ", or their order in time with `time=`"
-    return (
-        f"The rows look dependent: {where} are alike in the response and in covariates, {harm} "
-        f"Name the groups of rows with `cluster=`{or_time}."
-    )
+    return positions, np.vstack([candidates, tester.target.z])

@@ -21,7 +21,7 @@ from distcde.selection.numerics.column_groups import GROUP_WIDTH
 from distcde.selection.numerics.dependence import DependenceTest, tile_bytes
 from distcde.selection.numerics.findings import Findings
 from distcde.selection.numerics.null_model import tile_height
-from distcde.selection.numerics.response_side import Target
+from distcde.selection.numerics.response_side import Shifts, Target
 from distcde.selection.stretches import findings_in_stretches, stretch_height
 
 # One core reads and tests a value in about this time, which sets the number of tasks.
@@ -63,7 +63,9 @@ def event_code(response: Column) -> int:
     return int(commonest(response.values)[0][-1]) if yes is None else yes
 
 
-def target_of(response: Column, given: Sequence[Column], design: RowDesign) -> Target:
+def target_of(
+    response: Column, given: Sequence[Column], design: RowDesign, shifts: Shifts | None = None
+) -> Target:
     z = matrix(given, len(response.values)).T.copy()
     y, kind = response.values, int(response.kind)
     if (yes := _yes_code(response.encoding)) is not None:
@@ -71,7 +73,7 @@ def target_of(response: Column, given: Sequence[Column], design: RowDesign) -> T
         y, kind = (y == yes).astype(np.float64), Kind.ORDERED
     elif kind == Kind.UNORDERED and np.count_nonzero(np.bincount(y.astype(np.intp))) == 2:
         y = (y == event_code(response)).astype(np.float64)
-    return Target(y, kind, z, kinds_of(given), design)
+    return Target(y, kind, z, kinds_of(given), design, shifts=shifts)
 
 
 def towards_yes(sample: Sample, found: Findings) -> Steps[None]:
@@ -97,29 +99,40 @@ class Tester:
         self._fixed: list[int] = []
 
     @classmethod
-    def of(cls, sample: Sample, response: Column, given: Sequence[Column]) -> "Tester":
-        return cls(sample, target_of(response, given, sample.design))
+    def of(
+        cls, sample: Sample, response: Column, given: Sequence[Column], shifts: Shifts | None = None
+    ) -> "Tester":
+        return cls(sample, target_of(response, given, sample.design, shifts))
 
     @classmethod
-    def where_given_is_known(cls, sample: Sample, response: Column, given: Sequence[Column]) -> "Tester":
+    def where_given_is_known(
+        cls, sample: Sample, response: Column, given: Sequence[Column], shifts: Shifts | None = None
+    ) -> "Tester":
         """On the rows where no given column is imputed. In the rest, its correlates would seem to matter."""
         known = np.full(sample.n, True)
         for mark in (each for each in given if each.encoding.indicates is not None):
             known &= mark.values == 0
         if known.all() or known.sum() < MIN_ROWS or np.ptp(response.values[known]) == 0:
-            return cls.of(sample, response, given)
+            return cls.of(sample, response, given, shifts)
         given = [each.take(known) for each in given if each.encoding.indicates is None]
-        return cls.of(sample.take(known), response.take(known), given)
+        return cls.of(sample.take(known), response.take(known), given, shifts and shifts.take(known))
 
     @classmethod
     def on_some_rows(
-        cls, sample: Sample, response: Column, given: Sequence[Column], seed: int, most: int
+        cls,
+        sample: Sample,
+        response: Column,
+        given: Sequence[Column],
+        seed: int,
+        most: int,
+        shifts: Shifts | None = None,
     ) -> "Tester":
         """On at most `most` rows, for a check or a search that needs no more."""
         if sample.n <= most:
-            return cls.of(sample, response, given)
+            return cls.of(sample, response, given, shifts)
         rows = some_rows(sample, response, seed, most)
-        return cls.of(sample.take(rows), response.take(rows), [each.take(rows) for each in given])
+        given = [each.take(rows) for each in given]
+        return cls.of(sample.take(rows), response.take(rows), given, shifts and shifts.take(rows))
 
     def cost(self, columns: int) -> Cost:
         """The cost of reading so many columns, and of one pass over each."""

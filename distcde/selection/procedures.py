@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from distcde.data.column import Column
 from distcde.data.matrices import is_discrete, kinds_of, matrix, user_bandwidths
 from distcde.data.names import listing
 from distcde.data.sample import Sample
-from distcde.data.sweeps import Columns, Fork, Steps
+from distcde.data.sweeps import Columns, Fork, Steps, one
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
@@ -21,6 +20,7 @@ from distcde.selection.numerics.findings import Findings
 from distcde.selection.p_values import Tester, merged_levels_warning, towards_yes
 from distcde.selection.ranking import Ranking
 from distcde.selection.refine import Refined
+from distcde.selection.relatives import Whitening
 from distcde.selection.rho_pool import select_by_rho
 from distcde.selection.settings import PAPER_POOL, Settings
 from distcde.selection.skipping import AvailableCases, measure_skipping
@@ -70,33 +70,40 @@ def rank_candidates(
     given: Sequence[Column],
     settings: Settings,
     bandwidths: Mapping[str, float] | None = None,
+    whitening: Whitening | None = None,
 ) -> Steps[Ranking]:
     """ρ̂, and the p-values beside it if the method has a test. With `settings.leading`, ρ̂ waits for those."""
     complete = sample.recast(np.setdiff1d(sample.usable, sample.skipped))
     ranking = Ranking(complete, response, given, settings, bandwidths)
+    groups = whitening.within(sample.usable) if whitening else []
+    tests, skipping = [], []
+    for positions, shifts in groups or [(sample.usable, None)]:
+        group = sample.recast(positions)
+        if settings.method.has_test:
+            without_gaps = group.recast(np.setdiff1d(positions, group.skipped))
+            tester = Tester.where_given_is_known(without_gaps, response, given, shifts)
+            ranking.test_rows = tester.rows
+            tests.append((without_gaps.usable, tester.measure()))
+        if len(group.skipped):
+            skipping.append(measure_skipping(group, response, given, settings, bandwidths or {}, shifts))
     # These run side by side, and so share one pass over the table.
-    procedures: dict[str, Steps[Any]] = {}
-    if not settings.leading:
-        procedures["rho"] = ranking.measure()
-    if settings.method.has_test:
-        tester = Tester.where_given_is_known(complete, response, given)
-        ranking.test_rows = tester.rows
-        procedures["test"] = tester.measure()
-    if len(sample.skipped):
-        procedures["skipped"] = measure_skipping(sample, response, given, settings, bandwidths or {})
-    results = yield Fork(list(procedures.values()))
-    found = dict(zip(procedures, results, strict=True))
+    rho = [] if settings.leading else [ranking.measure()]
+    stages = Fork(rho), Fork([steps for _, steps in tests]), Fork(skipping)
+    _, tested, skipped = yield Fork([one(stage) for stage in stages])
 
-    if settings.method.has_test:
-        ranking.findings = found["test"]
+    if tests:
+        parts = [(own, found.take(own)) for (own, _), found in zip(tests, tested, strict=True)]
+        ranking.findings = Findings.joined(len(sample.names), parts)
         ranking.warnings += merged_levels_warning(given, sample.n)
-    if settings.leading:
-        strongest = np.argsort(found["test"].log_p[complete.usable], kind="stable")[: settings.leading]
+    if settings.leading and ranking.log_p is not None:
+        strongest = np.argsort(ranking.log_p[complete.usable], kind="stable")[: settings.leading]
         yield from ranking.measure(np.sort(complete.usable[strongest]))
     if sample.notes["missing"] == "skip":
-        _add_available_cases(ranking, sample, found.get("skipped", []))
+        _add_available_cases(ranking, sample, [block for blocks in skipped for block in blocks])
     if ranking.findings is not None:
         yield from towards_yes(sample, ranking.findings)
+        if whitening:
+            whitening.restore_slopes(ranking.findings)
     return ranking
 
 

@@ -15,6 +15,7 @@ from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.dependence import DependenceTest
 from distcde.selection.numerics.findings import Findings
+from distcde.selection.numerics.response_side import Shifts
 from distcde.selection.p_values import Tester, target_of
 from distcde.selection.ranking import condition_on, draw_anchors, rho_cost, rho_task
 from distcde.selection.settings import Settings
@@ -42,6 +43,7 @@ class _Screen:
     design: RowDesign
     settings: Settings
     bandwidths: Mapping[str, float]
+    shifts: Shifts | None
 
     def on(self, rows: Bools, block: Floats, kinds: Ints) -> tuple[AvailableCases, Findings]:
         """Screen columns that are all present in just these rows."""
@@ -62,7 +64,8 @@ class _Screen:
         cases.anchors[:] = n if anchors.exact else len(anchors)
         if not settings.method.has_test:
             return cases, Findings.empty(len(block))
-        return cases, DependenceTest(target_of(response, given, design)).measure(block, kinds)
+        target = target_of(response, given, design, self.shifts and self.shifts.take(rows))
+        return cases, DependenceTest(target).measure(block, kinds)
 
 
 def _skipping_task(load: Load, kinds: Ints, screen: _Screen) -> tuple[tuple[Floats | Ints, ...], ...]:
@@ -88,6 +91,7 @@ def measure_skipping(
     given: Sequence[Column],
     settings: Settings,
     bandwidths: Mapping[str, float],
+    shifts: Shifts | None = None,
 ) -> Steps[list[tuple[Ints, AvailableCases, Findings]]]:
     """For each block of `sample.skipped`: its positions, its ρ̂ and what the test finds."""
     count = len(sample.skipped)
@@ -95,6 +99,6 @@ def measure_skipping(
     cost = rho_cost(sample, count, settings.rho_anchors(sample.n) or sample.n, 1, tiles=count)
     test = Tester.of(sample, response, given).cost(count)
     cost = replace(cost, seconds=cost.seconds + test.min_width * test.seconds, kept_bytes=None, min_width=16)
-    screen = _Screen(response, given, sample.design, settings, bandwidths)
+    screen = _Screen(response, given, sample.design, settings, bandwidths, shifts)
     blocks = yield Sweep("screen", sample, sample.skipped, _skipping_task, cost, (copy, screen))
     return [(block, AvailableCases(*cases), Findings(*findings)) for block, ((cases, findings),) in blocks]

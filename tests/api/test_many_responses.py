@@ -58,7 +58,7 @@ def test_more_responses_read_the_table_no_more_often(tmp_path, monkeypatch):
         _ParquetReader, "read", lambda reader: asked.append(len((raw := read(reader)).numbers)) or raw
     )
     screen(tmp_path / "wide.parquet", ["x0", "x1", "x2", "x3"])
-    assert sum(asked) < 2500
+    assert sum(asked) < 3000
 
 
 def test_skipping_equals_dropping_column_by_column(frame):

@@ -31,7 +31,7 @@ def copies():
 @pytest.mark.parametrize(("design", "role"), [(panel, "cluster"), (series, "time"), (copies, "cluster")])
 def test_noise_stays_noise_once_the_dependence_is_declared(design, role):
     frame = design().sample(frac=1, random_state=0)
-    naive, declared = screen(frame), fit(frame, **{role: "key"})
+    naive, declared = screen(frame, relatedness=False), fit(frame, **{role: "key"})
     assert (naive.screen_p_value < 0.05).mean() > 0.25
     assert warned(naive, f"`{role}=`")
     assert 0.005 < (declared.screen_p_value < 0.05).mean() < 0.1
@@ -79,7 +79,7 @@ def test_tuning_does_not_learn_the_people_of_a_panel():
     frame = panel(40, 8, 1)
     naive, declared = (
         fit(frame, given="x0", tune=True, adjust=False, **each)
-        for each in ({"exclude": "key"}, {"cluster": "key"})
+        for each in ({"exclude": "key", "relatedness": False}, {"cluster": "key"})
     )
     assert declared.bandwidth.item() > 10 * naive.bandwidth.item()
 
@@ -106,7 +106,7 @@ def test_whole_weights_and_frequencies_give_the_expanded_tables_numbers():
     frame = table(rng.normal(size=(60, 3)), y=rng.normal(size=60), count=rng.integers(0, 4, 60))
     expanded = frame.loc[frame.index.repeat(frame["count"])].drop(columns="count")
     counted = screen(frame, frequencies="count")
-    xr.testing.assert_allclose(counted, screen(expanded))
+    xr.testing.assert_allclose(counted, screen(expanded, relatedness=False))
     assert not warned(counted, "look dependent")
     fixed = {"bandwidths": {"y": 0.5, "x0": 0.7}, "method": "paper", "anchors": "all"}
     weighted, plain = fit(frame, weights="count", **fixed), fit(expanded, **fixed)

@@ -139,3 +139,14 @@ def test_worker_processes_agree_with_one_thread(request, tmp_path):
     here = results()
     request.getfixturevalue("client")
     np.testing.assert_allclose(results(), here, atol=1e-5)
+
+
+def test_a_covariate_that_the_index_carries_stays_selected():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(150, 60))
+    frame = table(x, y=x[:, 0] + x.sum(axis=1) / 8 + rng.normal(size=150) / 3)
+    found = fit(frame, goal="predict", tune=True, adjust=False)
+    assert found.predictor.values.tolist() == ["(index)"]
+    assert found.selected.loc["x0"]
+    assert "x0" in found.cde.selected
+    assert "the index carries it" in found.cde.summary().to_frame().reason["x0"]

@@ -118,7 +118,7 @@ def covariate_frame(ds: xr.Dataset, diagnostics: Record, top: int) -> pd.DataFra
         "the share treated differs between its levels"
         if name in absorbed
         else "it is selected in a half of the sample"
-        if selected and not (name in pool and name in used)
+        if selected and not (name in pool and name in used) and "index" not in ds.dims
         else diagnostics["reasons"].get(name, diagnostics["reason_for_the_rest"])
         for name, selected in zip(map(str, names), frame["selected"], strict=True)
     ]
@@ -233,7 +233,9 @@ def row_sentences(settings: Record, diagnostics: Record) -> list[str]:
         for role in ("cluster", "time", "weights", "frequencies")
     )
     units, length, sentences = diagnostics.get("units"), diagnostics.get("block_length"), []
-    if length:
+    if adopted := diagnostics.get("adopted"):
+        sentences.append(_adopted_sentence(adopted, units))
+    elif length:
         within = f" within {cluster}" if cluster else ""
         sentences.append(
             f"Tests and cross-validation treat {units:,} blocks of about {length:.0f} values of "
@@ -243,8 +245,17 @@ def row_sentences(settings: Record, diagnostics: Record) -> list[str]:
         sentences.append(
             f"Tests and cross-validation treat the {units:,} clusters of {cluster} as independent."
         )
-    if time and not length:
+    if time and not length and not adopted:
         sentences.append(f"Each cluster counts whole, whatever the order of {time} within it.")
+    if related := diagnostics.get("relatedness"):
+        sentences.append(
+            f"P-values and slopes allow for relatives, by the kinship in {related['columns']:,} columns, "
+            f"less each covariate's own {related['left_out']}. ρ̂ does not."
+        )
+    elif settings.get("relatedness") is True:
+        sentences.append(
+            "Rows that are alike in the columns are not alike in the response, so none count as related."
+        )
     if weights:
         sentences.append(f"Rows are weighted by {weights}.")
     if frequencies:
@@ -252,6 +263,23 @@ def row_sentences(settings: Record, diagnostics: Record) -> list[str]:
     if settings["missing"] == "skip":
         sentences.append("Each covariate is judged on the rows where it is present.")
     return sentences
+
+
+def _adopted_sentence(adopted: Record, units: int | None) -> str:
+    column = None if adopted["column"] is None else words.name(adopted["column"])
+    if adopted["role"] == "time":
+        what = f"blocks along {column}" if column else "blocks of neighbouring rows"
+    else:
+        what = (
+            f"clusters of {column}"
+            if column
+            else f"sets of {'equal' if adopted['repeats'] else 'similar'} rows"
+        )
+    text = (
+        f"Though they were not declared, {units:,} {what} count as the independent units, in the tests of "
+        f"the {words.counted(adopted['affected'], 'covariate')} found to follow them."
+    )
+    return f"{text} The model learns each level of {column}." if adopted.get("held_fixed") else text
 
 
 def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:

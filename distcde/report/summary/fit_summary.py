@@ -1,6 +1,7 @@
 """The summaries of a screen and a fit."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -89,7 +90,7 @@ def summarize_screens(ds: xr.Dataset, screens: Sequence[xr.Dataset], top: int) -
         SummaryTable("responses", frame, cells, ["response", "strongest"]),
         "For the covariates of one response, use .sel(response=name).cde.summary().",
     ]
-    told = covariates.row_sentences(settings, diagnostics_of(screens[0]))
+    told = _rows_of_each(settings, screens)
     return Summary(
         f"Screening for {words.counted(len(frame), 'response')}{covariates.given_clause(settings)}",
         [finding],
@@ -97,6 +98,19 @@ def summarize_screens(ds: xr.Dataset, screens: Sequence[xr.Dataset], top: int) -
         diagnostics["warnings"],
         covariates.common_facts(ds, settings, diagnostics),
     )
+
+
+def _rows_of_each(settings: dict[str, Any], screens: Sequence[xr.Dataset]) -> list[str]:
+    """What was declared holds for all responses. What was found names those that it holds for."""
+    found = ("adopted", "relatedness")
+    by_response = {settings_of(each)["response"]: diagnostics_of(each) for each in screens}
+    first = next(iter(by_response.values()))
+    declared = {key: value for key, value in first.items() if key not in found}
+    told = covariates.row_sentences(settings | {"relatedness": False}, declared)
+    for key, did in zip(found, ("undeclared clusters or blocks", "relatives"), strict=True):
+        if names := [name for name, own in by_response.items() if key in own]:
+            told.append(f"The tests allow for {did} for {words.listed(names, 5)}.")
+    return told
 
 
 def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
@@ -115,7 +129,9 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
         covariates.precision_sentence(ds, diagnostics),
     ]
     facts = covariates.common_facts(ds, settings, diagnostics) | {
-        "selected": list(bandwidths),
+        "selected": list(
+            dict.fromkeys([*bandwidths, *(name for name in selected if str(name) not in by_text)])
+        ),
         "bandwidths": bandwidths,
         **{key: float(ds[key]) for key in ("response_bandwidth", "cv", "cv_std_error")},
         **{key: diagnostics[key] for key in ("dense", "form", "log_scores")},
@@ -188,7 +204,7 @@ def _index_sentence(settings: Record, diagnostics: Record) -> str:
     if count := diagnostics.get("index_columns"):
         return (
             f"The model uses a linear index of {words.counted(count, 'column')}, which new rows must have. A "
-            "covariate is selected only if it adds to that index."
+            "selected covariate gets a bandwidth of its own only if it adds to that index."
         )
     if count := diagnostics.get("unproven"):
         return f"To forecast better, the model takes every column, though {count} of them passed no test."

@@ -38,18 +38,22 @@ def _count_events(line: Floats, strata: Ints, weights: Floats, events: Ints, out
 
 def event_tables(
     tile: ResponseTile, block: Floats, bins: Bins, lines: ScoreContrasts, strata: int
-) -> tuple[Floats]:
+) -> tuple[Floats, Floats]:
     """(lines, strata, bins, 5) the rows grouped by their log odds given Z, and by the line's residual c.
 
-    A cell has Σw, Σw·y and Σw·c, and then Σw² without the event and with it.
+    A cell has Σw, Σw·y and Σw·c, and then Σw² without the event and with it. Also gives what whitening
+    added to each line's score.
     """
+    shifts = np.zeros(len(lines.columns))
     tables = np.zeros((len(lines.columns), strata, HISTOGRAM_BINS, 5))
     events = compilable(tile.events, np.uint8)
     for at, residuals in candidate_residuals(tile, block, bins, lines):
         for column, line, into in zip(lines.columns[at], residuals, tables[at], strict=True):
             weights = np.where(np.isnan(block[column]), np.float32(0), tile.weights)
             _count_events(line, tile.strata[0], weights, events, into)
-    return (tables,)
+        if tile.shifted is not None:
+            shifts[at] = residuals @ tile.shifted
+    return tables, shifts
 
 
 def _probabilities(offset: Floats, coefficients: Floats, terms: Floats) -> Floats:

@@ -70,6 +70,9 @@ class Findings(NamedTuple):
             found.class_log_p[places, : part.class_log_p.shape[1]] = part.class_log_p
         return found
 
+    def take(self, places: Ints) -> "Findings":
+        return Findings(*(each[places] for each in self))
+
 
 def findings_of(null: NullModel, bins: Bins, factor: bool, under: float | None) -> Summing:
     """A search that wants only log p-values below `under` gets rough ones above it, and nothing else."""
@@ -257,8 +260,10 @@ def _logistic_slopes(statistics: ProbeStatistics, were_corrected: Bools) -> Summ
     if not len(columns):
         return slopes, variances
     lines = yield from _lines(statistics, columns)
-    (tables,) = yield event_tables, side.bins, lines, null.laws.strata
+    tables, shifts = yield event_tables, side.bins, lines, null.laws.strata
     slopes[columns], variances[columns] = logistic_slopes(null, tables)
+    # One step of Newton's method follows the whitened score. It is at most as long as at a slope of 0.
+    slopes[columns] += shifts * np.minimum(variances[columns], null.degrees / null.location_squares)
     if null.units and (chosen := were_corrected[columns]).any():
         found = yield from _corrections(side, lines.take(chosen), np.ones(chosen.sum()))
         variances[columns[chosen]] *= found.design_effect

@@ -36,6 +36,16 @@ _FEWEST_KNOTS = 4
 _COARSEST_LAW = 0.6
 
 
+class Shifts(NamedTuple):
+    """What is added to some features of a response, by their `ResponseSide.keys`, to whiten them."""
+
+    keys: tuple[float, ...]
+    values: Floats
+
+    def take(self, rows: Any) -> "Shifts":
+        return Shifts(self.keys, self.values[:, rows])
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
     """A response, and the columns `z` (d, n) to condition on.
@@ -50,6 +60,7 @@ class Target:
     z_kinds: Ints
     design: RowDesign = INDEPENDENT
     mean_only: bool = False
+    shifts: Shifts | None = None
 
     def given(self, columns: Floats, kinds: Ints) -> "Target":
         return replace(self, z=np.vstack([self.z, columns]), z_kinds=np.r_[self.z_kinds, kinds])
@@ -58,7 +69,8 @@ class Target:
         return [Profile(values, kind, self.design) for values, kind in zip(self.z, self.z_kinds, strict=True)]
 
     def take(self, rows: Any) -> "Target":
-        return replace(self, y=self.y[rows], z=self.z[:, rows], design=self.design.take(rows))
+        shifts = self.shifts and self.shifts.take(rows)
+        return replace(self, y=self.y[rows], z=self.z[:, rows], design=self.design.take(rows), shifts=shifts)
 
 
 class ResponseType(NamedTuple):
@@ -113,6 +125,7 @@ class ResponseSide:
     ----------
     left : (features, n) those residuals; none if Z explains the response wholly. Classes have indicators.
         A number has its location, its spread, some finer features of its shape, and last itself
+    shifted : the part of `left` that is due to the target's shifts, if it has any
     store : all that was fitted. If one is given, the same functions are applied to the rows of `target`
     """
 
@@ -141,6 +154,20 @@ class ResponseSide:
             self.left = self._class_features(np.ones(n) if expansion is None else expansion)
         else:
             self.left = self._number_features()
+        self.shifted: Floats | None = None
+        if target.shifts and len(self.left):
+            by_key = dict(zip(*target.shifts, strict=True))
+            self.shifted = self._residuals(
+                "shifts", np.array([by_key.get(k, np.zeros(n)) for k in self.keys])
+            )
+            self.left = self.left + self.shifted
+
+    @property
+    def keys(self) -> list[float]:
+        """What names the features in a fit on any rows: the classes, or places with −1 for the last."""
+        if not len(self.left):
+            return []
+        return self.shape.classes.tolist() if self.shape.categorical else [*range(len(self.left) - 1), -1]
 
     @property
     def lead(self) -> Floats:

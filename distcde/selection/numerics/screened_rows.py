@@ -1,4 +1,4 @@
-"""The groupings of the rows in which a screen looks for undeclared dependence."""
+"""The groupings of the rows in which a screen looks for undeclared dependence, and row numbers."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -35,6 +35,11 @@ def among_equal_rows(residual: Floats, columns: Floats) -> RowDependence | None:
     return find_dependence(unexplained, features, [Grouping(patterns)])
 
 
+def among_families(residual: Floats, columns: Floats, families: Ints) -> RowDependence | None:
+    """Dependence between rows that are nearly equal in many columns."""
+    return find_dependence(residual, trend(mid_ranks(columns)), [Grouping(families)])
+
+
 def among_neighbours(
     y: Floats, residual: Floats, columns: Floats, times: Floats | None
 ) -> RowDependence | None:
@@ -61,6 +66,25 @@ def among_neighbours(
         return find_dependence(residual, features[varies & ~sort_keys], groupings, len(orders))
 
     return strongest([along(key, order) for key, order in orders])
+
+
+def numbers_sorted_rows(values: Floats, y: Floats, rows: int) -> bool:
+    """Whether `values` number a table of so many `rows` that was sorted by `y`, perhaps within groups.
+
+    A time with a real trend does not pass, since the response's noise steps down nearly as often as up.
+    """
+    order = np.argsort(values)
+    steps = np.diff(values[order])
+    if len(values) < 2 * FEW or steps.min() < 1 or not np.array_equal(values, np.rint(values)):
+        return False
+    # Numbers that were handed out lie close together, or are evenly spaced.
+    if np.median(steps) > 2 * rows / len(values) and np.ptp(steps):
+        return False
+    ordered = y[order]
+    # Classes are coded in no particular order, so sorting only brings each one's rows together.
+    classes = value_codes(y).max() + 1
+    one_run_each = 2 * classes <= len(y) and np.count_nonzero(np.diff(ordered)) < classes
+    return bool(one_run_each or is_sorted(ordered[None])[0])
 
 
 def _likeliest_keys(residual: Floats, columns: Floats) -> dict[int, Ints]:

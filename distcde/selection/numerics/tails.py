@@ -72,3 +72,16 @@ def combine(log_p: Floats, shares: Floats) -> Floats:
     if (far := combined < -30).any():
         combined[far] = -logsumexp(-log_p[far], b=shares[far], axis=-1)
     return np.where(totals[..., 0] > 0, combined, 0.0)
+
+
+def q_values(p_values: Floats) -> Floats:
+    """Benjamini and Hochberg's: that of the ith smallest p is the least m·p₍ⱼ₎/j over j ≥ i. NaN stays NaN.
+
+    Importing SciPy's would take as long as a small screen.
+    """
+    tested = np.flatnonzero(~np.isnan(p_values))
+    descending = tested[np.argsort(-p_values[tested])]
+    found = np.full(len(p_values), np.nan)
+    scaled = p_values[descending] * len(tested) / np.arange(len(tested), 0, -1)
+    found[descending] = np.minimum.accumulate(scaled)
+    return found

@@ -31,6 +31,7 @@ class ResponseTile:
     scales, strata : as in `Noise`
     modifiers : (modifiers, n)
     events : whether each row is in the response's first class
+    shifted : the part of the first feature's errors that whitening added, if any
     windows, tapers : (n, 1 or 2) the units that each row is summed in, and its weight in each
     """
 
@@ -58,6 +59,7 @@ class ResponseTile:
         self.strata = compilable(side.noise.strata, np.uint8)
         self.modifiers = vectors.modifiers.astype(np.float32)
         self.events = side.target.y == (null.response.classes[0] if null.response.categorical else np.nan)
+        self.shifted = None if side.shifted is None else (side.shifted[0] * self.weights).astype(np.float32)
         self.windows, self.tapers = _windows(side.target.design)
 
     def basis_on(self, rows: Any) -> Floats:
