@@ -5,19 +5,22 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from distcde import options as shared
 from distcde.api.effect_call import EffectCall, estimator
 from distcde.data.sweeps import Steps
 from distcde.effects.crossfit.cross_fit import IN_USE
+from distcde.effects.diagnostics.diagnostic import notes
 from distcde.effects.numerics.bias_bounds import Bounds
+from distcde.effects.panel.cell_learners import CONTROLS_FOR_LEARNERS
 from distcde.effects.panel.panel_effects import panel_effects
 from distcde.errors import InputError
 from distcde.option_checks import whole_number
 from distcde.report.estimand import Estimand, TableRow, group_rows, rows_along
 from distcde.report.summary import words
-from distcde.report.summary.document import Section
+from distcde.report.summary.document import Section, Summary, SummaryTable
 from distcde.report.summary.effect_sections import BAND, Phrases, named_table, table_along
 from distcde.results.effect_contents import EFFECT, group_variables, table_variables
 from distcde.results.selection_contents import ranking_contents
@@ -52,6 +55,20 @@ _BALANCE = {
     ),
     "smd_after": Variable(("covariate", "cohort"), "that under the weights of the ATT"),
 }
+_LEAST_SQUARES = (
+    "Covariates are selected on the trends and on the treatment, over all cohorts and periods. There is too "
+    "little for flexible learners, so least squares among the controls adjusts alone, with errors corrected "
+    "for leverage."
+)
+_THEN_CALIBRATED = (
+    "The controls' weights are then normalised, and calibrated by least squares to balance the covariates in "
+    f"use. With under {CONTROLS_FOR_LEARNERS} controls, that adjusts alone."
+)
+_OVERLAP = (
+    "Controls are weighted to match each cohort, and then count as fewer. Where few are left, or one weighs "
+    "much, the effect rests on the outcome model. The imbalance is the largest standardised difference in a "
+    "covariate in use, before weighting."
+)
 
 
 class DifferenceInDifferences(Estimand):
@@ -81,6 +98,12 @@ class DifferenceInDifferences(Estimand):
             "Before treatment, each period is compared with the one before it, or with the last untreated "
             "one.",
         ),
+        shared.columns(
+            "changes",
+            "Outside drivers of the outcome, whose change is adjusted for. The treatment must not move them.",
+            None,
+            before=[],
+        ),
         replace(
             shared.BY, meaning="Also give the ATT in each of their groups of units, against its own controls."
         ),
@@ -104,10 +127,13 @@ class DifferenceInDifferences(Estimand):
         ),
         **group_variables("att"),
         "pretrend_p_value": Variable(("outcome",), "p-value for no effect before the treatment"),
-        "cohort": Variable(("cohort",), "first treated period"),
+        "cohort": Variable(("cohort",), "start of treatment"),
         "period": Variable(("period",), "period"),
-        "event_time": Variable(("event_time",), "time since the first treated period"),
-        "cohort_size": Variable(("cohort",), "units"),
+        "event_time": Variable(("event_time",), "time since the start of treatment"),
+        "cohort_size": Variable(("cohort",), "units of positive weight"),
+        "controls": Variable(("cohort",), "how many equal units or clusters its controls count as"),
+        "effective_controls": Variable(("cohort",), "that under the weights that match them to the cohort"),
+        "heaviest_control": Variable(("cohort",), "largest share of those weights on one unit"),
         "in_outcome": Variable(("covariate",), "share of the outcome models that used the covariate"),
     }
     command_examples = ("counties.csv --outcome jobs --unit county --time year --first-treated start",)
@@ -146,6 +172,8 @@ class DifferenceInDifferences(Estimand):
         note = f"Treatment starts at 0. Each earlier period is a placebo, compared with {base}. {BAND}"
         yield Section("Event study", [table_along("event_study", ds, "event_study", "event_time"), note])
         yield Section("By cohort", [table_along("cohorts", ds, "att_by_cohort", "cohort")])
+        if "effective_controls" in ds:
+            yield Section("Overlap", [_overlap_table(ds), _OVERLAP])
         controls = "those" if settings["comparison"] == "never" else "those, and any not yet treated,"
         design = (
             f"Of {counts['units']:,} units in {ds.sizes['period']} periods, {counts['never_treated']:,} are "
@@ -158,7 +186,29 @@ class DifferenceInDifferences(Estimand):
             *used[used >= IN_USE].sort_values(ascending=False, kind="stable").index,
         ]
         models = f"Most models adjust for {words.listed(adjusted, top)}, as they were before treatment."
-        yield Section("Design", [design, models if adjusted else "No covariate is used by most models."])
+        models = models if adjusted else "No covariate is used by most models."
+        if settings["changes"]:
+            models += f" All adjust for the change in {words.listed(settings['changes'], top)}."
+        yield Section("Design", [design, models])
+
+    def summary(self, ds: xr.Dataset, top: int) -> Summary:
+        """Its method is that of any study only where the learners were used."""
+        found, settings = super().summary(ds, top), settings_of(ds)
+        learnt = diagnostics_of(ds).get("learnt")
+        if learnt is None or not settings["debias"]:
+            return found
+        weighted = (
+            ""
+            if settings["weights"] is None
+            else f" Units are weighted by {words.name(settings['weights'])}."
+        )
+        sections = [
+            replace(each, parts=[*each.parts, _THEN_CALIBRATED] if learnt else [_LEAST_SQUARES + weighted])
+            if each.heading == "Method"
+            else each
+            for each in found.sections
+        ]
+        return replace(found, sections=sections)
 
     def table_rows(self, one: xr.Dataset) -> Iterator[TableRow]:
         yield TableRow("ATT", one["att"])
@@ -212,6 +262,25 @@ class DifferenceInDifferences(Estimand):
         return bounds_dataset(ds, "att", confounder, [bounds], np.full((2, len(own), 1), np.nan))
 
 
+def _overlap_table(ds: xr.Dataset) -> SummaryTable:
+    names = ["cohort_size", "controls", "effective_controls", "heaviest_control"]
+    cohorts, stored = np.atleast_1d(ds["cohort"].values), diagnostics_of(ds)["balance"]
+    frame = pd.DataFrame({name: np.atleast_1d(ds[name]) for name in names}, pd.Index(cohorts, name="cohort"))
+    gaps = [
+        [abs(gap) for gap, _ in stored.get(str(each), {}).values() if gap is not None] for each in cohorts
+    ]
+    frame["imbalance"] = [max(each, default=np.nan) for each in gaps]
+    cells = {
+        "cohort": [words.point(each) for each in frame.index],
+        "units": [f"{each:,}" for each in frame["cohort_size"]],
+        "controls": [f"{each:,.0f}" for each in frame["controls"]],
+        "after weighting": [f"{each:,.1f}" for each in frame["effective_controls"]],
+        "heaviest": [words.percent(each) for each in frame["heaviest_control"]],
+        "imbalance": ["" if np.isnan(each) else f"{each:.2f}" for each in frame["imbalance"]],
+    }
+    return SummaryTable("overlap", frame, cells, ["cohort"])
+
+
 def _stored(ds: xr.Dataset, key: str, effect: str | None) -> Any:
     if effect not in (None, "att"):
         raise InputError(
@@ -241,6 +310,8 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     Following Callaway and Sant'Anna, the effect on a cohort in a period is the ATT of the change ΔY since the
     period before its treatment. With G marking the cohort, its propensity m and g₀ = E[ΔY | G = 0, X], it
     solves E[(G − (1 − G)·m/(1 − m))·(ΔY − g₀) − θ·G] = 0. Averages weigh these by the cohorts' sizes.
+    The controls' weights are bounded, normalised, and calibrated by least squares to balance the covariates
+    that the whole panel selects. With under 100 controls, that least squares adjusts alone.
 
     Without treatment, a cohort and its controls must have moved in parallel, given the covariates as they
     were in the period before. Errors are always clustered by unit, or by `cluster`.
@@ -261,20 +332,23 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     sample = call.sample
     not_yet = call.options["comparison"] == "not_yet"
     universal = call.options["base_period"] == "universal"
-    found = yield from panel_effects(call.runner, sample, call.design, not_yet, universal)
+    found = yield from panel_effects(
+        call.runner, sample, call.design, not_yet, universal, call.options["changes"] is not None
+    )
     panel = found.panel
     coords = {
         "outcome": name_labels([each.name for each in sample.roles["outcome"]]),
-        "cohort": _storable(panel.labels(found.cohorts)),
-        "period": _storable(panel.labels(slice(None))),
-        "event_time": panel.event_labels(found.events),
+        "cohort": _storable(panel.cohort_labels(found.cohorts)),
+        "period": _storable(panel.period_labels()),
+        "event_time": found.events,
     }
     if found.group_labels is not None:
         coords["group"] = found.group_labels
+    counted = panel.weights > 0
     counts = {
-        "units": len(panel.starts),
-        "never_treated": np.sum(panel.starts == len(panel.periods)),
-        "clusters": panel.clusters.max() + 1 if sample.roles["cluster"] else None,
+        "units": counted.sum(),
+        "never_treated": np.sum(panel.starts[counted] == len(panel.periods)),
+        "clusters": len(np.unique(panel.clusters[counted])) if sample.roles["cluster"] else None,
         "strata": None if panel.strata is None else panel.strata.max() + 1,
         "folds": call.design.folds,
     }
@@ -282,10 +356,17 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     # A result keeps no rows, so it keeps what `balance` and `sensitivity` would compute from them.
     bounds = {each.name: found.averages.bounds(at) for at, each in enumerate(sample.roles["outcome"])}
     own.diagnostics["bias_bounds"] = {name: vars(each) for name, each in bounds.items()}
-    cohorts = zip(coords["cohort"], found.cohorts, strict=True)
-    own.diagnostics["balance"] = {str(label): found.averages.balance(cohort) for label, cohort in cohorts}
-    if found.sampled:
+    cohorts = zip(coords["cohort"], found.averages.totals.first_supports(), strict=True)
+    own.diagnostics["balance"] = {str(label): support.balance for label, support in cohorts}
+    own.diagnostics["learnt"] = found.most_learnt > 0
+    if found.most_learnt > sample.max_rows:
         own.diagnostics["training_rows"] = sample.max_rows
+    if found.most_learnt and np.ptp(panel.weights[counted]) > 0:
+        call.diagnostics += notes(
+            f"`{option}` takes no sample_weight, so `weights` enter only the averages."
+            for option in ("propensity_model", "outcome_model")
+            if not getattr(call.design, option).takes_weights
+        )
     return call.result(ESTIMAND, [ranking_contents(sample, None), own], found.diagnostics, effect="att")
 
 

@@ -1,223 +1,286 @@
 """The cells of a panel together: their averages, an event study, and the test of pre-trends."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, eye_array
 from scipy.special import chdtrc, fdtrc
 
+from distcde.data.column import Column
 from distcde.data.names import listing
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.bias_bounds import Bounds, bound_moments
-from distcde.effects.numerics.inference import Estimate, band, joint_critical, pooled, statistics
-from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.panel.panel_cells import CellEffects
+from distcde.effects.numerics.inference import Estimate, band, joint_critical, pool_repeats, statistics
+from distcde.effects.panel.panel_cells import PanelStudy
 from distcde.effects.panel.panel_layout import Panel
+from distcde.effects.panel.panel_totals import Totals
 from distcde.effects.subgroups import GroupEstimate
-from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.kernels.limits import FEW, MANY
+from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.limits import FEW, MANY, ROUNDING
 from distcde.kernels.row_design import effective_size
 
 # Wald's test inverts a covariance, which needs about this many clusters for each lead that it tests.
 _CLUSTERS_A_LEAD = 20
+# The variance of a rare change counts this many more of them in each arm: z²/2, as a score interval does.
+_UNSEEN_EVENTS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Means:
+    """Averages of the cells. `shares` is sparse, as (averages, cells); `influence` is (averages, units)."""
+
+    value: Floats
+    influence: Floats
+    shares: Any
+
+    def mixed(self, parts: Floats) -> "_Means":
+        """Their one mean, with these known weights."""
+        row = parts[None] / parts.sum()
+        return _Means(row @ self.value, row @ self.influence, csr_array(row) @ self.shares)
 
 
 class Averages:
-    """Every cell's effect and influence. After the units come columns for what small cohorts borrow."""
-
-    def __init__(self, panel: Panel, found: list[CellEffects], level: float, clustered: bool) -> None:
-        self._panel, self.found, self._level = panel, found, level
-        self._repeats = range(len(found[0].values))
-        listed = [(cell, each.units) for each in found for cell in each.cells]
-        self.cohorts, self.periods, self.events = np.array(
-            [(cell.cohort, cell.period, cell.event) for cell, _ in listed]
-        ).T
-        self.members = np.zeros((len(listed), len(panel.starts)), dtype=bool)
-        for row, (cell, units) in zip(self.members, listed, strict=True):
-            row[units[panel.starts[units] == cell.cohort]] = True
-        self._small = sorted({each.cells[0].cohort for each in found if each.borrowed is not None})
-        used = np.isin(np.arange(len(panel.starts)), np.concatenate([each.units for each in found]))
-        self._weights = panel.weights * used
-        self._sampling = Sampling.of(panel.clusters if clustered else None, panel.strata)
-        degrees = self._sampling.degrees(self._weights)
-        borrowed = len(self._small) * (panel.clusters.max() + 1)
-        self._weights = np.r_[self._weights, np.zeros(borrowed)]
-        self._sampling = self._sampling.with_independent_terms(borrowed)
-        after = [each for each in found if each.cells[-1].event >= 0]
-        self._controls = float(
-            np.average([each.controls for each in after], weights=[len(each.units) for each in after])
+    def __init__(self, study: PanelStudy, totals: Totals) -> None:
+        self.totals, self._panel, self._level = totals, study.panel, study.design.level
+        self._repeats, self._sampling, self._weights = (
+            range(study.design.repeats),
+            totals.sampling,
+            totals.weights,
         )
+        debias = study.design.debias
+        self._rare = [_rare_changes(study.panel, each) if debias else (0.0, 0.0) for each in study.outcomes]
+        self._binary = [debias and bool(np.isin(each.values, (0, 1)).all()) for each in study.outcomes]
+        _, sizes, supports = zip(*totals.supports, strict=True)
+        self._controls = float(np.average([each.controls for each in supports], weights=sizes))
         # Every cell leans on the controls' variance, of which few clusters say little.
-        self._degrees = min(degrees, max(self._controls - 1, 1) if self._controls < MANY else np.inf)
+        degrees = max(self._controls - 1, 1) if self._controls < MANY else np.inf
+        self._calibrated = all(each.degrees for each in supports)
+        if self._calibrated:
+            # Welch's. Calibrated weights are uneven, so fewer controls still may carry the variance.
+            of_controls = 1 / np.average([1 / each.degrees for each in supports], weights=sizes)
+            parts = (
+                np.average([1 / each.weighted for each in supports], weights=sizes),
+                1 / self._draws(totals.after),
+            )
+            own = max(1 / parts[1], FEW) - 1
+            degrees = min(degrees, sum(parts) ** 2 / (parts[0] ** 2 / of_controls + parts[1] ** 2 / own))
+        self._degrees = min(self._sampling.degrees(self._weights), degrees)
 
-    def _estimate(self, repeat: int, outcome: int) -> Estimate:
-        values = np.concatenate([each.values[repeat, outcome] for each in self.found])
-        influence, at = np.zeros((len(values), len(self._weights))), 0
-        for each in self.found:
-            rows, at = influence[at : at + len(each.cells)], at + len(each.cells)
-            rows[:, each.units] = each.influence[repeat, outcome]
-            if each.borrowed is not None:
-                size = each.borrowed.shape[-1]
-                start = len(self._panel.starts) + size * self._small.index(each.cells[0].cohort)
-                rows[:, start : start + size] = each.borrowed[repeat, outcome]
-        return Estimate(values, influence, influence)
+    def _mean(self, values: Floats, sums: Floats, chosen: Any, members: Any) -> tuple[Floats, Floats, Any]:
+        """For each row of `chosen`, the mean of those `values` by their `members`, who are a sample too.
 
-    def _mean(self, parts: Estimate, members: Bools, chosen: Bools) -> Estimate:
-        """For each row of `chosen`, the mean of those parts by their `members`, who are a sample too."""
-        sizes = members @ self._panel.weights
-        shares = chosen / np.maximum(chosen @ sizes, 1e-300)[:, None]
-        value = (shares * sizes) @ parts.value
-        influence = (shares * sizes) @ parts.influence
-        influence[:, : members.shape[1]] += (
-            (shares * (parts.value - value[:, None])) @ members * self._panel.weights
+        `sums` is the influence on its numerator if they were not. The result ends with the values' shares.
+        """
+        sizes = members.sum(axis=1)
+        totals = (chosen @ sizes)[:, None]
+        shares = csr_array(chosen * sizes / totals)
+        value = shares @ values
+        of_sizes = (csr_array(chosen * values) @ members).toarray() - value[:, None] * (
+            chosen @ members
+        ).toarray()
+        return value, (sums + of_sizes) / totals, shares
+
+    def _overall(self, values: Floats, sums: Floats) -> _Means:
+        totals = self.totals
+        return _Means(*self._mean(values, sums[None], csr_array(1.0 * totals.after[None]), totals.members))
+
+    def _att(self, repeat: int, outcome: int) -> _Means:
+        totals = self.totals
+        return self._overall(totals.values[repeat, outcome], totals.cohort_sums[repeat, outcome].sum(axis=0))
+
+    def _all(self, repeat: int, outcome: int) -> dict[str, _Means]:
+        totals, at = self.totals, (repeat, outcome)
+        by_event, by_cohort = (
+            _Means(*self._mean(totals.values[at], sums[at], chosen, totals.members))
+            for sums, chosen in ((totals.event_sums, totals.by_event), (totals.cohort_sums, totals.by_cohort))
         )
-        return Estimate(value, influence, influence)
-
-    def _overall(self, cells: Estimate) -> Estimate:
-        return self._mean(cells, self.members, self.events[None] >= 0)
-
-    def _all(self, cells: Estimate, cohorts: Ints, events: Ints) -> dict[str, Estimate]:
-        after = self.events >= 0
-        by_event = self._mean(cells, self.members, self.events == events[:, None])
-        by_cohort = self._mean(cells, self.members, after & (self.cohorts == cohorts[:, None]))
-        in_cohort = np.array([self.members[after & (self.cohorts == each)].any(axis=0) for each in cohorts])
-        later = by_event.influence[events >= 0].mean(axis=0, keepdims=True)
+        in_cohort = csr_array(((totals.by_cohort @ totals.members) > 0) * self._panel.weights)
+        sums = in_cohort.sum(axis=1)[None] @ by_cohort.influence
+        every = csr_array(np.ones((1, len(totals.cohorts))))
+        value, influence, shares = self._mean(by_cohort.value, sums, every, in_cohort)
         return {
-            "att": self._overall(cells),
-            "att_over_cohorts": self._mean(by_cohort, in_cohort, np.ones((1, len(cohorts)), dtype=bool)),
-            "att_over_event_times": Estimate(by_event.value[events >= 0].mean(keepdims=True), later, later),
+            "att": self._att(repeat, outcome),
+            "att_over_cohorts": _Means(value, influence, shares @ by_cohort.shares),
+            "att_over_event_times": by_event.mixed(1.0 * (totals.events >= 0)),
             "att_by_cohort": by_cohort,
             "event_study": by_event,
-            "cohort_att": cells,
         }
 
-    def _statistics(self, repeats: list[Estimate]) -> Floats:
-        value, error = pooled(repeats, [self._weights] * len(repeats), self._sampling)
+    def _covariance(self, means: _Means, repeat: int, outcome: int) -> Floats:
+        covariance = self._sampling.covariance(means.influence, self._weights)
+        for cells, borrowed in self.totals.borrowed:
+            shares = means.shares[:, cells]
+            covariance += shares @ (shares @ borrowed[repeat, outcome]).T
+        # A cohort's cells extrapolate alike, and so may all err in the same direction.
+        cells = np.arange(len(self.totals.after))
+        errors = np.sqrt(self.totals.allowances[repeat, outcome])
+        by_cohort = means.shares @ csr_array((errors, (cells, self.totals.cohort_of)))
+        covariance += (by_cohort @ by_cohort.T).toarray()
+        return covariance + np.diag(self._unseen(means.shares, np.diag(covariance), outcome))
+
+    def _cell_variances(self, repeat: int, outcome: int) -> Floats:
+        variances = self.totals.variances[repeat, outcome] + self.totals.allowances[repeat, outcome]
+        for cells, borrowed in self.totals.borrowed:
+            variances[cells] += np.diag(borrowed[repeat, outcome])
+        return variances + self._unseen(eye_array(len(variances), format="csr"), variances, outcome)
+
+    def _unseen(self, shares: Any, variances: Floats, outcome: int) -> Floats:
+        """Where an outcome seldom changes, the few changes that were seen understate their own variance."""
+        events, square = self._rare[outcome]
+        if not events:
+            return np.zeros(len(variances))
+        totals, count = self.totals, len(self._panel.periods)
+        cells, extra = np.tile(np.arange(len(totals.after)), 2), np.zeros(len(variances))
+        # Cohorts share their controls. One event in a base period moves every cell that starts from it.
+        for steps, owner in zip(totals.steps, (0, count * totals.cohort_of), strict=True):
+            places = np.r_[owner + totals.period_of, owner + totals.base_of]
+            moves = shares @ csr_array((np.r_[steps, -steps], (cells, places)))
+            one = square * abs(moves).max(axis=1).toarray().ravel() ** 2
+            extra += events * one * (variances < MANY * one)
+        return extra
+
+    def _statistics(self, values: Any, variances: Any) -> Floats:
+        value, error = pool_repeats(np.array(values), np.array(variances).clip(0))
         return statistics(value, error, self._degrees, self._level)
 
+    def _in_range(self, table: Floats, outcome: int) -> Floats:
+        """`STATISTICS` or a band. A difference of changes can pass ±1, but a risk difference cannot."""
+        if self._binary[outcome]:
+            table = table.copy()
+            amounts = [0, 1] if table.shape[-1] == 2 else [0, 2, 3]
+            table[..., amounts] = table[..., amounts].clip(-1, 1)
+        return table
+
     def att(self, outcome: int) -> Floats:
-        return self._statistics([self._overall(self._estimate(at, outcome)) for at in self._repeats])[0]
+        means = [self._att(at, outcome) for at in self._repeats]
+        variances = [self._covariance(each, at, outcome)[0] for at, each in enumerate(means)]
+        return self._in_range(self._statistics([each.value for each in means], variances)[0], outcome)
 
     def bounds(self, outcome: int) -> Bounds:
         """Of the ATT, whose bias is at most the same average of its cells' bounds."""
-        sizes, moments = self.members @ self._panel.weights, []
-        after = self.events >= 0
-        total = sizes @ after
+        moments = []
         for repeat in self._repeats:
-            scales = np.concatenate([each.scales[repeat, outcome] for each in self.found])
-            scale = (sizes * after) @ scales / total
-            influence = np.zeros(len(self._weights))
-            # The cohorts' sizes are estimates too.
-            influence[: self.members.shape[1]] = (
-                (after * (scales - scale)) @ self.members * self._panel.weights
+            att = self._att(repeat, outcome)
+            scale = self._overall(
+                self.totals.scales[repeat, outcome], self.totals.scale_sums[repeat, outcome]
             )
-            for each in self.found:
-                size = self._panel.weights[each.units] @ (
-                    self._panel.starts[each.units] == each.cells[0].cohort
-                )
-                influence[each.units] += size * each.scale_influence[repeat, outcome]
-            att = self._overall(self._estimate(repeat, outcome))
+            estimate = Estimate(att.value, att.influence, att.influence)
             moments.append(
-                bound_moments(att, (scale[None], influence[None] / total), self._sampling, self._weights)
+                bound_moments(estimate, (scale.value, scale.influence), self._sampling, self._weights)
             )
+            moments[-1][2] = self._covariance(att, repeat, outcome)[0]
         return Bounds(np.array(moments), self._degrees)
-
-    def balance(self, cohort: int) -> dict[str, list[float]]:
-        """That of the cohort's first comparison after treatment."""
-        return next(
-            each.balance
-            for each in self.found
-            if each.cells[0].cohort == cohort and each.cells[-1].event >= 0
-        )
 
     def as_group(self, outcomes: int) -> GroupEstimate:
         """The ATT on each outcome, to be compared with those of other groups of units."""
         table = np.array([self.att(outcome) for outcome in range(outcomes)])
-        smallest = round(min(self._draws(self.events >= 0), self._controls))
+        smallest = round(min(self._draws(self.totals.after), self._controls))
         if self._sampling.clusters is None:
             return GroupEstimate(table, self._degrees, smallest, None, None)
         units = np.flatnonzero(self._weights)
         influence = [
-            [
-                self._overall(self._estimate(repeat, outcome)).influence[0, units]
-                for outcome in range(outcomes)
-            ]
+            [self._att(repeat, outcome).influence[0, units] for outcome in range(outcomes)]
             for repeat in self._repeats
         ]
         return GroupEstimate(
             table, self._degrees, smallest, self._panel.clusters[units], np.mean(influence, axis=0)
         )
 
-    def tables(self, outcome: int, cohorts: Ints, events: Ints) -> dict[str, Floats]:
-        repeats = [self._all(self._estimate(at, outcome), cohorts, events) for at in self._repeats]
-        tables = {name: self._statistics([each[name] for each in repeats]) for name in repeats[0]}
+    def tables(self, outcome: int, events: NDArray[Any]) -> dict[str, Floats]:
+        """`events` may hold times that have no cell, where the event study is zero by definition."""
+        totals = self.totals
+        repeats = [self._all(at, outcome) for at in self._repeats]
         covariances = {
-            name: np.mean(
-                [self._sampling.covariance(each[name].influence, self._weights) for each in repeats], axis=0
-            )
-            for name in ("event_study", "cohort_att")
+            name: [self._covariance(each[name], at, outcome) for at, each in enumerate(repeats)]
+            for name in repeats[0]
         }
-        tables["event_study_band"] = band(
-            tables["event_study"], joint_critical(covariances["event_study"], self._degrees, self._level)
+        tables = {
+            name: self._statistics([each[name].value for each in repeats], [*map(np.diag, own)])
+            for name, own in covariances.items()
+        }
+        cells = self._statistics(
+            totals.values[:, outcome], [self._cell_variances(at, outcome) for at in self._repeats]
         )
-        tables["pretrend_p_value"] = np.array(self._pretrends(tables, covariances, events))
-        by_cell = np.full((len(cohorts), len(self._panel.periods), 5), np.nan)
-        by_cell[np.searchsorted(cohorts, self.cohorts), self.periods] = tables["cohort_att"]
-        return (
-            tables
-            | {"cohort_att": by_cell}
-            | {name: tables[name][0] for name in ("att", "att_over_cohorts", "att_over_event_times")}
-        )
+        by_event = np.mean(covariances["event_study"], axis=0)
+        p_value = self._pretrends(outcome, cells[:, 0], tables["event_study"][:, 0], by_event)
+        study = np.tile([0, 0, 0, 0, np.nan], (len(events), 1))
+        study[np.searchsorted(events, totals.events)] = tables["event_study"]
+        by_cell = np.full((len(totals.cohorts), len(self._panel.periods), 5), np.nan)
+        by_cell[np.searchsorted(totals.cohorts, totals.cohort_of), totals.period_of] = cells
+        # The draws behind a critical value depend on how many times there are, so those of no cell stay in.
+        places = np.searchsorted(events, totals.events)
+        covariance = np.zeros((len(events), len(events)))
+        covariance[np.ix_(places, places)] = by_event
+        tables |= {name: tables[name][0] for name in ("att", "att_over_cohorts", "att_over_event_times")}
+        tables |= {
+            "event_study": study,
+            "event_study_band": band(study, joint_critical(covariance, self._degrees, self._level)),
+            "cohort_att": by_cell,
+        }
+        tables = {name: self._in_range(table, outcome) for name, table in tables.items()}
+        return tables | {"pretrend_p_value": np.array(p_value)}
 
     def _draws(self, chosen: Bools) -> float:
         """How many equal clusters the treated units of these cells count as."""
-        return effective_size(
-            np.bincount(self._panel.clusters, self.members[chosen].sum(axis=0) * self._panel.weights)
-        )
+        return effective_size(np.bincount(self._panel.clusters, 1.0 * chosen @ self.totals.members))
 
-    def _pretrends(self, tables: dict[str, Floats], covariances: dict[str, Floats], events: Ints) -> float:
+    def _pretrends(self, outcome: int, cells: Floats, by_event: Floats, covariance: Floats) -> float:
         """Wald's test of every earlier cell or, with small cohorts, Hotelling's of the last leads."""
-        before = self.events < 0
+        totals = self.totals
+        before, places = ~totals.after, np.flatnonzero(totals.events < 0)[::-1]
         if not before.any():
             return np.nan
-        leads = [before & (self.cohorts == each) for each in np.unique(self.cohorts[before])]
+        leads = [before & (totals.cohort_of == each) for each in np.unique(totals.cohort_of[before])]
         large = all(self._draws(each) + 1e-6 >= _CLUSTERS_A_LEAD * each.sum() for each in leads)
-        if large and self._controls >= _CLUSTERS_A_LEAD * len(np.unique(self.events[before])):
-            return float(
-                chdtrc(
-                    *_wald(tables["cohort_att"][before, 0], covariances["cohort_att"][np.ix_(before, before)])
-                )
-            )
-        places = np.flatnonzero(np.isin(events, self.events[before]))[::-1]
+        if large and self._controls >= _CLUSTERS_A_LEAD * len(places) and totals.placebos is not None:
+            shares = eye_array(len(before), format="csr")[np.flatnonzero(before)]
+            covariances = [
+                self._covariance(_Means(cells[before], totals.placebos[at, outcome], shares), at, outcome)
+                for at in self._repeats
+            ]
+            return float(chdtrc(*_wald(cells[before], np.mean(covariances, axis=0))))
         # A small cohort's variance is partly that of the controls, and so steadier than its size suggests.
-        draws = np.minimum.accumulate([max(self._draws(self.events == events[at]), FEW) - 1 for at in places])
+        draws = np.minimum.accumulate(
+            [max(self._draws(totals.event_of == totals.events[at]), FEW) - 1 for at in places]
+        )
         draws = np.minimum(draws, max(self._controls - 1, 2))
         places = places[: max(int(np.sum(3 * np.arange(1, len(places) + 1) <= draws)), 1)]
-        rank, statistic = _wald(
-            tables["event_study"][places, 0], covariances["event_study"][np.ix_(places, places)]
-        )
+        rank, statistic = _wald(by_event[places], covariance[np.ix_(places, places)])
         degrees = draws[len(places) - 1]
         return float(fdtrc(rank, degrees - rank + 1, statistic * (degrees - rank + 1) / (rank * degrees)))
 
     def check_sizes(self) -> list[Diagnostic]:
-        diagnostics, draws = [], self._draws(self.events >= 0)
+        diagnostics, draws = [], self._draws(self.totals.after)
         unit = "unit" if self._sampling.clusters is None else "cluster"
-        if self._small:
+        if small := [self.totals.cohort_of[cells[0]] for cells, _ in self.totals.borrowed]:
             message = (
-                f"The cohorts {listing(self._panel.labels(self._small).astype(str).tolist())} have under "
+                f"The cohorts {listing(self._panel.cohort_labels(small).astype(str).tolist())} have under "
                 f"{FEW} {unit}s, too few to show their own noise. Their intervals take it to be "
-                "that of the controls, and those too small for a propensity rest on the controls' outcome "
-                "model alone."
+                "that of the controls."
             )
             diagnostics.append(Diagnostic("note", message))
         for arm, count, least in (
-            ("treated", draws, MANY // 2),
+            ("treated", draws, FEW if self._calibrated else MANY // 2),
             ("controls", self._controls, FEW),
         ):
-            if count < least:
+            if count < least * (1 - ROUNDING):
                 message = (
                     f"The {arm} count as only {count:.0f} equal {unit}s, so intervals may cover less often "
                     "than stated."
                 )
                 diagnostics.append(Diagnostic("few_clusters", message))
         return diagnostics
+
+
+def _rare_changes(panel: Panel, outcome: Column) -> tuple[float, float]:
+    """How many unseen changes to allow for, none if most periods bring one; and their mean square."""
+    units, periods = np.nonzero((panel.rows >= 0) & (panel.weights > 0)[:, None])
+    changes = np.diff(outcome.values[panel.rows[units, periods]])[np.diff(units) == 0]
+    moved = changes[changes != 0]
+    square = np.mean(moved**2) if len(moved) else np.ptp(outcome.values) ** 2
+    return _UNSEEN_EVENTS * max(1 - 2 * len(moved) / len(changes), 0), float(square)
 
 
 def _wald(values: Floats, covariance: Floats) -> tuple[int, float]:

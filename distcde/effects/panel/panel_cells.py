@@ -4,31 +4,68 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcde.data.column import Column, Label
+from distcde.data.column import Column, Label, Name
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Steps
 from distcde.effects.balance_terms import balance_terms
-from distcde.effects.causal_data import CausalData, default_clip, treated_together
-from distcde.effects.crossfit.cross_fit import cross_fit
-from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
+from distcde.effects.causal_data import CausalData, treated_together
 from distcde.effects.design import Design
-from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
+from distcde.effects.diagnostics.leakage import check_copies
 from distcde.effects.numerics.arm_comparison import standardised_differences
-from distcde.effects.numerics.bias_bounds import bias_scale
-from distcde.effects.numerics.inference import FEWEST_CLUSTERS
-from distcde.effects.numerics.nuisances import Nuisances, without_covariates
-from distcde.effects.numerics.score import balancing_weights, effect_score
+from distcde.effects.numerics.nuisances import without_covariates
+from distcde.effects.panel import cell_scores
+from distcde.effects.panel.calibration import Calibration
+from distcde.effects.panel.cell_learners import Fitted, learn, wants_learners
+from distcde.effects.panel.panel_covariates import Pooled, Term, terms_of, values_of
 from distcde.effects.panel.panel_layout import Cell, Comparison, Panel
-from distcde.effects.study import Study
 from distcde.effects.target_coding import amount, zero_one
 from distcde.engine.runner import Runner
-from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.level_means import level_sums
-from distcde.kernels.limits import FEW, MANY
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.limits import FEW, HELD_VALUES, ROUNDING
 from distcde.kernels.ranks import value_codes
 from distcde.kernels.row_design import effective_size
+from distcde.selection.numerics.basis import MOST_TERMS
 
 _BOTH_ARMS: tuple[Label, ...] = ("control", "cohort")
+# With this many controls for each term, fitting the terms adds about half to the controls' variance.
+_CONTROLS_A_TERM = 3
+
+
+@dataclass(frozen=True, eq=False)
+class PanelStudy:
+    """What the comparisons share. Without `learners`, least squares adjusts alone at any size."""
+
+    runner: Runner
+    sample: Sample
+    design: Design
+    panel: Panel
+    outcomes: list[Column]
+    pooled: Pooled
+    learners: bool = True
+
+
+@dataclass(frozen=True)
+class Support:
+    """How well the controls of one comparison stand in for its cohort.
+
+    Attributes
+    ----------
+    controls, weighted : how many equal clusters they count as, before and under the weights
+    heaviest : the largest share of those weights on one unit
+    degrees : of the controls' variance, if they were calibrated
+    reach : as in `Calibration`
+    unmatched : the columns in which they could not be made to match it
+    balance : for each term that the models used, its standardised difference before and after weighting
+    """
+
+    controls: float
+    weighted: float
+    heaviest: float
+    degrees: float | None
+    reach: float
+    unmatched: list[Name]
+    balance: dict[str, list[float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,117 +75,176 @@ class CellEffects:
     Attributes
     ----------
     values, influence : (repeats, outcomes, cells), and that by the comparison's units
-    borrowed : that by all clusters: the noise that a small cohort cannot show, as the controls show it
+    allowances : the variance of each value that no unit shows
+    borrowed : by all clusters, the noise that a small cohort cannot show, as the controls show it
     scales, scale_influence : the `bias_scale` of each cell; and the influence on their sum after treatment
-    balance : for each term that the models used, its standardised difference before and after weighting
-    usage : the share of the folds whose propensity, and whose outcome models, used each candidate
-    controls : how many equal clusters the controls count as
+    steps : how far one control, and one treated unit, moves the effect by a change of 1
+    usage : the share of the folds whose weights, and whose outcome models, used each candidate
+    learnt : whether the learners were used
     """
 
     cells: list[Cell]
     units: Ints
     values: Floats
     influence: Floats
+    allowances: Floats
     borrowed: Floats | None
     scales: Floats
     scale_influence: Floats
-    balance: dict[str, list[float]]
+    steps: Floats
+    support: Support
     usage: Floats
-    controls: float
+    learnt: bool
     diagnostics: list[Diagnostic]
 
 
-def cell_effects(
-    runner: Runner,
-    sample: Sample,
-    design: Design,
-    panel: Panel,
-    outcomes: list[Column],
-    comparison: Comparison,
-    checked: bool,
-) -> Steps[CellEffects]:
+def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> Steps[CellEffects]:
     """Only if `checked` does it look for every kind of misleading data."""
+    sample, design, panel = study.sample, study.design, study.panel
     units, cells = comparison.units, comparison.cells
-    before = panel.rows[units, cells[0].base]
-    treated = panel.starts[units] == cells[0].cohort
-    changes = [
-        amount(y.name, y.values[panel.rows[units, cell.period]] - y.values[before])
-        for y in outcomes
-        for cell in cells
-    ]
-    clusters = value_codes(panel.clusters[units]) if sample.roles["cluster"] else None
-    data = CausalData(
-        treatment=zero_one(sample.roles["first_treated"][0].name, treated),
-        arms=_BOTH_ARMS,
-        outcomes=changes,
-        weights=panel.weights[units],
-        clusters=clusters,
-        by_cluster=design.debias and treated_together(1.0 * treated, clusters),
-        role="cohort",
-    )
-    part = sample.take(before)
-    part = part.recast(given=[each for each in part.roles["given"] if np.ptp(each.values) > 0])
-    usage = np.zeros((2, len(sample.names)))
-    diagnostics = list[Diagnostic]()
-    inflation = 1.0
-    used: list[Column] = []
-    if not len(part.usable) and not part.roles["given"]:
-        repeats = [without_covariates(data.exposures, data.y, data.weights)] * design.repeats
+    before, clusters = panel.rows[units, cells[0].base], value_codes(panel.clusters[units])
+    data, drivers = _changes(study, units, cells, clusters)
+    treated, count = data.treated, len(study.outcomes) * len(cells)
+    given = [each for each in sample.roles["given"] if np.ptp(each.values[before]) > 0]
+    terms, crowded = _terms(study, given, before, data, len(cells), clusters)
+    modelled = bool(len(sample.usable) or given)
+    if learnt := modelled and study.learners and (crowded or wants_learners(data, design)):
+        part = sample.recast(given=given).take(before)
+        fitted = yield from learn(study.runner, part, data, design, clusters, checked)
     else:
-        draws = [len(np.unique(panel.clusters[units[arm]])) for arm in (~treated, treated)]
-        design = replace(
-            design,
-            effect="att",
-            folds=min(int(design.folds), sum(draws)),
-            clip=design.clip or default_clip(data),
+        plain = without_covariates(data.exposures, data.y, data.weights)
+        fitted = Fitted([plain], np.zeros((2, len(sample.names))))
+
+    # Fixed effects come with an unshrunk regression of their own.
+    calibrates = design.debias and bool(modelled or terms) and not fitted.absorbed
+    terms = terms if calibrates else []
+    pooled = [each.take(before) for each in dict.fromkeys(term.column for term in terms)]
+    names = {each.name for each in pooled}
+    own = [each for each in fitted.used if each.name not in names]
+    # The numbers that only this comparison's learners found are balanced too, while there is room.
+    lines = [each for each in own if calibrates and each.kind != Kind.UNORDERED]
+    values = np.vstack(
+        [values_of(terms, before), *(each.values for each in lines[: max(_room(data) - len(terms), 0)])]
+    )
+    diagnostics = fitted.diagnostics
+    if not learnt and checked and min(treated.sum(), (~treated).sum()) >= FEW:
+        diagnostics = check_copies(pooled, replace(data, outcomes=[]))
+
+    controls, cohort = (np.bincount(clusters, data.weights * arm) for arm in (~treated, treated))
+    small = float(effective_size(cohort) if calibrates else np.count_nonzero(cohort)) < FEW * (1 - ROUNDING)
+    solved = [
+        cell_scores.calibrated(
+            each, count, values, drivers, clusters, small, design.debias and not design.clip
         )
-        # A propensity needs enough clusters in each arm after a fold has taken one.
-        small = min(treated.sum(), (~treated).sum()) < FEW or min(draws) <= FEWEST_CLUSTERS
-        if small:
-            share = np.average(treated, weights=data.weights)
-            data = replace(data, known_propensity=np.full(len(units), share), by_cluster=False)
-        models = (_controls_only if small else usual_models)(data, design)
-        fit = yield from cross_fit(runner, part, data, design, models, described=False)
-        usage = np.array([fit.predictions.usage[name].mean(axis=0) for name in ("treatment", "outcome")])
-        used = fit.used
-        if small:
-            repeats = [_from_controls(data, each[:, 0]) for each in fit.predictions.values["outcome"]]
-        else:
-            study = yield from Study.of(fit, "effect on this cohort")
-            repeats = list(study.inference.repeats)
-            inflation = study.sampling.inflation
-            diagnostics = (
-                (yield from study.diagnose()) if checked else fit.diagnostics + study.overlap.diagnostics
-            )
-    estimates = [effect_score(each, "att").solve() for each in repeats]
-    shape = len(repeats), len(outcomes), len(cells)
-    values = np.reshape([each.value for each in estimates], shape)
-    influence = np.reshape([each.influence for each in estimates], (*shape, -1))
-    controls = effective_size(np.bincount(panel.clusters[units], data.weights * ~treated))
-    if controls < MANY:  # Measured from their own mean, they hide one part in so many of their variance.
-        influence = influence * np.where(treated, 1, np.sqrt(1 + 1 / max(controls - 1, 1)))
+        if calibrates or len(data.outcomes) > count
+        else cell_scores.scored(
+            each, "hajek" if design.debias and learnt else "aipw", effective_size(controls)
+        )
+        for each in fitted.repeats
+    ]
+    solved = solved if learnt else solved * design.repeats
+    shape = len(solved), len(study.outcomes), len(cells)
     borrowed = None
-    if len(np.unique(panel.clusters[units[treated]])) < FEW:
-        borrowed = np.reshape([_borrowed(each, panel, units) for each in repeats], (*shape, -1))
-    scales = [bias_scale(each, "att") for each in repeats]
+    if small:
+        where = panel.clusters[units], panel.clusters.max() + 1
+        parts = [cell_scores.borrowed(each.residuals, data.weights, treated, *where) for each in solved]
+        borrowed = np.reshape(parts, (*shape, -1))
+
+    weights, fit = np.mean([each.weights for each in solved], axis=0), solved[0].calibration
     after = np.array([cell.event >= 0 for cell in cells])
+    wanted = [(each.column.name, row) for each, row in zip(terms, values, strict=False)]
+    # The learners may account for a part of a driver, but not for one that moves in the cohort alone.
+    moved = (data.outcomes[at] for at in drivers[:, -1] if at >= 0)
+    wanted += [(each.name, each.values) for each in moved if not learnt or np.ptp(each.values[~treated]) == 0]
+    support = Support(
+        controls=effective_size(controls),
+        weighted=effective_size(np.bincount(clusters, weights * ~treated)),
+        heaviest=float(np.abs(weights[~treated]).max()),
+        degrees=fit.degrees if fit else None,
+        reach=fit.reach if fit else 0.0,
+        unmatched=_unmatched(wanted, fit) if fit else [],
+        balance=_balance(pooled + own, data, weights) if after.any() else {},
+    )
     return CellEffects(
         cells=cells,
         units=units,
-        values=values,
-        influence=influence * np.sqrt(inflation),
+        values=np.reshape([each.value for each in solved], shape),
+        influence=np.reshape([each.influence for each in solved], (*shape, -1)) * np.sqrt(fitted.inflation),
+        allowances=np.reshape([each.allowance for each in solved], shape),
         borrowed=borrowed,
-        scales=np.reshape([value for value, _ in scales], shape),
-        scale_influence=after @ np.reshape([own for _, own in scales], (*shape, -1)),
-        balance=_balance(used, data, repeats) if after.any() else {},
-        usage=usage,
-        controls=controls,
+        scales=np.reshape([each.scale for each in solved], shape),
+        scale_influence=after @ np.reshape([each.scale_influence for each in solved], (*shape, -1)),
+        steps=np.sqrt([np.sum(weights[arm] ** 4) / np.sum(weights[arm] ** 2) for arm in (~treated, treated)]),
+        support=support,
+        usage=np.maximum(fitted.usage, [name in names for name in sample.names]) if names else fitted.usage,
+        learnt=learnt,
         diagnostics=diagnostics,
     )
 
 
-def _balance(columns: list[Column], data: CausalData, repeats: list[Nuisances]) -> dict[str, list[float]]:
-    balancing = np.mean([balancing_weights(each, "att") for each in repeats], axis=0)
+def _changes(study: PanelStudy, units: Ints, cells: list[Cell], clusters: Ints) -> tuple[CausalData, Ints]:
+    """The change of each outcome in each cell, and after them those of the outside drivers.
+
+    A driver is learnt as an outcome is, so that its slope is one given the covariates. The second result has
+    each driver's places among the targets, as (drivers, cells), with −1 where all units change alike.
+    """
+    panel, roles = study.panel, study.sample.roles
+    treated = panel.cohorts[units] == cells[0].cohort
+
+    def change(column: Column, cell: Cell) -> Column:
+        later, earlier = (column.values[panel.rows[units, at]] for at in (cell.period, cell.base))
+        return amount(column.name, later - earlier)
+
+    targets = [change(each, cell) for each in study.outcomes for cell in cells]
+    places = np.full((len(roles["changes"]), len(cells)), -1)
+    for driver, cell in np.ndindex(places.shape):
+        own = change(roles["changes"][driver], cells[cell])
+        if np.ptp(own.values) > ROUNDING * np.abs(own.values).max():
+            places[driver, cell] = len(targets)
+            targets.append(own)
+    named = clusters if roles["cluster"] else None
+    data = CausalData(
+        treatment=zero_one(roles["first_treated"][0].name, treated),
+        arms=_BOTH_ARMS,
+        outcomes=targets,
+        weights=panel.weights[units],
+        clusters=named,
+        by_cluster=study.design.debias and treated_together(1.0 * treated, named),
+        role="cohort",
+    )
+    return data, places
+
+
+def _room(data: CausalData) -> int:
+    """For how many terms."""
+    return min(int(np.sum(~data.treated)) // _CONTROLS_A_TERM, MOST_TERMS, HELD_VALUES // len(data.weights))
+
+
+def _terms(
+    study: PanelStudy, given: list[Column], rows: Ints, data: CausalData, cells: int, clusters: Ints
+) -> tuple[list[Term], bool]:
+    """Those to balance, and whether the user insists on more than least squares has room for."""
+    if not study.design.debias:
+        return [], False
+    room, forced = _room(data), [term for each in given for term in terms_of(each, rows)]
+    # What the user insists on may crowd the controls more than what was selected.
+    crowded = len(forced) >= min(np.sum(~data.treated) / 2 + 1, MOST_TERMS)
+    if crowded:
+        forced = [each for each in forced if each.level is None][:room]
+    count = len(study.outcomes)
+    means = data.y[: count * cells].reshape(count, cells, -1).mean(axis=1)
+    chosen = study.pooled.for_comparison(rows, forced, means, 1 * data.treated, clusters)
+    crowded |= study.design.select == "none" and len(forced) + len(chosen) > room
+    return forced + chosen[: max(room - len(forced), 0)], bool(crowded)
+
+
+def _unmatched(terms: list[tuple[Name, Floats]], fit: Calibration) -> list[Name]:
+    """Those that the controls could not fit. For a level, the gap is the share of the cohort that has it."""
+    gaps = ((name, abs(row @ fit.signed), np.ptp(row)) for name, row in terms)
+    return list(dict.fromkeys(name for name, gap, span in gaps if gap > NOTABLE_SHARE * span > 0))
+
+
+def _balance(columns: list[Column], data: CausalData, balancing: Floats) -> dict[str, list[float]]:
     found: dict[str, list[float]] = {}
     for labels, values in balance_terms(columns, len(balancing)):
         sizes = [
@@ -157,31 +253,3 @@ def _balance(columns: list[Column], data: CausalData, repeats: list[Nuisances]) 
         ]
         found |= dict(zip(labels, np.transpose(sizes).tolist(), strict=True))
     return found
-
-
-def _controls_only(data: CausalData, design: Design) -> dict[str, NuisanceModel]:
-    models, controls = usual_models(data, design), zero_one("(control)", ~data.treated)
-    return models | {
-        "outcome": replace(models["outcome"], arms=None, present=(controls,) * len(data.outcomes))
-    }
-
-
-def _from_controls(data: CausalData, means: Floats) -> Nuisances:
-    """What the model leaves, compared as if there were no covariates."""
-    return without_covariates(data.exposures, data.y - means, data.weights)
-
-
-def _borrowed(nuisances: Nuisances, panel: Panel, units: Ints) -> Floats:
-    """Measured from their own mean, a few clusters hide a part of their variance, and one hides all."""
-    clusters, count = panel.clusters[units], panel.clusters.max() + 1
-    cohort, controls = (
-        np.bincount(clusters, nuisances.weights * arm, count)
-        for arm in (nuisances.arms == 1, nuisances.arms == 0)
-    )
-    sums = np.zeros((len(nuisances.y), count))
-    sums[:, : clusters.max() + 1] = level_sums(
-        np.nan_to_num(nuisances.residuals) * nuisances.weights * (nuisances.arms == 0), clusters
-    )
-    shares = cohort / cohort.sum()
-    hidden = np.sum(2 * shares**3) - np.sum(shares**2) ** 2
-    return sums / np.maximum(controls, 1e-300) * np.sqrt(hidden / np.count_nonzero(controls))

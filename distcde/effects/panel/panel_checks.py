@@ -10,29 +10,54 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Steps
 from distcde.effects.crossfit.cross_fit import IN_USE
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, Diagnostic
-from distcde.effects.panel.panel_averages import Averages
-from distcde.effects.panel.panel_cells import CellEffects
+from distcde.effects.panel.panel_cells import Support
 from distcde.effects.panel.panel_layout import Cell, Panel
+from distcde.effects.panel.panel_totals import Totals
 from distcde.kernels.kinds import Floats, Kind
 from distcde.kernels.level_means import within
 from distcde.kernels.limits import CLEAR_Z, HELD_VALUES
 
 # A weaker correlation within units carries under 4% of the outcome's passing shocks into the matching.
 _SHARED_SHOCKS = 0.2
+# Chance often puts a cohort of one a little beyond every control, but not this many times as far.
+_FAR = 2
 
 
-def of_comparisons(panel: Panel, found: list[CellEffects]) -> list[Diagnostic]:
+def of_comparisons(sample: Sample, panel: Panel, totals: Totals) -> list[Diagnostic]:
     """The first of each kind, from the largest cohort down. Cells before treatment affect no effect."""
+    found = totals.diagnostics + [(cell, each) for cell, _, own in totals.supports for each in _overlap(own)]
+    sizes = np.bincount(panel.cohorts[panel.cohorts >= 0])
     first: dict[str, Diagnostic] = {}
-    for each in sorted(found, key=lambda each: -np.sum(panel.starts == each.cells[0].cohort)):
-        for diagnostic in each.diagnostics if each.cells[-1].event >= 0 else []:
-            if diagnostic.kind != "note" or diagnostic.message.startswith("Trimmed"):
-                cohort = panel.labels([each.cells[0].cohort])[0]
-                first.setdefault(
-                    diagnostic.kind,
-                    replace(diagnostic, message=f"In the cohort of {cohort}: {diagnostic.message}"),
-                )
-    return list(first.values())
+    for cell, diagnostic in sorted(found, key=lambda each: -sizes[each[0].cohort]):
+        if diagnostic.kind != "note" or diagnostic.message.startswith("Trimmed"):
+            message = f"In the cohort of {panel.cohort_labels(cell.cohort)}: {diagnostic.message}"
+            first.setdefault(diagnostic.kind, replace(diagnostic, message=message))
+    return [each if _suits(each, sample, panel) else replace(each, amendment=None) for each in first.values()]
+
+
+def _suits(diagnostic: Diagnostic, sample: Sample, panel: Panel) -> bool:
+    """A grouping that was found in one period can be the `cluster` only if no unit leaves its group."""
+    if diagnostic.amendment is None or diagnostic.amendment.values is None:
+        return True
+    groups = diagnostic.amendment.values[sample.rows]
+    return bool(np.all((groups[panel.rows] == groups[panel.rows.max(axis=1)][:, None]) | (panel.rows < 0)))
+
+
+def _overlap(support: Support) -> list[Diagnostic]:
+    if support.unmatched:
+        message = (
+            f"Poor overlap: hardly any control has its values of {listing(support.unmatched)}, so no effect "
+            "of those can be told from the treatment's. The estimate is right only if they have none."
+        )
+    elif support.reach > _FAR:
+        message = (
+            f"Poor overlap: in {listing(list(support.balance), 4)}, it lies {support.reach:.1f} times as far "
+            "from the controls' centre as any control does. Its effect is an extrapolation, whose interval "
+            "holds only if the trends go on changing with them in the same way."
+        )
+    else:
+        return []
+    return [Diagnostic("overlap", message)]
 
 
 def check_pretrends(names: list[str | int], p_values: Floats) -> list[Diagnostic]:
@@ -49,14 +74,14 @@ def check_pretrends(names: list[str | int], p_values: Floats) -> list[Diagnostic
     ]
 
 
-def left_out(panel: Panel, cells: Averages, lacking: list[Cell]) -> list[str]:
+def left_out(panel: Panel, totals: Totals, lacking: list[Cell]) -> list[str]:
     treated = (
         (panel.rows >= 0)
         & (np.arange(len(panel.periods)) >= panel.starts[:, None])
         & ((panel.starts > 0) & (panel.weights > 0))[:, None]
     )
-    alone = sum(int(np.sum(treated[panel.starts == cell.cohort, cell.period])) for cell in lacking)
-    lost = int(treated.sum() - cells.members[cells.events >= 0].sum())
+    alone = sum(int(np.sum(treated[panel.cohorts == cell.cohort, cell.period])) for cell in lacking)
+    lost = int(treated.sum() - np.diff(totals.members.indptr) @ totals.after)
     gaps = np.count_nonzero(panel.rows < 0)
     unbalanced = (
         f"The panel is unbalanced: {gaps:,} of {panel.rows.size:,} unit-periods have no row. Each change "
@@ -79,6 +104,8 @@ def check_passing_shocks(
     columns = sample.roles["given"] + (
         yield Columns(sample, np.sort(leading[shares[leading] >= IN_USE]).tolist())
     )
+    # Adjusting for a column's change takes its drift back to its own level into account.
+    columns = [each for each in columns if each.name not in {own.name for own in sample.roles["changes"]}]
     units, periods = np.nonzero((panel.rows >= 0) & (np.arange(len(panel.periods)) < panel.starts[:, None]))
     rows, freedom = panel.rows[units, periods], len(units) - len(np.unique(units))
 

@@ -5,39 +5,41 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distcde.data.column import Column, on_axis
-from distcde.data.names import listing
 from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
 from distcde.effects.numerics.inference import FEWEST_CLUSTERS, MIN_ARM
+from distcde.effects.panel.start_times import Starts
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.ranks import group_ids, value_codes
 
-# Every cell has a fit of its own, and an influence for every unit.
-MAX_CELLS = 5000
-
 
 @dataclass(frozen=True)
 class Cell:
-    """A cohort's change from the period `base` to `period`. All three are places among the periods."""
+    """A cohort's change between two places among the periods. `period` lies `event` after its start."""
 
     cohort: int
     period: int
     base: int
-
-    @property
-    def event(self) -> int:
-        return self.period - self.cohort
+    event: float
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Cells that share their cohort, their units, and the period whose covariates they use."""
+    """Cells that share their cohort, their units, and the period whose covariates they use.
 
-    units: Ints
+    There may be thousands, so the units are `packed` as bits.
+    """
+
+    packed: bytes
     cells: list[Cell] = field(default_factory=list)
+
+    @property
+    def units(self) -> Ints:
+        return np.flatnonzero(np.unpackbits(np.frombuffer(self.packed, np.uint8)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Panel:
     Attributes
     ----------
     rows : (units, periods) each one's row in the sample, or −1
-    starts : each unit's first treated period; the number of periods if there is none
+    starts, cohorts, onsets, events : as in `Starts`, where the first are `places`
     clusters : of each unit, which is its own if none were named
     strata : of each unit, if any were named
     lost_rows : some were dropped for missing values
@@ -56,6 +58,9 @@ class Panel:
     periods: Floats
     rows: Ints
     starts: Ints
+    cohorts: Ints
+    onsets: Floats
+    events: NDArray[Any]
     weights: Floats
     clusters: Ints
     strata: Ints | None
@@ -71,12 +76,16 @@ class Panel:
         if first.encoding.dates != time.encoding.dates:
             raise InputError(f"Of {time.name!r} and {first.name!r}, only one holds dates. Store both alike.")
         when = np.where(
-            np.isin(sample.rows, sample.lacking.get(first.name, [])), 0.0, _times(first, "first_treated")
+            np.isin(sample.rows, sample.lacking.get(first.name, [])), np.inf, _times(first, "first_treated")
         )
-        when = _by_unit(
-            when, units, unit, first, "Give every row of a unit the period in which it is first treated."
-        )
-        starts = np.where(when == 0, len(periods), np.searchsorted(periods, when))
+        remedy = "Give every row of a unit the period in which it is first treated."
+        # Until 0 is known to be a time, a unit may have it in some rows and a gap in others.
+        _by_unit(np.where(np.isinf(when), 0, when), units, unit, first, remedy)
+        own = np.empty(units.max() + 1)
+        own[units] = when
+        own[units[np.isinf(when)]] = np.nan
+        timing = Starts.of(own, periods, first.encoding, time.name)
+        starts = timing.places
         weights: Floats = np.ones(len(starts))
         clusters: Ints = np.arange(len(starts))
         for column in sample.roles["weights"]:
@@ -92,37 +101,21 @@ class Panel:
             strata = value_codes(_by_unit(column.values, units, unit, column, "Give each unit one stratum."))
             if sample.roles["cluster"]:
                 clusters = group_ids([strata, clusters], len(strata))
-        if not np.any((starts > 0) & (starts < len(periods))):
-            raise InputError(
-                f"No unit starts treatment after the first period and by the last: {first.name!r} holds "
-                f"{listing(np.unique(when).tolist())}, and {time.name!r} runs from {periods[0]:g} to "
-                f"{periods[-1]:g}. `first_treated` is the period of a unit's first treatment, and 0 or "
-                "missing if there is none."
-            )
-        _require_few_effects(starts, len(periods))
         rows = np.full((len(starts), len(periods)), -1, dtype=np.min_scalar_type(-sample.n))
         rows[units, places] = np.arange(sample.n)
-        warnings = []
-        if always := np.count_nonzero(starts == 0):
-            warnings.append(
-                f"Left out {always:,} units that were treated from the first period, and so have no change "
-                f"to show. If they are never treated, give them {first.name!r} = 0."
-            )
-        if periods[0] < 0 <= periods[-1] and np.any(when == 0):
-            warnings.append(
-                f"Units with {first.name!r} = 0 count as never treated, though 0 lies among the periods. If "
-                "they start then, shift both columns."
-            )
         return cls(
             time,
             periods,
             rows,
             starts,
+            timing.cohorts,
+            timing.onsets,
+            timing.events,
             weights,
             clusters,
             strata,
             bool(sample.notes["rows_dropped"]),
-            warnings,
+            timing.warnings,
         )
 
     def groups_of_units(self, sample: Sample, by_row: Ints) -> Ints:
@@ -135,19 +128,19 @@ class Panel:
             )
         return by_row[self.rows.max(axis=1)]
 
-    def labels(self, places: Any) -> Any:
-        values = self.periods[places]
-        whole = not self.time.encoding.dates and not np.any(self.periods % 1)
-        return values.astype(np.int64) if whole else on_axis(self.time.encoding, values)
+    def period_labels(self) -> Any:
+        return self._labels(self.periods)
 
-    def event_labels(self, events: Ints) -> Any:
-        """In the units of time if the periods are evenly spaced whole numbers, and otherwise in periods."""
-        steps = np.unique(np.diff(self.periods))
-        return (
-            events * int(steps[0])
-            if len(steps) == 1 and steps[0] % 1 == 0 and not self.time.encoding.dates
-            else events
-        )
+    def cohort_labels(self, cohorts: Any) -> Any:
+        return self._labels(self.onsets)[cohorts]
+
+    def _labels(self, times: Floats) -> Any:
+        whole = not self.time.encoding.dates and not np.any(np.r_[self.periods, times] % 1)
+        return times.astype(np.int64) if whole else on_axis(self.time.encoding, times)
+
+    def base_of(self, cohort: int) -> int:
+        """The last period before its start."""
+        return int(np.searchsorted(self.periods, self.onsets[cohort])) - 1
 
     def comparisons(self, not_yet: bool, universal: bool) -> tuple[list[Comparison], list[Cell]]:
         """Those that can be made, and the cells whose treated units have too few controls."""
@@ -163,11 +156,11 @@ class Panel:
         lacking = []
         for cell in self._cells(universal):
             seen = (self.rows[:, [cell.base, cell.period]].min(axis=1) >= 0) & (self.weights > 0)
-            treated = seen & (self.starts == cell.cohort)
+            treated = seen & (self.cohorts == cell.cohort)
             controls = seen & ~treated & (self.starts > max(cell.period, cell.base) if not_yet else never)
             if treated.any() and self._enough(controls):
                 key = cell.cohort, cell.base, np.packbits(treated | controls).tobytes()
-                found.setdefault(key, Comparison(np.flatnonzero(treated | controls))).cells.append(cell)
+                found.setdefault(key, Comparison(key[2])).cells.append(cell)
             elif treated.any():
                 lacking.append(cell)
         judged = {cell.cohort for each in found.values() for cell in each.cells if cell.event >= 0}
@@ -187,13 +180,12 @@ class Panel:
         return bool(controls.sum() >= MIN_ARM and len(np.unique(self.clusters[controls])) >= FEWEST_CLUSTERS)
 
     def _cells(self, universal: bool) -> Iterator[Cell]:
-        count = len(self.periods)
-        cohorts = np.unique(self.starts[(self.starts > 0) & (self.starts < count)]).tolist()
-        for cohort in cohorts:
-            for period in range(count):
-                base = cohort - 1 if universal or period >= cohort else period - 1
+        for cohort, events in enumerate(self.events.tolist()):
+            last = self.base_of(cohort)
+            for period, event in enumerate(events):
+                base = last if universal or period > last else period - 1
                 if 0 <= base != period:
-                    yield Cell(cohort, period, base)
+                    yield Cell(cohort, period, base, event)
 
 
 def _times(column: Column, role: str) -> Floats:
@@ -221,15 +213,6 @@ def _require_panel(unit: Column, time: Column, units: Ints, places: Ints) -> Non
             f"{np.sum(counts > 1):,} pairs of {unit.name!r} and {time.name!r} have several rows, such as "
             f"those of {unit.labels(unit.values[first[counts.argmax()]])}. Average them or, if they are "
             "different people, give their own id as `unit` and the group as `cluster`."
-        )
-
-
-def _require_few_effects(starts: Ints, periods: int) -> None:
-    cohorts = len(np.unique(starts[(starts > 0) & (starts < periods)]))
-    if cohorts * periods > MAX_CELLS:
-        raise InputError(
-            f"{cohorts:,} cohorts by {periods:,} periods are over the limit of {MAX_CELLS:,} effects. "
-            "Use longer periods, such as quarters or years."
         )
 
 

@@ -1,0 +1,136 @@
+"""Columns whose change goes with the treatment and predicts the outcome's, so that it may confound."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from distcde.data.column import Column
+from distcde.data.sweeps import Steps
+from distcde.effects.diagnostics.diagnostic import HARMFUL_BIAS, Diagnostic, notes
+from distcde.effects.panel.forward_steps import t_ratios
+from distcde.effects.panel.panel_averages import Averages
+from distcde.effects.panel.panel_cells import PanelStudy
+from distcde.effects.panel.panel_covariates import Pooled, shortlist, terms_of, values_of
+from distcde.effects.target_coding import amount
+from distcde.errors import InputError
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.level_means import level_means
+from distcde.kernels.limits import CLEAR_Z, FEW, ROUNDING, WORKING_VALUES
+from distcde.kernels.ranks import value_codes
+from distcde.selection.numerics.basis import MOST_TERMS
+
+
+def as_amount(column: Column) -> Column:
+    if not _has_change(column):
+        raise InputError(
+            f"Column {column.name!r}, in `changes`, holds labels with no order, which have no change. Give a "
+            "0/1 column for each label that matters."
+        )
+    return amount(column.name, column.values)
+
+
+def _has_change(column: Column) -> bool:
+    return column.kind != Kind.UNORDERED or len(np.unique(column.values)) <= 2
+
+
+def check_changes(
+    study: PanelStudy, averages: Callable[[PanelStudy], Steps[Averages]], att: Floats, chosen: bool
+) -> Steps[list[Diagnostic]]:
+    """No data can tell an outside driver from a consequence of the treatment, so the user must say.
+
+    A column in `given` is refused until `changes` is `chosen`: the user asked to adjust for it, and its level
+    does not do that. Any other may well be a second outcome, and only warns.
+    """
+    suspects = yield from _predicting_changes(study)
+    if not suspects:
+        return []
+    # Matching on a suspect's own level would move it by regression to the mean.
+    names, sample = {each.name for each, _ in suspects}, study.sample
+    given = [each for each in sample.roles["given"] if each.name not in names]
+    pooled = Pooled([each for each in study.pooled.chosen if each.column.name not in names], [], 0.0)
+    columns = [each for each, _ in suspects]
+    other = replace(study, sample=sample.recast(given=given), outcomes=columns, pooled=pooled, learners=False)
+    found = yield from averages(other)
+    diagnostics = []
+    for place, (column, slopes) in enumerate(suspects):
+        gap, error = found.att(place)[:2]
+        harm = np.abs(gap * slopes) / att[:, 1].clip(1e-300)
+        if not (abs(gap) > CLEAR_Z * error and harm.max() > HARMFUL_BIAS):
+            continue
+        at, name = int(harm.argmax()), column.name
+        message = (
+            f"Column {name!r} changed by {gap:.3g} more in the treated units than in their controls, and its "
+            f"changes predict those of {study.outcomes[at].name!r}. That could explain "
+            f"{gap * slopes[at]:.3g} of the ATT of {att[at, 0]:.3g}, since covariates are read only before "
+            "the change. If it is an outside driver, which the treatment cannot move, name it in `changes`."
+        )
+        if chosen:
+            diagnostics += notes([message])
+        elif study.design.debias and column in sample.roles["given"]:
+            raise InputError(
+                f"{message} If the treatment can move it, its change is part of the effect: say so with "
+                "changes=[], or leave it among the candidates and out of `given`."
+            )
+        else:
+            message += (
+                " If the treatment can move it, its change is part of the effect, and the estimate stands."
+            )
+            diagnostics.append(Diagnostic("leftover_confounding", message))
+    return diagnostics
+
+
+def _predicting_changes(study: PanelStudy) -> Steps[list[tuple[Column, Floats]]]:
+    """Columns with their slope for each outcome, where that is clear in the changes of untreated units."""
+    sample, panel = study.sample, study.panel
+    if not (len(sample.usable) or sample.roles["given"]):
+        return []
+    untreated = (panel.rows >= 0) & (np.arange(len(panel.periods)) < panel.starts[:, None])
+    units, periods = np.nonzero(untreated & (panel.weights > 0)[:, None])
+    pairs = np.flatnonzero(np.diff(units) == 0)
+    if len(pairs) > (most := WORKING_VALUES // MOST_TERMS):
+        pairs = np.sort(np.random.default_rng(study.design.selection.seed).choice(pairs, most, replace=False))
+    if len(pairs) < FEW:
+        return []
+    earlier, later = (panel.rows[units[pairs], periods[pairs + step]] for step in (0, 1))
+    steps = value_codes(1.0 * (periods[pairs] * len(panel.periods) + periods[pairs + 1]))
+
+    def changes(columns: list[Column]) -> Floats:
+        values = [each.values[later] - each.values[earlier] for each in columns]
+        return _centred(np.reshape(values, (-1, len(pairs))), steps)
+
+    targets = changes(study.outcomes)
+    held = yield from shortlist(sample, later, targets, earlier)
+    declared = {each.name for each in sample.roles["changes"]}
+    columns = [
+        each
+        for each in (*sample.roles["given"], *held)
+        if each.name not in declared
+        and np.any(each.values[later] != each.values[earlier])
+        and _has_change(each)
+    ]
+    if not columns:
+        return []
+    # Two columns also move together if both drift with a trait that the study adjusts for.
+    terms = [term for each in sample.roles["given"] for term in terms_of(each, earlier)] + study.pooled.chosen
+    levels = _centred(values_of(terms[: min(MOST_TERMS, len(pairs) // FEW)], earlier), steps)
+    known = np.vstack([levels, changes(sample.roles["changes"])])
+    known /= np.linalg.norm(known, axis=1, keepdims=True).clip(1e-300)
+    both = np.vstack([targets, changes(columns)])
+    if len(known):
+        both -= np.linalg.lstsq(known.T, both.T)[0].T @ known
+    targets, moves = np.split(both, [len(targets)])
+    freedom = max(len(pairs) - len(known) - steps.max() - 2, 1)
+    found = []
+    for column, own in zip(columns, moves, strict=True):
+        if own.std() > np.sqrt(ROUNDING) * column.values.std():
+            ratios = np.ravel(
+                [t_ratios(own[None], each, panel.clusters[units[pairs]], freedom) for each in targets]
+            )
+            if (clear := np.abs(ratios) > CLEAR_Z).any():
+                found.append((column, clear * (targets @ own) / (own @ own)))
+    return found
+
+
+def _centred(values: Floats, steps: Ints) -> Floats:
+    return values - level_means(values, np.ones(len(steps)), steps) if len(values) else values

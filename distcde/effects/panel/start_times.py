@@ -1,0 +1,127 @@
+"""When each unit's treatment starts, set against the periods in which it is seen."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcde.data.column import Encoding, Name
+from distcde.data.names import listing
+from distcde.errors import InputError
+from distcde.kernels.kinds import Floats, Ints
+
+# Every cell has a fit of its own.
+MAX_CELLS = 5000
+# A month written to two decimals of a year is off by a twenty-fifth of itself.
+_ROUNDED_SHARE = 1 / 20
+# Months in a year. Finer starts are each unit's own date, and would give each its own event times.
+_MOST_STARTS_A_GAP = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """
+    Attributes
+    ----------
+    places : each unit's first treated period; the number of periods if there is none
+    cohorts : each unit's place in `onsets`, or −1 if it is treated never or throughout
+    onsets : the time at which each cohort starts, ascending
+    events : (cohorts, periods) the time since then
+    """
+
+    places: Ints
+    cohorts: Ints
+    onsets: Floats
+    events: NDArray[Any]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, when: Floats, periods: Floats, first: Encoding, time: Name) -> Self:
+        """`when` is NaN for a unit that has no start. `first` is how its column was stored."""
+        warnings, stated, name, dates = [], when, first.name, first.dates
+        zero_is_a_time = periods[0] <= 0 <= periods[-1]
+        if not (zero_is_a_time and np.isnan(when).any()):
+            if zero_is_a_time and periods[0] < 0 and np.any(when == 0):
+                warnings.append(
+                    f"Units with {name!r} = 0 count as never treated, though 0 lies among the periods. If "
+                    "they start then, mark the never treated by a missing value, or shift both columns."
+                )
+            when = np.where(when == 0, np.nan, when)
+        values, codes = np.unique(when, return_inverse=True)
+        matched = _matched(values, periods, first)
+        if moved := np.count_nonzero((np.abs(matched - values) > 0)[codes]):
+            warnings.append(
+                f"In {moved:,} units, {name!r} misses a period only by "
+                f"{'the time of day' if dates else 'rounding'}, and was taken to be that period."
+            )
+        when = matched[codes]
+        places = np.searchsorted(periods, when)
+        inside = (places > 0) & (places < len(periods))
+        if not inside.any():
+            raise InputError(
+                f"No unit starts treatment after the first period and by the last: {name!r} holds "
+                f"{listing(np.unique(stated).tolist())}, and {time!r} runs from {periods[0]:g} to "
+                f"{periods[-1]:g}. `first_treated` is the period of a unit's first treatment, and 0 or "
+                "missing if there is none."
+            )
+        if always := np.count_nonzero(places == 0):
+            warnings.append(
+                f"Left out {always:,} units that were treated from the first period, and so have no change "
+                f"to show. If they are never treated, give them a missing {name!r}."
+            )
+        onsets, own = np.unique(when[inside], return_inverse=True)
+        if between := np.count_nonzero(~np.isin(when[inside], periods)):
+            fate = "Their cohorts keep their own start, from which event time is counted."
+            in_a_gap = np.bincount(np.searchsorted(periods, onsets)).max()
+            if in_a_gap > _MOST_STARTS_A_GAP or len(onsets) * len(periods) > MAX_CELLS:
+                onsets, own = np.unique(periods[places[inside]], return_inverse=True)
+                fate = "Their starts are too many to keep apart, so each joins the cohort of the next period."
+            warnings.append(
+                f"{between:,} units start between two periods, and count as untreated in the earlier. {fate}"
+            )
+        if len(onsets) * len(periods) > MAX_CELLS:
+            raise InputError(
+                f"{len(onsets):,} cohorts by {len(periods):,} periods are over the limit of {MAX_CELLS:,} "
+                "effects. Use longer periods, such as quarters or years."
+            )
+        cohorts = np.full(len(when), -1)
+        cohorts[inside] = own
+        return cls(places, cohorts, onsets, _event_times(onsets, periods, dates), warnings)
+
+
+def _matched(starts: Floats, periods: Floats, stored: Encoding) -> Floats:
+    """Each start, or the period that it differs from only in how it was written down."""
+    after = np.clip(np.searchsorted(periods, starts), 1, len(periods) - 1)
+    earlier, later = periods[after - 1], periods[after]
+    nearest = np.where(starts - earlier < later - starts, earlier, later)
+    off = np.abs(starts - nearest)
+    if not stored.dates:
+        single = starts.astype(np.float32) == nearest.astype(np.float32)
+        whole = (starts % 1 == 0) & (nearest % 1 == 0)
+        return np.where(single | (~whole & (off <= _ROUNDED_SHARE * (later - earlier))), nearest, starts)
+    if np.any(np.diff(np.floor(periods)) == 0):  # Periods within a day make the time of day count.
+        return starts
+    # A plain date means the period on that day. A time stamp means the period in whose 24 hours it lies.
+    on_day = periods[np.searchsorted(periods, starts).clip(max=len(periods) - 1)]
+    last = periods[(np.searchsorted(periods, starts, side="right") - 1).clip(0)]
+    return np.select(
+        [(np.floor(on_day) == starts) & (not stored.zoned), (last <= starts) & (starts < last + 1), off < 1],
+        [on_day, last, nearest],
+        starts,
+    )
+
+
+def _event_times(onsets: Floats, periods: Floats, dates: bool) -> NDArray[Any]:
+    """In the units of time if those are whole numbers, and the periods are even or miss a start."""
+    whole = not dates and not np.any(periods % 1)
+    on_periods = np.isin(onsets, periods)
+    if whole and (np.ptp(np.diff(periods)) == 0 or not on_periods.all()):
+        events = np.round(periods - onsets[:, None], 6)
+    else:
+        # To a tenth of a period, so that months of different lengths do not part like starts.
+        after = np.searchsorted(periods, onsets)
+        early = (periods[after] - onsets) / (periods[after] - periods[after - 1])
+        early = np.where(on_periods, 0, np.round(early, 1).clip(0.1, 0.9))
+        events = np.round(np.arange(len(periods)) - (after - early)[:, None], 1)
+    return events if np.any(events % 1) else events.astype(np.int64)
