@@ -9,7 +9,6 @@ clean designs are run there too, and the table gives the ratio of the intervals'
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import warnings
@@ -106,9 +105,13 @@ def widths(runs):
 
 def release_widths(folder, design, runs):
     """The same runs, in a process that imports the other release."""
-    paths = os.pathsep.join([str(folder), str(Path(__file__).parents[1])])
-    command = [sys.executable, "-P", __file__, design, "--runs", str(runs), "--widths-only"]
-    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": paths}, capture_output=True, check=True)
+    program = (
+        f"import sys; sys.path.insert(0, {str(folder)!r}); import distcde; del sys.path[0]\n"
+        "from benchmarks.curves import replicate, run, widths\n"
+        f"print(widths(replicate('curves-release', run, [{{'design': {design!r}}}], {runs})).to_json())"
+    )
+    command = [sys.executable, "-W", "ignore", "-c", program]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True)
     return pd.Series(json.loads(done.stdout))
 
 
@@ -136,14 +139,8 @@ def main():
     parser.add_argument("names", nargs="*", default=[""])
     parser.add_argument("--runs", type=int, help="By default 100 of a hard case, and 50 of the others.")
     parser.add_argument("--release", type=Path)
-    parser.add_argument("--widths-only", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", distcde.DistcdeWarning)
-    if options.widths_only:
-        print(
-            widths(replicate("curves-release", run, [{"design": options.names[0]}], options.runs)).to_json()
-        )
-        return
     rows = []
     for design in (each for each in DESIGNS if each.startswith(tuple(options.names))):
         count = options.runs or (100 if design in NAMED else 50)

@@ -1,8 +1,8 @@
 """Steps in a smooth regression: how likely each is, where it may lie, and the fit averaged over that.
 
-A priori, one more step is as likely as not, any place is as likely as another, and its height is of the order
-of the spread of y. Nothing is selected: a doubtful step widens the band, and a sure one sharpens the curve.
-A step may keep to one side of an earlier one, or to one level of a factor.
+A priori, any place is as likely as another, and a step's height is of the order of the spread of y. Nothing
+is selected: a doubtful step widens the band, and a sure one sharpens the curve. A step may keep to one side
+of an earlier one, or to one level of a factor.
 """
 
 import operator
@@ -15,8 +15,10 @@ from scipy.special import logsumexp, ndtr, softmax
 from distcde.effects.numerics.penalised_groups import GroupRidge, Posterior
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats
-from distcde.kernels.limits import FEW, MANY
+from distcde.kernels.limits import FEW, MANY, MOST_VALUES
 
+# The prior odds of one more step. They make a curve with no step as likely as one with any.
+_PRIOR_ODDS = 0.5
 # Each step costs a fit, and a longer staircase is close to a slope.
 _MOST_STEPS = 6
 # A step is placed to within one of this many cells of a column, which bounds the memory of the search.
@@ -128,7 +130,8 @@ def find_steps(
     height = max(float(smooth.weights @ smooth.y**2) / smooth.noise, 1.0)
     steps: list[ChangePoint] = []
     ridge, terms, sources, log_odds = smooth, [], [], [0.0]
-    while candidates and len(steps) < _MOST_STEPS:
+    room = (MOST_VALUES // x.shape[1] - len(smooth.features)) // len(_PLACES)
+    while candidates and len(steps) < np.clip(room, 1, _MOST_STEPS):
         order = np.argsort([-each.cusum(ridge) for each in candidates])
         leading = [candidates[at] for at in order[:_SCANNED]]
         factors = {each: each.log_factors(ridge, ridge.penalties, ridge, sampling)[0] for each in leading}
@@ -139,7 +142,8 @@ def find_steps(
         log_factors, noises = own.log_factors(ridge, relaxed, trial, sampling)
         best = int(log_factors.argmax())
         cost = ridge.log_evidence(ridge.penalties, noises[best]) - ridge.log_evidence(relaxed, noises[best])
-        log_odds.append(log_odds[-1] + _log_mean(log_factors) - np.log(len(candidates)) - max(cost, 0))
+        prior = np.log(_PRIOR_ODDS / len(candidates))
+        log_odds.append(log_odds[-1] + prior + _log_mean(log_factors) - max(cost, 0))
         if log_odds[-1] < max(log_odds) + np.log(_UNLIKELY):
             break
         terms.append(own.term(best))
