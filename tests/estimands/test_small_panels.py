@@ -130,7 +130,7 @@ def test_the_summary_shows_overlap_and_counts_no_unit_of_weight_zero():
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        (lambda f: 1.0 * (f.start == 2), "hardly any control"),
+        (lambda f: 1.0 * (f.start == 2), "too unlike it"),
         (lambda f: np.sin(f.id) + 5 * (f.start == 2), "times as"),
     ],
 )
@@ -144,6 +144,29 @@ def test_a_cohort_with_no_like_controls_is_named(values, message):
 def test_the_row_number_of_a_sorted_table_is_left_out():
     table = states()
     np.testing.assert_allclose(did(table.reset_index()).att, did(table).att)
+
+
+def test_a_covariate_far_from_zero_is_adjusted_for_all_the_same():
+    table = states()
+    np.testing.assert_allclose(did(table.assign(x0=table.x0 + 1e9)).att, did(table).att, rtol=1e-4)
+
+
+def test_a_missing_code_does_not_hide_a_confounder():
+    table = states((20, 20), 60, others=7)
+    with pytest.raises(distcde.InputError, match="'x0' holds -99"):
+        did(table.assign(x0=table.x0.where(table.id % 10 > 0, -99)))
+
+
+def test_confounders_that_five_controls_cannot_fit_are_named():
+    assert "overlap" in kinds(did(states((30,), 5, noise=0.02)))
+
+
+def test_groups_that_were_treated_whole_become_clusters():
+    table = states((60,), 90, noise=0.3).assign(state=lambda f: f.id // 6 * 7 % 25)
+    table["y"] += np.random.default_rng(2).normal(size=25)[table.state] * table.t * 2
+    found = did(table)
+    assert "corrected" in kinds(found)
+    assert found.att[0, 1] == pytest.approx(did(table, cluster="state").att[0, 1], rel=0.2)
 
 
 def driven(controls=60, others=0):

@@ -96,12 +96,12 @@ def _orthonormal(terms: Floats, weights: Floats, clusters: Ints) -> Floats:
     """Gram-Schmidt. It skips a term that adds nothing, or that one cluster would fit with no residual."""
     basis, count = np.ones((len(terms) + 1, len(weights))), 1
     leverages = np.bincount(clusters, weights)
-    for term in terms:
+    for term in terms - terms[:, :1]:  # This leaves a constant with no rounding error.
         left = term - term @ weights
         for _ in range(2):  # The second pass takes out the rounding error of the first.
             left = left - basis[:count] @ (left * weights) @ basis[:count]
         size = np.sqrt(left**2 @ weights)
-        if size <= _NO_VARIATION * term.std() + ROUNDING * np.abs(term).max():
+        if size <= _NO_VARIATION * term.std():
             continue
         basis[count] = left / size
         grown = leverages + np.bincount(clusters, basis[count] ** 2 * weights)

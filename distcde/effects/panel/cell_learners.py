@@ -23,6 +23,7 @@ from distcde.learners.stack.learner import StackLearner
 
 # On fewer controls, cross-fitted learners have little to find beyond lines and bends, and add their noise.
 CONTROLS_FOR_LEARNERS = 100
+_OF_GROUPS = ("undeclared_clusters", "unadjusted_factor", "codes_as_numbers")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,24 @@ def wants_learners(data: CausalData, design: Design) -> bool:
     usual = all(isinstance(each, StackLearner) for each in (design.propensity_model, design.outcome_model))
     if not (design.debias and usual) or design.trim:
         return True
-    changed = np.count_nonzero(data.y, axis=1).max()
-    return bool(np.sum(~data.treated) >= CONTROLS_FOR_LEARNERS and changed >= MIN_ARM)
+    return bool(np.sum(~data.treated) >= CONTROLS_FOR_LEARNERS) and _enough_changes(data)
+
+
+def _enough_changes(data: CausalData) -> bool:
+    return bool(np.count_nonzero(data.y, axis=1).max() >= MIN_ARM)
+
+
+def check_groups(
+    runner: Runner, sample: Sample, data: CausalData, design: Design, clusters: Ints
+) -> Steps[list[Diagnostic]]:
+    """Where least squares adjusts alone, the learners still serve to find groups that were not declared."""
+    levels = np.r_[
+        sample.distinct[sample.usable], [len(np.unique(each.values)) for each in sample.roles["given"]]
+    ]
+    if not (np.any((levels >= FEW) & (levels <= sample.n / 2)) and _enough_changes(data)):
+        return []
+    fitted = yield from learn(runner, sample, data, design, clusters, checked=True)
+    return [each for each in fitted.diagnostics if each.kind in _OF_GROUPS]
 
 
 def learn(

@@ -17,12 +17,9 @@ def forward_steps(
     `terms`, `forced` and `targets` are (any, units). Each is measured from its mean in the `groups`.
     """
     both = np.vstack([terms, targets, forced])
-    both = both - level_means(both, np.ones(len(groups)), groups)
-    sizes = np.sum(both**2, axis=1)
-    # The means of a constant leave rounding error, which is no variation.
-    floors = np.maximum(
-        ROUNDING * sizes, ROUNDING**2 * np.sum(np.vstack([terms, targets, forced]) ** 2, axis=1)
-    )
+    both -= both[:, :1].copy()  # This leaves a constant with no rounding error.
+    floors = ROUNDING * np.sum(both**2, axis=1)
+    both -= level_means(both, np.ones(len(groups)), groups)
     freedom, count = len(groups) - len(np.unique(groups)) - 1, len(terms)
 
     def take_out(place: int) -> None:

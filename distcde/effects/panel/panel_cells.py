@@ -16,7 +16,7 @@ from distcde.effects.numerics.arm_comparison import standardised_differences
 from distcde.effects.numerics.nuisances import without_covariates
 from distcde.effects.panel import cell_scores
 from distcde.effects.panel.calibration import Calibration
-from distcde.effects.panel.cell_learners import Fitted, learn, wants_learners
+from distcde.effects.panel.cell_learners import Fitted, check_groups, learn, wants_learners
 from distcde.effects.panel.panel_covariates import Pooled, Term, terms_of, values_of
 from distcde.effects.panel.panel_layout import Cell, Comparison, Panel
 from distcde.effects.target_coding import amount, zero_one
@@ -28,8 +28,6 @@ from distcde.kernels.row_design import effective_size
 from distcde.selection.numerics.basis import MOST_TERMS
 
 _BOTH_ARMS: tuple[Label, ...] = ("control", "cohort")
-# With this many controls for each term, fitting the terms adds about half to the controls' variance.
-_CONTROLS_A_TERM = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,18 +115,20 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
 
     # Fixed effects come with an unshrunk regression of their own.
     calibrates = design.debias and bool(modelled or terms) and not fitted.absorbed
-    terms = terms if calibrates else []
+    terms, spare = (terms[: _room(data)], terms[_room(data) :]) if calibrates else ([], [])
     pooled = [each.take(before) for each in dict.fromkeys(term.column for term in terms)]
     names = {each.name for each in pooled}
     own = [each for each in fitted.used if each.name not in names]
     # The numbers that only this comparison's learners found are balanced too, while there is room.
     lines = [each for each in own if calibrates and each.kind != Kind.UNORDERED]
     values = np.vstack(
-        [values_of(terms, before), *(each.values for each in lines[: max(_room(data) - len(terms), 0)])]
+        [values_of(terms, before), *(each.values for each in lines[: _room(data) - len(terms)])]
     )
     diagnostics = fitted.diagnostics
     if not learnt and checked and min(treated.sum(), (~treated).sum()) >= FEW:
         diagnostics = check_copies(pooled, replace(data, outcomes=[]))
+        part = sample.recast(given=given).take(before)
+        diagnostics += yield from check_groups(study.runner, part, data, design, clusters)
 
     controls, cohort = (np.bincount(clusters, data.weights * arm) for arm in (~treated, treated))
     small = float(effective_size(cohort) if calibrates else np.count_nonzero(cohort)) < FEW * (1 - ROUNDING)
@@ -152,7 +152,7 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
 
     weights, fit = np.mean([each.weights for each in solved], axis=0), solved[0].calibration
     after = np.array([cell.event >= 0 for cell in cells])
-    wanted = [(each.column.name, row) for each, row in zip(terms, values, strict=False)]
+    wanted = [(each.column.name, each.at(before)) for each in terms + ([] if learnt else spare)]
     # The learners may account for a part of a driver, but not for one that moves in the cohort alone.
     moved = (data.outcomes[at] for at in drivers[:, -1] if at >= 0)
     wanted += [(each.name, each.values) for each in moved if not learnt or np.ptp(each.values[~treated]) == 0]
@@ -216,8 +216,8 @@ def _changes(study: PanelStudy, units: Ints, cells: list[Cell], clusters: Ints) 
 
 
 def _room(data: CausalData) -> int:
-    """For how many terms."""
-    return min(int(np.sum(~data.treated)) // _CONTROLS_A_TERM, MOST_TERMS, HELD_VALUES // len(data.weights))
+    """For how many terms: as many as leave the controls half their degrees of freedom."""
+    return min(int(np.sum(~data.treated)) // 2, MOST_TERMS, HELD_VALUES // len(data.weights))
 
 
 def _terms(
@@ -227,15 +227,13 @@ def _terms(
     if not study.design.debias:
         return [], False
     room, forced = _room(data), [term for each in given for term in terms_of(each, rows)]
-    # What the user insists on may crowd the controls more than what was selected.
-    crowded = len(forced) >= min(np.sum(~data.treated) / 2 + 1, MOST_TERMS)
-    if crowded:
-        forced = [each for each in forced if each.level is None][:room]
+    if crowded := len(forced) > room:
+        forced = [each for each in forced if each.level is None]
     count = len(study.outcomes)
     means = data.y[: count * cells].reshape(count, cells, -1).mean(axis=1)
     chosen = study.pooled.for_comparison(rows, forced, means, 1 * data.treated, clusters)
     crowded |= study.design.select == "none" and len(forced) + len(chosen) > room
-    return forced + chosen[: max(room - len(forced), 0)], bool(crowded)
+    return forced + chosen, crowded
 
 
 def _unmatched(terms: list[tuple[Name, Floats]], fit: Calibration) -> list[Name]:

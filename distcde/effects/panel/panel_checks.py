@@ -46,8 +46,8 @@ def _suits(diagnostic: Diagnostic, sample: Sample, panel: Panel) -> bool:
 def _overlap(support: Support) -> list[Diagnostic]:
     if support.unmatched:
         message = (
-            f"Poor overlap: hardly any control has its values of {listing(support.unmatched)}, so no effect "
-            "of those can be told from the treatment's. The estimate is right only if they have none."
+            f"Poor overlap: the controls are too few, or too unlike it, to match it in "
+            f"{listing(support.unmatched)}. The estimate is right only if that leaves the trends alone."
         )
     elif support.reach > _FAR:
         message = (

@@ -1,8 +1,8 @@
 """The terms that every comparison of a panel balances, selected once on all its cohorts and periods."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from distcde.data.sweeps import Columns, Job, Load, Steps, Sweep
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS
 from distcde.effects.numerics.inference import MIN_ARM
+from distcde.effects.numerics.oddities import missing_codes
 from distcde.effects.panel.forward_steps import forward_steps, least_p_values
 from distcde.effects.panel.panel_layout import Panel
 from distcde.engine.task_sizes import Cost
@@ -85,8 +86,8 @@ class Pooled:
         treated_periods = len(panel.periods) - panel.starts[units]
         arms = _distinct(np.array([treated_periods > 0, treated_periods], dtype=float))
         sides = {"outcome": (trends, cohorts), "treatment": (arms, 0 * cohorts)}
-        asked = [each for side, each in sides.items() if design.select in (side, "both", "none")]
-        targets = np.vstack([each for each, _ in asked])
+        sides = {side: each for side, each in sides.items() if design.select in (side, "both", "none")}
+        targets = np.vstack([each for each, _ in sides.values()])
         held = yield from shortlist(sample, rows, targets)
         lines = [term for each in (*held, *extra) for term in terms_of(each, rows, MIN_ARM)][:MOST_TERMS]
         bends = [
@@ -101,15 +102,22 @@ class Pooled:
         forced = [term for each in given for term in terms_of(each, rows)][:MOST_TERMS]
         if design.select == "none":
             forced, lines = forced + lines, []
-        terms, levels = lines + bends, np.r_[np.full(len(lines), level), np.full(len(bends), strict)]
-        arguments = values_of(terms, rows), levels, values_of(forced, rows), asked, panel.clusters[units]
+        # A chance bends as it nears 0 or 1, which shows no confounder, so only the trends select squares.
+        asked = [
+            (*each, np.repeat([level, strict * (side == "outcome")], [len(lines), len(bends)]))
+            for side, each in sides.items()
+        ]
+        terms = lines + bends
+        plain = {each: _without_codes(each) for each in (*given, *held, *extra)}
+        tested = [replace(each, column=plain[each.column]) for each in terms]
+        arguments = values_of(tested, rows), values_of(forced, rows), asked, panel.clusters[units]
         chosen = [each for each in forced if each.column not in given]
         chosen += [terms[at] for at in (yield Job("select-for-panel", _select_task, arguments))]
-        first, last = (
-            panel.rows[units].max(axis=1),
-            panel.rows[units, (panel.rows[units] >= 0).argmax(axis=1)],
-        )
-        moving = [each for each in lines if each not in chosen and np.any(each.at(first) != each.at(last))]
+        own, periods = np.nonzero(panel.rows[units] >= 0)
+        every = panel.rows[units[own], periods]
+        moving = [
+            each for each in lines if each not in chosen and np.any(each.at(every) != each.at(rows)[own])
+        ]
         return cls(chosen, moving, strict)
 
     def for_comparison(
@@ -157,13 +165,22 @@ def _screen_task(load: Load, kinds: Ints, shared: tuple[Ints, Floats]) -> Floats
 
 
 def _select_task(
-    terms: Floats, levels: Floats, forced: Floats, sides: list[Any], clusters: Ints
-) -> list[int]:
+    terms: Floats, forced: Floats, sides: list[tuple[Floats, Ints, Floats]], clusters: Ints
+) -> Ints:
+    """Each side has its targets, the groups within which they vary, and the level of each term."""
     chosen: list[int] = []
-    for targets, groups in sides:
+    for targets, groups, levels in sides:
         known = np.vstack([forced, terms[chosen]])
         chosen += forward_steps(terms, levels, known, targets, groups, clusters, MOST_TERMS - len(known))
-    return chosen
+    return np.array(chosen, dtype=np.int64)
+
+
+def _without_codes(column: Column) -> Column:
+    """A code such as −99 would hide that the column confounds, and so also from the check that names it."""
+    if column.encoding.levels is not None or not (codes := missing_codes(column.values)):
+        return column
+    coded = np.isin(column.values.astype(np.float32), np.array(codes, np.float32))
+    return Column(column.encoding, np.where(coded, np.median(column.values[~coded]), column.values))
 
 
 def _before_any_treatment(panel: Panel, seed: int) -> tuple[Ints, Ints]:
