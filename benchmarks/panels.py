@@ -248,7 +248,7 @@ def main():
         subprocess.run([sys.executable, "-c", code], check=True)
         earlier = runs_of(*arguments)
     rows = [summary(name, runs, earlier) for name, runs in runs_of("panels", names, options.share).items()]
-    show("Difference in differences", pd.DataFrame(rows).fillna(""))
+    show("Difference in differences", pd.DataFrame(rows).astype(object).fillna(""))
     if not options.words:
         memory()
 

@@ -166,7 +166,7 @@ def test_groups_that_were_treated_whole_become_clusters():
     table["y"] += np.random.default_rng(2).normal(size=25)[table.state] * table.t * 2
     found = did(table)
     assert "corrected" in kinds(found)
-    assert found.att[0, 1] == pytest.approx(did(table, cluster="state").att[0, 1], rel=0.2)
+    assert found.att.values[0, 1] == pytest.approx(did(table, cluster="state").att.values[0, 1], rel=0.2)
 
 
 def driven(controls=60, others=0):

@@ -54,10 +54,7 @@ def check_groups(
     runner: Runner, sample: Sample, data: CausalData, design: Design, clusters: Ints
 ) -> Steps[list[Diagnostic]]:
     """Where least squares adjusts alone, the learners still serve to find groups that were not declared."""
-    levels = np.r_[
-        sample.distinct[sample.usable], [len(np.unique(each.values)) for each in sample.roles["given"]]
-    ]
-    if not (np.any((levels >= FEW) & (levels <= sample.n / 2)) and _enough_changes(data)):
+    if not _enough_changes(data):
         return []
     fitted = yield from learn(runner, sample, data, design, clusters, checked=True)
     return [each for each in fitted.diagnostics if each.kind in _OF_GROUPS]

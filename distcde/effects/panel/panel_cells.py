@@ -127,8 +127,9 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
     diagnostics = fitted.diagnostics
     if not learnt and checked and min(treated.sum(), (~treated).sum()) >= FEW:
         diagnostics = check_copies(pooled, replace(data, outcomes=[]))
-        part = sample.recast(given=given).take(before)
-        diagnostics += yield from check_groups(study.runner, part, data, design, clusters)
+        if study.pooled.grouped:
+            part = sample.recast(given=given).take(before)
+            diagnostics += yield from check_groups(study.runner, part, data, design, clusters)
 
     controls, cohort = (np.bincount(clusters, data.weights * arm) for arm in (~treated, treated))
     small = float(effective_size(cohort) if calibrates else np.count_nonzero(cohort)) < FEW * (1 - ROUNDING)

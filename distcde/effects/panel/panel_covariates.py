@@ -65,11 +65,13 @@ class Pooled:
     chosen : the terms that predict the trends or the treatment, in the order in which they were found
     moving : those of the other columns that vary within units, and so may matter in one period alone
     level : the p-value at which a comparison adds one of those
+    grouped : some column's values are shared by units, so that it may name clusters
     """
 
     chosen: list[Term]
     moving: list[Term]
     level: float
+    grouped: bool = False
 
     @classmethod
     def of(cls, sample: Sample, panel: Panel, design: Design, outcomes: list[Column]) -> Steps[Self]:
@@ -118,7 +120,8 @@ class Pooled:
         moving = [
             each for each in lines if each not in chosen and np.any(each.at(every) != each.at(rows)[own])
         ]
-        return cls(chosen, moving, strict)
+        counts = (len(np.unique(each.values[rows])) for each in (*given, *held))
+        return cls(chosen, moving, strict, any(FEW <= each <= len(rows) / 2 for each in counts))
 
     def for_comparison(
         self, rows: Ints, forced: list[Term], changes: Floats, arms: Ints, clusters: Ints
