@@ -262,6 +262,14 @@ def rare_and_confounded(rng):
     return _frame(x, d, 1 * (rng.random(1500) < 0.02 * d + 0.03 * expit(2 * x[:, 0]))), {}
 
 
+@design(runs=50)
+def rare_exposure(rng):
+    """75 rows are treated at random, and some of 200 rare variants predict that by chance."""
+    x = rng.binomial(2, rng.uniform(0.01, 0.1, 200), (2000, 200))
+    d = rng.permutation(2000) < 75
+    return _frame(x, d, d + rng.lognormal(0, 0.8, 2000)), {}
+
+
 @design("repeated_rows")
 def repeated_rows(rng):
     return plain(rng, 300)[0].iloc[np.arange(1200) // 4].reset_index(drop=True), {}

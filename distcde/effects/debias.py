@@ -1,4 +1,4 @@
-"""What cross-fitted models miss: fixed effects, and then one second-order correction for each smoother.
+"""What cross-fitted models miss: shrinkage or fixed effects, then a second-order correction by each smoother.
 
 `numerics/second_order.py` has the formula and its gate. The smoothers differ only in what they can see.
 """
@@ -16,11 +16,13 @@ from distcde.data.sweeps import Steps
 from distcde.effects.crossfit.cross_fit import CrossFit
 from distcde.effects.design import USUAL_CLIP
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, HARMFUL_BIAS, Diagnostic
+from distcde.effects.missed_columns import missed_columns
 from distcde.effects.numerics.fixed_effects import absorb, recentred
 from distcde.effects.numerics.level_tests import level_effects
 from distcde.effects.numerics.nuisances import LEAST_PROPENSITY, Nuisances
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.second_order import Correction, fitted_means
+from distcde.effects.numerics.shrinkage import shrunk
 from distcde.kernels.kinds import Floats, Ints, Kind, stacked
 from distcde.kernels.level_means import others_means
 from distcde.kernels.limits import CLEAR_Z, FEW, HELD_VALUES
@@ -72,7 +74,7 @@ class Debiased:
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """One smoother's output for each repeat, as `Correction` takes it.
+    """One smoother's output for each repeat, as `Correction` takes it; or none, if it has nothing to see.
 
     Attributes
     ----------
@@ -95,8 +97,11 @@ def debias(fit: CrossFit, repeats: Sequence[Nuisances], leads: Ints | None = Non
     data, design = fit.data, fit.design
     outcomes = slice(len(data.outcomes))
     scored = np.count_nonzero(repeats[0].weights)
-    repeats = _with_fixed_effects(fit, repeats)
     corrects = design.debias and design.form in ("aipw", "hajek")
+    # Levels that the models have not seen would blur what the held-out rows say of them.
+    if corrects and not (data.dosed or fit.factors.absorbed):
+        repeats = [shrunk(each, Sampling(data.clusters), data.known_propensity is None) for each in repeats]
+    repeats = _with_fixed_effects(fit, repeats)
     low, high = design.clip or design.trim or (USUAL_CLIP, 1 - USUAL_CLIP)
     limits = max(low, LEAST_PROPENSITY), min(high, 1 - LEAST_PROPENSITY)
 
@@ -105,6 +110,8 @@ def debias(fit: CrossFit, repeats: Sequence[Nuisances], leads: Ints | None = Non
     diagnostics: list[Diagnostic] = []
     for name, smoother in _smoothers(fit, corrects):
         smoothed = yield from smoother(repeats)
+        if not smoothed.residuals:
+            continue
         means = smoothed.means or [None] * len(repeats)
         corrections = [
             Correction(nuisances, residuals, limits, Sampling(fit.units), own)
@@ -170,6 +177,8 @@ def _smoothers(fit: CrossFit, corrects: bool) -> Iterator[tuple[Column | str, Sm
             yield column, partial(_level_means, value_codes(column.values))
     if fit.ridge is not None:
         yield "ridge", partial(_ridge, fit.ridge, corrects, fit.data.dosed)
+    if corrects and by_row and fit.data.known_propensity is None and fit.sample.tall:
+        yield "missed", partial(_missed_means, fit)
     if by_row and fit.data.known_propensity is None and (cells := _grid(fit.used)) is not None:
         yield "grid", partial(_cell_means, cells, fit.units)
 
@@ -202,6 +211,19 @@ def _ridge(ridge: AllColumns, corrects: bool, dosed: bool, repeats: Sequence[Nui
     residuals = [each[:count] for each in by_repeat]
     means = [each[count:] for each in by_repeat]
     return Smoothed(residuals, means, seen, f"the {ridge.count:,} columns together", remedy)
+
+
+def _missed_means(fit: CrossFit, repeats: Sequence[Nuisances]) -> Steps[Smoothed]:
+    """The means of the other rows in the bins of each column that selection missed, one after another."""
+    first = repeats[0].of_targets(slice(len(fit.data.outcomes)))
+    found = yield from missed_columns(fit, first.centred_residuals() * first.weights)
+    smoothed = []
+    for each in repeats if found else ():
+        residuals = each.centred_residuals()
+        smoothed.append(np.zeros(residuals.shape))
+        for bins in found:
+            smoothed[-1] += others_means(residuals - smoothed[-1], each.weights, bins, fit.units)
+    return Smoothed(smoothed)
 
 
 def _cell_means(cells: Ints, units: Ints | None, repeats: Sequence[Nuisances]) -> Steps[Smoothed]:

@@ -7,6 +7,9 @@ import pytest
 import xarray as xr
 from scipy.special import expit
 from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import ExtraTreesClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
 import distcde
 from distcde.effects.numerics.sampling import Sampling
@@ -238,3 +241,52 @@ def test_worker_processes_and_a_file_change_nothing(frame, client, tmp_path):
         tmp_path / "table.parquet", "y", "d", folds=2, checkpoint=tmp_path / "kept", **roles
     )
     xr.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_noise_that_the_models_took_in_is_shrunk_away_and_a_confounder_is_not():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(600, 3))).add_prefix("x")
+    frame = frame.assign(d=1 * (rng.random(600) < 0.2), y=rng.normal(size=600))
+    options = {"select": "none", "folds": 3, "outcome_model": KNeighborsRegressor(3)}
+    noisy, shrunk = (
+        distcde.estimate_ate(frame, "y", "d", propensity_model=KNeighborsClassifier(), debias=each, **options)
+        for each in (False, True)
+    )
+    assert noisy.ate[0, 1] > 2 * noisy.unadjusted[0, 1]
+    assert shrunk.ate[0, 1] < 1.1 * shrunk.unadjusted[0, 1]
+    frame["d"] = 1 * (rng.random(600) < expit(frame.x0))
+    plain, kept = (
+        distcde.estimate_ate(frame, "y", "d", propensity_model=LogisticRegression(), debias=each, **options)
+        for each in (False, True)
+    )
+    assert kept.raw_propensity.std() > 0.9 * plain.raw_propensity.std()
+
+
+@pytest.mark.parametrize("workers", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_confounder_that_a_tall_tables_sample_cannot_show_is_found_in_all_rows(workers, request, tmp_path):
+    rng, n = np.random.default_rng(0), 150_000
+    frame = pd.DataFrame(rng.normal(size=(n, 2))).add_prefix("x")
+    far = frame.x1.abs() > 2.5
+    frame["d"] = 1 * (rng.random(n) < expit(2.5 * far - 1.5))
+    frame["y"] = frame.d + far + rng.normal(size=n)
+    if workers:
+        request.getfixturevalue("client")
+        frame.to_parquet(tmp_path / "tall.parquet")
+    study = distcde.estimate_ate(
+        tmp_path / "tall.parquet" if workers else frame, "y", "d", max_rows=1000, folds=2
+    )
+    assert not study.in_outcome.sel(covariate="x1").any()
+    assert study.unadjusted[0, 0] > 1 + 4 * study.unadjusted[0, 1]
+    assert errors_off(study) < 2
+
+
+def test_noise_in_the_propensity_leaves_no_share_of_a_large_dense_bias():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 20))
+    frame = confounded(rng, x, x.sum(axis=1) / 4, 20)
+    forest = ExtraTreesClassifier(10, min_samples_leaf=5, random_state=0)
+    models = {"select": "none", "propensity_model": forest, "outcome_model": DummyRegressor()}
+    study = distcde.estimate_ate(frame, "y", "d", debias=True, folds=2, **models)
+    least_squares = np.linalg.lstsq(np.c_[frame.d, x, np.ones(2000)], frame.y)[0][0]
+    assert study.unadjusted[0, 0] > 15
+    assert study.ato[0, 0] == pytest.approx(least_squares, abs=0.05)

@@ -6,7 +6,8 @@ corrected regression is
 
     g + s·(Hr + γ·(d − Hd)),    where γ solves Σ d·(r − Hr − γ·(d − Hd)) = 0,
 
-since the treatment's own coefficient was fitted without H. The gate s runs from 0 to 1.
+since the treatment's own coefficient was fitted without H. The gate s runs from 0 to 1. Where H can stand in
+for the models, T − HT takes the place of d − Hd.
 """
 
 from dataclasses import dataclass, field, replace
@@ -29,11 +30,8 @@ _LEAST_LEFT = 0.2
 
 
 def fitted_means(nuisances: Nuisances) -> Floats:
-    """Each target's g, midway between the arms; and then m, if that is a dose's mean. All are centred."""
-    means = nuisances.means.mean(axis=1)
-    return centred(
-        np.vstack([means, nuisances.propensity]) if nuisances.continuous else means, nuisances.weights
-    )
+    """Each target's g, midway between the arms, and then m. All are centred."""
+    return centred(np.vstack([nuisances.means.mean(axis=1), nuisances.propensity]), nuisances.weights)
 
 
 def _largest(by_arm: list[Floats]) -> Floats:
@@ -152,6 +150,9 @@ class Correction:
         d, r = self._split(nuisances.centred_residuals())
         _, hr = self._split(self.smoothed)
         d, hd = d[rows], self._treatment_index[rows]
+        if self.smoothed_means is not None and not nuisances.continuous:
+            # What the models got wrong is a multiple of T. So d − Hd becomes T − HT, without m's noise.
+            hd = hd - (fitted_means(nuisances) - self.smoothed_means)[len(r) :][rows]
         pull = nuisances.weights * d
         solver = _bounded_inverse(pull @ (d - hd).T, pull @ d.T)
 
