@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 
 import distcde
 from distcde.cli import main
@@ -102,3 +103,14 @@ def test_predict_runs_on_the_workers_that_its_flags_name(found, cluster, tmp_pat
     with pytest.warns(distcde.DistcdeWarning, match="outside the study's range"):
         expected = found.cde.effect(new)
     np.testing.assert_allclose(pd.read_parquet("out.parquet").iloc[:, 2:], expected.values.reshape(100, -1))
+
+
+@pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+def test_a_quarter_that_lacks_an_arm_has_no_effect(people, linear):
+    frame = people(200).assign(d=lambda f: f.d | (f.x > 0.3), y=lambda f: f.base + 9 * f.d * f.x)
+    options = linear | {"covariates": "x", "debias": True}
+    found = distcde.estimate_cate(frame, "y", "d", **options)
+    assert np.isnan(found.ranked_effect[0, :, 0]).values.tolist() == [False, False, False, True]
+    assert "have no `ranked_effect`: 'highest'" in " ".join(str(found.cde.summary()).split())
+    assert "lowest" in distcde.effects_table(found, format="markdown")
+    found.cde.plot.effects(ax=Figure().subplots())

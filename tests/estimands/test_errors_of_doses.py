@@ -8,6 +8,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import distcde
+from distcde.effects.numerics.dose_curves import ResidualTrend
 from tests.estimands.designs import (
     CONFOUNDER,
     CORRECTED,
@@ -184,3 +185,16 @@ def test_a_few_evenly_spaced_doses_can_have_any_means(count):
     options = TEXTBOOK | {"covariates": [], "folds": 1, "outcome_model": ZERO, "propensity_model": ZERO}
     found = distcde.estimate_dose_response(rows, "y", "dose", doses=doses, **options)
     assert_table(found.dose_response, table_of(40 * (doses % 2), np.full(count, 39**-0.5))[:, :4], 0.01)
+
+
+def test_the_residuals_trend_has_the_errors_of_least_squares():
+    """Those of HC2, from the hat matrix of a weighted regression."""
+    index, weights = ROWS.x.to_numpy(), ROWS.w.to_numpy()
+    trend = ResidualTrend.of(index, DOSE, np.array([np.ones(len(DOSE)), DOSE]), Y, weights)
+    root = np.sqrt(weights)
+    design, y = np.c_[trend.terms.T, np.ones(len(DOSE)), DOSE] * root[:, None], Y * root
+    solver = np.linalg.pinv(design)
+    hat = design @ solver
+    covariance = solver * ((y - hat @ y) ** 2 / (1 - np.diag(hat))) @ solver.T
+    np.testing.assert_allclose(trend.slopes, (solver @ y)[:3])
+    np.testing.assert_allclose(trend.influence @ trend.influence.T, covariance[:3, :3])

@@ -37,10 +37,24 @@ class ArmDistribution:
             self.indicators.weights,
         )
         allowance = np.interp(self._ranks(points), self._knots[0], self._model_errors) ** 2
+        if self.indicators.model_errors:
+            allowance += self._undrawn_variance(modelled.clip(0, 1))
         return replace(score.solve(), allowance=allowance)
 
     def quantile(self, levels: Floats) -> Floats:
         return self._values[np.searchsorted(self._heights, levels - 1e-12).clip(max=len(self._values) - 1)]
+
+    def _undrawn_variance(self, chances: Floats) -> Floats:
+        """How far the variance that the model expects of the arm's rows exceeds that of those it has.
+
+        A tail may lie among rows that seldom join the arm, and the few that would show its error are absent.
+        """
+        nuisances, weights = self.indicators, self.indicators.weights
+        joining = np.abs(1 - self.arm - nuisances.propensity[0])
+        with np.errstate(invalid="ignore"):
+            expected = joining * arm_weights(nuisances, self.effect, np.full(len(weights), self.arm)) ** 2
+        lacking = (np.nan_to_num(expected, posinf=0.0) - self._representer**2) * weights**2
+        return np.maximum(chances * (1 - chances) @ lacking, 0) / (weights @ self._population) ** 2
 
     @cached_property
     def _population(self) -> Floats:
