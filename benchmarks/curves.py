@@ -21,6 +21,9 @@ import distcde
 from benchmarks.common import replicate, show
 from benchmarks.curve_designs import CLEAN, DESIGNS, NAMED
 
+# Widths vary far less between runs than coverage does.
+COMPARED_RUNS = 20
+
 
 def judged(table, truth, band=None):
     """Of intervals (…, statistics) that lie along the last axis of `truth`."""
@@ -66,6 +69,8 @@ def cate(case):
     others = np.random.default_rng(0).normal(size=(2000, 1, case.new.shape[1]))
     truth = case.truth(np.where(case.new.columns.isin(modifiers), case.new.to_numpy(), others).T).mean(axis=1)
     parts = {"effect": judged(effects, truth), "ate": judged(one.ate, case.average)}
+    # This one also counts the modifiers that were too weak to find, of which the interval says nothing.
+    parts["given all columns"] = judged(effects, case.truth(case.new.to_numpy().T))
     if case.constant:
         parts["quarters"] = judged(one.ranked_effect.dropna("rank"), case.average)
     return found, parts, outside(-1, effects, one.cate, one.ranked_effect, one.ate)
@@ -130,7 +135,9 @@ def summary(design, runs, earlier):
         "Warns": answered.warns.map(bool).mean().round(2),
         "Refused": runs.refused.mean(),
         "Out of range": answered.strays.mean(),
-        "Width": "" if earlier is None else ", ".join(f"{each:.2f}" for each in widths(runs) / earlier),
+        "Width": ""
+        if earlier is None
+        else ", ".join(f"{each:.2f}" for each in widths(runs[:COMPARED_RUNS]) / earlier),
     }
 
 
@@ -147,7 +154,11 @@ def main():
         runs = replicate("curves", run, [{"design": design}], count)
         compared = options.release and design in CLEAN
         rows.append(
-            summary(design, runs, release_widths(options.release, design, count) if compared else None)
+            summary(
+                design,
+                runs,
+                release_widths(options.release, design, min(count, COMPARED_RUNS)) if compared else None,
+            )
         )
     show("Coverage of 95% intervals and bands", rows)
 
