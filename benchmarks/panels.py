@@ -52,7 +52,7 @@ def heavy_control(rng):
     return table, {"given": ["x0", "x1"], "covariates": []}, 0.0
 
 
-def staggered(rng, units, pull=1.0, cluster_size=1, weighted=False, rare=False, bent=False):
+def staggered(rng, units, pull=1.0, cluster_size=1, weighted=False, rare=False, bent=False, **options):
     """Two cohorts, four periods and ten candidates. Two move both the start and the trend; one, the trend."""
     cluster = np.arange(units) // cluster_size
     count = cluster.max() + 1
@@ -62,7 +62,7 @@ def staggered(rng, units, pull=1.0, cluster_size=1, weighted=False, rare=False, 
     index = pull * 0.6 * (traits[:, 0] + second * (cluster_size == 1))[::cluster_size] - 0.4
     starts = (rng.choice([3, 4], count) * (rng.random(count) < expit(index)))[cluster]
     table = long_table(starts, range(1, 5), traits)
-    options, slope = {}, (pull * (traits[:, 0] + second) + traits[:, 2])[table.id]
+    slope = (pull * (traits[:, 0] + second) + traits[:, 2])[table.id]
     if rare:
         # Risks are additive, so that trends are parallel given the traits.
         risk = 0.008 + 0.008 * (table.t - 1) * expit(2 * slope) + 0.01 * is_treated(table)
@@ -127,7 +127,7 @@ DESIGNS = {
     "300 units in 50 clusters": (partial(staggered, units=300, cluster_size=6), 50),
     "300 units, weights": (partial(staggered, units=300, weighted=True), 50),
     "300 units, 2% outcome": (partial(staggered, units=300, rare=True), 50),
-    "5,000 units": (partial(staggered, units=5000), 50),
+    "5,000 units, one base period": (partial(staggered, units=5000, base_period="universal"), 50),
     "Clean, 60 units": (partial(staggered, units=60, pull=0), 100),
     "Clean, 300 units": (partial(staggered, units=300, pull=0), 50),
 }

@@ -8,34 +8,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from scipy.linalg import fractional_matrix_power
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import distcde
 from distcde.cli import main
-from distcde.effects.panel.calibration import Calibration
+from tests.estimands.small_panels import LEARNERS, did, states
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
-ROLES = {"unit": "id", "time": "t", "first_treated": "start"}
-LEARNERS = {"outcome_model": LinearRegression(), "propensity_model": LogisticRegression(), "folds": 2}
-
-
-def states(cohorts=(7, 7, 7), controls=29, noise=0.7, others=0, seed=0):
-    """No effect. The treated are higher in `x0` to `x2`, which steepen the trend."""
-    rng = np.random.default_rng(seed)
-    starts = np.repeat([*(2 + np.arange(len(cohorts))), 0], [*cohorts, controls])
-    traits = rng.normal(size=(len(starts), 3 + others))
-    traits[starts > 0, :3] += 1
-    units = pd.DataFrame(traits).add_prefix("x").assign(start=starts).reset_index(names="id")
-    table = units.merge(pd.Series(range(1, len(cohorts) + 2), name="t"), "cross")
-    return table.assign(
-        y=(table.x0 + table.x1 + table.x2) * table.t / 4 + noise * rng.normal(size=len(table))
-    )
-
-
-def did(table, **options):
-    return distcde.estimate_did(table, "y", **ROLES | options)
 
 
 def kinds(found):
@@ -61,48 +41,6 @@ def test_a_bend_a_level_and_a_value_of_one_period_are_found():
     table["y"] += table.t * (table.x0**2 + (table.region == "south"))
     table["y"] += (table.t == 3) * table.groupby("id").news.shift(fill_value=0)
     assert abs(did(table).cohort_att.sel(cohort=3, period=3)[0, 0]) < 0.05
-
-
-@pytest.mark.parametrize("cluster", [None, "pair"])
-def test_the_effect_and_its_error_are_those_of_least_squares_with_cr2(cluster):
-    table = states((40,), 30).assign(pair=lambda f: f.id // 2, w=lambda f: 1 + f.id % 3 / 4)
-    found = did(table, given=["x0", "x1", "x2"], covariates=[], weights="w", cluster=cluster)
-    units = table.groupby("id").first()
-    change, treated = table.groupby("id").y.diff().dropna().to_numpy(), (units.start > 0).to_numpy()
-    x, w = np.c_[np.ones(70), units[["x0", "x1", "x2"]]], units.w.to_numpy()
-    groups = units.pair.to_numpy() if cluster else np.arange(70)
-
-    def fit(rows, design, y, contrast):
-        """A contrast of the coefficients, its variance by Bell and McCaffrey, and the coefficients."""
-        design, y = design * np.sqrt(w[rows, None]), y * np.sqrt(w[rows])
-        solver = np.linalg.pinv(design)
-        maker, variance = np.eye(len(y)) - design @ solver, 0
-        for own in groups[rows] == np.unique(groups[rows])[:, None]:
-            restored = fractional_matrix_power(maker[np.ix_(own, own)], -0.5) @ (maker @ y)[own]
-            variance += (contrast @ solver[:, own] @ restored) ** 2
-        return solver @ y, variance
-
-    slopes, of_controls = fit(~treated, x[~treated], change[~treated], np.average(x[treated], 0, w[treated]))
-    (effect,), of_treated = fit(treated, x[treated, :1], (change - x @ slopes)[treated], np.ones(1))
-    factor = 35 / 34 if cluster else 1
-    np.testing.assert_allclose(
-        found.att[0, :2], [effect, np.sqrt(factor * (of_controls + of_treated))], rtol=1e-7
-    )
-
-
-def test_satterthwaites_degrees_are_close_to_the_exact_ones():
-    rng = np.random.default_rng(0)
-    treated, terms = np.arange(60) < 20, rng.normal(size=(3, 60))
-    fit = Calibration.of(terms + treated / 2, treated, np.ones(60), np.arange(60))
-    x = np.c_[np.ones(40), terms[:, ~treated].T]
-    maker = np.eye(40) - x @ np.linalg.pinv(x)
-    sizes = np.linalg.eigvalsh(maker * fit.weights[~treated] ** 2 / np.diag(maker) @ maker)
-    assert fit.degrees == pytest.approx(sizes.sum() ** 2 / (sizes @ sizes), rel=0.15)
-
-
-def test_uneven_weights_widen_the_interval_beyond_that_of_the_controls_count():
-    value, error, _, high, _ = did(states((40,), 40), given=["x0", "x1", "x2"]).att.values[0]
-    assert 2.02 < (high - value) / error < 2.4
 
 
 def test_no_control_takes_over_the_weights():
@@ -233,14 +171,6 @@ def test_a_wide_panel_with_drivers_is_the_same_on_worker_processes(client):
     found = did(table, changes="price")
     with dask.config.set(scheduler="synchronous"):
         xr.testing.assert_allclose(found, did(table, changes="price"))
-
-
-def test_a_cohort_with_no_events_has_the_variance_of_two():
-    table = states((50,), 100).assign(y=lambda f: 1 * ((f.t == 2) & f.id.isin([60, 70, 80])))
-    found, textbook = (did(table, covariates=[], debias=debias).att.values[0] for debias in (True, False))
-    assert textbook[1] ** 2 == pytest.approx(0.03 * 0.97 / 100)
-    unseen = 2 * (1 - 2 * 3 / 150) * (1 / 50**2 + 1 / 100**2)
-    assert found[:2] == pytest.approx([-0.03, np.sqrt(textbook[1] ** 2 + unseen)])
 
 
 def test_one_event_at_the_edge_of_a_covariate_is_no_copy_of_the_outcome():

@@ -15,7 +15,7 @@ from distcde.effects.numerics.bias_bounds import Bounds, bound_moments
 from distcde.effects.numerics.inference import Estimate, band, joint_critical, pool_repeats, statistics
 from distcde.effects.panel.panel_cells import PanelStudy
 from distcde.effects.panel.panel_layout import Panel
-from distcde.effects.panel.panel_totals import Totals
+from distcde.effects.panel.panel_totals import PanelTotals
 from distcde.effects.subgroups import GroupEstimate
 from distcde.kernels.kinds import Bools, Floats
 from distcde.kernels.limits import FEW, MANY, ROUNDING
@@ -42,7 +42,7 @@ class _Means:
 
 
 class Averages:
-    def __init__(self, study: PanelStudy, totals: Totals) -> None:
+    def __init__(self, study: PanelStudy, totals: PanelTotals) -> None:
         self.totals, self._panel, self._level = totals, study.panel, study.design.level
         self._repeats, self._sampling, self._weights = (
             range(study.design.repeats),

@@ -44,7 +44,7 @@ class PanelStudy:
 
 
 @dataclass(frozen=True)
-class Support:
+class ControlSupport:
     """How well the controls of one comparison stand in for its cohort.
 
     Attributes
@@ -90,7 +90,7 @@ class CellEffects:
     scales: Floats
     scale_influence: Floats
     steps: Floats
-    support: Support
+    support: ControlSupport
     usage: Floats
     learnt: bool
     diagnostics: list[Diagnostic]
@@ -157,7 +157,7 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
     # The learners may account for a part of a driver, but not for one that moves in the cohort alone.
     moved = (data.outcomes[at] for at in drivers[:, -1] if at >= 0)
     wanted += [(each.name, each.values) for each in moved if not learnt or np.ptp(each.values[~treated]) == 0]
-    support = Support(
+    support = ControlSupport(
         controls=effective_size(controls),
         weighted=effective_size(np.bincount(clusters, weights * ~treated)),
         heaviest=float(np.abs(weights[~treated]).max()),

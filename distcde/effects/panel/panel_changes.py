@@ -8,7 +8,7 @@ import numpy as np
 from distcde.data.column import Column
 from distcde.data.sweeps import Steps
 from distcde.effects.diagnostics.diagnostic import HARMFUL_BIAS, Diagnostic, notes
-from distcde.effects.panel.forward_steps import t_ratios
+from distcde.effects.panel.linear_steps import t_ratios
 from distcde.effects.panel.panel_averages import Averages
 from distcde.effects.panel.panel_cells import PanelStudy
 from distcde.effects.panel.panel_covariates import Pooled, shortlist, terms_of, values_of

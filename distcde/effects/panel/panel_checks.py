@@ -10,9 +10,9 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Steps
 from distcde.effects.crossfit.cross_fit import IN_USE
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, Diagnostic
-from distcde.effects.panel.panel_cells import Support
+from distcde.effects.panel.panel_cells import ControlSupport
 from distcde.effects.panel.panel_layout import Cell, Panel
-from distcde.effects.panel.panel_totals import Totals
+from distcde.effects.panel.panel_totals import PanelTotals
 from distcde.kernels.kinds import Floats, Kind
 from distcde.kernels.level_means import within
 from distcde.kernels.limits import CLEAR_Z, HELD_VALUES
@@ -23,7 +23,7 @@ _SHARED_SHOCKS = 0.2
 _FAR = 2
 
 
-def of_comparisons(sample: Sample, panel: Panel, totals: Totals) -> list[Diagnostic]:
+def of_comparisons(sample: Sample, panel: Panel, totals: PanelTotals) -> list[Diagnostic]:
     """The first of each kind, from the largest cohort down. Cells before treatment affect no effect."""
     found = totals.diagnostics + [(cell, each) for cell, _, own in totals.supports for each in _overlap(own)]
     sizes = np.bincount(panel.cohorts[panel.cohorts >= 0])
@@ -43,7 +43,7 @@ def _suits(diagnostic: Diagnostic, sample: Sample, panel: Panel) -> bool:
     return bool(np.all((groups[panel.rows] == groups[panel.rows.max(axis=1)][:, None]) | (panel.rows < 0)))
 
 
-def _overlap(support: Support) -> list[Diagnostic]:
+def _overlap(support: ControlSupport) -> list[Diagnostic]:
     if support.unmatched:
         message = (
             f"Poor overlap: the controls are too few, or too unlike it, to match it in "
@@ -74,7 +74,7 @@ def check_pretrends(names: list[str | int], p_values: Floats) -> list[Diagnostic
     ]
 
 
-def left_out(panel: Panel, totals: Totals, lacking: list[Cell]) -> list[str]:
+def left_out(panel: Panel, totals: PanelTotals, lacking: list[Cell]) -> list[str]:
     treated = (
         (panel.rows >= 0)
         & (np.arange(len(panel.periods)) >= panel.starts[:, None])

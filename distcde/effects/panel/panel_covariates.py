@@ -13,7 +13,7 @@ from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS
 from distcde.effects.numerics.inference import MIN_ARM
 from distcde.effects.numerics.oddities import missing_codes
-from distcde.effects.panel.forward_steps import forward_steps, least_p_values
+from distcde.effects.panel.linear_steps import forward_steps, least_p_values
 from distcde.effects.panel.panel_layout import Panel
 from distcde.engine.task_sizes import Cost
 from distcde.kernels.kinds import Floats, Ints, Kind

@@ -20,7 +20,7 @@ from distcde.effects.panel.panel_averages import Averages
 from distcde.effects.panel.panel_cells import PanelStudy, cell_effects
 from distcde.effects.panel.panel_covariates import NOTHING_POOLED, Pooled
 from distcde.effects.panel.panel_layout import Comparison, Panel
-from distcde.effects.panel.panel_totals import Totals
+from distcde.effects.panel.panel_totals import PanelTotals
 from distcde.effects.subgroups import Subgroups, compare_groups
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
@@ -56,7 +56,7 @@ def _averages(study: PanelStudy, comparisons: list[Comparison], checked: bool = 
         return in_cohort if each.cells[-1].event >= 0 else 0
 
     main = max(comparisons, key=treated_units) if checked else None
-    totals = Totals(study, comparisons)
+    totals = PanelTotals(study, comparisons)
     for start in range(0, len(comparisons), _SIDE_BY_SIDE):
         wave = comparisons[start : start + _SIDE_BY_SIDE]
         for found in (yield Fork([cell_effects(study, each, each is main) for each in wave])):

@@ -11,13 +11,13 @@ from scipy.sparse import csr_array
 
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.panel.panel_cells import CellEffects, PanelStudy, Support
+from distcde.effects.panel.panel_cells import CellEffects, ControlSupport, PanelStudy
 from distcde.effects.panel.panel_layout import Cell, Comparison
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import HELD_VALUES
 
 
-class Totals:
+class PanelTotals:
     """Arrays start with the axes (repeats, outcomes). The comparisons must come cohort by cohort.
 
     Attributes
@@ -65,7 +65,7 @@ class Totals:
         self.usage = np.zeros((2, len(study.sample.names)))
         self.borrowed: list[tuple[Ints, Floats]] = []
         # Of the comparisons that reach past the start: the first cell, the count of units, and the rest.
-        self.supports: list[tuple[Cell, int, Support]] = []
+        self.supports: list[tuple[Cell, int, ControlSupport]] = []
         self.diagnostics: list[tuple[Cell, Diagnostic]] = []
         self.most_learnt = 0
         self._done, self._open = 0, list[tuple[int, Floats]]()
@@ -99,7 +99,7 @@ class Totals:
             self.supports.append((found.cells[0], len(found.units), found.support))
             self.diagnostics += [(found.cells[0], each) for each in found.diagnostics]
 
-    def first_supports(self) -> list[Support]:
+    def first_supports(self) -> list[ControlSupport]:
         """For each cohort, that of its first comparison after treatment."""
         return [next(own)[2] for _, own in groupby(self.supports, lambda each: each[0].cohort)]
 
