@@ -6,9 +6,9 @@ GEMMA is Debian's `gemma`, run as its manual does: with the kinship of all varia
 """
 
 import argparse
+import os
 import subprocess
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -184,7 +184,7 @@ def by_gemma(x, y, given):
 
 def run(design, method, seed):
     x, y, causes, nulls, *given = DESIGNS[design](np.random.default_rng([seed, 2027]))
-    start, corrected = time.perf_counter(), True
+    start, corrected = sum(os.times()[:4]), True
     if method == "GEMMA":
         p = by_gemma(x, y, given)
     else:
@@ -201,7 +201,7 @@ def run(design, method, seed):
         "nulls under 0.001": np.mean(p[nulls] < 0.001),
         "power at 0.05": np.mean(p[causes] < 0.05),
         "power at 0.001": np.mean(p[causes] < 0.001),
-        "seconds": time.perf_counter() - start,
+        "CPU seconds": sum(os.times()[:4]) - start,
     }
 
 
@@ -220,7 +220,7 @@ def main():
         cells = [{"design": name, "method": method} for name in options.designs]
         parts += [replicate("relatives", run, cells, runs)] if runs else []
     groups = pd.concat(parts).drop(columns="seed").groupby(["design", "method"], sort=False)
-    table = groups.mean().round(4).assign(seconds=groups.seconds.median().round(1), runs=groups.size())
+    table = groups.mean().round(4).assign(runs=groups.size())
     show(
         "Related and unrelated rows, with `relatedness` at its default and off",
         table.loc[options.designs].reset_index(),

@@ -24,6 +24,8 @@ from distcde.selection.p_values import Tester
 
 # So many columns from each end of the table show a row's summed squared kinships to about 0.006.
 _COLUMNS_A_SIDE = 256
+# So many rows show whether columns hold calls, and give each one's inbreeding to about 0.03.
+_ROWS_FOR_CALLS = 1000
 # One core compares two rows in that many columns in about this time, which sets the number of tasks.
 _SECONDS_PER_PAIR = 2e-8
 
@@ -64,7 +66,7 @@ def _location(response: Column, known: Bools) -> Floats:
 
 def _scores_task(load: Load, *_: object) -> tuple[Floats, Floats]:
     values = load.with_gaps()
-    return standard_scores(values), inbreeding(values)
+    return standard_scores(values), inbreeding(values[:, :: values.shape[1] // _ROWS_FOR_CALLS + 1])
 
 
 def _read_scores(sample: Sample, positions: Ints) -> Steps[list[Floats]]:

@@ -23,7 +23,7 @@ from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.limits import FEW, MOST_VALUES
 from distcde.linear.kinship import Kinship
 from distcde.linear.numerics.held_out_ridge import Operator
-from distcde.linear.numerics.whitening import Spectra, gains, lanczos, log_determinants, whitening_filter
+from distcde.linear.numerics.whitening import Spectra, gains, lanczos, whitening_filters
 from distcde.selection.declared_rows import Declared, feature_residuals
 from distcde.selection.likeness import chromosomes_of, evenly_spaced, linear_basis
 from distcde.selection.numerics.basis import residuals
@@ -180,14 +180,10 @@ def _times_sparse(kinship: csr_array, vectors: Floats) -> Steps[Floats]:
 
 def _fit_group(spectra: Spectra, start: int, features: int) -> _GroupFit:
     eigenvalues, loadings = spectra.eigenvalues, spectra.loadings
-    probes = slice(start + features, start + features + _PROBES)
-    determinants = log_determinants(eigenvalues[probes], loadings[probes])
-    whitened = []
-    for at in range(start, probes.start):
-        model = whitening_filter(eigenvalues[at], loadings[at], determinants)
-        whitened.append(spectra.filtered(at, gains(model, eigenvalues[at])))
-    mixture = np.array([eigenvalues[probes.stop], loadings[probes.stop] ** 2])
-    return _GroupFit(np.array(whitened), model, mixture)
+    last = start + features + _PROBES
+    models = whitening_filters(eigenvalues[start:last], loadings[start:last], _PROBES)
+    whitened = [spectra.filtered(at, gains(model, eigenvalues[at])) for at, model in enumerate(models, start)]
+    return _GroupFit(np.array(whitened), models[-1], np.array([eigenvalues[last], loadings[last] ** 2]))
 
 
 def _attenuations(fits: list[_GroupFit], of_variants: Bools) -> Floats:

@@ -8,7 +8,7 @@ from distcde.data.preparation import prepare
 from distcde.data.sweeps import follow
 from distcde.engine.runner import Runner
 from distcde.linear import kinship
-from distcde.linear.numerics.whitening import gains, lanczos, log_determinants, whitening_filter
+from distcde.linear.numerics.whitening import gains, lanczos, whitening_filters
 
 
 @pytest.mark.parametrize("held", [True, False])
@@ -43,7 +43,7 @@ def test_the_filter_is_the_inverse_square_root(rank):
     x, y = rng.normal(size=(200, rank)), rng.normal(size=(1, 200))
     matrix = x @ x.T / rank
     spectra, (values, axes) = spectra_of(matrix, y, 10), np.linalg.eigh(matrix)
-    found = spectra.filtered(0, gains(np.array([1, 2, 0.5]), spectra.eigenvalues[0]))
+    found = spectra.filtered(0, gains(np.array([1, 2, 0.5, 0]), spectra.eigenvalues[0]))
     np.testing.assert_allclose(
         found, axes @ (y[0] @ axes / np.sqrt(1 + 2 * values + values**2 / 2)), atol=2e-3
     )
@@ -54,8 +54,7 @@ def test_the_fitted_model_undoes_the_likeness_of_siblings_and_keeps_the_length()
     matrix = ((family[:, None] == family) + np.eye(1200)) / 2
     y = rng.normal(size=300)[family] + rng.normal(size=1200)
     spectra = spectra_of(matrix, np.vstack([y, rng.normal(size=(20, 1200))]), 4)
-    determinants = log_determinants(spectra.eigenvalues[1:], spectra.loadings[1:])
-    model = whitening_filter(spectra.eigenvalues[0], spectra.loadings[0], determinants)
+    (model,) = whitening_filters(spectra.eigenvalues, spectra.loadings, 20)
     white = spectra.filtered(0, gains(model, spectra.eigenvalues[0]))
     assert white @ white == pytest.approx(y @ y, rel=1e-4)
     assert y @ matrix @ y / (y @ y) > 1.6

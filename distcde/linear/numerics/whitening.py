@@ -1,7 +1,8 @@
 """Vectors whose covariance is a function of a large matrix K, made uncorrelated by products with K alone.
 
-The model is Cov(y) ∝ V = I + b·K + c·K². With c = 0 it is the mixed model, or ridge regression, on the
-columns behind K. The square lets the few leading directions, such as ancestry, hold more than those predict.
+The model is Cov(y) ∝ V = I + b·K + c·(K/λ)^q, where λ is K's largest eigenvalue. With c = 0 it is the mixed
+model, or ridge regression, on the columns behind K. The last term lets the few leading directions, such as
+ancestry, hold far more than those predict.
 Every function of K comes from Lanczos's iteration, which spans the same space as conjugate gradients.
 """
 
@@ -13,9 +14,17 @@ import numpy as np
 from distcde.kernels.kinds import Floats
 from distcde.linear.numerics.held_out_ridge import Operator
 
+# The first q reaches a long series of leading directions, and the second one that barely leads.
+_EXPONENTS = np.array([0, 1, 2, 12])
 # For a K whose eigenvalues average one: from no likeness at all to hardly any noise of a row's own.
-_LINEAR, _SQUARE = np.meshgrid(np.r_[0, np.geomspace(1e-2, 1e2, 80)], np.r_[0, np.geomspace(1e-6, 1e2, 50)])
-_MODELS = np.c_[np.ones(_LINEAR.size), _LINEAR.ravel(), _SQUARE.ravel()]
+_MODELS = np.array(
+    [
+        (1, b, c * gentle, c * (not gentle))
+        for b in (0, *np.geomspace(1e-2, 1e2, 60))
+        for c in (0, *np.geomspace(1e-1, 1e6, 40))
+        for gentle in (True, False)
+    ]
+)
 # A direction this much shorter than the product that it came from is single precision's rounding.
 _EXHAUSTED = 1e-4
 
@@ -64,21 +73,24 @@ def lanczos(times: Operator, vectors: Floats, steps: int) -> Generator[Any, Any,
 
 
 def _powers(eigenvalues: Floats) -> Floats:
-    return np.vander(eigenvalues.ravel(), _MODELS.shape[1], increasing=True).T
+    return eigenvalues.ravel() ** _EXPONENTS[:, None]
 
 
-def log_determinants(eigenvalues: Floats, loadings: Floats) -> Floats:
-    """log det V / n for each model, from the spectra of random vectors."""
-    masses = loadings.ravel() ** 2
-    return np.log(_MODELS @ _powers(eigenvalues)) @ masses / masses.sum()
+def whitening_filters(eigenvalues: Floats, loadings: Floats, probes: int) -> list[Floats]:
+    """The likeliest V for each vector, as the coefficients of K's powers. V^(−½) keeps the vector's length.
 
-
-def whitening_filter(eigenvalues: Floats, loadings: Floats, determinants: Floats) -> Floats:
-    """The likeliest model for a vector with this spectrum, scaled so that V^(−½) keeps its length."""
-    masses = loadings**2
-    scales = (1 / (_MODELS @ _powers(eigenvalues))) @ masses / masses.sum()
-    best = np.argmin(np.log(scales) + determinants)
-    return _MODELS[best] * scales[best]
+    The last `probes` of the vectors are random, and only serve to estimate log det V.
+    """
+    largest = eigenvalues.max() or 1.0
+    models = _MODELS / np.where(_EXPONENTS > 1, largest, 1.0) ** _EXPONENTS
+    masses = loadings[-probes:].ravel() ** 2
+    determinants = np.log(models @ _powers(eigenvalues[-probes:])) @ masses / masses.sum()
+    found = []
+    for own, masses in zip(eigenvalues[:-probes], loadings[:-probes] ** 2, strict=True):
+        scales = (1 / (models @ _powers(own))) @ masses / masses.sum()
+        best = np.argmin(np.log(scales) + determinants)
+        found.append(models[best] * scales[best])
+    return found
 
 
 def gains(model: Floats, eigenvalues: Floats) -> Floats:
