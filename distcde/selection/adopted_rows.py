@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import kolmogorov, ndtr
 
 from distcde.data.column import Column, Name
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Load, Steps, Sweep
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.limits import FEW, MANY
+from distcde.kernels.limits import CLEAR_Z, FEW, MANY
 from distcde.kernels.ranks import group_ids, value_codes
 from distcde.kernels.row_design import effective_size
 from distcde.linear.kinship import standard_scores
@@ -53,7 +54,7 @@ def adopt(rows: Declared, found: Undeclared) -> Steps[Adopted | None]:
     else:
         key = next((each for each in rows.given if each.name == found.key), None)
         key = key or (yield Columns(sample, [sample.names.index(found.key)]))[0]
-        if not _names_or_counts(key):
+        if not _names_or_counts(key, found.serial):
             return None
         codes = value_codes(key.values)
         factor = key.name if _may_be_covariate(key, int(codes.max()) + 1) else None
@@ -76,7 +77,7 @@ def adopt(rows: Declared, found: Undeclared) -> Steps[Adopted | None]:
     return Adopted(rows, Declared(sample, kept | facts, [*rows.warnings, warning]), affected, factor)
 
 
-def _names_or_counts(key: Column) -> bool:
+def _names_or_counts(key: Column, serial: bool) -> bool:
     """Whether a column holds labels, or else numbers that were handed out or ticked off, with no heap.
 
     Rows that share a measurement are alike if it moves both the response and other columns, in however
@@ -86,16 +87,26 @@ def _names_or_counts(key: Column) -> bool:
         return True
     levels, counts = np.unique(key.values, return_counts=True)
     steps = np.diff(levels)
-    regular = (
-        key.encoding.dates or np.array_equal(levels, np.rint(levels)) or np.allclose(steps, steps[0], 0.01)
-    )
+    whole = np.array_equal(levels, np.rint(levels))
+    handed_out = whole and (not serial or _may_be_times(levels))
+    regular = key.encoding.dates or handed_out or np.allclose(steps, steps[0], 0.01)
     return regular and FEW * effective_size(counts) >= len(levels)
+
+
+def _may_be_times(levels: Floats) -> bool:
+    """Times mostly go by one step, or else fill their range evenly. A price thins out in its tail."""
+    steps = np.diff(levels)
+    gap = np.abs((levels - levels[0]) / np.ptp(levels) - np.linspace(0, 1, len(levels))).max()
+    return bool(np.median(steps) == steps.min() or kolmogorov(gap * np.sqrt(len(levels))) > ndtr(-CLEAR_Z))
 
 
 def _may_be_covariate(key: Column, levels: int) -> bool:
     """Whether a model can learn each level: it has many rows, or is a label that the test can hold fixed."""
     n = len(key.values)
-    return levels * MANY <= n or (key.kind == Kind.UNORDERED and holds_every_level([levels], n))
+    # Levels that keep coming back, as hours do, will be in new rows too. Those that come in turn will not.
+    recurs = np.count_nonzero(np.diff(key.values)) > 2 * levels
+    least_rows = FEW if recurs else MANY
+    return levels * least_rows <= n or (key.kind == Kind.UNORDERED and holds_every_level([levels], n))
 
 
 def _equal_rows(sample: Sample, positions: Sequence[int], given: Sequence[Column]) -> Steps[Ints]:

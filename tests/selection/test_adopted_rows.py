@@ -78,6 +78,34 @@ def test_a_fit_adopts_the_units_but_keeps_a_factor_that_it_can_learn():
     assert "learns each level of key" in prose(stores)
 
 
+def test_a_fit_learns_a_numbered_key_that_recurs():
+    rng, hour = np.random.default_rng(6), np.arange(480) % 24
+    y = 3 * np.isin(hour, [8, 17, 18]) + rng.normal(size=480)
+    found = fit(table(rng.normal(size=(480, 2)), y=y, hour=hour, rush=np.isin(hour, [7, 8, 17, 18])))
+    assert found.cde.diagnostics["adopted"]["column"] == "hour"
+    assert "hour" in found.cde.selected
+    assert fit(panel(40, 12).eval("y = y + x0").sort_values("key")).cde.selected == ["x0"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_clusters_of_unequal_sizes_are_no_series(seed):
+    rng = np.random.default_rng(seed)
+    key = rng.integers(0, 30, 900)
+    z = rng.normal(size=(30, 9))[key] + rng.normal(size=(900, 9))
+    assert screen(table(z[:, 1:], y=z[:, 0], key=key)).cde.diagnostics["units"] == 30
+
+
+def test_irregular_times_order_a_series_but_whole_amounts_do_not():
+    rng, frame = np.random.default_rng(7), series()
+    times, prices = (np.sort(np.rint(1e6 * each)) for each in (rng.random(400), rng.lognormal(size=400)))
+    timed, priced = (
+        screen(frame.assign(key=each).sample(frac=1, random_state=0)) for each in (times, prices)
+    )
+    assert timed.cde.diagnostics["adopted"]["column"] == "key"
+    assert "adopted" not in priced.cde.diagnostics
+    assert warned(priced, "p-values are too small")
+
+
 def test_a_measurement_is_never_taken_for_a_key():
     frame = panel()
     found = screen(frame.assign(key=np.random.default_rng(3).normal(size=60)[frame.key]))
@@ -109,3 +137,17 @@ def test_a_time_with_a_trend_is_no_row_number_and_each_response_is_judged_alone(
     assert np.isnan(found.screen_p_value.loc["rank"])
     assert found.screen_p_value.loc["y"] < 1e-20
     assert found.status == "ok"
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_the_time_of_a_growth_curve_is_no_row_number(noise):
+    rng, day = np.random.default_rng(8), np.arange(60)
+    y = np.exp(day / 40) + noise * rng.normal(size=60)
+    assert np.mean(np.diff(y) > 0) >= 0.9
+    assert fit(table(rng.normal(size=(60, 2)), y=y, day=day)).cde.selected == ["day"]
+
+
+def test_the_number_of_a_row_that_was_sorted_within_groups_is_set_aside():
+    rng = np.random.default_rng(9)
+    frame = table(rng.normal(size=(120, 2)), y=rng.normal(size=120), site=np.arange(120) % 4)
+    assert screen(frame.sort_values(["site", "y"]).assign(id=np.arange(120))).status.loc["id"] == "row number"

@@ -104,6 +104,16 @@ def test_unrelated_rows_are_left_alone_however_many_columns_matter(columns):
     assert not {"relatedness", "adopted"} & set(found.cde.diagnostics)
 
 
+@pytest.mark.parametrize("columns", ["ratings", "counts"])
+def test_a_factor_that_ratings_or_sparse_counts_share_is_no_ancestry(columns):
+    rng = np.random.default_rng(6)
+    factor = rng.normal(size=(N, 1))
+    x = 1 + np.digitize(factor / 3 + rng.normal(size=(N, P)), [-0.7, 0.7])
+    if columns == "counts":
+        x = rng.poisson(np.exp(factor / 2 + 0.7 * rng.normal(size=P) - 2.5))
+    assert "relatedness" not in screen(table(x, y=factor[:, 0] + rng.normal(size=N))).cde.diagnostics
+
+
 def test_variants_that_differ_between_cases_and_controls_are_no_ancestry():
     rng, y = np.random.default_rng(5), np.arange(N) % 2
     found = screen(table(rng.binomial(2, rng.uniform(0.3, 0.5, (2, 200))[y]), y=y))

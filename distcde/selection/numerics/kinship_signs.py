@@ -25,20 +25,27 @@ _SEARCHING_ROWS = 256
 
 
 def inbreeding(values: Floats) -> Floats:
-    """Wright's F for each column that spans two copies, as calls and dosages do; NaN for any other."""
+    """Wright's F for each column that runs from 0 to 2, or from −1 to 1, as calls and dosages do.
+
+    It is infinite for one that runs a step further, as counts and ratings do, and NaN for any other.
+    """
     least = np.fmin.reduce(values, axis=1)
-    spans_two = np.fmax.reduce(values, axis=1) - least == 2
+    spans = np.where(np.isin(least, (-1, 0)), np.fmax.reduce(values, axis=1) - least, np.nan)
+    spans_two = spans == 2
     copies = values[spans_two] - least[spans_two, None]
     means = np.nanmean(copies, axis=1)
-    found = np.full(len(values), np.nan)
+    found = np.where(spans == 3, np.inf, np.nan)
     found[spans_two] = np.nanvar(copies, axis=1) / (means * (1 - means / 2)) - 1
     return found
 
 
 def look_like_calls(coefficients: Floats) -> bool:
     """From the columns' `inbreeding`. Rare variants span only one copy, so a tenth of them must do."""
-    known = coefficients[~np.isnan(coefficients)]
-    return FEW * len(known) > len(coefficients) and not _OUTBRED < np.median(known) < 1 - _OUTBRED
+    known = coefficients[np.isfinite(coefficients)]
+    # Sparse counts have the variance of rare variants, but some of their columns go on to three.
+    if FEW * len(known) <= len(coefficients) or FEW * np.isinf(coefficients).sum() > len(known):
+        return False
+    return not _OUTBRED < np.median(known) < 1 - _OUTBRED
 
 
 def kinship_signs(

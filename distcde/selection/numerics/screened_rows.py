@@ -63,15 +63,30 @@ def among_neighbours(
         places = np.arange(n) if key is None else value_codes(columns[key])
         trend_ranks = np.vstack([mid_ranks(1.0 * places[None]), ranks[sort_keys & varies][:FEW]])
         groupings = blocks_along(Grouping(places, key, trend_ranks=trend_ranks))
-        return find_dependence(residual, features[varies & ~sort_keys], groupings, len(orders))
+        others = features[varies & ~sort_keys]
+        found = find_dependence(residual, others, groupings, len(orders))
+        if found and key is not None and not _reaches_next_level(residual, places):
+            # Blocks that are hardly longer than the levels would win by chance, and leave far fewer units.
+            levels = [each for each in groupings if each.length == 1]
+            return find_dependence(residual, others, levels, len(orders) * len(groupings)) or found
+        return found
 
     return strongest([along(key, order) for key, order in orders])
+
+
+def _reaches_next_level(residual: Floats, codes: Ints) -> bool:
+    """Whether the residuals of neighbouring levels correlate, as a series' do and clusters' do not.
+
+    Half the usual evidence is enough, since doubt should favour the safer test.
+    """
+    sums = np.bincount(codes, residual - residual.mean()) / np.sqrt(np.bincount(codes))
+    return bool(sums[1:] @ sums[:-1] * np.sqrt(len(sums)) > CLEAR_Z / 2 * (sums @ sums))
 
 
 def numbers_sorted_rows(values: Floats, y: Floats, rows: int) -> bool:
     """Whether `values` number a table of so many `rows` that was sorted by `y`, perhaps within groups.
 
-    A time with a real trend does not pass, since the response's noise steps down nearly as often as up.
+    A time with a real trend does not pass, unless the response rises in every step, by erratic amounts.
     """
     order = np.argsort(values)
     steps = np.diff(values[order])
@@ -84,7 +99,21 @@ def numbers_sorted_rows(values: Floats, y: Floats, rows: int) -> bool:
     # Classes are coded in no particular order, so sorting only brings each one's rows together.
     classes = value_codes(y).max() + 1
     one_run_each = 2 * classes <= len(y) and np.count_nonzero(np.diff(ordered)) < classes
-    return bool(one_run_each or is_sorted(ordered[None])[0])
+    return bool(one_run_each or (is_sorted(ordered[None])[0] and _steps_as_if_sorted(ordered)))
+
+
+def _steps_as_if_sorted(values: Floats) -> bool:
+    """Whether values that mostly run one way do so as sorted draws do, and not as a growth curve does."""
+    rank_steps = np.diff(value_codes(values))
+    back = min(-rank_steps[rank_steps < 0], rank_steps[rank_steps > 0], key=len)
+    # Sorted values step back only to start the next group, and then by much. Noise steps back by little.
+    if len(back) and np.median(back) < min(FEW, value_codes(values).max() / 2):
+        return False
+    # Gaps between sorted draws are independent and exponential: half are within a factor of 3 of the next.
+    gaps = np.abs(np.diff(values))
+    larger, smaller = np.maximum(gaps[1:], gaps[:-1]), np.minimum(gaps[1:], gaps[:-1])
+    pairs = np.count_nonzero(larger)
+    return bool(2 * np.sum(larger < 3 * smaller) - pairs <= CLEAR_Z * np.sqrt(pairs))
 
 
 def _likeliest_keys(residual: Floats, columns: Floats) -> dict[int, Ints]:
