@@ -1,7 +1,8 @@
 """What a study does about the faults that it finds: amend the call and start again, or refuse."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from distcde.data.column import Name
 from distcde.data.names import as_list
 from distcde.data.roles import names_in
+from distcde.effects.diagnostics.dependent_rows import joined_groups
 from distcde.effects.diagnostics.diagnostic import Amendment, Diagnostic, worst_first
 from distcde.errors import InputError
 from distcde.kernels.limits import FEW
@@ -35,24 +37,37 @@ class AmendedCall:
                 raise InputError(" ".join(like.message for like in open_faults if like.kind == each.kind))
             # Each amendment costs a fit, so a table with no end of faults keeps warnings for the rest.
             if each.amendment and len(self.made) < FEW:
-                self.options = self.options | _changes(self.options, each.amendment)
+                self.options = self.options | _changes(self.options, each.amendment, self.made)
                 self.made.append(each.amendment)
                 return True
         return False
 
 
-def is_settled(diagnostic: Diagnostic, options: Mapping[str, Any]) -> bool:
-    """Whoever lists a column's missing codes, or an empty list for all, has said what the rest mean."""
+def unsettled(diagnostics: Iterable[Diagnostic], options: Mapping[str, Any]) -> Iterator[Diagnostic]:
+    """An empty list of missing codes says that a column has none. Past another, what is left only warns."""
     codes = options["missing_codes"]
-    if diagnostic.kind != "missing_code" or codes is None:
-        return False
-    return not codes or (isinstance(codes, Mapping) and str(diagnostic.column) in map(str, codes))
+    for each in diagnostics:
+        name = str(each.column)
+        if each.kind != "missing_code" or codes is None:
+            yield each
+        elif not isinstance(codes, Mapping):
+            yield from [each] if codes else []
+        elif not (
+            own := [own for key, own in codes.items() if name == str(key) or fnmatchcase(name, str(key))]
+        ):
+            yield each
+        elif all(own):
+            yield replace(each, refuses=False)
 
 
-def _changes(options: Mapping[str, Any], amendment: Amendment) -> dict[str, Any]:
+def _changes(options: Mapping[str, Any], amendment: Amendment, made: Sequence[Amendment]) -> dict[str, Any]:
     option, name = amendment.option, amendment.column
-    if amendment.values is not None:
-        return {option: xr.DataArray(amendment.values, name=name)}
+    if (values := amendment.values) is not None:
+        # Outcomes with rows of their own each show a part of the groups.
+        for earlier in made:
+            if earlier.option == option == "cluster" and earlier.values is not None:
+                values = joined_groups(values, earlier.values)
+        return {option: xr.DataArray(values, name=name)}
     if option == "exclude":
         return {option: [*names_in(options[option]), name]}
     changes: dict[str, Any] = {"kinds": {**(options["kinds"] or {}), name: "unordered"}}

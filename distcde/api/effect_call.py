@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.amendments import AmendedCall, is_settled
+from distcde.api.amendments import AmendedCall, unsettled
 from distcde.api.effect_options import (
     checked_options,
     fold_source,
@@ -98,8 +98,7 @@ class EffectCall:
             propensity=next((column.name for column in self.sample.roles["propensity"]), self.propensity),
             **resolved,
         )
-        found = self.diagnostics + diagnostics
-        self.diagnostics = worst_first(each for each in found if not is_settled(each, self.options))
+        self.diagnostics = worst_first(unsettled(self.diagnostics + diagnostics, self.options))
         return effect_dataset(estimand.result, estimand.variables, parts, settings, self.diagnostics)
 
 

@@ -283,6 +283,11 @@ class Sample:
                 else code(self.names[at], values, PLAIN, kind, impute=impute)
             )
 
+    def input_values(self, name: Name) -> Floats | None:
+        """A column of the table on all its rows, also those that this sample lacks; None if there is none."""
+        position = self._table.positions.get(name)
+        return None if position is None else self._table.read([position]).numbers[0]
+
     def encodings(self, runner: Runner, positions: ArrayLike) -> list[Encoding]:
         return self._read(runner, np.asarray(positions, dtype=np.int64), read_encodings)
 

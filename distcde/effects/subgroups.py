@@ -55,7 +55,8 @@ def by_group(
         rows = np.asarray(data.groups == group)
         counted = [data.arm_codes[rows & (each.weights > 0)] for each in inference.repeats]
         if data.dosed:
-            smallest = min(map(len, counted)) // 2
+            doses = data.treatment.values[rows & (data.weights > 0)]
+            smallest = min(map(len, counted)) // 2 if len(np.unique(doses)) > 1 else 0
         else:
             smallest = min(np.bincount(each, minlength=len(data.arms)).min() for each in counted)
         if smallest < FEWEST_FOR_VARIANCE:
@@ -79,7 +80,9 @@ def compare_groups(
         table[:, group] = each.table
     warnings = []
     if empty := [label for group, label in enumerate(labels) if group not in found]:
-        warnings.append(f"These groups lack rows in one arm, and so have no effect: {listing(empty)}.")
+        warnings.append(
+            f"These groups lack rows in one arm, or a second dose, and so have no effect: {listing(empty)}."
+        )
     if small := [labels[group] for group, each in found.items() if each.smallest_arm < MANY // 2]:
         warnings.append(
             f"Intervals may cover too rarely in groups with under {MANY // 2} rows in an arm: "

@@ -1,7 +1,7 @@
 """How strong an unobserved confounder would have to be to overturn a study's effect."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,7 @@ def sensitivity(ds: xr.Dataset, effect: str, confounder: Confounder) -> xr.Datas
     """From the rows that the result holds."""
     inference = Inference(stored_nuisances(ds), stored_sampling(ds), confounder.level)
     form, sampling, by_arm = settings_of(ds)["form"], inference.sampling, []
+    added = _few_events_variance(ds, inference, effect)
     for arm in range(1, inference.repeats[0].arm_count):
         moments = [
             bound_moments(
@@ -72,8 +73,20 @@ def sensitivity(ds: xr.Dataset, effect: str, confounder: Confounder) -> xr.Datas
             )
             for each in inference.repeats
         ]
+        for _, _, of_effect, _, _ in moments:
+            of_effect += added[:, arm - 1]
         by_arm.append(Bounds(np.array(moments), sampling.degrees(inference.repeats[0].weights)))
     return bounds_dataset(ds, effect, confounder, by_arm, _e_values(ds, inference, effect))
+
+
+def _few_events_variance(ds: xr.Dataset, inference: Inference, effect: str) -> Floats:
+    """What a score interval's longer side implies beyond the standard error, as (outcomes, contrasts)."""
+    settings = settings_of(ds)
+    risks = binary_outcomes(ds) & (settings["debias"] is not False and not inference.repeats[0].continuous)
+    table = ArmEffects(replace(inference, level=settings["level"]), effect, settings["form"], risks)
+    value, error, low, high, _ = np.moveaxis(table.differences(), -1, 0)
+    implied = np.maximum(value - low, high - value) / table.inference.critical
+    return np.where(risks[:, None], implied**2 - error**2, 0.0).clip(0)
 
 
 def bounds_dataset(

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit
 
 import distcde
+from distcde.effects.numerics.oddities import missing_codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
 N = 800
@@ -297,3 +298,64 @@ def test_copies_are_seen_among_rows_so_coarse_that_many_coincide(quick, times):
     frame = pd.DataFrame({"a": a, "b": b, "d": d, "y": (3 * d + a + rng.normal(size=600)).round(1)})
     kinds = quick(pd.concat([frame] * times, ignore_index=True)).cde.diagnostics["warning_kinds"]
     assert ("repeated_rows" in kinds) == (times > 1)
+
+
+def test_a_missing_code_in_a_dose_is_refused():
+    frame = table().assign(d=lambda f: (40 + 9 * f.x).round().mask(GAPS, -99), x=STORE % 2)
+    with pytest.raises(distcde.InputError, match="'d' holds -99"):
+        distcde.estimate_dose_response(frame, "y", "d", folds=2)
+
+
+def test_codes_are_named_in_runs_and_one_that_a_list_leaves_out_still_warns():
+    scale = np.where(GAPS, 8 + STORE % 2, 1 + STORE % 5)
+    with pytest.raises(distcde.InputError, match=r"missing_codes=\{'y': \[8, 9\]\}"):
+        distcde.estimate_ate(table().assign(y=scale), "y", "d", folds=2)
+    frame = table().assign(y=lambda f: f.y.mask(GAPS, -98 - STORE % 2))
+    study = distcde.estimate_ate(frame, "y", "d", folds=2, missing="drop", missing_codes={"y*": [-99]})
+    assert "holds -98" in study.cde.diagnostics["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.tile([92, 95, 99], 99),
+        np.tile([12, 25, 31, 88], 99),
+        np.r_[-1, -1, 0, 0, 0, 1, 1, 1, np.arange(70)],
+    ],
+    ids=["three years", "four weights", "a count that thins out"],
+)
+def test_ordinary_values_are_no_codes(values):
+    assert missing_codes(1.0 * values) == []
+
+
+def test_clusters_that_one_outcome_shows_hold_for_the_rows_of_the_others():
+    frame = TOGETHER.assign(few=TOGETHER.y.where(np.arange(N) % 3 == 0))
+    found, declared = (
+        distcde.estimate_ate(frame, ["few", "y"], "d", folds=2, missing="drop", **more)
+        for more in ({}, {"cluster": "store"})
+    )
+    assert len(np.unique(found.cluster.sel(outcome="y"))) == 60
+    assert found.ate[1, 1] > 0.9 * declared.ate[1, 1]
+
+
+def test_groups_that_were_treated_whole_are_clusters_though_their_outcomes_are_not_alike():
+    frame = table(school=STORE % 30, size=LEVELS[STORE % 30]).assign(
+        d=lambda f: 1 * (LEVELS[f.school + 30] > 0)
+    )
+    study = distcde.estimate_ate(frame, "y", "d", folds=2)
+    assert study.cde.diagnostics["counts"]["clusters"] == 30
+
+
+def test_a_table_sorted_by_arm_and_outcome_is_not_made_a_series():
+    frame = table(region=STORE % 8).sort_values(["region", "d", "y"])
+    assert distcde.estimate_ate(frame, "y", "d", folds=2).cde.diagnostics["counts"]["clusters"] is None
+
+
+def test_pairs_get_no_fixed_effects_unasked_since_feedback_would_bias_them():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(700, 2))
+    d = rng.random((700, 2)) < expit(np.c_[np.zeros(700), -2 * y[:, 0]])
+    frame = pd.DataFrame({"mother": np.arange(1400) // 2, "d": 1 * d.ravel(), "y": y.ravel()})
+    study = distcde.estimate_ate(frame, "y", "d", cluster="mother", folds=2)
+    assert abs(study.ate[0, 0]) < 2 * study.ate[0, 1]
+    assert "Only you can know" in study.cde.diagnostics["warnings"][0]

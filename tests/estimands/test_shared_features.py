@@ -243,3 +243,16 @@ def test_a_late_on_a_risk_stays_in_its_range(rows):
     assert found.late[0, 0] == pytest.approx(1, abs=0.2)
     for limits in (found.late[0, 2:4], found.late_robust_interval):
         assert np.abs(limits).max() <= 1
+
+
+def test_a_group_with_one_dose_has_no_slope(rows):
+    frame = rows.assign(dose=rows.dose * rows.group)
+    found = distcde.estimate_dose_response(frame, "y_dose", "dose", covariates="x", by="group", folds=2)
+    assert np.isnan(found.group_slope[0, :, 0]).values.tolist() == [True, False]
+
+
+def test_with_few_events_the_bounds_claim_no_more_than_the_interval(rows):
+    study = distcde.estimate_ate(rows, "rare", "d", covariates=[], debias=True, **BLIND)
+    bounds = study.cde.sensitivity(cf_y=0, cf_d=0, level=0.975)
+    assert bounds.ci_lower <= study.ate[0, 2] + 1e-9
+    assert bounds.ci_upper >= study.ate[0, 3] - 1e-9

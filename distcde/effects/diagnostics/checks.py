@@ -54,13 +54,14 @@ def shared_diagnostics(cross_fit: CrossFit, fit: FitSummary) -> Steps[list[Diagn
     errors = np.sqrt(fit.sampling.variance(fit.influence, fit.weights))
     residuals = ResidualRows.counted(fit.residuals, fit.raw_residuals, fit.weights, data.clusters)
     numeric = [each for each in used if each.kind != Kind.UNORDERED and not each.encoding.dates]
+    doses = [data.treatment] if data.dosed else []
     numbering = odd_columns.row_numbers(used)
     row_numbers = [each.name for each in numbering]
     groupings = yield from find_groupings(sample, cross_fit.factors, used, residuals)
     dependence = yield from _check_dependence(cross_fit, residuals, groupings, row_numbers)
     return [
         *(odd_columns.check_row_number(each, data, sample) for each in numbering),
-        *odd_columns.check_codes([*data.outcomes, *numeric, *sample.roles["weights"]]),
+        *odd_columns.check_codes([*data.outcomes, *doses, *numeric, *sample.roles["weights"]]),
         *dependence,
         *groupings.check_confounding(data, errors),
         *odd_columns.check_imputed(sample, data, used, fit.mean, fit.weights, errors),
@@ -86,10 +87,10 @@ def _check_dependence(
     if repeated or data.clusters is not None:
         return repeated
     suspects = yield from groupings.sharing_treatment()
-    if treated_groups := (yield from dependent_rows.check_treated_groups(sample, residuals, suspects)):
+    if treated_groups := dependent_rows.check_treated_groups(sample, data, residuals, suspects):
         return treated_groups
     absorbed, times = cross_fit.factors.absorbed, [*sample.roles["given"], *used]
     for factor in absorbed:
-        if spells := (yield from dependent_rows.check_spells(sample, data, residuals, factor, times)):
+        if spells := dependent_rows.check_spells(sample, data, residuals, factor, times):
             return spells
-    return [] if absorbed else dependent_rows.check_runs(sample, residuals, used)
+    return [] if absorbed else dependent_rows.check_runs(sample, data, residuals, used)

@@ -7,13 +7,12 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from distcde.data.column import Column, Name
-from distcde.data.roles import REGRESSORS
+from distcde.data.column import Column
 from distcde.data.sample import Sample
-from distcde.data.sweeps import Columns, Steps
-from distcde.effects.causal_data import CausalData
+from distcde.effects.causal_data import CausalData, treated_together
 from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Amendment, Diagnostic
 from distcde.effects.diagnostics.residual_rows import ResidualRows
+from distcde.effects.numerics.oddities import is_sorted_along
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import FEW, MANY
 from distcde.kernels.ranks import group_ids, mid_ranks, repeats_across, value_codes
@@ -60,7 +59,9 @@ def check_repeated_rows(
     in_given = {each.name for each in sample.roles["cluster"]} & {each.name for each in sample.roles["given"]}
     if copies is None or in_given or sample.roles["time"]:
         return [Diagnostic("repeated_rows", message)]
-    codes = _in_table(sample, _joined(copies, residuals.rows, data.clusters, sample.n))
+    copies = _spread(copies, residuals.rows, sample.n)
+    copies = copies if data.clusters is None else joined_groups(copies, data.clusters)
+    codes = _spread(copies, sample.rows, sample.input_rows)
     report = (
         f"{finding} Each set of copies was made one cluster, so that it counts as one draw. If the rows are "
         "different units, keep one of each set and count them in `frequencies`."
@@ -74,12 +75,11 @@ def _even_sets(equal_rows: Ints) -> Ints | None:
     return np.argsort(np.argsort(equal_rows, kind="stable")) // size if size > 1 else None
 
 
-def _joined(copies: Ints, rows: Ints | slice, clusters: Ints | None, n: int) -> Ints:
-    """The smallest groups of all n rows that keep together each cluster, and the `copies` among `rows`."""
-    clusters = np.arange(n) if clusters is None else clusters
-    count = clusters.max() + 1 + copies.max() + 1
-    links = coo_array((np.ones(len(copies)), (clusters[rows], clusters.max() + 1 + copies)), (count, count))
-    return connected_components(links, directed=False)[1][clusters]
+def joined_groups(first: Ints, second: Ints) -> Ints:
+    """The smallest groups of rows that keep together those of each grouping."""
+    count = first.max() + second.max() + 2
+    links = coo_array((np.ones(len(first)), (first, first.max() + 1 + second)), (count, count))
+    return connected_components(links, directed=False)[1][first]
 
 
 def _one_for_each_cluster(groups: Ints, residuals: ResidualRows) -> Ints:
@@ -127,44 +127,61 @@ def _split_by_outcome(patterns: Ints, outcome: Floats, residuals: ResidualRows) 
 
 
 def check_treated_groups(
-    sample: Sample, residuals: ResidualRows, columns: Sequence[Column]
-) -> Steps[list[Diagnostic]]:
+    sample: Sample, data: CausalData, residuals: ResidualRows, columns: Sequence[Column]
+) -> list[Diagnostic]:
     """`columns` are those whose levels share the treatment, with the most levels first.
 
     Models can learn such groups by heart, so the residuals are those with no covariate.
     """
     # A column that describes the groups has no more levels than the one that names them.
     for column in columns:
-        levels = Grouping(value_codes(residuals.of(column.values)))
-        if found := find_dependence(residuals.raw[0], residuals.raw[1:], [levels], len(columns)):
+        levels = value_codes(residuals.of(column.values))
+        if found := find_dependence(residuals.raw[0], residuals.raw[1:], [Grouping(levels)], len(columns)):
             finding = (
                 f"Rows that share a value of {column.name!r} nearly always share the treatment, and their "
                 "outcomes are alike too. As independent rows they give an interval about "
                 f"{sqrt(found.inflation):.1f} times too short."
             )
-            return [(yield from _clustered_by(sample.whole, column.name, finding))]
+            return [_clustered_by(sample, column, finding)]
+        # Groups that were treated whole are the draws of the design, however little their outcomes show it.
+        arms = residuals.of(data.arm_codes)
+        fewest = min(len(np.unique(levels[arms == arm])) for arm in range(len(data.arms)))
+        if fewest >= LEAST_UNITS and treated_together(residuals.of(data.treatment.values), levels):
+            finding = f"Rows that share a value of {column.name!r} always share the treatment."
+            return [_clustered_by(sample, column, finding)]
     return []
 
 
-def _clustered_by(whole: Sample, name: Name, finding: str) -> Steps[Diagnostic]:
+def _clustered_by(sample: Sample, column: Column, finding: str) -> Diagnostic:
     """The column may also confound. As the `cluster` it would be no covariate, so a copy takes that role."""
-    held = [each for role in REGRESSORS for each in whole.roles[role] if each.name == name]
-    (column,) = held or (yield Columns(whole, [whole.names.index(name)]))
+    name = column.name
+    message = f"{finding} Allow for that with cluster={name!r}."
+    # Other outcomes, and a panel's other comparisons, have rows that this sample lacks.
+    values = sample.input_values(name)
+    if values is None:
+        given = next((each for each in sample.whole.roles["given"] if each.name == name), None)
+        if given is None:
+            return Diagnostic("undeclared_clusters", message)
+        codes = _spread(value_codes(given.values), sample.whole.rows, sample.input_rows)
+    else:
+        known = np.flatnonzero(np.isfinite(values))
+        codes = _spread(value_codes(values[known]), known, len(values))
     report = f"{finding} So its values were taken as clusters. To group the rows otherwise, give `cluster`."
-    copy = Amendment("cluster", f"(values of {name})", report, _in_table(whole, value_codes(column.values)))
-    return Diagnostic("undeclared_clusters", f"{finding} Allow for that with cluster={name!r}.", copy)
+    return Diagnostic(
+        "undeclared_clusters", message, Amendment("cluster", f"(values of {name})", report, codes)
+    )
 
 
-def _in_table(sample: Sample, clusters: Ints) -> Ints:
-    """For every row of the input. One that the sample lacks is a cluster of its own."""
-    codes = clusters.max() + 1 + np.arange(sample.input_rows)
-    codes[sample.rows] = clusters
+def _spread(groups: Ints, rows: Ints | slice, count: int) -> Ints:
+    """The `groups` of these rows among so many. Each other row is a group of its own."""
+    codes = groups.max() + 1 + np.arange(count)
+    codes[rows] = groups
     return codes
 
 
 def check_spells(
     sample: Sample, data: CausalData, residuals: ResidualRows, factor: Column, covariates: Sequence[Column]
-) -> Steps[list[Diagnostic]]:
+) -> list[Diagnostic]:
     """Serial dependence within the levels of a `factor` with fixed effects, by row or by a time."""
     n, levels = residuals.count, value_codes(residuals.of(factor.values))
     times = [residuals.of(each.values) for each in covariates[:CHECKED_COLUMNS] if may_be_key(each.values)]
@@ -182,7 +199,7 @@ def check_spells(
         f"Within the levels of {factor.name!r} the treatment comes in spells, whose outcomes are alike too. "
         f"As independent rows they give an interval at least {sqrt(found.inflation):.1f} times too short."
     )
-    return [(yield from _clustered_by(sample.whole, factor.name, finding))]
+    return [_clustered_by(sample, factor, finding)]
 
 
 def _sorted_within_levels(values: Floats, places: Ints, levels: Ints) -> bool:
@@ -191,7 +208,9 @@ def _sorted_within_levels(values: Floats, places: Ints, levels: Ints) -> bool:
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def check_runs(sample: Sample, residuals: ResidualRows, covariates: Sequence[Column]) -> list[Diagnostic]:
+def check_runs(
+    sample: Sample, data: CausalData, residuals: ResidualRows, covariates: Sequence[Column]
+) -> list[Diagnostic]:
     """Clusters that no column names can still show in the order of the rows."""
     treatment, places = residuals.raw[:1], np.arange(residuals.count)
     changes_of_arm = np.count_nonzero(np.diff(treatment > 0))
@@ -210,6 +229,9 @@ def check_runs(sample: Sample, residuals: ResidualRows, covariates: Sequence[Col
     )
     advice = "If whole groups were treated together, name their column as `cluster`."
     message = f"{finding} {advice} If the rows are a series, give its `time`."
+    if any(is_sorted_along(residuals.of(each.values), 1.0 * places) for each in data.outcomes):
+        sorting = "If they were only sorted by the outcome, or expanded from counts, nothing is wrong."
+        return [Diagnostic("undeclared_clusters", f"{message} {sorting}")]
     if sample.roles["strata"] or sample.roles["time"]:
         return [Diagnostic("undeclared_clusters", message)]
     report = f"{finding} So their order was taken as the `time`, whose long stretches are clusters. {advice}"

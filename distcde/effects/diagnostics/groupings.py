@@ -15,6 +15,7 @@ from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.factors import Factors
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, HARMFUL_BIAS, Amendment, Diagnostic
 from distcde.effects.diagnostics.residual_rows import ResidualRows
+from distcde.effects.numerics.inference import MIN_ARM
 from distcde.effects.numerics.level_tests import confounding_by_levels, level_effects
 from distcde.effects.numerics.separation import unexplained
 from distcde.engine.task_sizes import Cost
@@ -133,14 +134,16 @@ class Groupings:
             if worst := _worst_confounder({named[0].name: test}, data, errors):
                 name, harm = worst
                 finding = f"Column {name!r} is in `{role}`, which adjusts for nothing. {harm}"
-                diagnostics.append(self._unadjusted(name, finding))
+                diagnostics.append(self._unadjusted(name, finding, test))
 
         factors = {
             name: test for name, test in self.tests.items() if test.is_factor and name not in self.adjusted
         }
         if not diagnostics and (worst := _worst_confounder(factors, data, errors)):
             name, harm = worst
-            diagnostics.append(self._unadjusted(name, f"The models did not adjust for {name!r}. {harm}"))
+            diagnostics.append(
+                self._unadjusted(name, f"The models did not adjust for {name!r}. {harm}", factors[name])
+            )
 
         numbers = {name: test for name, test in self.tests.items() if not test.is_factor}
         if worst := _worst_confounder(numbers, data, errors):
@@ -151,15 +154,28 @@ class Groupings:
                 f'{finding} So it was read as one. To keep a quantity, give kinds={{{name!r}: "continuous"}}.'
             )
             amendment = None if name in self.sample.declared else Amendment("kinds", name, report)
-            diagnostics.append(Diagnostic("codes_as_numbers", message, amendment))
+            diagnostics.append(
+                self._within_levels(Diagnostic("codes_as_numbers", message, amendment), numbers[name])
+            )
         return diagnostics
 
-    def _unadjusted(self, name: Name, finding: str) -> Diagnostic:
+    def _unadjusted(self, name: Name, finding: str, test: LevelTest) -> Diagnostic:
         message = f"{finding} To give it fixed effects, add given=[{name!r}] with debias=True."
         if name in [each.name for each in self.sample.roles["given"]]:
             return Diagnostic("unadjusted_factor", message)
         report = f"{finding} So it was added to `given`, as a factor."
-        return Diagnostic("unadjusted_factor", message, Amendment("given", name, report))
+        amendment = Amendment("given", name, report)
+        return self._within_levels(Diagnostic("unadjusted_factor", message, amendment), test)
+
+    def _within_levels(self, diagnostic: Diagnostic, test: LevelTest) -> Diagnostic:
+        """Feedback between a level's rows biases fixed effects by about one over their number."""
+        if self.residuals.count >= MIN_ARM * test.levels:
+            return diagnostic
+        doubt = (
+            "But with so few rows to a level, the same shows if one row's outcome affects another's "
+            "treatment. Then fixed effects are biased, and this estimate is not. Only you can know which."
+        )
+        return Diagnostic(diagnostic.kind, f"{diagnostic.message} {doubt}")
 
 
 def find_groupings(

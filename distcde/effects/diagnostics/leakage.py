@@ -113,7 +113,8 @@ def check_determined(
         message = (
             f"Together, the values of {listing(list(columns))} give away the {data.role} "
             f"{data.treatment.name!r} in {rest}, so next to nothing is left to compare once they are "
-            "adjusted for. If some are its parts or its consequences, or only number the rows, leave those "
+            "adjusted for. If whole groups were treated together, name them as `cluster`. If some columns "
+            "are its parts or its consequences, or only number the rows, leave those "
             "out with `exclude`. If a rule on them assigned it, leaving them out gives a wrong answer, and "
             "the design is a regression discontinuity."
         )

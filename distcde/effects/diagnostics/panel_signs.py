@@ -36,7 +36,8 @@ def check_panel(sample: Sample, treated: Bools) -> Steps[list[Diagnostic]]:
                     f"This looks like a panel in which units of {unit.name!r} start the treatment at some "
                     f"{time.name!r}, and stay treated. Comparing treated with untreated rows then mixes the "
                     "effect with differences between units and with trends. Use "
-                    f"estimate_did(unit={unit.name!r}, time={time.name!r}, first_treated=...)."
+                    f"estimate_did(unit={unit.name!r}, time={time.name!r}, first_treated=...), unless a "
+                    "unit's rows end with its event, as in survival data."
                 )
                 return [Diagnostic("panel", message)]
     return []

@@ -38,9 +38,17 @@ def missing_codes(values: Floats) -> list[float]:
     cents = np.round(100 * ordinary)
     if np.mean((cents % 100 == 99) | (cents % 1000 == 900)) >= 0.5:
         apart &= negative
-    # A few negative values among none otherwise are codes, unless they only continue a short scale.
-    if low >= 0 and 0 < negative.sum() <= 3 and (low - distinct[negative].max() > 1 or high - low > 50):
-        apart |= negative
+    # Among a few values that form no scale, such as prices or weights, one more is no surprise.
+    if len(ordinary) < FEW and np.any(np.diff(ordinary) != 1):
+        apart &= negative | (gap > FEW * (high - low))
+    # A few negative values among none otherwise are codes, unless they only continue the others.
+    if low >= 0 and 0 < negative.sum() <= 3:
+        thins_out = counts[negative][-1] <= counts[distinct == low + 1].sum()
+        if low - distinct[negative].max() > 1 or (high - low > 50 and not thins_out):
+            apart |= negative
+    # Codes come in runs, such as 8 for "don't know" beside 9 for "refused".
+    found = distinct[code_like & apart & (counts >= 2)]
+    apart |= (gap > 1) & np.isin(distinct, found[:, None] + [-2, -1, 1, 2])
     codes = distinct[code_like & apart & (counts >= 2)]
     return [float(f"{code:.7g}") if code % 1 else float(code) for code in codes]
 
