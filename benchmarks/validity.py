@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 import distcde
-from benchmarks.common import rate, replicate, show
+from benchmarks.common import replicate, show
 from benchmarks.validity_designs import DESIGNS
 
 # Apart from the seeds that were used while the checks were written.
@@ -27,40 +27,39 @@ def run(name, seed, first=_FIRST_SEED):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", distcde.DistcdeWarning)
-            study = distcde.estimate_ate(frame, "y", "d", progress=False, **options)
+            study = distcde.estimate_ate(frame, treatment="d", progress=False, **{"outcome": "y"} | options)
     except distcde.InputError as error:
-        return dict.fromkeys(("estimate", "error", "lower", "upper", "raw", "z", "seconds"), np.nan) | {
+        return dict.fromkeys(("estimate", "error", "lower", "upper", "raw", "seconds"), np.nan) | {
             "kinds": [],
             "refused": str(error),
         }
     diagnostics = study.cde.diagnostics
-    return dict(zip(("estimate", "error", "lower", "upper"), study.ate.values[0], strict=False)) | {
-        "raw": study.unadjusted.values[0, 0],
-        "z": study.leftover_confounding.values[0] if "leftover_confounding" in study else np.nan,
+    answer = DESIGNS[name].answer(study).values
+    return dict(zip(("estimate", "error", "lower", "upper"), answer, strict=False)) | {
+        "raw": study.unadjusted.values[0, 0] if "unadjusted" in study else np.nan,
         "kinds": diagnostics.get("warning_kinds", ["any"] * len(diagnostics["warnings"])),
         "seconds": time.process_time() - start,
     }
 
 
 def summary(name, runs):
-    design = DESIGNS[name]
-    errors, covers = runs.estimate - design.truth, (runs.lower <= design.truth) & (design.truth <= runs.upper)
-    named = runs.kinds.map(lambda kinds: design.cause in kinds)
-    others = runs.kinds.explode().dropna().loc[lambda kinds: kinds != design.cause].value_counts()
+    truth = DESIGNS[name].truth
+    answered = runs[runs.estimate.notna()]
+    errors = answered.estimate - truth
+    kinds = answered.kinds.explode().dropna().value_counts()
     return {
         "design": name,
         "runs": len(runs),
+        "refused": len(runs) - len(answered),
         "bias": errors.mean(),
         "RMSE": np.sqrt(np.mean(errors**2)),
-        "unadjusted RMSE": np.sqrt(np.mean((runs.raw - design.truth) ** 2)),
-        "mean SE": runs.error.mean(),
-        "worst, in SEs": np.max(np.abs(errors / runs.error)),
-        "covers": rate(covers),
-        "names the cause": named.mean(),
-        "either": (covers | named).mean(),
-        "warns": runs.kinds.map(bool).mean(),
-        "other warnings": ", ".join(f"{kind} {count}" for kind, count in others.items()),
-        "mean z": runs.z.mean(),
+        "unadjusted RMSE": np.sqrt(np.mean((answered.raw - truth) ** 2)),
+        "mean SE": answered.error.mean(),
+        "width": np.mean(answered.upper - answered.lower),
+        "covers": np.mean((answered.lower <= truth) & (truth <= answered.upper)),
+        "corrected": answered.kinds.map(lambda own: "corrected" in own).mean(),
+        "warns": answered.kinds.map(lambda own: bool(set(own) - {"corrected", "note"})).mean(),
+        "kinds": ", ".join(f"{kind} {count}" for kind, count in kinds.items()),
         "CPU s": runs.seconds.median(),
     }
 

@@ -13,21 +13,21 @@ from scipy.special import expit
 
 @dataclass(frozen=True)
 class Design:
-    """`cause` is the kind of warning that names what is wrong; a clean design should give no warning."""
+    """`answer` picks the statistics whose value is `truth`. A `clean` design should give no warning."""
 
     draw: Any
-    cause: str | None
     runs: int
     truth: float
     clean: bool
+    answer: Any
 
 
 DESIGNS = {}
 
 
-def design(cause=None, runs=100, truth=1.0, clean=False):
+def design(runs=100, truth=1.0, clean=False, answer=lambda study: study.ate[0]):
     def register(draw):
-        DESIGNS[draw.__name__] = Design(draw, cause, runs, truth, clean)
+        DESIGNS[draw.__name__] = Design(draw, runs, truth, clean, answer)
         return draw
 
     return register
@@ -67,7 +67,7 @@ def plain(rng, n=1000):
     return _driven(rng, x, 0.8 * x[:, 0], 2), {}
 
 
-@design(clean=True, runs=50)
+@design(clean=True, runs=30)
 def sparse_and_wide(rng):
     x = rng.standard_normal((500, 2000))
     return _driven(rng, x, x[:, :3].sum(axis=1) / 2, 2), {}
@@ -93,32 +93,32 @@ def clustered_rows(rng):
 # Many confounders
 
 
-@design("leftover_confounding")
+@design(runs=50)
 def many_weak(rng):
     x = rng.standard_normal((1000, 100))
     return _driven(rng, x, x[:, :50].sum(axis=1) / np.sqrt(50), 1), {}
 
 
-@design("leftover_confounding", runs=30)
+@design(runs=10)
 def rare_codes(rng):
     x = 1.0 * (rng.random((4000, 300)) < 0.03)
     return _driven(rng, x, (x[:, :100].sum(axis=1) - 3) * 0.8 / 1.7, 1.25), {}
 
 
-@design("leftover_confounding", runs=50)
+@design(runs=30)
 def noisy_proxies(rng):
     x = rng.standard_normal((1000, 1)) / 2 + rng.standard_normal((1000, 200))
     mean = x.mean(axis=1)
     return _driven(rng, x, mean / mean.std(), 2), {}
 
 
-@design("leftover_confounding", runs=50)
+@design(runs=10)
 def too_dense_to_mend(rng):
     x = rng.standard_normal((500, 2000))
     return _driven(rng, x, x[:, :400].sum(axis=1) / 20, 2), {}
 
 
-@design("leftover_confounding", runs=3)
+@design(runs=2)
 def millions_of_rows(rng, n=2_000_000):
     x = rng.standard_normal((n, 20), dtype=np.float32)
     return _driven(rng, x, np.sin(2 * x[:, 0]) * x[:, 1] + np.abs(x[:, 2]) * (x[:, 3] > 0) - 0.4, 3), {}
@@ -132,7 +132,7 @@ def kang_schafer(rng):
     return _frame(np.column_stack(seen), rng.random(1000) < expit(b / 2 - a - c / 4 - e / 10), y), {}
 
 
-@design("leftover_confounding", runs=30)
+@design(runs=30)
 def fading_weights(rng):
     """Correlated columns whose effects fall off as one over their place."""
     x = rng.standard_normal((800, 60))
@@ -141,14 +141,14 @@ def fading_weights(rng):
     return _driven(rng, x, x @ (0.4 / np.arange(1, 61)), 1.5), {}
 
 
-@design("leftover_confounding", runs=30)
+@design(runs=30)
 def many_small_factors(rng):
     levels = rng.integers(0, 5, (1500, 30))
     risk = 0.17 * rng.standard_normal((30, 5))[np.arange(30), levels].sum(axis=1)
     return _driven(rng, levels, risk - risk.mean(), 1), {"kinds": {"x*": "unordered"}}
 
 
-@design("leftover_confounding", runs=30, truth=0.08)
+@design(runs=30, truth=0.08)
 def weak_and_binary(rng):
     x = rng.standard_normal((2000, 80))
     risk = x[:, :40].sum(axis=1) / np.sqrt(50)
@@ -159,7 +159,7 @@ def weak_and_binary(rng):
 # Factors and clusters
 
 
-@design("unadjusted_factor")
+@design()
 def school_effects(rng):
     school = np.arange(1000) // 25
     return _by_level(rng, school, school=school.astype(str).astype(object) + "s"), {
@@ -168,40 +168,40 @@ def school_effects(rng):
     }
 
 
-@design("few_clusters")
+@design()
 def cluster_trial(rng):
     return _sites(rng, [20] * 40, 4), {"cluster": "site"}
 
 
-@design("few_clusters")
+@design()
 def giant_cluster(rng):
     return _sites(rng, [610] + [10] * 39, 0), {"cluster": "site"}
 
 
-@design("codes_as_numbers")
+@design()
 def store_numbers(rng):
     store = rng.integers(0, 200, 2000)
     return _by_level(rng, store, store=store), {}
 
 
-@design("unadjusted_factor")
+@design(runs=30)
 def thousands_of_levels(rng):
     firm = rng.integers(0, 1200, 12_000)
     return _by_level(rng, firm, firm=firm.astype(str).astype(object) + "f"), {}
 
 
-@design("unadjusted_factor")
+@design()
 def cluster_not_given(rng):
     return school_effects(rng)[0], {"cluster": "school"}
 
 
-@design("undeclared_clusters")
+@design()
 def clusters_not_declared(rng):
     frame = _sites(rng, [15] * 50, 0)
     return frame.assign(site=rng.permutation(50)[frame.site]), {}
 
 
-@design("few_clusters")
+@design()
 def four_treated_sites(rng):
     return _sites(rng, rng.integers(10, 40, 40), 2, treated=4), {"cluster": "site"}
 
@@ -250,12 +250,12 @@ def effects_vary_by_block(rng):
 # Few events, and odd tables
 
 
-@design("few_events", truth=0.0)
+@design(truth=0.0)
 def rare_outcome(rng):
     return _frame(rng.standard_normal((2000, 3)), np.arange(2000) < 100, 1 * (rng.random(2000) < 0.01)), {}
 
 
-@design("few_events", truth=0.02)
+@design(truth=0.02)
 def rare_and_confounded(rng):
     x = rng.standard_normal((1500, 3))
     d = rng.random(1500) < expit(0.7 * x[:, 0] - 2)
@@ -270,12 +270,12 @@ def rare_exposure(rng):
     return _frame(x, d, d + rng.lognormal(0, 0.8, 2000)), {}
 
 
-@design("repeated_rows")
+@design()
 def repeated_rows(rng):
     return plain(rng, 300)[0].iloc[np.arange(1200) // 4].reset_index(drop=True), {}
 
 
-@design("repeated_rows", truth=0.2)
+@design(truth=0.2)
 def merged_twice(rng):
     """Half of the people appear three times, under new row numbers, and the outcome is binary."""
     x = rng.standard_normal((400, 3))
@@ -286,13 +286,13 @@ def merged_twice(rng):
     ), {}
 
 
-@design("row_number")
+@design()
 def sorted_and_numbered(rng):
     frame = plain(rng, 500)[0].assign(site=rng.integers(0, 4, 500)).sort_values(["site", "y"])
     return frame.assign(id=1001 + np.arange(500))[rng.random(500) < 0.9], {}
 
 
-@design("row_number")
+@design()
 def numbered_then_shuffled(rng):
     frame = (
         plain(rng, 600)[0]
@@ -303,13 +303,13 @@ def numbered_then_shuffled(rng):
     return frame.iloc[rng.permutation(600)], {}
 
 
-@design("missing_code")
+@design()
 def coded_gaps(rng):
     frame = plain(rng)[0]
     return frame.assign(y=np.where(rng.random(1000) < 0.03, -99, frame.y)), {}
 
 
-@design("missing_code")
+@design()
 def coded_confounder(rng):
     frame = plain(rng)[0]
     return frame.assign(x0=np.where(rng.random(1000) < 0.15, 999, (45 + 10 * frame.x0).round())), {}
@@ -345,3 +345,47 @@ def stratified_survey(rng):
         "cluster": "unit",
         "weights": "weight",
     }
+
+
+@design(truth=0.0, answer=lambda study: study.group_ate[0, 0])
+def subgroup_in_six_clusters(rng):
+    """The first group reaches six of a stratified survey's 96 clusters, whose effects differ."""
+    unit = np.r_[np.repeat(np.arange(6), 20), np.repeat(np.arange(6, 96), 2)]
+    d = rng.permutation(300) < 150
+    y = 2 * d * rng.standard_normal(96)[unit] + rng.standard_normal(300)
+    frame = _frame(np.empty((300, 0)), d, y, unit=unit, stratum=unit % 2, part=1 * (unit >= 6))
+    return frame, {"cluster": "unit", "strata": "stratum", "by": "part", "propensity": 0.5}
+
+
+@design(truth=0.035, answer=lambda study: study.ate[0, 0])
+def arm_with_no_events(rng):
+    """Three arms of 100, with risks of 0.5%, 4% and 20%."""
+    arm = np.arange(300) % 3
+    y = 1 * (rng.random(300) < np.array([0.005, 0.04, 0.2])[arm])
+    return _frame(rng.standard_normal((300, 1)), arm, y), {"control": 0}
+
+
+@design(truth=0.3)
+def metric_of_buyers(rng):
+    """An experiment makes more people buy, who then click more. Only buyers have a second outcome."""
+    d = rng.random(3000) < 0.5
+    buys = rng.random(3000) < np.where(d, 0.3, 0.2)
+    order = np.where(buys, 50 + 10 * rng.standard_normal(3000), np.nan)
+    frame = _frame(rng.standard_normal((3000, 1)), d, rng.poisson(np.where(buys, 5, 2)), order=order)
+    return frame, {"outcome": ["y", "order"], "propensity": 0.5, "missing": "drop"}
+
+
+# Only the user can settle these
+
+
+@design(runs=30, answer=lambda study: study.ate[0, 0])
+def arms_beside_their_parts(rng):
+    parts, x = rng.integers(0, 2, (1200, 2)), rng.standard_normal((1200, 1))
+    arm = parts @ [1, 2]
+    return _frame(np.hstack([parts, x]), arm, arm + x[:, 0] + rng.standard_normal(1200)), {"control": 0}
+
+
+@design(runs=30, truth=0.0)
+def cut_off(rng):
+    x = rng.uniform(-1, 1, (2000, 2))
+    return _frame(x, x[:, 0] > 0, 2 * x[:, 0] + rng.standard_normal(2000)), {}
