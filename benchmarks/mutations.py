@@ -153,7 +153,11 @@ MUTATIONS = [
         "did: doubled", "panel_averages", "statistics(value, error,", "statistics(value, 2 * error,", "panels"
     ),
     Mutation(
-        "did, over event times: doubled", "panel_averages", "later, later)", "later, 2 * later)", "panels"
+        "did, over event times: doubled",
+        "panel_averages",
+        "row @ self.influence,",
+        "2 * row @ self.influence,",
+        "panels",
     ),
     Mutation(
         "did, pre-trends: doubled",
@@ -308,7 +312,11 @@ MUTATIONS = [
         "averages and bounds and fixed",
     ),
     Mutation(
-        "fixed effects: did not inflated", "panel_cells", " * np.sqrt(inflation)", "", "panels and fixed"
+        "fixed effects: did not inflated",
+        "panel_cells",
+        " * np.sqrt(fitted.inflation)",
+        "",
+        "panels and fixed",
     ),
     Mutation(
         "repeats: no spread",
@@ -334,8 +342,8 @@ MUTATIONS = [
     Mutation(
         "repeats: only the first in did",
         "panel_averages",
-        "pooled(repeats, [self._weights] * len(repeats),",
-        "pooled(repeats[:1], [self._weights],",
+        "np.array(values), np.array(variances)",
+        "np.array(values[:1]), np.array(variances[:1])",
         "panels and repeats",
     ),
     Mutation(
@@ -424,8 +432,8 @@ MUTATIONS = [
     Mutation(
         "band of events: independent",
         "panel_averages",
-        'joint_critical(covariances["event_study"]',
-        "joint_critical(np.eye(len(events))",
+        "joint_critical(covariance,",
+        "joint_critical(np.eye(len(events)),",
         "panels and band",
     ),
     # Quantiles
@@ -493,23 +501,17 @@ MUTATIONS = [
         "conditional_effects and unseen",
     ),
     # Panels
-    Mutation(
-        "did: known cohort shares",
-        "panel_averages",
-        "(shares * (parts.value - value[:, None]))",
-        "(0 * shares)",
-        "panels",
-    ),
+    Mutation("did: known cohort shares", "panel_averages", "(sums + of_sizes)", "sums", "panels"),
     Mutation(
         "did: no controls' term",
-        "panel_cells",
+        "cell_scores",
         "if controls < MANY:",
         "influence = influence * treated\n    if controls < MANY:",
         "panels",
     ),
     Mutation(
         "did: no few controls' factor",
-        "panel_cells",
+        "cell_scores",
         "1 + 1 / max(controls - 1, 1)",
         "1",
         "panels and few_controls",
@@ -521,28 +523,24 @@ MUTATIONS = [
         "if False else",
         "panels and few_controls",
     ),
-    Mutation("did: nothing borrowed", "panel_cells", "np.sqrt(hidden /", "np.sqrt(0 /", "panels and small"),
-    Mutation("did: too much borrowed", "panel_cells", " - np.sum(shares**2) ** 2", "", "panels and small"),
+    Mutation("did: nothing borrowed", "cell_scores", "np.sqrt(hidden /", "np.sqrt(0 /", "panels and small"),
+    Mutation("did: too much borrowed", "cell_scores", " - np.sum(shares**2) ** 2", "", "panels and small"),
     Mutation(
         "did: cohorts borrow together",
-        "panel_averages",
-        "size * self._small.index(each.cells[0].cohort)",
-        "0",
+        "panel_totals",
+        " or self.cohort_of[self._done] != self.cohort_of[own.start]",
+        "",
         "panels and small",
     ),
     Mutation(
         "did: no clusters",
-        "panel_averages",
-        "panel.clusters if clustered else None",
+        "panel_totals",
+        'panel.clusters if study.sample.roles["cluster"] else None',
         "None",
         "panels and rs_did",
     ),
     Mutation(
-        "did: no strata",
-        "panel_averages",
-        "else None, panel.strata)",
-        "else None, None)",
-        "panels and strata",
+        "did: no strata", "panel_totals", "else None, panel.strata)", "else None, None)", "panels and strata"
     ),
     Mutation(
         "did: independent leads",
@@ -557,6 +555,34 @@ MUTATIONS = [
         " * (degrees - rank + 1) / (rank * degrees)",
         " / rank",
         "panels and hotelling",
+    ),
+    Mutation(
+        "did: no leverage",
+        "calibration",
+        "residuals / np.sqrt(1 - leverages)",
+        "residuals.copy()",
+        "panels and cr2",
+    ),
+    Mutation(
+        "did: no clusters' leverage", "calibration", " + along @ turns / root[rows]", "", "panels and cr2"
+    ),
+    Mutation("did: no cohort's leverage", "cell_scores", "if not small:", "if False:", "panels and cr2"),
+    Mutation(
+        "did: no Welch's degrees", "panel_averages", "if self._calibrated:", "if False:", "panels and uneven"
+    ),
+    Mutation(
+        "did: no unseen events",
+        "panel_averages",
+        "_UNSEEN_EVENTS = 2",
+        "_UNSEEN_EVENTS = 0",
+        "panels and no_events",
+    ),
+    Mutation(
+        "did: no allowance",
+        "panel_averages",
+        "(by_cohort @ by_cohort.T).toarray()",
+        "0",
+        "panels and thin_overlap",
     ),
     # Extrapolation
     Mutation("allowance: no bias", "score", "bias**2 + variance", "variance", "extrapolation"),

@@ -49,9 +49,11 @@ class Accessor:
         return self._ds if others else first
 
     def _for_each_study(self, answer: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
-        parts = [answer(each) for each in each_study(self._ds)]
-        if len(parts) == 1:
-            return parts[0]
+        studies = each_study(self._ds)
+        if len(studies) == 1:
+            return answer(studies[0])
+        # An answer may be the same for all the outcomes of a study, and so not name them.
+        parts = [answer(each).assign_coords(outcome=np.atleast_1d(each["outcome"])) for each in studies]
         return by_outcome(parts, self._ds["outcome"].values.tolist())[0].assign_attrs(parts[0].attrs)
 
     @property

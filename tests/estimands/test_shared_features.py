@@ -256,3 +256,13 @@ def test_with_few_events_the_bounds_claim_no_more_than_the_interval(rows):
     bounds = study.cde.sensitivity(cf_y=0, cf_d=0, level=0.975)
     assert bounds.ci_lower <= study.ate[0, 2] + 1e-9
     assert bounds.ci_upper >= study.ate[0, 3] - 1e-9
+
+
+def test_a_panel_whose_outcomes_have_rows_of_their_own_has_a_balance_for_each(panel):
+    frame = panel.assign(some=panel.y.where(panel.unit % 3 > 0))
+    found = distcde.estimate_did(frame, ["y", "some"], **PANEL, covariates="x", missing="drop", **LINEAR)
+    for outcome in ("y", "some"):
+        alone = distcde.estimate_did(frame, outcome, **PANEL, covariates="x", missing="drop", **LINEAR)
+        np.testing.assert_allclose(
+            found.cde.balance().smd_after.sel(outcome=outcome), alone.cde.balance().smd_after
+        )

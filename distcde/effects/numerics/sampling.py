@@ -46,15 +46,6 @@ class Sampling:
         }
         return replace(self, **by_row)
 
-    def with_independent_terms(self, count: int) -> Self:
-        """After its rows come `count` more, each a cluster and a stratum of its own."""
-
-        def extended(codes: Ints | None) -> Ints | None:
-            return None if codes is None else np.r_[codes, codes.max() + 1 + np.arange(count)]
-
-        draws = None if self.draws is None else np.r_[self.draws, np.ones(count, np.int64)]
-        return replace(self, clusters=extended(self.clusters), strata=extended(self.strata), draws=draws)
-
     def cluster_count(self, weights: Floats) -> int | None:
         return None if self.clusters is None else int(np.count_nonzero(np.bincount(self.clusters, weights)))
 
