@@ -13,6 +13,7 @@ from distcde.api.effect_call import EffectCall, estimator
 from distcde.api.effect_options import ascending
 from distcde.data.sweeps import Steps
 from distcde.effects.causal_data import DOSE_HALVES
+from distcde.effects.numerics.dose_curves import slope_leverages
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import slope_score
@@ -171,7 +172,7 @@ def estimate_dose_response(call: EffectCall) -> Steps[xr.Dataset]:
     study, values, diagnostics = yield from dose_curve(call, data, call.options["doses"])
     diagnostics += yield from study.diagnose()
     repeats = study.outcomes.repeats
-    slopes = partial(_slopes, np.array([call.design.debias and data.binary(each) for each in data.outcomes]))
+    slopes = partial(_slopes, np.array([*map(data.binary, data.outcomes)]), call.design.debias)
     values |= {
         "slope": slopes(study.outcomes),
         "mean_dose": study.debiased.propensities() + dose_origin(data),
@@ -190,12 +191,21 @@ def _slope(nuisances: Nuisances) -> Estimate:
     return slope_score(nuisances).solve()
 
 
-def _slopes(of_events: Bools, inference: Inference) -> Floats:
-    """`STATISTICS`. The outcomes that are `of_events` get an allowance for those being few."""
-    table, first = inference.table(_slope), inference.repeats[0]
+def _left_out_slope(nuisances: Nuisances) -> Estimate:
+    """With the influence that leaving each row out would show (HC3)."""
+    found = _slope(nuisances)
+    leverages = slope_leverages(slope_score(nuisances).representer, nuisances.weights)
+    return replace(found, influence=found.influence / np.maximum(1 - leverages, 0.1))
+
+
+def _slopes(binary: Bools, widened: bool, inference: Inference) -> Floats:
+    """`STATISTICS`. If `widened`, they allow for few rows, and those that are `binary` for few events."""
+    if not widened:
+        return inference.table(_slope)
+    (value, error), first = inference.table(_left_out_slope)[:, :2].T, inference.repeats[0]
     left = np.where(first.weights > 0, slope_score(first).representer, 0.0)
+    degrees = min(inference.degrees, 1 / float(np.sum(slope_leverages(left, first.weights) ** 2)))
     row_weights = np.abs(first.weights * left) / (first.weights @ left**2)
-    squares, (value, error) = row_weights @ row_weights, table[of_events, :2].T
-    event = event_variance(error**2, squares, squares / row_weights.sum())
-    table[of_events] = risk_statistics(value, error**2, event, inference.degrees, inference.level, UNBOUNDED)
-    return table
+    squares = row_weights @ row_weights
+    event = binary * event_variance(error**2, squares, squares / row_weights.sum())
+    return risk_statistics(value, error**2, event, degrees, inference.level, UNBOUNDED)

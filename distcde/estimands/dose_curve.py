@@ -21,6 +21,7 @@ from distcde.effects.numerics.dose_curves import (
     cell_ratios,
     dose_cells,
     in_gaps,
+    slope_leverages,
     spread_doses,
 )
 from distcde.effects.numerics.inference import joint_critical, pool_repeats
@@ -220,6 +221,8 @@ class _Curves:
     def tables(self, repeats: list[_Curve], weights: Floats, binary: bool) -> dict[str, Floats]:
         """The curve, and its rise from the lowest dose."""
         degrees, design = self._sampling.degrees(weights), self._study.design
+        if design.debias:
+            degrees = min(degrees, 1 / float(np.sum(slope_leverages(self._scores, weights) ** 2)))
         identity = np.eye(len(self._doses))
         events = np.zeros(len(identity))
         if binary and design.debias:

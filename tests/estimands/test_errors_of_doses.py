@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import distcde
@@ -78,13 +79,13 @@ def test_the_slope_is_doublemls():
     assert_doublemls_bounds(found.cde.sensitivity(**CONFOUNDER), RECORDED["doubleml"]["slope bounds"])
 
 
-@pytest.mark.parametrize("design", [*UNCORRECTED, "fixed effects"])
+@pytest.mark.parametrize("design", UNCORRECTED)
 def test_the_slope(design):
     found = designed(design)
     assert_table(found.slope, Reference.of(slope, found, draws_of(design)).table())
 
 
-@pytest.mark.parametrize("design", [*UNCORRECTED, "fixed effects"])
+@pytest.mark.parametrize("design", UNCORRECTED)
 def test_the_slopes_of_groups(design):
     found, draws = designed(design), draws_of(design)
     for group, rows in GROUPS.items():
@@ -92,6 +93,18 @@ def test_the_slopes_of_groups(design):
     if design == "clusters":
         expected = p_value_of_equal_groups(slope, found, draws)
         assert found.group_p_value.item() == pytest.approx(expected, rel=EXACT)
+
+
+@pytest.mark.parametrize("group", [None, *GROUPS])
+def test_with_fixed_effects_the_slope_has_the_error_of_leaving_each_row_out(group):
+    found, rows = designed("fixed effects"), GROUPS.get(group, np.full(len(ROWS), True))
+    plain = Reference.of(slope, found, draws_of("fixed effects"), rows)
+    dose, y = (DOSE - found.mean_dose.values)[rows], (Y - found.mean_outcome.values[0])[rows]
+    left_out = (dose @ y - dose * y) / (dose @ dose - dose**2) - plain.value
+    linear = dose * (y - plain.value * dose) / (dose @ dose)
+    error = plain.error * np.linalg.norm(left_out) / np.linalg.norm(linear)
+    table = found.slope if group is None else found.group_slope.sel(group=group)
+    assert_table(table, table_of(plain.value, error, (dose @ dose) ** 2 / np.sum(dose**4)))
 
 
 @pytest.mark.parametrize("design", UNCORRECTED)
@@ -164,7 +177,9 @@ def sites_with_their_own_slopes():
 
 
 def mean_of(curves):
-    return table_of(curves.mean(axis=1), curves.std(axis=1) / np.sqrt(240 - 40))[:, :4]
+    scores = stats.norm.ppf((np.arange(240) + 0.5) / 240)
+    degrees = (scores @ scores) ** 2 / np.sum(scores**4)
+    return table_of(curves.mean(axis=1), curves.std(axis=1) / np.sqrt(240 - 40), degrees)[:, :4]
 
 
 def test_with_fixed_effects_the_rise_averages_the_levels_slopes():

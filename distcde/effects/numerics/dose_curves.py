@@ -86,6 +86,12 @@ class ResidualTrend:
         return self.slopes[:2] @ self.terms[:2] + self.slopes[2] * np.outer(scores, self.index)
 
 
+def slope_leverages(deviations: Floats, weights: Floats) -> Floats:
+    """Each row's share in a slope on these. One over their sum of squares gives its degrees of freedom."""
+    squares = weights * np.where(weights > 0, deviations, 0.0) ** 2
+    return squares / squares.sum()
+
+
 def spread_doses(doses: Floats, levels: Floats) -> Floats:
     """The distinct quantiles, with a heap counting for so little that it cannot crowd out the other doses."""
     values, sizes = np.unique(doses, return_counts=True)
