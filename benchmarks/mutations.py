@@ -573,8 +573,8 @@ MUTATIONS = [
     Mutation(
         "did: no unseen events",
         "panel_averages",
-        "_UNSEEN_EVENTS = 2",
-        "_UNSEEN_EVENTS = 0",
+        "** 2 / 2 * max(",
+        "* 0 * max(",
         "panels and no_events",
     ),
     Mutation(

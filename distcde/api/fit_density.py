@@ -68,8 +68,8 @@ def _within_max_rows(rows: Declared, seed: int) -> Declared:
 
 
 def _select(ranker: Ranker, rows: Declared) -> Steps[tuple[Declared, Selection, RankingDiagnostics]]:
-    (likeness,) = yield from ranker.likeness(rows.sample)
-    ranked = yield from ranker.corrected(rows, likeness)
+    (signs,) = yield from ranker.kinship_signs(rows.sample)
+    ranked = yield from ranker.corrected(rows, signs)
     rows, selection = yield from select_corrected(ranker, ranked)
     return rows, selection, ranked.diagnostics
 
@@ -79,8 +79,8 @@ def _take_as_given(
 ) -> Steps[tuple[Declared, Selection, RankingDiagnostics]]:
     """The model is the user's, so only the ranking is corrected."""
     selection = yield from take_as_given(rows.sample, rows.response, rows.given, ranker.settings, bandwidths)
-    (likeness,) = yield from ranker.likeness(rows.sample)
-    ranked = yield from ranker.corrected(rows, likeness, selection.ranking)
+    (signs,) = yield from ranker.kinship_signs(rows.sample)
+    ranked = yield from ranker.corrected(rows, signs, selection.ranking)
     return (
         replace(ranked.rows, sample=rows.sample),
         replace(selection, ranking=ranked.ranking),

@@ -26,10 +26,10 @@ from distcde.options import SCREEN
 from distcde.results.screen_dataset import screen_dataset
 from distcde.selection.corrected_ranking import Ranked, Ranker
 from distcde.selection.declared_rows import Declared, declare_rows
-from distcde.selection.likeness import Likeness
 from distcde.selection.procedures import procedure_of
 from distcde.selection.ranking import Ranking
 from distcde.selection.settings import Settings
+from distcde.selection.signs_of_relatives import KinshipSigns
 
 # ρ̂ for every pair would take most of the time with this many responses,
 _MANY_RESPONSES = 10
@@ -42,10 +42,10 @@ _CHECKED_AT_ONCE = 8
 
 
 def _plain(
-    ranker: Ranker, sample: Sample, response: Column, likeness: Likeness
+    ranker: Ranker, sample: Sample, response: Column, signs: KinshipSigns
 ) -> Steps[tuple[Declared, Ranking | None]]:
     rows = yield from declare_rows(sample, response)
-    if ranker.whitens_first(likeness):
+    if ranker.whitens_first(signs):
         return rows, None
     ranking = yield from ranker.rank(rows)
     yield from procedure_of(ranker.settings).settle(ranking)
@@ -54,20 +54,20 @@ def _plain(
 
 def _screening(ranker: Ranker, sample: Sample) -> Steps[list[Ranked]]:
     responses = sample.roles["response"]
-    likeness = yield from ranker.likeness(sample)
+    signs = yield from ranker.kinship_signs(sample)
     rankers = []
     for response in responses:
         others = {str(each.name) for each in responses if each is not response}
         own = {name: value for name, value in ranker.bandwidths.items() if name not in others}
         rankers.append(replace(ranker, bandwidths=own))
-    each_response = zip(rankers, responses, likeness, strict=True)
+    each_response = zip(rankers, responses, signs, strict=True)
     plain = yield Fork([_plain(own, sample, response, alike) for own, response, alike in each_response])
     checks = [
         own.corrected(rows, alike, ranking)
-        for own, (rows, ranking), alike in zip(rankers, plain, likeness, strict=True)
+        for own, (rows, ranking), alike in zip(rankers, plain, signs, strict=True)
     ]
     # Whitening one response may take all the memory that a procedure is allowed.
-    at_once = 1 if ranker.relatedness is True or any(map(any, likeness)) else _CHECKED_AT_ONCE
+    at_once = 1 if ranker.relatedness is True or any(map(any, signs)) else _CHECKED_AT_ONCE
     screens = []
     for start in range(0, len(checks), at_once):
         screens += yield Fork(checks[start : start + at_once])

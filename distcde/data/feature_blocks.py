@@ -20,7 +20,7 @@ from distcde.kernels.standardised import most_indicators
 # To read a value, standardise it and multiply by it.
 _SECONDS_PER_VALUE = 3e-8
 # Five copies in double precision, between reading a value and using its feature.
-_BYTES_PER_VALUE = 40
+BYTES_PER_VALUE = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def feature_blocks(
 ) -> list[tuple[Deferred, Ints]]:
     """Each block with its columns' kinds: first the candidates', and then those of `held`."""
     count, widths = feature_count(sample, held), _widths(sample, sample.n)
-    cost = Cost(_SECONDS_PER_VALUE * sample.n * count, _BYTES_PER_VALUE * sample.working_rows, fixed_bytes)
+    cost = Cost(_SECONDS_PER_VALUE * sample.n * count, BYTES_PER_VALUE * sample.working_rows, fixed_bytes)
     width, _ = plan_blocks(runner, count, sample.chunk, cost)
     runs = [
         part

@@ -7,13 +7,11 @@ import numpy as np
 from distcde.data.files.spill import memory_limit
 from distcde.density.numerics.distribution import Distribution, Queries
 from distcde.engine.runner import Runner
-from distcde.engine.task_sizes import spans, task_count
+from distcde.engine.task_sizes import SECONDS_PER_WEIGHT, spans, task_count
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.kernels.simd import LANES
 
-# Rough costs on one core, by which the work is cut into tasks.
-_SECONDS_PER_PAIR = 1.5e-9  # of a new row and a training row
 _SECONDS_PER_POINT = 3e-6  # at which a row's distribution is evaluated
 
 
@@ -23,7 +21,7 @@ def _predict_task(model: Distribution, method: str, rows: Queries, *points: Floa
 
 def row_seconds(model: Distribution, points: int) -> float:
     """About how long one core takes to answer for one row."""
-    return len(model.core.training.y) * _SECONDS_PER_PAIR + points * _SECONDS_PER_POINT
+    return len(model.core.training.y) * SECONDS_PER_WEIGHT + points * _SECONDS_PER_POINT
 
 
 def require_room(rows: int, width: int) -> None:

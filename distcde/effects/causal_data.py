@@ -14,12 +14,11 @@ from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
 from distcde.effects.design import USUAL_CLIP, Design, Interval
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
-from distcde.effects.numerics.inference import MIN_ARM
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.target_coding import FEW_LEVELS, code_outcome
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind, stacked
-from distcde.kernels.limits import MANY
+from distcde.kernels.limits import LEAST_DRAWS, MANY
 from distcde.kernels.ranks import group_ids, mid_ranks, value_codes
 from distcde.kernels.row_design import INDEPENDENT
 from distcde.selection.numerics.time_blocks import time_blocks
@@ -156,9 +155,9 @@ def read_causal_data(
         members = (arm_codes == value) & (weights > 0)
         for outcome, seen in zip(outcomes, () if present is None else present, strict=False):
             with_it = f"The arm {treatment.name!r} = {label!r}, among rows with {outcome.name!r},"
-            diagnostics += _check_size(with_it, int(np.sum(members & seen)), "row", MIN_ARM, MANY)
+            diagnostics += _check_size(with_it, int(np.sum(members & seen)), "row", LEAST_DRAWS, MANY)
         arm = f"The arm {treatment.name!r} = {label!r}"
-        diagnostics += _check_size(arm, int(members.sum()), "row", MIN_ARM, MANY)
+        diagnostics += _check_size(arm, int(members.sum()), "row", LEAST_DRAWS, MANY)
         if clusters is not None:
             diagnostics += _check_size(arm, len(np.unique(clusters[members])), "cluster", 2, MANY // 2)
 

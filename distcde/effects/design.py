@@ -11,6 +11,8 @@ from distcde.selection.settings import Settings
 Interval = tuple[float, float]
 # By default no row weighs more than a hundred others.
 USUAL_CLIP = 0.01
+# From fewer rows, clusters or controls, a cross-fitted learner learns mostly noise, and shrinks what is real.
+DRAWS_FOR_LEARNERS = 100
 
 
 class Draw(IntEnum):

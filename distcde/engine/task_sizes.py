@@ -13,6 +13,10 @@ _MIN_SECONDS = 0.03
 _TASKS_PER_CORE = 3
 # Past this count, tasks grow longer instead of more numerous, as far as memory allows.
 _MAX_TASKS = 20_000
+# About how long one core takes to read a value, to test it too, and for a row's kernel weight at a point.
+SECONDS_TO_READ = 3e-9
+SECONDS_TO_TEST = 2e-8
+SECONDS_PER_WEIGHT = 1.5e-9
 
 
 def task_count(runner: Runner, seconds: float) -> int:

@@ -12,9 +12,9 @@ from distcde import options as shared
 from distcde.api.effect_call import EffectCall, estimator
 from distcde.data.sweeps import Steps
 from distcde.effects.crossfit.cross_fit import IN_USE
+from distcde.effects.design import DRAWS_FOR_LEARNERS
 from distcde.effects.diagnostics.diagnostic import notes
 from distcde.effects.numerics.bias_bounds import Bounds
-from distcde.effects.panel.cell_learners import CONTROLS_FOR_LEARNERS
 from distcde.effects.panel.panel_effects import panel_effects
 from distcde.errors import InputError
 from distcde.option_checks import whole_number
@@ -62,7 +62,7 @@ _LEAST_SQUARES = (
 )
 _THEN_CALIBRATED = (
     "The controls' weights are then normalised, and calibrated by least squares to balance the covariates in "
-    f"use. With under {CONTROLS_FOR_LEARNERS} controls, that adjusts alone."
+    f"use. With under {DRAWS_FOR_LEARNERS} controls, that adjusts alone."
 )
 _OVERLAP = (
     "Controls are weighted to match each cohort, and then count as fewer. Where few are left, or one weighs "

@@ -14,7 +14,7 @@ from distcde.effects.crossfit.shape_indices import scored_by_rank, shape_indices
 from distcde.effects.design import USUAL_CLIP
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.arm_distributions import ArmDistribution
-from distcde.effects.numerics.inference import MIN_ARM, joint_critical, pooled, two_sided
+from distcde.effects.numerics.inference import joint_critical, pooled, two_sided
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import arm_sizes, balancing_weights
 from distcde.effects.numerics.tilt import cell_chances
@@ -30,6 +30,7 @@ from distcde.effects.score_inference import Inference
 from distcde.effects.study import Study
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
+from distcde.kernels.limits import LEAST_DRAWS
 
 # The ranks, within each arm, at which the conditional distribution is modelled; and those that are reported.
 _CUTS = np.r_[0.02, 0.05, np.linspace(0.1, 0.9, 11), 0.95, 0.98]
@@ -214,9 +215,9 @@ def _quantile_tables(found: list[_Inverted], inference: Inference) -> dict[str, 
 
 def _check_tails(study: Study, levels: Floats) -> list[Diagnostic]:
     rows = min(arm_sizes(study.inference.repeats[0], study.design.effect))
-    thin = levels[rows * np.minimum(levels, 1 - levels) < MIN_ARM].round(6).tolist()
+    thin = levels[rows * np.minimum(levels, 1 - levels) < LEAST_DRAWS].round(6).tolist()
     message = (
-        f"One arm counts as only {rows:,.0f} rows, of which under {MIN_ARM} lie beyond the quantiles "
+        f"One arm counts as only {rows:,.0f} rows, of which under {LEAST_DRAWS} lie beyond the quantiles "
         f"{listing(thin)}. Their intervals may cover too rarely: take `quantiles` nearer to 0.5."
     )
     return [Diagnostic("few_rows", message)] if thin else []

@@ -12,6 +12,8 @@ ROUNDING = 1e-9
 
 # A normal deviate beyond this is taken as shown: chance gives it in one test of 370.
 CLEAR_Z = 3.0
+# A variance from fewer independent rows, events or clusters is too rough to be believed at all.
+LEAST_DRAWS = 5
 # The usual least count of events behind a normal approximation, and of rows behind a fitted term.
 FEW = 10
 # From this many independent draws, Student's t is close to the normal distribution.

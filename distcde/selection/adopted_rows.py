@@ -7,23 +7,19 @@ import numpy as np
 from scipy.special import kolmogorov, ndtr
 
 from distcde.data.column import Column, Name
+from distcde.data.feature_blocks import BYTES_PER_VALUE
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Load, Steps, Sweep
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.limits import CLEAR_Z, FEW, MANY
+from distcde.kernels.limits import CLEAR_Z, FEW, LEAST_DRAWS, MANY
 from distcde.kernels.ranks import group_ids, value_codes
 from distcde.kernels.row_design import effective_size
 from distcde.linear.kinship import standard_scores
-from distcde.selection.declared_rows import LEAST_UNITS, Declared, in_units
-from distcde.selection.diagnostics import Undeclared
+from distcde.selection.declared_rows import Declared, in_units
+from distcde.selection.diagnostics import DISCOVERY_RATE, Undeclared
 from distcde.selection.numerics.basis import holds_every_level
 from distcde.selection.numerics.row_dependence import Grouping, intraclass_correlation
 from distcde.selection.p_values import Tester
-
-# The usual evidence that a candidate follows the units is enough, since doubt should favour the safer test.
-_FOLLOWS_Z = 2.0
-# Five copies in double precision, between reading a value and summing its square by unit.
-_BYTES_PER_VALUE = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +56,7 @@ def adopt(rows: Declared, found: Undeclared) -> Steps[Adopted | None]:
         factor = key.name if _may_be_covariate(key, int(codes.max()) + 1) else None
     clusters, times = (None, 1.0 * codes) if found.serial else (codes, None)
     sample, facts = yield from in_units(sample, clusters, times)
-    if facts["effective_units"] < LEAST_UNITS:
+    if facts["effective_units"] < LEAST_DRAWS:
         return None
 
     following = yield from _following(sample)
@@ -126,10 +122,11 @@ def _follows_task(load: Load, kinds: Ints, units: Grouping) -> Floats:
 def _following(sample: Sample) -> Steps[Ints]:
     """The candidates whose mean or spread differs between the units by more, or less, than chance gives."""
     cost = Tester.of(sample, sample.roles["response"][0], []).cost(len(sample.usable))
-    cost = replace(cost, column_bytes=_BYTES_PER_VALUE * sample.working_rows)
+    cost = replace(cost, column_bytes=BYTES_PER_VALUE * sample.working_rows)
     units = Grouping, sample.design.unit_codes(sample.n)
     blocks = yield Sweep("check-units", sample, sample.usable, _follows_task, cost, units)
-    return np.concatenate([block[z > _FOLLOWS_Z] for block, (z,) in blocks])
+    # The usual evidence is enough, since doubt should favour the safer test.
+    return np.concatenate([block[2 * ndtr(-z) < DISCOVERY_RATE] for block, (z,) in blocks])
 
 
 def _message(found: Undeclared, units: int, effective: float, has_time: bool) -> str:

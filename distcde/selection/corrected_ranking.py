@@ -14,13 +14,13 @@ from distcde.engine.runner import Runner
 from distcde.selection.adopted_rows import Adopted, adopt
 from distcde.selection.declared_rows import Declared
 from distcde.selection.diagnostics import RankingDiagnostics, check_ranking
-from distcde.selection.likeness import Likeness, close_kinship, find_likeness
 from distcde.selection.numerics.close_relatives import families_of
 from distcde.selection.numerics.findings import Findings
 from distcde.selection.procedures import rank_candidates
 from distcde.selection.ranking import Ranking
 from distcde.selection.relatives import Whitening, whiten
 from distcde.selection.settings import Settings
+from distcde.selection.signs_of_relatives import KinshipSigns, close_kinship, find_kinship_signs
 
 Relatedness = bool | Literal["auto"]
 ROW_NUMBER = "row number"
@@ -45,26 +45,26 @@ class Ranker:
     relatedness: Relatedness
     bandwidths: Mapping[str, float]
 
-    def likeness(self, sample: Sample) -> Steps[list[Likeness]]:
+    def kinship_signs(self, sample: Sample) -> Steps[list[KinshipSigns]]:
         """For each response. It is looked for only where it would decide something."""
         if self.relatedness != "auto":
-            return [Likeness()] * len(sample.roles["response"])
-        return (yield from find_likeness(sample, self.settings.seed))
+            return [KinshipSigns()] * len(sample.roles["response"])
+        return (yield from find_kinship_signs(sample, self.settings.seed))
 
-    def whitens_first(self, likeness: Likeness) -> bool:
+    def whitens_first(self, signs: KinshipSigns) -> bool:
         """Outside a genome, groups are better taken as clusters, which assume nothing about the columns."""
-        return self.relatedness is True or likeness.in_genome
+        return self.relatedness is True or signs.in_genome
 
     def rank(self, rows: Declared, whitening: Whitening | None = None) -> Steps[Ranking]:
         sample, settings = rows.sample, self.settings
         return rank_candidates(sample, rows.response, rows.given, settings, self.bandwidths, whitening)
 
-    def corrected(self, rows: Declared, likeness: Likeness, plain: Ranking | None = None) -> Steps[Ranked]:
+    def corrected(self, rows: Declared, signs: KinshipSigns, plain: Ranking | None = None) -> Steps[Ranked]:
         """`plain` is the ranking without any correction, if it is at hand."""
         seed, declared, whitening, close = self.settings.seed, rows, None, None
-        if self.whitens_first(likeness) or likeness.in_groups:
+        if self.whitens_first(signs) or signs.in_groups:
             close = yield from close_kinship(self.runner, rows.sample)
-        if self.whitens_first(likeness):
+        if self.whitens_first(signs):
             rows, whitening = yield from self._whitened(rows, close)
         ranking = plain if plain and not whitening else (yield from self.rank(rows, whitening))
         # Whitening needs some noise within a family. A response that repeats needs clusters after all.
@@ -75,7 +75,7 @@ class Ranker:
         if checked.row_numbers and self.settings.method.has_test:
             narrowed = yield from _without_row_numbers(declared, checked.row_numbers)
             if narrowed is not declared:
-                return (yield from self.corrected(narrowed, likeness))
+                return (yield from self.corrected(narrowed, signs))
 
         found = checked.dependence
         if found and self.relatedness and (adopted := (yield from adopt(rows, found))):
@@ -87,7 +87,7 @@ class Ranker:
         if found:
             warning = found.warning(has_time=bool(rows.sample.roles["time"]))
             checked = replace(checked, warnings=[*checked.warnings, warning])
-        elif likeness.in_groups and families is None and not self.whitens_first(likeness):
+        elif signs.in_groups and families is None and not self.whitens_first(signs):
             rows, whitening = yield from self._whitened(rows, close)
             ranking = (yield from self.rank(rows, whitening)) if whitening else ranking
         return Ranked(rows, ranking, checked)

@@ -7,7 +7,7 @@ import numpy as np
 
 from distcde.data.sweeps import Jobs, Steps, follow
 from distcde.engine.runner import Runner
-from distcde.engine.task_sizes import spans, task_count
+from distcde.engine.task_sizes import SECONDS_PER_WEIGHT, spans, task_count
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import BandwidthRule
 from distcde.kernels.kinds import Floats
@@ -15,9 +15,6 @@ from distcde.kernels.leave_one_out import cv_losses, left_out_densities, left_ou
 from distcde.kernels.limits import WORKING_VALUES
 from distcde.kernels.simd import LANES
 from distcde.kernels.training import Training
-
-# About how long one row's kernel weight at one anchor takes. It only sets the size of tasks.
-SECONDS_PER_WEIGHT = 1.5e-9
 
 
 class Criterion:

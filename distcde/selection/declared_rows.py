@@ -13,15 +13,12 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Fork, Job, Steps, one
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.limits import FEW
+from distcde.kernels.limits import FEW, LEAST_DRAWS
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.null_model import tile_height
 from distcde.selection.numerics.response_side import ResponseSide, Target
 from distcde.selection.numerics.time_blocks import time_blocks
 from distcde.selection.p_values import target_of
-
-# A variance from fewer independent units than this is too rough to test anything with.
-LEAST_UNITS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,14 +112,14 @@ def _few_units(sample: Sample, facts: dict[str, Any]) -> list[str]:
     role = "time" if facts.get("block_length") else "cluster" if sample.roles["cluster"] else "weights"
     start = f"Column {sample.roles[role][0].name!r}, the `{role}`,"
     unit = {"time": "blocks of time", "cluster": "clusters", "weights": "rows"}[role]
-    if facts["units"] < LEAST_UNITS:
+    if facts["units"] < LEAST_DRAWS:
         remedy = (
             "Give `time` too, if the rows of each are a series."
             if role == "cluster" and not sample.roles["time"]
             else "Cluster by what recurs over time."
         )
         raise InputError(
-            f"{start} leaves {facts['units']} independent {unit}, and a test needs at least {LEAST_UNITS}. "
+            f"{start} leaves {facts['units']} independent {unit}, and a test needs at least {LEAST_DRAWS}. "
             f"{remedy} To hold a few groups fixed, put their column in `given`."
         )
     if facts["effective_units"] >= min(FEW, sample.n / 2):

@@ -12,7 +12,7 @@ from distcde.data.missing import MIN_ROWS
 from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Encodings, Load, Steps, Sweep
-from distcde.engine.task_sizes import Cost
+from distcde.engine.task_sizes import SECONDS_TO_TEST, Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.ranks import commonest
 from distcde.kernels.row_design import RowDesign
@@ -24,8 +24,6 @@ from distcde.selection.numerics.null_model import tile_height
 from distcde.selection.numerics.response_side import Shifts, Target
 from distcde.selection.stretches import findings_in_stretches, stretch_height
 
-# One core reads and tests a value in about this time, which sets the number of tasks.
-_SECONDS_PER_VALUE = 2e-8
 _NO_AND_YES = ({"false", "true"}, {"no", "yes"})
 
 
@@ -138,7 +136,7 @@ class Tester:
         """The cost of reading so many columns, and of one pass over each."""
         sample = self.sample
         return Cost(
-            seconds=_SECONDS_PER_VALUE * sample.n * columns,
+            seconds=SECONDS_TO_TEST * sample.n * columns,
             column_bytes=sample.bytes_per_value * sample.working_rows,
             # A task gets a whole group, unless a few long columns take long enough to be worth one.
             min_width=min(GROUP_WIDTH, max(16, 5 * 10**6 // sample.n)),

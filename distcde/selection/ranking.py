@@ -11,21 +11,18 @@ from distcde.data.column import Column
 from distcde.data.matrices import is_discrete, kinds_of, matrix, user_bandwidths
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Load, Steps, Sweep
-from distcde.engine.task_sizes import Cost, spans
+from distcde.engine.task_sizes import SECONDS_PER_WEIGHT, Cost, spans
 from distcde.kernels.anchors import Anchors
 from distcde.kernels.bandwidths import rule_of_thumb, spread
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.smoother import Regressors, kernel_order
-from distcde.selection.criterion import SECONDS_PER_WEIGHT
 from distcde.selection.methods import EXACT_ROWS
+from distcde.selection.numerics.column_groups import GROUP_WIDTH
 from distcde.selection.numerics.findings import Findings
 from distcde.selection.numerics.rho import TILE, TILE_BYTES_PER_ROW, Arranged, Conditioning, rho_share
 from distcde.selection.racing import DOUBT_IN_STD_ERRORS, ROUNDS
 from distcde.selection.settings import Settings
-
-# Each block builds its own tiles. From this many columns on, that takes a small share of the time.
-_MIN_WIDTH = 256
 
 
 def rho_task(load: Load, kinds: Ints, conditioning: Conditioning, anchors: Anchors) -> tuple[Any, ...]:
@@ -97,7 +94,7 @@ def rho_cost(sample: Sample, columns: int, anchors: int, references: int, tiles:
         column_bytes=sample.bytes_per_value * sample.working_rows,
         fixed_bytes=TILE_BYTES_PER_ROW * sample.n,
         kept_bytes=np.dtype(np.int32).itemsize * sample.n,
-        min_width=_MIN_WIDTH,
+        min_width=GROUP_WIDTH,
     )
 
 
@@ -212,7 +209,7 @@ class Ranking:
             return [(anchors.part(span),) for span in spans(len(anchors), most, TILE)]
 
         shared = (copy, self.conditioning)
-        few = len(positions) < min(_MIN_WIDTH, len(sample.usable))
+        few = len(positions) < min(GROUP_WIDTH, len(sample.usable))
         blocks = yield Sweep(stage, sample, positions, rho_task, cost, shared, tiles, apart=few)
         # The windows do not depend on the columns, so every block gives the same counts.
         fell_back: Sequence[int] = ()

@@ -25,12 +25,12 @@ from distcde.linear.kinship import Kinship
 from distcde.linear.numerics.held_out_ridge import Operator
 from distcde.linear.numerics.whitening import Spectra, gains, lanczos, whitening_filters
 from distcde.selection.declared_rows import Declared, feature_residuals
-from distcde.selection.likeness import chromosomes_of, evenly_spaced, linear_basis
 from distcde.selection.numerics.basis import residuals
 from distcde.selection.numerics.findings import Findings
 from distcde.selection.numerics.kinship_signs import HARMLESS_INFLATION
 from distcde.selection.numerics.response_side import Shifts
 from distcde.selection.p_values import target_of
+from distcde.selection.signs_of_relatives import chromosomes_of, evenly_spaced, linear_basis
 
 # As in a human genome. Each group costs a few vectors in every pass, and its own set-up of the test.
 _MOST_GROUPS = 24

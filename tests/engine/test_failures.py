@@ -27,7 +27,7 @@ OPTIONS = {"given": "w", "method": "paper"}
 def _many_tasks(monkeypatch):
     monkeypatch.setattr(task_sizes, "_TARGET_SECONDS", 1e-4)
     monkeypatch.setattr(task_sizes, "_MAX_TASKS", 40)
-    monkeypatch.setattr(ranking, "_MIN_WIDTH", 1)
+    monkeypatch.setattr(ranking, "GROUP_WIDTH", 1)
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +78,7 @@ from distcde.engine import task_sizes
 from distcde.engine import progress
 from distcde.selection import ranking
 
-task_sizes._TARGET_SECONDS, task_sizes._MAX_TASKS, ranking._MIN_WIDTH = 1e-4, 40, 1
+task_sizes._TARGET_SECONDS, task_sizes._MAX_TASKS, ranking.GROUP_WIDTH = 1e-4, 40, 1
 
 def die_in_refinement(self):
     if self._stage == "refine":

@@ -48,7 +48,7 @@ def test_schedulers_and_block_sizes_agree(name, cluster, request, monkeypatch):
     with dask.config.set(scheduler="synchronous"):
         expected = answers(name)
     monkeypatch.setattr(task_sizes, "_MIN_SECONDS", 1e-3)
-    monkeypatch.setattr(ranking, "_MIN_WIDTH", 15)
+    monkeypatch.setattr(ranking, "GROUP_WIDTH", 15)
     monkeypatch.setattr(p_values, "GROUP_WIDTH", 3)
     if name != "auto":
         with dask.config.set(scheduler="threads", num_workers=3):

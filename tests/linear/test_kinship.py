@@ -49,7 +49,7 @@ def test_the_filter_is_the_inverse_square_root(rank):
     )
 
 
-def test_the_fitted_model_undoes_the_likeness_of_siblings_and_keeps_the_length():
+def test_the_fitted_model_undoes_the_correlation_of_siblings_and_keeps_the_length():
     rng, family = np.random.default_rng(2), np.arange(1200) // 4
     matrix = ((family[:, None] == family) + np.eye(1200)) / 2
     y = rng.normal(size=300)[family] + rng.normal(size=1200)

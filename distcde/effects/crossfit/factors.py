@@ -10,19 +10,17 @@ from distcde.data.sample import Sample
 from distcde.data.scan import SHARED_LEVELS
 from distcde.data.sweeps import Columns, Steps
 from distcde.effects.causal_data import CausalData
-from distcde.effects.design import Design
+from distcde.effects.design import DRAWS_FOR_LEARNERS, Design
 from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
-from distcde.effects.numerics.inference import FEWEST_CLUSTERS, MIN_ARM
+from distcde.effects.numerics.inference import FEWEST_CLUSTERS
 from distcde.effects.numerics.level_tests import level_effects
 from distcde.effects.target_coding import FEW_LEVELS
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.level_means import with_both_arms
-from distcde.kernels.limits import CLEAR_Z, HELD_VALUES
+from distcde.kernels.limits import CLEAR_Z, HELD_VALUES, LEAST_DRAWS
 from distcde.kernels.ranks import group_ids, value_codes
 from distcde.learners.stack.features import MAX_KNOTS
 
-# With fewer rows in a level, a cross-fitted model shrinks its effect enough to leave a bias.
-_FEW_ROWS_A_LEVEL = 100
 # Each candidate is tested alone at `CLEAR_Z`, so among many more than this, some would be absorbed by chance.
 _MOST_TESTED = 50
 # A candidate is absorbed only if this share of the rarer arm lies in levels that have both arms.
@@ -113,7 +111,7 @@ def find_factors(sample: Sample, data: CausalData, design: Design) -> Steps[Fact
         kept = with_both_arms(data.treatment.values, counted, [*found.codes, codes])
         if data.known_propensity is not None or not (column in given or _moves_treatment(codes, data)):
             found.unrelated.append(column)
-        elif min(kept[rarer].sum(), kept[~rarer].sum()) < MIN_ARM:
+        elif min(kept[rarer].sum(), kept[~rarer].sum()) < LEAST_DRAWS:
             found.one_armed.append(column)
             if column in given:
                 found.diagnostics.append(_cannot_absorb(column))
@@ -143,7 +141,7 @@ def _is_fine(column: Column, data: CausalData) -> bool:
     if column.kind != Kind.UNORDERED:
         return False
     n, levels = len(column.values), len(np.unique(column.values))
-    if levels > MAX_KNOTS or (levels > FEW_LEVELS and n < _FEW_ROWS_A_LEVEL * levels):
+    if levels > MAX_KNOTS or (levels > FEW_LEVELS and n < DRAWS_FOR_LEARNERS * levels):
         return True
     return (
         levels > 2
@@ -156,6 +154,11 @@ def _clusters_a_level(column: Column, clusters: Ints) -> float:
     return (group_ids([column.values, clusters], len(clusters)).max() + 1) / len(np.unique(column.values))
 
 
+def most_held(sample: Sample) -> int:
+    """How many whole candidates the client may hold and test one by one."""
+    return int(np.clip(HELD_VALUES // sample.n, 3, _MOST_TESTED))
+
+
 def _many_levelled(sample: Sample, data: CausalData, cluster: Column | None) -> Ints:
     """The candidates that may be such factors, as many as the client should hold."""
     least = (
@@ -166,7 +169,7 @@ def _many_levelled(sample: Sample, data: CausalData, cluster: Column | None) -> 
     if cluster is not None and cluster.name in sample.names:
         wanted[sample.names.index(cluster.name)] = True
     positions = np.flatnonzero(wanted)
-    most = int(np.clip(HELD_VALUES // sample.n, 3, _MOST_TESTED))
+    most = most_held(sample)
     return np.sort(positions[np.argsort(-sample.distinct[positions], kind="stable")[:most]])
 
 

@@ -19,7 +19,7 @@ from distcde.effects.design import Design, Draw
 from distcde.effects.numerics.folds import assign_folds
 from distcde.engine.deferred import Deferred
 from distcde.engine.runner import Runner
-from distcde.engine.task_sizes import Cost, spans
+from distcde.engine.task_sizes import SECONDS_TO_READ, Cost, spans
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.level_means import within
 from distcde.kernels.limits import HELD_VALUES, ROUNDING, WORKING_VALUES
@@ -38,8 +38,6 @@ _RARE_SHARE = 0.25
 _ROWS_A_TAIL_ROW = 20
 # Past `max_rows` the models learn from a sample, and a selection for one of them from this many rows.
 _TALL_ROWS = 100_000
-# To read one value, as measured. It only sizes tasks.
-_SECONDS_TO_READ = 3e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +126,7 @@ def held_rows(
     """`Question.posed`, in memory and its own `whole` if that spares passes over a tall table."""
     part, response, given = question.posed(sample, settings)
     if _fits_in_a_task(sample, settings):
-        cost = Cost(_SECONDS_TO_READ * sample.n * len(part.usable), 16 * part.working_rows)
+        cost = Cost(SECONDS_TO_READ * sample.n * len(part.usable), 16 * part.working_rows)
         blocks = yield Sweep("read-rows", part, part.usable, _values_task, cost, keep=False)
         part = part.holding(np.vstack([values for _, (values,) in blocks]))
     return part, response, given

@@ -4,12 +4,11 @@ import numpy as np
 
 from distcde.effects.causal_data import CausalData
 from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
+from distcde.effects.diagnostics.overlap import EXTREME_ODDS
 from distcde.kernels.kinds import Floats
 
 # A row's chance of being observed counts as at least this share of the overall one, which bounds its weight.
 _FLOOR = 0.02
-# Below this share, so few rows like it are observed that the outcome's model stands in for them.
-_REMOTE = 0.08
 
 
 def _relative_chances(data: CausalData, predicted: Floats) -> Floats:
@@ -25,7 +24,7 @@ def observation_weights(data: CausalData, predicted: Floats) -> Floats:
 
 
 def check_follow_up(data: CausalData, predicted: Floats, weights: Floats) -> list[Diagnostic]:
-    remote = (_relative_chances(data, predicted) < _REMOTE)[:, weights > 0]
+    remote = (_relative_chances(data, predicted) < 1 / EXTREME_ODDS)[:, weights > 0]
     return [
         Diagnostic(
             "follow_up",

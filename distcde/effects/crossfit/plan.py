@@ -16,16 +16,13 @@ from distcde.effects.crossfit.fold_selection import Question, Selected, choose, 
 from distcde.effects.crossfit.follow_up import observation_weights
 from distcde.effects.crossfit.nuisance_models import NuisanceModel
 from distcde.effects.crossfit.splits import Split, plan_splits, require_arms
-from distcde.effects.design import Design, Draw
+from distcde.effects.design import DRAWS_FOR_LEARNERS, Design, Draw
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, stacked
 from distcde.kernels.limits import MOST_VALUES
 from distcde.selection.procedures import procedure_of
-
-# If whole clusters were treated and they are fewer than this, flexible learners only fit their noise.
-_FEW_CLUSTERS = 100
 
 ModelKey = tuple[str, int, Split]
 """The model, the place of the target in it, and the split."""
@@ -161,7 +158,7 @@ class FittingPlan:
             self.folds,
         )
 
-        few_draws = self.data.by_cluster and np.max(np.asarray(self.data.clusters)) + 1 < _FEW_CLUSTERS
+        few_draws = self.data.by_cluster and np.max(np.asarray(self.data.clusters)) + 1 < DRAWS_FOR_LEARNERS
 
         def task(name: str, target: int, split: Split) -> ModelTask:
             model, choice = models[name], selected[name, target, split]

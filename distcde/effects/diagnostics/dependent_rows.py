@@ -14,9 +14,8 @@ from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Amendment, Dia
 from distcde.effects.diagnostics.residual_rows import ResidualRows
 from distcde.effects.numerics.oddities import is_sorted_along
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.limits import FEW, MANY
+from distcde.kernels.limits import FEW, LEAST_DRAWS, MANY
 from distcde.kernels.ranks import group_ids, mid_ranks, repeats_across, value_codes
-from distcde.selection.declared_rows import LEAST_UNITS
 from distcde.selection.numerics.row_dependence import (
     Grouping,
     blocks_along,
@@ -146,7 +145,7 @@ def check_treated_groups(
         # Groups that were treated whole are the draws of the design, however little their outcomes show it.
         arms = residuals.of(data.arm_codes)
         fewest = min(len(np.unique(levels[arms == arm])) for arm in range(len(data.arms)))
-        if fewest >= LEAST_UNITS and treated_together(residuals.of(data.treatment.values), levels):
+        if fewest >= LEAST_DRAWS and treated_together(residuals.of(data.treatment.values), levels):
             finding = f"Rows that share a value of {column.name!r} always share the treatment."
             return [_clustered_by(sample, column, finding)]
     return []
@@ -216,7 +215,7 @@ def check_runs(
     changes_of_arm = np.count_nonzero(np.diff(treatment > 0))
     correlation, _ = intraclass_correlation(treatment, Grouping(places // 2))
     # Sorting makes neighbours alike too: by arm in a few runs, and by outcome with the arms still mixed.
-    if changes_of_arm + 1 < LEAST_UNITS or correlation[0] < 0.5:
+    if changes_of_arm + 1 < LEAST_DRAWS or correlation[0] < 0.5:
         return []
     columns = (residuals.of(each.values)[None] for each in covariates[:CHECKED_COLUMNS])
     sort_keys = [mid_ranks(each)[0] for each in columns if is_sorted(each)[0]]

@@ -15,14 +15,12 @@ from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.factors import Factors
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, HARMFUL_BIAS, Amendment, Diagnostic
 from distcde.effects.diagnostics.residual_rows import ResidualRows
-from distcde.effects.numerics.inference import MIN_ARM
 from distcde.effects.numerics.level_tests import confounding_by_levels, level_effects
 from distcde.effects.numerics.separation import unexplained
 from distcde.engine.task_sizes import Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.limits import FEW
+from distcde.kernels.limits import FEW, LEAST_DRAWS
 from distcde.kernels.ranks import value_codes
-from distcde.selection.declared_rows import LEAST_UNITS
 from distcde.selection.numerics.screened_rows import CHECKED_COLUMNS
 
 # Each suspect is sorted and tested, which in a wider table would cost as much as a selection.
@@ -57,7 +55,7 @@ def _test_levels(values: Floats | Ints, kind: int, residuals: ResidualRows) -> L
     if level_effects(treatment, codes)[1] >= _SHARED_TREATMENT:
         # If one cut of a number tells as much as its levels do, it is a threshold and no code.
         is_code = is_factor or 1 - unexplained(1.0 * values, False, np.sign(treatment)) < _SHARED_TREATMENT
-        return LevelTest(is_factor, levels, shares_treatment=is_code and levels >= LEAST_UNITS)
+        return LevelTest(is_factor, levels, shares_treatment=is_code and levels >= LEAST_DRAWS)
     if not is_factor and (levels <= FEW or np.any(values % 1)):
         return LevelTest(is_factor, levels)
     confounding = confounding_by_levels(
@@ -169,7 +167,7 @@ class Groupings:
 
     def _within_levels(self, diagnostic: Diagnostic, test: LevelTest) -> Diagnostic:
         """Feedback between a level's rows biases fixed effects by about one over their number."""
-        if self.residuals.count >= MIN_ARM * test.levels:
+        if self.residuals.count >= LEAST_DRAWS * test.levels:
             return diagnostic
         doubt = (
             "But with so few rows to a level, the same shows if one row's outcome affects another's "

@@ -15,7 +15,7 @@ from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.kernels.limits import FEW
 
 # At odds of treatment this many times the sample's, one row of the other arm has to stand for as many.
-_EXTREME_ODDS = 20
+EXTREME_ODDS = 20
 # Weighting copes with a few extreme rows. With this share of them, the estimate rests on the outcome models.
 _NOTABLE_EXTREME = 0.15
 # Rows beyond the usual clip are further out still, so a smaller share does that harm.
@@ -40,7 +40,7 @@ class Overlap:
 def extreme_rows(propensity: Floats, share: float) -> Bools:
     """Rows whose odds of treatment are far from the sample's, so that a rare treatment alone is no fault."""
     towards, against = propensity * (1 - share), (1 - propensity) * share
-    return (towards > _EXTREME_ODDS * against) | (against > _EXTREME_ODDS * towards)
+    return (towards > EXTREME_ODDS * against) | (against > EXTREME_ODDS * towards)
 
 
 def judge_overlap(
@@ -89,7 +89,7 @@ def judge_overlap(
         or _count(remote) >= _NOTABLE_REMOTE * _count(kept)
     )
     # A row is alone if hardly any of the rows like it are in the other arm.
-    alone = kept & (extreme | remote) & (other_arm < 1 / _EXTREME_ODDS)
+    alone = kept & (extreme | remote) & (other_arm < 1 / EXTREME_ODDS)
     alone = np.logical_or.reduce([alone, *regions.values()])
     populations = {"att": treated, "atc": ~treated}
     lone = {key: _count(alone & arm) for key, arm in populations.items()}
@@ -144,7 +144,7 @@ def _one_arm_regions(
             continue
         # If the model gives the other arm a fair chance and expects k of its rows, none come with chance e⁻ᵏ.
         chance = other_arm[rows].mean()
-        by_luck = chance > 1 / _EXTREME_ODDS and chance * _count(rows) < -log(FALSE_ALARMS)
+        by_luck = chance > 1 / EXTREME_ODDS and chance * _count(rows) < -log(FALSE_ALARMS)
         if not by_luck:
             regions[column.name] = rows
     return regions

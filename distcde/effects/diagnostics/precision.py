@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from distcde.effects.causal_data import CausalData
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.kernels.kinds import Floats
-from distcde.kernels.limits import FEW
+from distcde.kernels.limits import FEW, LEAST_DRAWS
 from distcde.kernels.row_design import effective_size
-from distcde.selection.declared_rows import LEAST_UNITS
 
 # Among fewer rows, the heavy tails of ordinary influences often give one of them half of the variance.
 _ROWS_TO_SHARE_VARIANCE = 100
@@ -27,7 +26,7 @@ def check_clusters(data: CausalData, weights: Floats, widened: bool) -> list[Dia
         (np.bincount(data.clusters, weights * arm) for arm in (data.treated, ~data.treated)),
         key=effective_size,
     )
-    if effective_size(totals) > LEAST_UNITS:
+    if effective_size(totals) > LEAST_DRAWS:
         return []
     interval = (
         "The interval is widened for that, but is rough" if widened else "The interval is then too short"

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy.special import stdtr
 
-from distcde.effects.numerics.inference import MIN_ARM
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.kernels.kinds import Bools, Floats
-from distcde.kernels.limits import ROUNDING
+from distcde.kernels.limits import LEAST_DRAWS, ROUNDING
 from distcde.kernels.row_design import effective_size
 
 
@@ -40,7 +39,7 @@ def correlations(values: Floats, dose: Floats, weights: Floats) -> Floats:
 def welch_p_values(values: Floats, treated: Bools, weights: Floats) -> Floats:
     """Two-sided p-values for equal means; NaN where an arm has too few rows or nothing varies."""
     (mean1, var1, n1), (mean0, var0, n0) = (moments(values, weights * arm) for arm in (treated, ~treated))
-    if min(n1, n0) < MIN_ARM - ROUNDING:
+    if min(n1, n0) < LEAST_DRAWS - ROUNDING:
         return np.full(len(values), np.nan)
     error1, error0 = var1 / n1, var0 / n0
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from distcde.effects.numerics.inference import MIN_ARM, two_sided
+from distcde.effects.numerics.inference import two_sided
 from distcde.kernels.kinds import Floats
+from distcde.kernels.limits import LEAST_DRAWS
 
 # The largest normal deviate whose tail a float can hold.
 _FARTHEST = -ndtri(np.finfo(float).tiny)
@@ -42,7 +43,7 @@ class TwoRisks:
         known = np.isfinite(implied)
         # With enough events, a standard error is believed even if it claims more precision than the rows
         # hold.
-        sizes = np.where(known & (events >= MIN_ARM), implied, np.fmin(rows, implied))
+        sizes = np.where(known & (events >= LEAST_DRAWS), implied, np.fmin(rows, implied))
         return cls(risks, sizes, float(np.clip(np.nan_to_num(correlation), 0, 0.9)) if known.all() else 0.0)
 
     def limits(self, z: float) -> tuple[Floats, Floats]:

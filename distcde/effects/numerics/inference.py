@@ -15,8 +15,6 @@ STATISTICS = ("estimate", "std_error", "ci_lower", "ci_upper", "p_value")
 FEWEST_FOR_VARIANCE = 2
 # With fewer clusters, holding one out leaves no variance.
 FEWEST_CLUSTERS = FEWEST_FOR_VARIANCE + 1
-# The fewest rows, or events, in an arm whose standard error is believed at all.
-MIN_ARM = 5
 # Newton's method takes under ten steps on a sound problem, so this limit only ends those that diverge.
 NEWTON_STEPS = 30
 

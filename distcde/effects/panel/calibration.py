@@ -12,9 +12,8 @@ import numpy as np
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.limits import ROUNDING
 from distcde.kernels.row_design import effective_size
+from distcde.selection.numerics.tolerances import LEAST_RESIDUAL_SD
 
-# Columns stored in single precision agree to about this share, so less than that is no variation.
-_NO_VARIATION = 1e-6
 # Under this leverage, a cluster's rows hide under 1% of each other's variance.
 _SLIGHT_LEVERAGE = 0.01
 
@@ -101,13 +100,13 @@ def _orthonormal(terms: Floats, weights: Floats, clusters: Ints) -> Floats:
         for _ in range(2):  # The second pass takes out the rounding error of the first.
             left = left - basis[:count] @ (left * weights) @ basis[:count]
         size = np.sqrt(left**2 @ weights)
-        if size <= _NO_VARIATION * term.std():
+        if size <= LEAST_RESIDUAL_SD * term.std():
             continue
         basis[count] = left / size
         grown = leverages + np.bincount(clusters, basis[count] ** 2 * weights)
-        suspects = (clusters == each for each in np.flatnonzero(grown > 1 - _NO_VARIATION))
+        suspects = (clusters == each for each in np.flatnonzero(grown > 1 - LEAST_RESIDUAL_SD))
         if all(
-            np.linalg.norm(basis[: count + 1, rows] * np.sqrt(weights[rows]), 2) < 1 - _NO_VARIATION
+            np.linalg.norm(basis[: count + 1, rows] * np.sqrt(weights[rows]), 2) < 1 - LEAST_RESIDUAL_SD
             for rows in suspects
         ):
             leverages, count = grown, count + 1

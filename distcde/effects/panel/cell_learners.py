@@ -10,19 +10,17 @@ from distcde.data.sweeps import Steps
 from distcde.effects.causal_data import CausalData, default_clip
 from distcde.effects.crossfit.cross_fit import cross_fit
 from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
-from distcde.effects.design import Design
+from distcde.effects.design import DRAWS_FOR_LEARNERS, Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic
-from distcde.effects.numerics.inference import FEWEST_CLUSTERS, MIN_ARM
+from distcde.effects.numerics.inference import FEWEST_CLUSTERS
 from distcde.effects.numerics.nuisances import Nuisances, without_covariates
 from distcde.effects.study import Study
 from distcde.effects.target_coding import zero_one
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints
-from distcde.kernels.limits import FEW
+from distcde.kernels.limits import FEW, LEAST_DRAWS
 from distcde.learners.stack.learner import StackLearner
 
-# On fewer controls, cross-fitted learners have little to find beyond lines and bends, and add their noise.
-CONTROLS_FOR_LEARNERS = 100
 _OF_GROUPS = ("undeclared_clusters", "unadjusted_factor", "codes_as_numbers")
 
 
@@ -43,11 +41,11 @@ def wants_learners(data: CausalData, design: Design) -> bool:
     usual = all(isinstance(each, StackLearner) for each in (design.propensity_model, design.outcome_model))
     if not (design.debias and usual) or design.trim:
         return True
-    return bool(np.sum(~data.treated) >= CONTROLS_FOR_LEARNERS) and _enough_changes(data)
+    return bool(np.sum(~data.treated) >= DRAWS_FOR_LEARNERS) and _enough_changes(data)
 
 
 def _enough_changes(data: CausalData) -> bool:
-    return bool(np.count_nonzero(data.y, axis=1).max() >= MIN_ARM)
+    return bool(np.count_nonzero(data.y, axis=1).max() >= LEAST_DRAWS)
 
 
 def check_groups(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, ndtri
 
 from distcde.data.column import Column
 from distcde.data.names import listing
@@ -23,8 +23,6 @@ from distcde.kernels.row_design import effective_size
 
 # Wald's test inverts a covariance, which needs about this many clusters for each lead that it tests.
 _CLUSTERS_A_LEAD = 20
-# The variance of a rare change counts this many more of them in each arm: z²/2, as a score interval does.
-_UNSEEN_EVENTS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,10 @@ class Averages:
             totals.weights,
         )
         debias = study.design.debias
-        self._rare = [_rare_changes(study.panel, each) if debias else (0.0, 0.0) for each in study.outcomes]
+        self._rare = [
+            _rare_changes(study.panel, each, study.design.level) if debias else (0.0, 0.0)
+            for each in study.outcomes
+        ]
         self._binary = [debias and bool(np.isin(each.values, (0, 1)).all()) for each in study.outcomes]
         _, sizes, supports = zip(*totals.supports, strict=True)
         self._controls = float(np.average([each.controls for each in supports], weights=sizes))
@@ -274,13 +275,14 @@ class Averages:
         return diagnostics
 
 
-def _rare_changes(panel: Panel, outcome: Column) -> tuple[float, float]:
+def _rare_changes(panel: Panel, outcome: Column, level: float) -> tuple[float, float]:
     """How many unseen changes to allow for, none if most periods bring one; and their mean square."""
     units, periods = np.nonzero((panel.rows >= 0) & (panel.weights > 0)[:, None])
     changes = np.diff(outcome.values[panel.rows[units, periods]])[np.diff(units) == 0]
     moved = changes[changes != 0]
     square = np.mean(moved**2) if len(moved) else np.ptp(outcome.values) ** 2
-    return _UNSEEN_EVENTS * max(1 - 2 * len(moved) / len(changes), 0), float(square)
+    # A score interval adds z²/2 events to each arm.
+    return ndtri((1 + level) / 2) ** 2 / 2 * max(1 - 2 * len(moved) / len(changes), 0), float(square)
 
 
 def _wald(values: Floats, covariance: Floats) -> tuple[int, float]:

@@ -7,25 +7,21 @@ from typing import Self
 import numpy as np
 
 from distcde.data.column import Column
+from distcde.data.feature_blocks import BYTES_PER_VALUE
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Job, Load, Steps, Sweep
+from distcde.effects.crossfit.factors import most_held
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS
-from distcde.effects.numerics.inference import MIN_ARM
 from distcde.effects.numerics.oddities import missing_codes
 from distcde.effects.panel.linear_steps import forward_steps, least_p_values
 from distcde.effects.panel.panel_layout import Panel
-from distcde.engine.task_sizes import Cost
+from distcde.engine.task_sizes import SECONDS_TO_TEST, Cost
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.level_means import within
-from distcde.kernels.limits import FEW, HELD_VALUES, ROUNDING, WORKING_VALUES
+from distcde.kernels.limits import FEW, LEAST_DRAWS, ROUNDING, WORKING_VALUES
 from distcde.kernels.ranks import group_ids, value_codes
 from distcde.selection.numerics.basis import MOST_TERMS
-
-# The client holds at most this many candidates, which is more than a small panel has room to fit.
-_MOST_HELD = 50
-# To read and test one value, roughly. It only sizes tasks.
-_SECONDS_A_VALUE = 2e-8
 
 
 @dataclass(frozen=True)
@@ -91,7 +87,7 @@ class Pooled:
         sides = {side: each for side, each in sides.items() if design.select in (side, "both", "none")}
         targets = np.vstack([each for each, _ in sides.values()])
         held = yield from shortlist(sample, rows, targets)
-        lines = [term for each in (*held, *extra) for term in terms_of(each, rows, MIN_ARM)][:MOST_TERMS]
+        lines = [term for each in (*held, *extra) for term in terms_of(each, rows, LEAST_DRAWS)][:MOST_TERMS]
         bends = [
             Term(each, centre=float(np.median(each.values[rows])))
             for each in (*given, *held)
@@ -145,11 +141,11 @@ def shortlist(
 
     They are those whose values in `rows`, or whose changes since the `earlier` rows, best predict a target.
     """
-    most, positions = int(np.clip(HELD_VALUES // sample.n, 3, _MOST_HELD)), sample.usable
+    most, positions = most_held(sample), sample.usable
     if len(positions) > most:
         read, places = np.unique(rows if earlier is None else [rows, earlier], return_inverse=True)
         part = sample.bare(read)
-        cost = Cost(_SECONDS_A_VALUE * len(read) * len(positions), 40 * part.working_rows)
+        cost = Cost(SECONDS_TO_TEST * len(read) * len(positions), BYTES_PER_VALUE * part.working_rows)
         shared = (tuple, (places.reshape(-1, len(rows)), targets))
         blocks = yield Sweep("screen-for-panel", part, positions, _screen_task, cost, shared)
         tested = np.concatenate([block for block, _ in blocks])

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from distcde.data.column import Column, on_axis
 from distcde.data.roles import as_numbers, survey_weights
 from distcde.data.sample import Sample
-from distcde.effects.numerics.inference import FEWEST_CLUSTERS, MIN_ARM
+from distcde.effects.numerics.inference import FEWEST_CLUSTERS
 from distcde.effects.panel.start_times import Starts
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.limits import LEAST_DRAWS
 from distcde.kernels.ranks import group_ids, value_codes
 
 
@@ -148,7 +149,7 @@ class Panel:
         if not not_yet and not self._enough(never & (self.weights > 0)):
             raise InputError(
                 f"Only {never.sum()} units, in {len(np.unique(self.clusters[never]))} clusters, are never "
-                f"treated, and at least {MIN_ARM} in {FEWEST_CLUSTERS} are needed. Use "
+                f"treated, and at least {LEAST_DRAWS} in {FEWEST_CLUSTERS} are needed. Use "
                 'comparison="not_yet" to compare with units that are treated later too. '
                 "A unit is never treated if its `first_treated` is 0 or missing."
             )
@@ -167,7 +168,7 @@ class Panel:
         if not judged:
             raise InputError(
                 "No treated unit is seen both in the period before its treatment and in a later one, beside "
-                f"at least {MIN_ARM} controls. "
+                f"at least {LEAST_DRAWS} controls. "
                 + (
                     'To keep the rows that lack a covariate, exclude that column, or give missing="impute".'
                     if self.lost_rows
@@ -177,7 +178,9 @@ class Panel:
         return [each for each in found.values() if each.cells[0].cohort in judged], lacking
 
     def _enough(self, controls: Bools) -> bool:
-        return bool(controls.sum() >= MIN_ARM and len(np.unique(self.clusters[controls])) >= FEWEST_CLUSTERS)
+        return bool(
+            controls.sum() >= LEAST_DRAWS and len(np.unique(self.clusters[controls])) >= FEWEST_CLUSTERS
+        )
 
     def _cells(self, universal: bool) -> Iterator[Cell]:
         for cohort, events in enumerate(self.events.tolist()):

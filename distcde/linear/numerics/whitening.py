@@ -16,7 +16,7 @@ from distcde.linear.numerics.held_out_ridge import Operator
 
 # The first q reaches a long series of leading directions, and the second one that barely leads.
 _EXPONENTS = np.array([0, 1, 2, 12])
-# For a K whose eigenvalues average one: from no likeness at all to hardly any noise of a row's own.
+# For a K whose eigenvalues average one: from no kinship at all to hardly any noise of a row's own.
 _MODELS = np.array(
     [
         (1, b, c * gentle, c * (not gentle))

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import MANY, WORKING_VALUES
-from distcde.selection.numerics.kinship_signs import HARMLESS_INFLATION, likeness_to_some
+from distcde.selection.numerics.kinship_signs import HARMLESS_INFLATION, kinship_to_some
 from distcde.selection.numerics.row_dependence import Grouping
 
 # Chance gives a row so many partners. A false one only dilutes the true ones.
@@ -25,9 +25,9 @@ Pairs = tuple[Ints, Ints, Floats]
 
 def least_kinship(rows: Floats) -> float | None:
     """The cut for a pair. None if a sample of the rows shows too few such pairs to matter."""
-    _, likeness = likeness_to_some(rows)
-    cut = float(-ndtri(_FALSE_PARTNERS / len(rows)) * likeness.std())
-    summed_squares = np.sum(likeness[likeness > cut] ** 2) / len(likeness)
+    _, kinship = kinship_to_some(rows)
+    cut = float(-ndtri(_FALSE_PARTNERS / len(rows)) * kinship.std())
+    summed_squares = np.sum(kinship[kinship > cut] ** 2) / len(kinship)
     return cut if summed_squares > HARMLESS_INFLATION - 1 else None
 
 
@@ -36,11 +36,11 @@ def close_pairs(rows: Floats, span: slice, cut: float) -> Pairs:
     found, height = [], max(WORKING_VALUES // len(rows), 1)
     for start in range(span.start, span.stop, height):
         stop = min(start + height, span.stop)
-        likeness = rows[start:stop] @ rows[:stop].T
-        own, other = np.nonzero(likeness > cut)
+        kinship = rows[start:stop] @ rows[:stop].T
+        own, other = np.nonzero(kinship > cut)
         earlier = other < start + own
         own, other = own[earlier], other[earlier]
-        found.append((start + own, other, likeness[own, other]))
+        found.append((start + own, other, kinship[own, other]))
     return _joined(found)
 
 

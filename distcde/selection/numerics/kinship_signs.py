@@ -8,16 +8,15 @@ standardised columns, A and B, both (columns, n).
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.limits import CLEAR_Z, FEW, MANY
 from distcde.selection.numerics.basis import residuals
 from distcde.selection.numerics.tolerances import LEAST_RESIDUAL_SD, quotient
 
-# At this design effect a 5% test rejects 5.6% of the time. A smaller one is not worth the passes to mend it.
+# At this design effect a 5% test rejects 5.6% of the time. A smaller one is not worth more passes.
 HARMLESS_INFLATION = 1.05
-# Chance gives no correlation of so many standard errors among the 65,000 that are looked at.
-_LINKED_Z = 5.0
 # Wright's F is this near to 0 in an outbred population, and to 1 in inbred lines. Ratings lie in between.
 _OUTBRED = 0.2
 # So many rows look for their nearest among all. Nine times in ten they include one of any hundredth.
@@ -113,10 +112,11 @@ def _chance(first: Floats, last: Floats, within: Sequence[Floats], free: int) ->
 def _unlinked(z: Floats) -> tuple[Bools, Bools]:
     """The columns of A and of B that are left once no pair of them stands out, as neighbours would."""
     squares = z**2
+    beyond_chance = ndtri(ndtr(-CLEAR_Z) / z.size) ** 2
     rows, columns = np.full(len(z), True), np.full(z.shape[1], True)
     while rows.any() and columns.any():
         left = squares[np.ix_(rows, columns)]
-        linked = left > _LINKED_Z**2 * max(left.mean(), 1)
+        linked = left > beyond_chance * max(left.mean(), 1)
         if not linked.any():
             break
         rows[rows], columns[columns] = ~linked.any(axis=1), ~linked.any(axis=0)
@@ -139,27 +139,27 @@ def _agreement(first: Floats, last: Floats, responses: Floats) -> Floats:
 
 
 def unit_rows(columns: Floats) -> Floats:
-    """(n, columns), so that a product of two rows is their likeness: 1 for twins, and ½ for siblings."""
+    """(n, columns), so that a product of two rows is their kinship: 1 for twins, and ½ for siblings."""
     return (columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(np.float32).tiny)).T
 
 
-def likeness_to_some(rows: Floats) -> tuple[Ints, Floats]:
-    """Some evenly spaced `unit_rows`, and their likeness to every other."""
+def kinship_to_some(rows: Floats) -> tuple[Ints, Floats]:
+    """Some evenly spaced `unit_rows`, and their kinship to every other."""
     some = np.unique(np.arange(_SEARCHING_ROWS) * len(rows) // _SEARCHING_ROWS)
-    likeness = rows[some] @ rows.T
-    likeness[np.arange(len(some)), some] = 0
-    return some, likeness
+    kinship = rows[some] @ rows.T
+    kinship[np.arange(len(some)), some] = 0
+    return some, kinship
 
 
 def _in_small_groups(first: Floats, last: Floats) -> bool:
     """Whether the row that is nearest in A is as alike in B as it would be among many small groups.
 
-    With g equal groups, the square of that likeness is g times the mean square of all pairs'. Factors that
+    With g equal groups, the square of that kinship is g times the mean square of all pairs'. Factors that
     columns share give at most 2·log n.
     """
     n = first.shape[1]
-    some, in_first = likeness_to_some(unit_rows(first))
-    _, in_last = likeness_to_some(unit_rows(last))
+    some, in_first = kinship_to_some(unit_rows(first))
+    _, in_last = kinship_to_some(unit_rows(last))
     nearest = in_last[np.arange(len(some)), in_first.argmax(axis=1)]
     clear = nearest.mean() * np.sqrt(len(some)) > CLEAR_Z * nearest.std()
     return bool(clear and nearest.mean() ** 2 >= max(MANY, n / MANY) * np.mean(in_first * in_last))

@@ -11,7 +11,7 @@ from distcde.data.matrices import kinds_of, matrix
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Job, Jobs, Load, Steps, Sweep
 from distcde.engine.runner import Runner
-from distcde.engine.task_sizes import spans, task_count
+from distcde.engine.task_sizes import SECONDS_TO_TEST, spans, task_count
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.limits import FEW, HELD_VALUES, MANY, WORKING_VALUES
 from distcde.kernels.ranks import commonest, mid_ranks
@@ -19,18 +19,12 @@ from distcde.kernels.standardised import Terms
 from distcde.linear.kinship import standard_scores
 from distcde.selection.numerics.basis import orthonormal, residuals, trend
 from distcde.selection.numerics.close_relatives import close_pairs, least_kinship, sparse_kinship
+from distcde.selection.numerics.column_groups import GROUP_WIDTH
 from distcde.selection.numerics.kinship_signs import inbreeding, kinship_signs, look_like_calls, unit_rows
 from distcde.selection.p_values import Tester
 
-# So many columns from each end of the table show a row's summed squared kinships to about 0.006.
-_COLUMNS_A_SIDE = 256
-# So many rows show whether columns hold calls, and give each one's inbreeding to about 0.03.
-_ROWS_FOR_CALLS = 1000
-# One core compares two rows in that many columns in about this time, which sets the number of tasks.
-_SECONDS_PER_PAIR = 2e-8
 
-
-class Likeness(NamedTuple):
+class KinshipSigns(NamedTuple):
     """Whether the rows come in small groups; and whether a genome shows relatives or several ancestries."""
 
     in_groups: bool = False
@@ -66,7 +60,7 @@ def _location(response: Column, known: Bools) -> Floats:
 
 def _scores_task(load: Load, *_: object) -> tuple[Floats, Floats]:
     values = load.with_gaps()
-    return standard_scores(values), inbreeding(values[:, :: values.shape[1] // _ROWS_FOR_CALLS + 1])
+    return standard_scores(values), inbreeding(values)
 
 
 def _read_scores(sample: Sample, positions: Ints) -> Steps[list[Floats]]:
@@ -76,21 +70,24 @@ def _read_scores(sample: Sample, positions: Ints) -> Steps[list[Floats]]:
     return [np.concatenate(each) for each in zip(*(part for _, (part,) in blocks), strict=True)]
 
 
-def find_likeness(sample: Sample, seed: int) -> Steps[list[Likeness]]:
-    """For each response. It reads some columns of the first third of the table, and of the last."""
+def find_kinship_signs(sample: Sample, seed: int) -> Steps[list[KinshipSigns]]:
+    """For each response. It reads a group of columns from the table's first third, and one from its last.
+
+    Those show a row's summed squared kinships to about 0.006.
+    """
     roles = sample.roles
     # The marks of gaps go together in any table, and say nothing of kinship.
     usable = sample.usable[[not str(sample.names[each]).endswith(MISSING_LEVEL) for each in sample.usable]]
     rows = np.random.default_rng([seed, 6]).permutation(sample.n)
-    if roles["cluster"]:  # Likeness within a declared cluster has been allowed for.
+    if roles["cluster"]:  # Kinship within a declared cluster has been allowed for.
         rows = rows[np.unique(roles["cluster"][0].values[rows], return_index=True)[1]]
-    share = min(1.0, WORKING_VALUES / _COLUMNS_A_SIDE / len(rows))
-    rows = np.sort(evenly_spaced(rows, WORKING_VALUES // _COLUMNS_A_SIDE))
+    share = min(1.0, WORKING_VALUES / GROUP_WIDTH / len(rows))
+    rows = np.sort(evenly_spaced(rows, WORKING_VALUES // GROUP_WIDTH))
     third = len(usable) // 3
     if roles["frequencies"] or third < FEW or len(rows) < MANY:
-        return [Likeness()] * len(roles["response"])
+        return [KinshipSigns()] * len(roles["response"])
 
-    first, last = (evenly_spaced(each, _COLUMNS_A_SIDE) for each in (usable[:third], usable[-third:]))
+    first, last = (evenly_spaced(each, GROUP_WIDTH) for each in (usable[:third], usable[-third:]))
     some = sample.take(rows)
     scores, coefficients = yield from _read_scores(some, np.r_[first, last])
     genome: bool | None = True
@@ -104,19 +101,19 @@ def find_likeness(sample: Sample, seed: int) -> Steps[list[Likeness]]:
     arguments = (*np.split(scores, 2), basis, np.array(responses), share, genome)
     in_groups, in_genome = yield Job("check-relatives", kinship_signs, arguments, keep=False)
     # Neighbours in a declared series are alike too, and have been allowed for.
-    return [Likeness(bool(in_groups) and not roles["time"], bool(each)) for each in in_genome]
+    return [KinshipSigns(bool(in_groups) and not roles["time"], bool(each)) for each in in_genome]
 
 
 def close_kinship(runner: Runner, sample: Sample) -> Steps[csr_array | None]:
     """None if there are hardly any close relatives, or too many rows to compare each with every other."""
-    if 2 * _COLUMNS_A_SIDE * sample.n > HELD_VALUES or len(sample.usable) < MANY:
+    if 2 * GROUP_WIDTH * sample.n > HELD_VALUES or len(sample.usable) < MANY:
         return None
-    scores, _ = yield from _read_scores(sample, evenly_spaced(sample.usable, 2 * _COLUMNS_A_SIDE))
+    scores, _ = yield from _read_scores(sample, evenly_spaced(sample.usable, 2 * GROUP_WIDTH))
     basis = linear_basis(sample.roles["given"], sample.n).astype(np.float32)
     rows = np.ascontiguousarray(unit_rows(residuals(scores, basis)))
     if (cut := least_kinship(rows)) is None:
         return None
-    shared, tasks = runner.share(rows), task_count(runner, _SECONDS_PER_PAIR * sample.n**2 / 2)
+    shared, tasks = runner.share(rows), task_count(runner, SECONDS_TO_TEST * sample.n**2 / 2)
     parts = yield Jobs(
         "close-relatives", close_pairs, [(shared, span, cut) for span in spans(sample.n, tasks)]
     )
