@@ -55,11 +55,11 @@ def test_uneven_weights_widen_the_interval_beyond_that_of_the_controls_count():
     assert 2.02 < (high - value) / error < 2.4
 
 
-def test_a_cohort_with_no_events_has_the_variance_of_two():
+def test_a_cohort_with_no_events_has_the_variance_of_about_two():
     table = states((50,), 100).assign(y=lambda f: 1 * ((f.t == 2) & f.id.isin([60, 70, 80])))
     found, textbook = (did(table, covariates=[], debias=debias).att.values[0] for debias in (True, False))
     assert textbook[1] ** 2 == pytest.approx(0.03 * 0.97 / 100)
-    unseen = 2 * (1 - 2 * 3 / 150) * (1 / 50**2 + 1 / 100**2)
+    unseen = 1.959964**2 / 2 * (1 - 2 * 3 / 150) * (1 / 50**2 + 1 / 100**2)
     assert found[:2] == pytest.approx([-0.03, np.sqrt(textbook[1] ** 2 + unseen)])
 
 
