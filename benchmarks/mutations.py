@@ -124,8 +124,8 @@ MUTATIONS = [
     Mutation(
         "cate, effect: doubled",
         "effect_model",
-        "np.sqrt(variance.clip(0))",
-        "2 * np.sqrt(variance.clip(0))",
+        "risk_statistics(value, variance,",
+        "risk_statistics(value, 4 * variance,",
         "conditional_effects and modifier",
     ),
     Mutation(
@@ -138,8 +138,8 @@ MUTATIONS = [
     Mutation(
         "cate, quarters: doubled",
         "cate_model",
-        "inference.table(by_group)",
-        "inference.table(by_group) * [1, 2, 1, 1, 1]",
+        "inference.table(solve)",
+        "inference.table(solve) * [1, 2, 1, 1, 1]",
         "conditional_effects and quarters",
     ),
     Mutation(
@@ -408,8 +408,8 @@ MUTATIONS = [
     Mutation(
         "band of cdf: independent",
         "qte_inversion",
-        "band_critical(each[0].influence)",
-        "band_critical(np.eye(*each[0].influence.shape))",
+        "band_critical(by_repeat[0].influence)",
+        "band_critical(np.eye(*by_repeat[0].influence.shape))",
         "quantiles",
     ),
     Mutation(
@@ -437,7 +437,7 @@ MUTATIONS = [
         "panels and band",
     ),
     # Quantiles
-    Mutation("cdf: no floor", "qte_inversion", "floors = 2 /", "floors = 0 /", "quantiles"),
+    Mutation("cdf: no floor", "qte_inversion", "floors = 2 *", "floors = 0 *", "quantiles"),
     Mutation(
         "cdf: no model term",
         "arm_distributions",
@@ -455,8 +455,8 @@ MUTATIONS = [
     Mutation(
         "qte: heaps cancel",
         "qte_inversion",
-        "3 / len(weights)), 0, 1)",
-        "3 / len(weights)), 1, 1)",
+        "3 / counted.sum()), 0, 1)",
+        "3 / counted.sum()), 1, 1)",
         "quantiles and heaped",
     ),
     Mutation(
@@ -481,8 +481,8 @@ MUTATIONS = [
     Mutation(
         "dose effect: no covariance",
         "dose_curve",
-        "turn @ covariance @ turn.T",
-        "turn * np.diag(covariance) @ turn.T",
+        "turn @ each.covariance @ turn.T",
+        "turn * np.diag(each.covariance) @ turn.T",
         "doses and rise",
     ),
     Mutation(

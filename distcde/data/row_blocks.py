@@ -115,20 +115,6 @@ def arrow_column(rows: Rows, table: Table, name: Name) -> Any:
     return pa.array([*labels, None]).take(np.where(codes < 0, len(labels), codes))
 
 
-def kept_columns(table: Table, keep: Sequence[Any]) -> dict[Name, Any]:
-    """`arrow_column` of each column in `keep`, for all the rows of a table at once."""
-    positions = np.unique([at for name in keep for at in find(table, name, "keep")]).astype(np.int64)
-    columns = {}
-    for part, own in table.by_part(positions):
-        for at, written in zip(own, part.as_written(own), strict=True):
-            name = part.names[at]
-            rows = StoredRows(
-                [[name]], {} if written is None else {name: written}, None, part.reader(np.array([at]))
-            )
-            columns[name] = arrow_column(rows, table, name)
-    return columns
-
-
 def plain_values(column: Any) -> list[Any]:
     """An Arrow column as labels, numbers and dates in text, with None for a gap."""
     if pa.types.is_timestamp(column.type):

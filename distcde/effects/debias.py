@@ -23,7 +23,7 @@ from distcde.effects.numerics.nuisances import LEAST_PROPENSITY, Nuisances
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.second_order import Correction, fitted_means
 from distcde.effects.numerics.shrinkage import shrunk
-from distcde.kernels.kinds import Floats, Ints, Kind, stacked
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind, stacked
 from distcde.kernels.level_means import others_means
 from distcde.kernels.limits import CLEAR_Z, FEW, HELD_VALUES
 from distcde.kernels.ranks import group_ids, mid_ranks, value_codes
@@ -179,7 +179,11 @@ def _smoothers(fit: CrossFit, corrects: bool) -> Iterator[tuple[Column | str, Sm
         yield "ridge", partial(_ridge, fit.ridge, corrects, fit.data.dosed)
     if corrects and by_row and fit.data.known_propensity is None and fit.sample.tall:
         yield "missed", partial(_missed_means, fit)
-    if by_row and fit.data.known_propensity is None and (cells := _grid(fit.used)) is not None:
+    if (
+        by_row
+        and fit.data.known_propensity is None
+        and (cells := _grid(fit.used, fit.data.weights > 0)) is not None
+    ):
         yield "grid", partial(_cell_means, cells, fit.units)
 
 
@@ -237,15 +241,16 @@ def _cell_means(cells: Ints, units: Ints | None, repeats: Sequence[Nuisances]) -
     )
 
 
-def _grid(columns: Sequence[Column]) -> Ints | None:
+def _grid(columns: Sequence[Column], counted: Bools) -> Ints | None:
     """Each row's cell, in a grid over the ranks of as many leading columns as can each be cut in two."""
     if not columns:
         return None
-    n = len(columns[0].values)
+    n = np.count_nonzero(counted)
     room = n / _ROWS_A_CELL
     if room < 2:
         return None
     leading = columns[: min(_MOST_GRID_COLUMNS, int(np.log2(room)))]
+    leading = leading if counted.all() else [each.take(counted) for each in leading]
     counts = {column: len(np.unique(column.values)) for column in leading}
     axes = []
     for done, column in enumerate(sorted(leading, key=counts.__getitem__)):
@@ -253,7 +258,9 @@ def _grid(columns: Sequence[Column]) -> Ints | None:
         coarse = counts[column] <= bins
         axes.append(column.values if coarse else np.floor(bins * mid_ranks(column.values[None])[0]))
         room /= min(bins, counts[column])
-    return group_ids(axes, n)
+    cells = np.zeros(len(counted), np.int64)
+    cells[counted] = group_ids(axes, n)
+    return cells
 
 
 def _check_remaining_bias(

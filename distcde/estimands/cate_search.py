@@ -11,13 +11,12 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Fork, Job, Steps
 from distcde.data.thinning import thinned
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.dependence import DependenceTest, with_gaps
 from distcde.selection.numerics.response_side import Target
 from distcde.selection.p_values import Tester
 
-# The chance that any column which modifies nothing is selected.
-_FAMILY_ERROR = 0.05
 # Each step is a pass over the table, and a longer list is no longer one that a reader can use.
 MOST_MODIFIERS = 8
 # A modifier brings about four effective terms into the model, each of which needs ten rows.
@@ -54,7 +53,7 @@ def search(sample: Sample, scores: PseudoOutcome, rows: Ints, seed: int, least: 
     """
     rows = rows[thinned(len(rows), sample.max_rows, seed)[0]]
     part, given, chosen = sample.take(rows), sample.roles["given"], dict[int, Column]()
-    cut = log(_FAMILY_ERROR / max(len(given) + len(sample.usable), 1))
+    cut = log(DISCOVERY_RATE / max(len(given) + len(sample.usable), 1))
     design = RowDesign(scores.weights, scores.clusters).take(rows)
     alone = Target(
         scores.values[rows], Kind.CONTINUOUS, np.empty((0, len(rows))), np.empty(0, np.int8), design, True

@@ -21,7 +21,7 @@ from distcde.report.summary.document import Section
 from distcde.report.summary.effect_sections import BAND, POPULATIONS, TOLD_OUTCOMES, Phrases, table_along
 from distcde.results.effect_contents import table_variables, two_arm_contents
 from distcde.results.sensitivity import Confounder
-from distcde.results.variables import Contents, Variable
+from distcde.results.variables import Contents, Variable, settings_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +114,10 @@ class QuantileEffects(Estimand):
             yield Section(heading, [table_along(f"distribution{at or ''}", one, "cdf_effect", "value")])
 
     def table_rows(self, one: xr.Dataset) -> Iterator[TableRow]:
-        return rows_along(one, "qte", "quantile", "Quantile")
+        effect = settings_of(one)["effect"]
+        return rows_along(
+            one, "qte", "quantile", "Quantile" if effect == "ate" else f"Quantile ({effect.upper()})"
+        )
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
         ax, (treatment, outcome) = draw.curve(one, "qte", "quantile"), draw.names(one)

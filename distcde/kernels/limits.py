@@ -10,6 +10,8 @@ MOST_VALUES = 2**27
 # A relative difference below this is rounding error, after sums over millions of rows.
 ROUNDING = 1e-9
 
+# The conventional level, at which a covariate is reported as found.
+DISCOVERY_RATE = 0.05
 # A normal deviate beyond this is taken as shown: chance gives it in one test of 370.
 CLEAR_Z = 3.0
 # A variance from fewer independent rows, events or clusters is too rough to be believed at all.

@@ -9,9 +9,9 @@ import xarray as xr
 
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.registry import ESTIMANDS
 from distcde.results.variables import require_result, settings_of
-from distcde.selection.diagnostics import DISCOVERY_RATE
 
 EFFECT_NAMES = {"ate": "ATE", "att": "ATT", "atc": "ATC", "ato": "ATO", "unadjusted": "unadjusted"}
 _LABELLED_DIMS = (

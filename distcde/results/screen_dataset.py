@@ -9,6 +9,7 @@ import xarray as xr
 
 from distcde.data.sample import Sample
 from distcde.errors import InputError
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.results.selection_contents import add_classes, ranking_contents
 from distcde.results.variables import (
     SHARED,
@@ -22,7 +23,6 @@ from distcde.results.variables import (
     to_json,
 )
 from distcde.selection.corrected_ranking import Ranked
-from distcde.selection.diagnostics import DISCOVERY_RATE
 
 _SAME_FOR_ALL = ("kind", "status")
 _LEVEL = {"level": Variable(("level",), "class of the response")}

@@ -11,12 +11,12 @@ from distcde.data.feature_blocks import BYTES_PER_VALUE
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Load, Steps, Sweep
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.limits import CLEAR_Z, FEW, LEAST_DRAWS, MANY
+from distcde.kernels.limits import CLEAR_Z, DISCOVERY_RATE, FEW, LEAST_DRAWS, MANY
 from distcde.kernels.ranks import group_ids, value_codes
 from distcde.kernels.row_design import effective_size
 from distcde.linear.kinship import standard_scores
 from distcde.selection.declared_rows import Declared, in_units
-from distcde.selection.diagnostics import DISCOVERY_RATE, Undeclared
+from distcde.selection.diagnostics import Undeclared
 from distcde.selection.numerics.basis import holds_every_level
 from distcde.selection.numerics.row_dependence import Grouping, intraclass_correlation
 from distcde.selection.p_values import Tester

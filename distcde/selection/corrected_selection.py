@@ -6,10 +6,11 @@ import numpy as np
 
 from distcde.data.sweeps import Columns, Steps
 from distcde.kernels.kinds import Ints
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.selection.adopted_rows import Adopted
 from distcde.selection.corrected_ranking import Ranked, Ranker
 from distcde.selection.declared_rows import Declared
-from distcde.selection.diagnostics import DISCOVERY_RATE, check_ranking
+from distcde.selection.diagnostics import check_ranking
 from distcde.selection.numerics.tails import q_values
 from distcde.selection.procedures import ForwardSteps, procedure_of
 from distcde.selection.ranking import Ranking

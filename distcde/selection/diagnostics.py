@@ -11,6 +11,7 @@ from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Job, Steps
 from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.selection.declared_rows import Declared
 from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.numerics.dependence import DependenceTest
@@ -28,8 +29,6 @@ from distcde.selection.numerics.shared_time import is_panel, without_shared_time
 from distcde.selection.p_values import Tester, some_rows
 from distcde.selection.ranking import Ranking
 
-# The conventional level, at which a covariate is reported as found.
-DISCOVERY_RATE = 0.05
 # The checks hold dozens of columns at once, and what they look for shows in this many rows.
 CHECKED_ROWS = 50_000
 # So many candidates stand for all. Nine times in ten they include one of any twentieth of the columns.

@@ -266,3 +266,22 @@ def test_a_panel_whose_outcomes_have_rows_of_their_own_has_a_balance_for_each(pa
         np.testing.assert_allclose(
             found.cde.balance().smd_after.sel(outcome=outcome), alone.cde.balance().smd_after
         )
+
+
+def test_a_table_keeps_the_quantile_effects_of_different_populations_apart(rows):
+    options = {"covariates": "x", "quantiles": [0.5], "folds": 2, **LINEAR}
+    found = [
+        distcde.estimate_quantile_effects(rows, "y_d", "d", effect=each, **options) for each in ("ate", "att")
+    ]
+    filled = distcde.effects_table(found).to_frame() != ""
+    assert filled.loc[["Quantile 0.5", "Quantile (ATT) 0.5"]].values.tolist() == [
+        [True, False],
+        [False, True],
+    ]
+
+
+def test_codes_in_rows_of_no_weight_are_neither_refused_nor_felt(rows):
+    frame, options = rows.assign(w=1.0 * (rows.index % 9 > 0)), {"given": "x", "covariates": [], "folds": 2}
+    coded = frame.assign(x=frame.x.where(frame.w > 0, -99), y_d=frame.y_d.where(frame.w > 0, -99))
+    clean, found = (distcde.estimate_ate(each, "y_d", "d", weights="w", **options) for each in (frame, coded))
+    np.testing.assert_allclose(found.ate, clean.ate)

@@ -55,13 +55,14 @@ def shared_diagnostics(cross_fit: CrossFit, fit: FitSummary) -> Steps[list[Diagn
     residuals = ResidualRows.counted(fit.residuals, fit.raw_residuals, fit.weights, data.clusters)
     numeric = [each for each in used if each.kind != Kind.UNORDERED and not each.encoding.dates]
     doses = [data.treatment] if data.dosed else []
+    measured = [*data.outcomes, *doses, *numeric, *sample.roles["weights"]]
     numbering = odd_columns.row_numbers(used)
     row_numbers = [each.name for each in numbering]
     groupings = yield from find_groupings(sample, cross_fit.factors, used, residuals)
     dependence = yield from _check_dependence(cross_fit, residuals, groupings, row_numbers)
     return [
         *(odd_columns.check_row_number(each, data, sample) for each in numbering),
-        *odd_columns.check_codes([*data.outcomes, *doses, *numeric, *sample.roles["weights"]]),
+        *odd_columns.check_codes([each.take(data.weights > 0) for each in measured]),
         *dependence,
         *groupings.check_confounding(data, errors),
         *odd_columns.check_imputed(sample, data, used, fit.mean, fit.weights, errors),

@@ -15,8 +15,7 @@ from distcde.effects.numerics import oddities
 from distcde.effects.numerics.inference import Estimate
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats, Kind
-from distcde.kernels.limits import MANY
-from distcde.selection.diagnostics import DISCOVERY_RATE
+from distcde.kernels.limits import DISCOVERY_RATE, MANY
 
 
 def row_numbers(columns: Iterable[Column]) -> list[Column]:

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from distcde.effects.numerics.change_points import Box, averaged_over_steps, find_steps, inside
+from distcde.effects.numerics.change_points import LEADING, Box, averaged_over_steps, find_steps, inside
 from distcde.effects.numerics.penalised_groups import GroupRidge
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.tilt import HEAP
@@ -27,10 +27,6 @@ _KNOTS = 33
 _FEWEST_LEVELS = 40
 # The prior leaves a later cosine under a hundredth of the first one's amplitude.
 _MOST_WAVES = 16
-# Pairs are taken among this many leading columns, since their number grows with its square.
-_PAIRED = 4
-# Of each pair, this many cosines are multiplied. The prior leaves later products next to nothing.
-_PAIRED_WAVES = 4
 # The prior amplitude of the j-th cosine is j to minus this power: between a kinked curve's and a jump's.
 _DECAY = 1.75
 # However straight a curve looks, its prior variance stays above this many times that of a mean.
@@ -120,9 +116,9 @@ class AdditiveTerms:
         """The commonest levels of the leading factors and two-valued columns, to which a step may keep."""
         return [
             [(place, "==", level)]
-            for place, axis in enumerate(self.axes[:_PAIRED])
+            for place, axis in enumerate(self.axes[:LEADING])
             if not axis.waves
-            for level in axis.knots or axis.marked[:_PAIRED]
+            for level in axis.knots or axis.marked[:LEADING]
         ]
 
     def unmarked_variance(self, x: Floats, coefficients: Floats) -> Floats:
@@ -149,10 +145,10 @@ class AdditiveTerms:
                 yield axis.arc(values)[None], ROUNDING
             if axis.marked:
                 yield axis.marks(values), _LEAST_BEND * len(axis.marked)
-        for first, second in combinations([axis.rough(values) for axis, values in pairs[:_PAIRED]], 2):
+        for first, second in combinations([axis.rough(values) for axis, values in pairs[:LEADING]], 2):
             yield (first[:, None] * second).reshape(-1, x.shape[1]), 1.0
         # An effect that levels off along a sum of columns, as a risk must, needs finer products.
-        fine = [axis.bends(values)[:_PAIRED_WAVES] for axis, values in pairs[:_PAIRED] if axis.arched]
+        fine = [axis.bends(values)[:LEADING] for axis, values in pairs[:LEADING] if axis.arched]
         for first, second in combinations(fine, 2):
             yield (first[:, None] * second).reshape(-1, x.shape[1]), ROUNDING
 

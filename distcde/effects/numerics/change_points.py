@@ -15,7 +15,7 @@ from scipy.special import logsumexp, ndtr, softmax
 from distcde.effects.numerics.penalised_groups import GroupRidge, Posterior
 from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Floats
-from distcde.kernels.limits import FEW, MANY, MOST_VALUES
+from distcde.kernels.limits import DISCOVERY_RATE, FEW, MANY, MOST_VALUES
 
 # The prior odds of one more step. They make a curve with no step as likely as one with any.
 _PRIOR_ODDS = 0.5
@@ -23,10 +23,8 @@ _PRIOR_ODDS = 0.5
 _MOST_STEPS = 6
 # A step is placed to within one of this many cells of a column, which bounds the memory of the search.
 _CELLS = 4096
-# Bayes factors cost as much as a fit, so only this many columns get them, chosen by their cumulative sums.
-_SCANNED = 4
-# A model that is this much less likely than the best is outside a 95% interval, and ends the search.
-_UNLIKELY = 0.05
+# Steps and products cost a fit or a square, so only this many leading columns, levels or cosines get them.
+LEADING = 4
 # A step is tried at these quantiles of its place's posterior, as normal deviates.
 _PLACES = np.linspace(-2.5, 2.5, 11)
 _MEDIAN = len(_PLACES) // 2
@@ -133,7 +131,7 @@ def find_steps(
     room = (MOST_VALUES // x.shape[1] - len(smooth.features)) // len(_PLACES)
     while candidates and len(steps) < np.clip(room, 1, _MOST_STEPS):
         order = np.argsort([-each.cusum(ridge) for each in candidates])
-        leading = [candidates[at] for at in order[:_SCANNED]]
+        leading = [candidates[at] for at in order[:LEADING]]
         factors = {each: each.log_factors(ridge, ridge.penalties, ridge, sampling)[0] for each in leading}
         own = max(factors, key=lambda each: _log_mean(factors[each]))
         # The smooth terms have bent to follow the step, so it is judged again once they have relaxed.
@@ -144,7 +142,8 @@ def find_steps(
         cost = ridge.log_evidence(ridge.penalties, noises[best]) - ridge.log_evidence(relaxed, noises[best])
         prior = np.log(_PRIOR_ODDS / len(candidates))
         log_odds.append(log_odds[-1] + prior + _log_mean(log_factors) - max(cost, 0))
-        if log_odds[-1] < max(log_odds) + np.log(_UNLIKELY):
+        # A model that is so much less likely than the best lies outside its interval.
+        if log_odds[-1] < max(log_odds) + np.log(DISCOVERY_RATE):
             break
         terms.append(own.term(best))
         sources.append(own)

@@ -12,9 +12,9 @@ from scipy.stats import beta, chi2
 
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.report.plots.canvas import BLUE, GREY, HEIGHT, ORANGE, Canvas, finish, label, remark
 from distcde.report.reading import discoveries, evidence, screened
-from distcde.selection.diagnostics import DISCOVERY_RATE
 
 _CELLS = (300, 150)
 _EVIDENCE = r"$-\log_{10} p$"

@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 
 from distcde.errors import InputError
 from distcde.kernels.kinds import Ints
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.report.plots.canvas import BLUE, GREY, ORANGE, Canvas, finish, label, labels, named_rows, remark
 from distcde.report.reading import discoveries, evidence_order, positions_of, screened
 from distcde.results.variables import diagnostics_of, settings_of
-from distcde.selection.diagnostics import DISCOVERY_RATE
 
 _STRIP_TICKS = 1000
 

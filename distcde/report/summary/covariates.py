@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from distcde.kernels.kinds import Ints
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.report.reading import discoveries, evidence_order, positions_of
 from distcde.report.summary import words
 from distcde.report.summary.document import Section, SummaryTable
 from distcde.results.variables import settings_of
-from distcde.selection.diagnostics import DISCOVERY_RATE
 from distcde.selection.pair_search import MOST_PAIRED
 
 Record = Mapping[str, Any]

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.report.reading import discoveries, evidence_order
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
 from distcde.report.summary.document import Section, Summary, SummaryTable
 from distcde.results.variables import diagnostics_of, settings_of
-from distcde.selection.diagnostics import DISCOVERY_RATE
 
 _FORMS = {
     "response": "the response itself",
