@@ -245,7 +245,7 @@ def _grid(columns: Sequence[Column], counted: Bools) -> Ints | None:
     """Each row's cell, in a grid over the ranks of as many leading columns as can each be cut in two."""
     if not columns:
         return None
-    n = np.count_nonzero(counted)
+    n = int(counted.sum())
     room = n / _ROWS_A_CELL
     if room < 2:
         return None
