@@ -44,6 +44,13 @@ def test_a_start_that_misses_its_period_only_as_written_is_that_period(periods, 
     assert any("misses a period" in each for each in found.cde.diagnostics["warnings"])
 
 
+@pytest.mark.parametrize("early", ["8h", "1s", "1us", "1ns"])
+def test_a_plain_date_is_not_the_period_that_ended_the_day_before(early):
+    firsts = pd.date_range("2024-01-01", periods=7, freq="QS")
+    found = estimate(pd.Series([firsts[3], None]), firsts[1:] - pd.Timedelta(early))
+    assert found.att == pytest.approx(1, abs=1e-4)
+
+
 def test_the_hour_counts_where_periods_are_hours():
     hours = pd.date_range("2024-03-01", periods=6, freq="h")
     found = estimate(pd.Series([hours[2] + pd.Timedelta(minutes=30), None]), hours)

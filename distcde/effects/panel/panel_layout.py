@@ -85,7 +85,7 @@ class Panel:
         own = np.empty(units.max() + 1)
         own[units] = when
         own[units[np.isinf(when)]] = np.nan
-        timing = Starts.of(own, periods, first.encoding, time.name)
+        timing = Starts.of(own, periods, first.encoding, time.encoding)
         starts = timing.places
         weights: Floats = np.ones(len(starts))
         clusters: Ints = np.arange(len(starts))

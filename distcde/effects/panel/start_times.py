@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.data.column import Encoding, Name
+from distcde.data.column import Encoding
 from distcde.data.names import listing
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
@@ -37,8 +37,8 @@ class Starts:
     warnings: list[str]
 
     @classmethod
-    def of(cls, when: Floats, periods: Floats, first: Encoding, time: Name) -> Self:
-        """`when` is NaN for a unit that has no start. `first` is how its column was stored."""
+    def of(cls, when: Floats, periods: Floats, first: Encoding, time: Encoding) -> Self:
+        """`when` is NaN for a unit that has no start. `first` and `time` are how the columns were stored."""
         warnings, stated, name, dates = [], when, first.name, first.dates
         zero_is_a_time = periods[0] <= 0 <= periods[-1]
         if not (zero_is_a_time and np.isnan(when).any()):
@@ -49,7 +49,7 @@ class Starts:
                 )
             when = np.where(when == 0, np.nan, when)
         values, codes = np.unique(when, return_inverse=True)
-        matched = _matched(values, periods, first)
+        matched = _matched(values, periods, first, time)
         if moved := np.count_nonzero((np.abs(matched - values) > 0)[codes]):
             warnings.append(
                 f"In {moved:,} units, {name!r} misses a period only by "
@@ -61,7 +61,7 @@ class Starts:
         if not inside.any():
             raise InputError(
                 f"No unit starts treatment after the first period and by the last: {name!r} holds "
-                f"{listing(np.unique(stated).tolist())}, and {time!r} runs from {periods[0]:g} to "
+                f"{listing(np.unique(stated).tolist())}, and {time.name!r} runs from {periods[0]:g} to "
                 f"{periods[-1]:g}. `first_treated` is the period of a unit's first treatment, and 0 or "
                 "missing if there is none."
             )
@@ -90,7 +90,7 @@ class Starts:
         return cls(places, cohorts, onsets, _event_times(onsets, periods, dates), warnings)
 
 
-def _matched(starts: Floats, periods: Floats, stored: Encoding) -> Floats:
+def _matched(starts: Floats, periods: Floats, stored: Encoding, time: Encoding) -> Floats:
     """Each start, or the period that it differs from only in how it was written down."""
     after = np.clip(np.searchsorted(periods, starts), 1, len(periods) - 1)
     earlier, later = periods[after - 1], periods[after]
@@ -105,9 +105,12 @@ def _matched(starts: Floats, periods: Floats, stored: Encoding) -> Floats:
     # A plain date means the period on that day. A time stamp means the period in whose 24 hours it lies.
     on_day = periods[np.searchsorted(periods, starts).clip(max=len(periods) - 1)]
     last = periods[(np.searchsorted(periods, starts, side="right") - 1).clip(0)]
+    plain = (starts % 1 == 0) & (not stored.zoned)
+    # So the first of April is not the quarter that was stamped late on the last of March.
+    no_period = plain & (not time.zoned)
     return np.select(
-        [(np.floor(on_day) == starts) & (not stored.zoned), (last <= starts) & (starts < last + 1), off < 1],
-        [on_day, last, nearest],
+        [plain & (np.floor(on_day) == starts), no_period, (last <= starts) & (starts < last + 1), off < 1],
+        [on_day, starts, last, nearest],
         starts,
     )
 
