@@ -1,5 +1,6 @@
 """From one comparison's nuisances to its effects, with each unit's influence and the controls' weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ class Solved:
     """One repeat, with a row for each outcome and cell. `weights` sum to one in each arm.
 
     `allowance` is as in `Estimate`, and `scale` and its influence are the `bias_scale`.
+    `signed` has each cell's weights, as in `Calibration`, or one row if there is no driver to part them.
     """
 
     value: Floats
@@ -29,6 +31,7 @@ class Solved:
     scale_influence: Floats
     weights: Floats
     calibration: Calibration | None = None
+    signed: Sequence[Floats] = ()
 
 
 def scored(nuisances: Nuisances, form: str, controls: float) -> Solved:
@@ -57,13 +60,14 @@ def calibrated(
     left = np.nan_to_num(nuisances.y - nuisances.means[:, 0])
     value, (influence, residuals, restored) = np.empty(count), np.empty((3, count, len(treated)))
     # Without drivers all cells have the same weights. With them, those of the last cell are reported.
-    cells = drivers.shape[1] if len(drivers) else 1
+    cells, signed = drivers.shape[1] if len(drivers) else 1, []
     for cell in range(cells):
         rows, own = slice(cell, count, cells), drivers[:, cell]
         fit = Calibration.of(np.vstack([left[own[own >= 0]], terms]), treated, weights, clusters)
         value[rows], residuals[rows] = fit.solve(left[rows])
         restored[rows] = fit.restored(residuals[rows])
         influence[rows] = restored[rows] * fit.signed
+        signed.append(fit.signed)
     if not small:  # Each of the cohort's clusters hides its own share of its variance.
         influence /= np.sqrt(1 - np.bincount(clusters, fit.shares * treated)[clusters] * treated)
     part = nuisances.of_targets(slice(count))
@@ -74,7 +78,9 @@ def calibrated(
     # Calibration lengthens the Riesz representer beyond what the propensity implies.
     after, before = np.divide([fit.weights**2, fit.shares**2], np.where(survey > 0, survey, 1)).sum(axis=1)
     ratio = np.sqrt(after / before)
-    return Solved(value, influence, allowance, restored, ratio * scale, ratio * on_scale, fit.weights, fit)
+    return Solved(
+        value, influence, allowance, restored, ratio * scale, ratio * on_scale, fit.weights, fit, signed
+    )
 
 
 def _bounded(weights: Floats, survey: Floats, treated: Bools) -> Floats:

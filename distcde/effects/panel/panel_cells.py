@@ -15,7 +15,6 @@ from distcde.effects.diagnostics.leakage import check_copies
 from distcde.effects.numerics.arm_comparison import standardised_differences
 from distcde.effects.numerics.nuisances import without_covariates
 from distcde.effects.panel import cell_scores
-from distcde.effects.panel.calibration import Calibration
 from distcde.effects.panel.cell_learners import Fitted, check_groups, learn, wants_learners
 from distcde.effects.panel.panel_covariates import Pooled, Term, terms_of, values_of
 from distcde.effects.panel.panel_layout import Cell, Comparison, Panel
@@ -154,16 +153,20 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
     weights, fit = np.mean([each.weights for each in solved], axis=0), solved[0].calibration
     after = np.array([cell.event >= 0 for cell in cells])
     wanted = [(each.column.name, each.at(before)) for each in terms + ([] if learnt else spare)]
-    # The learners may account for a part of a driver, but not for one that moves in the cohort alone.
-    moved = (data.outcomes[at] for at in drivers[:, -1] if at >= 0)
-    wanted += [(each.name, each.values) for each in moved if not learnt or np.ptp(each.values[~treated]) == 0]
+    unmatched = _unmatched(wanted, fit.signed) if fit else []
+    # A driver may move among the controls in some cells and not in others, so each is checked.
+    for cell in np.flatnonzero(after).tolist() if fit and len(drivers) else ():
+        moved = [data.outcomes[at] for at in drivers[:, cell] if at >= 0]
+        # The learners may account for a part of a driver, but not for one that moves in the cohort alone.
+        moved = [each for each in moved if not learnt or np.ptp(each.values[~treated]) == 0]
+        unmatched += _unmatched([(each.name, each.values) for each in moved], solved[0].signed[cell])
     support = ControlSupport(
         controls=effective_size(controls),
         weighted=effective_size(np.bincount(clusters, weights * ~treated)),
         heaviest=float(np.abs(weights[~treated]).max()),
         degrees=fit.degrees if fit else None,
         reach=fit.reach if fit else 0.0,
-        unmatched=_unmatched(wanted, fit) if fit else [],
+        unmatched=list(dict.fromkeys(unmatched)),
         balance=_balance(pooled + own, data, weights) if after.any() else {},
     )
     return CellEffects(
@@ -237,10 +240,10 @@ def _terms(
     return forced + chosen, crowded
 
 
-def _unmatched(terms: list[tuple[Name, Floats]], fit: Calibration) -> list[Name]:
+def _unmatched(terms: list[tuple[Name, Floats]], signed: Floats) -> list[Name]:
     """Those that the controls could not fit. For a level, the gap is the share of the cohort that has it."""
-    gaps = ((name, abs(row @ fit.signed), np.ptp(row)) for name, row in terms)
-    return list(dict.fromkeys(name for name, gap, span in gaps if gap > NOTABLE_SHARE * span > 0))
+    gaps = ((name, abs(row @ signed), np.ptp(row)) for name, row in terms)
+    return [name for name, gap, span in gaps if gap > NOTABLE_SHARE * span > 0]
 
 
 def _balance(columns: list[Column], data: CausalData, balancing: Floats) -> dict[str, list[float]]:

@@ -70,17 +70,23 @@ def _after(comparisons: list[Comparison]) -> list[Comparison]:
 
 def _by_group(study: PanelStudy, groups: Ints, labels: list[Any], not_yet: bool) -> Steps[Subgroups]:
     """Each group is a panel of its own, since trends need be parallel only within it."""
-    found, count = {}, len(study.outcomes)
+    found, count, overlap = {}, len(study.outcomes), []
     for group in range(len(labels)):
         panel = replace(study.panel, weights=study.panel.weights * (groups == group))
         try:
             comparisons, _ = panel.comparisons(not_yet, universal=False)
         except InputError:  # It lacks treated units or controls, which `compare_groups` says.
             continue
-        found[group] = (yield from _averages(replace(study, panel=panel), _after(comparisons))).as_group(
-            count
-        )
-    return compare_groups(found, labels, count, study.design.level)
+        averages = yield from _averages(replace(study, panel=panel), _after(comparisons))
+        found[group] = averages.as_group(count)
+        # The whole panel's controls may match a cohort where those of its own group cannot.
+        overlap += [
+            Diagnostic("overlap", f"For the group {labels[group]!r}: {each.message}")
+            for each in panel_checks.of_comparisons(study.sample, panel, averages.totals)
+            if each.kind == "overlap"
+        ]
+    compared = compare_groups(found, labels, count, study.design.level)
+    return replace(compared, diagnostics=compared.diagnostics + overlap)
 
 
 def panel_effects(
