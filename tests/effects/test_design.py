@@ -102,7 +102,7 @@ def test_groups_are_crossed_cut_or_declined(frame, quick):
     with pytest.warns(DistcdeWarning, match="'noise', in `by`, has 240 values and was cut at its quartiles"):
         assert quick(frame, by="noise").group_size.sum("arm").values.tolist() == [60] * 4
     frame.loc[frame.index[frame.d == 1][:4], "k"] = 3
-    with pytest.warns(DistcdeWarning, match="lack rows in one arm, and so have no effect: 3"):
+    with pytest.warns(DistcdeWarning, match="lack rows in one arm, .*have no effect: 3"):
         effects = quick(frame, by="k").group_ate
     assert effects.sel(group=3).isnull().all()
     assert effects.sel(group=10).notnull().all()
