@@ -254,9 +254,7 @@ def check_roles(
                 "Choose a column that varies."
             )
         if column.role == "time" and found.kinds[place] == Kind.UNORDERED:
-            raise InputError(
-                f"{start} holds labels with no order. Store it as numbers, dates or an ordered categorical."
-            )
+            raise InputError(f"{start} holds labels with no order. Store it as numbers or dates.")
         any_levels = column.role in GROUPINGS or (many_levels and column.role == "given")
         if status >= Status.IDENTIFIER and not any_levels:
             raise InputError(

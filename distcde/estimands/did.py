@@ -66,8 +66,8 @@ _THEN_CALIBRATED = (
 )
 _OVERLAP = (
     "Controls are weighted to match each cohort, and then count as fewer. Where few are left, or one weighs "
-    "much, the effect rests on the outcome model. The imbalance is the largest standardised difference in a "
-    "covariate in use, before weighting."
+    "much, the effect rests on the outcome model. Any imbalance shown is the largest standardised "
+    "difference in a covariate in use, before weighting."
 )
 
 

@@ -3,6 +3,7 @@
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.linalg import fractional_matrix_power
 
@@ -73,3 +74,23 @@ def test_thin_overlap_adds_the_allowance_of_an_att():
     assert found.att[0, 0] == without.att[0, 0]
     assert found.att[0, 1] > 1.02 * without.att[0, 1]
     np.testing.assert_allclose(found.cohort_att[0, 0, 1], found.att[0])
+
+
+def test_a_driver_that_no_control_has_in_a_cell_is_taken_out_by_its_slope_in_other_periods():
+    rng, (unit, t) = np.random.default_rng(0), np.divmod(np.arange(180), 3)
+    start = 2 * (unit < 20)
+    law = 1.0 * np.where(start > 0, t == 2, (t >= 1) & (unit % 2 == 0))
+    table = pd.DataFrame({"id": unit, "t": t, "start": start, "law": law})
+    table["y"] = (start > 0) * (t == 2) + 2 * law + rng.normal(size=180) / 2
+    found, plain = (did(table, covariates=[], changes=each) for each in ("law", []))
+
+    wide = table.pivot(index="id", columns="t").diff(axis=1)
+    untreated = [(wide.law[1], wide.y[1]), (wide.law[2][20:], wide.y[2][20:])]
+    x, y = (pd.concat([each - each.mean() for each in own]) for own in zip(*untreated, strict=True))
+    slope = x @ y / (x @ x)
+    without = np.array([(x * y).drop(each).sum() / (x * x).drop(each).sum() for each in range(60)])
+    assert found.att[0, 0] == pytest.approx(plain.att.values[0, 0] - slope)
+    assert found.att[0, 1] ** 2 == pytest.approx(
+        plain.att.values[0, 1] ** 2 + np.sum((without - slope) ** 2), rel=0.03
+    )
+    assert "overlap" not in found.cde.diagnostics["warning_kinds"]

@@ -166,9 +166,9 @@ def test_changes_that_cannot_be_adjusted_for():
         did(table.assign(label=np.array(list("abc"))[table.t - 1]), changes="label")
 
 
-@pytest.mark.parametrize(("followed", "warned"), [(2, False), (3, True)])
-def test_a_driver_must_move_among_the_controls_in_every_cell(followed, warned):
-    """The cohort gets a second law as it starts, in period 2. Half the controls get it then or later."""
+@pytest.mark.parametrize(("followed", "warned"), [(2, False), (3, False), (9, True)])
+def test_a_driver_must_move_among_the_controls_in_some_period(followed, warned):
+    """The cohort gets a second law as it starts, in period 2. Half the controls get it then, later or never."""
     table = states((15, 0), 30, noise=0.1)
     table["law"] = 1 * (table.t >= np.where(table.start > 0, 2, np.where(table.id % 2, followed, 9)))
     found = did(table.assign(y=table.y + 2 * table.law), changes="law")
@@ -178,8 +178,8 @@ def test_a_driver_must_move_among_the_controls_in_every_cell(followed, warned):
 
 def test_a_group_whose_own_controls_cannot_match_it_is_named():
     table = states((20,), 40, noise=0.1).assign(side=lambda f: np.where(f.id % 2, "east", "west"))
-    table["law"] = 1 * ((table.t == 2) & ((table.start > 0) | (table.id % 4 == 1)))
-    found = did(table.assign(y=table.y + 2 * table.law), changes="law", by="side")
+    table["law"] = 1 * ((table.start > 0) | (table.id % 4 == 1))
+    found = did(table.assign(y=table.y + table.t * table.law), given="law", by="side")
     (warning,) = [each for each in found.cde.diagnostics["warnings"] if "match it in 'law'" in each]
     assert warning.startswith("For the group 'west'")
 

@@ -13,11 +13,12 @@ from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
 from distcde.effects.diagnostics.leakage import check_copies
 from distcde.effects.numerics.arm_comparison import standardised_differences
-from distcde.effects.numerics.nuisances import without_covariates
+from distcde.effects.numerics.nuisances import Nuisances, without_covariates
 from distcde.effects.panel import cell_scores
 from distcde.effects.panel.cell_learners import Fitted, check_groups, learn, wants_learners
 from distcde.effects.panel.panel_covariates import Pooled, Term, terms_of, values_of
 from distcde.effects.panel.panel_layout import Cell, Comparison, Panel
+from distcde.effects.panel.untreated_changes import DriverSlopes
 from distcde.effects.target_coding import amount, zero_one
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Floats, Ints, Kind
@@ -31,7 +32,10 @@ _BOTH_ARMS: tuple[Label, ...] = ("control", "cohort")
 
 @dataclass(frozen=True, eq=False)
 class PanelStudy:
-    """What the comparisons share. Without `learners`, least squares adjusts alone at any size."""
+    """What the comparisons share. Without `learners`, least squares adjusts alone at any size.
+
+    `slopes` are those of the outside drivers over all periods, for cells whose controls cannot show them.
+    """
 
     runner: Runner
     sample: Sample
@@ -40,6 +44,7 @@ class PanelStudy:
     outcomes: list[Column]
     pooled: Pooled
     learners: bool = True
+    slopes: DriverSlopes | None = None
 
 
 @dataclass(frozen=True)
@@ -142,6 +147,12 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
         )
         for each in fitted.repeats
     ]
+    if study.slopes is not None and len(data.outcomes) > count:
+        solved = [
+            _with_pooled_slopes(each, nuisances, drivers, study.slopes, panel)
+            for each, nuisances in zip(solved, fitted.repeats, strict=True)
+        ]
+        drivers = np.where(study.slopes.known[:, None], -1, drivers)
     solved = solved if learnt else solved * design.repeats
     shape = len(solved), len(study.outcomes), len(cells)
     borrowed = None
@@ -217,6 +228,22 @@ def _changes(study: PanelStudy, units: Ints, cells: list[Cell], clusters: Ints) 
         role="cohort",
     )
     return data, places
+
+
+def _with_pooled_slopes(
+    solved: cell_scores.Solved, nuisances: Nuisances, drivers: Ints, slopes: DriverSlopes, panel: Panel
+) -> cell_scores.Solved:
+    """Take out what the weights left of each driver, which is nothing if it moved among the controls."""
+    left = np.nan_to_num(nuisances.y - nuisances.means[:, 0])
+    gaps = np.sum(left[drivers] * solved.signed, axis=-1) * (drivers >= 0)
+    variances = np.einsum("dc,ode,ec->oc", gaps, slopes.covariances, gaps)
+    # The averages add allowances as if cohorts erred apart, but here all of them share one error.
+    cohorts = len(np.unique(panel.cohorts[panel.starts < len(panel.periods)]))
+    return replace(
+        solved,
+        value=solved.value - (slopes.values @ gaps).ravel(),
+        allowance=solved.allowance + cohorts * variances.ravel(),
+    )
 
 
 def _room(data: CausalData) -> int:

@@ -11,14 +11,12 @@ from distcde.effects.diagnostics.diagnostic import HARMFUL_BIAS, Diagnostic, not
 from distcde.effects.panel.linear_steps import t_ratios
 from distcde.effects.panel.panel_averages import Averages
 from distcde.effects.panel.panel_cells import PanelStudy
-from distcde.effects.panel.panel_covariates import Pooled, shortlist, terms_of, values_of
+from distcde.effects.panel.panel_covariates import Pooled, shortlist
+from distcde.effects.panel.untreated_changes import UntreatedChanges, freed_of
 from distcde.effects.target_coding import amount
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.kernels.level_means import level_means
-from distcde.kernels.limits import CLEAR_Z, FEW, ROUNDING, WORKING_VALUES
-from distcde.kernels.ranks import value_codes
-from distcde.selection.numerics.basis import MOST_TERMS
+from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.limits import CLEAR_Z, ROUNDING
 
 
 def as_amount(column: Column) -> Column:
@@ -51,7 +49,7 @@ def check_changes(
     pooled = Pooled([each for each in study.pooled.chosen if each.column.name not in names], [], 0.0)
     columns = [each for each, _ in suspects]
     other = replace(study, sample=sample.recast(given=given), outcomes=columns, pooled=pooled, learners=False)
-    found = yield from averages(other)
+    found = yield from averages(replace(other, slopes=None))
     diagnostics = []
     for place, (column, slopes) in enumerate(suspects):
         gap, error = found.att(place)[:2]
@@ -85,21 +83,10 @@ def _predicting_changes(study: PanelStudy) -> Steps[list[tuple[Column, Floats]]]
     sample, panel = study.sample, study.panel
     if not (len(sample.usable) or sample.roles["given"]):
         return []
-    untreated = (panel.rows >= 0) & (np.arange(len(panel.periods)) < panel.starts[:, None])
-    units, periods = np.nonzero(untreated & (panel.weights > 0)[:, None])
-    pairs = np.flatnonzero(np.diff(units) == 0)
-    if len(pairs) > (most := WORKING_VALUES // MOST_TERMS):
-        pairs = np.sort(np.random.default_rng(study.design.selection.seed).choice(pairs, most, replace=False))
-    if len(pairs) < FEW:
+    if (pairs := UntreatedChanges.of(panel, study.design.selection.seed)) is None:
         return []
-    earlier, later = (panel.rows[units[pairs], periods[pairs + step]] for step in (0, 1))
-    steps = value_codes(1.0 * (periods[pairs] * len(panel.periods) + periods[pairs + 1]))
-
-    def changes(columns: list[Column]) -> Floats:
-        values = [each.values[later] - each.values[earlier] for each in columns]
-        return _centred(np.reshape(values, (-1, len(pairs))), steps)
-
-    targets = changes(study.outcomes)
+    earlier, later = pairs.earlier, pairs.later
+    targets = pairs.changes(study.outcomes)
     held = yield from shortlist(sample, later, targets, earlier)
     declared = {each.name for each in sample.roles["changes"]}
     columns = [
@@ -111,26 +98,14 @@ def _predicting_changes(study: PanelStudy) -> Steps[list[tuple[Column, Floats]]]
     ]
     if not columns:
         return []
-    # Two columns also move together if both drift with a trait that the study adjusts for.
-    terms = [term for each in sample.roles["given"] for term in terms_of(each, earlier)] + study.pooled.chosen
-    levels = _centred(values_of(terms[: min(MOST_TERMS, len(pairs) // FEW)], earlier), steps)
-    known = np.vstack([levels, changes(sample.roles["changes"])])
-    known /= np.linalg.norm(known, axis=1, keepdims=True).clip(1e-300)
-    both = np.vstack([targets, changes(columns)])
-    if len(known):
-        both -= np.linalg.lstsq(known.T, both.T)[0].T @ known
+    known = np.vstack([pairs.traits(sample, study.pooled), pairs.changes(sample.roles["changes"])])
+    both = freed_of(np.vstack([targets, pairs.changes(columns)]), known)
     targets, moves = np.split(both, [len(targets)])
-    freedom = max(len(pairs) - len(known) - steps.max() - 2, 1)
+    freedom = max(len(later) - len(known) - pairs.steps.max() - 2, 1)
     found = []
     for column, own in zip(columns, moves, strict=True):
         if own.std() > np.sqrt(ROUNDING) * column.values.std():
-            ratios = np.ravel(
-                [t_ratios(own[None], each, panel.clusters[units[pairs]], freedom) for each in targets]
-            )
+            ratios = np.ravel([t_ratios(own[None], each, pairs.clusters, freedom) for each in targets])
             if (clear := np.abs(ratios) > CLEAR_Z).any():
                 found.append((column, clear * (targets @ own) / (own @ own)))
     return found
-
-
-def _centred(values: Floats, steps: Ints) -> Floats:
-    return values - level_means(values, np.ones(len(steps)), steps) if len(values) else values

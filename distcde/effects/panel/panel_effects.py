@@ -21,6 +21,7 @@ from distcde.effects.panel.panel_cells import PanelStudy, cell_effects
 from distcde.effects.panel.panel_covariates import NOTHING_POOLED, Pooled
 from distcde.effects.panel.panel_layout import Comparison, Panel
 from distcde.effects.panel.panel_totals import PanelTotals
+from distcde.effects.panel.untreated_changes import UntreatedChanges
 from distcde.effects.subgroups import Subgroups, compare_groups
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
@@ -103,6 +104,8 @@ def panel_effects(
     comparisons, lacking = panel.comparisons(not_yet, universal)
     sample, pooled = yield from _without_row_numbers(sample, panel, design, outcomes, warnings)
     study = PanelStudy(runner, sample, design, panel, outcomes, pooled)
+    if sample.roles["changes"] and (pairs := UntreatedChanges.of(panel, design.selection.seed)):
+        study = replace(study, slopes=pairs.slopes(sample, pooled, outcomes))
     cells = yield from _averages(study, comparisons, checked=True)
     totals = cells.totals
     cohorts, events = totals.cohorts, totals.events
