@@ -584,6 +584,9 @@ MUTATIONS = [
         "0",
         "panels and thin_overlap",
     ),
+    Mutation(
+        "did: a known pooled slope", "panel_cells", " + cohorts * variances.ravel()", "", "panels and driver"
+    ),
     # Extrapolation
     Mutation("allowance: no bias", "score", "bias**2 + variance", "variance", "extrapolation"),
     Mutation("allowance: no variance", "score", "bias**2 + variance", "bias**2", "extrapolation"),

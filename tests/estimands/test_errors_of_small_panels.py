@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import fractional_matrix_power
 
 from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.panel.untreated_changes import UntreatedChanges
 from distcde.effects.panel.calibration import Calibration
 from tests.estimands.small_panels import LEARNERS, did, states
 
@@ -79,10 +80,12 @@ def test_thin_overlap_adds_the_allowance_of_an_att():
 def test_a_driver_that_no_control_has_in_a_cell_is_taken_out_by_its_slope_in_other_periods():
     rng, (unit, t) = np.random.default_rng(0), np.divmod(np.arange(180), 3)
     start = 2 * (unit < 20)
-    law = 1.0 * np.where(start > 0, t == 2, (t >= 1) & (unit % 2 == 0))
+    law = 1.0 * (t >= 1) * (unit % 2) + (start > 0) * (t == 2)
     table = pd.DataFrame({"id": unit, "t": t, "start": start, "law": law})
     table["y"] = (start > 0) * (t == 2) + 2 * law + rng.normal(size=180) / 2
-    found, plain = (did(table, covariates=[], changes=each) for each in ("law", []))
+    found = did(table, covariates=[], changes="law")
+    with mock.patch.object(UntreatedChanges, "of", return_value=None):
+        plain = did(table, covariates=[], changes="law")
 
     wide = table.pivot(index="id", columns="t").diff(axis=1)
     untreated = [(wide.law[1], wide.y[1]), (wide.law[2][20:], wide.y[2][20:])]
@@ -90,7 +93,5 @@ def test_a_driver_that_no_control_has_in_a_cell_is_taken_out_by_its_slope_in_oth
     slope = x @ y / (x @ x)
     without = np.array([(x * y).drop(each).sum() / (x * x).drop(each).sum() for each in range(60)])
     assert found.att[0, 0] == pytest.approx(plain.att.values[0, 0] - slope)
-    assert found.att[0, 1] ** 2 == pytest.approx(
-        plain.att.values[0, 1] ** 2 + np.sum((without - slope) ** 2), rel=0.03
-    )
+    assert found.att[0, 1] ** 2 == pytest.approx(plain.att.values[0, 1] ** 2 + np.sum((without - slope) ** 2))
     assert "overlap" not in found.cde.diagnostics["warning_kinds"]

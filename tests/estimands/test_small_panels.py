@@ -168,7 +168,7 @@ def test_changes_that_cannot_be_adjusted_for():
 
 @pytest.mark.parametrize(("followed", "warned"), [(2, False), (3, False), (9, True)])
 def test_a_driver_must_move_among_the_controls_in_some_period(followed, warned):
-    """The cohort gets a second law as it starts, in period 2. Half the controls get it then, later or never."""
+    """The cohort gets a second law as it starts. Half the controls get it then, later or never."""
     table = states((15, 0), 30, noise=0.1)
     table["law"] = 1 * (table.t >= np.where(table.start > 0, 2, np.where(table.id % 2, followed, 9)))
     found = did(table.assign(y=table.y + 2 * table.law), changes="law")
