@@ -67,7 +67,7 @@ MUTATIONS = [
         "several arms: doubled",
         "inference",
         "        if len(parts) == 1:\n            return parts[0]\n",
-        "        parts = [Estimate(each.value, each.scores, 2 * each.influence) for each in parts]\n",
+        "        parts = [Estimate(**vars(e) | {'influence': 2 * e.influence}) for e in parts]\n",
         "several_arms and contrasts",
     ),
     Mutation(
@@ -423,7 +423,7 @@ MUTATIONS = [
         "band of qte: independent",
         "qte_inversion",
         "found[0].covariance",
-        "np.eye(len(levels))",
+        "np.eye(len(found[0].covariance))",
         "quantiles and difference",
     ),
     Mutation(

@@ -109,6 +109,7 @@ def test_the_quarters_of_the_ranking(copies):
     assert_table(found.ranked_effect, table_of(value, np.sqrt(factor * (1 - value**2) / 40), degrees))
     # With no modifier, a new row gets the average and its error.
     assert_table(found.cde.effect(pd.DataFrame({"x": [0.0]})), found.ate.values)
+    assert found.model_covariance.item() == pytest.approx(found.ate.values[0, 1] ** 2)
 
 
 def test_the_test_of_the_ranking():

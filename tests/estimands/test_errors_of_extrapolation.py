@@ -96,7 +96,8 @@ def test_it_reaches_the_arms_means_and_their_ratio():
 
 
 def test_it_reaches_the_late_and_its_robust_interval():
-    one = distcde.estimate_late(THIN, "y", "took", "d", **OPTIONS).sel(outcome="y")
+    rows = THIN.assign(y=THIN.y + 5 * THIN.took)
+    one = distcde.estimate_late(rows, "y", "took", "d", **OPTIONS).sel(outcome="y")
     d, m = THIN.d.to_numpy(), one.propensity.values
     targets = parts(one), (THIN.took.to_numpy(), np.array([one.uptake0, one.uptake1]))
     scores = np.array([g[1] - g[0] + d * (y - g[1]) / m - (1 - d) * (y - g[0]) / (1 - m) for y, g in targets])

@@ -8,8 +8,8 @@ import pytest
 from scipy.linalg import fractional_matrix_power
 
 from distcde.effects.numerics.nuisances import Nuisances
-from distcde.effects.panel.untreated_changes import UntreatedChanges
 from distcde.effects.panel.calibration import Calibration
+from distcde.effects.panel.untreated_changes import UntreatedChanges
 from tests.estimands.small_panels import LEARNERS, did, states
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
