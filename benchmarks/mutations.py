@@ -588,8 +588,8 @@ MUTATIONS = [
         "did: a known pooled slope", "panel_cells", " + cohorts * variances.ravel()", "", "panels and driver"
     ),
     # Extrapolation
-    Mutation("allowance: no bias", "score", "bias**2 + variance", "variance", "extrapolation"),
-    Mutation("allowance: no variance", "score", "bias**2 + variance", "bias**2", "extrapolation"),
+    Mutation("allowance: no bias", "score", "np.minimum(bias**2,", "np.minimum(0,", "extrapolation"),
+    Mutation("allowance: no variance", "score", "variance) + variance", "variance)", "extrapolation"),
     Mutation(
         "allowance: not in ratios", "arm_effects", "influence, allowance)", "influence)", "extrapolation"
     ),

@@ -59,9 +59,13 @@ def posterior(found, y, means, arm, rows=slice(None)):
     return imbalance @ gain @ left, imbalance @ (prior - gain @ prior[own]) @ imbalance
 
 
+def mean_square(mean, variance):
+    return min(mean**2, 9 * variance) + variance
+
+
 def allowance(found, y, means, rows=slice(None)):
     (control, of_control), (treated, of_treated) = (posterior(found, y, means, arm, rows) for arm in (0, 1))
-    return (treated - control) ** 2 + of_control + of_treated
+    return mean_square(treated - control, of_control + of_treated)
 
 
 def parts(one):
@@ -86,9 +90,7 @@ def test_it_reaches_the_arms_means_and_their_ratio():
     one = study().sel(outcome="event")
     (y, means), d, m = parts(one), THIN.d.to_numpy(), one.propensity.values
     scores = means + np.array([(1 - d) / (1 - m), d / m]) * (y - means)
-    added = np.array(
-        [np.dot(each, [each[0], 1]) for each in (posterior(one, y, means, arm) for arm in (0, 1))]
-    )
+    added = np.array([mean_square(*each) for each in (posterior(one, y, means, arm) for arm in (0, 1))])
     np.testing.assert_allclose(one.arm_mean[:, 1] ** 2, scores.var(axis=1) / len(y) + added, rtol=1e-3)
     risks = scores.mean(axis=1)
     of_log = np.var(scores[1] / risks[1] - scores[0] / risks[0]) / len(y) + added @ risks**-2
@@ -120,7 +122,7 @@ def test_bounds_under_no_confounding_have_the_same_error():
 
 
 def test_good_overlap_costs_next_to_nothing_and_the_textbook_estimator_has_none():
-    good = distcde.estimate_ate(table(0.5, 3000), "event", "d", **OPTIONS)
+    good = distcde.estimate_ate(table(0.5, 3000), "y", "d", **OPTIONS)
     assert 0 < good.extrapolation_error < 0.25 * good.ate[0, 1]
     assert distcde.estimate_ate(THIN, "y", "d", **OPTIONS | {"debias": False}).extrapolation_error == 0
 

@@ -11,6 +11,7 @@ import numpy as np
 from distcde.effects.numerics.inference import Estimate, ratio_of_means
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import CLEAR_Z
 from distcde.kernels.row_design import effective_size
 
 
@@ -112,7 +113,8 @@ def arm_score(nuisances: Nuisances, effect: str, form: str, signs: dict[int, int
         observed = nuisances.observation_weighted(nuisances.y)
         return Score(np.zeros(observed.shape), representer, observed, belongs, weights)
     plug_in *= belongs
-    allowance = bias**2 + variance
+    # Where many rows pin the error down, the second-order correction has had them too, and has dealt with it.
+    allowance = np.minimum(bias**2, CLEAR_Z**2 * variance) + variance
     return Score(plug_in, representer, nuisances.residuals, belongs, weights, form == "regression", allowance)
 
 
