@@ -11,13 +11,13 @@ import xarray as xr
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
 from distcde.api.amendments import AmendedCall, unsettled
 from distcde.api.effect_options import (
-    checked_options,
     fold_source,
     model_warnings,
     propensity_source,
     study_design,
 )
-from distcde.api.shared_options import emit, selection_record
+from distcde.api.public_function import checked_values, public_function
+from distcde.api.shared_options import selection_record
 from distcde.data.column import Column, Label
 from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes
@@ -33,11 +33,11 @@ from distcde.effects.diagnostics.diagnostic import Diagnostic, notes, worst_firs
 from distcde.effects.diagnostics.panel_signs import check_panel
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.options import REQUIRED, STUDY_DESIGN, signature_of, with_parameters
+from distcde.options import REQUIRED, STUDY_DESIGN
 from distcde.report.estimand import Estimand
 from distcde.results.effect_contents import effect_dataset
 from distcde.results.outcome_rows import one_result
-from distcde.results.variables import Contents, diagnostics_of
+from distcde.results.variables import Contents
 
 # Roles that shared code looks up, and so finds empty where an estimand lacks them.
 _SHARED_ROLES = ("outcome_covariates", "by", "cluster", "time", "weights", "strata", "frequencies")
@@ -107,22 +107,14 @@ Procedure = Callable[[EffectCall], Steps[xr.Dataset]]
 
 def estimator(estimand: Estimand) -> Callable[[Procedure], Callable[..., xr.Dataset]]:
     """Turn a procedure into the public function, whose arguments are the estimand's options."""
-    signature = signature_of(estimand.options)
 
     def publish(procedure: Procedure) -> Callable[..., xr.Dataset]:
-        @wraps(procedure, assigned=("__module__", "__name__", "__qualname__"))
-        def public(*arguments: Any, **keywords: Any) -> xr.Dataset:
-            try:
-                given = signature.bind(*arguments, **keywords).arguments
-            except TypeError as error:
-                raise TypeError(f"{procedure.__name__}() {error}") from None
-            result = _run(estimand, procedure, checked_options(estimand.options, given))
-            emit(diagnostics_of(result)["warnings"])
-            return result
+        @wraps(procedure)
+        def analysis(options: dict[str, Any]) -> xr.Dataset:
+            # The design reads options that some estimands do not offer.
+            return _run(estimand, procedure, checked_values(STUDY_DESIGN, {}) | options)
 
-        public.__signature__ = signature  # type: ignore[attr-defined]
-        public.__doc__ = with_parameters(procedure.__doc__ or "", estimand.options)
-        return public
+        return public_function(estimand.options)(analysis)
 
     return publish
 

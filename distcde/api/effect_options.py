@@ -1,6 +1,6 @@
 """Checks and defaults of the options that only effects have. They run before any data is read."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -18,8 +18,8 @@ from distcde.learners.interface import Learner
 from distcde.learners.local_regression import LocalLinear, LocalMean
 from distcde.learners.network import NetworkLearner
 from distcde.learners.stack.learner import StackLearner
-from distcde.option_checks import flag, is_number, numbers, one_of, whole_number
-from distcde.options import METHOD, REFINEMENT, STUDY_DESIGN, Option
+from distcde.option_checks import flag, is_number, numbers, whole_number
+from distcde.options import METHOD, REFINEMENT
 from distcde.selection.methods import PAPER
 from distcde.selection.settings import Settings
 
@@ -34,17 +34,6 @@ _AUTO_FOLDS = 5
 _PAPER_TRIM = (0.1, 0.9)
 _MOST_REPEATS = 10_000
 _MOST_POINTS = 200
-
-
-def checked_options(declared: Sequence[Option], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Every option of a study by name: those `given`, each checked as it declares, and the defaults."""
-    options = {}
-    for name, option in {each.name: each for each in (*STUDY_DESIGN, *declared)}.items():
-        value = given.get(name, option.default)
-        if option.choices and not (value is None and option.default is None):
-            one_of(name, value, option.choices)
-        options[name] = option.check(name, value) if option.check else value
-    return options
 
 
 def study_design(options: Mapping[str, Any]) -> Design:

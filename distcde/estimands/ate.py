@@ -8,7 +8,8 @@ import xarray as xr
 
 from distcde import options as shared
 from distcde.api.effect_call import EffectCall, estimator
-from distcde.api.effect_options import checked_options, study_design
+from distcde.api.effect_options import study_design
+from distcde.api.public_function import checked_values
 from distcde.data.preparation import prepare
 from distcde.data.sweeps import Steps, follow
 from distcde.effects.arm_effects import ArmEffects
@@ -222,7 +223,7 @@ def paper_estimate(
 
     For simulations: describing the whole sample takes several times as long as the estimate.
     """
-    design = study_design(checked_options(OPTIONS, {"method": "paper", "estimator": estimator, "seed": seed}))
+    design = study_design(checked_values(OPTIONS, {"method": "paper", "estimator": estimator, "seed": seed}))
     with Runner(progress=False) as runner:
         sample = prepare(runner, data, roles={"treatment": treatment, "outcome": outcome, "given": given})
         coded = read_causal_data(sample, *code_treatment(sample.roles["treatment"][0], None), design)
