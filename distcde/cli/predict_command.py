@@ -53,8 +53,9 @@ def predict(
     from distcde.api.storage import load
     from distcde.results.fit_dataset import read_fit
     from distcde.results.prediction_request import PredictionRequest
+    from distcde.results.table_answers import TableAnswers, check_output
     from distcde.results.table_effects import TableEffects
-    from distcde.results.table_prediction import TablePrediction, check_output
+    from distcde.results.table_prediction import TablePrediction
 
     if output is not None and as_json:
         raise InputError("--json prints to standard output, and --output writes a file. Give one of them.")
@@ -68,7 +69,7 @@ def predict(
             each.name for each in fields(PredictionRequest) if options[each.name] not in (None, (), 0)
         ]:
             raise InputError(f"--{asked[0]} needs a fit of `distcde density`. Leave it out to get effects.")
-        work: TablePrediction = TableEffects(loaded, shared.data_file(new, options), keep)
+        work: TableAnswers = TableEffects(loaded, shared.data_file(new, options), keep)
     else:
         work = TablePrediction(read_fit(loaded, "predict"), shared.data_file(new, options), keep, request)
     with chosen_cluster(options):
