@@ -14,11 +14,19 @@ from distcde.effects.design import Draw
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, Diagnostic, notes
 from distcde.effects.numerics.additive import Additive, AdditiveTerms, fit_additive
 from distcde.effects.numerics.folds import assign_folds
-from distcde.effects.numerics.inference import FEWEST_FOR_VARIANCE, STATISTICS, Estimate, ratio_of_means
+from distcde.effects.numerics.inference import (
+    FEWEST_FOR_VARIANCE,
+    RISK_DIFFERENCE,
+    STATISTICS,
+    UNBOUNDED,
+    Estimate,
+    Span,
+    held_within,
+    ratio_of_means,
+)
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.score import effect_score, slope_score
-from distcde.effects.numerics.unseen_events import RISK_DIFFERENCE, UNBOUNDED, Span, held_within
 from distcde.effects.study import Study
 from distcde.estimands.cate_search import MOST_MODIFIERS, Modifiers, PseudoOutcome, search
 from distcde.kernels.kinds import Bools, Floats, Ints

@@ -14,10 +14,10 @@ from distcde.api.effect_options import ascending
 from distcde.data.sweeps import Steps
 from distcde.effects.causal_data import DOSE_HALVES
 from distcde.effects.numerics.dose_curves import slope_leverages
-from distcde.effects.numerics.inference import Estimate
+from distcde.effects.numerics.inference import UNBOUNDED, Estimate
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import slope_score
-from distcde.effects.numerics.unseen_events import UNBOUNDED, event_variance, risk_statistics
+from distcde.effects.numerics.unseen_events import event_variance, risk_statistics
 from distcde.effects.score_inference import Inference
 from distcde.effects.subgroups import by_group
 from distcde.effects.target_coding import code_dose

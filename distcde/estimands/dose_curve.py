@@ -24,17 +24,10 @@ from distcde.effects.numerics.dose_curves import (
     slope_leverages,
     spread_doses,
 )
-from distcde.effects.numerics.inference import joint_critical, pool_repeats
+from distcde.effects.numerics.inference import RISK, RISK_DIFFERENCE, UNBOUNDED, joint_critical, pool_repeats
 from distcde.effects.numerics.interpolation import interpolating
 from distcde.effects.numerics.nuisances import Nuisances, partially_linear
-from distcde.effects.numerics.unseen_events import (
-    RISK,
-    RISK_DIFFERENCE,
-    UNBOUNDED,
-    event_variance,
-    risk_limits,
-    risk_statistics,
-)
+from distcde.effects.numerics.unseen_events import event_variance, risk_limits, risk_statistics
 from distcde.effects.study import Study
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints, Kind

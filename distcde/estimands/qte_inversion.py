@@ -14,18 +14,19 @@ from distcde.effects.crossfit.shape_indices import scored_by_rank, shape_indices
 from distcde.effects.design import USUAL_CLIP
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.arm_distributions import ArmDistribution
-from distcde.effects.numerics.inference import joint_critical, pooled, two_sided
-from distcde.effects.numerics.nuisances import Nuisances
-from distcde.effects.numerics.score import arm_sizes, balancing_weights
-from distcde.effects.numerics.tilt import cell_chances
-from distcde.effects.numerics.unseen_events import (
+from distcde.effects.numerics.inference import (
     RISK,
     RISK_DIFFERENCE,
     UNBOUNDED,
     held_within,
-    risk_limits,
-    risk_statistics,
+    joint_critical,
+    pooled,
+    two_sided,
 )
+from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.numerics.score import arm_sizes, balancing_weights
+from distcde.effects.numerics.tilt import cell_chances
+from distcde.effects.numerics.unseen_events import risk_limits, risk_statistics
 from distcde.effects.score_inference import Inference
 from distcde.effects.study import Study
 from distcde.errors import InputError

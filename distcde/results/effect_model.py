@@ -12,14 +12,8 @@ from distcde.data.column import Column, Encoding
 from distcde.data.new_rows import NewRows, encode_rows, open_rows
 from distcde.data.plink_codes import counting
 from distcde.effects.numerics.additive import AdditiveTerms
-from distcde.effects.numerics.inference import STATISTICS
-from distcde.effects.numerics.unseen_events import (
-    RISK_DIFFERENCE,
-    UNBOUNDED,
-    event_variance,
-    held_within,
-    risk_statistics,
-)
+from distcde.effects.numerics.inference import RISK_DIFFERENCE, STATISTICS, UNBOUNDED, held_within
+from distcde.effects.numerics.unseen_events import event_variance, risk_statistics
 from distcde.errors import DistcdeWarning
 from distcde.kernels.kinds import Floats
 from distcde.results.outcome_rows import each_study

@@ -18,6 +18,11 @@ FEWEST_CLUSTERS = FEWEST_FOR_VARIANCE + 1
 # Newton's method takes under ten steps on a sound problem, so this limit only ends those that diverge.
 NEWTON_STEPS = 30
 
+Span = tuple[float, float]
+RISK: Span = (0.0, 1.0)
+RISK_DIFFERENCE: Span = (-1.0, 1.0)
+UNBOUNDED: Span = (-np.inf, np.inf)
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -111,11 +116,17 @@ def statistics(value: Floats, error: Floats, degrees: float, level: float) -> Fl
         return np.stack([value, error, value - margin, value + margin, two_sided(value / error, degrees)], -1)
 
 
+def held_within(table: Floats, span: Span) -> Floats:
+    """`STATISTICS` whose estimates and limits are cut off at the ends of `span`."""
+    table = table.copy()
+    table[..., [0, 2, 3]] = table[..., [0, 2, 3]].clip(*span)
+    return table
+
+
 def in_range(table: Floats, binary: Bools, least: int) -> Floats:
     """`STATISTICS` by outcome, with the estimates and limits of those that are `binary` from `least` to 1."""
     limited = table.copy()
-    for place in (0, 2, 3):
-        limited[binary, ..., place] = table[binary, ..., place].clip(least, 1)
+    limited[binary] = held_within(table[binary], (least, 1))
     return limited
 
 

@@ -6,13 +6,8 @@ z² more events' worth. With no event at all the limit is then about Wilson's, a
 
 import numpy as np
 
-from distcde.effects.numerics.inference import critical_value, statistics
+from distcde.effects.numerics.inference import Span, critical_value, held_within, statistics
 from distcde.kernels.kinds import Floats
-
-Span = tuple[float, float]
-RISK: Span = (0.0, 1.0)
-RISK_DIFFERENCE: Span = (-1.0, 1.0)
-UNBOUNDED: Span = (-np.inf, np.inf)
 
 
 def event_variance(variance: Floats, squares: Floats, weight: Floats) -> Floats:
@@ -38,10 +33,3 @@ def risk_statistics(
     critical = critical_value((1 + level) / 2, degrees)
     table = statistics(np.clip(value, *span), np.sqrt(variance + critical**2 * event), degrees, level)
     return held_within(table, span)
-
-
-def held_within(table: Floats, span: Span) -> Floats:
-    """`STATISTICS` whose estimates and limits are cut off at the ends of `span`."""
-    table = table.copy()
-    table[..., [0, 2, 3]] = table[..., [0, 2, 3]].clip(*span)
-    return table

@@ -12,7 +12,15 @@ from distcde.data.column import Column
 from distcde.data.names import listing
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.bias_bounds import Bounds, bound_moments
-from distcde.effects.numerics.inference import Estimate, band, joint_critical, pool_repeats, statistics
+from distcde.effects.numerics.inference import (
+    RISK_DIFFERENCE,
+    Estimate,
+    band,
+    held_within,
+    joint_critical,
+    pool_repeats,
+    statistics,
+)
 from distcde.effects.panel.panel_cells import PanelStudy
 from distcde.effects.panel.panel_layout import Panel
 from distcde.effects.panel.panel_totals import PanelTotals
@@ -148,11 +156,9 @@ class Averages:
 
     def _in_range(self, table: Floats, outcome: int) -> Floats:
         """`STATISTICS` or a band. A difference of changes can pass ±1, but a risk difference cannot."""
-        if self._binary[outcome]:
-            table = table.copy()
-            amounts = [0, 1] if table.shape[-1] == 2 else [0, 2, 3]
-            table[..., amounts] = table[..., amounts].clip(-1, 1)
-        return table
+        if not self._binary[outcome]:
+            return table
+        return table.clip(*RISK_DIFFERENCE) if table.shape[-1] == 2 else held_within(table, RISK_DIFFERENCE)
 
     def att(self, outcome: int) -> Floats:
         means = [self._att(at, outcome) for at in self._repeats]
