@@ -13,8 +13,7 @@ from distcde.data.sweeps import Fork, Steps
 from distcde.effects.causal_data import read_groups, read_outcomes
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
-from distcde.effects.diagnostics.odd_columns import check_codes
-from distcde.effects.numerics.oddities import numbers_rows
+from distcde.effects.diagnostics.odd_columns import check_codes, row_numbers
 from distcde.effects.panel import panel_changes, panel_checks
 from distcde.effects.panel.panel_averages import Averages
 from distcde.effects.panel.panel_cells import PanelStudy, cell_effects
@@ -160,8 +159,7 @@ def _without_row_numbers(
     """Select, and again without any row number, which marks the cohorts of a sorted table."""
     while True:
         pooled = yield from Pooled.of(sample, panel, design, outcomes)
-        columns = dict.fromkeys(each.column for each in pooled.chosen if each.column.kind != Kind.UNORDERED)
-        found = {each.name for each in columns if not each.encoding.dates and numbers_rows(each.values)}
+        found = {each.name for each in row_numbers(dict.fromkeys(each.column for each in pooled.chosen))}
         if not (places := [at for at in sample.usable if sample.names[at] in found] if found else []):
             return sample, pooled
         warnings.append(
