@@ -22,9 +22,9 @@ def missed_columns(fit: CrossFit, residuals: Floats) -> Steps[list[Ints]]:
     unused = sample.recast(sample.usable[[sample.names[at] not in in_use for at in sample.usable]])
     if not len(unused.usable):
         return []
-    nothing, design = (np.empty((0, sample.n)), np.empty(0, np.int8)), RowDesign(None, fit.data.clusters)
+    design = RowDesign(None, fit.data.clusters)
     cut = log(FALSE_ALARMS / len(unused.usable))
-    testers = [Tester(unused, Target(each, Kind.CONTINUOUS, *nothing, design, True)) for each in residuals]
+    testers = [Tester(unused, Target.of_mean(each, design)) for each in residuals]
     log_p = np.fmin.reduce((yield Fork([each.full_pass([]) for each in testers])))
     found = [at for at in np.argsort(log_p, kind="stable")[:FEW].tolist() if log_p[at] < cut]
     bins = []

@@ -10,7 +10,7 @@ from distcde.data.matrices import kinds_of, matrix
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Fork, Job, Steps
 from distcde.data.thinning import thinned
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.kernels.row_design import RowDesign
 from distcde.selection.numerics.dependence import DependenceTest, with_gaps
@@ -55,9 +55,7 @@ def search(sample: Sample, scores: PseudoOutcome, rows: Ints, seed: int, least: 
     part, given, chosen = sample.take(rows), sample.roles["given"], dict[int, Column]()
     cut = log(DISCOVERY_RATE / max(len(given) + len(sample.usable), 1))
     design = RowDesign(scores.weights, scores.clusters).take(rows)
-    alone = Target(
-        scores.values[rows], Kind.CONTINUOUS, np.empty((0, len(rows))), np.empty(0, np.int8), design, True
-    )
+    alone = Target.of_mean(scores.values[rows], design)
     reader = Tester(part, alone)
 
     def on_rows(columns: list[Column]) -> tuple[Floats, Ints]:

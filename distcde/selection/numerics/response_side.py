@@ -62,6 +62,11 @@ class Target:
     mean_only: bool = False
     shifts: Shifts | None = None
 
+    @classmethod
+    def of_mean(cls, y: Floats, design: RowDesign) -> "Target":
+        """The mean of a number, with nothing to condition on."""
+        return cls(y, Kind.CONTINUOUS, np.empty((0, len(y))), np.empty(0, np.int8), design, mean_only=True)
+
     def given(self, columns: Floats, kinds: Ints) -> "Target":
         return replace(self, z=np.vstack([self.z, columns]), z_kinds=np.r_[self.z_kinds, kinds])
 
