@@ -193,8 +193,9 @@ def _slope(nuisances: Nuisances) -> Estimate:
 
 def _left_out_slope(nuisances: Nuisances) -> Estimate:
     """With the influence that leaving each row out would show (HC3)."""
-    found = _slope(nuisances)
-    leverages = slope_leverages(slope_score(nuisances).representer, nuisances.weights)
+    score = slope_score(nuisances)
+    found = score.solve()
+    leverages = slope_leverages(score.representer, nuisances.weights)
     return replace(found, influence=found.influence / np.maximum(1 - leverages, 0.1))
 
 

@@ -23,12 +23,13 @@ def shrunk(nuisances: Nuisances, clusters: Sampling, learnt: bool) -> Nuisances:
     rows = nuisances.weights > 0
     part, clusters = (nuisances, clusters) if rows.all() else (nuisances.take(rows), clusters.take(rows))
     propensity, means = nuisances.propensity.copy(), nuisances.means.copy()
-    for row, (treated, chances) in enumerate(zip(part.treatment, part.propensity, strict=True)):
+    to_shrink = zip(part.treatment, part.propensity, strict=True) if learnt else ()
+    for row, (treated, chances) in enumerate(to_shrink):
         share = np.average(treated, weights=part.weights)
         kept = _kept_share(
             chances - np.average(chances, weights=part.weights), treated - share, part.weights, clusters
         )
-        if learnt and kept < 1:
+        if kept < 1:
             propensity[row, rows] = _with_mean(kept * part.log_odds[row], share, part.weights)
     if part.arm_count > 2:
         propensity /= propensity.sum(axis=0)
