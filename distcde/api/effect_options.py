@@ -32,7 +32,9 @@ _PRESETS = {
 }
 _AUTO_FOLDS = 5
 _PAPER_TRIM = (0.1, 0.9)
+# Each repeat fits every model anew, so a slip of the keyboard is refused before it runs for days.
 _MOST_REPEATS = 10_000
+# A simultaneous band rests on the covariance of all the points, which grows with their square.
 _MOST_POINTS = 200
 
 

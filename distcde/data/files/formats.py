@@ -25,6 +25,7 @@ from distcde.data.sources.data_file import DataFile
 from distcde.data.table import Table
 from distcde.errors import InputError
 
+# Signatures stand at the start of a file, but JSON may follow white space.
 _SNIFFED_BYTES = 1024
 _SIGNATURES = {
     "parquet": rb"PAR[1E]\x15|PAR[1E].*[\x00-\x08]",
