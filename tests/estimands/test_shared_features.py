@@ -211,9 +211,16 @@ def test_the_registry_gives_the_package_its_name_and_a_command(entry):
     assert entry.function in distcde.__all__
     assert getattr(distcde, entry.function) is entry.estimator
     assert "debias" in inspect.signature(entry.estimator).parameters
+    assert inspect.signature(entry.estimator).return_annotation is xr.Dataset
     assert "--no-debias" in CliRunner().invoke(main, [entry.command, "--help"]).output
     with pytest.raises(TypeError, match=rf"{entry.function}\(\) "):
         entry.estimator(None, "y", "d", "z", "spare")
+
+
+@pytest.mark.parametrize("kind", ESTIMANDS)
+def test_every_estimand_explains_why_it_cannot_skip_gaps(run, kind):
+    with pytest.raises(distcde.InputError, match="only `screen` takes it"):
+        run(kind, missing="skip")
 
 
 def test_a_table_keeps_contrasts_with_different_controls_apart_and_shows_groups_and_risks(rows):
