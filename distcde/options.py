@@ -267,6 +267,13 @@ FREQUENCIES = column(
 )
 SAMPLING = (CLUSTER, TIME, WEIGHTS, STRATA, FREQUENCIES)
 
+EVENT = column(
+    "event",
+    "For a censored time: 1 or true where the time was seen, and 0 or false where it is only known to be "
+    "larger. A scikit-survival response holds both, and needs no `event`.",
+    saved_as=_NAME,
+)
+
 # What `screen` and `fit_density` have in common.
 _CONDITIONED_ON = replace(GIVEN, meaning="W: the columns that are always conditioned on.")
 _RHO = (

@@ -11,6 +11,7 @@ from dask import is_dask_collection
 
 from distcde.data.coding import DIGITS, LOOK_ALIKE, code, indicator, level_numbers, look_alike, refusal
 from distcde.data.column import Column, Name
+from distcde.data.events import split_records
 from distcde.data.matching import align
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
@@ -28,7 +29,7 @@ TARGETS = ("response", "treatment", "outcome", "instrument")
 REGRESSORS = ("given", "outcome_covariates")
 GROUPINGS = ("cluster", "folds", "strata", "unit")
 _NUMBERS = ("weights", "frequencies", "propensity")
-_SINGLE = ("treatment", "instrument", "time", "first_treated", *GROUPINGS, *_NUMBERS)
+_SINGLE = ("treatment", "instrument", "time", "event", "first_treated", *GROUPINGS, *_NUMBERS)
 MAX_EXPANDED_ROWS = 20_000_000
 # Asking for effects by a column, or forcing it into the outcome models, must not stop it being adjusted for.
 _STILL_CANDIDATES = ("by", "outcome_covariates")
@@ -65,7 +66,7 @@ def refuse_records(values: Any, role: str) -> None:
         raise InputError(
             f"The array given as `{role}` holds records, with the fields {listing(fields)}. Give one value "
             "for each row. If it is a censored time and its event, as in scikit-survival, the time alone "
-            "would give a biased answer."
+            "would give a biased answer: give it to `screen`, `fit_density` or `estimate_survival`."
         )
 
 
@@ -101,9 +102,20 @@ def _as_pandas(value: Any) -> Any:
     return value.compute() if series and is_dask_collection(value) else value
 
 
+def _with_event(roles: dict[str, Any]) -> dict[str, Any]:
+    """Where the call takes an `event`, a scikit-survival response fills that role as well as its own."""
+    for role in ("response", "outcome") if "event" in roles else ():
+        if getattr(getattr(roles.get(role), "dtype", None), "names", None):
+            if roles["event"] is not None:
+                raise InputError(f"The records given as `{role}` hold the event already. Leave out `event`.")
+            times, events = split_records(roles[role], role)
+            return roles | {role: times, "event": events}
+    return roles
+
+
 def listed_roles(roles: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Each role's names and Series, with the targets first."""
-    roles = {role: _as_pandas(value) for role, value in roles.items()}
+    roles = _with_event({role: _as_pandas(value) for role, value in roles.items()})
     listed = {
         role: [roles[role]] if _may_be_values(roles[role]) else as_list(roles[role])
         for role in sorted(roles, key=lambda role: role not in TARGETS)
@@ -183,7 +195,7 @@ def _refuse_clashes(columns: Sequence[RoleColumn]) -> None:
         for role in earlier.setdefault(str(column.name), []):
             if role == column.role:
                 raise InputError(f"Column {column.name!r} is named twice in `{role}`. Name it once.")
-            if role in TARGETS or {role, column.role} == set(REGRESSORS):
+            if role in TARGETS or "event" in (role, column.role) or {role, column.role} == set(REGRESSORS):
                 raise _two_roles(column.name, role, column.role)
         earlier[str(column.name)].append(column.role)
 
@@ -213,7 +225,7 @@ def candidate_positions(
         for name in covariates:
             asked.extend(find(table, name, "covariates"))
             role = taken.get(exact(table, name))  # type: ignore[arg-type]
-            if role in (*TARGETS, "given"):
+            if role in (*TARGETS, "event", "given"):
                 raise _two_roles(name, role, "covariates")
             if role is not None:  # a cluster or a weight is a covariate only when named as one
                 del taken[asked[-1]]

@@ -1,7 +1,7 @@
 """The data of one analysis: role columns in hand, and candidates that workers read in blocks."""
 
 import hashlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from distcde.data.candidates import FINDINGS, Candidates, block_width
 from distcde.data.coding import code
 from distcde.data.column import Column, Encoding, Name
 from distcde.data.names import listing
-from distcde.data.raw import PLAIN
+from distcde.data.raw import PLAIN, Raw
 from distcde.data.rows import GroupMeans, RowSet
 from distcde.data.sources.pandas_frames import ArrayPart
 from distcde.data.table import Table, build
@@ -287,6 +287,15 @@ class Sample:
         """A column of the table on all its rows, also those that this sample lacks; None if there is none."""
         position = self._table.positions.get(name)
         return None if position is None else self._table.read([position]).numbers[0]
+
+    @property
+    def input_names(self) -> list[Name]:
+        """Those of all the table's columns, whether they are in use or not."""
+        return self._table.names
+
+    def input_columns(self, names: Sequence[Name]) -> Raw:
+        """`input_values`, for several columns, and with what their numbers stand for."""
+        return self._table.read([self._table.positions[name] for name in names])
 
     def encodings(self, runner: Runner, positions: ArrayLike) -> list[Encoding]:
         return self._read(runner, np.asarray(positions, dtype=np.int64), read_encodings)
