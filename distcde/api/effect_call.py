@@ -31,11 +31,12 @@ from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes, worst_first
 from distcde.effects.diagnostics.panel_signs import check_panel
+from distcde.effects.many_outcomes import Headline, allow_for_many
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.options import REQUIRED, STUDY_DESIGN
 from distcde.report.estimand import Estimand
-from distcde.results.effect_contents import effect_dataset
+from distcde.results.effect_contents import effect_dataset, with_many_outcomes
 from distcde.results.outcome_rows import one_result
 from distcde.results.variables import Contents
 
@@ -57,6 +58,7 @@ class EffectCall:
     folds: Any
     propensity: float | None
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    headline: Headline | None = None
 
     def column(self, role: str) -> Column:
         return self.sample.roles[role][0]
@@ -80,10 +82,18 @@ class EffectCall:
         return cross_fit(self.runner, self.sample, data, self.design, models, self.folds)
 
     def result(
-        self, estimand: Estimand, parts: Sequence[Contents], diagnostics: list[Diagnostic], **resolved: Any
+        self,
+        estimand: Estimand,
+        parts: Sequence[Contents],
+        diagnostics: list[Diagnostic],
+        headline: Callable[[], Headline] | None = None,
+        **resolved: Any,
     ) -> xr.Dataset:
-        """`resolved` are the options that the data have settled."""
+        """Only a call with several outcomes needs the `headline`. `resolved` are options that data settle."""
         design = self.design
+        if headline is not None and len(self.sample.chosen["outcome"]) > 1:
+            found = headline()
+            self.headline = replace(found, rows=self.sample.rows) if found.rows is None else found
         saved = {
             each.name: self.options[each.name] for each in (*STUDY_DESIGN, *estimand.options) if each.saved
         }
@@ -153,7 +163,7 @@ def _attempt(
         gappy=estimand.may_be_missing(options),
         **{name: options[name] for name in reading},
     )
-    parts, diagnostics = [], []
+    parts, diagnostics, headlines = [], [], []
     for sample in samples:
         call = EffectCall(runner, sample, design, options, fold_labels, propensity, amended.diagnostics)
         try:
@@ -161,6 +171,10 @@ def _attempt(
         except InputError as error:
             raise _explained(error, sample) from None
         diagnostics += call.diagnostics
+        headlines += [call.headline] if call.headline else []
+    if headlines:
+        allowed = zip(parts, headlines, allow_for_many(headlines, design.level), strict=True)
+        parts = [with_many_outcomes(part, headline.name, *found) for part, headline, found in allowed]
     return one_result(parts, sample.chosen["outcome"]), diagnostics
 
 

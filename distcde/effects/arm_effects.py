@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.few_events import TwoRisks, odds
 from distcde.effects.numerics.inference import STATISTICS, Estimate, band, from_logs, in_range
 from distcde.effects.numerics.nuisances import Nuisances
@@ -45,6 +46,12 @@ class ArmEffects:
     def differences_in(self, part: Inference) -> Floats:
         """Those of a subgroup, in the order of `solve`."""
         return replace(self, inference=part).differences().reshape(-1, len(STATISTICS))
+
+    def headline(self, name: str) -> Headline:
+        def differences(inference: Inference) -> Floats:
+            return replace(self, inference=inference).differences()
+
+        return Headline.of(name, self.inference, differences, self.solve(self.inference.repeats[0]).influence)
 
     def band(self) -> Floats:
         """Limits that hold all of an outcome's differences at once."""

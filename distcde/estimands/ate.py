@@ -1,6 +1,7 @@
 """The average effect of a treatment: on everyone, the treated, the controls, or where the arms overlap."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -164,7 +165,8 @@ def estimate_ate(call: EffectCall) -> Steps[xr.Dataset]:
         groups = by_group(data, study.inference, chosen.solve, chosen.differences_in)
         diagnostics += groups.diagnostics
         parts.append(group_contents(data, "ate", groups))
-    return call.result(ESTIMAND, parts, diagnostics, control=data.arms[0], treated=data.arms[1])
+    headline = partial(chosen.headline, chosen.effect)
+    return call.result(ESTIMAND, parts, diagnostics, headline, control=data.arms[0], treated=data.arms[1])
 
 
 def _tables(study: Study, chosen: ArmEffects) -> dict[str, Floats]:

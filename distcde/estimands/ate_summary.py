@@ -11,7 +11,13 @@ from distcde.report.reading import EFFECT_NAMES
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
 from distcde.report.summary.document import Section, Summary, SummaryTable
-from distcde.report.summary.effect_sections import POPULATIONS, TOLD_OUTCOMES, group_sentences, warning_leads
+from distcde.report.summary.effect_sections import (
+    POPULATIONS,
+    TOLD_OUTCOMES,
+    group_sentences,
+    many_outcomes_section,
+    warning_leads,
+)
 from distcde.report.summary.effect_tables import arm_table, effect_table, group_table
 from distcde.report.summary.method_words import method_sentences, span
 from distcde.report.summary.role_table import role_parts
@@ -41,6 +47,7 @@ def summarize_study(ds: xr.Dataset, top: int) -> Summary:
     ]
     sections = [
         *effect_sections(ds),
+        *many_outcomes_section(ds),
         Section("Checks", _check_sentences(told, settings, diagnostics, checks, shown)),
         Section("Roles of the covariates", role_parts(ds, settings, top)),
         Section(

@@ -1,6 +1,7 @@
 """Who gains from a treatment: the columns that modify its effect, and a model of it."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -194,7 +195,8 @@ def estimate_cate(call: EffectCall) -> Steps[xr.Dataset]:
         {"covariate": tested, "rank": text_array(RANK_GROUPS)},
     )
     parts += [own, model_contents(data.outcomes, found.models)]
-    return call.result(ESTIMAND, parts, diagnostics, treated=data.arms[1])
+    headline = partial(study.arm_effects().headline, "ate")
+    return call.result(ESTIMAND, parts, diagnostics, headline, treated=data.arms[1])
 
 
 def _put_given_first(parts: list[Contents], given: list[Column]) -> None:

@@ -13,6 +13,7 @@ from distcde.api.effect_call import EffectCall, estimator
 from distcde.api.effect_options import ascending
 from distcde.data.sweeps import Steps
 from distcde.effects.causal_data import DOSE_HALVES
+from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.dose_curves import slope_leverages
 from distcde.effects.numerics.inference import UNBOUNDED, Estimate
 from distcde.effects.numerics.nuisances import Nuisances
@@ -184,7 +185,11 @@ def estimate_dose_response(call: EffectCall) -> Steps[xr.Dataset]:
         groups = by_group(data, study.outcomes, _slope, slopes)
         diagnostics += groups.diagnostics
         parts.append(group_contents(data, "slope", groups))
-    return call.result(ESTIMAND, parts, diagnostics)
+
+    def headline() -> Headline:
+        return Headline.of("slope", study.outcomes, slopes, _slope(repeats[0]).influence)
+
+    return call.result(ESTIMAND, parts, diagnostics, headline)
 
 
 def _slope(nuisances: Nuisances) -> Estimate:

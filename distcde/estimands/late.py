@@ -13,11 +13,13 @@ from distcde.api.effect_call import EffectCall, estimator
 from distcde.data.column import Column
 from distcde.data.names import listing
 from distcde.data.sweeps import Steps
+from distcde.effects.arm_effects import ArmEffects
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.diagnostics.leakage import check_copies
+from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.inference import Estimate, in_range
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import effect_score
@@ -202,7 +204,8 @@ def estimate_late(call: EffectCall) -> Steps[xr.Dataset]:
         np.average(treatment.values, weights=data.weights * arm) for arm in (~data.treated, data.treated)
     ]
 
-    values = _tables(study, study.inference)
+    offers = study.arm_effects()
+    values = _tables(offers, study.inference)
     diagnostics += (yield from study.diagnose()) + _check_strength(data, treatment, values)
     bounded = np.array([call.design.debias and data.binary(each) for each in data.outcomes])
     values["late"] = in_range(values["late"], bounded, -1)
@@ -210,14 +213,19 @@ def estimate_late(call: EffectCall) -> Steps[xr.Dataset]:
     parts = two_arm_contents(study)
     if data.groups is not None:
         with np.errstate(divide="ignore", invalid="ignore"):  # the instrument may move nobody in a group
-            groups = by_group(data, study.inference, _solve, partial(_late_in, study, bounded))
+            groups = by_group(data, study.inference, _solve, partial(_late_in, offers, bounded))
             diagnostics += groups.diagnostics + _check_groups(study)
         parts.append(group_contents(data, "late", groups))
     values |= {"instrument": data.arm_codes, "treatment": treatment.values.astype(np.int64)}
     for arm in (0, 1):
         values[f"uptake{arm}"] = np.array([each.means[-1, arm] for each in study.inference.repeats])
     parts.append(Contents(values, diagnostics={"uptake": shares}))
-    return call.result(ESTIMAND, parts, diagnostics, treated=treated, offered=data.arms[1])
+
+    def headline() -> Headline:
+        effects = partial(_late_in, offers, bounded)
+        return Headline.of("late", study.inference, effects, _solve(study.inference.repeats[0]).influence)
+
+    return call.result(ESTIMAND, parts, diagnostics, headline, treated=treated, offered=data.arms[1])
 
 
 def _models(data: CausalData, design: Design, treatment: Column) -> dict[str, NuisanceModel]:
@@ -243,16 +251,16 @@ def _reduced_form(nuisances: Nuisances) -> Estimate:
     return effect_score(nuisances).solve()
 
 
-def _late_in(study: Study, bounded: Bools, part: Inference) -> Floats:
-    return in_range(_tables(study, part)["late"], bounded, -1)
+def _late_in(offers: ArmEffects, bounded: Bools, part: Inference) -> Floats:
+    return in_range(_tables(offers, part)["late"], bounded, -1)
 
 
-def _tables(study: Study, inference: Inference) -> dict[str, Any]:
+def _tables(offers: ArmEffects, inference: Inference) -> dict[str, Any]:
     """On the rows of `inference`."""
     late, reduced = inference.table(_solve), inference.table(_reduced_form)
     robust = np.array([_robust_interval(inference, at, reduced) for at in range(len(late))])
     # With few events the ITT's interval reaches further than Wald's, and the LATE's must do so too.
-    itt, first_stage = study.arm_effects().differences_in(inference.of_targets(slice(-1))), reduced[-1]
+    itt, first_stage = offers.differences_in(inference.of_targets(slice(-1))), reduced[-1]
     excess = (itt[:, 2:4] - itt[:, :1]) ** 2 - (reduced[:-1, 2:4] - itt[:, :1]) ** 2
     for at in np.flatnonzero(~np.isclose(itt, reduced[:-1], atol=0, equal_nan=True).all(axis=1)):
         added = excess[at, :: 1 if first_stage[0] > 0 else -1].clip(0) / first_stage[0] ** 2

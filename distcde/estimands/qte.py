@@ -176,7 +176,9 @@ def estimate_quantile_effects(call: EffectCall) -> Steps[xr.Dataset]:
     """
     data = yield from call.read(*code_treatment(call.column("treatment"), call.options["treated"]))
     levels = call.options["quantiles"]
-    study, tables, diagnostics = yield from quantile_effects(call, data, levels, call.options["values"])
+    study, tables, diagnostics, headline = yield from quantile_effects(
+        call, data, levels, call.options["values"]
+    )
     coords = {"quantile": levels, "value": tables.pop("value")}
     parts = [Contents(tables, coords), *two_arm_contents(study, means=False)]
-    return call.result(ESTIMAND, parts, diagnostics, treated=data.arms[1])
+    return call.result(ESTIMAND, parts, diagnostics, headline, treated=data.arms[1])

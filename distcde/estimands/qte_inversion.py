@@ -1,6 +1,8 @@
 """Each arm's doubly robust distribution function, and the quantiles and limits that invert it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -13,13 +15,13 @@ from distcde.effects.crossfit.nuisance_models import usual_models
 from distcde.effects.crossfit.shape_indices import scored_by_rank, shape_indices
 from distcde.effects.design import USUAL_CLIP
 from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.arm_distributions import ArmDistribution
 from distcde.effects.numerics.inference import (
     RISK,
     RISK_DIFFERENCE,
     UNBOUNDED,
     held_within,
-    joint_critical,
     pooled,
     two_sided,
 )
@@ -42,8 +44,8 @@ _TIED = 0.01
 
 def quantile_effects(
     call: EffectCall, data: CausalData, levels: Floats, points: Floats | None
-) -> Steps[tuple[Study, dict[str, Floats], list[Diagnostic]]]:
-    """The study, the result's variables by name, and the diagnostics."""
+) -> Steps[tuple[Study, dict[str, Floats], list[Diagnostic], Callable[[], Headline]]]:
+    """The study, the result's variables by name, the diagnostics, and the quantile effects as a headline."""
     if binary := [each.name for each in data.outcomes if len(np.unique(each.values[data.weights > 0])) == 2]:
         raise InputError(
             f"Outcome {binary[0]!r} has two values, so its quantiles say next to nothing. Use estimate_ate, "
@@ -63,7 +65,7 @@ def quantile_effects(
     leads = np.r_[np.arange(count), np.repeat(np.arange(count), len(_CUTS))]
     study = yield from Study.of(fit, repeats=repeats, leads=leads)
 
-    parts = []
+    parts, by_outcome = [], []
     for at, y in enumerate(data.y):
         inference = study.inference.of_targets(slice(count + at * len(_CUTS), count + (at + 1) * len(_CUTS)))
         pairs = [
@@ -72,10 +74,24 @@ def quantile_effects(
         ]
         asked = _weighted_quantiles(y, data.weights, _POINTS) if points is None else points
         distributions = _cdf_tables(pairs, asked, inference, call.design.debias)
-        inverted = [_Inverted.of(pair, levels, inference) for pair in pairs]
-        parts.append(_quantile_tables(inverted, inference) | distributions)
+        by_outcome.append([_Inverted.of(pair, levels, inference) for pair in pairs])
+        parts.append(_quantile_tables(by_outcome[-1], inference) | distributions)
     tables = {name: np.array([each[name] for each in parts]) for name in parts[0]}
-    return study, tables, (yield from study.diagnose()) + _check_tails(study, levels)
+    diagnostics = (yield from study.diagnose()) + _check_tails(study, levels)
+    return study, tables, diagnostics, partial(_headline, by_outcome, study.inference, tables["qte"])
+
+
+def _headline(by_outcome: list[list["_Inverted"]], inference: Inference, table: Floats) -> Headline:
+    def effects(stricter: Inference) -> Floats:
+        found = np.array([_quantile_tables(each, stricter)["qte"] for each in by_outcome])
+        found[..., 2] = np.minimum(found[..., 2], table[..., 2])
+        found[..., 3] = np.maximum(found[..., 3], table[..., 3])
+        return found
+
+    influence = np.vstack([each[0].influence for each in by_outcome])
+    sizes = np.sqrt(inference.sampling.variance(influence, inference.repeats[0].weights))
+    scales = table[..., 1].ravel() / np.maximum(sizes, 1e-300)
+    return Headline.of("qte", inference, effects, influence * scales[:, None])
 
 
 def _weighted_quantiles(y: Floats, weights: Floats, levels: Floats) -> Floats:
@@ -144,7 +160,7 @@ class _Inverted:
     quantiles: Floats
     errors: Floats
     correlation: Floats
-    covariance: Floats
+    influence: Floats
 
     @classmethod
     def of(cls, pair: list[ArmDistribution], levels: Floats, inference: Inference) -> "_Inverted":
@@ -160,7 +176,7 @@ class _Inverted:
         sizes = np.sqrt(sampling.variance(sides.reshape(-1, len(weights)), weights)).reshape(sides.shape[:3])
         errors = np.maximum(sizes.max(axis=0), 1e-300)
         control, treated = np.where((sizes[0] >= sizes[1])[..., None], sides[0], sides[1]) / errors[..., None]
-        covariance = sampling.covariance(treated - control, weights)
+        variance = sampling.variance(treated - control, weights)
         counted = weights > 0
         # The errors of two arms that move in steps do not cancel.
         tied = np.max(
@@ -170,13 +186,11 @@ class _Inverted:
             ],
             axis=0,
         )
-        correlation = np.clip(
-            1 - np.diag(covariance) / 2, -1, np.where(tied > max(_TIED, 3 / counted.sum()), 0, 1)
-        )
+        correlation = np.clip(1 - variance / 2, -1, np.where(tied > max(_TIED, 3 / counted.sum()), 0, 1))
         allowances = [each.cdf(own).allowance for each, own in zip(pair, quantiles, strict=True)]
         widened = np.hypot(errors, np.sqrt(np.array(allowances)))
         correlation *= np.prod(errors / widened, axis=0)
-        return cls(pair, levels, quantiles, widened, correlation, covariance)
+        return cls(pair, levels, quantiles, widened, correlation, treated - control)
 
     def margins(self, critical: float) -> Floats:
         """How far down and up each arm's quantiles, and then their difference, may lie: (3, 2, levels)."""
@@ -207,7 +221,7 @@ def _quantile_tables(found: list[_Inverted], inference: Inference) -> dict[str, 
         [centre, (high - low) / (2 * critical), low, high, two_sided(deviates, inference.degrees)], axis=-1
     )
     table[:2, :, 4] = np.nan
-    joint = joint_critical(found[0].covariance, inference.degrees, inference.level)
+    joint = inference.band_critical(found[0].influence)
     # Where the arms' errors cancel, a step in one arm's limit alone can narrow their difference's.
     least, most = limits(joint)[2].T
     band = np.stack([np.minimum(least, low[2]), np.maximum(most, high[2])], axis=-1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -171,7 +172,8 @@ def compare_several_arms(call: EffectCall, data: CausalData) -> Steps[xr.Dataset
         groups = by_group(data, study.inference, effects.solve, effects.differences_in)
         diagnostics += groups.diagnostics
         parts.append(group_contents(data, "ate", groups))
-    return call.result(ESTIMAND, parts, diagnostics, control=data.arms[0], treated=None)
+    headline = partial(effects.headline, "ate")
+    return call.result(ESTIMAND, parts, diagnostics, headline, control=data.arms[0], treated=None)
 
 
 def _labels(labels: tuple[Label, ...]) -> Any:

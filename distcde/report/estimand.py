@@ -17,6 +17,7 @@ from distcde.report.summary.effect_sections import (
     TOLD_OUTCOMES,
     check_sentences,
     group_section,
+    many_outcomes_section,
     warning_leads,
 )
 from distcde.report.summary.method_words import method_sentences
@@ -99,7 +100,7 @@ class Estimand(ABC):
         """Labels and texts for the foot of `effects_table`."""
         for name, label in self.facts.items():
             if np.isfinite(p_value := one[name].item()):
-                yield label, f"{p_value:.3f}" if p_value >= 0.001 else "under 0.001"
+                yield label, words.tabled_p_value(p_value)
 
     def plot_effects(self, ds: xr.Dataset, draw: "Drawing", outcome: Any, effect: str | None) -> "Axes":
         """What `cde.plot.effects` draws. Here `ds` may hold several studies."""
@@ -155,7 +156,7 @@ class Estimand(ABC):
         findings = [
             self.finding(ds.isel(outcome=at)) for at in range(min(ds.sizes["outcome"], TOLD_OUTCOMES))
         ]
-        sections = [*self.sections(ds, top), *group_section(ds)]
+        sections = [*self.sections(ds, top), *many_outcomes_section(ds), *group_section(ds)]
         if "role" in ds:
             whose = "" if self.compared[0] == "treatment" else f", for the {self.compared[0]}"
             sections.append(Section("Checks", [*check_sentences(ds)]))

@@ -215,6 +215,8 @@ def _column(rows: Sequence[TableRow], digits: int | None, stars: bool) -> dict[s
 def _facts(one: xr.Dataset, digits: int | None) -> Iterator[tuple[str, str]]:
     diagnostics = diagnostics_of(one)
     yield from estimand_of(one).table_notes(one, digits)
+    if "adjusted_p_value" in one and np.isfinite(p_value := one["adjusted_p_value"].item()):
+        yield "Adjusted p-value", words.tabled_p_value(p_value)
     # Trimmed rows, and those in levels with one arm, are no part of the estimate.
     used = (
         np.median(np.count_nonzero(np.atleast_2d(one["weight"]), axis=1))

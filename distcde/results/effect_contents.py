@@ -13,7 +13,7 @@ from distcde.effects.diagnostics.precision import effective_clusters
 from distcde.effects.numerics.inference import STATISTICS
 from distcde.effects.study import Study
 from distcde.effects.subgroups import Subgroups
-from distcde.kernels.kinds import stacked
+from distcde.kernels.kinds import Floats, stacked
 from distcde.results.prediction import BOUNDS
 from distcde.results.selection_contents import selection_contents
 from distcde.results.variables import (
@@ -22,6 +22,7 @@ from distcde.results.variables import (
     Contents,
     Variable,
     assemble,
+    labelled,
     name_labels,
     text_array,
 )
@@ -42,6 +43,7 @@ COMMON = {
         ("outcome",), "z of the confounding that the models left in all columns"
     ),
     "leftover_adjustment": Variable(("outcome",), "share of the correction for it that was made"),
+    "adjusted_p_value": Variable(("outcome",), "p-value for no effect, allowing for all the outcomes"),
     "stratum": Variable(("obs",), "number of the row's stratum"),
     "outcome_screen_p_value": Variable(
         _BY_COVARIATE, "p-value for independence of the outcome, given W and treatment"
@@ -128,6 +130,22 @@ def effect_dataset(
     )
     version = ROLES_FORMAT if "role" in values else _ESTIMANDS_FORMAT
     return assemble(result, registry, values, coords, settings, facts, version)
+
+
+def joint_band_name(effect: xr.DataArray) -> str:
+    """A curve has a band of its own for each outcome, which keeps the plain name."""
+    return f"{effect.name}_band" if set(effect.dims) <= set(EFFECT) else f"{effect.name}_joint_band"
+
+
+def with_many_outcomes(ds: xr.Dataset, name: str, p_values: Floats, band: Floats) -> xr.Dataset:
+    """The result, with adjusted p-values and a band for its variable `name`."""
+    band_name = joint_band_name(ds[name])
+    dims = (*map(str, ds[name].dims[:-1]), "bound")
+    registry = COMMON | {band_name: Variable(dims, f"band that holds {name} for all the outcomes at once")}
+    values = {"adjusted_p_value": p_values, band_name: band.reshape(*ds[name].shape[:-1], -1)}
+    added = labelled(registry, values, {"bound": BOUNDS}, {})
+    added["adjusted_p_value"].attrs["of"] = name
+    return ds.assign(added.data_vars)
 
 
 def study_contents(study: Study) -> list[Contents]:

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import distcde
+from distcde.results.effect_contents import joint_band_name
 from distcde.results.outcome_rows import each_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
@@ -42,15 +43,25 @@ def run(kind, outcomes):
     return function(TABLE, outcomes, covariates=["x", "u"], missing="drop", folds=2, **options)
 
 
+def without_other_outcomes(study):
+    """Only what allows for their number depends on them."""
+    if "adjusted_p_value" not in study:
+        return study
+    study = study.drop_vars(["adjusted_p_value", joint_band_name(study[study.adjusted_p_value.attrs["of"]])])
+    return study if any("bound" in each.dims for each in study.values()) else study.drop_vars("bound")
+
+
 @pytest.mark.parametrize("kind", CALLS)
 def test_each_outcome_keeps_its_own_rows(kind, tmp_path):
     distcde.save(run(kind, OUTCOMES), tmp_path / "study.nc")
     together, alone = distcde.load(tmp_path / "study.nc"), [run(kind, "order"), run(kind, OUTCOMES[1:])]
     assert together.outcome.values.tolist() == OUTCOMES
     for part, expected in zip(each_study(together), alone, strict=True):
+        part, expected = without_other_outcomes(part), without_other_outcomes(expected)
         xr.testing.assert_equal(part, expected)
         assert str(part.cde.summary()) == str(expected.cde.summary())
-    assert str(together.sel(outcome=["order"]).cde.summary()) == str(alone[0].cde.summary())
+    (first,) = each_study(together.sel(outcome=["order"]))
+    assert str(without_other_outcomes(first).cde.summary()) == str(alone[0].cde.summary())
     assert any(each.startswith("For 'order': Dropped") for each in together.cde.diagnostics["warnings"])
     assert "Each outcome is studied on the rows that have it" in str(together.cde.summary())
     assert set(together.cde.summary().to_frame().reset_index()["outcome"]) >= {"order"}

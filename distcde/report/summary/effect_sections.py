@@ -9,6 +9,7 @@ from distcde.report.summary import words
 from distcde.report.summary.covariates import Record
 from distcde.report.summary.document import Section, SummaryTable
 from distcde.report.summary.effect_tables import statistic_table
+from distcde.results.effect_contents import joint_band_name
 from distcde.results.variables import diagnostics_of, settings_of
 
 # Outcomes that get sentences of their own; the tables hold them all.
@@ -60,6 +61,30 @@ def group_section(ds: xr.Dataset) -> Iterator[Section]:
             yield Section(
                 "Effects by group", [table, *group_sentences(ds.isel(outcome=slice(TOLD_OUTCOMES)))]
             )
+
+
+def many_outcomes_section(ds: xr.Dataset) -> Iterator[Section]:
+    if "adjusted_p_value" not in ds:
+        return
+    effect = ds[ds["adjusted_p_value"].attrs["of"]]
+    frame = ds[["adjusted_p_value"]].reset_coords(drop=True).to_dataframe()
+    points = [dim for dim in effect.dims if dim not in ("outcome", "statistic")]
+    frame.insert(0, "p_value", effect.sel(statistic="p_value").min(points).values)
+    cells = {
+        "outcome": [*map(words.name, frame.index)],
+        "least p-value" if points else "p-value": [*map(words.p_value, frame["p_value"])],
+        "adjusted": [*map(words.p_value, frame["adjusted_p_value"])],
+    }
+    band = joint_band_name(effect)
+    if not points and band in ds:
+        frame[["band_lower", "band_upper"]] = ds[band].values
+        ends = zip(ds[band].values, effect.sel(statistic="std_error").values, strict=True)
+        cells["band"] = [" to ".join(words.number(each, error) for each in own) for own, error in ends]
+    note = (
+        "An adjusted p-value allows for all the outcomes of the call, and for their correlation. "
+        f"`{band}` holds all their effects at once."
+    )
+    yield Section("Allowing for many outcomes", [SummaryTable("adjusted", frame, cells, ["outcome"]), note])
 
 
 def group_sentences(ds: xr.Dataset) -> Iterator[str]:

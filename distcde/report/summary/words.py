@@ -82,6 +82,10 @@ def p_value(value: float) -> str:
     return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}" if value >= 1e-300 else "<1e-300"
 
 
+def tabled_p_value(value: float) -> str:
+    return f"{value:.3f}" if value >= 0.001 else "under 0.001"
+
+
 def percent(value: float) -> str:
     return "" if pd.isna(value) else f"{value:.0%}"
 

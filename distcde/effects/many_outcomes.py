@@ -1,0 +1,112 @@
+"""P-values and a band that allow for the number of outcomes, and for their correlation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from distcde.density.numerics.curves import widest_deviate
+from distcde.effects.numerics.multiplicity import step_down
+from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.score_inference import Inference
+from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.level_means import within
+from distcde.kernels.ranks import group_ids
+
+
+@dataclass(frozen=True, eq=False)
+class Headline:
+    """The effects by which a study's outcomes are judged: one for each, or a curve.
+
+    Attributes
+    ----------
+    name : of the variable that holds them
+    statistics : their `STATISTICS` at any level of confidence, by outcome first
+    influence : (effects, units), running through one outcome's effects after another's
+    rows : for each unit, the position in the input of a row that it holds; by default the sample's rows
+    """
+
+    name: str
+    statistics: Callable[[float], Floats]
+    influence: Floats
+    sampling: Sampling
+    rows: Ints | None = None
+
+    @classmethod
+    def of(
+        cls, name: str, inference: Inference, statistics: Callable[[Inference], Floats], influence: Floats
+    ) -> Self:
+        def at_level(level: float) -> Floats:
+            return statistics(replace(inference, level=level))
+
+        return cls(name, at_level, influence, inference.sampling)
+
+
+def allow_for_many(headlines: Sequence[Headline], level: float) -> Iterator[tuple[Floats, Floats]]:
+    """For each study, its outcomes' adjusted p-values, and its part of a band that holds all the effects.
+
+    The band is each estimand's own interval at a stricter level, and so allows for all that this does.
+    """
+    tables = [each.statistics(level) for each in headlines]
+    by_outcome = [own for table in tables for own in table.reshape(len(table), -1, table.shape[-1])]
+    counts = np.array([len(each) for each in by_outcome])
+    # Studies may differ in their number of points. The shorter are filled with tests that never count.
+    real = np.arange(counts.max()) < counts[:, None]
+    errors, tested = np.vstack(by_outcome)[:, [1, 4]].T
+    correlation = _correlation(headlines, errors)
+    p_values = np.full(real.shape, np.nan)
+    p_values[real] = tested
+    like = np.where(real, np.cumsum(real).reshape(real.shape) - 1, (np.cumsum(counts) - 1)[:, None]).ravel()
+    adjusted = step_down(p_values, correlation[np.ix_(like, like)])
+    stricter = max(2 * float(ndtr(widest_deviate(correlation, level))) - 1, level)
+    by_study = np.split(adjusted, np.cumsum([len(each) for each in tables])[:-1])
+    for headline, own in zip(headlines, by_study, strict=True):
+        yield own, headline.statistics(stricter)[..., 2:4]
+
+
+def _correlation(headlines: Sequence[Headline], errors: Floats) -> Floats:
+    """Whatever a standard error holds beyond its rows' influence is taken to be its own."""
+    totals = np.nan_to_num(_totals(headlines))
+    shown = np.concatenate(
+        [each.sampling.variance(each.influence, 1.0 * each.influence.any(axis=0)) for each in headlines]
+    )
+    shares = np.nan_to_num(np.sqrt(shown.clip(0)) / np.maximum(errors, 1e-150)).clip(0, 1)
+    totals *= (shares / np.maximum(np.linalg.norm(totals, axis=1), 1e-300))[:, None]
+    correlation = totals @ totals.T
+    np.fill_diagonal(correlation, 1.0)
+    return correlation
+
+
+def _draw_totals(headline: Headline) -> tuple[Floats, Ints]:
+    """The influence of each row or cluster, measured from its stratum's mean; and each unit's draw."""
+    sampling = headline.sampling
+    totals = sampling.totals(headline.influence)
+    draws = np.arange(totals.shape[1]) if sampling.clusters is None else sampling.clusters
+    if sampling.strata is not None:
+        strata = np.zeros(totals.shape[1], np.int64)
+        strata[draws] = sampling.strata
+        totals = within(totals, np.ones(len(strata)), [strata])
+    return totals, draws
+
+
+def _totals(headlines: Sequence[Headline]) -> Floats:
+    """As (effects, draws). A study's draw is one of an earlier study's if the two share a row."""
+    if len(headlines) == 1:
+        return _draw_totals(headlines[0])[0]
+    rows = [np.asarray(each.rows) for each in headlines]
+    # With `frequencies`, a row of the input stands for several.
+    copies = np.concatenate([pd.Series(each).groupby(each).cumcount() for each in rows])
+    keys = group_ids([np.concatenate(rows), copies], len(copies))
+    draw_of_key, count, parts = np.full(keys.max() + 1, -1), 0, []
+    for headline, own in zip(headlines, np.split(keys, np.cumsum([*map(len, rows)])[:-1]), strict=True):
+        totals, draws = _draw_totals(headline)
+        shared = np.full(totals.shape[1], -1)
+        np.maximum.at(shared, draws, draw_of_key[own])
+        new = np.flatnonzero(shared < 0)
+        shared[new] = count + np.arange(len(new))
+        draw_of_key[own], count = shared[draws], count + len(new)
+        parts.append((totals, shared))
+    return np.array([np.bincount(shared, row, count) for totals, shared in parts for row in totals])
