@@ -7,7 +7,6 @@ that all lack the event. Any two are enough. So is a heap that the indicator all
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from os.path import commonprefix
 
 import numpy as np
 
@@ -100,7 +99,8 @@ def _heaped(values: Floats) -> Bools:
 def _closeness(sample: Sample, pair: tuple[Name, Name]) -> tuple[int, int]:
     """Of several endpoints, a time goes with the event whose name starts alike, or else with the nearest."""
     places = [sample.input_names.index(name) if name in sample.input_names else 0 for name in pair]
-    return len(commonprefix([str(name) for name in pair])), -abs(places[1] - places[0] - 1)
+    time, event = map(str, pair)
+    return sum(event.startswith(time[: end + 1]) for end in range(len(time))), -abs(places[1] - places[0] - 1)
 
 
 def _partners(sample: Sample, role: str, of_time: bool) -> Iterator[_Suspect]:
