@@ -11,13 +11,16 @@ import xarray as xr
 from distcde import options as shared
 from distcde.api.effect_call import EffectCall, estimator
 from distcde.data.sweeps import Steps
+from distcde.effects.causal_data import read_outcomes
 from distcde.effects.crossfit.cross_fit import IN_USE
 from distcde.effects.design import DRAWS_FOR_LEARNERS
 from distcde.effects.diagnostics.diagnostic import notes
 from distcde.effects.numerics.bias_bounds import Bounds
+from distcde.effects.panel.panel_changes import as_amount
 from distcde.effects.panel.panel_effects import panel_effects
+from distcde.effects.panel.panel_layout import CellChoice
 from distcde.errors import InputError
-from distcde.option_checks import whole_number
+from distcde.option_checks import is_number, whole_number
 from distcde.report.estimand import Estimand, TableRow, group_rows, rows_along
 from distcde.report.summary import words
 from distcde.report.summary.document import Section, Summary, SummaryTable
@@ -71,6 +74,20 @@ _OVERLAP = (
 )
 
 
+def _event_window(option: str, value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    ends = list(value) if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1 else []
+    if len(ends) == 2:
+        low, high = -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
+        if is_number(low) and is_number(high) and low <= 0 <= high:
+            return float(low), float(high)
+    raise InputError(
+        f"`{option}` must be the first and last event time, with the start at 0 between them, such as "
+        f"(-4, 6), but is {value!r}."
+    )
+
+
 class DifferenceInDifferences(Estimand):
     result = "did"
     options = (
@@ -97,6 +114,14 @@ class DifferenceInDifferences(Estimand):
             "varying universal",
             "Before treatment, each period is compared with the one before it, or with the last untreated "
             "one.",
+        ),
+        replace(
+            shared.bounds(
+                "event_window",
+                "Estimate only the effects at these times from the start. Every average, and the test of "
+                "pre-trends, is then of those alone.",
+            ),
+            check=_event_window,
         ),
         shared.columns(
             "changes",
@@ -149,12 +174,15 @@ class DifferenceInDifferences(Estimand):
 
     def finding(self, one: xr.Dataset) -> str:
         say, p_value = Phrases(one), one["pretrend_p_value"].item()
+        first, last = settings_of(one)["event_window"] or (None, None)
+        span = "" if last is None else f" up to event time {last:g}"
         text = (
-            f"Over the treated units and periods, treatment changes {say.outcome} by "
+            f"Over the treated units and periods{span}, treatment changes {say.outcome} by "
             f"{say.amount(one['att'])}."
         )
         if np.isnan(p_value):
-            return f"{text} No earlier period can test parallel trends."
+            inside = "" if first is None else " in the window"
+            return f"{text} No earlier period{inside} can test parallel trends."
         verdict = "differ" if p_value < 0.05 else "were not shown to differ"
         return f"{text} Before treatment, trends {verdict} (p = {words.p_value(p_value)})."
 
@@ -329,16 +357,21 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     """
     if call.design.outcome_model.needs_binary:
         raise InputError("`outcome_model` is a classifier, but it learns changes. Give a regressor.")
-    sample = call.sample
-    not_yet = call.options["comparison"] == "not_yet"
-    universal = call.options["base_period"] == "universal"
-    found = yield from panel_effects(
-        call.runner, sample, call.design, not_yet, universal, call.options["changes"] is not None
+    sample, options, warnings = call.sample, call.options, list[str]()
+    choice = CellChoice(
+        not_yet=options["comparison"] == "not_yet",
+        universal=options["base_period"] == "universal",
+        window=options["event_window"] or (-np.inf, np.inf),
     )
-    panel = found.panel
+    outcomes, counted_as_one, _ = read_outcomes(sample, np.ones(sample.n), None, warnings)
+    sample = sample.recast(changes=[*map(as_amount, sample.roles["changes"])])
+    found = yield from panel_effects(
+        call.runner, sample, call.design, outcomes, choice, options["changes"] is not None
+    )
+    panel, totals = found.layout, found.averages.totals
     coords = {
         "outcome": name_labels([each.name for each in sample.roles["outcome"]]),
-        "cohort": _storable(panel.cohort_labels(found.cohorts)),
+        "cohort": _storable(panel.cohort_labels(totals.cohorts)),
         "period": _storable(panel.period_labels()),
         "event_time": found.events,
     }
@@ -347,27 +380,28 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     counted = panel.weights > 0
     counts = {
         "units": counted.sum(),
-        "never_treated": np.sum(panel.starts[counted] == len(panel.periods)),
+        "never_treated": panel.count(panel.never),
         "clusters": len(np.unique(panel.clusters[counted])) if sample.roles["cluster"] else None,
         "strata": None if panel.strata is None else panel.strata.max() + 1,
         "folds": call.design.folds,
     }
-    own = Contents(found.tables, coords, {"counts": counts, "counted_as_one": found.counted_as_one})
+    own = Contents(found.tables, coords, {"counts": counts, "counted_as_one": counted_as_one})
     # A result keeps no rows, so it keeps what `balance` and `sensitivity` would compute from them.
     bounds = {each.name: found.averages.bounds(at) for at, each in enumerate(sample.roles["outcome"])}
     own.diagnostics["bias_bounds"] = {name: vars(each) for name, each in bounds.items()}
-    cohorts = zip(coords["cohort"], found.averages.totals.first_supports(), strict=True)
+    cohorts = zip(coords["cohort"], totals.first_supports(), strict=True)
     own.diagnostics["balance"] = {str(label): support.balance for label, support in cohorts}
-    own.diagnostics["learnt"] = found.most_learnt > 0
-    if found.most_learnt > sample.max_rows:
+    own.diagnostics["learnt"] = totals.most_learnt > 0
+    if totals.most_learnt > sample.max_rows:
         own.diagnostics["training_rows"] = sample.max_rows
-    if found.most_learnt and np.ptp(panel.weights[counted]) > 0:
+    if totals.most_learnt and np.ptp(panel.weights[counted]) > 0:
         call.diagnostics += notes(
             f"`{option}` takes no sample_weight, so `weights` enter only the averages."
             for option in ("propensity_model", "outcome_model")
             if not getattr(call.design, option).takes_weights
         )
-    return call.result(ESTIMAND, [ranking_contents(sample, None), own], found.diagnostics, effect="att")
+    diagnostics = found.diagnostics + notes(warnings)
+    return call.result(ESTIMAND, [ranking_contents(sample, None), own], diagnostics, effect="att")
 
 
 def _storable(labels: Any) -> Any:

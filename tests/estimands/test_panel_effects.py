@@ -160,3 +160,34 @@ def test_a_sample_is_recorded_only_where_a_model_learnt_from_one(panel, covariat
 def test_without_covariates_the_unadjusted_effect_is_the_effect(panel):
     found = estimate(panel(150))
     np.testing.assert_array_equal(found.unadjusted, found.att)
+
+
+@pytest.mark.parametrize("base_period", ["varying", "universal"])
+def test_a_window_estimates_and_averages_only_its_own_cells(panel, base_period):
+    frame = panel(150, starts=(2003, 2005), years=range(2000, 2008))
+    whole, found = (estimate(frame, base_period=base_period, event_window=each) for each in (None, (-2, 1)))
+    assert found.event_time.values.tolist() == [-2, -1, 0, 1]
+    np.testing.assert_allclose(found.event_study, whole.event_study.sel(event_time=found.event_time))
+    cells, events = found.cohort_att.sel(statistic="estimate"), found.period - found.cohort
+    assert cells.where((events < -2) | (events > 1)).isnull().all()
+    mean = cells.where(events >= 0).weighted(found.cohort_size).mean()
+    assert found.att.sel(statistic="estimate").item() == pytest.approx(mean.item())
+    assert not any("Left out" in each for each in found.cde.diagnostics["warnings"])
+    assert "up to event time 1" in str(found.cde.summary())
+
+
+def test_a_window_may_be_open_at_one_end(panel):
+    found = estimate(panel(100), event_window=(0, None), base_period="universal")
+    assert found.event_time.values.tolist() == [0, 1]
+    assert "No earlier period in the window" in " ".join(str(found.cde.summary()).split())
+
+
+@pytest.mark.parametrize("window", [3, (1, 4), (-3, -1), (-1, 0, 1), ("a", "b"), (np.nan, 2)])
+def test_a_window_must_hold_the_start(panel, window):
+    with pytest.raises(distcde.InputError, match="first and last event time"):
+        estimate(panel(100), event_window=window)
+
+
+def test_a_window_that_ends_before_anybody_is_seen_is_refused(panel):
+    with pytest.raises(distcde.InputError, match="nobody is seen until 1 after"):
+        estimate(panel(100, starts=[2003], years=(2000, 2002, 2004)), event_window=(-4, 0))

@@ -10,6 +10,7 @@ from scipy.special import chdtrc, fdtrc, ndtri
 
 from distcde.data.column import Column
 from distcde.data.names import listing
+from distcde.data.sweeps import Fork, Steps
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.bias_bounds import Bounds, bound_moments
 from distcde.effects.numerics.inference import (
@@ -21,8 +22,8 @@ from distcde.effects.numerics.inference import (
     pool_repeats,
     statistics,
 )
-from distcde.effects.panel.panel_cells import PanelStudy
-from distcde.effects.panel.panel_layout import Panel
+from distcde.effects.panel.did_study import DidStudy
+from distcde.effects.panel.panel_layout import Comparison, Layout
 from distcde.effects.panel.panel_totals import PanelTotals
 from distcde.effects.subgroups import GroupEstimate
 from distcde.kernels.kinds import Bools, Floats
@@ -31,6 +32,8 @@ from distcde.kernels.row_design import effective_size
 
 # Wald's test inverts a covariance, which needs about this many clusters for each lead that it tests.
 _CLUSTERS_A_LEAD = 20
+# Comparisons share passes over the table, and the client holds the selections of this many at once.
+_SIDE_BY_SIDE = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +51,8 @@ class _Means:
 
 
 class Averages:
-    def __init__(self, study: PanelStudy, totals: PanelTotals) -> None:
-        self.totals, self._panel, self._level = totals, study.panel, study.design.level
+    def __init__(self, study: DidStudy, totals: PanelTotals) -> None:
+        self.totals, self._layout, self._level = totals, study.layout, study.design.level
         self._repeats, self._sampling, self._weights = (
             range(study.design.repeats),
             totals.sampling,
@@ -57,7 +60,7 @@ class Averages:
         )
         debias = study.design.debias
         self._rare = [
-            _rare_changes(study.panel, each, study.design.level) if debias else (0.0, 0.0)
+            _rare_changes(study.layout, each, study.design.level) if debias else (0.0, 0.0)
             for each in study.outcomes
         ]
         self._binary = [debias and bool(np.isin(each.values, (0, 1)).all()) for each in study.outcomes]
@@ -105,7 +108,7 @@ class Averages:
             _Means(*self._mean(totals.values[at], sums[at], chosen, totals.members))
             for sums, chosen in ((totals.event_sums, totals.by_event), (totals.cohort_sums, totals.by_cohort))
         )
-        in_cohort = csr_array(((totals.by_cohort @ totals.members) > 0) * self._panel.weights)
+        in_cohort = csr_array(((totals.by_cohort @ totals.members) > 0) * self._layout.weights)
         sums = in_cohort.sum(axis=1)[None] @ by_cohort.influence
         every = csr_array(np.ones((1, len(totals.cohorts))))
         value, influence, shares = self._mean(by_cohort.value, sums, every, in_cohort)
@@ -140,7 +143,7 @@ class Averages:
         events, square = self._rare[outcome]
         if not events:
             return np.zeros(len(variances))
-        totals, count = self.totals, len(self._panel.periods)
+        totals, count = self.totals, len(self._layout.periods)
         cells, extra = np.tile(np.arange(len(totals.after)), 2), np.zeros(len(variances))
         # Cohorts share their controls. One event in a base period moves every cell that starts from it.
         for steps, owner in zip(totals.steps, (0, count * totals.cohort_of), strict=True):
@@ -192,7 +195,7 @@ class Averages:
             for repeat in self._repeats
         ]
         return GroupEstimate(
-            table, self._degrees, smallest, self._panel.clusters[units], np.mean(influence, axis=0)
+            table, self._degrees, smallest, self._layout.clusters[units], np.mean(influence, axis=0)
         )
 
     def tables(self, outcome: int, events: NDArray[Any]) -> dict[str, Floats]:
@@ -214,7 +217,7 @@ class Averages:
         p_value = self._pretrends(outcome, cells[:, 0], tables["event_study"][:, 0], by_event)
         study = np.tile([0, 0, 0, 0, np.nan], (len(events), 1))
         study[np.searchsorted(events, totals.events)] = tables["event_study"]
-        by_cell = np.full((len(totals.cohorts), len(self._panel.periods), 5), np.nan)
+        by_cell = np.full((len(totals.cohorts), len(self._layout.periods), 5), np.nan)
         by_cell[np.searchsorted(totals.cohorts, totals.cohort_of), totals.period_of] = cells
         # The draws behind a critical value depend on how many times there are, so those of no cell stay in.
         places = np.searchsorted(events, totals.events)
@@ -231,7 +234,7 @@ class Averages:
 
     def _draws(self, chosen: Bools) -> float:
         """How many equal clusters the treated units of these cells count as."""
-        return effective_size(np.bincount(self._panel.clusters, 1.0 * chosen @ self.totals.members))
+        return effective_size(np.bincount(self._layout.clusters, 1.0 * chosen @ self.totals.members))
 
     def _pretrends(self, outcome: int, cells: Floats, by_event: Floats, covariance: Floats) -> float:
         """Wald's test of every earlier cell or, with small cohorts, Hotelling's of the last leads."""
@@ -260,10 +263,10 @@ class Averages:
 
     def check_sizes(self) -> list[Diagnostic]:
         diagnostics, draws = [], self._draws(self.totals.after)
-        unit = "unit" if self._sampling.clusters is None else "cluster"
+        unit = self._layout.noun if self._sampling.clusters is None else "cluster"
         if small := [self.totals.cohort_of[cells[0]] for cells, _ in self.totals.borrowed]:
             message = (
-                f"The cohorts {listing(self._panel.cohort_labels(small).astype(str).tolist())} have under "
+                f"The cohorts {listing(self._layout.cohort_labels(small).astype(str).tolist())} have under "
                 f"{FEW} {unit}s, too few to show their own noise. Their intervals take it to be "
                 "that of the controls."
             )
@@ -281,10 +284,30 @@ class Averages:
         return diagnostics
 
 
-def _rare_changes(panel: Panel, outcome: Column, level: float) -> tuple[float, float]:
+def averages_of(study: DidStudy, comparisons: list[Comparison], checked: bool = False) -> Steps[Averages]:
+    """If `checked`, the comparison with the most treated units gets every check."""
+
+    def treated_units(each: Comparison) -> int:
+        in_cohort = int(np.sum(study.layout.cohorts[each.units] == each.cells[0].cohort))
+        return in_cohort if each.cells[-1].event >= 0 else 0
+
+    main = max(comparisons, key=treated_units) if checked else None
+    totals = PanelTotals(study, comparisons)
+    for start in range(0, len(comparisons), _SIDE_BY_SIDE):
+        wave = comparisons[start : start + _SIDE_BY_SIDE]
+        for found in (yield Fork([study.effects(each, each is main) for each in wave])):
+            totals.add(found)
+    return Averages(study, totals)
+
+
+def treated_only(comparisons: list[Comparison]) -> list[Comparison]:
+    """Without those that hold only placebos."""
+    return [each for each in comparisons if each.cells[-1].event >= 0]
+
+
+def _rare_changes(layout: Layout, outcome: Column, level: float) -> tuple[float, float]:
     """How many unseen changes to allow for, none if most periods bring one; and their mean square."""
-    units, periods = np.nonzero((panel.rows >= 0) & (panel.weights > 0)[:, None])
-    changes = np.diff(outcome.values[panel.rows[units, periods]])[np.diff(units) == 0]
+    changes = layout.moves(outcome)
     moved = changes[changes != 0]
     square = np.mean(moved**2) if len(moved) else np.ptp(outcome.values) ** 2
     # A score interval adds z²/2 events to each arm.

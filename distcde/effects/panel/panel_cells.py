@@ -1,27 +1,30 @@
 """The effect on a cohort in a period: an ATT of the change, given covariates from before it."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from distcde.data.column import Column, Label, Name
-from distcde.data.sample import Sample
+from distcde.data.column import Column, Label
 from distcde.data.sweeps import Steps
-from distcde.effects.balance_terms import balance_terms
 from distcde.effects.causal_data import CausalData, treated_together
-from distcde.effects.design import Design
-from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
 from distcde.effects.diagnostics.leakage import check_copies
-from distcde.effects.numerics.arm_comparison import standardised_differences
 from distcde.effects.numerics.nuisances import Nuisances, without_covariates
 from distcde.effects.panel import cell_scores
 from distcde.effects.panel.cell_learners import Fitted, check_groups, learn, wants_learners
-from distcde.effects.panel.panel_covariates import Pooled, Term, terms_of, values_of
+from distcde.effects.panel.did_study import (
+    CellEffects,
+    ControlSupport,
+    DidStudy,
+    balance_of,
+    step_of,
+    unmatched_terms,
+)
+from distcde.effects.panel.panel_covariates import NOTHING_POOLED, Pooled, Term, terms_of, values_of
 from distcde.effects.panel.panel_layout import Cell, Comparison, Panel
 from distcde.effects.panel.untreated_changes import DriverSlopes
 from distcde.effects.target_coding import amount, zero_one
-from distcde.engine.runner import Runner
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Ints, Kind
 from distcde.kernels.limits import FEW, HELD_VALUES, ROUNDING
 from distcde.kernels.ranks import value_codes
 from distcde.kernels.row_design import effective_size
@@ -31,78 +34,26 @@ _BOTH_ARMS: tuple[Label, ...] = ("control", "cohort")
 
 
 @dataclass(frozen=True, eq=False)
-class PanelStudy:
-    """What the comparisons share. Without `learners`, least squares adjusts alone at any size.
+class PanelStudy(DidStudy):
+    """Without `learners`, least squares adjusts alone at any size.
 
     `slopes` are those of the outside drivers over all periods, for cells whose controls cannot show them.
     """
 
-    runner: Runner
-    sample: Sample
-    design: Design
-    panel: Panel
-    outcomes: list[Column]
+    layout: Panel
     pooled: Pooled
     learners: bool = True
     slopes: DriverSlopes | None = None
 
+    def effects(self, comparison: Comparison, checked: bool) -> Steps[CellEffects]:
+        return _cell_effects(self, comparison, checked)
 
-@dataclass(frozen=True)
-class ControlSupport:
-    """How well the controls of one comparison stand in for its cohort.
-
-    Attributes
-    ----------
-    controls, weighted : how many equal clusters they count as, before and under the weights
-    heaviest : the largest share of those weights on one unit
-    degrees : of the controls' variance, if they were calibrated
-    reach : as in `Calibration`
-    unmatched : the columns in which they could not be made to match it
-    balance : for each term that the models used, its standardised difference before and after weighting
-    """
-
-    controls: float
-    weighted: float
-    heaviest: float
-    degrees: float | None
-    reach: float
-    unmatched: list[Name]
-    balance: dict[str, list[float]]
+    def unadjusted(self) -> Self:
+        return replace(super().unadjusted(), pooled=NOTHING_POOLED)
 
 
-@dataclass(frozen=True, eq=False)
-class CellEffects:
-    """Of one comparison.
-
-    Attributes
-    ----------
-    values, influence : (repeats, outcomes, cells), and that by the comparison's units
-    allowances : the variance of each value that no unit shows
-    borrowed : by all clusters, the noise that a small cohort cannot show, as the controls show it
-    scales, scale_influence : the `bias_scale` of each cell; and the influence on their sum after treatment
-    steps : how far one control, and one treated unit, moves the effect by a change of 1
-    usage : the share of the folds whose weights, and whose outcome models, used each candidate
-    learnt : whether the learners were used
-    """
-
-    cells: list[Cell]
-    units: Ints
-    values: Floats
-    influence: Floats
-    allowances: Floats
-    borrowed: Floats | None
-    scales: Floats
-    scale_influence: Floats
-    steps: Floats
-    support: ControlSupport
-    usage: Floats
-    learnt: bool
-    diagnostics: list[Diagnostic]
-
-
-def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> Steps[CellEffects]:
-    """Only if `checked` does it look for every kind of misleading data."""
-    sample, design, panel = study.sample, study.design, study.panel
+def _cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> Steps[CellEffects]:
+    sample, design, panel = study.sample, study.design, study.layout
     units, cells = comparison.units, comparison.cells
     before, clusters = panel.rows[units, cells[0].base], value_codes(panel.clusters[units])
     data, drivers = _changes(study, units, cells, clusters)
@@ -164,13 +115,13 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
     weights, fit = np.mean([each.weights for each in solved], axis=0), solved[0].calibration
     after = np.array([cell.event >= 0 for cell in cells])
     wanted = [(each.column.name, each.at(before)) for each in terms + ([] if learnt else spare)]
-    unmatched = _unmatched(wanted, fit.signed) if fit else []
+    unmatched = unmatched_terms(wanted, fit.signed) if fit else []
     # A driver may move among the controls in some cells and not in others, so each is checked.
     for cell in np.flatnonzero(after).tolist() if fit and len(drivers) else ():
         moved = [data.outcomes[at] for at in drivers[:, cell] if at >= 0]
         # The learners may account for a part of a driver, but not for one that moves in the cohort alone.
         moved = [each for each in moved if not learnt or np.ptp(each.values[~treated]) == 0]
-        unmatched += _unmatched([(each.name, each.values) for each in moved], solved[0].signed[cell])
+        unmatched += unmatched_terms([(each.name, each.values) for each in moved], solved[0].signed[cell])
     support = ControlSupport(
         controls=effective_size(controls),
         weighted=effective_size(np.bincount(clusters, weights * ~treated)),
@@ -178,7 +129,7 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
         degrees=fit.degrees if fit else None,
         reach=fit.reach if fit else 0.0,
         unmatched=list(dict.fromkeys(unmatched)),
-        balance=_balance(pooled + own, data, weights) if after.any() else {},
+        balance=balance_of(pooled + own, treated, data.weights, weights) if after.any() else {},
     )
     return CellEffects(
         cells=cells,
@@ -189,10 +140,10 @@ def cell_effects(study: PanelStudy, comparison: Comparison, checked: bool) -> St
         borrowed=borrowed,
         scales=np.reshape([each.scale for each in solved], shape),
         scale_influence=after @ np.reshape([each.scale_influence for each in solved], (*shape, -1)),
-        steps=np.sqrt([np.sum(weights[arm] ** 4) / np.sum(weights[arm] ** 2) for arm in (~treated, treated)]),
+        steps=np.array([step_of(weights[arm]) for arm in (~treated, treated)]),
         support=support,
         usage=np.maximum(fitted.usage, [name in names for name in sample.names]) if names else fitted.usage,
-        learnt=learnt,
+        learnt_from=learnt * len(units),
         diagnostics=diagnostics,
     )
 
@@ -203,7 +154,7 @@ def _changes(study: PanelStudy, units: Ints, cells: list[Cell], clusters: Ints) 
     A driver is learnt as an outcome is, so that its slope is one given the covariates. The second result has
     each driver's places among the targets, as (drivers, cells), with −1 where all units change alike.
     """
-    panel, roles = study.panel, study.sample.roles
+    panel, roles = study.layout, study.sample.roles
     treated = panel.cohorts[units] == cells[0].cohort
 
     def change(column: Column, cell: Cell) -> Column:
@@ -265,20 +216,3 @@ def _terms(
     chosen = study.pooled.for_comparison(rows, forced, means, 1 * data.treated, clusters)
     crowded |= study.design.select == "none" and len(forced) + len(chosen) > room
     return forced + chosen, crowded
-
-
-def _unmatched(terms: list[tuple[Name, Floats]], signed: Floats) -> list[Name]:
-    """Those that the controls could not fit. For a level, the gap is the share of the cohort that has it."""
-    gaps = ((name, abs(row @ signed), np.ptp(row)) for name, row in terms)
-    return [name for name, gap, span in gaps if gap > NOTABLE_SHARE * span > 0]
-
-
-def _balance(columns: list[Column], data: CausalData, balancing: Floats) -> dict[str, list[float]]:
-    found: dict[str, list[float]] = {}
-    for labels, values in balance_terms(columns, len(balancing)):
-        sizes = [
-            standardised_differences(values, data.treated, each, data.weights)
-            for each in (data.weights, balancing)
-        ]
-        found |= dict(zip(labels, np.transpose(sizes).tolist(), strict=True))
-    return found

@@ -1,6 +1,5 @@
 """Columns whose change goes with the treatment and predicts the outcome's, so that it may confound."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +8,10 @@ from distcde.data.column import Column
 from distcde.data.sweeps import Steps
 from distcde.effects.diagnostics.diagnostic import HARMFUL_BIAS, Diagnostic, notes
 from distcde.effects.panel.linear_steps import t_ratios
-from distcde.effects.panel.panel_averages import Averages
+from distcde.effects.panel.panel_averages import averages_of, treated_only
 from distcde.effects.panel.panel_cells import PanelStudy
 from distcde.effects.panel.panel_covariates import Pooled, shortlist
+from distcde.effects.panel.panel_layout import Comparison
 from distcde.effects.panel.untreated_changes import UntreatedChanges, freed_of
 from distcde.effects.target_coding import amount
 from distcde.errors import InputError
@@ -33,7 +33,7 @@ def _has_change(column: Column) -> bool:
 
 
 def check_changes(
-    study: PanelStudy, averages: Callable[[PanelStudy], Steps[Averages]], att: Floats, chosen: bool
+    study: PanelStudy, comparisons: list[Comparison], att: Floats, chosen: bool
 ) -> Steps[list[Diagnostic]]:
     """No data can tell an outside driver from a consequence of the treatment, so the user must say.
 
@@ -49,7 +49,7 @@ def check_changes(
     pooled = Pooled([each for each in study.pooled.chosen if each.column.name not in names], [], 0.0)
     columns = [each for each, _ in suspects]
     other = replace(study, sample=sample.recast(given=given), outcomes=columns, pooled=pooled, learners=False)
-    found = yield from averages(replace(other, slopes=None))
+    found = yield from averages_of(replace(other, slopes=None), treated_only(comparisons))
     diagnostics = []
     for place, (column, slopes) in enumerate(suspects):
         gap, error = found.att(place)[:2]
@@ -80,7 +80,7 @@ def check_changes(
 
 def _predicting_changes(study: PanelStudy) -> Steps[list[tuple[Column, Floats]]]:
     """Columns with their slope for each outcome, where that is clear in the changes of untreated units."""
-    sample, panel = study.sample, study.panel
+    sample, panel = study.sample, study.layout
     if not (len(sample.usable) or sample.roles["given"]):
         return []
     if (pairs := UntreatedChanges.of(panel, study.design.selection.seed)) is None:

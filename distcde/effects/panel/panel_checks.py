@@ -10,8 +10,8 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Steps
 from distcde.effects.crossfit.cross_fit import IN_USE
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, Diagnostic
-from distcde.effects.panel.panel_cells import ControlSupport
-from distcde.effects.panel.panel_layout import Cell, Panel
+from distcde.effects.panel.did_study import ControlSupport
+from distcde.effects.panel.panel_layout import Cell, CellChoice, Layout, Panel
 from distcde.effects.panel.panel_totals import PanelTotals
 from distcde.kernels.kinds import Floats, Kind
 from distcde.kernels.level_means import within
@@ -23,24 +23,25 @@ _SHARED_SHOCKS = 0.2
 _FAR = 2
 
 
-def of_comparisons(sample: Sample, panel: Panel, totals: PanelTotals) -> list[Diagnostic]:
+def of_comparisons(layout: Layout, totals: PanelTotals) -> list[Diagnostic]:
     """The first of each kind, from the largest cohort down. Cells before treatment affect no effect."""
     found = totals.diagnostics + [(cell, each) for cell, _, own in totals.supports for each in _overlap(own)]
-    sizes = np.bincount(panel.cohorts[panel.cohorts >= 0])
+    sizes = np.bincount(layout.cohorts[layout.cohorts >= 0])
     first: dict[str, Diagnostic] = {}
     for cell, diagnostic in sorted(found, key=lambda each: -sizes[each[0].cohort]):
         if diagnostic.kind != "note" or diagnostic.message.startswith("Trimmed"):
-            message = f"In the cohort of {panel.cohort_labels(cell.cohort)}: {diagnostic.message}"
+            message = f"In the cohort of {layout.cohort_labels(cell.cohort)}: {diagnostic.message}"
             first.setdefault(diagnostic.kind, replace(diagnostic, message=message))
-    return [each if _suits(each, sample, panel) else replace(each, amendment=None) for each in first.values()]
+    return list(first.values())
 
 
-def _suits(diagnostic: Diagnostic, sample: Sample, panel: Panel) -> bool:
+def suited(diagnostic: Diagnostic, sample: Sample, panel: Panel) -> Diagnostic:
     """A grouping that was found in one period can be the `cluster` only if no unit leaves its group."""
     if diagnostic.amendment is None or diagnostic.amendment.values is None:
-        return True
+        return diagnostic
     groups = diagnostic.amendment.values[sample.rows]
-    return bool(np.all((groups[panel.rows] == groups[panel.rows.max(axis=1)][:, None]) | (panel.rows < 0)))
+    stay = (groups[panel.rows] == groups[panel.rows.max(axis=1)][:, None]) | (panel.rows < 0)
+    return diagnostic if stay.all() else replace(diagnostic, amendment=None)
 
 
 def _overlap(support: ControlSupport) -> list[Diagnostic]:
@@ -74,10 +75,11 @@ def check_pretrends(names: list[str | int], p_values: Floats) -> list[Diagnostic
     ]
 
 
-def left_out(panel: Panel, totals: PanelTotals, lacking: list[Cell]) -> list[str]:
+def left_out(panel: Panel, totals: PanelTotals, lacking: list[Cell], choice: CellChoice) -> list[str]:
     treated = (
         (panel.rows >= 0)
         & (np.arange(len(panel.periods)) >= panel.starts[:, None])
+        & choice.wants(panel.events)[panel.cohorts]
         & ((panel.starts > 0) & (panel.weights > 0))[:, None]
     )
     alone = sum(int(np.sum(treated[panel.cohorts == cell.cohort, cell.period])) for cell in lacking)

@@ -1,6 +1,6 @@
 """The terms that every comparison of a panel balances, selected once on all its cohorts and periods."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,11 +8,13 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.feature_blocks import BYTES_PER_VALUE
+from distcde.data.names import listing
 from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Job, Load, Steps, Sweep
 from distcde.effects.crossfit.factors import most_held
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS
+from distcde.effects.diagnostics.odd_columns import row_numbers
 from distcde.effects.numerics.oddities import missing_codes
 from distcde.effects.panel.linear_steps import forward_steps, least_p_values
 from distcde.effects.panel.panel_layout import Panel
@@ -84,6 +86,27 @@ class Pooled:
         treated_periods = len(panel.periods) - panel.starts[units]
         arms = _distinct(np.array([treated_periods > 0, treated_periods], dtype=float))
         sides = {"outcome": (trends, cohorts), "treatment": (arms, 0 * cohorts)}
+        found = yield from cls.selected(sample, rows, sides, panel.clusters[units], design, extra)
+        own, periods = np.nonzero(panel.rows[units] >= 0)
+        every = panel.rows[units[own], periods]
+        moving = [each for each in found.moving if np.any(each.at(every) != each.at(rows)[own])]
+        return replace(found, moving=moving)
+
+    @classmethod
+    def selected(
+        cls,
+        sample: Sample,
+        rows: Ints,
+        sides: dict[str, tuple[Floats, Ints]],
+        clusters: Ints,
+        design: Design,
+        extra: Sequence[Column] = (),
+    ) -> Steps[Self]:
+        """On these rows. Each side has its targets, and the groups within which they vary.
+
+        Every line that was not chosen counts as `moving`. The `extra` columns are candidates too.
+        """
+        given = sample.roles["given"]
         sides = {side: each for side, each in sides.items() if design.select in (side, "both", "none")}
         targets = np.vstack([each for each, _ in sides.values()])
         held = yield from shortlist(sample, rows, targets)
@@ -108,16 +131,12 @@ class Pooled:
         terms = lines + bends
         plain = {each: _without_codes(each) for each in (*given, *held, *extra)}
         tested = [replace(each, column=plain[each.column]) for each in terms]
-        arguments = values_of(tested, rows), values_of(forced, rows), asked, panel.clusters[units]
+        arguments = values_of(tested, rows), values_of(forced, rows), asked, clusters
         chosen = [each for each in forced if each.column not in given]
         chosen += [terms[at] for at in (yield Job("select-for-panel", _select_task, arguments))]
-        own, periods = np.nonzero(panel.rows[units] >= 0)
-        every = panel.rows[units[own], periods]
-        moving = [
-            each for each in lines if each not in chosen and np.any(each.at(every) != each.at(rows)[own])
-        ]
         counts = (len(np.unique(each.values[rows])) for each in (*given, *held))
-        return cls(chosen, moving, strict, any(FEW <= each <= len(rows) / 2 for each in counts))
+        others = [each for each in lines if each not in chosen]
+        return cls(chosen, others, strict, any(FEW <= each <= len(rows) / 2 for each in counts))
 
     def for_comparison(
         self, rows: Ints, forced: list[Term], changes: Floats, arms: Ints, clusters: Ints
@@ -132,6 +151,22 @@ class Pooled:
 
 
 NOTHING_POOLED = Pooled([], [], 0.0)
+
+
+def without_row_numbers(
+    sample: Sample, select: Callable[[Sample], Steps[Pooled]], warnings: list[str]
+) -> Steps[tuple[Sample, Pooled]]:
+    """Select, and again without any row number, which marks the cohorts of a sorted table."""
+    while True:
+        pooled = yield from select(sample)
+        found = {each.name for each in row_numbers(dict.fromkeys(each.column for each in pooled.chosen))}
+        if not (places := [at for at in sample.usable if sample.names[at] in found] if found else []):
+            return sample, pooled
+        warnings.append(
+            f"Left out {listing([sample.names[at] for at in places])}, which seems only to number the rows. "
+            "If it is a real covariate, name it in `given`."
+        )
+        sample = sample.recast(np.setdiff1d(sample.usable, places))
 
 
 def shortlist(

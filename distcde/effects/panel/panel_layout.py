@@ -1,17 +1,18 @@
 """A long table as units by periods, and the comparisons that a difference in differences makes in it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distcde.data.column import Column, on_axis
-from distcde.data.roles import as_numbers, survey_weights
+from distcde.data.roles import survey_weights
 from distcde.data.sample import Sample
 from distcde.effects.numerics.inference import FEWEST_CLUSTERS
-from distcde.effects.panel.start_times import Starts
+from distcde.effects.panel.start_times import Starts, read_periods, read_starts
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.limits import LEAST_DRAWS
@@ -43,21 +44,33 @@ class Comparison:
         return np.flatnonzero(np.unpackbits(np.frombuffer(self.packed, np.uint8)))
 
 
+@dataclass(frozen=True)
+class CellChoice:
+    """Which cells are wanted, and against whom. `window` holds the first and last event time."""
+
+    not_yet: bool
+    universal: bool
+    window: tuple[float, float] = (-np.inf, np.inf)
+
+    def wants(self, events: Any) -> Any:
+        return (self.window[0] <= events) & (events <= self.window[1])
+
+
 @dataclass(frozen=True, eq=False)
-class Panel:
-    """
+class Layout(ABC):
+    """What the averages need of a table. A *unit* lies in one cohort and one cluster, and has an influence.
+
     Attributes
     ----------
-    rows : (units, periods) each one's row in the sample, or −1
     starts, cohorts, onsets, events : as in `Starts`, where the first are `places`
     clusters : of each unit, which is its own if none were named
     strata : of each unit, if any were named
-    lost_rows : some were dropped for missing values
+    noun : what the reader calls one independent draw, if there are no clusters
     """
 
+    noun: ClassVar[str]
     time: Column
     periods: Floats
-    rows: Ints
     starts: Ints
     cohorts: Ints
     onsets: Floats
@@ -65,27 +78,102 @@ class Panel:
     weights: Floats
     clusters: Ints
     strata: Ints | None
-    lost_rows: bool
     warnings: list[str]
+
+    @abstractmethod
+    def comparisons(self, choice: CellChoice) -> tuple[list[Comparison], list[Cell]]:
+        """Those that can be made, cohort by cohort; and the cells whose treated have too few controls."""
+
+    @abstractmethod
+    def within(self, rows: Bools) -> Self:
+        """With no weight outside these rows of the sample."""
+
+    @abstractmethod
+    def moves(self, outcome: Column) -> Floats:
+        """The terms of which an effect is a weighted sum. They are mostly zero if events are rare."""
+
+    def count(self, units: Bools) -> int:
+        """Of the `noun`s of positive weight in these units."""
+        return int(np.count_nonzero(self.weights[units]))
+
+    @property
+    def never(self) -> Bools:
+        return self.starts == len(self.periods)
+
+    def period_labels(self) -> Any:
+        return self._labels(self.periods)
+
+    def cohort_labels(self, cohorts: Any) -> Any:
+        return self._labels(self.onsets)[cohorts]
+
+    def _labels(self, times: Floats) -> Any:
+        whole = not self.time.encoding.dates and not np.any(np.r_[self.periods, times] % 1)
+        return times.astype(np.int64) if whole else on_axis(self.time.encoding, times)
+
+    def base_of(self, cohort: int) -> int:
+        """The last period before its start that can be a base, or −1."""
+        seen = self._periods_of(cohort)
+        return int(seen[self.periods[seen] < self.onsets[cohort]].max(initial=-1))
+
+    def may_control(self, cell: Cell, not_yet: bool) -> Bools:
+        later = self.starts > max(cell.period, cell.base)
+        return later & (self.cohorts != cell.cohort) if not_yet else self.never
+
+    def _periods_of(self, cohort: int) -> Ints:
+        return np.arange(len(self.periods))
+
+    def _enough(self, controls: Bools) -> bool:
+        clusters = np.unique(self.clusters[controls & (self.weights > 0)])
+        return self.count(controls) >= LEAST_DRAWS and len(clusters) >= FEWEST_CLUSTERS
+
+    def _cells(self, choice: CellChoice) -> Iterator[Cell]:
+        if not choice.not_yet and not self._enough(self.never):
+            raise InputError(
+                f"Only {self.count(self.never)} {self.noun}s, in {len(np.unique(self.clusters[self.never]))} "
+                f"clusters, are never treated, and at least {LEAST_DRAWS} in {FEWEST_CLUSTERS} are needed. "
+                f'Use comparison="not_yet" to compare with {self.noun}s that are treated later too. '
+                f"A {self.noun} is never treated if its `first_treated` is 0 or missing."
+            )
+        if (soonest := self.events[self.events >= 0].min()) > choice.window[1]:
+            raise InputError(
+                f"`event_window` ends at {choice.window[1]:g}, but nobody is seen until {soonest:g} after "
+                "the start of treatment. End it later."
+            )
+        for cohort, events in enumerate(self.events.tolist()):
+            last, seen = self.base_of(cohort), self._periods_of(cohort).tolist()
+            for previous, period in zip([-1, *seen], seen, strict=False):
+                base = last if choice.universal or period > last else previous
+                if 0 <= base != period and choice.wants(events[period]):
+                    yield Cell(cohort, period, base, events[period])
+
+
+@dataclass(frozen=True, eq=False)
+class Panel(Layout):
+    """
+    Attributes
+    ----------
+    rows : (units, periods) each one's row in the sample, or −1
+    lost_rows : some were dropped for missing values
+    """
+
+    noun = "unit"
+    rows: Ints
+    lost_rows: bool
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
         (unit,), (time,), (first,) = (sample.roles[role] for role in ("unit", "time", "first_treated"))
         units = value_codes(unit.values)
-        periods, places = np.unique(_times(time, "time"), return_inverse=True)
+        periods, places = read_periods(time)
         _require_panel(unit, time, units, places)
-        if first.encoding.dates != time.encoding.dates:
-            raise InputError(f"Of {time.name!r} and {first.name!r}, only one holds dates. Store both alike.")
-        when = np.where(
-            np.isin(sample.rows, sample.lacking.get(first.name, [])), np.inf, _times(first, "first_treated")
-        )
+        when, stored = read_starts(sample, periods)
         remedy = "Give every row of a unit the period in which it is first treated."
         # Until 0 is known to be a time, a unit may have it in some rows and a gap in others.
         _by_unit(np.where(np.isinf(when), 0, when), units, unit, first, remedy)
         own = np.empty(units.max() + 1)
         own[units] = when
         own[units[np.isinf(when)]] = np.nan
-        timing = Starts.of(own, periods, first.encoding, time.encoding)
+        timing = Starts.of(own, periods, stored, time.encoding, cls.noun)
         starts = timing.places
         weights: Floats = np.ones(len(starts))
         clusters: Ints = np.arange(len(starts))
@@ -102,63 +190,41 @@ class Panel:
             strata = value_codes(_by_unit(column.values, units, unit, column, "Give each unit one stratum."))
             if sample.roles["cluster"]:
                 clusters = group_ids([strata, clusters], len(strata))
-        rows = np.full((len(starts), len(periods)), -1, dtype=np.min_scalar_type(-sample.n))
-        rows[units, places] = np.arange(sample.n)
-        return cls(
-            time,
-            periods,
-            rows,
-            starts,
-            timing.cohorts,
-            timing.onsets,
-            timing.events,
-            weights,
-            clusters,
-            strata,
-            bool(sample.notes["rows_dropped"]),
-            timing.warnings,
-        )
-
-    def groups_of_units(self, sample: Sample, by_row: Ints) -> Ints:
-        """From each row's group under `by`."""
-        (unit,) = sample.roles["unit"]
-        units = value_codes(unit.values)
         for column in sample.roles["by"]:
             _by_unit(
                 column.values, units, unit, column, "In `by`, give each unit one value, such as its first."
             )
-        return by_row[self.rows.max(axis=1)]
+        rows = np.full((len(starts), len(periods)), -1, dtype=np.min_scalar_type(-sample.n))
+        rows[units, places] = np.arange(sample.n)
+        return cls(
+            time=time,
+            periods=periods,
+            starts=starts,
+            cohorts=timing.cohorts,
+            onsets=timing.onsets,
+            events=timing.events,
+            weights=weights,
+            clusters=clusters,
+            strata=strata,
+            warnings=timing.warnings,
+            rows=rows,
+            lost_rows=bool(sample.notes["rows_dropped"]),
+        )
 
-    def period_labels(self) -> Any:
-        return self._labels(self.periods)
+    def within(self, rows: Bools) -> Self:
+        return replace(self, weights=self.weights * rows[self.rows.max(axis=1)])
 
-    def cohort_labels(self, cohorts: Any) -> Any:
-        return self._labels(self.onsets)[cohorts]
+    def moves(self, outcome: Column) -> Floats:
+        units, periods = np.nonzero((self.rows >= 0) & (self.weights > 0)[:, None])
+        return np.diff(outcome.values[self.rows[units, periods]])[np.diff(units) == 0]
 
-    def _labels(self, times: Floats) -> Any:
-        whole = not self.time.encoding.dates and not np.any(np.r_[self.periods, times] % 1)
-        return times.astype(np.int64) if whole else on_axis(self.time.encoding, times)
-
-    def base_of(self, cohort: int) -> int:
-        """The last period before its start."""
-        return int(np.searchsorted(self.periods, self.onsets[cohort])) - 1
-
-    def comparisons(self, not_yet: bool, universal: bool) -> tuple[list[Comparison], list[Cell]]:
-        """Those that can be made, and the cells whose treated units have too few controls."""
-        never = self.starts == len(self.periods)
-        if not not_yet and not self._enough(never & (self.weights > 0)):
-            raise InputError(
-                f"Only {never.sum()} units, in {len(np.unique(self.clusters[never]))} clusters, are never "
-                f"treated, and at least {LEAST_DRAWS} in {FEWEST_CLUSTERS} are needed. Use "
-                'comparison="not_yet" to compare with units that are treated later too. '
-                "A unit is never treated if its `first_treated` is 0 or missing."
-            )
+    def comparisons(self, choice: CellChoice) -> tuple[list[Comparison], list[Cell]]:
         found: dict[tuple[int, int, bytes], Comparison] = {}
         lacking = []
-        for cell in self._cells(universal):
+        for cell in self._cells(choice):
             seen = (self.rows[:, [cell.base, cell.period]].min(axis=1) >= 0) & (self.weights > 0)
             treated = seen & (self.cohorts == cell.cohort)
-            controls = seen & ~treated & (self.starts > max(cell.period, cell.base) if not_yet else never)
+            controls = seen & self.may_control(cell, choice.not_yet)
             if treated.any() and self._enough(controls):
                 key = cell.cohort, cell.base, np.packbits(treated | controls).tobytes()
                 found.setdefault(key, Comparison(key[2])).cells.append(cell)
@@ -177,34 +243,8 @@ class Panel:
             )
         return [each for each in found.values() if each.cells[0].cohort in judged], lacking
 
-    def _enough(self, controls: Bools) -> bool:
-        return bool(
-            controls.sum() >= LEAST_DRAWS and len(np.unique(self.clusters[controls])) >= FEWEST_CLUSTERS
-        )
-
-    def _cells(self, universal: bool) -> Iterator[Cell]:
-        for cohort, events in enumerate(self.events.tolist()):
-            last = self.base_of(cohort)
-            for period, event in enumerate(events):
-                base = last if universal or period > last else period - 1
-                if 0 <= base != period:
-                    yield Cell(cohort, period, base, event)
-
-
-def _times(column: Column, role: str) -> Floats:
-    if np.isnan(numbers := as_numbers(column)).any():
-        raise InputError(
-            f"Column {column.name!r}, the `{role}`, holds words. Store periods as numbers or dates."
-        )
-    return numbers
-
 
 def _require_panel(unit: Column, time: Column, units: Ints, places: Ints) -> None:
-    if not places.any():
-        raise InputError(
-            f"Column {time.name!r}, the `time`, has one value. The table needs a row for each unit and "
-            "period."
-        )
     if units.max() + 1 == len(units):
         raise InputError(
             f"Each value of {unit.name!r}, the `unit`, has one row, so no change can be seen. Name the "

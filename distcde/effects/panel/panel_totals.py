@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from distcde.effects.diagnostics.diagnostic import Diagnostic
 from distcde.effects.numerics.sampling import Sampling
-from distcde.effects.panel.panel_cells import CellEffects, ControlSupport, PanelStudy
+from distcde.effects.panel.did_study import CellEffects, ControlSupport, DidStudy
 from distcde.effects.panel.panel_layout import Cell, Comparison
 from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import HELD_VALUES
@@ -31,8 +31,8 @@ class PanelTotals:
     borrowed : for each small cohort, its cells, and the covariance that they borrow from the controls
     """
 
-    def __init__(self, study: PanelStudy, comparisons: list[Comparison]) -> None:
-        panel = self.panel = study.panel
+    def __init__(self, study: DidStudy, comparisons: list[Comparison]) -> None:
+        panel = study.layout
         cells = [cell for each in comparisons for cell in each.cells]
         self.cohort_of, self.period_of, self.base_of, self.event_of = (
             np.array([getattr(cell, name) for cell in cells])
@@ -59,7 +59,7 @@ class PanelTotals:
         self.event_sums = np.zeros((*shape, len(self.events), len(used)))
         self.scale_sums = np.zeros((*shape, len(used)))
         before = np.count_nonzero(~self.after)
-        roomy = before * len(used) <= max(HELD_VALUES // 8, 4 * panel.rows.size)
+        roomy = before * len(used) <= max(HELD_VALUES // 8, 4 * study.sample.n)
         self.placebos = np.zeros((*shape, before, len(used))) if roomy else None
         self.steps = np.zeros((2, len(cells)))
         self.usage = np.zeros((2, len(study.sample.names)))
@@ -94,7 +94,7 @@ class PanelTotals:
         if self._done == len(self.after) or self.cohort_of[self._done] != self.cohort_of[own.start]:
             self._close_cohort()
         self.usage += found.usage
-        self.most_learnt = max(self.most_learnt, found.learnt * len(found.units))
+        self.most_learnt = max(self.most_learnt, found.learnt_from)
         if found.cells[-1].event >= 0:
             self.supports.append((found.cells[0], len(found.units), found.support))
             self.diagnostics += [(found.cells[0], each) for each in found.diagnostics]

@@ -1,15 +1,18 @@
 """When each unit's treatment starts, set against the periods in which it is seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from distcde.data.column import Encoding
+from distcde.data.column import Column, Encoding
 from distcde.data.names import listing
+from distcde.data.roles import as_numbers
+from distcde.data.sample import Sample
+from distcde.effects.target_coding import code_treatment
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.kinds import Bools, Floats, Ints
 
 # Every cell has a fit of its own.
 MAX_CELLS = 5000
@@ -37,22 +40,23 @@ class Starts:
     warnings: list[str]
 
     @classmethod
-    def of(cls, when: Floats, periods: Floats, first: Encoding, time: Encoding) -> Self:
-        """`when` is NaN for a unit that has no start. `first` and `time` are how the columns were stored."""
+    def of(cls, when: Floats, periods: Floats, first: Encoding, time: Encoding, noun: str) -> Self:
+        """`when` is NaN for a `noun` that has no start. `first` and `time` are how the columns are stored."""
         warnings, stated, name, dates = [], when, first.name, first.dates
         zero_is_a_time = periods[0] <= 0 <= periods[-1]
         if not (zero_is_a_time and np.isnan(when).any()):
             if zero_is_a_time and periods[0] < 0 and np.any(when == 0):
                 warnings.append(
-                    f"Units with {name!r} = 0 count as never treated, though 0 lies among the periods. If "
-                    "they start then, mark the never treated by a missing value, or shift both columns."
+                    f"{noun.capitalize()}s with {name!r} = 0 count as never treated, though 0 lies among "
+                    "the periods. If they start then, mark the never treated by a missing value, or shift "
+                    "both columns."
                 )
             when = np.where(when == 0, np.nan, when)
         values, codes = np.unique(when, return_inverse=True)
         matched = _matched(values, periods, first, time)
         if moved := np.count_nonzero((np.abs(matched - values) > 0)[codes]):
             warnings.append(
-                f"In {moved:,} units, {name!r} misses a period only by "
+                f"In {moved:,} {noun}s, {name!r} misses a period only by "
                 f"{'the time of day' if dates else 'rounding'}, and was taken to be that period."
             )
         when = matched[codes]
@@ -60,15 +64,15 @@ class Starts:
         inside = (places > 0) & (places < len(periods))
         if not inside.any():
             raise InputError(
-                f"No unit starts treatment after the first period and by the last: {name!r} holds "
+                f"No {noun} starts treatment after the first period and by the last: {name!r} holds "
                 f"{listing(np.unique(stated).tolist())}, and {time.name!r} runs from {periods[0]:g} to "
-                f"{periods[-1]:g}. `first_treated` is the period of a unit's first treatment, and 0 or "
-                "missing if there is none."
+                f"{periods[-1]:g}. `first_treated` is the period in which its treatment starts, and 0 or "
+                "missing if it never does."
             )
         if always := np.count_nonzero(places == 0):
             warnings.append(
-                f"Left out {always:,} units that were treated from the first period, and so have no change "
-                f"to show. If they are never treated, give them a missing {name!r}."
+                f"Left out {always:,} {noun}s that were treated from the first period, and so have no "
+                f"change to show. If they are never treated, give them a missing {name!r}."
             )
         onsets, own = np.unique(when[inside], return_inverse=True)
         if between := np.count_nonzero(~np.isin(when[inside], periods)):
@@ -78,7 +82,8 @@ class Starts:
                 onsets, own = np.unique(periods[places[inside]], return_inverse=True)
                 fate = "Their starts are too many to keep apart, so each joins the cohort of the next period."
             warnings.append(
-                f"{between:,} units start between two periods, and count as untreated in the earlier. {fate}"
+                f"{between:,} {noun}s start between two periods, and count as untreated in the earlier. "
+                + fate
             )
         if len(onsets) * len(periods) > MAX_CELLS:
             raise InputError(
@@ -88,6 +93,47 @@ class Starts:
         cohorts = np.full(len(when), -1)
         cohorts[inside] = own
         return cls(places, cohorts, onsets, _event_times(onsets, periods, dates), warnings)
+
+
+def read_periods(time: Column) -> tuple[Floats, Ints]:
+    """The distinct times, and each row's place among them."""
+    periods, places = np.unique(_times(time, "time"), return_inverse=True)
+    if len(periods) == 1:
+        raise InputError(
+            f"Column {time.name!r}, the `time`, has one value. The table needs rows from before the "
+            "treatment and from after it."
+        )
+    return periods, places
+
+
+def read_starts(sample: Sample, periods: Floats) -> tuple[Floats, Encoding]:
+    """Each row's `first_treated`, which is infinite for a gap; and how it is stored."""
+    (time,), (first,) = sample.roles["time"], sample.roles["first_treated"]
+    gaps = np.isin(sample.rows, sample.lacking.get(first.name, []))
+    # With two periods there is only one start, so it is enough to say who has it.
+    if len(periods) == 2 and not gaps.any() and (marked := marked_rows(first)) is not None:
+        return np.where(marked, periods[1], np.inf), replace(time.encoding, name=first.name)
+    if first.encoding.dates != time.encoding.dates:
+        raise InputError(f"Of {time.name!r} and {first.name!r}, only one holds dates. Store both alike.")
+    return np.where(gaps, np.inf, _times(first, "first_treated")), first.encoding
+
+
+def marked_rows(column: Column) -> Bools | None:
+    """Where it is 1, yes or true, if it is 0, no or false in all the other rows."""
+    if column.encoding.dates:
+        return None
+    try:
+        return code_treatment(column, None)[0].values == 1
+    except InputError:
+        return None
+
+
+def _times(column: Column, role: str) -> Floats:
+    if np.isnan(numbers := as_numbers(column)).any():
+        raise InputError(
+            f"Column {column.name!r}, the `{role}`, holds words. Store periods as numbers or dates."
+        )
+    return numbers
 
 
 def _matched(starts: Floats, periods: Floats, stored: Encoding, time: Encoding) -> Floats:
