@@ -587,6 +587,26 @@ MUTATIONS = [
     Mutation(
         "did: a known pooled slope", "panel_cells", " + cohorts * variances.ravel()", "", "panels and driver"
     ),
+    # Repeated cross-sections
+    *(
+        Mutation(f"cross-sections: {name}", "section_cells", old, new, f"cross_sections and {tests}")
+        for name, old, new, tests in (
+            ("no leverage", "fit.influence / np.sqrt(shown)[draws]", "fit.influence", "welchs"),
+            ("no groups' leverage", "hidden + np.bincount(draws, by_group)", "hidden", "hat_matrix"),
+            ("no penalty's leverage", "if self.penalty.any():", "if False:", "hat_matrix"),
+            (
+                "no rows' noise borrowed",
+                "np.outer(cohort_noise, hidden)",
+                "np.outer(0 * noise, hidden)",
+                "tiny",
+            ),
+            ("no shocks borrowed", "shocks * max(hidden, 0)", "shocks * 0", "one_treated"),
+            ("shocks hold the rows' noise", "totals**2 - from_rows", "totals**2", "one_treated"),
+            ("exact fits have no noise", "variances @ blind", "0 * variances @ blind", "exactly"),
+            ("known population", "influence = shares * (effects", "influence = 0 * (effects", "rs_did"),
+            ("known representer", "np.outer(variances, of_second) + ", "", "confounder"),
+        )
+    ),
     # Extrapolation
     Mutation("allowance: no bias", "score", "np.minimum(bias**2,", "np.minimum(0,", "extrapolation"),
     Mutation("allowance: no variance", "score", "variance) + variance", "variance)", "extrapolation"),

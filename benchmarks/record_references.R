@@ -1,4 +1,5 @@
-# The R half of record_references.py: Rscript record_references.R did|survey ROWS.csv
+# The R half of record_references.py: Rscript record_references.R did|stationary|survey ROWS.csv
+# Rows with no id are repeated cross-sections.
 # Each line that it prints is a name and its numbers, separated by tabs.
 arguments <- commandArgs(trailingOnly = TRUE)
 rows <- read.csv(arguments[2])
@@ -6,7 +7,7 @@ say <- function(name, ...) cat(name, sprintf("%.15g", c(...)), sep = "\t", fill 
 version <- function(name) cat("version", name, as.character(packageVersion(name)), sep = "\t", fill = 1e5)
 pairs <- function(estimates, errors) rbind(estimates, errors)
 
-record_did <- function() {
+record_did <- function(only = NULL) {
   suppressMessages(library(did))
   version("did")
   version("DRDID")
@@ -19,8 +20,10 @@ record_did <- function() {
     "clusters" = list(clustervars = "state"),
     "covariate" = list(xformla = ~kind)
   )
-  for (case in names(cases)) {
-    shared <- list(yname = "y", tname = "period", idname = "id", gname = "first", data = rows)
+  if (is.null(rows$id)) cases$covariate <- if (!is.null(only)) cases$covariate
+  for (case in if (is.null(only)) names(cases) else only) {
+    shared <- list(yname = "y", tname = "period", gname = "first", data = rows)
+    shared <- c(shared, if (is.null(rows$id)) list(panel = FALSE) else list(idname = "id"))
     cells <- do.call(att_gt, c(shared, bstrap = FALSE, cband = FALSE, cases[[case]]))
     named <- function(name) paste(case, name, sep = "/")
     estimated <- !is.na(cells$se)
@@ -71,4 +74,4 @@ record_survey <- function() {
   }
 }
 
-switch(arguments[1], did = record_did(), survey = record_survey())
+switch(arguments[1], did = record_did(), stationary = record_did("covariate"), survey = record_survey())

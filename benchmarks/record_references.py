@@ -1,8 +1,8 @@
 """Record what R's did and survey, and DoubleML, give on the rows of tests/estimands.
 
-RSCRIPT=path/to/Rscript python -m benchmarks.record_references [did] [survey] [doubleml]
+RSCRIPT=path/to/Rscript python -m benchmarks.record_references [PART ...]
 
-The named parts of tests/estimands/recorded.json are replaced; by default all three. Nothing here calls
+The named parts of tests/estimands/recorded.json are replaced; by default all. Nothing here calls
 distcde. Most entries alternate an estimate and its standard error.
 """
 
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from tests.estimands.rows import COVARIATES, panel, survey
+from tests.estimands.rows import COVARIATES, cross_sections, panel, survey
 
 RECORDED = Path(__file__).parents[1] / "tests/estimands/recorded.json"
 
@@ -87,6 +87,9 @@ def as_text(recorded):
 def main():
     sources = {
         "did": lambda: from_r("did", panel()),
+        "sections": lambda: from_r("did", cross_sections()),
+        # R's errors allow for fitting the models, which costs nothing only if every period has the same mix.
+        "stationary": lambda: from_r("stationary", panel().drop(columns="id")),
         "survey": lambda: from_r("survey", survey()),
         "doubleml": from_doubleml,
     }

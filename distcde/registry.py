@@ -46,5 +46,5 @@ ESTIMANDS = {
     "dose": Entry("dose", "estimate_dose_response", "dose", "Estimate a dose-response curve."),
     "cate": Entry("cate", "estimate_cate", "cate", "Find who gains from a treatment."),
     "late": Entry("late", "estimate_late", "late", "Estimate an effect from a binary instrument."),
-    "did": Entry("did", "estimate_did", "did", "Estimate differences in differences on a panel."),
+    "did": Entry("did", "estimate_did", "did", "Estimate differences in differences."),
 }

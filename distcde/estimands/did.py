@@ -1,7 +1,8 @@
-"""Difference in differences on a panel: effects by cohort and period, and their averages."""
+"""Difference in differences: effects by cohort and period, and their averages."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,14 +11,16 @@ import xarray as xr
 
 from distcde import options as shared
 from distcde.api.effect_call import EffectCall, estimator
+from distcde.data.column import Column
 from distcde.data.sweeps import Steps
 from distcde.effects.causal_data import read_outcomes
 from distcde.effects.crossfit.cross_fit import IN_USE
 from distcde.effects.design import DRAWS_FOR_LEARNERS
 from distcde.effects.diagnostics.diagnostic import notes
 from distcde.effects.numerics.bias_bounds import Bounds
+from distcde.effects.panel.cross_sections import read_design
 from distcde.effects.panel.panel_changes import as_amount
-from distcde.effects.panel.panel_effects import panel_effects
+from distcde.effects.panel.panel_effects import DidEffects, panel_effects, section_effects
 from distcde.effects.panel.panel_layout import CellChoice
 from distcde.errors import InputError
 from distcde.option_checks import is_number, whole_number
@@ -43,6 +46,8 @@ if TYPE_CHECKING:
 
     from distcde.report.plots.effect_plots import Drawing
 
+# An older reader would take repeated cross-sections for a panel, and a window's means for those of all times.
+_SECTIONS_FORMAT = 6
 # The comparisons have different units, so no labels could say which fold each lies in.
 _FOLDS = shared.Option(
     "folds",
@@ -66,6 +71,16 @@ _LEAST_SQUARES = (
 _THEN_CALIBRATED = (
     "The controls' weights are then normalised, and calibrated by least squares to balance the covariates in "
     f"use. With under {DRAWS_FOR_LEARNERS} controls, that adjusts alone."
+)
+_BALANCED = (
+    "Covariates are selected on the outcome and on the design, over all cohorts and periods. Least squares "
+    "makes a cohort's earlier rows, and the controls of both periods, match its treated rows in them, so the "
+    "samples may differ in composition. Errors are corrected for leverage."
+)
+_THEN_BALANCED = (
+    "The models are learnt on all cohorts and periods. A cohort's earlier rows, and the controls of both "
+    "periods, are then weighted and calibrated to match its treated rows, so the samples may differ in "
+    "composition."
 )
 _OVERLAP = (
     "Controls are weighted to match each cohort, and then count as fewer. Where few are left, or one weighs "
@@ -94,12 +109,15 @@ class DifferenceInDifferences(Estimand):
         shared.DATA,
         shared.OUTCOME,
         shared.column(
-            "unit", "Who or what is followed. The table has a row for each unit and period.", shared.REQUIRED
+            "unit",
+            "Who or what a panel follows, with a row for each unit and period. Without it, the rows are "
+            "repeated cross-sections.",
         ),
         shared.column("time", "The period: a number or a date.", shared.REQUIRED),
         shared.column(
             "first_treated",
-            "The period in which the unit's treatment starts; 0 or missing if it never does.",
+            "The period in which treatment starts for the unit, or for the row's group; 0 or missing if it "
+            "never does. With two periods, 1 may just mark the treated.",
             shared.REQUIRED,
         ),
         shared.choice(
@@ -129,11 +147,11 @@ class DifferenceInDifferences(Estimand):
             None,
             before=[],
         ),
+        replace(shared.BY, meaning="Also give the ATT in each of their groups, against its own controls."),
         replace(
-            shared.BY, meaning="Also give the ATT in each of their groups of units, against its own controls."
+            shared.CLUSTER, meaning="Groups of dependent units or rows, such as the states that were treated."
         ),
-        replace(shared.CLUSTER, meaning="Groups of dependent units; by default each unit."),
-        replace(shared.WEIGHTS, meaning="One survey weight for each unit."),
+        replace(shared.WEIGHTS, meaning="Survey weights; in a panel, one for each unit."),
         shared.STRATA,
         *shared.OVERLAP,
         *(_FOLDS if each.name == "folds" else each for each in shared.EVERY_STUDY),
@@ -155,13 +173,16 @@ class DifferenceInDifferences(Estimand):
         "cohort": Variable(("cohort",), "start of treatment"),
         "period": Variable(("period",), "period"),
         "event_time": Variable(("event_time",), "time since the start of treatment"),
-        "cohort_size": Variable(("cohort",), "units of positive weight"),
+        "cohort_size": Variable(("cohort",), "units, or rows of cross-sections, of positive weight"),
         "controls": Variable(("cohort",), "how many equal units or clusters its controls count as"),
         "effective_controls": Variable(("cohort",), "that under the weights that match them to the cohort"),
         "heaviest_control": Variable(("cohort",), "largest share of those weights on one unit"),
         "in_outcome": Variable(("covariate",), "share of the outcome models that used the covariate"),
     }
-    command_examples = ("counties.csv --outcome jobs --unit county --time year --first-treated start",)
+    command_examples = (
+        "counties.csv --outcome jobs --unit county --time year --first-treated start",
+        "survey.csv --outcome insured --time year --first-treated start --cluster state",
+    )
     title = "Difference in differences: effect"
     assumption = (
         "This is causal only if, given the covariates, each cohort would have moved like its controls "
@@ -177,7 +198,7 @@ class DifferenceInDifferences(Estimand):
         first, last = settings_of(one)["event_window"] or (None, None)
         span = "" if last is None else f" up to event time {last:g}"
         text = (
-            f"Over the treated units and periods{span}, treatment changes {say.outcome} by "
+            f"Over the treated {_noun(one)}s and periods{span}, treatment changes {say.outcome} by "
             f"{say.amount(one['att'])}."
         )
         if np.isnan(p_value):
@@ -187,13 +208,14 @@ class DifferenceInDifferences(Estimand):
         return f"{text} Before treatment, trends {verdict} (p = {words.p_value(p_value)})."
 
     def sections(self, ds: xr.Dataset, top: int) -> Iterator[Section]:
-        settings, counts = settings_of(ds), diagnostics_of(ds)["counts"]
+        settings = settings_of(ds)
+        overall = "over unit-periods" if settings["unit"] is not None else "over cohort-periods"
         means = named_table(
             ds,
-            att="over unit-periods",
+            att=overall,
             att_over_cohorts="over cohorts",
             att_over_event_times="over event times",
-            unadjusted="over unit-periods, unadjusted",
+            unadjusted=f"{overall}, unadjusted",
         )
         yield Section("Mean effects on the treated", [means])
         base = "the period before it" if settings["base_period"] == "varying" else "the last untreated period"
@@ -202,22 +224,17 @@ class DifferenceInDifferences(Estimand):
         yield Section("By cohort", [table_along("cohorts", ds, "att_by_cohort", "cohort")])
         if "effective_controls" in ds:
             yield Section("Overlap", [_overlap_table(ds), _OVERLAP])
-        controls = "those" if settings["comparison"] == "never" else "those, and any not yet treated,"
-        design = (
-            f"Of {counts['units']:,} units in {ds.sizes['period']} periods, {counts['never_treated']:,} are "
-            f"never treated, and {controls} are the controls. Errors are clustered by "
-            f"{words.name(settings['unit'] if settings['cluster'] is None else settings['cluster'])}."
-        )
         used = ds[["in_propensity", "in_outcome"]].to_dataframe().max(axis=1)
         adjusted = [
             *settings["given"],
             *used[used >= IN_USE].sort_values(ascending=False, kind="stable").index,
         ]
-        models = f"Most models adjust for {words.listed(adjusted, top)}, as they were before treatment."
+        how = "in every group and period" if settings["unit"] is None else "as they were before treatment"
+        models = f"Most models adjust for {words.listed(adjusted, top)}, {how}."
         models = models if adjusted else "No covariate is used by most models."
         if settings["changes"]:
             models += f" All adjust for the change in {words.listed(settings['changes'], top)}."
-        yield Section("Design", [design, models])
+        yield Section("Design", [_design(ds), models])
 
     def summary(self, ds: xr.Dataset, top: int) -> Summary:
         """Its method is that of any study only where the learners were used."""
@@ -228,10 +245,13 @@ class DifferenceInDifferences(Estimand):
         weighted = (
             ""
             if settings["weights"] is None
-            else f" Units are weighted by {words.name(settings['weights'])}."
+            else f" {_noun(ds).capitalize()}s are weighted by {words.name(settings['weights'])}."
+        )
+        then, alone = (
+            (_THEN_BALANCED, _BALANCED) if settings["unit"] is None else (_THEN_CALIBRATED, _LEAST_SQUARES)
         )
         sections = [
-            replace(each, parts=[*each.parts, _THEN_CALIBRATED] if learnt else [_LEAST_SQUARES + weighted])
+            replace(each, parts=[*each.parts, then] if learnt else [alone + weighted])
             if each.heading == "Method"
             else each
             for each in found.sections
@@ -290,6 +310,28 @@ class DifferenceInDifferences(Estimand):
         return bounds_dataset(ds, "att", confounder, [bounds], np.full((2, len(own), 1), np.nan))
 
 
+def _noun(ds: xr.Dataset) -> str:
+    return "row" if settings_of(ds)["unit"] is None else "unit"
+
+
+def _design(ds: xr.Dataset) -> str:
+    settings, diagnostics = settings_of(ds), diagnostics_of(ds)
+    counts, periods = diagnostics["counts"], ds.sizes["period"]
+    controls = "those" if settings["comparison"] == "never" else "those, and any not yet treated,"
+    table = f"{diagnostics['n']:,} rows in {periods} cross-sections"
+    if settings["unit"] is not None:
+        table = f"{counts['units']:,} units in {periods} periods"
+    draws = settings["unit"] if settings["cluster"] is None else settings["cluster"]
+    errors = (
+        "Errors take the rows as independent, so a shock to a whole group in one period would pass for an "
+        "effect. If there are several groups, name them as `cluster`."
+        if draws is None
+        else f"Errors are clustered by {words.name(draws)}."
+    )
+    never = f"{counts['never_treated']:,} are never treated"
+    return f"Of {table}, {never}, and {controls} are the controls. {errors}"
+
+
 def _overlap_table(ds: xr.Dataset) -> SummaryTable:
     names = ["cohort_size", "controls", "effective_controls", "heaviest_control"]
     cohorts, stored = np.atleast_1d(ds["cohort"].values), diagnostics_of(ds)["balance"]
@@ -300,7 +342,7 @@ def _overlap_table(ds: xr.Dataset) -> SummaryTable:
     frame["imbalance"] = [max(each, default=np.nan) for each in gaps]
     cells = {
         "cohort": [words.point(each) for each in frame.index],
-        "units": [f"{each:,}" for each in frame["cohort_size"]],
+        f"{_noun(ds)}s": [f"{each:,}" for each in frame["cohort_size"]],
         "controls": [f"{each:,.0f}" for each in frame["controls"]],
         "after weighting": [f"{each:,.1f}" for each in frame["effective_controls"]],
         "heaviest": [words.percent(each) for each in frame["heaviest_control"]],
@@ -326,7 +368,7 @@ ESTIMAND = DifferenceInDifferences()
 
 @estimator(ESTIMAND)
 def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
-    """Estimate doubly robust differences in differences, for two periods or staggered adoption.
+    """Estimate doubly robust differences in differences, on a panel or on repeated cross-sections.
 
     Returns
     -------
@@ -344,6 +386,11 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     Without treatment, a cohort and its controls must have moved in parallel, given the covariates as they
     were in the period before. Errors are always clustered by unit, or by `cluster`.
 
+    Repeated cross-sections have four samples, with means μ(G, T, X). The effect is that on the cohort's later
+    rows, E[Y − μ(1, 0, X) − μ(0, 1, X) + μ(0, 0, X) | G = 1, T = 1], and each of the other three samples is
+    weighted and calibrated to match those. So their composition may change, though not by the treatment.
+    With ``debias=False`` it is Sant'Anna and Zhao's score, which assumes that it does not change.
+
     Examples
     --------
     >>> import distcde
@@ -356,33 +403,27 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     5.0
     """
     if call.design.outcome_model.needs_binary:
-        raise InputError("`outcome_model` is a classifier, but it learns changes. Give a regressor.")
-    sample, options, warnings = call.sample, call.options, list[str]()
-    choice = CellChoice(
-        not_yet=options["comparison"] == "not_yet",
-        universal=options["base_period"] == "universal",
-        window=options["event_window"] or (-np.inf, np.inf),
-    )
-    outcomes, counted_as_one, _ = read_outcomes(sample, np.ones(sample.n), None, warnings)
-    sample = sample.recast(changes=[*map(as_amount, sample.roles["changes"])])
-    found = yield from panel_effects(
-        call.runner, sample, call.design, outcomes, choice, options["changes"] is not None
-    )
-    panel, totals = found.layout, found.averages.totals
+        raise InputError(
+            "`outcome_model` is a classifier, but it learns changes, or gaps from a mean. Give a regressor."
+        )
+    warnings = list[str]()
+    outcomes, counted_as_one, _ = read_outcomes(call.sample, np.ones(call.sample.n), None, warnings)
+    found = yield from _effects(call, outcomes)
+    sample, layout, totals = call.sample, found.layout, found.averages.totals
     coords = {
         "outcome": name_labels([each.name for each in sample.roles["outcome"]]),
-        "cohort": _storable(panel.cohort_labels(totals.cohorts)),
-        "period": _storable(panel.period_labels()),
+        "cohort": _storable(layout.cohort_labels(totals.cohorts)),
+        "period": _storable(layout.period_labels()),
         "event_time": found.events,
     }
     if found.group_labels is not None:
         coords["group"] = found.group_labels
-    counted = panel.weights > 0
+    counted = layout.weights > 0
     counts = {
-        "units": counted.sum(),
-        "never_treated": panel.count(panel.never),
-        "clusters": len(np.unique(panel.clusters[counted])) if sample.roles["cluster"] else None,
-        "strata": None if panel.strata is None else panel.strata.max() + 1,
+        "units": counted.sum() if sample.roles["unit"] else None,
+        "never_treated": layout.count(layout.never),
+        "clusters": len(np.unique(layout.clusters[counted])) if sample.roles["cluster"] else None,
+        "strata": None if layout.strata is None else layout.strata.max() + 1,
         "folds": call.design.folds,
     }
     own = Contents(found.tables, coords, {"counts": counts, "counted_as_one": counted_as_one})
@@ -394,14 +435,39 @@ def estimate_did(call: EffectCall) -> Steps[xr.Dataset]:
     own.diagnostics["learnt"] = totals.most_learnt > 0
     if totals.most_learnt > sample.max_rows:
         own.diagnostics["training_rows"] = sample.max_rows
-    if totals.most_learnt and np.ptp(panel.weights[counted]) > 0:
+    if totals.most_learnt and any(np.ptp(each.values) > 0 for each in sample.roles["weights"]):
         call.diagnostics += notes(
             f"`{option}` takes no sample_weight, so `weights` enter only the averages."
             for option in ("propensity_model", "outcome_model")
             if not getattr(call.design, option).takes_weights
         )
-    diagnostics = found.diagnostics + notes(warnings)
-    return call.result(ESTIMAND, [ranking_contents(sample, None), own], diagnostics, effect="att")
+    parts, diagnostics = [ranking_contents(sample, None), own], found.diagnostics + notes(warnings)
+    result = call.result(
+        ESTIMAND, parts, diagnostics, partial(found.averages.headline, sample.rows), effect="att"
+    )
+    if call.options["event_window"] or not sample.roles["unit"]:
+        result.attrs["format_version"] = max(result.attrs["format_version"], _SECTIONS_FORMAT)
+    return result
+
+
+def _effects(call: EffectCall, outcomes: list[Column]) -> Steps[DidEffects]:
+    """The call's sample gains any `unit` or `cluster` that its columns show."""
+    options = call.options
+    choice = CellChoice(
+        not_yet=options["comparison"] == "not_yet",
+        universal=options["base_period"] == "universal",
+        window=options["event_window"] or (-np.inf, np.inf),
+    )
+    asked = call.design, outcomes, choice, options["changes"] is not None
+    call.sample = call.sample.recast(changes=[*map(as_amount, call.sample.roles["changes"])])
+    if not call.sample.roles["unit"]:
+        reading = yield from read_design(call.sample, call.design)
+        call.diagnostics += reading.diagnostics
+        if not reading.sample.roles["unit"]:
+            call.sample = call.sample.recast(cluster=reading.sample.roles["cluster"])
+            return (yield from section_effects(call.runner, reading, *asked))
+        call.sample = reading.sample
+    return (yield from panel_effects(call.runner, call.sample, *asked))
 
 
 def _storable(labels: Any) -> Any:

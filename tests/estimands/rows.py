@@ -81,3 +81,11 @@ def panel(cohorts=((0, 120), (3, 50), (4, 70), (5, 80)), periods=5):
     treated = (frame["first"] > 0) & (frame.period >= frame["first"])
     effect = treated * (4 * frame["first"] - 12 + 0.5 * (frame.period - frame["first"]))
     return frame.assign(y=frame.kind * frame.period + effect + shocks / 2 + random.normal(size=len(frame)))
+
+
+def cross_sections():
+    """Of the `panel`, a random part that grows from period to period, with no id."""
+    frame = panel([(0, 240), (3, 80), (4, 100), (5, 120)])
+    kept = np.random.RandomState(2).uniform(size=len(frame)) < 0.3 + 0.1 * frame.period
+    frame = frame[kept]
+    return frame.assign(state=(frame.id - 1) // 5).drop(columns="id").reset_index(drop=True)

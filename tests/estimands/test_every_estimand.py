@@ -24,6 +24,7 @@ CALLS = {
     "late": (distcde.estimate_late, {"treatment": "took", "instrument": "d"}, "late"),
     "arms": (distcde.estimate_ate, {"treatment": "arm", "control": 0, "missing_outcomes": "weight"}, "ate"),
     "did": (distcde.estimate_did, {"unit": "id", "time": "year", "first_treated": "first"}, "att"),
+    "sections": (distcde.estimate_did, {"time": "year", "first_treated": "first"}, "att"),
 }
 
 
@@ -93,7 +94,7 @@ def test_the_table_is_rounded_and_keeps_names_as_text(results):
     assert r"\textless{}b\textgreater{}y\textless{}/b\textgreater{} \& \$1\_" in table.to_latex()
     assert r"\<b\>y\</b\> \& \$1\_" in table.to_markdown()
     assert "<b>" not in table.to_html()
-    with pytest.raises(distcde.InputError, match="list of 6"):
+    with pytest.raises(distcde.InputError, match=f"list of {len(CALLS)}"):
         distcde.effects_table(list(results.values()), names=["one"])
 
 
@@ -126,7 +127,7 @@ def test_commands_estimate_predict_and_tabulate(table, tmp_path, monkeypatch):
 @pytest.mark.parametrize("kind", CALLS)
 def test_plots_of_the_ranking_name_what_was_screened(kind, plot, results):
     draw, roles = getattr(results[kind].cde.plot, plot), CALLS[kind][1]
-    if kind == "did":
+    if kind in ("did", "sections"):
         with pytest.raises(distcde.InputError):
             draw(ax=Figure().subplots())
     else:

@@ -29,6 +29,7 @@ KINDS = (
     "wrong_propensity",
     "weak_instrument",
     "passing_shocks",
+    "changed_composition",
     "pretrends",
     "overlap",
     "follow_up",

@@ -56,7 +56,7 @@ def calibrated(
     """
     treated, survey = nuisances.arms == 1, nuisances.weights
     weights = balancing_weights(nuisances, "att")
-    weights = _bounded(weights, survey, treated) if bounded else weights
+    weights = bounded_odds(weights, survey, treated) if bounded else weights
     left = np.nan_to_num(nuisances.y - nuisances.means[:, 0])
     value, (influence, residuals, restored) = np.empty(count), np.empty((3, count, len(treated)))
     # Without drivers all cells have the same weights. With them, those of the last cell are reported.
@@ -83,7 +83,7 @@ def calibrated(
     )
 
 
-def _bounded(weights: Floats, survey: Floats, treated: Bools) -> Floats:
+def bounded_odds(weights: Floats, survey: Floats, treated: Bools) -> Floats:
     """At odds over the root of the cohort's size, one control would add more variance than all of it.
 
     Where the controls are so few that ordinary ones come near that, the bound is a multiple of theirs.

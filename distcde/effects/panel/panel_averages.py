@@ -12,6 +12,7 @@ from distcde.data.column import Column
 from distcde.data.names import listing
 from distcde.data.sweeps import Fork, Steps
 from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.bias_bounds import Bounds, bound_moments
 from distcde.effects.numerics.inference import (
     RISK_DIFFERENCE,
@@ -26,7 +27,7 @@ from distcde.effects.panel.did_study import DidStudy
 from distcde.effects.panel.panel_layout import Comparison, Layout
 from distcde.effects.panel.panel_totals import PanelTotals
 from distcde.effects.subgroups import GroupEstimate
-from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.limits import FEW, MANY, ROUNDING
 from distcde.kernels.row_design import effective_size
 
@@ -153,9 +154,9 @@ class Averages:
             extra += events * one * (variances < MANY * one)
         return extra
 
-    def _statistics(self, values: Any, variances: Any) -> Floats:
+    def _statistics(self, values: Any, variances: Any, level: float | None = None) -> Floats:
         value, error = pool_repeats(np.array(values), np.array(variances).clip(0))
-        return statistics(value, error, self._degrees, self._level)
+        return statistics(value, error, self._degrees, level or self._level)
 
     def _in_range(self, table: Floats, outcome: int) -> Floats:
         """`STATISTICS` or a band. A difference of changes can pass ±1, but a risk difference cannot."""
@@ -163,10 +164,20 @@ class Averages:
             return table
         return table.clip(*RISK_DIFFERENCE) if table.shape[-1] == 2 else held_within(table, RISK_DIFFERENCE)
 
-    def att(self, outcome: int) -> Floats:
+    def att(self, outcome: int, level: float | None = None) -> Floats:
         means = [self._att(at, outcome) for at in self._repeats]
         variances = [self._covariance(each, at, outcome)[0] for at, each in enumerate(means)]
-        return self._in_range(self._statistics([each.value for each in means], variances)[0], outcome)
+        return self._in_range(self._statistics([each.value for each in means], variances, level)[0], outcome)
+
+    def headline(self, rows: Ints) -> Headline:
+        """The ATT on each outcome. `rows` are the positions in the input of the sample's."""
+        outcomes = range(len(self._rare))
+
+        def at_level(level: float) -> Floats:
+            return np.array([self.att(outcome, level) for outcome in outcomes])
+
+        influence = np.array([self._att(0, outcome).influence[0] for outcome in outcomes])
+        return Headline("att", at_level, influence, self._sampling, rows[self._layout.first_rows])
 
     def bounds(self, outcome: int) -> Bounds:
         """Of the ATT, whose bias is at most the same average of its cells' bounds."""
@@ -267,7 +278,7 @@ class Averages:
         if small := [self.totals.cohort_of[cells[0]] for cells, _ in self.totals.borrowed]:
             message = (
                 f"The cohorts {listing(self._layout.cohort_labels(small).astype(str).tolist())} have under "
-                f"{FEW} {unit}s, too few to show their own noise. Their intervals take it to be "
+                f"{FEW} {unit}s in a period, too few to show their own noise. Their intervals take it to be "
                 "that of the controls."
             )
             diagnostics.append(Diagnostic("note", message))

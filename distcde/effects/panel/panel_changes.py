@@ -4,19 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from distcde.data.column import Column
+from distcde.data.column import Column, Name
 from distcde.data.sweeps import Steps
+from distcde.data.thinning import thinned
 from distcde.effects.diagnostics.diagnostic import HARMFUL_BIAS, Diagnostic, notes
 from distcde.effects.panel.linear_steps import t_ratios
 from distcde.effects.panel.panel_averages import averages_of, treated_only
 from distcde.effects.panel.panel_cells import PanelStudy
-from distcde.effects.panel.panel_covariates import Pooled, shortlist
+from distcde.effects.panel.panel_covariates import Pooled, Term, shortlist, values_of
 from distcde.effects.panel.panel_layout import Comparison
+from distcde.effects.panel.section_cells import SectionStudy
 from distcde.effects.panel.untreated_changes import UntreatedChanges, freed_of
 from distcde.effects.target_coding import amount
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
-from distcde.kernels.limits import CLEAR_Z, ROUNDING
+from distcde.kernels.level_means import within
+from distcde.kernels.limits import CLEAR_Z, LEAST_DRAWS, MANY, ROUNDING, WORKING_VALUES
+from distcde.kernels.ranks import group_ids
 
 
 def as_amount(column: Column) -> Column:
@@ -109,3 +113,47 @@ def _predicting_changes(study: PanelStudy) -> Steps[list[tuple[Column, Floats]]]
             if (clear := np.abs(ratios) > CLEAR_Z).any():
                 found.append((column, clear * (targets @ own) / (own @ own)))
     return found
+
+
+def check_composition(
+    study: SectionStudy, comparisons: list[Comparison], att: Floats
+) -> Steps[list[Diagnostic]]:
+    """Repeated cross-sections read their covariates after the treatment too, which may have moved them.
+
+    No data can tell that from a change in who is sampled. To name a column in `given` is to say that it is.
+    """
+    layout, adjustment = study.layout, study.adjustment
+    terms = [each for each in adjustment.terms if each.centre is None][:MANY]
+    terms += map(Term, adjustment.within_arms)
+    if not terms:
+        return []
+    rows = np.flatnonzero(layout.row_weights)
+    rows = rows[thinned(len(rows), WORKING_VALUES // MANY, study.design.selection.seed)[0]]
+    ones, factors = np.ones(len(rows)), [layout.blocks[rows], layout.places[rows]]
+    values, cells = values_of(terms, rows), [group_ids(factors, len(rows))]
+    outcomes = within(np.array([each.values[rows] for each in study.outcomes]), ones, cells)
+    slopes = np.linalg.lstsq(within(values, ones, cells).T, outcomes.T)[0]
+    # A quick two-way contrast picks the few whose change is worth an estimate with its error.
+    contrast = within(1.0 * (layout.places >= layout.row_starts)[rows], ones, factors)
+    errors = att[:, 1].clip(1e-300)
+    suspects = np.argsort(-np.abs(values @ contrast) * np.abs(slopes / errors).max(axis=1))[:LEAST_DRAWS]
+    columns = [amount(terms[at].column.name, terms[at].at(slice(None))) for at in suspects]
+    found = yield from averages_of(replace(study.unadjusted(), outcomes=columns), treated_only(comparisons))
+    diagnostics: dict[Name, Diagnostic] = {}
+    for place, (column, own) in enumerate(zip(columns, slopes[suspects], strict=True)):
+        gap, error = found.att(place)[:2]
+        at = int(np.argmax(np.abs(own) / errors))
+        if not (abs(gap) > CLEAR_Z * error and abs(gap * own[at]) > HARMFUL_BIAS * errors[at]):
+            continue
+        message = (
+            f"Column {column.name!r} changed more in the treated groups than in their controls, and "
+            f"adjusting for it moved the ATT on {study.outcomes[at].name!r} by about {-gap * own[at]:+.3g}, "
+            f"to {att[at, 0]:.3g}. That is right if other people were sampled. If the treatment can move it, "
+            "a part of the effect was removed: leave it out with `exclude`."
+        )
+        given = column.name in {each.name for each in study.sample.roles["given"]}
+        remedy = "" if given else " If it cannot, name it in `given`."
+        diagnostics.setdefault(
+            column.name, Diagnostic("note" if given else "changed_composition", message + remedy)
+        )
+    return list(diagnostics.values())

@@ -14,11 +14,14 @@ from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.diagnostics.odd_columns import check_codes
 from distcde.effects.panel import panel_changes, panel_checks
+from distcde.effects.panel.cross_sections import Reading
 from distcde.effects.panel.did_study import DidStudy
 from distcde.effects.panel.panel_averages import Averages, averages_of, treated_only
 from distcde.effects.panel.panel_cells import PanelStudy
 from distcde.effects.panel.panel_covariates import Pooled, without_row_numbers
 from distcde.effects.panel.panel_layout import CellChoice, Comparison, Layout, Panel
+from distcde.effects.panel.section_cells import SectionStudy
+from distcde.effects.panel.section_covariates import Adjustment, learn_adjustment
 from distcde.effects.panel.untreated_changes import UntreatedChanges
 from distcde.effects.subgroups import Subgroups, compare_groups
 from distcde.engine.runner import Runner
@@ -126,4 +129,51 @@ def panel_effects(
         *(panel_checks.suited(each, sample, panel) for each in found.diagnostics),
         *notes([*left_out, *warnings, *sample.warnings()]),
     ]
+    return replace(found, diagnostics=diagnostics)
+
+
+def section_effects(
+    runner: Runner,
+    reading: Reading,
+    design: Design,
+    outcomes: list[Column],
+    choice: CellChoice,
+    changes_chosen: bool,
+) -> Steps[DidEffects]:
+    """As `panel_effects`, for repeated cross-sections."""
+    sample, layout, adjustment, warnings = reading.sample, reading.layout, Adjustment(), list[str]()
+    comparisons, _ = layout.comparisons(choice)
+    if design.debias:
+        ends = [at for each in comparisons for cell in each.cells for at in (cell.base, cell.period)]
+        periods = np.isin(np.arange(len(layout.periods)), ends)
+        sample, layout, adjustment = yield from learn_adjustment(
+            runner, reading, design, outcomes, periods, warnings
+        )
+        comparisons = comparisons if layout is reading.layout else layout.comparisons(choice)[0]
+    elif sample.roles["changes"]:
+        raise InputError(
+            "The textbook score of repeated cross-sections takes no `changes`. Give debias=True."
+        )
+    study = SectionStudy(runner, sample, design, layout, outcomes, adjustment)
+    found = yield from did_effects(study, comparisons, choice)
+
+    att, numbers = found.tables["att"], [each for each in adjustment.columns if each.encoding.is_quantity]
+    diagnostics = [
+        *check_codes(
+            [*outcomes, *sample.roles["changes"], *(each for each in numbers if not each.encoding.dates)]
+        ),
+        *adjustment.diagnostics,
+        *(yield from panel_changes.check_composition(study, comparisons, att)),
+        *found.diagnostics,
+        *notes([*layout.left_out(comparisons, choice), *warnings, *sample.warnings()]),
+    ]
+    if (of_clusters := adjustment.of_clusters) is not None:
+        try:
+            comparisons, _ = of_clusters.layout.comparisons(choice)
+        except InputError:  # Too few clusters for a panel are too few to show a slope.
+            pass
+        else:
+            diagnostics += yield from panel_changes.check_changes(
+                of_clusters, comparisons, att, changes_chosen
+            )
     return replace(found, diagnostics=diagnostics)

@@ -43,6 +43,10 @@ class Comparison:
     def units(self) -> Ints:
         return np.flatnonzero(np.unpackbits(np.frombuffer(self.packed, np.uint8)))
 
+    def mask(self, count: int) -> Bools:
+        """Whether each of the table's `count` units is among them."""
+        return np.unpackbits(np.frombuffer(self.packed, np.uint8), count=count).astype(bool)
+
 
 @dataclass(frozen=True)
 class CellChoice:
@@ -65,6 +69,7 @@ class Layout(ABC):
     starts, cohorts, onsets, events : as in `Starts`, where the first are `places`
     clusters : of each unit, which is its own if none were named
     strata : of each unit, if any were named
+    first_rows : of each unit, in the sample
     noun : what the reader calls one independent draw, if there are no clusters
     """
 
@@ -78,6 +83,7 @@ class Layout(ABC):
     weights: Floats
     clusters: Ints
     strata: Ints | None
+    first_rows: Ints
     warnings: list[str]
 
     @abstractmethod
@@ -126,14 +132,17 @@ class Layout(ABC):
         clusters = np.unique(self.clusters[controls & (self.weights > 0)])
         return self.count(controls) >= LEAST_DRAWS and len(clusters) >= FEWEST_CLUSTERS
 
+    def _too_few_controls(self) -> str:
+        return (
+            f"Only {self.count(self.never):,} {self.noun}s, in {len(np.unique(self.clusters[self.never]))} "
+            f"clusters, are never treated, and at least {LEAST_DRAWS} in {FEWEST_CLUSTERS} are needed. "
+            f'Use comparison="not_yet" to compare with {self.noun}s that are treated later too. '
+            f"A {self.noun} is never treated if its `first_treated` is 0 or missing."
+        )
+
     def _cells(self, choice: CellChoice) -> Iterator[Cell]:
         if not choice.not_yet and not self._enough(self.never):
-            raise InputError(
-                f"Only {self.count(self.never)} {self.noun}s, in {len(np.unique(self.clusters[self.never]))} "
-                f"clusters, are never treated, and at least {LEAST_DRAWS} in {FEWEST_CLUSTERS} are needed. "
-                f'Use comparison="not_yet" to compare with {self.noun}s that are treated later too. '
-                f"A {self.noun} is never treated if its `first_treated` is 0 or missing."
-            )
+            raise InputError(self._too_few_controls())
         if (soonest := self.events[self.events >= 0].min()) > choice.window[1]:
             raise InputError(
                 f"`event_window` ends at {choice.window[1]:g}, but nobody is seen until {soonest:g} after "
@@ -206,13 +215,14 @@ class Panel(Layout):
             weights=weights,
             clusters=clusters,
             strata=strata,
+            first_rows=np.unique(units, return_index=True)[1],
             warnings=timing.warnings,
             rows=rows,
             lost_rows=bool(sample.notes["rows_dropped"]),
         )
 
     def within(self, rows: Bools) -> Self:
-        return replace(self, weights=self.weights * rows[self.rows.max(axis=1)])
+        return replace(self, weights=self.weights * rows[self.first_rows])
 
     def moves(self, outcome: Column) -> Floats:
         units, periods = np.nonzero((self.rows >= 0) & (self.weights > 0)[:, None])
@@ -238,7 +248,7 @@ class Panel(Layout):
                 + (
                     'To keep the rows that lack a covariate, exclude that column, or give missing="impute".'
                     if self.lost_rows
-                    else "Check `unit` and `time`: repeated cross-sections are no panel."
+                    else "Check `unit` and `time`. For repeated cross-sections, leave out `unit`."
                 )
             )
         return [each for each in found.values() if each.cells[0].cohort in judged], lacking
@@ -248,14 +258,14 @@ def _require_panel(unit: Column, time: Column, units: Ints, places: Ints) -> Non
     if units.max() + 1 == len(units):
         raise InputError(
             f"Each value of {unit.name!r}, the `unit`, has one row, so no change can be seen. Name the "
-            "column that follows a unit over `time`: repeated cross-sections are no panel."
+            "column that follows a unit over `time` or, for repeated cross-sections, leave out `unit`."
         )
     _, first, counts = np.unique(units * (places.max() + 1) + places, return_index=True, return_counts=True)
     if counts.max() > 1:
         raise InputError(
             f"{np.sum(counts > 1):,} pairs of {unit.name!r} and {time.name!r} have several rows, such as "
-            f"those of {unit.labels(unit.values[first[counts.argmax()]])}. Average them or, if they are "
-            "different people, give their own id as `unit` and the group as `cluster`."
+            f"those of {unit.labels(unit.values[first[counts.argmax()]])}. If they are different people, "
+            "give the group as `cluster`, and as `unit` their own id, or nothing if each is seen only once."
         )
 
 

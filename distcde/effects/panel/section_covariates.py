@@ -1,0 +1,469 @@
+"""What the comparisons of repeated cross-sections adjust for, learnt once on all cohorts and periods.
+
+Cells are too many and too small for learners of their own. So the learners give a few held-out *scores*,
+which every cell then weights by and balances, beside the selected columns themselves.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from distcde.data.column import Column, Encoding, Name
+from distcde.data.names import listing
+from distcde.data.sample import Sample
+from distcde.data.sweeps import Columns, Steps
+from distcde.data.thinning import thinned
+from distcde.effects.causal_data import CausalData, default_clip
+from distcde.effects.crossfit.cross_fit import CrossFit, cross_fit
+from distcde.effects.crossfit.nuisance_models import usual_models
+from distcde.effects.design import DRAWS_FOR_LEARNERS, USUAL_CLIP, Design, Draw
+from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, NOTABLE_SHARE, Diagnostic
+from distcde.effects.diagnostics.leakage import check_copies
+from distcde.effects.panel.cross_sections import CellRows, CrossSections, Reading, Side
+from distcde.effects.panel.did_study import DidStudy
+from distcde.effects.panel.linear_steps import t_ratios
+from distcde.effects.panel.panel_cells import PanelStudy
+from distcde.effects.panel.panel_covariates import Pooled, Term, terms_of, values_of, without_row_numbers
+from distcde.effects.panel.untreated_changes import freed_of
+from distcde.effects.target_coding import amount, zero_one
+from distcde.engine.runner import Runner
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+from distcde.kernels.level_means import level_means, others_means, within
+from distcde.kernels.limits import CLEAR_Z, FEW, HELD_VALUES, LEAST_DRAWS, MANY, WORKING_VALUES
+from distcde.kernels.ranks import group_ids, value_codes
+from distcde.learners.stack.learner import StackLearner
+from distcde.linear.all_columns import AllColumns
+from distcde.linear.numerics.row_spaces import RowSpace
+from distcde.selection.numerics.basis import MOST_TERMS
+
+SIDE_NAMES = ("earlier controls", "later controls", "cohort's earlier rows", "cohort's later rows")
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Of one repeat: log odds of the group and the period, (any, n); and terms for each outcome, likewise."""
+
+    log_odds: Floats
+    means: list[Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """
+    Attributes
+    ----------
+    terms, scores : what every cell balances in all its sides
+    spread : many more terms, each too weak to be selected, which it balances as far as it can
+    drivers, within_arms : the columns of `changes`; and those of `Reading`
+    of_clusters : a panel with a row for each cluster and period, and the terms that were selected in it
+    columns : those in use
+    shares : by name, the share of the folds whose weights, and whose outcome models, used a candidate
+    learnt_from : as in `CellEffects`
+    """
+
+    terms: Sequence[Term] = ()
+    scores: Sequence[Scores] = ()
+    spread: list[Term] = field(default_factory=list)
+    drivers: Sequence[Column] = ()
+    within_arms: Sequence[Column] = ()
+    of_clusters: PanelStudy | None = None
+    columns: Sequence[Column] = ()
+    shares: Floats | None = None
+    learnt_from: int = 0
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+
+    def usage(self, sample: Sample) -> Floats:
+        return np.zeros((2, len(sample.names))) if self.shares is None else self.shares
+
+    def cluster_terms(self, layout: CrossSections, rows: Ints, base: int) -> list[tuple[Name, Floats]]:
+        """As in a panel, they are read in the base period, if the row's cluster was seen in it."""
+        if self.of_clusters is None:
+            return []
+        table, units = self.of_clusters.layout.rows, layout.units[rows]
+        places = np.where(table[units, base] >= 0, table[units, base], table[units, layout.places[rows]])
+        given = [term for each in self.of_clusters.sample.roles["given"] for term in terms_of(each, places)]
+        return [(each.column.name, each.at(places)) for each in given + self.of_clusters.pooled.chosen]
+
+
+def _study_rows(sides: Ints, outcomes: list[Column], weights: Floats, clusters: Ints | None) -> CausalData:
+    """Folds keep the clusters whole only if every side has many. One treated state cannot be held out."""
+    if clusters is not None:
+        counts = [len(np.unique(clusters[(sides == each) & (weights > 0)])) for each in Side]
+        clusters = value_codes(clusters) if min(counts) >= MANY else None
+    arms = Column(Encoding("(group and period)", Kind.UNORDERED), 1.0 * sides)
+    return CausalData(arms, SIDE_NAMES, outcomes, weights, clusters, by_cluster=False, role="design")
+
+
+def _shares(fit: CrossFit) -> Floats:
+    usage = fit.predictions.usage
+    return np.array([usage["treatment"].max(axis=0), usage["outcome"].mean(axis=0)])
+
+
+def _bounded(propensity: Floats, design: Design) -> tuple[Floats, Bools]:
+    """The clipped propensity, and the rows that `trim` keeps."""
+    low, high = design.trim or (0.0, 1.0)
+    return propensity.clip(*design.clip or (0.0, 1.0)), (low <= propensity) & (propensity <= high)
+
+
+def four_means(
+    study: DidStudy, own: CellRows, checked: bool
+) -> Steps[tuple[Adjustment, list[tuple[Floats, Floats, Floats]]]]:
+    """The textbook's nuisances in one cell. Each repeat has its weights, the propensity and the means."""
+    layout, design, rows = study.layout, study.design, own.rows
+    assert isinstance(layout, CrossSections)
+    clusters = layout.clusters[layout.units[rows]] if layout.clustered else None
+    outcomes = [each.take(rows) for each in study.outcomes]
+    data = _study_rows(own.sides, outcomes, layout.row_weights[rows], clusters)
+    cohort = zero_one(study.sample.roles["first_treated"][0].name, own.sides >= Side.COHORT_BEFORE)
+    design = replace(design, clip=design.clip or default_clip(replace(data, treatment=cohort)))
+    models = usual_models(data, design)
+    models["treatment"] = replace(models["treatment"], targets=(cohort,))
+    fit = yield from cross_fit(study.runner, study.sample.take(rows), data, design, models, described=False)
+    repeats = []
+    for chances, means in zip(
+        *(fit.predictions.values[name] for name in ("treatment", "outcome")), strict=True
+    ):
+        propensity, kept = _bounded(chances[0, 0], design)
+        repeats.append((data.weights * kept, propensity, means))
+    diagnostics = fit.diagnostics + (_check_stationary(fit.used, own.sides, data) if checked else [])
+    # Its columns are for the balance, which takes them on all rows.
+    columns = [
+        Column(each.encoding, 1.0 * np.bincount(rows, each.values, study.sample.n)) for each in fit.used
+    ]
+    return Adjustment(
+        columns=columns, shares=_shares(fit), learnt_from=len(rows), diagnostics=diagnostics
+    ), repeats
+
+
+def _check_stationary(columns: list[Column], sides: Ints, data: CausalData) -> list[Diagnostic]:
+    terms = [term for each in columns for term in terms_of(each, slice(None), FEW)]
+    later = within(1.0 * (sides % 2), data.weights, [sides // 2]) * data.weights
+    names = {}
+    for term in terms:
+        products = within(term.at(slice(None)), data.weights, [sides // 2]) * later
+        errors = np.sqrt(np.bincount(sides // 2, products**2))
+        if np.any(np.abs(np.bincount(sides // 2, products)) > -ndtri(FALSE_ALARMS / 4 / len(terms)) * errors):
+            names[term.column.name] = True
+    message = (
+        f"The rows differ between the periods in {listing(list(names))}, and the textbook score assumes that "
+        "they do not. The default method and learners adjust for that, as does debias=True."
+    )
+    return [Diagnostic("changed_composition", message)] if names else []
+
+
+def learn_adjustment(
+    runner: Runner,
+    reading: Reading,
+    design: Design,
+    outcomes: list[Column],
+    periods: Bools,
+    warnings: list[str],
+) -> Steps[tuple[Sample, CrossSections, Adjustment]]:
+    """From the rows of these `periods`. The sample loses any row number, and the layout what is trimmed."""
+    sample, layout, n = reading.sample, reading.layout, reading.sample.n
+    weights = layout.row_weights * periods[layout.places]
+    sides, cells = _pooled_sides(layout, weights), group_ids([layout.blocks, layout.places], n)
+    centred = np.array([within(each.values, weights, [cells]) for each in outcomes])
+    clusters = layout.clusters[layout.units] if layout.clustered else None
+    data = _study_rows(sides, outcomes, weights, clusters)
+    found = Adjustment(drivers=sample.roles["changes"], within_arms=reading.within_arms)
+    residuals = centred
+    if len(sample.usable) or sample.roles["given"]:
+        sample, pooled = yield from without_row_numbers(
+            sample, lambda part: _select(part, layout, design, centred, sides, weights), warnings
+        )
+        found, residuals = yield from _of_rows(runner, sample, layout, design, data, centred, pooled, found)
+    found = _with_trends(found, layout, residuals, weights)
+    if design.trim and found.scores:
+        chances = expit(np.median([each.log_odds[0] for each in found.scores], axis=0))
+        kept = _bounded(chances, design)[1]
+        warnings.append(f"Trimmed {np.sum(~kept & (weights > 0)):,} rows. The effects describe the rest.")
+        layout = layout.within(kept)
+    if reading.of_clusters is not None:
+        freed = [
+            each.values - own + left for each, own, left in zip(outcomes, centred, residuals, strict=True)
+        ]
+        adjusted = [amount(each.name, values) for each, values in zip(outcomes, freed, strict=True)]
+        study = yield from _panel_of_clusters(runner, reading.of_clusters, layout, design, adjusted)
+        found = replace(found, of_clusters=study)
+    balanced = {each.column.name for each in found.terms} | {each.name for each in found.within_arms}
+    if found.of_clusters is not None:
+        balanced |= {each.column.name for each in found.of_clusters.pooled.chosen}
+    shares = np.maximum(found.usage(sample), [name in balanced for name in sample.names])
+    return sample, layout, replace(found, shares=shares)
+
+
+def _panel_of_clusters(
+    runner: Runner, sample: Sample, layout: CrossSections, design: Design, outcomes: list[Column]
+) -> Steps[PanelStudy]:
+    """What describes whole clusters is selected as in a panel of their means, and not as if by every row."""
+    rows, panel = layout.as_panel()
+    cells = group_ids([layout.units, layout.places], sample.n)
+
+    def means(columns: list[Column]) -> list[Column]:
+        return [
+            amount(each.name, level_means(each.values, layout.row_weights, cells)[rows]) for each in columns
+        ]
+
+    part, outcomes = sample.take(rows).recast(changes=means(sample.roles["changes"])), means(outcomes)
+    pooled = yield from Pooled.of(part, panel, design, outcomes)
+    return PanelStudy(runner, part, design, panel, outcomes, pooled, learners=False)
+
+
+def _with_trends(found: Adjustment, layout: CrossSections, residuals: Floats, weights: Floats) -> Adjustment:
+    """A column that parts the arms is extrapolated in only if the controls' trends clearly follow it."""
+    rows = np.flatnonzero(layout.reference & (weights > 0))
+    ones, places = np.ones(len(rows)), layout.places[rows]
+    clusters = layout.clusters[layout.units[rows]] if layout.clustered else np.arange(len(rows))
+    trending, level, diagnostics = [], [], []
+    for column in found.within_arms:
+        own = within(column.values[rows], ones, [places])
+        (trend,) = _freed((own * (places - places.mean()))[None], own[None])
+        targets = _freed(residuals[:, rows], own[None]) if np.ptp(column.values[rows]) else residuals[:0]
+        if any(abs(t_ratios(trend[None], each, clusters, len(rows) - 3)[0]) > CLEAR_Z for each in targets):
+            trending.append(column)
+        else:
+            level.append(column)
+    start = "The cohorts and their controls do not overlap in"
+    if trending:
+        message = (
+            f"{start} {listing([each.name for each in trending])}, and the controls' trends follow it. The "
+            "effects are an extrapolation, which holds only if the trends go on along a line."
+        )
+        diagnostics.append(Diagnostic("overlap", message))
+    if level:
+        message = (
+            f"{start} {listing([each.name for each in level])}. Shifts in it within each are adjusted for, "
+            "but their trends must be parallel although they differ in it."
+        )
+        diagnostics.append(Diagnostic("note", message))
+    terms = [*map(Term, trending), *found.terms]
+    return replace(found, terms=terms, within_arms=level, diagnostics=found.diagnostics + diagnostics)
+
+
+def _pooled_sides(layout: CrossSections, weights: Floats) -> Ints:
+    """The whole table as one comparison, whose periods are parted at the median start."""
+    starts, reference = layout.row_starts, layout.reference
+    late = layout.places >= np.quantile(starts[~reference & (weights > 0)], 0.5, method="lower")
+    untreated = np.where(
+        late, Side.CONTROLS_AFTER, np.where(reference, Side.CONTROLS_BEFORE, Side.COHORT_BEFORE)
+    )
+    return np.where(layout.places >= starts, Side.COHORT_AFTER, untreated)
+
+
+def _select(
+    sample: Sample, layout: CrossSections, design: Design, centred: Floats, sides: Ints, weights: Floats
+) -> Steps[Pooled]:
+    """Double selection: on the outcomes' levels and trends, and on who is treated and when."""
+    rows = np.flatnonzero(weights)
+    rows = rows[thinned(len(rows), WORKING_VALUES // MOST_TERMS, design.selection.seed)[0]]
+    ones, places, cohorts = np.ones(len(rows)), layout.places[rows], layout.blocks[rows]
+    late = sides[rows] % 2 - np.mean(sides[rows] % 2)
+    treatment = [
+        within(1.0 * layout.reference[rows], ones, [places]),
+        within(1.0 * (sides[rows] == Side.COHORT_AFTER), ones, [places, cohorts]),
+    ]
+    cells = group_ids([cohorts, places], len(rows))
+    targets = {
+        "outcome": (np.vstack([centred[:, rows], centred[:, rows] * late]), cells),
+        "treatment": (np.array(treatment), places),
+    }
+    clusters = layout.clusters[layout.units[rows]] if layout.clustered else np.arange(len(rows))
+    return Pooled.selected(sample, rows, targets, clusters, design)
+
+
+def _wants_learners(data: CausalData, design: Design) -> bool:
+    """As in a panel: where they have enough to learn from, or the user has asked for them."""
+    usual = all(isinstance(each, StackLearner) for each in (design.propensity_model, design.outcome_model))
+    sizes = np.bincount(data.arm_codes, data.weights > 0, len(Side))
+    return not usual or bool(design.trim) or (sizes[:2].min() >= DRAWS_FOR_LEARNERS and sizes.min() >= FEW)
+
+
+def _of_rows(
+    runner: Runner,
+    sample: Sample,
+    layout: CrossSections,
+    design: Design,
+    data: CausalData,
+    centred: Floats,
+    pooled: Pooled,
+    found: Adjustment,
+) -> Steps[tuple[Adjustment, Floats]]:
+    """`found` with the covariates that describe rows; and what those leave of the `centred` outcomes."""
+    sides, counted, everywhere = data.arm_codes, data.weights > 0, slice(None)
+    reference, late = layout.reference, sides % 2 == 1
+    # Who is in a cohort; and who is seen late, among the controls and among the cohorts.
+    marks, present = np.array([~reference, late, late]), np.array([counted, reference, ~reference]) & counted
+    given, fit = sample.roles["given"], None
+    terms = [term for each in given for term in terms_of(each, everywhere)] + pooled.chosen
+    columns = list({each.column.name: each.column for each in terms}.values())
+    diagnostics = check_copies(columns, data)
+    chances: Floats = np.zeros(marks.shape)
+    fitted: Floats = np.zeros(centred.shape)
+    scores: list[Scores] = []
+    if _wants_learners(data, design):
+        fit = yield from _cross_fit(runner, sample, data, design, centred, marks, present)
+        names = {each.name for each in columns}
+        more = [each for each in fit.used if each.name not in names]
+        terms += [term for each in more for term in terms_of(each, everywhere, FEW)]
+        columns, diagnostics = columns + more, diagnostics + fit.diagnostics
+        values = fit.predictions.values
+        chances = values["treatment"][0, :, 0]
+        own = np.where(sides == Side.COHORT_AFTER, Side.CONTROLS_AFTER, sides)
+        fitted = np.take_along_axis(values["outcome"][0], own[None, None], axis=1)[:, 0]
+    lines = values_of(terms[: max(HELD_VALUES // (3 * sample.n), FEW)], np.arange(sample.n))
+    lines -= lines.mean(axis=1, keepdims=True)
+
+    # What is left of the design and of the outcomes, in which a smoother may still find many weak columns.
+    left = np.zeros((len(marks) + 2 * len(centred), sample.n))
+    for at, rows in enumerate(present):
+        left[at, rows] = _freed((marks[at] - chances[at])[None, rows], lines[:, rows])[0]
+    residuals = np.zeros(centred.shape)
+    for side in np.unique(sides[counted]):
+        rows = counted & (sides == side)
+        room = rows.sum() // 2
+        residuals[:, rows] = _freed((centred - fitted)[:, rows], lines[:room, rows])
+    untreated = residuals * (sides != Side.COHORT_AFTER)
+    left[len(marks) :] = np.vstack([untreated, untreated * (2 * late - 1)])
+    spread, smoothed, doubts = yield from _weak_columns(runner, sample, data, design, fit, left, columns)
+
+    if fit is not None:
+        usable, determined = _overlapping(chances, marks, present, fit)
+        diagnostics += determined
+        for repeat, folds in enumerate(fit.plan.folds):
+            propensity = _bounded(values["treatment"][repeat, :, 0], design)[0]
+            least = 0 if design.clip and design.clip[0] else USUAL_CLIP / FEW
+            log_odds = logit(propensity.clip(least, 1 - USUAL_CLIP / FEW)) * usable[:, None]
+            # The level, and how it differs in the later period and in the cohorts.
+            means = [np.array([each[0], *(each[1:] - each[0])]) for each in values["outcome"][repeat]]
+            means = [np.vstack([_steadied(each, lines, folds), smoothed]) for each in means]
+            scores.append(Scores(log_odds, means))
+    elif len(smoothed):
+        scores = [Scores(smoothed[:0], [smoothed] * len(centred))] * design.repeats
+    return replace(
+        found,
+        terms=terms,
+        scores=scores,
+        spread=spread,
+        columns=columns,
+        shares=None if fit is None else _shares(fit),
+        learnt_from=0 if fit is None else int(counted.sum()),
+        diagnostics=diagnostics + doubts,
+    ), residuals
+
+
+def _cross_fit(
+    runner: Runner,
+    sample: Sample,
+    data: CausalData,
+    design: Design,
+    centred: Floats,
+    marks: Bools,
+    present: Bools,
+) -> Steps[CrossFit]:
+    """Treated rows teach the outcome models nothing, so that no score holds a part of the effect."""
+    models = usual_models(data, design)
+    untreated = zero_one("(untreated)", data.arm_codes != Side.COHORT_AFTER)
+    models["treatment"] = replace(
+        models["treatment"],
+        targets=tuple(zero_one("(design)", each) for each in marks),
+        present=tuple(zero_one("(rows)", each) for each in present),
+    )
+    models["outcome"] = replace(
+        models["outcome"],
+        targets=tuple(amount(each.name, values) for each, values in zip(data.outcomes, centred, strict=True)),
+        present=(untreated,) * len(centred),
+    )
+    return cross_fit(runner, sample, data, design, models, described=False)
+
+
+def _freed(values: Floats, lines: Floats) -> Floats:
+    return freed_of(values - values.mean(axis=1, keepdims=True), lines - lines.mean(axis=1, keepdims=True))
+
+
+def _steadied(scores: Floats, lines: Floats, folds: Ints) -> Floats:
+    """With one linear part for all folds.
+
+    A fold's slopes differ from the others' by the noise of its own rows. Beside the lines themselves, a score
+    would fit that noise, and shorten the interval.
+    """
+    steady = scores - _freed(scores, lines)
+    for fold in range(folds.max() + 1):
+        rows = folds == fold
+        steady[:, rows] += _freed(scores[:, rows], lines[: rows.sum() // 2, rows])
+    return steady
+
+
+def _overlapping(
+    chances: Floats, marks: Bools, present: Bools, fit: CrossFit
+) -> tuple[Bools, list[Diagnostic]]:
+    """Which propensities can give weights. One that is hardly ever wrong has no overlap to show."""
+    wrong = np.sum(((chances > 0.5) != marks) & present, axis=1)
+    rarer = np.minimum(np.sum(marks & present, axis=1), np.sum(~marks & present, axis=1))
+    usable = (wrong >= NOTABLE_SHARE * rarer) | bool(fit.design.trim)
+    message = (
+        f"Poor overlap: together, the values of {listing(fit.in_propensity)} give away the "
+        f"{'period' if usable[0] else 'group'}, as age and year of birth or a 0/1 column for each state do. "
+        "Only the outcome models adjust for them. Leave out any that just restate the design with `exclude`."
+    )
+    return usable, [] if usable.all() else [Diagnostic("overlap", message)]
+
+
+def _weak_columns(
+    runner: Runner,
+    sample: Sample,
+    data: CausalData,
+    design: Design,
+    fit: CrossFit | None,
+    left: Floats,
+    columns: list[Column],
+) -> Steps[tuple[list[Term], Floats, list[Diagnostic]]]:
+    """If all columns together, or a fine factor, predict what is `left`: their terms, or else scores.
+
+    The first three rows of `left` are of the design, and the others of the outcomes.
+    """
+    weights, clear = data.weights, -ndtri(FALSE_ALARMS)
+    room = min(2 * MOST_TERMS, HELD_VALUES // (2 * sample.n))
+    spread, scores, diagnostics = list[Term](), [left[:0]], []
+
+    def predicts(smoothed: Floats) -> Bools:
+        # Each pair of rows meets twice in this sum, which doubles its variance.
+        products = weights * left * smoothed
+        return products.sum(axis=1) > clear * np.sqrt(2 * np.sum(products**2, axis=1))
+
+    def add(terms: list[Term] | None, count: int, smoothed: Floats, shown: Bools, subject: str) -> None:
+        fewest = np.bincount(data.arm_codes, weights > 0, len(Side))[:2].min()
+        if terms is not None and len(spread) + len(terms) <= room:
+            spread.extend(terms)
+            short = count > fewest / 2
+        else:
+            scores.append(smoothed[shown])
+            short = count > fewest / FEW
+        if short and shown[:3].any() and shown[3:].any():
+            message = (
+                f"The effects may still be confounded: {subject} predict what the models left of both the "
+                "design and the outcome, and the rows are too few to adjust for so many. Give scores of them "
+                "as `covariates`."
+            )
+            diagnostics.append(Diagnostic("leftover_confounding", message))
+
+    space = RowSpace(weights, data.clusters)
+    ridge = fit.ridge if fit else AllColumns.of(runner, sample, space, design.seed(Draw.RIDGE))
+    if ridge is not None:
+        smoothed, _ = yield from ridge.smooth(left, weights)
+        if (shown := predicts(smoothed)).any():
+            terms, usable = None, fit.plan.sample.usable if fit else sample.usable
+            if ridge.count <= room:
+                names = {each.name for each in columns if each.kind != Kind.UNORDERED}
+                held = yield Columns(sample, [at for at in usable.tolist() if sample.names[at] not in names])
+                terms = [term for each in held for term in terms_of(each, slice(None), LEAST_DRAWS)]
+            add(terms, ridge.count, smoothed, shown, f"the {ridge.count:,} columns together")
+    for column in (*fit.factors.absorbed, *fit.factors.others) if fit else ():
+        codes = value_codes(column.values)
+        smoothed = others_means(left, weights, codes, data.clusters)
+        if (shown := predicts(smoothed)).any():
+            terms = [Term(column, level) for level in np.unique(column.values).tolist()]
+            add(terms, len(terms), smoothed, shown, f"the levels of {column.name!r}")
+    return spread, np.vstack(scores), diagnostics
