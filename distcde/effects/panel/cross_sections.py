@@ -21,7 +21,7 @@ from distcde.data.thinning import thinned
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, NOTABLE_SHARE, Diagnostic
 from distcde.effects.numerics.inference import FEWEST_CLUSTERS
-from distcde.effects.panel.panel_layout import Cell, CellChoice, Comparison, Layout, Panel
+from distcde.effects.panel.panel_layout import Cell, CellChoice, Comparison, DidLayout, Panel
 from distcde.effects.panel.start_times import Starts, read_periods, read_starts
 from distcde.engine.task_sizes import SECONDS_TO_TEST, Cost
 from distcde.errors import InputError
@@ -52,7 +52,7 @@ class CellRows:
 
 
 @dataclass(frozen=True, eq=False)
-class CrossSections(Layout):
+class CrossSections(DidLayout):
     """A unit is a cluster's rows in one cohort, over all periods. Without clusters, it is a row.
 
     Attributes
@@ -210,7 +210,7 @@ class CrossSections(Layout):
         rows = np.sort(np.unique(self.units * len(self.periods) + self.places, return_index=True)[1])
         places = np.full((len(self.weights), len(self.periods)), -1)
         places[self.units[rows], self.places[rows]] = np.arange(len(rows))
-        shared = {name: getattr(self, name) for name in Layout.__dataclass_fields__ if name != "noun"}
+        shared = {name: getattr(self, name) for name in DidLayout.__dataclass_fields__ if name != "noun"}
         return rows, Panel(**shared, rows=places, lost_rows=False)
 
     @cached_property

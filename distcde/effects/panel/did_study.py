@@ -13,7 +13,7 @@ from distcde.effects.balance_terms import balance_terms
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
 from distcde.effects.numerics.arm_comparison import standardised_differences
-from distcde.effects.panel.panel_layout import Cell, Comparison, Layout
+from distcde.effects.panel.panel_layout import Cell, Comparison, DidLayout
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats, Ints
 
@@ -78,7 +78,7 @@ class DidStudy(ABC):
     runner: Runner
     sample: Sample
     design: Design
-    layout: Layout
+    layout: DidLayout
     outcomes: list[Column]
 
     @abstractmethod

@@ -24,7 +24,7 @@ from distcde.effects.numerics.inference import (
     statistics,
 )
 from distcde.effects.panel.did_study import DidStudy
-from distcde.effects.panel.panel_layout import Comparison, Layout
+from distcde.effects.panel.panel_layout import Comparison, DidLayout
 from distcde.effects.panel.panel_totals import PanelTotals
 from distcde.effects.subgroups import GroupEstimate
 from distcde.kernels.kinds import Bools, Floats, Ints
@@ -316,7 +316,7 @@ def treated_only(comparisons: list[Comparison]) -> list[Comparison]:
     return [each for each in comparisons if each.cells[-1].event >= 0]
 
 
-def _rare_changes(layout: Layout, outcome: Column, level: float) -> tuple[float, float]:
+def _rare_changes(layout: DidLayout, outcome: Column, level: float) -> tuple[float, float]:
     """How many unseen changes to allow for, none if most periods bring one; and their mean square."""
     changes = layout.moves(outcome)
     moved = changes[changes != 0]

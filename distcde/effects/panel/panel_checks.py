@@ -11,7 +11,7 @@ from distcde.data.sweeps import Columns, Steps
 from distcde.effects.crossfit.cross_fit import IN_USE
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, Diagnostic
 from distcde.effects.panel.did_study import ControlSupport
-from distcde.effects.panel.panel_layout import Cell, CellChoice, Layout, Panel
+from distcde.effects.panel.panel_layout import Cell, CellChoice, DidLayout, Panel
 from distcde.effects.panel.panel_totals import PanelTotals
 from distcde.kernels.kinds import Floats, Kind
 from distcde.kernels.level_means import within
@@ -23,7 +23,7 @@ _SHARED_SHOCKS = 0.2
 _FAR = 2
 
 
-def of_comparisons(layout: Layout, totals: PanelTotals) -> list[Diagnostic]:
+def of_comparisons(layout: DidLayout, totals: PanelTotals) -> list[Diagnostic]:
     """The first of each kind, from the largest cohort down. Cells before treatment affect no effect."""
     found = totals.diagnostics + [(cell, each) for cell, _, own in totals.supports for each in _overlap(own)]
     sizes = np.bincount(layout.cohorts[layout.cohorts >= 0])

@@ -19,9 +19,9 @@ from distcde.effects.panel.did_study import DidStudy
 from distcde.effects.panel.panel_averages import Averages, averages_of, treated_only
 from distcde.effects.panel.panel_cells import PanelStudy
 from distcde.effects.panel.panel_covariates import Pooled, without_row_numbers
-from distcde.effects.panel.panel_layout import CellChoice, Comparison, Layout, Panel
+from distcde.effects.panel.panel_layout import CellChoice, Comparison, DidLayout, Panel
 from distcde.effects.panel.section_cells import SectionStudy
-from distcde.effects.panel.section_covariates import Adjustment, learn_adjustment
+from distcde.effects.panel.section_covariates import SectionAdjustment, learn_adjustment
 from distcde.effects.panel.untreated_changes import UntreatedChanges
 from distcde.effects.subgroups import Subgroups, compare_groups
 from distcde.engine.runner import Runner
@@ -33,7 +33,7 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 class DidEffects:
     """`events` are the times since a start that the event study has."""
 
-    layout: Layout
+    layout: DidLayout
     averages: Averages
     events: NDArray[Any]
     group_labels: NDArray[Any] | None
@@ -141,7 +141,7 @@ def section_effects(
     changes_chosen: bool,
 ) -> Steps[DidEffects]:
     """As `panel_effects`, for repeated cross-sections."""
-    sample, layout, adjustment, warnings = reading.sample, reading.layout, Adjustment(), list[str]()
+    sample, layout, adjustment, warnings = reading.sample, reading.layout, SectionAdjustment(), list[str]()
     comparisons, _ = layout.comparisons(choice)
     if design.debias:
         ends = [at for each in comparisons for cell in each.cells for at in (cell.base, cell.period)]

@@ -61,7 +61,7 @@ class CellChoice:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout(ABC):
+class DidLayout(ABC):
     """What the averages need of a table. A *unit* lies in one cohort and one cluster, and has an influence.
 
     Attributes
@@ -157,7 +157,7 @@ class Layout(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Panel(Layout):
+class Panel(DidLayout):
     """
     Attributes
     ----------

@@ -24,7 +24,7 @@ from distcde.effects.panel.did_study import (
 )
 from distcde.effects.panel.panel_covariates import values_of
 from distcde.effects.panel.panel_layout import Cell, Comparison
-from distcde.effects.panel.section_covariates import SIDE_NAMES, Adjustment, four_means
+from distcde.effects.panel.section_covariates import SIDE_NAMES, SectionAdjustment, four_means
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.level_means import level_means, level_sums
 from distcde.kernels.limits import FEW, HELD_VALUES, LEAST_DRAWS, ROUNDING
@@ -177,14 +177,14 @@ class SectionFit:
 @dataclass(frozen=True, eq=False)
 class SectionStudy(DidStudy):
     layout: CrossSections
-    adjustment: Adjustment
+    adjustment: SectionAdjustment
 
     @property
     def adjusts(self) -> bool:
         return super().adjusts or bool(self.adjustment.within_arms or self.adjustment.of_clusters)
 
     def unadjusted(self) -> Self:
-        return replace(super().unadjusted(), adjustment=Adjustment())
+        return replace(super().unadjusted(), adjustment=SectionAdjustment())
 
     def effects(self, comparison: Comparison, checked: bool) -> Steps[CellEffects]:
         layout, design, adjustment, (cell,) = self.layout, self.design, self.adjustment, comparison.cells
@@ -195,7 +195,7 @@ class SectionStudy(DidStudy):
         diagnostics: list[Diagnostic] = []
         if textbook := not design.debias and self.adjusts:
             adjustment, repeats = yield from four_means(self, own, checked)
-            plain = self._fit(Adjustment(), cell, own, y, draws, 0, 0)
+            plain = self._fit(SectionAdjustment(), cell, own, y, draws, 0, 0)
             fits = [[_stationary(plain, y, sides, *each)] for each in repeats]
             diagnostics = adjustment.diagnostics
         elif adjustment.scores:  # Each repeat and outcome has scores, and so weights, of its own.
@@ -252,7 +252,14 @@ class SectionStudy(DidStudy):
         )
 
     def _fit(
-        self, adjustment: Adjustment, cell: Cell, own: CellRows, y: Floats, draws: Ints, repeat: int, at: int
+        self,
+        adjustment: SectionAdjustment,
+        cell: Cell,
+        own: CellRows,
+        y: Floats,
+        draws: Ints,
+        repeat: int,
+        at: int,
     ) -> SectionFit:
         rows, sides, layout = own.rows, own.sides, self.layout
         log_odds: Floats = np.empty((0, len(rows)))

@@ -50,7 +50,7 @@ class Scores:
 
 
 @dataclass(frozen=True, eq=False)
-class Adjustment:
+class SectionAdjustment:
     """
     Attributes
     ----------
@@ -109,7 +109,7 @@ def _bounded(propensity: Floats, design: Design) -> tuple[Floats, Bools]:
 
 def four_means(
     study: DidStudy, own: CellRows, checked: bool
-) -> Steps[tuple[Adjustment, list[tuple[Floats, Floats, Floats]]]]:
+) -> Steps[tuple[SectionAdjustment, list[tuple[Floats, Floats, Floats]]]]:
     """The textbook's nuisances in one cell. Each repeat has its weights, the propensity and the means."""
     layout, design, rows = study.layout, study.design, own.rows
     assert isinstance(layout, CrossSections)
@@ -132,7 +132,7 @@ def four_means(
     columns = [
         Column(each.encoding, 1.0 * np.bincount(rows, each.values, study.sample.n)) for each in fit.used
     ]
-    return Adjustment(
+    return SectionAdjustment(
         columns=columns, shares=_shares(fit), learnt_from=len(rows), diagnostics=diagnostics
     ), repeats
 
@@ -160,7 +160,7 @@ def learn_adjustment(
     outcomes: list[Column],
     periods: Bools,
     warnings: list[str],
-) -> Steps[tuple[Sample, CrossSections, Adjustment]]:
+) -> Steps[tuple[Sample, CrossSections, SectionAdjustment]]:
     """From the rows of these `periods`. The sample loses any row number, and the layout what is trimmed."""
     sample, layout, n = reading.sample, reading.layout, reading.sample.n
     weights = layout.row_weights * periods[layout.places]
@@ -168,7 +168,7 @@ def learn_adjustment(
     centred = np.array([within(each.values, weights, [cells]) for each in outcomes])
     clusters = layout.clusters[layout.units] if layout.clustered else None
     data = _study_rows(sides, outcomes, weights, clusters)
-    found = Adjustment(drivers=sample.roles["changes"], within_arms=reading.within_arms)
+    found = SectionAdjustment(drivers=sample.roles["changes"], within_arms=reading.within_arms)
     residuals = centred
     if len(sample.usable) or sample.roles["given"]:
         sample, pooled = yield from without_row_numbers(
@@ -212,7 +212,9 @@ def _panel_of_clusters(
     return PanelStudy(runner, part, design, panel, outcomes, pooled, learners=False)
 
 
-def _with_trends(found: Adjustment, layout: CrossSections, residuals: Floats, weights: Floats) -> Adjustment:
+def _with_trends(
+    found: SectionAdjustment, layout: CrossSections, residuals: Floats, weights: Floats
+) -> SectionAdjustment:
     """A column that parts the arms is extrapolated in only if the controls' trends clearly follow it."""
     rows = np.flatnonzero(layout.reference & (weights > 0))
     ones, places = np.ones(len(rows)), layout.places[rows]
@@ -289,8 +291,8 @@ def _of_rows(
     data: CausalData,
     centred: Floats,
     pooled: Pooled,
-    found: Adjustment,
-) -> Steps[tuple[Adjustment, Floats]]:
+    found: SectionAdjustment,
+) -> Steps[tuple[SectionAdjustment, Floats]]:
     """`found` with the covariates that describe rows; and what those leave of the `centred` outcomes."""
     sides, counted, everywhere = data.arm_codes, data.weights > 0, slice(None)
     reference, late = layout.reference, sides % 2 == 1
