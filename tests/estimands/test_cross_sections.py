@@ -132,9 +132,34 @@ def test_a_column_that_is_cut_to_define_the_groups(trend):
     assert "do not overlap in 'wage'" in told(found, "overlap" if trend else "note")
 
 
+def test_of_age_and_year_of_birth_only_age_is_kept():
+    frame = two_waves(800)
+    frame = frame.assign(age=np.round(40 + 8 * frame.x)).drop(columns="x")
+    found = estimate(frame.assign(born=2000 + 5 * frame.t - frame.age), given=["born", "age"])
+    assert "Left out 'born'" in told(found, "note")
+    np.testing.assert_allclose(found.att, estimate(frame, given="age").att)
+
+
+def test_a_rounded_measure_that_defines_the_groups_names_no_clusters():
+    frame = two_waves()
+    found = estimate(frame.assign(distance=100 * (frame.index % 20 + 20 * frame.start)))
+    assert found.cde.settings["cluster"] is None
+
+
+@pytest.mark.parametrize(("name", "options"), [(int, {}), ("job {}".format, {}), (str, {"given": "job"})])
+def test_many_small_levels_that_confound_are_balanced(name, options):
+    rng = np.random.default_rng(0)
+    job, t, pay = rng.integers(0, 40, 1200), rng.integers(0, 2, 1200), rng.normal(size=40)
+    start = 1 * (rng.random(1200) < expit(pay[job]))
+    frame = pd.DataFrame({"job": [*map(name, job)], "t": t, "start": start})
+    found = estimate(frame.assign(y=pay[job] * (1 + t) + t * start + 0.3 * rng.normal(size=1200)), **options)
+    assert found.unadjusted.values[0, 0] > 1.4
+    assert value(found) == pytest.approx(1, abs=0.12)
+
+
 def test_a_panel_without_its_unit_is_taken_as_one(panel):
     frame, roles = panel(80), {"time": "year", "first_treated": "first"}
-    found = estimate(frame, **roles)
+    found = estimate(frame.assign(ever=frame["first"] > 0), **roles)
     assert found.cde.settings["unit"] == "id"
     assert "taken as the `unit`" in told(found, "corrected")
     np.testing.assert_array_equal(found.att, estimate(frame, unit="id", **roles).att)

@@ -320,7 +320,11 @@ def _signs(values: Floats, kinds: Ints, rows: _Ordered) -> Floats:
         flat = np.flatnonzero(lows[:, cell] == highs[:, cell])
         others = np.mean(values[flat][:, reference] != lows[flat, cell, None], axis=1)
         marks_time[flat] |= others * sizes[cell] > max(FEW, rows.evidence)
-    return np.array([levels, control_levels, nested, of_cell, marks_time, apart(reference, ~reference)])
+    marks_cohort = apart(reference, ~reference)
+    # A rounded measure that is cut to define the cohorts repeats too. Only codes come one after another.
+    for at in np.flatnonzero(nested & marks_cohort & (kinds != Kind.UNORDERED)):
+        nested[at] = np.median(np.diff(np.unique(values[at]))) in (1, 2)
+    return np.array([levels, control_levels, nested, of_cell, marks_time, marks_cohort])
 
 
 def _constant(values: Floats, _: Ints, pairs: tuple[Ints, Ints]) -> Floats:
@@ -414,8 +418,8 @@ class _Survey:
 
     @property
     def keys(self) -> Bools:
-        """Those that may name groups. A measure that is cut to define the cohorts is none."""
-        return self.nested & ~self.of_cell & (self.codes | ~self.marks_cohort)
+        """Those that may name groups."""
+        return self.nested & ~self.of_cell
 
     def columns(self, places: Sequence[int]) -> Steps[list[Column]]:
         """The `places` must ascend."""
@@ -469,7 +473,9 @@ def read_design(sample: Sample, design: Design) -> Steps[Reading]:
     if unit := next((each for each in suspects if _is_panel(sample, layout, each)), None):
         diagnostics.append(_found_panel(unit, design.debias))
         if design.debias:
-            return Reading(survey.keeping(other_than(unit), unit=[_as_codes(unit)]), layout, diagnostics)
+            diagnostics += _left_out(names, survey.covariates & survey.of_cell)
+            kept = other_than(unit) & ~survey.of_cell
+            return Reading(survey.keeping(kept, unit=[_as_codes(unit)]), layout, diagnostics)
 
     cluster, free = sample.roles["cluster"], survey.covariates
     many = [at for at in keys if survey.control_levels[at] >= FEWEST_CLUSTERS]
@@ -497,12 +503,7 @@ def read_design(sample: Sample, design: Design) -> Steps[Reading]:
     spare |= np.where(shared, survey.marks_cohort, survey.marks_time)
     parting = np.flatnonzero(free & survey.marks_cohort & ~spare)[: FEW if design.debias else 0]
     used = free & ~spare & ~survey.marks_cohort
-    if left_out := [names[at] for at in np.setdiff1d(np.flatnonzero(free & ~used), parting)]:
-        message = (
-            f"These columns give away the group, the period or the treatment, so that no row has a "
-            f"counterpart in them, and are no covariates: {listing(left_out)}."
-        )
-        diagnostics.append(Diagnostic("note", message))
+    diagnostics += _left_out(names, free & ~used & ~np.isin(np.arange(len(names)), parting))
     return Reading(
         survey.keeping(used & ~shared, cluster=cluster),
         layout,
@@ -510,6 +511,14 @@ def read_design(sample: Sample, design: Design) -> Steps[Reading]:
         survey.keeping(used & shared, cluster=cluster) if np.any(used & shared) else None,
         (yield from survey.columns(parting.tolist())),
     )
+
+
+def _left_out(names: list[Name], spare: Bools) -> list[Diagnostic]:
+    message = (
+        "These columns give away the group, the period or the treatment, so that no row has a counterpart in "
+        f"them, and are no covariates: {listing([names[at] for at in np.flatnonzero(spare)])}."
+    )
+    return [Diagnostic("note", message)] if spare.any() else []
 
 
 def _as_codes(column: Column) -> Column:

@@ -158,6 +158,8 @@ def section_effects(
     found = yield from did_effects(study, comparisons, choice)
 
     att, numbers = found.tables["att"], [each for each in adjustment.columns if each.encoding.is_quantity]
+    explained = {name for name, status in zip(sample.names, sample.status, strict=True) if status == "ok"}
+    explained -= {sample.names[at] for at in sample.usable}
     diagnostics = [
         *check_codes(
             [*outcomes, *sample.roles["changes"], *(each for each in numbers if not each.encoding.dates)]
@@ -165,7 +167,7 @@ def section_effects(
         *adjustment.diagnostics,
         *(yield from panel_changes.check_composition(study, comparisons, att)),
         *found.diagnostics,
-        *notes([*layout.left_out(comparisons, choice), *warnings, *sample.warnings()]),
+        *notes([*layout.left_out(comparisons, choice), *warnings, *sample.warnings(explained)]),
     ]
     if (of_clusters := adjustment.of_clusters) is not None:
         try:

@@ -17,25 +17,43 @@ from distcde.data.sweeps import Columns, Steps
 from distcde.data.thinning import thinned
 from distcde.effects.causal_data import CausalData, default_clip
 from distcde.effects.crossfit.cross_fit import CrossFit, cross_fit
+from distcde.effects.crossfit.factors import most_held
 from distcde.effects.crossfit.nuisance_models import usual_models
-from distcde.effects.design import DRAWS_FOR_LEARNERS, USUAL_CLIP, Design, Draw
+from distcde.effects.design import DRAWS_FOR_LEARNERS, Design, Draw
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, NOTABLE_SHARE, Diagnostic
 from distcde.effects.diagnostics.leakage import check_copies
+from distcde.effects.numerics.nuisances import LEAST_PROPENSITY
 from distcde.effects.panel.cross_sections import CellRows, CrossSections, Reading, Side
 from distcde.effects.panel.did_study import DidStudy
 from distcde.effects.panel.linear_steps import t_ratios
 from distcde.effects.panel.panel_cells import PanelStudy
-from distcde.effects.panel.panel_covariates import Pooled, Term, terms_of, values_of, without_row_numbers
+from distcde.effects.panel.panel_covariates import (
+    NOTHING_POOLED,
+    Pooled,
+    Term,
+    terms_of,
+    values_of,
+    without_row_numbers,
+)
 from distcde.effects.panel.untreated_changes import freed_of
-from distcde.effects.target_coding import amount, zero_one
+from distcde.effects.target_coding import FEW_LEVELS, amount, zero_one
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.level_means import level_means, others_means, within
-from distcde.kernels.limits import CLEAR_Z, FEW, HELD_VALUES, LEAST_DRAWS, MANY, WORKING_VALUES
+from distcde.kernels.limits import (
+    CLEAR_Z,
+    DISCOVERY_RATE,
+    FEW,
+    HELD_VALUES,
+    LEAST_DRAWS,
+    MANY,
+    WORKING_VALUES,
+)
 from distcde.kernels.ranks import group_ids, value_codes
 from distcde.learners.stack.learner import StackLearner
 from distcde.linear.all_columns import AllColumns
 from distcde.linear.numerics.row_spaces import RowSpace
+from distcde.selection.diagnostics import CHECKED_ROWS
 from distcde.selection.numerics.basis import MOST_TERMS
 
 SIDE_NAMES = ("earlier controls", "later controls", "cohort's earlier rows", "cohort's later rows")
@@ -161,26 +179,43 @@ def learn_adjustment(
     periods: Bools,
     warnings: list[str],
 ) -> Steps[tuple[Sample, CrossSections, SectionAdjustment]]:
-    """From the rows of these `periods`. The sample loses any row number, and the layout what is trimmed."""
+    """From the rows of these `periods`. The sample loses what is left out, and the layout what is trimmed."""
     sample, layout, n = reading.sample, reading.layout, reading.sample.n
     weights = layout.row_weights * periods[layout.places]
     sides, cells = _pooled_sides(layout, weights), group_ids([layout.blocks, layout.places], n)
     centred = np.array([within(each.values, weights, [cells]) for each in outcomes])
     clusters = layout.clusters[layout.units] if layout.clustered else None
     data = _study_rows(sides, outcomes, weights, clusters)
-    found = SectionAdjustment(drivers=sample.roles["changes"], within_arms=reading.within_arms)
-    residuals = centred
-    if len(sample.usable) or sample.roles["given"]:
+    found, residuals = SectionAdjustment(), centred
+    pooled, fit = NOTHING_POOLED, None
+    for _ in range(LEAST_DRAWS if len(sample.usable) or sample.roles["given"] else 0):
+        if fit is not None:
+            if (name := _restating_period(fit)) is None:
+                break
+            warnings.append(
+                f"Left out {name!r}: with other columns it gives away the period, as a year of birth does "
+                "with age, so that no row has a counterpart in them all."
+            )
+            usable = sample.usable[[sample.names[at] != name for at in sample.usable]]
+            sample = sample.recast(
+                usable, given=[each for each in sample.roles["given"] if each.name != name]
+            )
         sample, pooled = yield from without_row_numbers(
             sample, lambda part: _select(part, layout, design, centred, sides, weights), warnings
         )
-        found, residuals = yield from _of_rows(runner, sample, layout, design, data, centred, pooled, found)
+        if not _wants_learners(data, design):
+            break
+        fit = yield from _cross_fit(runner, sample, data, design, centred, *_design_marks(layout, data))
+    if len(sample.usable) or sample.roles["given"]:
+        found, residuals = yield from _of_rows(runner, sample, layout, design, data, centred, pooled, fit)
+    found = replace(found, drivers=sample.roles["changes"], within_arms=reading.within_arms)
     found = _with_trends(found, layout, residuals, weights)
     if design.trim and found.scores:
         chances = expit(np.median([each.log_odds[0] for each in found.scores], axis=0))
         kept = _bounded(chances, design)[1]
-        warnings.append(f"Trimmed {np.sum(~kept & (weights > 0)):,} rows. The effects describe the rest.")
-        layout = layout.within(kept)
+        if trimmed := np.count_nonzero(weights[~kept]):
+            warnings.append(f"Trimmed {trimmed:,} rows. The effects describe the rest.")
+            layout = layout.within(kept)
     if reading.of_clusters is not None:
         freed = [
             each.values - own + left for each, own, left in zip(outcomes, centred, residuals, strict=True)
@@ -291,61 +326,54 @@ def _of_rows(
     data: CausalData,
     centred: Floats,
     pooled: Pooled,
-    found: SectionAdjustment,
+    fit: CrossFit | None,
 ) -> Steps[tuple[SectionAdjustment, Floats]]:
-    """`found` with the covariates that describe rows; and what those leave of the `centred` outcomes."""
+    """By the covariates that describe rows; and what those leave of the `centred` outcomes."""
     sides, counted, everywhere = data.arm_codes, data.weights > 0, slice(None)
-    reference, late = layout.reference, sides % 2 == 1
-    # Who is in a cohort; and who is seen late, among the controls and among the cohorts.
-    marks, present = np.array([~reference, late, late]), np.array([counted, reference, ~reference]) & counted
-    given, fit = sample.roles["given"], None
+    marks, present = _design_marks(layout, data)
+    # Three slopes for each of many levels would cost more precision than the penalty of `spread` does.
+    given = [each for each in sample.roles["given"] if not _is_fine(each)]
     terms = [term for each in given for term in terms_of(each, everywhere)] + pooled.chosen
     columns = list({each.column.name: each.column for each in terms}.values())
     diagnostics = check_copies(columns, data)
     chances: Floats = np.zeros(marks.shape)
     fitted: Floats = np.zeros(centred.shape)
-    scores: list[Scores] = []
-    if _wants_learners(data, design):
-        fit = yield from _cross_fit(runner, sample, data, design, centred, marks, present)
+    if fit is not None:
         names = {each.name for each in columns}
-        more = [each for each in fit.used if each.name not in names]
+        more = [each for each in fit.used if each.name not in names and not _is_fine(each)]
         terms += [term for each in more for term in terms_of(each, everywhere, FEW)]
-        columns, diagnostics = columns + more, diagnostics + fit.diagnostics
-        values = fit.predictions.values
-        chances = values["treatment"][0, :, 0]
+        columns, diagnostics = columns + more, diagnostics + fit.diagnostics + _check_determined(fit)
+        chances = fit.predictions.values["treatment"][0, :, 0]
         own = np.where(sides == Side.COHORT_AFTER, Side.CONTROLS_AFTER, sides)
-        fitted = np.take_along_axis(values["outcome"][0], own[None, None], axis=1)[:, 0]
+        fitted = np.take_along_axis(fit.predictions.values["outcome"][0], own[None, None], axis=1)[:, 0]
     lines = values_of(terms[: max(HELD_VALUES // (3 * sample.n), FEW)], np.arange(sample.n))
-    lines -= lines.mean(axis=1, keepdims=True)
+
+    def by_side(values: Floats) -> Floats:
+        """What a line in each side leaves."""
+        freed = np.zeros(values.shape)
+        for rows in (counted & (sides == each) for each in np.unique(sides[counted])):
+            freed[:, rows] = _freed(values[:, rows], lines[: rows.sum() // 2, rows])
+        return freed
 
     # What is left of the design and of the outcomes, in which a smoother may still find many weak columns.
-    left = np.zeros((len(marks) + 2 * len(centred), sample.n))
+    residuals, left = by_side(centred - fitted), np.zeros(marks.shape)
     for at, rows in enumerate(present):
         left[at, rows] = _freed((marks[at] - chances[at])[None, rows], lines[:, rows])[0]
-    residuals = np.zeros(centred.shape)
-    for side in np.unique(sides[counted]):
-        rows = counted & (sides == side)
-        room = rows.sum() // 2
-        residuals[:, rows] = _freed((centred - fitted)[:, rows], lines[:room, rows])
     untreated = residuals * (sides != Side.COHORT_AFTER)
-    left[len(marks) :] = np.vstack([untreated, untreated * (2 * late - 1)])
+    left = np.vstack([left, untreated, untreated * (2 * marks[1] - 1)])
     spread, smoothed, doubts = yield from _weak_columns(runner, sample, data, design, fit, left, columns)
 
+    scores = [Scores(smoothed[:0], [smoothed] * len(centred))] * design.repeats if len(smoothed) else []
     if fit is not None:
-        usable, determined = _overlapping(chances, marks, present, fit)
-        diagnostics += determined
+        scores, bends = [], by_side(centred)
         for repeat, folds in enumerate(fit.plan.folds):
-            propensity = _bounded(values["treatment"][repeat, :, 0], design)[0]
-            least = 0 if design.clip and design.clip[0] else USUAL_CLIP / FEW
-            log_odds = logit(propensity.clip(least, 1 - USUAL_CLIP / FEW)) * usable[:, None]
-            # The level, and how it differs in the later period and in the cohorts.
-            means = [np.array([each[0], *(each[1:] - each[0])]) for each in values["outcome"][repeat]]
-            means = [np.vstack([_steadied(each, lines, folds), smoothed]) for each in means]
-            scores.append(Scores(log_odds, means))
-    elif len(smoothed):
-        scores = [Scores(smoothed[:0], [smoothed] * len(centred))] * design.repeats
-    return replace(
-        found,
+            means = []
+            for bend, (level, *others) in zip(bends, fit.predictions.values["outcome"][repeat], strict=True):
+                # The level, and how it differs in the later period and in the cohorts.
+                own_scores = _steadied(np.array([level, *(others - level)]), lines, folds)
+                means.append(np.vstack([own_scores[_predicting(by_side(own_scores), bend, sides)], smoothed]))
+            scores.append(Scores(_log_odds(fit, repeat), means))
+    found = SectionAdjustment(
         terms=terms,
         scores=scores,
         spread=spread,
@@ -353,7 +381,27 @@ def _of_rows(
         shares=None if fit is None else _shares(fit),
         learnt_from=0 if fit is None else int(counted.sum()),
         diagnostics=diagnostics + doubts,
-    ), residuals
+    )
+    return found, residuals
+
+
+def _design_marks(layout: CrossSections, data: CausalData) -> tuple[Bools, Bools]:
+    """Who is in a cohort; and who is seen late, among the controls and among the cohorts. Then those rows."""
+    reference, late, counted = layout.reference, data.arm_codes % 2 == 1, data.weights > 0
+    return np.array([~reference, late, late]), np.array([counted, reference, ~reference]) & counted
+
+
+def _is_fine(column: Column) -> bool:
+    return column.kind == Kind.UNORDERED and len(np.unique(column.values)) > FEW_LEVELS
+
+
+def _predicting(scores: Floats, outcome: Floats, sides: Ints) -> Bools:
+    """Which scores add to the lines, in one untreated side or in all. Noise only costs precision."""
+    sets = np.array([sides != Side.COHORT_AFTER, *(sides == each for each in range(Side.COHORT_AFTER))])
+    products = scores * outcome
+    return np.any(
+        np.abs(products @ sets.T) > -ndtri(DISCOVERY_RATE / 2) * np.sqrt(products**2 @ sets.T), axis=1
+    )
 
 
 def _cross_fit(
@@ -398,19 +446,46 @@ def _steadied(scores: Floats, lines: Floats, folds: Ints) -> Floats:
     return steady
 
 
-def _overlapping(
-    chances: Floats, marks: Bools, present: Bools, fit: CrossFit
-) -> tuple[Bools, list[Diagnostic]]:
-    """Which propensities can give weights. One that is hardly ever wrong has no overlap to show."""
+def _determined(fit: CrossFit) -> Bools:
+    """Which of the `_design_marks` are hardly ever predicted wrongly, and so have no overlap to weight by."""
+    model, chances = fit.plan.models["treatment"], fit.predictions.values["treatment"][0, :, 0]
+    marks, present = (np.array([each.values == 1 for each in own]) for own in (model.targets, model.present))
     wrong = np.sum(((chances > 0.5) != marks) & present, axis=1)
-    rarer = np.minimum(np.sum(marks & present, axis=1), np.sum(~marks & present, axis=1))
-    usable = (wrong >= NOTABLE_SHARE * rarer) | bool(fit.design.trim)
+    return wrong < NOTABLE_SHARE * np.minimum(
+        np.sum(marks & present, axis=1), np.sum(~marks & present, axis=1)
+    )
+
+
+def _restating_period(fit: CrossFit) -> Name | None:
+    """If the columns together give away the period, the one that has the largest part in that."""
+    places = np.flatnonzero(_determined(fit)[1:]) + 1
+    terms = [term for each in fit.used for term in terms_of(each, slice(None), FEW)][:MANY]
+    if not (len(places) and terms):
+        return None
+    model = fit.plan.models["treatment"]
+    rows = np.flatnonzero(model.present[places[0]].values)
+    rows = rows[thinned(len(rows), CHECKED_ROWS, fit.design.selection.seed)[0]]
+    values, late = values_of(terms, rows), model.targets[places[0]].values[rows]
+    values -= values.mean(axis=1, keepdims=True)
+    # These products of slope and covariance add up to the variance that the columns explain.
+    return terms[np.argmax(np.linalg.lstsq(values.T, late)[0] * (values @ late))].column.name
+
+
+def _check_determined(fit: CrossFit) -> list[Diagnostic]:
+    if not (determined := _determined(fit)).any() or fit.design.trim:
+        return []
     message = (
         f"Poor overlap: together, the values of {listing(fit.in_propensity)} give away the "
-        f"{'period' if usable[0] else 'group'}, as age and year of birth or a 0/1 column for each state do. "
-        "Only the outcome models adjust for them. Leave out any that just restate the design with `exclude`."
+        f"{'group' if determined[0] else 'period'}, so only the outcome models adjust for them. Leave out "
+        "with `exclude` any that restate the design, such as a 0/1 column for each state."
     )
-    return usable, [] if usable.all() else [Diagnostic("overlap", message)]
+    return [Diagnostic("overlap", message)]
+
+
+def _log_odds(fit: CrossFit, repeat: int) -> Floats:
+    propensity = _bounded(fit.predictions.values["treatment"][repeat, :, 0], fit.design)[0]
+    log_odds = logit(propensity.clip(LEAST_PROPENSITY, 1 - LEAST_PROPENSITY))
+    return log_odds if fit.design.trim else log_odds * ~_determined(fit)[:, None]
 
 
 def _weak_columns(
@@ -422,7 +497,7 @@ def _weak_columns(
     left: Floats,
     columns: list[Column],
 ) -> Steps[tuple[list[Term], Floats, list[Diagnostic]]]:
-    """If all columns together, or a fine factor, predict what is `left`: their terms, or else scores.
+    """If all columns together, or the levels of one, predict what is `left`: their terms, or else scores.
 
     The first three rows of `left` are of the design, and the others of the outcomes.
     """
@@ -462,10 +537,20 @@ def _weak_columns(
                 held = yield Columns(sample, [at for at in usable.tolist() if sample.names[at] not in names])
                 terms = [term for each in held for term in terms_of(each, slice(None), LEAST_DRAWS)]
             add(terms, ridge.count, smoothed, shown, f"the {ridge.count:,} columns together")
-    for column in (*fit.factors.absorbed, *fit.factors.others) if fit else ():
-        codes = value_codes(column.values)
+    given = [*filter(_is_fine, sample.roles["given"])]
+    named = (sample.kinds == Kind.UNORDERED) | (sample.whole_numbers & (sample.distinct > FEW))
+    positions = sample.usable[named[sample.usable]].tolist()
+    factors = [*fit.factors.absorbed, *fit.factors.others] if fit else []
+    held = (yield Columns(sample, positions[: most_held(sample)])) if positions else []
+    for column in {each.name: each for each in (*held, *factors, *given)}.values():
+        levels, codes = np.unique(column.values, return_inverse=True)
+        if not FEW < len(levels) <= sample.n / LEAST_DRAWS and column not in given + factors:
+            continue
         smoothed = others_means(left, weights, codes, data.clusters)
-        if (shown := predicts(smoothed)).any():
-            terms = [Term(column, level) for level in np.unique(column.values).tolist()]
+        shown = predicts(smoothed)
+        # Numbers are taken as codes only if their levels confound.
+        confounds = shown[:3].any() and shown[3:].any()
+        if column in given or confounds or (shown.any() and column.kind == Kind.UNORDERED):
+            terms = [Term(column, level) for level in levels.tolist()]
             add(terms, len(terms), smoothed, shown, f"the levels of {column.name!r}")
     return spread, np.vstack(scores), diagnostics
