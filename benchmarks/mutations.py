@@ -635,6 +635,77 @@ MUTATIONS = [
         "",
         "doses and bounds",
     ),
+    # Instruments and survival
+    Mutation(
+        "iv: textbook error doubled",
+        "iv",
+        "return inference.table(_textbook_slope)",
+        "return inference.table(_textbook_slope) * [1, 2, 1, 1, 1]",
+        "instruments and textbook",
+    ),
+    Mutation(
+        "iv: no part in the others' fits",
+        "instruments",
+        "self.leverages), allowance=allowance)",
+        "self.leverages))",
+        "instruments and default",
+    ),
+    Mutation(
+        "iv: no leverage in the slope",
+        "instruments",
+        "_unshrunk(found.influence, self.leverages)",
+        "found.influence",
+        "instruments and default",
+    ),
+    Mutation(
+        "iv: robust interval without the others' fits",
+        "instruments",
+        "sampled + self._shared_variance(pair)",
+        "sampled",
+        "instruments and default",
+    ),
+    Mutation(
+        "iv: normal in place of Student's t",
+        "iv",
+        "min(inference.degrees, _moments(inference.repeats[0]).degrees)",
+        "inference.degrees",
+        "instruments and default",
+    ),
+    Mutation(
+        "iv: first stage without leverage",
+        "instruments",
+        "_unshrunk(self.basis * (self.weights * left), leverages)",
+        "self.basis * (self.weights * left)",
+        "instruments and first_stage",
+    ),
+    Mutation(
+        "survival: no weights for censoring",
+        "hazards",
+        "residuals / (survival * uncensored), axis=1",
+        "residuals / survival, axis=1",
+        "survival",
+    ),
+    Mutation(
+        "survival: no calibration",
+        "hazards",
+        "gaps @ self._to_targets)",
+        "0 * gaps @ self._to_targets)",
+        "survival",
+    ),
+    Mutation(
+        "survival: no timing within a cell",
+        "hazards",
+        "in_time * timing / kept",
+        "0 * in_time * timing / kept",
+        "survival",
+    ),
+    Mutation(
+        "survival: band is pointwise",
+        "survival_curves",
+        "np.repeat(joint, count, axis=1)",
+        "np.full((3, 2 * count), inference.critical)",
+        "survival",
+    ),
 ]
 
 

@@ -7,7 +7,7 @@ numbers <- as.numeric(arguments[-(1:2)])
 y <- data[[1]]
 x <- data[-1]
 
-package <- switch(task, foci = "FOCI", grf = "grf", "np")
+package <- switch(task, foci = "FOCI", grf = , grf_survival = "grf", "np")
 suppressMessages(library(package, character.only = TRUE))
 options(np.messages = FALSE)
 if (package == "np") {
@@ -42,6 +42,17 @@ if (task == "foci") {
   importance <- variable_importance(forest(TRUE))
   kept <- which(importance > mean(importance))
   report("effect", predict(forest(kept), x[!known, kept, drop = FALSE])$predictions)
+} else if (task == "grf_survival") {
+  # The time is the column y. The two forests share one propensity.
+  x <- as.matrix(data[startsWith(names(data), "x")])
+  d_hat <- predict(regression_forest(x, data$d, num.trees = 200, num.threads = 1))[, 1]
+  for (target in c("survival.probability", "RMST")) {
+    forest <- causal_survival_forest(
+      x, data$y, data$d, data$event, d_hat, target = target, horizon = numbers, num.trees = 500,
+      failure.times = seq(0, numbers, length.out = 51), num.threads = 1
+    )
+    report(if (target == "RMST") "rmst" else "alive", average_treatment_effect(forest))
+  }
 } else if (task == "criterion") {
   # np 0.60 evaluates its criterion only inside a search. Steps of length zero hold that at the start.
   found <- npcdensbw(

@@ -18,8 +18,10 @@ if TYPE_CHECKING:
     from distcde.estimands.cate import estimate_cate
     from distcde.estimands.did import estimate_did
     from distcde.estimands.dose import estimate_dose_response
+    from distcde.estimands.iv import estimate_iv
     from distcde.estimands.late import estimate_late
     from distcde.estimands.qte import estimate_quantile_effects
+    from distcde.estimands.survival import estimate_survival
     from distcde.report.paper_table import effects_table
 
 __all__ = [
@@ -35,8 +37,10 @@ __all__ = [
     "estimate_cate",
     "estimate_did",
     "estimate_dose_response",
+    "estimate_iv",
     "estimate_late",
     "estimate_quantile_effects",
+    "estimate_survival",
     "estimators",
     "fit_density",
     "load",

@@ -46,5 +46,7 @@ ESTIMANDS = {
     "dose": Entry("dose", "estimate_dose_response", "dose", "Estimate a dose-response curve."),
     "cate": Entry("cate", "estimate_cate", "cate", "Find who gains from a treatment."),
     "late": Entry("late", "estimate_late", "late", "Estimate an effect from a binary instrument."),
+    "iv": Entry("iv", "estimate_iv", "iv", "Estimate a slope from instruments of any kind."),
+    "survival": Entry("survival", "estimate_survival", "survival", "Estimate effects on a censored time."),
     "did": Entry("did", "estimate_did", "did", "Estimate differences in differences."),
 }

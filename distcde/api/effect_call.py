@@ -18,6 +18,7 @@ from distcde.api.effect_options import (
 )
 from distcde.api.public_function import checked_values, public_function
 from distcde.api.shared_options import selection_record
+from distcde.data.censoring_signs import censoring_warnings
 from distcde.data.column import Column, Label
 from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes
@@ -71,6 +72,10 @@ class EffectCall:
         if not (self.design.clip or self.design.as_published or data.dosed) and data.known_propensity is None:
             self.design = replace(self.design, clip=default_clip(data, self.design.debias))
         self.diagnostics += data.diagnostics + notes(model_warnings(self.design, data))
+        remedy = "If so, use estimate_survival(data, {time}, treatment, event={event})."
+        self.diagnostics += [
+            Diagnostic("censoring", each) for each in censoring_warnings(self.sample, "outcome", remedy)
+        ]
         if role == "treatment" and len(arms) == 2 and not data.dosed:
             self.diagnostics += yield from check_panel(self.sample, data.treated)
         return data

@@ -29,7 +29,7 @@ TARGETS = ("response", "treatment", "outcome", "instrument")
 REGRESSORS = ("given", "outcome_covariates")
 GROUPINGS = ("cluster", "folds", "strata", "unit")
 _NUMBERS = ("weights", "frequencies", "propensity")
-_SINGLE = ("treatment", "instrument", "time", "event", "first_treated", *GROUPINGS, *_NUMBERS)
+_SINGLE = ("treatment", "instrument", "time", "first_treated", *GROUPINGS, *_NUMBERS)
 MAX_EXPANDED_ROWS = 20_000_000
 # Asking for effects by a column, or forcing it into the outcome models, must not stop it being adjusted for.
 _STILL_CANDIDATES = ("by", "outcome_covariates")

@@ -47,6 +47,8 @@ class CausalData:
         If rows that lack an outcome are kept, which have each. The others hold a stand-in.
     role
         What the user calls the `treatment`.
+    events
+        If the outcomes are censored times, which of them were seen.
     """
 
     treatment: Column
@@ -64,6 +66,7 @@ class CausalData:
     known_propensity: Floats | None = None
     present: Bools | None = None
     role: str = "treatment"
+    events: Bools | None = None
 
     @property
     def dosed(self) -> bool:

@@ -146,14 +146,14 @@ def debias(fit: CrossFit, repeats: Sequence[Nuisances], leads: Ints | None = Non
 def _with_fixed_effects(fit: CrossFit, repeats: Sequence[Nuisances]) -> list[Nuisances]:
     data = fit.data
     if fit.factors.absorbed:
-        columns = _regressors(fit.used, len(data.weights))
+        columns = regressors(fit.used, len(data.weights))
         return [absorb(each, fit.factors.codes, columns) for each in repeats]
     if data.by_cluster and data.known_propensity is None and not data.dosed:
         return [recentred(each) for each in repeats]
     return list(repeats)
 
 
-def _regressors(columns: Sequence[Column], n: int) -> Floats:
+def regressors(columns: Sequence[Column], n: int) -> Floats:
     """Numbers as they are, and an indicator for each level of a factor but its first, while there is room."""
 
     def terms(column: Column) -> Iterable[Floats]:

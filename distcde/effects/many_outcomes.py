@@ -71,7 +71,10 @@ def _correlation(headlines: Sequence[Headline], errors: Floats) -> Floats:
     """Whatever a standard error holds beyond its rows' influence is taken to be its own."""
     totals = np.nan_to_num(_totals(headlines))
     shown = np.concatenate(
-        [each.sampling.variance(each.influence, 1.0 * each.influence.any(axis=0)) for each in headlines]
+        [
+            each.sampling.variance(each.influence, np.sign(np.abs(each.influence).sum(axis=0)))
+            for each in headlines
+        ]
     )
     shares = np.nan_to_num(np.sqrt(shown.clip(0)) / np.maximum(errors, 1e-150)).clip(0, 1)
     totals *= (shares / np.maximum(np.linalg.norm(totals, axis=1), 1e-300))[:, None]

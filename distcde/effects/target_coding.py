@@ -47,7 +47,7 @@ def amount(name: Name, values: Floats) -> Column:
 
 
 def code_treatment(
-    column: Column, treated: Any, role: str = "treatment", option: str = "treated"
+    column: Column, treated: Any, role: str = "treatment", option: str = "treated", others: str = _OTHER_WAYS
 ) -> tuple[Column, tuple[Label, ...]]:
     """The treatment as 0 and 1, and the labels of those two. The user gave `treated` as `option`."""
     values, labels = _levels(column)
@@ -55,7 +55,7 @@ def code_treatment(
     if len(labels) != 2:
         raise InputError(
             f"{start} {len(labels):,} levels ({listing(labels)}), but must have two. Keep the rows of two "
-            f"levels, or recode it as {option} or not.{_OTHER_WAYS if role == 'treatment' else ''}"
+            f"levels, or recode it as {option} or not.{others if role == 'treatment' else ''}"
         )
     if treated is None:
         place = _affirmative(labels)

@@ -21,6 +21,7 @@ from distcde.effects.diagnostics.diagnostic import Diagnostic, notes
 from distcde.effects.diagnostics.leakage import check_copies
 from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.inference import Estimate, in_range
+from distcde.effects.numerics.instruments import is_weak, robust_interval
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import effect_score
 from distcde.effects.score_inference import Inference
@@ -41,10 +42,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from distcde.report.plots.effect_plots import Drawing
-
-# An instrument is weak if its robust interval is this much longer than the usual one. At 95%, that holds
-# whenever the first stage's F is under 10, and up to 19 if the treatment is strongly confounded.
-_LONGER = 1.25
 
 
 class LocalEffect(Estimand):
@@ -271,10 +268,7 @@ def _tables(offers: ArmEffects, inference: Inference) -> dict[str, Any]:
 
 
 def _robust_interval(inference: Inference, outcome: int, reduced: Floats) -> Floats:
-    """The θ with (ITT − θ·first stage)² ≤ critical²·its variance, which is a quadratic in θ.
-
-    That set may be two rays or the whole line, and then no finite interval holds it.
-    """
+    """Anderson and Rubin's, from the ITT and the first stage."""
     pair = [outcome, -1]
     centre, covariances = reduced[pair, 0], []
     for nuisances in inference.repeats:
@@ -282,19 +276,12 @@ def _robust_interval(inference: Inference, outcome: int, reduced: Floats) -> Flo
         gap = found.value[pair] - centre
         sampled = inference.sampling.covariance(found.influence[pair], nuisances.weights)
         covariances.append(sampled + np.diag(np.asarray(found.allowance)[pair]) + np.outer(gap, gap))
-    (c, b), (_, a) = np.outer(centre, centre) - inference.critical**2 * np.mean(covariances, axis=0)
-    if not a > 0:
-        return np.array([-np.inf, np.inf])
-    return (b + np.array([-1, 1]) * np.sqrt(max(b**2 - a * c, 0))) / a
-
-
-def _is_weak(late: Floats, robust: Floats) -> bool:
-    return not np.all(np.diff(robust) <= _LONGER * np.diff(late[:, 2:4]))
+    return robust_interval(centre, np.mean(covariances, axis=0), inference.critical)
 
 
 def _check_strength(data: CausalData, treatment: Column, tables: dict[str, Floats]) -> list[Diagnostic]:
     moved, error = tables["first_stage"][:2]
-    if _is_weak(tables["late"], tables["late_robust_interval"]):
+    if is_weak(tables["late"], tables["late_robust_interval"]):
         message = (
             f"Weak instrument: {data.treatment.name!r} changes the share with {treatment.name!r} by only "
             f"{moved:.3f} (F = {(moved / error) ** 2:.1f}). The estimate and its usual interval cannot be "
@@ -319,7 +306,7 @@ def _check_groups(study: Study) -> list[Diagnostic]:
         if all(each.weights.any() for each in part.repeats):
             reduced = part.table(_reduced_form)
             robust = np.array([_robust_interval(part, at, reduced) for at in range(len(data.outcomes))])
-            if _is_weak(part.table(_solve), robust):
+            if is_weak(part.table(_solve), robust):
                 weak.append(label)
     message = (
         f"Weak instrument in the groups {listing(weak)}: their `group_late` and its interval cannot be "

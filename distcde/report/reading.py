@@ -38,7 +38,10 @@ def screened(ds: xr.Dataset) -> Any:
     """The column whose dependence on the candidates the result ranks."""
     settings = settings_of(ds)
     kind = ds.attrs["result"]
-    return settings[ESTIMANDS[kind].estimand.compared[0] if kind in ESTIMANDS else "response"]
+    if kind not in ESTIMANDS:
+        return settings["response"]
+    names = settings[ESTIMANDS[kind].estimand.compared[0]]
+    return ", ".join(map(str, names)) if isinstance(names, list) else names
 
 
 def with_dims(ds: xr.Dataset) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """How alike the arms of a study are: as observed, once weighted, and within propensity subclasses."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -57,6 +58,10 @@ _DOSE_VARIABLES = {
     "correlation_before": Variable(("covariate",), "correlation with the dose, as observed"),
     "correlation_after": Variable(("covariate",), "correlation with the dose under dose_weight"),
 }
+_INSTRUMENT_VARIABLES = {
+    "correlation_before": Variable(("covariate",), "correlation with instrument_index"),
+    "correlation_after": Variable(("covariate",), "correlation with fitted_instrument"),
+}
 
 
 def balance(
@@ -70,18 +75,11 @@ def balance(
     """Summary statistics by arm, standardised differences, and t-tests within propensity subclasses."""
     effect = chosen_effect(ds, effect)
     subclasses = whole_number("subclasses", subclasses, 1, _MAX_SUBCLASSES)
-    if data is None and covariates is not None:
-        raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
-
-    repeats = stored_nuisances(ds)
-    survey = ds["survey_weight"].to_numpy() if "survey_weight" in ds else np.ones(ds.sizes["obs"])
-
-    def terms() -> Iterator[Batch]:
-        for columns in [_stored_columns(ds)] if data is None else _table_columns(ds, data, covariates):
-            yield from balance_terms(columns, len(survey))
-
+    repeats, survey, terms = stored_nuisances(ds), _survey_weights(ds), partial(_terms, ds, data, covariates)
     if repeats[0].continuous:
-        return _of_dose(ds, repeats, survey, terms())
+        dose = repeats[0].treatment[0]
+        after = np.mean([each.weights for each in repeats], axis=0) * ds["dose_weight"].to_numpy()
+        return _correlations(_DOSE_VARIABLES, terms(), (dose, survey), (dose, after))
     arms = range(1, repeats[0].arm_count)
     parts = [_of_arm(ds, repeats, survey, terms(), arm, effect, subclasses) for arm in arms]
     if len(parts) == 1:
@@ -91,16 +89,36 @@ def balance(
     )
 
 
-def _of_dose(ds: xr.Dataset, repeats: list[Nuisances], survey: Floats, terms: Iterable[Batch]) -> xr.Dataset:
-    """A dose has no arms, so its correlation with each covariate stands in for their difference."""
-    dose = repeats[0].treatment[0]
-    after = np.mean([each.weights for each in repeats], axis=0) * ds["dose_weight"].to_numpy()
-    labels, parts = [], [np.empty((2, 0))]
+def instrument_balance(ds: xr.Dataset, data: Any, covariates: Any) -> xr.Dataset:
+    """Each covariate's correlation with the instruments, before and after those were adjusted."""
+    first = ds.isel(repeat=0) if "repeat" in ds.dims else ds
+    before = first["instrument_index"].to_numpy(), _survey_weights(ds)
+    after = first["fitted_instrument"].to_numpy(), first["weight"].to_numpy()
+    found = _correlations(_INSTRUMENT_VARIABLES, _terms(ds, data, covariates), before, after)
+    return found.assign_attrs(of="instrument")
+
+
+def _survey_weights(ds: xr.Dataset) -> Floats:
+    return ds["survey_weight"].to_numpy() if "survey_weight" in ds else np.ones(ds.sizes["obs"])
+
+
+def _terms(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[Batch]:
+    if data is None and covariates is not None:
+        raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
+    for columns in [_stored_columns(ds)] if data is None else _table_columns(ds, data, covariates):
+        yield from balance_terms(columns, ds.sizes["obs"])
+
+
+def _correlations(
+    variables: dict[str, Variable], terms: Iterable[Batch], *amounts: tuple[Floats, Floats]
+) -> xr.Dataset:
+    """An amount has no arms, so its weighted correlation with a covariate stands in for their difference."""
+    labels, parts = [], [np.empty((len(amounts), 0))]
     for names, values in terms:
         labels += names
-        parts.append(np.array([correlations(values, dose, weights) for weights in (survey, after)]))
-    found = dict(zip(_DOSE_VARIABLES, np.hstack(parts), strict=True))
-    return labelled(_DOSE_VARIABLES, found, {"covariate": text_array(labels)}, {"effect": "ate"})
+        parts.append(np.array([correlations(values, *each) for each in amounts]))
+    found = dict(zip(variables, np.hstack(parts), strict=True))
+    return labelled(variables, found, {"covariate": text_array(labels)}, {"effect": "ate"})
 
 
 def _of_arm(
@@ -244,6 +262,8 @@ def _coded(ds: xr.Dataset, treatment: Column) -> Column:
     settings = settings_of(ds)
     if "mean_dose" in ds:
         return code_dose(treatment)
+    if "fitted_instrument" in ds and settings["treated"] is None:
+        return code_dose(treatment) if len(np.unique(treatment.values)) > 2 else treatment
     if "mu" in ds:
         return code_arms(treatment, settings["control"], None)[0]
     return code_treatment(treatment, settings["treated"])[0]

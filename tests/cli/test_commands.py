@@ -59,6 +59,8 @@ def calls(monkeypatch):
         ("dose", "estimate_dose_response"),
         ("cate", "estimate_cate"),
         ("late", "estimate_late"),
+        ("iv", "estimate_iv"),
+        ("survival", "estimate_survival"),
         ("did", "estimate_did"),
     ],
 )

@@ -58,3 +58,12 @@ def test_arm_means_with_nuisances_that_doubleml_fits_itself(people, linear):
             doubleml.DoubleMLData(frame, "y", "t", x_cols=X), LinearRegression(), LogisticRegression(), arm
         )
         assert_equal(ours.arm_mean.sel(arm=arm), peer, ours)
+
+
+@pytest.mark.parametrize("instruments", [["z"], ["z", "d", "arm"]])
+def test_instrumented_slope_with_nuisances_that_doubleml_fits_itself(people, linear, instruments):
+    frame = people(400).assign(z=lambda f: f.dose, t=lambda f: f.z + f.d + f.base, y=lambda f: f.base + f.t)
+    options = linear | {"propensity_model": LinearRegression(), "kinds": {"arm": "continuous"}}
+    ours = distcde.estimate_iv(frame, "y", "t", instruments, covariates=X, **options)
+    data = doubleml.DoubleMLData(frame, "y", "t", x_cols=X, z_cols=instruments)
+    assert_equal(ours.slope, doubleml.DoubleMLPLIV(data, *[LinearRegression()] * 3), ours)

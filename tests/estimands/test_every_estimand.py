@@ -22,6 +22,8 @@ CALLS = {
     "dose": (distcde.estimate_dose_response, {"treatment": "dose"}, "slope"),
     "cate": (distcde.estimate_cate, {"treatment": "d"}, "ate"),
     "late": (distcde.estimate_late, {"treatment": "took", "instrument": "d"}, "late"),
+    "iv": (distcde.estimate_iv, {"treatment": "dose", "instruments": "push"}, "slope"),
+    "survival": (distcde.estimate_survival, {"treatment": "d", "event": "seen"}, "rmst_difference"),
     "arms": (distcde.estimate_ate, {"treatment": "arm", "control": 0, "missing_outcomes": "weight"}, "ate"),
     "did": (distcde.estimate_did, {"unit": "id", "time": "year", "first_treated": "first"}, "att"),
     "sections": (distcde.estimate_did, {"time": "year", "first_treated": "first"}, "att"),
@@ -34,7 +36,8 @@ def table(people):
         took=lambda f: f.d * (f.index % 3 > 0), id=np.arange(240) // 2, year=np.arange(240) % 2 + 1
     )
     frame = frame.assign(first=2 * (frame.id % 2), site=frame.id // 3, weight=1 + frame.id % 3)
-    return frame.assign(**{NAME: frame.base + 4 * frame.d * frame.other})
+    frame = frame.assign(push=frame.dose - 0.6 * frame.x + np.sin(frame.index), seen=frame.index % 5 > 0)
+    return frame.assign(**{NAME: 20 + frame.base + 4 * frame.d * frame.other})
 
 
 def call(kind, data, **options):
@@ -62,7 +65,7 @@ def test_copies_within_clusters_add_no_evidence(kind, table, linear):
     options = (
         linear
         | {"cluster": "site", "repeats": 2}
-        | ({"propensity_model": LinearRegression()} if kind == "dose" else {})
+        | ({"propensity_model": LinearRegression()} if kind in ("dose", "iv") else {})
     )
     doubled = pd.concat([table, table.assign(id=table.id + 1000)], ignore_index=True)
     once, twice = (
@@ -117,6 +120,8 @@ def test_commands_estimate_predict_and_tabulate(table, tmp_path, monkeypatch):
     common = "t.csv --outcome y --covariates other --folds 2"
     assert "depends on other" in run(f"cate {common} --treatment d --output cate.nc")
     assert "Event study" in run(f"did {common} --unit id --time year --first-treated first --output did.nc")
+    assert "First stage" in run(f"iv {common} --treatment dose --instruments push --instruments arm")
+    assert "at risk" in run(f"survival {common} --treatment d --event seen --horizons 19,21")
     written = pd.read_csv(io.StringIO(run("predict cate.nc t.csv --keep id")))
     np.testing.assert_allclose(written.effect_y_estimate, distcde.load("cate.nc").cate[0])
     assert written.id.tolist() == table.id.tolist()
@@ -132,4 +137,7 @@ def test_plots_of_the_ranking_name_what_was_screened(kind, plot, results):
             draw(ax=Figure().subplots())
     else:
         title = draw(ax=Figure().subplots()).get_title("left")
-        assert roles.get("instrument", roles["treatment"]) in title.replace(";", "").split()
+        assert (
+            roles.get("instrument", roles.get("instruments", roles["treatment"]))
+            in title.replace(";", "").split()
+        )

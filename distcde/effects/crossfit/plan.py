@@ -162,7 +162,7 @@ class FittingPlan:
 
         def task(name: str, target: int, split: Split) -> ModelTask:
             model, choice = models[name], selected[name, target, split]
-            of_treatment = not (model.arms or model.by_outcome)
+            of_treatment = name == "treatment"
             used = (*given, *model.always, *(chosen[position] for position in choice.positions))
             return ModelTask(
                 model.learner.cautious() if few_draws else model.learner,

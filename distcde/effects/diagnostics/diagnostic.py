@@ -17,6 +17,7 @@ NOTABLE_SHARE = 0.05
 
 # Causes come before their symptoms, and bias before intervals that are too short. Kinds are saved.
 KINDS = (
+    "censoring",
     "near_copy",
     "row_number",
     "missing_code",
@@ -28,6 +29,7 @@ KINDS = (
     "codes_as_numbers",
     "wrong_propensity",
     "weak_instrument",
+    "overidentification",
     "passing_shocks",
     "changed_composition",
     "pretrends",

@@ -11,6 +11,7 @@ from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
 from distcde.effects.diagnostics.odd_columns import row_numbers, sorted_outcome
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.separation import unexplained
+from distcde.effects.target_coding import zero_one
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.kernels.limits import CLEAR_Z, FEW, MANY, ROUNDING
@@ -37,7 +38,13 @@ def _unexplained(column: Column, target: Column, rows: Bools | slice, near_copy:
 def check_copies(columns: Sequence[Column], data: CausalData) -> list[Diagnostic]:
     """Refuse a column that is the treatment or an outcome under another name; warn of one that nearly is."""
     targets: list[tuple[Column, Bools | slice]] = [(data.treatment, slice(None))]
-    targets += zip(data.outcomes, data.seen, strict=True)
+    if data.events is None:
+        targets += zip(data.outcomes, data.seen, strict=True)
+    else:
+        # Where follow-up ends on one day, the date of entry gives every censored time, and leaks nothing.
+        for times, seen in zip(data.outcomes, data.events, strict=True):
+            targets += [(times, seen)] if seen.sum() >= FEW else []
+            targets += [(zero_one(f"{times.name} (event)", seen), slice(None))]
     diagnostics = []
     for target, rows in targets:
         is_treatment = target is data.treatment

@@ -136,6 +136,6 @@ def joint_critical(covariance: Floats, degrees: float, level: float) -> float:
     return critical_value(max(float(ndtr(deviate)), (1 + level) / 2), degrees)
 
 
-def band(table: Floats, critical: float) -> Floats:
+def band(table: Floats, critical: Floats | float) -> Floats:
     """Lower and upper limits, in place of the `STATISTICS` on the last axis."""
     return table[..., :1] + critical * table[..., 1:2] * [-1, 1]

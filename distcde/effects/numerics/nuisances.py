@@ -102,7 +102,7 @@ class Nuisances:
         arrays = {each.name: getattr(self, each.name) for each in fields(self)}
         return replace(self, **{name: each[..., rows] for name, each in arrays.items() if np.ndim(each)})
 
-    def of_targets(self, places: slice) -> Self:
+    def of_targets(self, places: slice | Ints) -> Self:
         observed = None if self.observation_weights is None else self.observation_weights[places]
         return replace(self, y=self.y[places], means=self.means[places], observation_weights=observed)
 

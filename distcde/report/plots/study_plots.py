@@ -69,7 +69,7 @@ def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
     """`table` is what `balance` returns."""
     measure, axis = "smd", "absolute standardised difference between the arms"
     if "correlation_before" in table:
-        measure, axis = "correlation", "absolute correlation with the dose"
+        measure, axis = "correlation", f"absolute correlation with the {table.attrs.get('of', 'dose')}"
     sizes = abs(table[[f"{measure}_before", f"{measure}_after"]])
     for dim in set(sizes.dims) - {"covariate"}:
         sizes = sizes.reduce(np.fmax.reduce, [dim])
@@ -83,7 +83,7 @@ def love(table: xr.Dataset, canvas: Canvas, top: int = 20) -> Axes:
     rows = range(len(shown))
     if len(shown):
         ax.plot(before[shown], rows, "o", color=ORANGE, fillstyle="none", label="as observed", clip_on=False)
-        weighted = f"weighted, {EFFECT_NAMES[table.attrs['effect']]}"
+        weighted = "adjusted" if "of" in table.attrs else f"weighted, {EFFECT_NAMES[table.attrs['effect']]}"
         ax.plot(after[shown], rows, "o", color=BLUE, label=weighted, clip_on=False)
         ax.axvline(_USUAL_SMD_LIMIT, color=GREY, linestyle="--", linewidth=1, label="usual limit")
         for row in np.flatnonzero(~np.isfinite(before[shown] + after[shown])):

@@ -1,0 +1,370 @@
+"""From censored times to each arm's risk and restricted mean, by way of the average effect's own score."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from distcde.api.effect_call import EffectCall
+from distcde.data.column import Column
+from distcde.data.names import listing
+from distcde.data.sweeps import Steps
+from distcde.effects.causal_data import CausalData
+from distcde.effects.crossfit.cross_fit import CrossFit
+from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
+from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
+from distcde.effects.diagnostics.overlap import EXTREME_ODDS
+from distcde.effects.many_outcomes import Headline
+from distcde.effects.numerics.few_events import TwoRisks
+from distcde.effects.numerics.hazards import ArmHazards, Hazard, KaplanMeier, cell_ends, log_hazard_ratios
+from distcde.effects.numerics.inference import Estimate, band
+from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.numerics.score import arm_score, balancing_weights
+from distcde.effects.score_inference import Inference
+from distcde.effects.study import Study
+from distcde.effects.target_coding import amount
+from distcde.errors import InputError
+from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.level_means import level_means, others_means
+from distcde.kernels.limits import FEW, LEAST_DRAWS
+from distcde.kernels.ranks import value_codes
+from distcde.kernels.row_design import effective_size
+
+# Below this share of rows that could have been followed to a horizon, over a fifth of it is extrapolated.
+LEAST_SUPPORT = 0.8
+# The curves that are drawn have this many points.
+_POINTS = 201
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """One outcome's times, cut off at the last horizon, and which ended in the event or in censoring."""
+
+    times: Floats
+    events: Bools
+    censored: Bools
+
+    @classmethod
+    def until(cls, times: Floats, events: Bools, end: float) -> "FollowUp":
+        return cls(np.minimum(times, end), events & (times <= end), ~events & (times < end))
+
+    def curves(self, rows: Bools, weights: Floats) -> tuple[KaplanMeier, KaplanMeier]:
+        """Of the event and of censoring."""
+        times, weights = self.times[rows], weights[rows]
+        return KaplanMeier(times, self.events[rows], weights), KaplanMeier(
+            times, self.censored[rows], weights, True
+        )
+
+    def martingale_residuals(self, data: CausalData) -> Floats:
+        """Of both, within the arms, as (2, n)."""
+        residuals = np.empty((2, len(self.times)))
+        for rows in (data.treated, ~data.treated):
+            residuals[:, rows] = [each.martingale_residuals() for each in self.curves(rows, data.weights)]
+        return residuals
+
+
+def survival_effects(
+    call: EffectCall, data: CausalData, asked: Floats | None
+) -> Steps[tuple[Study, dict[str, Floats], list[Diagnostic], Callable[[], Headline]]]:
+    """The study, the result's variables by name, the diagnostics, and the risk differences' headline."""
+    assert data.events is not None
+    horizons = _round_horizons(data, data.events) if asked is None else asked
+    _require_follow_up(data, data.events, horizons)
+    follow_ups = [FollowUp.until(*each, horizons[-1]) for each in zip(data.y, data.events, strict=True)]
+    residuals = np.array([each.martingale_residuals(data) for each in follow_ups])
+    fit = yield from call.cross_fit(data, _models(call, data, residuals))
+    found = []
+    for repeat in range(call.design.repeats):
+        indices = yield from _indices(fit, repeat, residuals)
+        found.append(_as_outcomes(fit, repeat, follow_ups, indices, horizons))
+    count, each = len(follow_ups), 2 * len(horizons)
+    leads = np.r_[np.arange(count), np.repeat(np.arange(count), each)]
+    study = yield from Study.of(fit, "restricted mean", [own for own, _ in found], leads)
+
+    support = np.mean([own for _, own in found], axis=0)
+    diagnostics = _check_support(data, horizons, support, asked is None)
+    shown = np.ones(len(horizons), dtype=bool)
+    if asked is None and not diagnostics:
+        shown = support.min(axis=0) >= LEAST_SUPPORT
+    curves = [
+        _SurvivalTables(
+            study, follow_up, horizons[shown], count + at * each + np.flatnonzero(np.tile(shown, 2))
+        )
+        for at, follow_up in enumerate(follow_ups)
+    ]
+    parts = [own.tables() for own in curves]
+    tables = {name: np.array([own[name] for own in parts]) for name in parts[0]}
+    tables |= {"horizon": horizons[shown], "time": curves[0].times, "horizon_support": support[:, shown]}
+    diagnostics += _check_at_risk(data, tables) + (yield from study.diagnose())
+    return study, tables, diagnostics, partial(_headline, curves, study.inference)
+
+
+def _round_horizons(data: CausalData, events: Bools) -> Floats:
+    """Five to ten round times, up to the last at which each arm still has enough rows at risk."""
+    ends = []
+    for times in data.y:
+        for arm in (data.treated, ~data.treated):
+            own = np.sort(times[arm & (data.weights > 0)])
+            ends.append(own[-min(max(FEW, int(NOTABLE_SHARE * len(own))), len(own) // 2)])
+    if not (end := min(ends)) > 0:
+        raise InputError(
+            "In one arm nearly every time is 0, so there is no follow-up to compare. For the events at time "
+            "0 alone, give their indicator to estimate_ate."
+        )
+    steps = np.array([0.1, 0.2, 0.25, 0.5, 1]) * 10.0 ** np.floor(np.log10(end))
+    # Between whole times nothing happens.
+    steps = np.ceil(steps) if np.all(data.y % 1 == 0) else steps
+    step = steps[np.argmax(end / steps < FEW + 1)]
+    return np.array([float(f"{each * step:.12g}") for each in range(1, int(end / step + 1e-9) + 1)])
+
+
+def _require_follow_up(data: CausalData, events: Bools, horizons: Floats) -> None:
+    """Past an arm's last row its curve is unknown, unless that has reached zero."""
+    for outcome, seen in zip(data.outcomes, events, strict=True):
+        for arm, label in enumerate(data.arms):
+            rows = (data.arm_codes == arm) & (data.weights > 0)
+            last = outcome.values[rows].max()
+            if horizons[-1] > last and not seen[rows & (outcome.values == last)].all():
+                raise InputError(
+                    f"Follow-up of {outcome.name!r} ends at {last:g} where {data.treatment.name!r} = "
+                    f"{label!r}, so nothing is known of {listing(horizons[horizons > last].tolist())}. Give "
+                    f"`horizons` up to {last:g}, in the units of {outcome.name!r}."
+                )
+
+
+def _models(call: EffectCall, data: CausalData, residuals: Floats) -> dict[str, NuisanceModel]:
+    """Whatever drives the censoring must be in the event's model too, and the reverse."""
+    treatment, outcome = usual_models(data, call.design).values()
+    if outcome.selected_for is not None:
+        outcome = replace(outcome, selected_for=(*outcome.selected_for, "censoring"))
+
+    def targets(process: int) -> tuple[Column, ...]:
+        return tuple(
+            amount(each.name, own[process]) for each, own in zip(data.outcomes, residuals, strict=True)
+        )
+
+    return {
+        "treatment": treatment,
+        "outcome": replace(outcome, targets=targets(0)),
+        "censoring": replace(outcome, targets=targets(1)),
+    }
+
+
+def _indices(fit: CrossFit, repeat: int, residuals: Floats) -> Steps[tuple[Floats, list[Floats]]]:
+    """Each martingale residual's held-out mean, (outcomes, 2, arms, n), and smooths of what those leave."""
+    weights, predicted = fit.plan.weights[repeat], fit.predictions.values
+    means = np.nan_to_num(np.stack([predicted[name][repeat] for name in ("outcome", "censoring")], axis=1))
+    # A model's level is low in just those folds whose rows are high, since it has not seen them.
+    means -= level_means(means, weights, fit.plan.folds[repeat])
+    left = (residuals - np.where(fit.data.treated, means[:, :, 1], means[:, :, 0])).reshape(-1, len(weights))
+    smooths = []
+    if fit.design.debias:
+        for factor in (*fit.factors.absorbed, *fit.factors.unrelated):
+            smooths.append(others_means(left, weights, value_codes(factor.values), None))
+        if fit.ridge is not None:
+            smooths.append((yield from fit.ridge.smooth(left * (weights > 0), weights))[0])
+    return means, [each.reshape(residuals.shape) for each in smooths]
+
+
+def _as_outcomes(
+    fit: CrossFit,
+    repeat: int,
+    follow_ups: Sequence[FollowUp],
+    indices: tuple[Floats, list[Floats]],
+    horizons: Floats,
+) -> tuple[Nuisances, Floats]:
+    """The nuisances of the uncensored outcomes, and the share of rows that could be followed to each horizon.
+
+    The first targets lead the others: they are each outcome's mean time up to the last horizon.
+    """
+    nuisances = fit.repeats[repeat]
+    weights, (learnt, smooths) = nuisances.weights, indices
+    if not fit.predictions.columns and fit.data.known_propensity is None:
+        # With nothing to learn, the folds' shares of treated would only jitter Kaplan and Meier's weights.
+        nuisances = replace(nuisances, propensity=nuisances.unadjusted().propensity)
+    bounded = replace(nuisances, propensity=nuisances.propensity.clip(*fit.design.clip or (0, 1)))
+    low, high = fit.design.trim or (0, 1)
+    balancing = balancing_weights(bounded, fit.design.effect)
+    balancing *= (low <= nuisances.propensity[0]) & (nuisances.propensity[0] <= high)
+    log_odds = np.nan_to_num(bounded.log_odds)
+    log_odds -= level_means(log_odds, weights, fit.plan.folds[repeat])
+    y = np.zeros((len(follow_ups), 2 * len(horizons), len(weights)))
+    means, support = np.empty((*y.shape[:2], 2, len(weights))), np.ones((len(follow_ups), len(horizons)))
+    for at, follow_up in enumerate(follow_ups):
+        for arm in (0, 1):
+            rows = (nuisances.arms == arm) & (weights > 0)
+            curves = follow_up.curves(rows, weights)
+            shares = np.array([np.average(each.seen, weights=each.weights) for each in curves])
+            ratios = np.array(
+                [log_hazard_ratios(*each) for each in zip(learnt[at, :, arm], shares, strict=True)]
+            )
+            # A residual's mean rises with the log hazard at about the share of rows that have the event.
+            more = [
+                each[at] * (shares > 0)[:, None] / np.maximum(shares, 1e-300)[:, None] for each in smooths
+            ]
+            shared = np.vstack([ratios.prod(axis=0), *map(np.arcsinh, more), log_odds])
+            of_event = np.vstack([ratios, ratios[0] ** 2 / 2, shared])
+            of_censoring = np.vstack([ratios[::-1], ratios[1] ** 2 / 2, shared])[:, rows]
+            ends = cell_ends(curves[0].times, horizons)
+            hazards = ArmHazards(
+                Hazard.fit(curves[0], ends, of_event[:, rows]),
+                Hazard.fit(curves[1], ends, of_censoring),
+                horizons,
+            )
+            means[at, :, arm] = hazards.means(of_event)
+            y[at][:, rows], followed = hazards.outcomes(of_event[:, rows], of_censoring, balancing[rows])
+            share = np.average(followed > 1 / EXTREME_ODDS, axis=1, weights=balancing[rows])
+            support[at] = np.minimum(support[at], share)
+    leading = replace(nuisances, y=horizons[-1] * (1 - y[:, -1]), means=horizons[-1] * (1 - means[:, -1]))
+    return leading.with_targets(np.concatenate(y), np.concatenate(means)), support
+
+
+@dataclass(frozen=True, eq=False)
+class _SurvivalTables:
+    """One outcome's tables. `targets` are its places among the study's: the risks, then the shares lost."""
+
+    study: Study
+    follow_up: FollowUp
+    horizons: Floats
+    targets: Ints
+
+    @property
+    def times(self) -> Floats:
+        return np.linspace(0, self.horizons[-1], _POINTS)
+
+    def solve(self, nuisances: Nuisances, signs: dict[int, int]) -> Estimate:
+        own = nuisances.of_targets(self.targets)
+        return arm_score(own, self.study.design.effect, "aipw", signs).solve()
+
+    def counts(self) -> tuple[Floats, Floats]:
+        """Plain and effective counts of the rows with the event and those at risk: (2, arms, horizons)."""
+        first, follow_up = self.study.inference.repeats[0], self.follow_up
+        weights = balancing_weights(first, self.study.design.effect)
+        found = np.empty((2, 2, 2, len(self.horizons)))
+        for at, horizon in enumerate(self.horizons):
+            failed = follow_up.events & (follow_up.times <= horizon)
+            for status, rows in enumerate((failed, (follow_up.times >= horizon) & ~failed)):
+                for arm in (0, 1):
+                    own = weights[rows & (first.arms == arm)]
+                    found[:, status, arm, at] = np.count_nonzero(own), effective_size(own)
+        return found[0], found[1]
+
+    def shares(self, inference: Inference, criticals: Floats) -> Floats:
+        """`STATISTICS` of the control, the treated and their difference, as (3, targets, statistics).
+
+        Each is a share from 0 to 1, whose limits are Wilson's at the precision that its error implies.
+        `criticals` is (3, targets).
+        """
+        table = np.array([inference.table(partial(self.solve, signs=each)) for each in _CONTRASTS])
+        if self.study.design.debias:
+            # A risk never falls, and nor does the share of the time that is lost.
+            table[:2, :, 0] = np.sort(table[:2, :, 0].reshape(4, -1)).reshape(2, -1).clip(0, 1)
+            table[2, :, 0] = table[1, :, 0] - table[0, :, 0]
+        table[..., 2:4] = band(table, criticals[..., None])
+        if not self.study.design.debias:
+            return table
+        failed, surviving = self.counts()[1]
+        known, events = np.tile(failed + surviving, 2), np.hstack([np.minimum(failed, surviving), failed])
+        for at in range(table.shape[1]):
+            (*means, _), (*errors, gap) = table[:, at, :2].T
+            risks = TwoRisks.of(np.array(means), np.array(errors), known[:, at], gap, events[:, at])
+            for arm in (0, 1):
+                table[arm, at, 2:4] = np.array(risks.limits(criticals[arm, at]))[:, arm]
+            table[2, at, 2:] = *risks.difference(criticals[2, at]), risks.p_value(inference.degrees)
+        return table
+
+    def differences(self, inference: Inference) -> Floats:
+        return self.shares(inference, np.full((3, len(self.targets)), inference.critical))[
+            2, : len(self.horizons)
+        ]
+
+    def tables(self) -> dict[str, Floats]:
+        inference, count = self.study.inference, len(self.horizons)
+        influences = [self.solve(inference.repeats[0], each).influence for each in _CONTRASTS]
+        joint = [[inference.band_critical(half) for half in np.split(each, 2)] for each in influences]
+        table = self.shares(inference, np.full((3, 2 * count), inference.critical))
+        bands = self.shares(inference, np.repeat(joint, count, axis=1))
+        table[:2, :, 4] = np.nan
+        tables: dict[str, Floats] = {}
+        for ending, own, columns in (("", table, slice(None)), ("_band", bands, slice(2, 4))):
+            risks, lost = np.split(own, 2, axis=1)
+            tables |= {
+                f"arm_survival{ending}": _reversed(risks[:2], 1, 1)[..., columns],
+                f"risk_difference{ending}": risks[2][..., columns],
+                f"arm_rmst{ending}": _reversed(lost[:2], 1, self.horizons)[..., columns],
+                f"rmst_difference{ending}": _reversed(lost[2], 0, self.horizons)[..., columns],
+            }
+        plain, (failed, at_risk) = self._kaplan_meier(), self.counts()[0].astype(np.int64)
+        curves = self._between_horizons(tables["arm_survival"][..., 0])
+        return tables | {
+            "events": failed,
+            "at_risk": at_risk,
+            "survival_curve": curves,
+            "kaplan_meier": plain,
+        }
+
+    def _arm_curves(self, weights: Floats) -> list[KaplanMeier]:
+        treated = self.study.data.treated
+        return [self.follow_up.curves(rows, weights)[0] for rows in (~treated, treated)]
+
+    def _kaplan_meier(self) -> Floats:
+        return np.array([each.survival(self.times) for each in self._arm_curves(self.study.data.weights)])
+
+    def _between_horizons(self, survival: Floats) -> Floats:
+        """The estimates, joined by the steps of each arm's weighted Kaplan-Meier curve."""
+        weights = balancing_weights(self.study.inference.repeats[0], self.study.design.effect)
+        curves = []
+        for shape, own in zip(self._arm_curves(weights), survival, strict=True):
+            # Time breaks the ties of a stretch with no event.
+            known, asked = (
+                1e-9 * each / each[-1] - shape.survival(each) for each in (self.horizons, self.times)
+            )
+            curves.append(np.interp(asked, np.r_[-1, known], np.r_[1, own]))
+        return np.array(curves)
+
+
+_CONTRASTS = ({0: 1}, {1: 1}, {1: 1, 0: -1})
+
+
+def _reversed(table: Floats, whole: float, scale: Floats | float) -> Floats:
+    """The `STATISTICS` of scale·(whole − x), from those of x."""
+    value, error, low, high, p_value = np.moveaxis(table, -1, 0)
+    ends = [scale * (whole - each) for each in (high, low)]
+    return np.stack([scale * (whole - value), scale * error, *ends, p_value], axis=-1)
+
+
+def _headline(curves: Sequence[_SurvivalTables], inference: Inference) -> Headline:
+    def differences(stricter: Inference) -> Floats:
+        return np.array([each.differences(stricter) for each in curves])
+
+    parts = [np.split(each.solve(inference.repeats[0], _CONTRASTS[2]).influence, 2)[0] for each in curves]
+    return Headline.of("risk_difference", inference, differences, np.vstack(parts))
+
+
+def _check_support(
+    data: CausalData, horizons: Floats, support: Floats, chosen_here: bool
+) -> list[Diagnostic]:
+    """Unsupported horizons that the user did not ask for are simply left out, unless they are most."""
+    poor = support.min(axis=0) < LEAST_SUPPORT
+    if not poor.any() or (chosen_here and np.sum(~poor) >= max(2, len(horizons) / 3)):
+        return []
+    message = (
+        f"Given their covariates, up to {1 - support.min():.0%} of the rows had next to no chance of being "
+        f"followed until {listing(horizons[poor].tolist(), 4)}, as happens to those who were enrolled late. "
+        "Their risk is extrapolated from the others', and the intervals assume that its trend goes on. "
+        "Earlier `horizons` need no such assumption. If a column was measured during follow-up, leave it "
+        "out with `exclude`."
+    )
+    return [Diagnostic("follow_up", message)]
+
+
+def _check_at_risk(data: CausalData, tables: dict[str, Floats]) -> list[Diagnostic]:
+    alive = tables["arm_survival"][..., 0] > NOTABLE_SHARE
+    thin = np.any((tables["at_risk"] < LEAST_DRAWS) & alive, axis=(0, 1))
+    message = (
+        f"Under {LEAST_DRAWS} rows of one arm of {data.treatment.name!r} are still followed at "
+        f"{listing(tables['horizon'][thin].tolist())}, so the intervals there are rough. Take "
+        "earlier `horizons`."
+    )
+    return [Diagnostic("few_rows", message)] if thin.any() else []
