@@ -17,6 +17,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from distcde.api.fit_density import fit_density
 from distcde.api.shared_options import ROW_ROLES
+from distcde.data.coding import code
+from distcde.data.events import event_indicator, split_records
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import checked_codes, with_codes
 from distcde.data.names import as_list, listing
@@ -24,10 +26,36 @@ from distcde.data.parse import parse
 from distcde.data.roles import refuse_records
 from distcde.data.sources.pandas_frames import frame_table
 from distcde.errors import InputError
-from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.option_checks import one_of
 
 __all__ = ["ConditionalDensity", "KernelPropensity", "Selector"]
+
+
+def _is_records(y: Any) -> bool:
+    return bool(getattr(getattr(y, "dtype", None), "names", None))
+
+
+def _unused(name: str, table: pd.DataFrame) -> str:
+    while name in table.columns:
+        name += "_"
+    return name
+
+
+def _with_event(y: Any, event: Any) -> Any:
+    """A time and its event as scikit-survival has them; without an `event`, y as it is."""
+    if event is None or y is None:
+        return y
+    if _is_records(y):
+        raise InputError("The records given as y hold the event already. Leave out `event`.")
+    check_consistent_length(y, event)
+    flags, form = parse(pd.Series(event))
+    if not np.isfinite(flags).all():
+        raise InputError("`event` has missing values. Leave those rows out.")
+    seen = event_indicator(code("event", flags, form, Kind.UNORDERED, impute=False), needs_events=False)
+    name = getattr(y, "name", None)
+    name = name if isinstance(name, str) and name not in ("", "event") else "y"
+    return pd.DataFrame({"event": seen, name: column_or_1d(y)}).to_records(index=False)
 
 
 class _Fitter(BaseEstimator):
@@ -37,6 +65,7 @@ class _Fitter(BaseEstimator):
     kinds: Mapping[Any, str] | None
     missing: str
     random_state: Any
+    _takes_events = True
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -73,6 +102,9 @@ class _Fitter(BaseEstimator):
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         table = self._table(X, reset=True)
+        if self._takes_events and _is_records(y):
+            check_consistent_length(table, y)
+            return table, y
         refuse_records(y, "y")
         if isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
             values = pd.Categorical(y)
@@ -103,10 +135,13 @@ class _Fitter(BaseEstimator):
         **fixed: Any,
     ) -> Self:
         """A `coded` y holds numbers of our own, and not the user's values."""
-        name = name if isinstance(name, str) and name else "y"
-        while name in table.columns:
-            name += "_"
         options = self.get_params(deep=False) | fixed
+        columns = {}
+        if _is_records(y):
+            times, events = split_records(y, "y")
+            y, name, options["event"] = times.values, times.name, _unused(str(events.name), table)
+            columns[options["event"]] = events.values
+        name = _unused(name if isinstance(name, str) and name else "y", table)
         options.pop("response_kind", None)
         seed = options.pop("random_state")
         if not isinstance(seed, Integral):
@@ -118,7 +153,7 @@ class _Fitter(BaseEstimator):
         kinds = {self._column("kinds", key): value for key, value in (self.kinds or {}).items()}
         options["kinds"] = kinds | ({name: kind} if kind else {})
         options["given"] = [self._column("given", key) for key in as_list(self.given)]
-        columns = {name: y}
+        columns[name] = y
         for role in ROW_ROLES:
             if rows[role] is None:
                 options[role] = self._column(role, options[role])
@@ -234,6 +269,7 @@ class Selector(SelectorMixin, _Fitter):
         X: Any,
         y: Any,
         *,
+        event: Any = None,
         cluster: Any = None,
         time: Any = None,
         weights: Any = None,
@@ -245,10 +281,14 @@ class Selector(SelectorMixin, _Fitter):
         ----------
         X : table or array (rows, features)
         y : array (rows,)
+            Or a censored time and its event, as the structured array of scikit-survival.
+        event : array (rows,), optional
+            For a censored time: true where it was seen.
         cluster, time, weights, frequencies : array (rows,), optional
             Values for these roles, in place of a column of X.
         """
         rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
+        y = _with_event(y, event)
         table, values = self._start(X, y)
         self._fit(table, values, getattr(y, "name", None), self.response_kind, rows, tune=False, bounds=False)
         rho = self.result_["rho"]
@@ -360,6 +400,7 @@ class ConditionalDensity(_Fitter):
         X: Any,
         y: Any,
         *,
+        event: Any = None,
         cluster: Any = None,
         time: Any = None,
         weights: Any = None,
@@ -371,16 +412,24 @@ class ConditionalDensity(_Fitter):
         ----------
         X : table or array (rows, features)
         y : array (rows,)
+            Or a censored time and its event, as the structured array of scikit-survival.
+        event : array (rows,), optional
+            For a censored time: true where it was seen.
         cluster, time, weights, frequencies : array (rows,), optional
             Values for these roles, in place of a column of X.
         """
         rows = dict(zip(ROW_ROLES, (cluster, time, weights, frequencies), strict=True))
+        y = _with_event(y, event)
         table, values = self._start(X, y)
         kind = one_of("response_kind", self.response_kind, ["continuous", "ordered"])
-        return self._fit(table, _numbers(values), getattr(y, "name", None), kind, rows)
+        return self._fit(
+            table, values if _is_records(y) else _numbers(values), getattr(y, "name", None), kind, rows
+        )
 
     def predict(self, X: Any, quantiles: Any = None) -> Floats:
         """The conditional mean; or one quantile as (rows,), or a list of them as (rows, quantiles).
+
+        For a censored time the mean is restricted to the follow-up, and a quantile past that is inf.
 
         Parameters
         ----------
@@ -402,18 +451,41 @@ class ConditionalDensity(_Fitter):
         table = self._table(X)
         return self.result_.cde.pdf(table, np.atleast_1d(grid)).to_numpy()
 
-    def score(self, X: Any, y: Any) -> float:
+    def predict_survival(self, X: Any, times: Any) -> Floats:
+        """The chance of exceeding each of the `times`, as (rows, times); NaN past the end of follow-up.
+
+        Parameters
+        ----------
+        X : table or array (rows, features)
+        times : array (times,)
+        """
+        table = self._table(X)
+        return self.result_.cde.survival(table, np.atleast_1d(times)).to_numpy()
+
+    def score(self, X: Any, y: Any, *, event: Any = None) -> float:
         """The mean log density of y. Higher is better, and it judges the whole distribution, unlike R².
+
+        A censored row counts by its log chance of outliving its time.
 
         Parameters
         ----------
         X : table or array (rows, features)
         y : array (rows,)
+        event : array (rows,), optional
+            As in `fit`.
         """
         table = self._table(X)
+        y, settings = _with_event(y, event), self.result_.cde.settings
+        if _is_records(y) != (settings["event"] is not None):
+            raise InputError("Give `score` the events of y if `fit` had them, and only then.")
+        if _is_records(y):
+            check_consistent_length(table, y)
+            times, events = split_records(y, "y")
+            table[settings["response"]], table[settings["event"]] = times.values, events.values
+            return float(self.result_.cde.evaluate(table)["log_score"])
         values = _numbers(column_or_1d(y))
         check_consistent_length(table, values)
-        table[self.result_.cde.settings["response"]] = values
+        table[settings["response"]] = values
         return float(self.result_.cde.logpdf(table).mean(skipna=False))
 
 
@@ -437,6 +509,8 @@ class KernelPropensity(ClassifierMixin, _Fitter):
     result_ : xarray.Dataset
         The fit, whose levels are positions in `classes_`.
     """
+
+    _takes_events = False
 
     def __init__(
         self,

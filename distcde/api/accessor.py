@@ -137,8 +137,22 @@ class Accessor:
         """
         return self._rows("cdf", joined(new, join, on), observed=y is None).at("cdf", y)
 
+    def survival(self, new: Any, y: Any = None, *, join: Any = None, on: Any = None) -> xr.DataArray:
+        """One less `cdf`. For a censored time, it is NaN past the end of follow-up.
+
+        Parameters
+        ----------
+        new : table or path
+            Rows that hold the columns in `inputs`.
+        y : value or list of values, optional
+            By default each row's own response, which `new` must then hold.
+        join, on
+            As in `distcde.screen`.
+        """
+        return self._rows("survival", joined(new, join, on), observed=y is None).at("survival", y)
+
     def quantile(self, new: Any, q: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
-        """The quantile `q`, or a list of them along the dim `quantile`.
+        """The quantile `q`, or a list of them along the dim `quantile`. It is inf past the end of follow-up.
 
         Parameters
         ----------
@@ -153,7 +167,7 @@ class Accessor:
         return self._rows("quantile", joined(new, join, on)).quantile(q)
 
     def mean(self, new: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
-        """The conditional mean.
+        """The conditional mean. That of a censored time is restricted to its follow-up.
 
         Parameters
         ----------
@@ -272,7 +286,7 @@ class Accessor:
             A `.csv` file, or a `.parquet` folder to which the workers write their own parts.
         keep : name or list of names
             Columns of `new` to copy, such as an id.
-        mean, probability, mass, pdf, logpdf, cdf : bool
+        mean, probability, mass, pdf, logpdf, cdf, survival : bool
         quantile, interval, shortest, y, sample, seed
             As the flags of `distcde predict`. By default, the mean and three quantiles, or the probabilities.
         join, on
@@ -311,12 +325,13 @@ class Accessor:
         """Judge the fit on held-out rows.
 
         It gives `log_score`, `cde_loss`, `crps`, `pinball`, `coverage` and `pit`. `.cde.plot.pit()` on the
-        result draws the PIT plot.
+        result draws the PIT plot. A censored time has `brier`, `integrated_brier`, `concordance` and
+        `event_ratio` in place of the three losses.
 
         Parameters
         ----------
         new : table or path
-            Rows that hold the response too.
+            Rows that hold the response too, and any event.
         levels : list of float
             Of the intervals whose `coverage` is counted.
         seed : int, default 0

@@ -33,7 +33,7 @@ from distcde.results.fit_dataset import fit_dataset, read_fit
 from distcde.results.variables import Contents, diagnostics_of, settings_of, text_array
 from distcde.selection.corrected_ranking import Ranker
 from distcde.selection.corrected_selection import select_corrected
-from distcde.selection.declared_rows import Declared, declare_rows
+from distcde.selection.declared_rows import Declared, declare_rows, event_facts
 from distcde.selection.diagnostics import RankingDiagnostics
 from distcde.selection.procedures import take_as_given
 from distcde.selection.settings import Settings
@@ -64,7 +64,9 @@ def _within_max_rows(rows: Declared, seed: int) -> Declared:
     )
     by_default = sample.chosen["max_rows"] is None
     warnings = [*rows.warnings, note] if by_default else rows.warnings
-    return Declared(sample.thinned(seed, rows.response)[1], rows.facts | {"drawn_from": sample.n}, warnings)
+    drawn = sample.thinned(seed, rows.response)[1]
+    facts = rows.facts | event_facts(drawn.roles["response"][0]) | {"drawn_from": sample.n}
+    return Declared(drawn, facts, warnings)
 
 
 def _select(ranker: Ranker, rows: Declared) -> Steps[tuple[Declared, Selection, RankingDiagnostics]]:
@@ -155,6 +157,9 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
     `adjust`, it may be the density of ``(y − μ(x))/σ(x)``, where μ and σ are stacks of ridge regression, a
     Nyström Gaussian process and boosted trees. Each of the `atoms` gets its probability from such a stack.
 
+    With `event`, ``S(t | x) = exp(−Σ r(x, tₖ) aₖ)`` over the times tₖ ≤ t of events, where the relative risk
+    r is such a stack and a is a product-limit baseline. It is known only up to the end of follow-up.
+
     Examples
     --------
     >>> import distcde
@@ -186,7 +191,9 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
         sample = response_sample(runner, options, missing_codes)
         rows = follow(runner, declare_rows(sample, sample.roles["response"][0]))
         declared_kind = sample.declared.get(rows.response.name)
-        support = support_of(rows.response, shape, declared_kind)
+        censored = rows.response.seen is not None
+        adjust = adjust and not censored
+        support = None if censored else support_of(rows.response, shape, declared_kind)
         rows = _within_max_rows(rows, settings.seed)
         sample, response = rows.sample, rows.response
         family = family_of(response, support)
@@ -206,7 +213,7 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
         diagnosed = _diagnose(runner, rows, checked, model, settings, goal, selects)
         if not selects:
             diagnosed.diagnostics["warnings"] += poor_bandwidths(runner, sample, selection, settings)
-        if support is None:
+        if family.support is None:
             diagnosed.diagnostics["warnings"] += level_warnings(response, declared_kind)
         if resamples:
             frequencies = follow(runner, selection_frequency(runner, sample, settings, resamples))
@@ -233,7 +240,17 @@ def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
     fit = read_fit(ds, "refit")
     settings = settings_of(ds)
     facts = diagnostics_of(ds)
-    carried = ("method", "kernel", "anchors", "reference", "missing", "seed", "bandwidths", *ROW_ROLES)
+    carried = (
+        "method",
+        "kernel",
+        "anchors",
+        "reference",
+        "missing",
+        "seed",
+        "bandwidths",
+        "event",
+        *ROW_ROLES,
+    )
     options = {
         key: settings[key] for key in (*carried, "missing_codes", "max_rows", "rho_constant", "relatedness")
     }

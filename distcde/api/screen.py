@@ -103,7 +103,8 @@ def screen(options: Mapping[str, Any]) -> xr.Dataset:
     Notes
     -----
     ``ρ = E[sup_x |F(x | Y, W) − F(x | y*, W)|]``, which is zero if and only if X ⊥ Y given W (Mei, Ouyang
-    and Yang, section 2.1).
+    and Yang, section 2.1). With `event`, the test is of the hazard, and ρ is the mean over three periods of
+    the same distance between the rows that have an event and those that the hazard given W expects to.
 
     Examples
     --------

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from distcde.api.censored_calls import with_events
 from distcde.data.joining import joined
 from distcde.data.preparation import prepare
 from distcde.data.sample import Sample
@@ -120,10 +121,10 @@ def response_sample(
     runner: Runner, options: Mapping[str, Any], missing_codes: Any, screening: bool = False
 ) -> Sample:
     """Read the data of `screen` or `fit_density`."""
-    return prepare(
+    sample = prepare(
         runner,
         joined(options["data"], options["join"], options["on"]),
-        roles={role: options[role] for role in ("response", "given", *ROW_ROLES)},
+        roles={role: options[role] for role in ("response", "event", "given", *ROW_ROLES)},
         covariates=options["covariates"],
         exclude=options["exclude"],
         kinds=options["kinds"],
@@ -132,6 +133,7 @@ def response_sample(
         screening=screening,
         max_rows=options["max_rows"],
     )
+    return with_events(sample, options)
 
 
 def checked_bandwidths(bandwidths: Any) -> dict[str, float] | None:
@@ -170,4 +172,6 @@ def response_record(settings: Settings, sample: Sample, several: bool = False, *
         role: next((column.name for column in sample.roles[role]), None) for role in ROW_ROLES
     }
     record.update(response=names if several else names[0], response_kind=kinds if several else kinds[0])
+    events = [column.name for column in sample.roles["event"]]
+    record["event"] = events if several and events else next(iter(events), None)
     return selection_record(settings, sample) | record | more

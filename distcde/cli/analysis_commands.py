@@ -125,6 +125,7 @@ def screen(file: str, **options: Any) -> None:
     Examples:
       distcde screen survey.csv --response wage --given age --exclude id
       distcde screen study.bed --join people.tsv --response height --given 'PC*'
+      distcde screen cohort.csv --response days --event died --given age
       distcde screen genes.zarr --response y --covariates 'gene_*' --output ranking.csv
       distcde screen 'parts/*.parquet' --response y --scheduler-file dask.json --checkpoint ckpt
     """
@@ -132,6 +133,7 @@ def screen(file: str, **options: Any) -> None:
 
     responses = options["response"]
     options["response"] = list(responses) if responses[1:] else responses[0]
+    options["event"] = list(options["event"]) or None
     analyse(api.screen, file, options)
 
 

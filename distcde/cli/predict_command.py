@@ -26,6 +26,7 @@ from distcde.errors import InputError
 @shared.switch("--pdf", "The density at each row's own response, or at --y.")
 @shared.switch("--logpdf", "Its logarithm.")
 @shared.switch("--cdf", "The distribution function there.")
+@shared.switch("--survival", "The chance of exceeding it.")
 @click.option("--y", metavar="VALUE", multiple=True, help="A value of the response. Repeat for a grid.")
 @click.option("--sample", type=click.IntRange(1), metavar="N", help="N random draws for each row.")
 @click.option("--seed", type=int, default=0, metavar="N", help="Of the draws. Default: 0.")
@@ -40,8 +41,9 @@ def predict(
     """Write one row of predictions for each row of NEW, from a FIT that `distcde density` saved.
 
     By default: the mean and the 5%, 50% and 95% quantiles or, for a discrete response, the probability
-    of each level. Columns are matched by name. NEW may be larger than memory. From a result of
-    `distcde cate`, each row gets its effect, with a standard error and an interval.
+    of each level; for a censored time, survival at three times. Columns are matched by name. NEW may be
+    larger than memory. From a result of `distcde cate`, each row gets its effect, with a standard error and
+    an interval.
 
     \b
     Examples:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 
 Name = str | int
 Label = str | int | float | bool
@@ -82,10 +82,11 @@ class Encoding:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Finite float64 values, coded as `Kind` describes."""
+    """Finite float64 values, coded as `Kind` describes. A censored time says in which rows it was `seen`."""
 
     encoding: Encoding
     values: Floats
+    seen: Bools | None = None
 
     @property
     def name(self) -> Name:
@@ -96,7 +97,7 @@ class Column:
         return self.encoding.kind
 
     def take(self, rows: Any) -> "Column":
-        return Column(self.encoding, self.values[rows])
+        return Column(self.encoding, self.values[rows], None if self.seen is None else self.seen[rows])
 
     def labels(self, values: ArrayLike) -> NDArray[Any]:
         """The user's own labels, or numbers, for coded values. Labels of mixed types come as text."""

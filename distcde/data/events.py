@@ -43,7 +43,7 @@ def _says_seen(label: Label) -> bool | None:
     return spelt in _YES if spelt in _YES | _NO else worded_event(label)
 
 
-def event_indicator(column: Column) -> Bools:
+def event_indicator(column: Column, needs_events: bool = True) -> Bools:
     """True where the time was seen, and false where it is only known to be larger."""
     values, places = np.unique(column.values, return_inverse=True)
     levels = column.encoding.levels
@@ -70,7 +70,7 @@ def event_indicator(column: Column) -> Bools:
             f"there and 0 where it was censored, as in event=data[{name!r}] == {labels[-1]!r} if that is "
             "the event."
         )
-    if not any(meanings):
+    if needs_events and not any(meanings):
         raise InputError(
             f"{start} is {labels[0]!r} in all {len(places):,} rows, so no time was seen and nothing can be "
             "estimated. It must be 1 or true where the event happened."

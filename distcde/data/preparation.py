@@ -155,7 +155,8 @@ def _sample(runner: Runner, reading: _Reading, held: list[RoleColumn], rows: Int
     regressors = [column for column in held if column.role in REGRESSORS and missing != "skip"]
     # Each of several responses keeps its own rows.
     responses = [column for column in held if column.role == "response"]
-    apart = responses if missing != "raise" and len(responses) > 1 else []
+    events = [column for column in held if column.role == "event"]
+    apart = responses + events if missing != "raise" and len(responses) > 1 else []
     apart = apart + [column for column in held if column.role in reading.gappy]
     essential = [column for column in held if column not in regressors and column not in apart]
     essential_gaps = _gaps(essential, rows)

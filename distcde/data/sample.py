@@ -364,6 +364,7 @@ class Sample:
     def thinned(self, seed: int, response: Column) -> tuple[Ints, "Sample"]:
         """A random `max_rows` rows, which favour heavy ones and rare responses, and are weighted to match."""
         levels = None if response.kind == Kind.CONTINUOUS else response.values
+        levels = levels if response.seen is None else 1.0 * response.seen
         rows, weights = thinned(self.n, self.max_rows, seed, levels, sizes=self.design.weights)
         part = self.take(rows)
         if weights is None:

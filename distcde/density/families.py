@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from distcde.data.column import Column
+from distcde.data.dates import series_days
 from distcde.data.new_rows import encode_rows
 from distcde.density.numerics.continuous import ContinuousDistribution
 from distcde.density.numerics.discrete import DiscreteDistribution
 from distcde.density.numerics.distribution import Distribution, KernelEstimate
+from distcde.density.numerics.hazard import HazardDistribution
 from distcde.density.numerics.support import Support
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind
@@ -196,7 +199,25 @@ class UnorderedFamily(OrderedFamily):
     ordered = False
 
 
+class CensoredFamily(ContinuousFamily):
+    """A time from zero, of which some rows show only that it is larger. Its model is a hazard."""
+
+    description = "estimated density of the time, as its mean within each period"
+
+    def stored_points(self, model: Distribution, x: Floats) -> Floats:
+        assert isinstance(model, HazardDistribution)
+        return np.linspace(0, model.horizon, _FEWEST_GRID_POINTS)
+
+    def points(self, y: Any) -> tuple[Floats, Any]:
+        """Durations are read as days, as those of the response were."""
+        if np.ndim(y) <= 1 and (spans := pd.Series(np.atleast_1d(y)).infer_objects()).dtype.kind == "m":
+            y = series_days(spans).reshape(np.shape(y))
+        return super().points(y)
+
+
 def family_of(response: Column, support: Support | None) -> Family:
+    if response.seen is not None:
+        return CensoredFamily(response, Support(low=0.0))
     if support is None:
         return (OrderedFamily if response.kind == Kind.ORDERED else UnorderedFamily)(response)
     if response.kind == Kind.ORDERED:

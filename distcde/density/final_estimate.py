@@ -7,11 +7,14 @@ from functools import cache
 import numpy as np
 
 from distcde.data.column import Column
+from distcde.data.matrices import kinds_of, matrix
 from distcde.data.sample import Sample
 from distcde.density.continuous_component import ContinuousComponent
 from distcde.density.families import Family
+from distcde.density.follow_up_limits import follow_up_warnings
 from distcde.density.numerics.continuous import ContinuousDistribution
 from distcde.density.numerics.distribution import Distribution, Queries
+from distcde.density.numerics.hazard_learning import fit_hazard
 from distcde.density.numerics.shaped import ShapedDistribution
 from distcde.density.numerics.support import Support
 from distcde.density.numerics.transforms import Transform
@@ -65,6 +68,7 @@ class DensityEstimate:
     left_out : the training rows, each with what was learnt without it
     cv, cv_std_error : Î₁ − 2Î₂ in the units of y, and its error from sampling anchors
     log_scores : the held-out mean log density of each form that was tried
+    pit : for a censored time, as in `HazardFit`. Its `cv` is minus its log score, and nothing is `smoothed`
     """
 
     model: Distribution
@@ -75,6 +79,7 @@ class DensityEstimate:
     cv_anchors: int
     log_scores: dict[str, float]
     warnings: list[str]
+    pit: Floats | None = None
 
 
 class _WholeDistribution:
@@ -185,6 +190,20 @@ def _best_tuned(
     return best, log_scores
 
 
+def _estimate_hazard(
+    runner: Runner, sample: Sample, used: Sequence[Column], settings: Settings, plan: DensityPlan
+) -> DensityEstimate:
+    response, x = plan.family.response, matrix(used, sample.n)
+    stack_plan = StackPlan(gaussian_process=plan.tune)
+    job = x, kinds_of(used), response.values, response.seen, sample.design, settings.seed, stack_plan
+    (fit,) = runner.map("hazard", fit_hazard, [job], keep=False)
+    score = float(np.average(fit.log_scores, weights=sample.design.weights))
+    warnings = follow_up_warnings(response, used, fit.model.horizon) + _copy_warnings(response, used)
+    return DensityEstimate(
+        fit.model, np.empty(0), Queries(x), -score, 0.0, sample.n, {"hazard": score}, warnings, fit.pit
+    )
+
+
 def estimate_density(
     runner: Runner,
     sample: Sample,
@@ -200,6 +219,8 @@ def estimate_density(
     """
     family = plan.family
     used = selection.in_use
+    if family.response.seen is not None:
+        return _estimate_hazard(runner, sample, used, settings, plan)
     reshape = bool(family.support and plan.reshape and plan.tune)
     continuous = ContinuousComponent(runner, sample, selection, settings, family, reshape)
     whole = _WholeDistribution(continuous, used, plan)

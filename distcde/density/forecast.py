@@ -42,9 +42,11 @@ class DensityModel:
 
     def penalised_score(self, sample: Sample) -> float:
         """The held-out log score, less the optimism of selection: log(p)/n for each covariate among p."""
-        units = effective_rows(sample.roles["response"][0].values, sample.design)
-        # A covariate that was not picked from many adds only the optimism of its tuned bandwidth, 1/n.
-        optimism = (len(self.selection.chosen) - self.unproven) * log(len(sample.usable)) + self.unproven
+        (response,) = sample.roles["response"]
+        units = effective_rows(response.values, sample.design)
+        # A covariate that was not picked from many adds only the optimism of any tuned bandwidth, 1/n.
+        bandwidths = self.unproven if response.seen is None else 0
+        optimism = (len(self.selection.chosen) - self.unproven) * log(len(sample.usable)) + bandwidths
         return max(self.estimate.log_scores.values()) - optimism / units
 
 

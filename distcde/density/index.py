@@ -15,6 +15,7 @@ from distcde.engine.runner import Runner
 from distcde.kernels.bandwidths import spread
 from distcde.kernels.kinds import Floats, Kind
 from distcde.kernels.limits import ROUNDING, WORKING_VALUES
+from distcde.kernels.risk_sets import log_rank_scores
 from distcde.kernels.standardised import Terms
 from distcde.learners.stack.blend import convex_shares
 from distcde.linear.distributed_ridge import cross_fit_ridge
@@ -67,6 +68,8 @@ class Index:
 def index_targets(response: Column) -> tuple[Floats, list[str]]:
     """What each index predicts, and its name: the response, or the marks of an unordered one's levels."""
     y = response.values
+    if response.seen is not None:  # What drives only censoring does not predict a martingale residual.
+        return log_rank_scores(y, response.seen).round(9)[None], ["(index)"]
     levels, counts = np.unique(y, return_counts=True)
     if len(levels) == 2:
         return 1.0 * (y == levels[1:, None]), ["(index)"]

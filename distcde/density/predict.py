@@ -21,7 +21,7 @@ def _predict_task(model: Distribution, method: str, rows: Queries, *points: Floa
 
 def row_seconds(model: Distribution, points: int) -> float:
     """About how long one core takes to answer for one row."""
-    return len(model.core.training.y) * SECONDS_PER_WEIGHT + points * _SECONDS_PER_POINT
+    return model.weights_per_row * SECONDS_PER_WEIGHT + points * _SECONDS_PER_POINT
 
 
 def require_room(rows: int, width: int) -> None:
@@ -41,7 +41,7 @@ def predict(
     extra = [] if points is None else [points]
     if not len(rows):
         return np.empty((0, 1 if points is None else points.shape[-1])), 0
-    width = max([model.core.working_width, *(each.shape[-1] for each in extra)])
+    width = max([model.working_width, *(each.shape[-1] for each in extra)])
     require_room(len(rows), width)
     tasks = task_count(runner, len(rows) * row_seconds(model, width))
     tasks = max(tasks, ceil(32 * len(rows) * (width + rows.x.shape[1]) / runner.memory))

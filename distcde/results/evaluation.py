@@ -10,6 +10,7 @@ from distcde.density.numerics.scores import pinball
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.option_checks import USUAL_QUANTILES, checked_quantiles, whole_number
+from distcde.results.censored_evaluation import CENSORED_SCORES, censored_terms
 from distcde.results.prediction import Prediction
 from distcde.results.variables import SHARED, Variable, labelled
 
@@ -39,12 +40,24 @@ def _mean_and_error(name: str, terms: Floats) -> dict[str, Any]:
     }
 
 
+def _evaluate_censored(rows: Prediction, levels: Floats, seed: int) -> xr.Dataset:
+    terms, values, times = censored_terms(rows, seed)
+    for name, own in terms.items():
+        values.update(_mean_and_error(name, own))
+    values["coverage"] = np.mean(np.abs(values["pit"][:, None] - 0.5) <= levels / 2, axis=0)
+    coords = {"time": times, "interval": levels, "obs": np.arange(rows.n), "obs_label": rows.labels}
+    attrs = {"result": "evaluation", "rows": rows.n, "end_of_follow_up": rows.fit.horizon}
+    return labelled(_VARIABLES | CENSORED_SCORES, values, coords, attrs)
+
+
 def evaluate(rows: Prediction, levels: Any, seed: int, quantiles: Any = USUAL_QUANTILES) -> xr.Dataset:
     q = np.atleast_1d(checked_quantiles("quantiles", quantiles))
     levels = np.atleast_1d(checked_quantiles("levels", levels))
     seed = whole_number("seed", seed, 0)
     if not rows.n:
         raise InputError("evaluate needs at least one row.")
+    if rows.fit.horizon is not None:
+        return _evaluate_censored(rows, levels, seed)
     logs, losses = (rows.ask(method, rows.y)[:, 0] for method in ("logpdf", "cde_loss"))
     values = _mean_and_error("log_score", logs) | _mean_and_error("cde_loss", losses)
     coords = {}

@@ -9,24 +9,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distcde.data.coding import code
 from distcde.data.column import Column, Encoding, Name
-from distcde.data.names import listing
+from distcde.data.events import event_indicator
+from distcde.data.names import find, listing
 from distcde.data.new_rows import NewRows, encode_rows, open_rows
 from distcde.data.plink_codes import counting
 from distcde.data.sample import Sample
-from distcde.density.families import ContinuousFamily, Family
+from distcde.density.families import ContinuousFamily, Family, family_of
 from distcde.density.forecast import DensityModel
 from distcde.density.index import Index
 from distcde.density.numerics.distribution import Distribution, Queries
+from distcde.density.numerics.hazard import HazardDistribution
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.kernels.row_design import RowDesign
 from distcde.results.selection_contents import add_classes, selection_contents
+from distcde.results.stored_hazard import HAZARD, add_hazard, read_hazard
 from distcde.results.stored_index import INDEX, add_index, read_index
-from distcde.results.stored_model import MODEL, add_model, held_out_rows, read_model
+from distcde.results.stored_model import MODEL, add_design, add_model, held_out_rows, read_design, read_model
 from distcde.results.variables import (
+    CENSORING_FORMAT,
     Contents,
     Variable,
     assemble,
@@ -63,7 +68,10 @@ FIT = {
 
 @dataclass(frozen=True)
 class Fit:
-    """A model with what is needed to read new rows. `rows` are the training rows."""
+    """A model with what is needed to read new rows. `rows` are the training rows.
+
+    That of a censored time has the name of its `event`, and the `held_out_pit` of those rows.
+    """
 
     model: Distribution
     family: Family
@@ -73,6 +81,8 @@ class Fit:
     index: Index | None = None
     missing_codes: Any = None
     alleles: Mapping[Name, str] = field(default_factory=dict)
+    event: Name | None = None
+    held_out_pit: Floats | None = None
 
     @property
     def response(self) -> Column:
@@ -81,6 +91,29 @@ class Fit:
     @property
     def x(self) -> Floats:
         return self.rows.x
+
+    @property
+    def horizon(self) -> float | None:
+        """The end of follow-up, if the response is a censored time."""
+        return self.model.horizon if isinstance(self.model, HazardDistribution) else None
+
+    def landmarks(self) -> Floats:
+        """Round times near a quarter, a half and three quarters of the follow-up."""
+        assert self.horizon is not None
+        unit = 10 ** np.floor(np.log10(self.horizon / 4))
+        return (np.floor(self.horizon / 4 / unit) * unit * np.arange(1, 4)).round(12)
+
+    def events(self, new: Any) -> Bools:
+        """Whether the time of each new row was seen."""
+        assert self.event is not None
+        table = open_rows(new, [self.event], self.missing_codes)
+        raw = table.read(find(table, self.event, "event"))
+        if gaps := np.count_nonzero(~np.isfinite(raw.numbers[0])):
+            raise InputError(
+                f"The `event` {self.event!r} is missing in {gaps:,} of the new rows. Remove them."
+            )
+        column = code(self.event, raw.numbers[0], raw.form(0), Kind.UNORDERED, impute=False)
+        return event_indicator(column, needs_events=False)
 
     def left_out(self, most: int) -> tuple[Queries, Floats, RowDesign]:
         """At most so many training rows, each with what was learnt without it; their responses and design."""
@@ -141,6 +174,8 @@ def _add_density(contents: Contents, runner: Runner, sample: Sample, fit: Fit) -
 
     contents.coords[family.axis] = fit.response.labels(points)
     contents.values["density"] = family.probabilities(ask) if family.axis == "level" else ask("pdf", points)
+    if fit.horizon is not None:
+        contents.values["survival"] = ask("survival", points)
     if family.support and family.support.atoms:
         contents.values["mass"] = ask("pdf", np.array(family.support.atoms))
 
@@ -155,9 +190,33 @@ def _shape_facts(fit: Fit) -> dict[str, Any]:
 
 def _oldest_format(record: Mapping[str, Any]) -> int:
     """The first format of saved results that can hold this model."""
+    if "hazard" in record:
+        return CENSORING_FORMAT
     if "shape" in record:
         return 3
     return 2 if "weighted" in record or "index" in record else 1
+
+
+def _add_kernel_estimate(contents: Contents, chosen: DensityModel, fit: Fit) -> dict[str, Any]:
+    selection, model = chosen.selection, chosen.estimate.model.core
+    bandwidths = selection.bandwidths[1:].copy()
+    bandwidths[selection.members] = model.bandwidths[1:]
+    contents.values.update(bandwidth=bandwidths, response_bandwidth=model.bandwidths[0])
+    form = "response"
+    if adjustment := model.adjustment:
+        form = "location-scale" if adjustment.root_scale else "location"
+    contents.diagnostics.update(_shape_facts(fit), form=form, density_kernel=model.kernel)
+    contents.diagnostics.update(wide_share=model.wide_share, prior_rows=model.prior_rows)
+    return {"ordered_kernel": selection.ordered_kernel, **add_model(contents, chosen.estimate)}
+
+
+def _add_hazard_estimate(contents: Contents, chosen: DensityModel, fit: Fit, event: Name) -> dict[str, Any]:
+    """It has no bandwidths."""
+    contents.values.update(
+        bandwidth=np.full(len(chosen.selection.members), np.nan), response_bandwidth=np.nan
+    )
+    contents.diagnostics.update(form="hazard", end_of_follow_up=fit.horizon)
+    return add_hazard(contents, chosen.estimate, fit.response, event)
 
 
 def fit_dataset(
@@ -170,16 +229,16 @@ def fit_dataset(
 ) -> xr.Dataset:
     """`more` has the warnings, and what else was learnt about the selection."""
     selection, estimate = chosen.selection, chosen.estimate
-    model = estimate.model.core
     contents = selection_contents(sample, selection)
     add_classes(contents, selection.ranking, family.response)
     contents.values.update(more.values)
     contents.values["selected"][chosen.selected] = True
     used = selection.in_use
     fit = Fit(estimate.model, family, [column.encoding for column in used], estimate.left_out, sample.design)
-    bandwidths = selection.bandwidths[1:].copy()
-    bandwidths[selection.members] = model.bandwidths[1:]
-    contents.values.update(bandwidth=bandwidths, response_bandwidth=model.bandwidths[0])
+    if fit.horizon is None:
+        of_model = _add_kernel_estimate(contents, chosen, fit)
+    else:
+        of_model = _add_hazard_estimate(contents, chosen, fit, settings["event"])
     contents.values.update(cv=estimate.cv, cv_std_error=estimate.cv_std_error)
     _add_density(contents, runner, sample, fit)
     contents.values.update(training=fit.x, response=fit.response.values)
@@ -189,23 +248,19 @@ def fit_dataset(
         "rows": sample.n,
         "response": fit.response.encoding.to_json(),
         "predictors": [encoding.to_json() for encoding in fit.predictors],
-        "ordered_kernel": selection.ordered_kernel,
-        **add_model(contents, estimate, sample.design),
+        **of_model,
+        **add_design(contents, sample.design, sample.n),
     }
     if chosen.unproven:
         contents.diagnostics["unproven"] = chosen.unproven
     if chosen.index:
         record["index"] = add_index(contents, chosen.index)
         contents.diagnostics["index_columns"] = len(chosen.index.encodings)
-    form = "response"
-    if adjustment := model.adjustment:
-        form = "location-scale" if adjustment.root_scale else "location"
-    contents.diagnostics.update(_shape_facts(fit), form=form, log_scores=estimate.log_scores)
-    contents.diagnostics.update(wide_share=model.wide_share, prior_rows=model.prior_rows)
-    contents.diagnostics.update(more.diagnostics, density_kernel=model.kernel, cv_anchors=estimate.cv_anchors)
-    registry = (
-        FIT | MODEL | INDEX | {"density": Variable(("density_obs", fit.family.axis), fit.family.description)}
+    contents.diagnostics.update(
+        more.diagnostics, log_scores=estimate.log_scores, cv_anchors=estimate.cv_anchors
     )
+    density = Variable(("density_obs", fit.family.axis), fit.family.description)
+    registry = FIT | MODEL | INDEX | HAZARD | {"density": density}
     ds = assemble(
         "fit",
         registry,
@@ -215,9 +270,8 @@ def fit_dataset(
         contents.diagnostics,
         _oldest_format(record),
     )
-    ds["response_bandwidth"].attrs["smoothed"] = (
-        "residual" if adjustment or fit.model.transform.name != "none" else "y"
-    )
+    adjusted = contents.diagnostics["form"].startswith("location") or fit.model.transform.name != "none"
+    ds["response_bandwidth"].attrs["smoothed"] = "residual" if adjusted else "y"
     return ds.assign_attrs(model=to_json(record))
 
 
@@ -231,15 +285,21 @@ def read_fit(ds: xr.Dataset, action: str) -> Fit:
         x = ds["training"].transpose("obs", "predictor").values
         if x.shape != (record["rows"], len(names)) or names != [str(name) for name in ds["predictor"].values]:
             raise ValueError("its training rows have been cut or reordered")
-        by_name = dict(zip(map(str, ds["regressor"].values), ds["bandwidth"].values, strict=True))
-        bandwidths = np.array([float(ds["response_bandwidth"]), *(by_name[name] for name in names)])
-        kinds = np.array([encoding.kind for encoding in predictors], dtype=np.int8)
-        model, family, rows, design = read_model(ds, record, response, x, kinds, bandwidths)
+        if "hazard" in record:
+            family = family_of(replace(response, seen=ds["seen"].values.astype(bool)), None)
+            fit = Fit(read_hazard(ds, record), family, predictors, Queries(x), read_design(ds, record))
+            fit = replace(fit, event=record["hazard"]["event"], held_out_pit=ds["held_out_pit"].values)
+        else:
+            by_name = dict(zip(map(str, ds["regressor"].values), ds["bandwidth"].values, strict=True))
+            bandwidths = np.array([float(ds["response_bandwidth"]), *(by_name[name] for name in names)])
+            kinds = np.array([encoding.kind for encoding in predictors], dtype=np.int8)
+            model, family, rows, design = read_model(ds, record, response, x, kinds, bandwidths)
+            fit = Fit(model, family, predictors, rows, design)
         index = read_index(ds, record["index"]) if "index" in record else None
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"This fit cannot predict, because part of its model is missing or changed ({error}). Use the "
             "whole Dataset that fit_density or load returned."
         ) from error
-    fit = Fit(model, family, predictors, rows, design, index, settings_of(ds)["missing_codes"])
+    fit = replace(fit, index=index, missing_codes=settings_of(ds)["missing_codes"])
     return replace(fit, alleles=counted_alleles(ds, fit.inputs))

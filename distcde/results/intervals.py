@@ -8,6 +8,7 @@ import numpy as np
 from distcde.density.numerics.scores import LEVELS
 from distcde.density.predict import predict
 from distcde.engine.runner import Runner
+from distcde.errors import InputError
 from distcde.kernels.kinds import Floats
 from distcde.results.fit_dataset import Fit
 
@@ -44,11 +45,21 @@ def _conformal(scores: Floats, weights: Floats, q: Floats) -> Floats:
 
 
 def calibrate(runner: Runner, fit: Fit, level: float, shortest: bool) -> CalibratedInterval:
+    tails = 0.5 + np.array([-level, level]) / 2
+    if fit.held_out_pit is not None:
+        if shortest:
+            raise InputError(
+                "The shortest interval needs the whole distribution, and that of a censored time ends with "
+                "its follow-up. Leave out `shortest`."
+            )
+        return CalibratedInterval(
+            _conformal(fit.held_out_pit, fit.design.case_weights(len(fit.x)), tails), None
+        )
     rows, y, design = fit.left_out(int(np.clip(_PAIRS // len(fit.x), _FEWEST_ROWS, _MOST_ROWS)))
     draws = (np.random.default_rng(1).permutation(len(y)) + 0.5) / len(y)
     pit, _ = predict(runner, fit.model, "pit", rows, np.column_stack([y, draws]))
     weights = design.case_weights(len(y))
-    central = _conformal(pit[:, 0], weights, 0.5 + np.array([-level, level]) / 2)
+    central = _conformal(pit[:, 0], weights, tails)
     if not shortest:
         return CalibratedInterval(central, None)
     covered = weights @ predict(runner, fit.model, "shortest_hits", rows, pit)[0] / (len(y) + 1)

@@ -9,7 +9,7 @@ import xarray as xr
 from distcde.density.predict import predict, require_room
 from distcde.engine.runner import Runner
 from distcde.errors import DistcdeWarning
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Bools, Floats
 from distcde.results.fit_dataset import Fit
 from distcde.results.intervals import CalibratedInterval
 from distcde.results.unusual_rows import UnusualRows
@@ -28,6 +28,7 @@ class Prediction:
         self.fit = fit
         self.family = fit.family
         self._quiet = quiet
+        self._new = new
         rows = fit.encode(new, observed)
         self.x = rows.values[:, : len(fit.predictors)]
         self.y = rows.values[:, len(fit.predictors) :]
@@ -54,7 +55,13 @@ class Prediction:
         with Runner(False if self._quiet else None) as runner:
             values, fell_back = predict(runner, self.fit.model, method, self.x, points)
         self._count("fell back", fell_back)
+        if self.fit.horizon is not None:
+            unknown = np.isinf(values) if method == "quantile" else np.isnan(values)
+            self._count("past follow-up", int(unknown.any(axis=1).sum()))
         return values
+
+    def events(self) -> Bools:
+        return self.fit.events(self._new)
 
     def labelled(self, values: Any, name: str, dim: str | None = None, labels: Any = None) -> xr.DataArray:
         """`values` (rows, k) with `labels` along `dim`; a single label, or none, leaves only `obs`."""
@@ -62,22 +69,28 @@ class Prediction:
             "obs": ("obs", self.positions, {"long_name": SHARED["obs"].long_name}),
             "obs_label": ("obs", self.labels, {"long_name": SHARED["obs_label"].long_name}),
         }
+        attrs = {} if self.fit.horizon is None else {"end_of_follow_up": self.fit.horizon}
         if dim is None:
-            return xr.DataArray(values[:, 0], coords, ["obs"], name)
-        array = xr.DataArray(values, {**coords, dim: np.atleast_1d(labels)}, ["obs", dim], name)
+            return xr.DataArray(values[:, 0], coords, ["obs"], name, attrs)
+        array = xr.DataArray(values, {**coords, dim: np.atleast_1d(labels)}, ["obs", dim], name, attrs)
         return array if np.ndim(labels) else array.squeeze(dim)
 
     def at(self, method: str, y: Any) -> xr.DataArray:
-        """The `pdf`, `logpdf` or `cdf` at each row's own response, or at each of `y`."""
-        if method == "cdf":
-            self.family.require_order("cdf")
+        """The `pdf`, `logpdf`, `cdf` or `survival` at each row's own response, or at each of `y`."""
+        if method in ("cdf", "survival"):
+            self.family.require_order(method)
+        if method == "survival" and self.fit.horizon is None:
+            return (1 - self.at("cdf", y)).rename(method)
         if y is None:
             return self.labelled(self.ask(method, self.y), method)
         points, labels = self.family.points(y)
         return self.labelled(self.ask(method, points), method, "y", labels)
 
     def mean(self) -> xr.DataArray:
-        return self.labelled(self.family.mean(self.ask), "mean")
+        if self.fit.horizon is None:
+            return self.labelled(self.family.mean(self.ask), "mean")
+        self._count("restricted", int(np.count_nonzero(self.ask("survival", np.array([self.fit.horizon])))))
+        return self.labelled(self.ask("mean"), "restricted_mean")
 
     def quantile(self, q: Floats) -> xr.DataArray:
         self.family.require_order("quantile")
@@ -102,9 +115,10 @@ class Prediction:
         return self.labelled(masses, "mass", "atom", self.family.response.labels(atoms))
 
     def interval(self, interval: CalibratedInterval) -> xr.DataArray:
-        return self.labelled(
-            self.family.response.labels(interval.ends(self.ask)), "response", "bound", BOUNDS
-        )
+        ends = interval.ends(self.ask)
+        if self.fit.horizon is not None:  # Where the lower end lies past the follow-up, so does the interval.
+            ends[:, 0] = np.minimum(ends[:, 0], self.fit.horizon)
+        return self.labelled(self.family.response.labels(ends), "response", "bound", BOUNDS)
 
     def _inverse_cdf(self, q: Floats) -> Any:
         """Quantiles for `q` (k,) or (rows, k), as the user's own values."""

@@ -15,7 +15,7 @@ from distcde.results.fit_dataset import Fit
 from distcde.results.intervals import CalibratedInterval
 from distcde.results.prediction import Prediction
 
-_AT_POINTS = ("pdf", "logpdf", "cdf")
+_AT_POINTS = ("pdf", "logpdf", "cdf", "survival")
 _SWITCHES = ("mean", "probability", "mass", *_AT_POINTS)
 _DEFAULT_QUANTILES = (0.05, 0.5, 0.95)
 
@@ -33,6 +33,7 @@ class PredictionRequest:
     pdf: bool = False
     logpdf: bool = False
     cdf: bool = False
+    survival: bool = False
     y: Any = None
     sample: int | None = None
     seed: int = 0
@@ -46,7 +47,7 @@ class PredictionRequest:
         for name in (*_SWITCHES, "shortest"):
             flag(name, getattr(asked, name))
         if asked.y is not None and not any(getattr(asked, name) for name in _AT_POINTS):
-            raise InputError("`y` says where to evaluate `pdf`, `logpdf` or `cdf`. Give one of those too.")
+            raise InputError("`y` says where to evaluate `pdf`, `logpdf`, `cdf` or `survival`. Give one too.")
         if asked.shortest and asked.interval is None:
             raise InputError("`shortest` is a kind of `interval`. Give that its level too, such as 0.9.")
         checked: dict[str, Any] = {}
@@ -67,6 +68,8 @@ class PredictionRequest:
             or self.quantile is not None
         ):
             return self
+        if fit.horizon is not None:
+            return replace(self, survival=True, y=fit.landmarks().tolist())
         if fit.family.axis == "level":
             return replace(self, probability=True)
         return replace(self, mean=True, quantile=np.array(_DEFAULT_QUANTILES))

@@ -121,6 +121,11 @@ def _possible(fit: Fit) -> tuple[float, float]:
 
 
 def _require_profile(fit: Fit, q: float | None) -> None:
+    if fit.horizon is not None:
+        raise InputError(
+            "A profile's bands need residuals, which censored times do not give. Use plot.density(along=...) "
+            "for survival along a regressor."
+        )
     if fit.index:
         raise InputError('A regressor cannot move while an index of it stays put. Fit with goal="explain".')
     if q is not None and not fit.family.measurable:

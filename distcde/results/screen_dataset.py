@@ -12,6 +12,7 @@ from distcde.errors import InputError
 from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.results.selection_contents import add_classes, ranking_contents
 from distcde.results.variables import (
+    CENSORING_FORMAT,
     SHARED,
     Contents,
     Variable,
@@ -51,9 +52,10 @@ def _assembled(sample: Sample, screens: Sequence[Ranked], settings: Mapping[str,
     parts = [_contents(each) for each in screens]
     told = sample.warnings([name for each in screens for name in each.rows.facts.get("row_numbers", ())])
     first = parts[0]
+    oldest = 1 if settings["event"] is None else CENSORING_FORMAT
     if not isinstance(names := settings["response"], list):
         first.diagnostics["warnings"] = told + first.diagnostics["warnings"]
-        return assemble("screen", _LEVEL, first.values, first.coords, settings, first.diagnostics)
+        return assemble("screen", _LEVEL, first.values, first.coords, settings, first.diagnostics, oldest)
     _share_levels(parts)
     stacked = [key for key in first.values if key not in _SAME_FOR_ALL]
     registry = _LEVEL | {
@@ -74,7 +76,7 @@ def _assembled(sample: Sample, screens: Sequence[Ranked], settings: Mapping[str,
         },
     }
     coords = first.coords | {"response": name_labels(names)}
-    return assemble("screen", registry, values, coords, settings, diagnostics, format_version=2)
+    return assemble("screen", registry, values, coords, settings, diagnostics, max(oldest, 2))
 
 
 def _share_levels(parts: Sequence[Contents]) -> None:
@@ -121,8 +123,9 @@ def each_response(ds: xr.Dataset) -> list[xr.Dataset]:
 
     def alone(part: xr.Dataset) -> xr.Dataset:
         name, kind = known[str(part["response"].item())]
+        event = settings["event"] and settings["event"][settings["response"].index(name)]
         return part.drop_vars("response").assign_attrs(
-            settings=to_json(settings | {"response": name, "response_kind": kind}),
+            settings=to_json(settings | {"response": name, "response_kind": kind, "event": event}),
             diagnostics=to_json(diagnostics | own[str(name)]),
         )
 

@@ -27,7 +27,9 @@ MODEL = {
     "weight": Variable(("obs",), "case weight of the training row, with mean one"),
     "unit": Variable(("obs",), "code of the training row's cluster, or block of time"),
     "residual": Variable(("obs",), "standardised out-of-fold residual that was smoothed"),
-    "learner": Variable(("learner_value",), "parameters of the location, scale and point mass learners"),
+    "learner": Variable(
+        ("learner_value",), "parameters of the learners of location, scale, point masses or hazard"
+    ),
     "held_out_location": Variable(("obs",), "the row's location, learnt without it"),
     "held_out_scale": Variable(("obs",), "the row's scale, learnt without it"),
     "held_out_mass": Variable(("obs", "atom"), "the row's probability of the atom, learnt without it"),
@@ -35,7 +37,7 @@ MODEL = {
 }
 
 
-def _pack(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Floats]:
+def pack_stacks(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Floats]:
     arrays = {role: stack.to_arrays() for role, stack in stacks.items() if stack is not None}
     layout = {
         role: [[name, array.dtype.name, array.shape] for name, array in named.items()]
@@ -45,7 +47,7 @@ def _pack(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Floats]:
     return layout, np.concatenate(flat, dtype=np.float64)
 
 
-def _unpack(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
+def unpack_stacks(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
     stacks = {}
     start = 0
     for role, entries in layout.items():
@@ -57,7 +59,25 @@ def _unpack(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
     return stacks
 
 
-def add_model(contents: Contents, estimate: DensityEstimate, design: RowDesign) -> dict[str, Any]:
+def add_design(contents: Contents, design: RowDesign, n: int) -> dict[str, Any]:
+    if design.units is not None:
+        contents.values["unit"] = design.unit_codes(n)
+    if design.weights is None:
+        return {}
+    contents.values["weight"] = design.weights
+    return {"weighted": True}
+
+
+def read_design(ds: xr.Dataset, record: Mapping[str, Any]) -> RowDesign:
+    design = RowDesign(
+        ds["weight"].values if record.get("weighted") else None, ds["unit"].values if "unit" in ds else None
+    )
+    if design.weights is not None and not (design.weights > 0).all():
+        raise ValueError("it holds weights that are not positive")
+    return design
+
+
+def add_model(contents: Contents, estimate: DensityEstimate) -> dict[str, Any]:
     """Add the model's arrays to `contents`, and return its other numbers, which are saved as JSON."""
     model = estimate.model
     core = model.core
@@ -68,11 +88,6 @@ def add_model(contents: Contents, estimate: DensityEstimate, design: RowDesign) 
         "prior_rows": core.prior_rows,
     }
     stacks: dict[str, Stack | None] = {}
-    if design.weights is not None:
-        contents.values["weight"] = design.weights
-        record["weighted"] = True
-    if design.units is not None:
-        contents.values["unit"] = design.unit_codes(len(left_out))
     if adjustment := core.adjustment:
         stacks.update(location=adjustment.location, root_scale=adjustment.root_scale)
         record["least_root"] = adjustment.least_root
@@ -89,7 +104,7 @@ def add_model(contents: Contents, estimate: DensityEstimate, design: RowDesign) 
             contents.coords["atom"] = np.array(model.support.atoms)
             contents.values["held_out_mass"] = left_out.atom_probabilities
     if stacks:
-        record["learners"], contents.values["learner"] = _pack(stacks)
+        record["learners"], contents.values["learner"] = pack_stacks(stacks)
     if adjustment or "shape" in record:
         contents.values["residual"] = estimate.smoothed
     return record
@@ -121,18 +136,14 @@ def read_model(
 ) -> tuple[Distribution, Family, Queries, RowDesign]:
     """Raises KeyError, TypeError or ValueError if a part is missing or changed."""
     family = family_of(response, _read_support(record, response))
-    stacks = _unpack(record["learners"], ds["learner"].values) if "learners" in record else {}
+    stacks = unpack_stacks(record["learners"], ds["learner"].values) if "learners" in record else {}
     adjustment = None
     if "location" in stacks:
         adjustment = Adjustment(stacks["location"], stacks.get("root_scale"), record["least_root"])
     smoothed = ds["residual"].values if adjustment or "shape" in record else response.values
-    design = RowDesign(
-        ds["weight"].values if record.get("weighted") else None, ds["unit"].values if "unit" in ds else None
-    )
+    design = read_design(ds, record)
     atoms = family.support.atoms if family.support else ()
     rows = np.flatnonzero(~(np.isnan(smoothed) & np.isin(response.values, atoms)))
-    if design.weights is not None and not (design.weights > 0).all():
-        raise ValueError("it holds weights that are not positive")
     if not (np.isfinite(x).all() and np.isfinite(smoothed[rows]).all() and (bandwidths >= 0).all()):
         raise ValueError("it holds values that are not numbers")
     training = TRAINING[family.smoothed_as].of(

@@ -94,6 +94,17 @@ class UnusualRows:
                 f"In {count:,} of the new rows, over 1% of the mass lies beyond the whole numbers that "
                 "`mass` lists. Use cdf() or pdf() with your own values."
             )
+        if count := self.counts["past follow-up", -1]:
+            found.append(
+                f"For {count:,} of the new rows, an answer lies past the end of follow-up, where "
+                f"{fit.response.name!r} is {fit.horizon:,.6g}. Nothing is known there, so a probability is "
+                "NaN and a time is inf. Use survival() at earlier times."
+            )
+        if count := self.counts["restricted", -1]:
+            found.append(
+                f"{count:,} of the new rows may outlive the follow-up, so the mean of {fit.response.name!r} "
+                f"is unknown. This is the restricted mean, which counts any later time as {fit.horizon:,.6g}."
+            )
         if count := self.counts["fell back", -1]:
             found.append(
                 f"The kernel window of {count:,} of the new rows had no usable weights, so wider "

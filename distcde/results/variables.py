@@ -20,9 +20,11 @@ from distcde.version import __version__
 # and several responses to a screen, none of which a reader of format 1 would heed. Format 3 adds a fit's
 # bounds, point masses, whole numbers, transform and slopes past the training range. Format 4 adds
 # the results after `study` below, and a study's lost outcomes. Format 5 adds outcomes that have rows of
-# their own. Format 6 labels a study's covariates by what they were selected for.
-FORMAT_VERSION = 6
+# their own. Format 6 labels a study's covariates by what they were selected for. Format 7 adds
+# censored responses.
+FORMAT_VERSION = 7
 ROLES_FORMAT = 6
+CENSORING_FORMAT = 7
 ROLES = ("neither", "treatment only", "outcome only", "both", "set aside")
 # The function that makes each kind of result.
 RESULTS = {"screen": "screen", "fit": "fit_density"} | {
@@ -62,7 +64,9 @@ SHARED = {
     "direction": Variable(("covariate",), "rank correlation with the response, given W; NaN if unordered"),
     "mean_p_value": Variable(("covariate",), "p-value for no change in the response's location, given W"),
     "spread_p_value": Variable(("covariate",), "p-value for no change in the response's spread, given W"),
-    "coefficient": Variable(("covariate",), "linear slope given W; in log odds for a binary response"),
+    "coefficient": Variable(
+        ("covariate",), "linear slope given W; in log odds or log hazard if the response has those"
+    ),
     "coefficient_std_error": Variable(("covariate",), "standard error of the coefficient"),
     "level_p_value": Variable(("covariate", "level"), "p-value for this class against the rest, given W"),
     "rows_used": Variable(("covariate",), "rows on which the covariate was judged"),

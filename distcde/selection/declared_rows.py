@@ -83,7 +83,16 @@ def declare_rows(sample: Sample, response: Column) -> Steps[Declared]:
         sample = sample.drawn_by(RowDesign(weights / weights.mean()))
     clusters = roles["cluster"][0].values.astype(np.int64) if roles["cluster"] else None
     sample, facts = yield from in_units(sample, clusters, roles["time"][0].values if roles["time"] else None)
-    return Declared(sample, facts, _few_units(sample, facts) if facts else [])
+    warnings = _few_units(sample, facts) if facts else []
+    return Declared(sample, facts | event_facts(sample.roles["response"][0]), warnings)
+
+
+def event_facts(response: Column) -> dict[str, Any]:
+    if response.seen is None:
+        return {}
+    if not response.seen.any():
+        raise InputError(f"No time of {response.name!r} was seen in a row with a positive weight.")
+    return {"events": int(response.seen.sum()), "longest_time": float(response.values.max())}
 
 
 def in_units(

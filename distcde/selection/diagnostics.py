@@ -142,7 +142,7 @@ def check_ranking(
     row_numbers = [
         position
         for position, values in zip(whole, numbers, strict=True)
-        if numbers_sorted_rows(values, tester.target.y, sample.input_rows)
+        if any(numbers_sorted_rows(values, y, sample.input_rows) for y in _sort_keys(tester.target))
     ]
     checked = families
     if families is not None and tester.rows < sample.n:
@@ -161,6 +161,11 @@ def check_ranking(
     elif relatives:
         dependence = Undeclared(relatives.inflation, families=families)
     return RankingDiagnostics(None if ranking.log_p is None else reach, warnings, row_numbers, dependence)
+
+
+def _sort_keys(target: Target) -> Floats:
+    """What the table may have been sorted by: the response, or whether it was seen."""
+    return np.array([each for each in (target.y, target.seen) if each is not None and np.ptp(1.0 * each)])
 
 
 def _may_number_rows(sample: Sample, position: int) -> bool:
@@ -185,7 +190,7 @@ def _check_task(
     residual = side.lead[0]
     if times is None and (equal_rows := among_equal_rows(residual, columns)):
         return reach, equal_rows, None, None
-    if neighbours := among_neighbours(target.y, residual, columns, times):
+    if neighbours := among_neighbours(_sort_keys(target), residual, columns, times):
         return reach, None, neighbours, None
     return reach, None, None, None if families is None else among_families(residual, columns, families)
 
@@ -203,7 +208,8 @@ def _reach(side: ResponseSide, n: int, log_level: float) -> float:
         degrees = min(free, target.design.effective_units(rows) / 2)
     t = -stdtrit(degrees, exp(log_level) * MONOTONE_SHARE / 2)
     # No z from k terms exceeds √k. So few units, or few rows outside the commonest value, may show nothing.
-    if min(degrees, np.count_nonzero(target.y != side.shape.mode)) < t**2:
+    telling = target.y != side.shape.mode if target.seen is None else target.seen
+    if min(degrees, np.count_nonzero(telling)) < t**2:
         perfect = np.array([target.y, residual.round(9)])
         kinds = np.array([target.y_kind, Kind.CONTINUOUS])
         if np.nanmin(DependenceTest(target).log_p(perfect, kinds)) > log_level:
@@ -241,7 +247,7 @@ def _shared_time_task(target: Target, times: Floats, columns: Floats, kinds: Int
     """Log p-values once the response's location and spread are freed of what all rows share in time."""
     found = []
     for residual in ResponseSide(target).left[:2]:
-        freed = replace(target, y=without_shared_time(residual, times), y_kind=Kind.CONTINUOUS)
+        freed = replace(target, y=without_shared_time(residual, times), y_kind=Kind.CONTINUOUS, seen=None)
         found.append(DependenceTest(freed).log_p(columns, kinds))
     return np.nan_to_num(np.min(found, axis=0)) + log(len(found))
 

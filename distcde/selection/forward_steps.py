@@ -1,7 +1,7 @@
 """Selection in `auto`: stepwise selection by a calibrated test, and cross-validation for the doubtful."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import exp
 
 import numpy as np
@@ -193,7 +193,9 @@ def select_by_test(
     path = yield from _Search(tester, cut_offs, settings.liberal).with_pairs(pairs, marginal, most)
 
     pool = sorted(path.kept, key=path.kept.__getitem__)
-    doubtful = _doubtful(path, pool, cut_offs, settings)
+    if response.seen is not None:  # The kernel's criterion knows no censoring, so the test alone decides.
+        settings = replace(settings, refine="none")
+    doubtful = _doubtful(path, pool, cut_offs, settings) if response.seen is None else []
     sure = [place for place, position in enumerate(pool) if position not in doubtful]
     columns = yield Columns(sample, pool)
     # CV settles only the doubtful cases here, and the coarse grid of constants does for that.

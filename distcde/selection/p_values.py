@@ -71,7 +71,7 @@ def target_of(
         y, kind = (y == yes).astype(np.float64), Kind.ORDERED
     elif kind == Kind.UNORDERED and np.count_nonzero(np.bincount(y.astype(np.intp))) == 2:
         y = (y == event_code(response)).astype(np.float64)
-    return Target(y, kind, z, kinds_of(given), design, shifts=shifts)
+    return Target(y, kind, z, kinds_of(given), design, shifts=shifts, seen=response.seen)
 
 
 def towards_yes(sample: Sample, found: Findings) -> Steps[None]:

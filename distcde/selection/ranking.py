@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Self
 
@@ -18,9 +19,12 @@ from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.smoother import Regressors, kernel_order
 from distcde.selection.methods import EXACT_ROWS
+from distcde.selection.numerics.censored_rho import censored_rho, event_excesses
 from distcde.selection.numerics.column_groups import GROUP_WIDTH
 from distcde.selection.numerics.findings import Findings
+from distcde.selection.numerics.response_side import Target
 from distcde.selection.numerics.rho import TILE, TILE_BYTES_PER_ROW, Arranged, Conditioning, rho_share
+from distcde.selection.p_values import target_of
 from distcde.selection.racing import DOUBT_IN_STD_ERRORS, ROUNDS
 from distcde.selection.settings import Settings
 
@@ -29,6 +33,10 @@ def rho_task(load: Load, kinds: Ints, conditioning: Conditioning, anchors: Ancho
     # In many rows, sampled anchors err a hundred times more than 16-bit counts do.
     short = len(conditioning.regressors.x) >= EXACT_ROWS and not anchors.exact
     return rho_share(load.derived(Arranged.of), kinds, conditioning, anchors, short)
+
+
+def _censored_rho_task(load: Load, kinds: Ints, excesses: Floats) -> Floats:
+    return censored_rho(load(), kinds, excesses)
 
 
 def _references(response: Column, y: Floats, settings: Settings) -> tuple[Floats, float | None]:
@@ -124,6 +132,7 @@ class Ranking:
             given = [each.take(rows) for each in given]
         self._sample = sample
         self._seed = settings.seed
+        self._censored = None if response.seen is None else target_of(response, given, sample.design)
         self._anchor_count = settings.rho_anchors(sample.n)
         self.conditioning = condition_on(response, given, settings, bandwidths or {}, sample.design.weights)
         self.rho_rows = sample.n
@@ -140,6 +149,9 @@ class Ranking:
     def measure(self, positions: Ints | None = None) -> Steps[Self]:
         """Compute ρ̂ for the candidates at `positions`, or for all."""
         positions = self._sample.usable if positions is None else positions
+        if self._censored:
+            yield from self._measure_censored(positions, self._censored)
+            return self
         self.fell_back = yield from self._measure("screen", positions, self._anchor_count)
         if self.fell_back:
             self.warnings.insert(
@@ -198,6 +210,16 @@ class Ranking:
         doubtful = nearest[distance[nearest] < DOUBT_IN_STD_ERRORS]
         if len(doubtful):
             yield from self._measure("sharpen", np.sort(rough[doubtful]), count)
+
+    def _measure_censored(self, positions: Ints, target: Target) -> Steps[None]:
+        """One walk down each column is exact, so there are no anchors to sample."""
+        sample = self._sample
+        cost = replace(rho_cost(sample, len(positions), 0, 1), kept_bytes=None)
+        shared = (event_excesses, target)
+        for block, (rho,) in (yield Sweep("screen", sample, positions, _censored_rho_task, cost, shared)):
+            self.rho[block] = rho
+        self.std_error[positions] = 0
+        self.anchors[positions] = sample.n
 
     def _measure(self, stage: str, positions: Ints, count: int | None) -> Steps[int]:
         """Store ρ̂ and its error from `count` anchors. Gives the number of those that fell back."""

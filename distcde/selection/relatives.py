@@ -119,9 +119,11 @@ def whiten(runner: Runner, rows: Declared, close: csr_array | None, seed: int) -
             by_close += yield from space.whitened(partial(_times_sparse, close), left, mixtures[wave])
 
     attenuations = np.ones(count)
-    if inflated[-1] == len(features) - 1:  # Slopes are those of the last feature.
+    # Slopes are those of the last feature, or of a censored time's first.
+    sloped = len(features) - 1 if rows.response.seen is None else 0
+    if sloped in inflated:
         for fits in filter(None, (by_all, by_close)):
-            attenuations *= _attenuations(fits, of_variants)
+            attenuations *= _attenuations(fits, inflated.tolist().index(sloped), of_variants)
     facts = {
         "left_out": "chromosome" if by_chromosome else "block",
         "groups": count,
@@ -133,10 +135,10 @@ def whiten(runner: Runner, rows: Declared, close: csr_array | None, seed: int) -
 
 
 class _GroupFit(NamedTuple):
-    """The whitened features; the last one's model; and the eigenvalues and masses of the group's mixture."""
+    """The whitened features; their models; and the eigenvalues and masses of the group's mixture."""
 
     features: Floats
-    model: Floats
+    models: Floats
     mixture: Floats
 
 
@@ -183,16 +185,16 @@ def _fit_group(spectra: Spectra, start: int, features: int) -> _GroupFit:
     last = start + features + _PROBES
     models = whitening_filters(eigenvalues[start:last], loadings[start:last], _PROBES)
     whitened = [spectra.filtered(at, gains(model, eigenvalues[at])) for at, model in enumerate(models, start)]
-    return _GroupFit(np.array(whitened), models[-1], np.array([eigenvalues[last], loadings[last] ** 2]))
+    return _GroupFit(np.array(whitened), np.array(models), np.array([eigenvalues[last], loadings[last] ** 2]))
 
 
-def _attenuations(fits: list[_GroupFit], of_variants: Bools) -> Floats:
+def _attenuations(fits: list[_GroupFit], feature: int, of_variants: Bools) -> Floats:
     """xᵀV^(−½)x / xᵀx for each group's V, on average over the variants, or else over the other columns."""
     eigenvalues, masses = np.array([fit.mixture for fit in fits]).swapaxes(0, 1)
     alike = of_variants[:, None] == of_variants
     return np.array(
         [
-            np.average(gains(fit.model, eigenvalues[own]), weights=masses[own] + 1e-30)
+            np.average(gains(fit.models[feature], eigenvalues[own]), weights=masses[own] + 1e-30)
             for fit, own in zip(fits, alike, strict=True)
         ]
     )

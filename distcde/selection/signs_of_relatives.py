@@ -15,6 +15,7 @@ from distcde.engine.task_sizes import SECONDS_TO_TEST, spans, task_count
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.limits import FEW, HELD_VALUES, MANY, WORKING_VALUES
 from distcde.kernels.ranks import commonest, mid_ranks
+from distcde.kernels.risk_sets import log_rank_scores
 from distcde.kernels.standardised import Terms
 from distcde.linear.kinship import standard_scores
 from distcde.selection.numerics.basis import orthonormal, residuals, trend
@@ -49,9 +50,11 @@ def linear_basis(given: Sequence[Column], n: int) -> Floats:
 
 
 def _location(response: Column, known: Bools) -> Floats:
-    """Its normal scores, or the mark of its commonest class; zero in the rows that lack it."""
+    """Its normal or log-rank scores, or the mark of its commonest class; zero in the rows that lack it."""
     location, y = np.zeros(len(known)), response.values[known]
-    if len(y):
+    if response.seen is not None:
+        location[known] = log_rank_scores(y, response.seen[known])
+    elif len(y):
         unordered = response.kind == Kind.UNORDERED
         location[known] = y == commonest(y)[0][0] if unordered else trend(mid_ranks(y[None]))[0]
         location[known] -= location[known].mean()

@@ -13,6 +13,7 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Load, Steps, Sweep
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.row_design import RowDesign
+from distcde.selection.numerics.censored_rho import censored_rho, event_excesses
 from distcde.selection.numerics.dependence import DependenceTest
 from distcde.selection.numerics.findings import Findings
 from distcde.selection.numerics.response_side import Shifts
@@ -56,6 +57,11 @@ class _Screen:
         response = self.response.take(rows)
         given = [each.take(rows) for each in self.given]
         design = self.design.take(rows)
+        target = target_of(response, given, design, self.shifts and self.shifts.take(rows))
+        if response.seen is not None:
+            cases.rho[:] = censored_rho(block, kinds, event_excesses(target))
+            cases.std_error[:], cases.anchors[:] = 0, n
+            return cases, DependenceTest(target).measure(block, kinds)
         conditioning = condition_on(response, given, settings, self.bandwidths, design.weights)
         anchors = draw_anchors(conditioning, settings.rho_anchors(n), settings.seed)
         rho, variance, _ = rho_task(Load(lambda _: block), kinds, conditioning, anchors)
@@ -64,7 +70,6 @@ class _Screen:
         cases.anchors[:] = n if anchors.exact else len(anchors)
         if not settings.method.has_test:
             return cases, Findings.empty(len(block))
-        target = target_of(response, given, design, self.shifts and self.shifts.take(rows))
         return cases, DependenceTest(target).measure(block, kinds)
 
 

@@ -27,6 +27,7 @@ from distcde.selection.numerics.null_model import (
     pilot_rows,
     row_numbers,
     tile_height,
+    with_hazards,
 )
 from distcde.selection.numerics.response_side import Target
 
@@ -65,6 +66,8 @@ def findings_in_stretches(
     hypothesis = Hypothesis.of(target)
     target = hypothesis.target
     height = tile_height(target)
+    if target.seen is not None:
+        target = yield Job("null-hazards", with_hazards, (target, height), keep=False)
     rows, expansion = pilot_rows(target, height)
     pilot = yield Job("null-model", Pilot.of, (target.take(rows), expansion), keep=False)
 

@@ -159,6 +159,12 @@ def test_groups_of_the_sixth_format_give_the_table_and_roles_that_they_did():
     assert found.role.sel(outcome="y").values.tolist() == ["both", "neither", "outcome only"]
 
 
+def test_a_censored_fit_gives_the_survival_that_it_did():
+    rows = pd.read_csv(SAVED / "format7" / "predictions.csv")
+    found = distcde.load(SAVED / "format7" / "fit.nc").cde.survival(rows, [0.2, 1.0])
+    np.testing.assert_allclose(found, rows[["early", "late"]], rtol=1e-6)
+
+
 def test_earlier_roles_are_relabelled_once_and_for_good(tmp_path):
     study = distcde.load(SAVED / "format5" / "study.nc")
     assert study.role.values.ravel().tolist() == ["outcome only"] * 2

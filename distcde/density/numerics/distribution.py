@@ -106,6 +106,16 @@ class Distribution(ABC):
     @abstractmethod
     def core(self) -> "KernelEstimate": ...
 
+    @property
+    def working_width(self) -> int:
+        """How many numbers a row takes while any answer is worked out."""
+        return self.core.working_width
+
+    @property
+    def weights_per_row(self) -> int:
+        """The cost of one row's answer, in kernel weights."""
+        return len(self.core.training.y)
+
     @abstractmethod
     def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, Conditionals]]:
         """`width` is how many numbers each row will be asked for."""
@@ -167,7 +177,6 @@ class KernelEstimate(Distribution):
 
     @property
     def working_width(self) -> int:
-        """How many numbers a row takes while any answer is worked out."""
         return 1
 
     def _smoother(self) -> Smoother:

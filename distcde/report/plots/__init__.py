@@ -107,6 +107,8 @@ class Plots:
     ) -> Axes:
         """Density curves, or with `along` a quantile fan. A discrete response shows probabilities.
 
+        A censored time shows survival curves, or with `along` the chance of outliving three times.
+
         Parameters
         ----------
         new : table, optional

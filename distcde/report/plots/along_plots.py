@@ -21,6 +21,7 @@ from distcde.report.plots.fit_drawing import (
     name_levels,
     spelt,
 )
+from distcde.report.plots.survival_plots import draw_survival_along
 from distcde.report.summary import words
 from distcde.results.fit_dataset import Fit, read_fit
 
@@ -71,7 +72,9 @@ def fan(ds: xr.Dataset, canvas: Canvas, along: Any, at: Any = None, levels: Any 
     places = on_axis(encoding, codes) if smooth else np.arange(len(codes))
 
     ax = canvas(HEIGHT)
-    if fit.family.measurable:
+    if fit.horizon is not None:
+        draw_survival_along(ax, fit, places, x, smooth)
+    elif fit.family.measurable:
         _draw_fan(ax, fit, places, x, levels, smooth)
     else:
         _draw_shares(ax, fit, places, x, smooth)
@@ -81,8 +84,12 @@ def fan(ds: xr.Dataset, canvas: Canvas, along: Any, at: Any = None, levels: Any 
     else:
         name_levels(ax, encoding, codes)
     title = f"{label(response.name)} along {label(encoding.name)}{_held_text(fit, varied, x[0], at or {})}"
-    vertical, legend = (label(response.name), "above") if fit.family.measurable else ("probability", "best")
+    vertical, legend = (label(response.name), "above") if _has_fan(fit) else ("probability", "best")
     return finish(ax, title, label(encoding.name), vertical, legend)
+
+
+def _has_fan(fit: Fit) -> bool:
+    return fit.family.measurable and fit.horizon is None
 
 
 def _held_text(fit: Fit, varied: int, row: Floats, at: Mapping[Any, Any]) -> str:
@@ -131,7 +138,7 @@ def _draw_shares(ax: Axes, fit: Fit, places: Any, x: Floats, smooth: bool) -> No
 def _draw_rows(ax: Axes, fit: Fit, varied: int, rows: Ints) -> None:
     """The data; but where other regressors are held fixed it would not follow the fan, and so only a rug."""
     x = on_axis(fit.predictors[varied], fit.x[rows, varied])
-    if len(fit.predictors) == 1 and fit.family.measurable:
+    if len(fit.predictors) == 1 and _has_fan(fit):
         low, high = ax.get_ylim()
         y = on_axis(fit.response.encoding, fit.response.values[rows])
         ax.plot(x, y, ".", color=GREY, markersize=3, alpha=0.6, zorder=0)

@@ -23,6 +23,7 @@ from distcde.report.plots.fit_drawing import (
     name_levels,
     spelt,
 )
+from distcde.report.plots.survival_plots import survival_curves
 from distcde.report.summary import words
 from distcde.results.fit_dataset import Fit, read_fit
 from distcde.results.prediction import Prediction
@@ -49,6 +50,8 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
     response = fit.response.encoding
     if new is None:
         stored = ds["density"].transpose("density_obs", ...).values
+        if "survival" in ds:
+            stored = -np.diff(ds["survival"].transpose("density_obs", ...).values, prepend=1)
         if "mass" in ds and not (fit.family.support and fit.family.support.whole):
             # The first column stands for the point masses.
             stored = np.column_stack([ds["mass"].sum("atom"), stored * np.diff(ds["grid"]).mean()])
@@ -72,6 +75,8 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
         title = f"{label(response.name)}, with no regressor"
     legend = "best" if fit.predictors and len(x) <= MOST_BARS else None
 
+    if fit.horizon is not None:
+        return survival_curves(fit, canvas, x, names, shades, title, legend)
     support = fit.family.support
     draw = _bars_of_rows if support is None else _numbers_of_rows if support.whole else _curves_of_rows
     return draw(fit, canvas, x, names, shades, title, legend)

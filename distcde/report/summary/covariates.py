@@ -130,8 +130,11 @@ def covariate_frame(ds: xr.Dataset, diagnostics: Record, top: int) -> pd.DataFra
     return frame.sort_values("selected", ascending=False, kind="stable")
 
 
-def _what_moves(frame: pd.DataFrame) -> list[str]:
-    """Of each discovery: the class that it marks best, or whether the mean or the spread changes."""
+def _what_moves(frame: pd.DataFrame, censored: bool) -> list[str]:
+    """Of each discovery: the class that it marks best, or whether the mean or the spread changes.
+
+    For a censored time, whether the hazard changes throughout, or differently early and late.
+    """
     if "mean_p_value" not in frame:
         return [""] * len(frame)
     found = frame["screen_q_value"] <= DISCOVERY_RATE
@@ -139,10 +142,12 @@ def _what_moves(frame: pd.DataFrame) -> list[str]:
         return frame["strongest_level"].map(words.name).where(found, "").tolist()
     cut = np.maximum(2 * frame["screen_p_value"], _CLEAR)
     mean, spread = (found & (frame[f"{each}_p_value"] <= cut) for each in ("mean", "spread"))
+    if censored:
+        return np.select([mean, found], ["hazard", "timing"], "").tolist()
     return np.select([mean & spread, mean, spread, found], ["both", "mean", "spread", "shape"], "").tolist()
 
 
-def covariate_table(frame: pd.DataFrame) -> SummaryTable:
+def covariate_table(frame: pd.DataFrame, censored: bool = False) -> SummaryTable:
     def shown(key: str, spell: Any) -> list[str]:
         return [spell(value) for value in frame[key]] if key in frame else [""] * len(frame)
 
@@ -160,7 +165,7 @@ def covariate_table(frame: pd.DataFrame) -> SummaryTable:
         "rows": shown("rows_used", "{:,}".format),
         "p-value": shown("" if chose else "screen_p_value", words.p_value),
         "q-value": shown("" if chose else "screen_q_value", words.p_value),
-        "moves": [""] * len(frame) if chose else _what_moves(frame),
+        "moves": [""] * len(frame) if chose else _what_moves(frame, censored),
         "in?": shown("selected", lambda selected: "yes" if selected else "no"),
         "in halves": shown("selection_frequency", words.percent),
         "why": shown("reason", str),
@@ -233,6 +238,11 @@ def row_sentences(settings: Record, diagnostics: Record) -> list[str]:
         for role in ("cluster", "time", "weights", "frequencies")
     )
     units, length, sentences = diagnostics.get("units"), diagnostics.get("block_length"), []
+    if events := diagnostics.get("events"):
+        sentences.append(
+            f"By {words.name(settings['event'])}, {events:,} times were seen and "
+            f"{diagnostics['n'] - events:,} are censored."
+        )
     if adopted := diagnostics.get("adopted"):
         sentences.append(_adopted_sentence(adopted, units))
     elif length:
@@ -289,6 +299,8 @@ def precision_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
         return ""
     anchors, error = ds["rho_anchors"].values[measured], ds["rho_std_error"].values[measured].max()
     text = "ρ̂ measures dependence from 0 to 1; noise alone keeps it above 0."
+    if "events" in diagnostics:
+        text += " It compares the rows that have an event with those that were at risk then."
     text = f"Ranks are by the p-value of each covariate alone. {text}" if "screen_p_value" in ds else text
     if diagnostics.get("treated_by_cluster"):
         return f"{text} It and the test compare the means of the clusters."

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from distcde.kernels.limits import DISCOVERY_RATE
+from distcde.kernels.risk_sets import survival_at
 from distcde.report.reading import discoveries, evidence_order
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
@@ -37,11 +38,14 @@ def summarize_screen(ds: xr.Dataset, top: int) -> Summary:
     else:
         finding = "No covariate could be ranked."
     ranking: list[str | SummaryTable] = [
-        covariates.covariate_table(frame),
+        covariates.covariate_table(frame, censored="events" in diagnostics),
         covariates.the_rest(ds, diagnostics, frame),
         covariates.precision_sentence(ds, diagnostics),
         f"Slopes are in the log odds of {words.name(diagnostics['log_odds_of'])}."
         if "log_odds_of" in diagnostics
+        else "",
+        "Slopes are log hazard ratios. Directions are those of the time, and so have the opposite sign."
+        if "events" in diagnostics
         else "",
         "Each covariate is judged alone, so one that only follows a relevant one ranks high too, and "
         "a pair that matters only together does not.",
@@ -105,8 +109,11 @@ def _rows_of_each(settings: dict[str, Any], screens: Sequence[xr.Dataset]) -> li
     found = ("adopted", "relatedness")
     by_response = {settings_of(each)["response"]: diagnostics_of(each) for each in screens}
     first = next(iter(by_response.values()))
-    declared = {key: value for key, value in first.items() if key not in found}
+    declared = {key: value for key, value in first.items() if key not in (*found, "events")}
     told = covariates.row_sentences(settings | {"relatedness": False}, declared)
+    if settings["event"]:
+        counts = [f"{own['events']:,} for {words.name(name)}" for name, own in by_response.items()]
+        told.append(f"The times are censored. Events seen: {', '.join(counts[:_MOST_LEADING])}.")
     for key, did in zip(found, ("undeclared clusters or blocks", "relatives"), strict=True):
         if names := [name for name, own in by_response.items() if key in own]:
             told.append(f"The tests allow for {did} for {words.listed(names, 5)}.")
@@ -137,12 +144,19 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
         **{key: diagnostics[key] for key in ("dense", "form", "log_scores")},
     }
     facts.update({key: diagnostics[key] for key in _SHAPE if key in diagnostics})
-    counted = "level" in ds.dims or diagnostics.get("whole")
+    facts.update({key: diagnostics[key] for key in ("events", "end_of_follow_up") if key in diagnostics})
+    censored = "end_of_follow_up" in diagnostics
+    counted = "level" in ds.dims or diagnostics.get("whole") or censored
+    model = (
+        _hazard_sentences(ds, settings) if censored else _model_sentences(ds, settings, diagnostics, by_text)
+    )
     return Summary(
         f"Conditional {'distribution' if counted else 'density'} of {response}",
         [
             _selection_sentence(ds, settings, selected, set(by_text)),
-            _support_sentence(ds, settings, diagnostics),
+            _follow_up_sentence(ds, diagnostics)
+            if censored
+            else _support_sentence(ds, settings, diagnostics),
             _index_sentence(settings, diagnostics),
             "" if selected or "index" in ds.dims else covariates.reach_sentence(diagnostics),
             *covariates.stand_in_sentences(ds),
@@ -150,7 +164,7 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
         ],
         [
             Section("Covariates", selection),
-            Section("Model", _model_sentences(ds, settings, diagnostics, by_text)),
+            Section("Model", model),
             covariates.data_section(ds, diagnostics, *covariates.row_sentences(settings, diagnostics)),
         ],
         diagnostics["warnings"],
@@ -198,6 +212,29 @@ def _support_sentence(ds: xr.Dataset, settings: Record, diagnostics: Record) -> 
             f"So values above {ds['response'].max().item():,.0f} can occur; for a rating, give whole=False."
         )
     return f"The response {text} {origin}"
+
+
+def _follow_up_sentence(ds: xr.Dataset, diagnostics: Record) -> str:
+    end = diagnostics["end_of_follow_up"]
+    weights = ds["weight"].values if "weight" in ds else None
+    (left,) = survival_at(ds["response"].values, ds["seen"].values.astype(bool), np.array([end]), weights)
+    if not left:
+        return f"Every row that was followed to {words.point(end)} had had its event by then."
+    return (
+        f"Follow-up ends at {words.point(end)}, which an estimated {left:.1%} of rows outlive. Nothing is "
+        "known past it: a later quantile is inf, and a mean is restricted to it."
+    )
+
+
+def _hazard_sentences(ds: xr.Dataset, settings: Record) -> list[str]:
+    return [
+        "The hazard is a baseline times a relative risk, which a stack of learners lets vary with time."
+        if ds.sizes["predictor"]
+        else "With no regressor, the survival curve is Kaplan and Meier's.",
+        f"It assumes that censoring says nothing more about {words.name(settings['response'])}, among rows "
+        "that are alike in the model's columns.",
+        f"Cross-validated log score (higher is better): {-float(ds['cv']):.3f}.",
+    ]
 
 
 def _index_sentence(settings: Record, diagnostics: Record) -> str:

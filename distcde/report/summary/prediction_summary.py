@@ -8,7 +8,12 @@ from distcde.report.summary import words
 from distcde.report.summary.document import Section, Summary, SummaryTable
 
 _CALIBRATION_LEVEL = 0.05
-_SCORES = {"log_score": "log score", "cde_loss": "CDE loss", "crps": "CRPS"}
+_SCORES = {
+    "log_score": "log score",
+    "cde_loss": "CDE loss",
+    "crps": "CRPS",
+    "integrated_brier": "integrated Brier",
+}
 
 
 def summarize_evaluation(ds: xr.Dataset) -> Summary:
@@ -35,6 +40,9 @@ def summarize_evaluation(ds: xr.Dataset) -> Summary:
             f"{verdict}: the test that the PIT is uniform has a p-value of {words.p_value(p_value)}."
         )
         sections.append(Section("Central prediction intervals", [_interval_table(ds, rows)]))
+    if "event_ratio" in ds:
+        facts.update({key: float(ds[key]) for key in ("concordance", "event_ratio", "event_ratio_p_value")})
+        findings[1:] = _censored_findings(ds)
     if "quantile" in ds.dims:
         frame = ds["pinball"].to_dataframe()[["pinball"]]
         cells = {
@@ -43,6 +51,21 @@ def summarize_evaluation(ds: xr.Dataset) -> Summary:
         }
         sections.append(Section("Quantiles", [SummaryTable("quantiles", frame, cells, [])]))
     return Summary(f"Evaluation on {words.counted(rows, 'row')}", findings, sections, (), facts)
+
+
+def _censored_findings(ds: xr.Dataset) -> list[str]:
+    """Censored rows dilute the PIT, so the count of events is tested beside it."""
+    of_count, of_pit = float(ds["event_ratio_p_value"]), float(ds["pit_p_value"])
+    doubted = 2 * min(of_count, of_pit) < _CALIBRATION_LEVEL
+    return [
+        f"The concordance is {float(ds['concordance']):.3f}." if ds["concordance"].notnull() else "",
+        f"{'The fit is not calibrated' if doubted else 'No miscalibration shows'}: there were "
+        f"{float(ds['event_ratio']):.2f} times as many events as expected (p-value "
+        f"{words.p_value(of_count)}), and the test that the PIT is uniform has a p-value of "
+        f"{words.p_value(of_pit)}.",
+        f"Times are judged up to {words.point(ds.attrs['end_of_follow_up'])}, where the fit's follow-up "
+        "ends. The fit itself places each censored row in the PIT and in coverage, which flatters both.",
+    ]
 
 
 def _interval_table(ds: xr.Dataset, rows: int) -> SummaryTable:

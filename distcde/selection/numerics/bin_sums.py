@@ -24,7 +24,8 @@ class BinSums(NamedTuple):
     ----------
     by_bin : (columns, bins + 1, lanes) the matrix summed in each bin; and last, Σ x·matrix
     moments : (columns, bins, 3) each bin's count of rows, Σ w·x and Σ w·x²
-    fine : (columns, 2 or 4, features, fine bins) Σ w·ε and its variance; under weights also Σ(w·ε)² and Σ1
+    fine : (columns, 2 or 4, features, fine bins) Σ w·ε and its variance; under weights or censoring also
+        Σ(w·ε)² and Σ1
     at_centre : the count of rows with x = 0
     """
 
@@ -217,7 +218,7 @@ def bin_sums(tile: ResponseTile, block: Floats, bins: Bins, fine_features: int) 
     size = bins.size
     errors = tile.errors[:fine_features]
     summands = [errors, tile.variances[:fine_features]]
-    if tile.weighted:
+    if tile.weighted or tile.hazards:
         summands += [errors**2, np.ones_like(errors)]
     fine_terms = np.vstack(summands)
     by_bin, moments, fine = _sums_off_centre(tile, block, bins, fine_terms)

@@ -212,16 +212,18 @@ def histogram_bin(g: float, law_variance: float) -> int:
 
 @loop
 def _add_histograms(
-    values: Floats, features: Ints, scales: Floats, strata: Ints, law_variances: Floats, out: Floats
+    values: Floats, features: Ints, noise: tuple[Floats, Ints, Floats], law_variances: Floats, out: Floats
 ) -> None:
+    scales, strata, draws = noise
     for at in range(len(values)):
         feature, into = features[at], out[at]
         own_scales, own_strata, law_variance = scales[feature], strata[feature], law_variances[feature]
         for row in range(values.shape[1]):
             g = values[at, row] * own_scales[row]
             place = np.uintp(histogram_bin(g, law_variance))
-            into[own_strata[row], place, 0] += 1
-            into[own_strata[row], place, 1] += g * g
+            count = draws[feature, row] if draws.shape[1] else np.float32(1)
+            into[own_strata[row], place, 0] += count
+            into[own_strata[row], place, 1] += count * g * g
 
 
 @loop
@@ -275,11 +277,12 @@ def contrast_sums(
     histograms = np.zeros((count, null.laws.strata, HISTOGRAM_BINS, 2))
     by_unit = np.zeros((count, null.units, len(UnitSums._fields)))
     rows = tile.errors, tile.variances, tile.weights
+    noise = tile.scales, tile.strata, tile.draws
     for at, c in candidate_residuals(tile, block, bins, contrasts):
         features = compilable(contrasts.features[at], np.int64)
         moments[at, -1] = apply_modifiers(tile, c, contrasts.take(at))
         _add_moments(c, features, rows, null.cluster_level, moments[at])
-        _add_histograms(c, features, tile.scales, tile.strata, compilable(null.law_variances), histograms[at])
+        _add_histograms(c, features, noise, compilable(null.law_variances), histograms[at])
         if null.units:
             _add_unit_sums(c, features, rows, null.cluster_level, tile.windows, tile.tapers, by_unit[at])
     return moments, histograms, by_unit

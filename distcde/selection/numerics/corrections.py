@@ -50,21 +50,26 @@ class ContrastTraits(NamedTuple):
     dimensions : the number of scores of which it is the best direction
     steps : the lattice spacing of a tied candidate's function; 0 for another
     off_lattice : the share of its variance that comes from Z, and so lies off that lattice
+    within : for a censored time, the share of its variance that the baseline hazard leaves
     """
 
     features: Ints
     dimensions: Floats
     steps: Floats
     off_lattice: Floats
+    within: Floats
 
 
 def corrected(null: NullModel, sums: tuple[Floats, ...], traits: ContrastTraits) -> Corrected:
     """From the totals of `contrast_sums`."""
     stacked_moments, histograms, by_unit = sums
     moments = ContrastMoments(*stacked_moments.T)
-    variance = _null_variance(null, moments)
+    variance = _null_variance(null, moments) * traits.within
     z = moments.total / np.sqrt(variance)
-    steps = traits.steps * np.sqrt(histograms[..., 1].sum(axis=(1, 2)))
+    g_squares = histograms[..., 1].sum(axis=(1, 2))
+    if null.response.censored:  # Its histograms count draws, and not rows.
+        g_squares = quotient(moments.modifier_variance, null.n * null.law_variances[traits.features])
+    steps = traits.steps * np.sqrt(g_squares)
     deviates, tilted_squares = saddlepoint_deviates(
         histograms, null.laws, traits.features, z, steps, traits.off_lattice
     )
@@ -78,11 +83,16 @@ def corrected(null: NullModel, sums: tuple[Floats, ...], traits: ContrastTraits)
     robust /= np.where(terms > MANY, _shrunk_to_one(1 / sandwich_ratio, terms), 1)
     if null.mean_only:
         inflation = robust = np.maximum(sandwich_ratio * null.n / null.degrees, 1)
+    elif null.response.censored and not null.weighted:
+        # A martingale's variance is its exposure. Its square would count long lives against their own effect.
+        inflation = np.ones(len(z))
     else:
         # The law may miss how the variance depends on Z. The rows' own squares overrule it, where they are
         # larger than an effect of this size would itself make them.
-        inflation = _shrunk_to_one(moments.squares / variance / np.maximum(tilted_squares, 1), terms)
-        if null.weighted and not null.response.categorical:
+        inflation = _shrunk_to_one(
+            moments.squares * traits.within / variance / np.maximum(tilted_squares, 1), terms
+        )
+        if null.weighted and not (null.response.categorical or null.response.censored):
             inflation = np.maximum(inflation, robust)
 
     design_effect: Floats = np.ones(len(z))

@@ -27,6 +27,7 @@ from distcde.selection.numerics.null_model import (
     pilot_rows,
     row_numbers,
     tile_height,
+    with_hazards,
 )
 from distcde.selection.numerics.parameter_store import ParameterStore
 from distcde.selection.numerics.response_side import ResponseSide, Target
@@ -148,6 +149,7 @@ class DependenceTest:
                 self.null = NullModel(vectors.pilot(), vectors.sums(hypothesis.units), hypothesis)
                 self._tiles = ResponseTiles(self.null, target, height, room, ResponseTile(self.null, vectors))
         else:
+            target = with_hazards(target, height)
             rows, expansion = pilot_rows(target, height)
             if pilot := Pilot.of(target.take(rows), expansion):
                 self.null = NullModel(

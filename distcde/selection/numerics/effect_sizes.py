@@ -23,7 +23,7 @@ from distcde.selection.numerics.tolerances import quotient
 
 # The log odds at a column's most extreme value have a normal prior with this standard deviation. It moves no
 # ordinary estimate, and keeps one finite where all carriers, or none, have the event.
-_PRIOR_SD = 30.0
+PRIOR_SD = 30.0
 
 
 @loop
@@ -94,7 +94,7 @@ def logistic_slopes(null: NullModel, tables: Floats) -> tuple[Floats, Floats]:
     mean_log_odds = sizes @ log_odds / sizes.sum(axis=1)
     lines = quotient(line_sums, sizes)
     terms = np.stack([np.ones(lines.shape), log_odds - mean_log_odds[:, None], lines], axis=1)
-    prior_precisions = (np.abs(lines).max(axis=1) / _PRIOR_SD) ** 2 + 1e-100
+    prior_precisions = (np.abs(lines).max(axis=1) / PRIOR_SD) ** 2 + 1e-100
     penalties = np.c_[np.full((len(lines), 2), 1e-6), prior_precisions]
 
     coefficients, information = _grouped_logistic(terms, log_odds, sizes, events, penalties)

@@ -22,6 +22,7 @@ from distcde.selection.numerics.effect_sizes import (
     logistic_slopes,
     spread_sums,
 )
+from distcde.selection.numerics.hazard_ratios import cox_slopes, null_risk_sums, within_shares
 from distcde.selection.numerics.null_model import NullModel
 from distcde.selection.numerics.probe_statistics import ProbeStatistics
 from distcde.selection.numerics.probes import LINE, TREND, Aspect, ResponseVector
@@ -174,11 +175,16 @@ def _corrections(side: CandidateSide, contrasts: ScoreContrasts, dimensions: Flo
         some = contrasts.take(span)
         sums = yield contrast_sums, side.bins, some, side.null
         modified = some.modifiers[:, 1:].any(axis=1)
+        within = np.ones(len(some.columns))
+        if side.null.response.censored and (of_all_times := some.features == 0).any():
+            (tables,) = yield null_risk_sums, side.bins, some.take(of_all_times)
+            within[of_all_times] = within_shares(tables)
         traits = ContrastTraits(
             features=some.features,
             dimensions=dimensions[span],
             steps=side.lattice_steps(some.columns, some.tables[:, ::PARTS], some.slopes),
             off_lattice=np.where(modified, 1, (some.fitted**2).sum(axis=1)),
+            within=within,
         )
         parts.append(corrected(side.null, sums, traits))
     return Corrected(*np.hstack(parts))
@@ -187,7 +193,9 @@ def _corrections(side: CandidateSide, contrasts: ScoreContrasts, dimensions: Flo
 def _directions(side: CandidateSide) -> Floats:
     of_line, of_trend = side.scores[:, LINE.start, 0], side.scores[:, TREND.start, 0]
     scores = np.where(side.alive[:, TREND.start], of_trend, of_line)
-    return np.clip(scores / np.sqrt(side.null.location_squares), -1, 1)
+    # More events than expected mean shorter times.
+    sign = -1 if side.null.response.censored else 1
+    return np.clip(sign * scores / np.sqrt(side.null.location_squares), -1, 1)
 
 
 def _net_of_the_means(statistics: ProbeStatistics, log_p: Floats, shifted: Bools) -> Summing:
@@ -218,15 +226,19 @@ def _net_of_the_means(statistics: ProbeStatistics, log_p: Floats, shifted: Bools
 def _slopes(statistics: ProbeStatistics, were_corrected: Bools) -> Summing:
     """Each column's regression coefficient and its standard error, in the data's units."""
     side = statistics.side
-    procedure = _logistic_slopes if side.null.response.categorical else _linear_slopes
+    response = side.null.response
+    procedure = (
+        _hazard_slopes if response.censored else _logistic_slopes if response.categorical else _linear_slopes
+    )
     slopes, variances = yield from procedure(statistics, were_corrected)
     per_unit = side.features[:, LINE.start, -1] / side.bins.units
     return np.where(side.alive[:, LINE.start], [slopes * per_unit, np.sqrt(variances) * per_unit], np.nan)
 
 
 def _lines(statistics: ProbeStatistics, columns: Ints) -> Summing:
-    """The contrasts of these columns' values with the response itself, which is its last feature."""
-    features = np.full(len(columns), statistics.null.features - 1)
+    """The contrasts of these columns' values with the response itself, or with its martingale residual."""
+    null = statistics.null
+    features = np.full(len(columns), 0 if null.response.censored else null.features - 1)
     lines = statistics.along(columns, LINE, np.ones((len(columns), 1)), features)
     return (yield from _refitted_without_gaps(statistics.side, lines))
 
@@ -264,7 +276,24 @@ def _logistic_slopes(statistics: ProbeStatistics, were_corrected: Bools) -> Summ
     slopes[columns], variances[columns] = logistic_slopes(null, tables)
     # One step of Newton's method follows the whitened score. It is at most as long as at a slope of 0.
     slopes[columns] += shifts * np.minimum(variances[columns], null.degrees / null.location_squares)
-    if null.units and (chosen := were_corrected[columns]).any():
-        found = yield from _corrections(side, lines.take(chosen), np.ones(chosen.sum()))
-        variances[columns[chosen]] *= found.design_effect
+    variances[columns] *= yield from _design_effects(side, lines, were_corrected)
     return slopes, variances
+
+
+def _hazard_slopes(statistics: ProbeStatistics, were_corrected: Bools) -> Summing:
+    """Cox's slopes on the line, and their variances, with the design effects of the corrected columns."""
+    side = statistics.side
+    slopes, variances = np.zeros((2, len(were_corrected)))
+    if len(columns := np.flatnonzero(side.alive[:, LINE.start])):
+        lines = yield from _lines(statistics, columns)
+        slopes[columns], variances[columns] = yield from cox_slopes(side.bins, lines)
+        variances[columns] *= yield from _design_effects(side, lines, were_corrected)
+    return slopes, variances
+
+
+def _design_effects(side: CandidateSide, lines: ScoreContrasts, were_corrected: Bools) -> Summing:
+    effects = np.ones(len(lines.columns))
+    if side.null.units and (chosen := were_corrected[lines.columns]).any():
+        found = yield from _corrections(side, lines.take(chosen), np.ones(chosen.sum()))
+        effects[chosen] = found.design_effect
+    return effects

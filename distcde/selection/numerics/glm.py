@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Floats, Ints
 from distcde.selection.numerics.basis import ROWS_PER_TERM, Basis
 from distcde.selection.numerics.tolerances import quotient
 
@@ -69,28 +69,40 @@ def _squared_z_scores(basis: Basis, targets: Floats) -> Floats:
     return quotient((weighted @ basis.terms.T @ basis.transform.T) ** 2, variances)
 
 
+def sparse_terms(basis: Basis, target: Floats, observations: int) -> tuple[Ints, Floats]:
+    """The orthonormal functions that a fit uses, and the ridge on each as a multiple of its information.
+
+    The j-th is used if its z² passes λⱼ = 2 + 2·log j, so that rougher ones need more evidence. The ridge
+    then shrinks its slope by 1 − λⱼ/z². So a target that does not depend on Z gets none, and no noise.
+    """
+    return _passing(_squared_z_scores(basis, target[None])[0], observations)
+
+
+def _passing(z_squared: Floats, observations: int) -> tuple[Ints, Floats]:
+    thresholds = 2 + 2 * np.log(np.maximum(np.arange(len(z_squared)), 1))
+    most = min(observations // ROWS_PER_TERM, _MOST_SELECTED)
+    passing = np.flatnonzero(z_squared[1:] > thresholds[1:]) + 1
+    selected = passing[np.argsort(-z_squared[passing], kind="stable")[:most]]
+    return selected, thresholds[selected] / (z_squared[selected] - thresholds[selected])
+
+
 def sparse_fits(basis: Basis, targets: Floats, logistic: bool, weights: Floats | None = None) -> Floats:
     """Each target's log mean or log odds, as coefficients (targets, terms) of the basis.
 
-    The j-th orthonormal function is used if its z² passes λⱼ = 2 + 2·log j, so that rougher ones need more
-    evidence. A ridge then shrinks its slope by 1 − λⱼ/z². So a target that does not depend on Z gets a
-    constant, free of noise. `weights` (targets, n) take the place of the case weights in the fits.
+    It has the `sparse_terms`. `weights` (targets, n) take the place of the case weights in the fits.
     """
     n = targets.shape[1]
-    thresholds = 2 + 2 * np.log(np.maximum(np.arange(len(basis)), 1))
     coefficients = np.zeros((len(targets), len(basis.terms)))
     for at, z_squared in enumerate(_squared_z_scores(basis, targets)):
         target = targets[at]
         # A binary target has as many observations as its rarer outcome.
         observations = int(min(target.sum(), n - target.sum())) if logistic else n
-        most = min(observations // ROWS_PER_TERM, _MOST_SELECTED)
-        passing = np.flatnonzero(z_squared[1:] > thresholds[1:]) + 1
-        selected = passing[np.argsort(-z_squared[passing], kind="stable")[:most]]
+        selected, shrinkage = _passing(z_squared, observations)
 
         own_weights = basis.case_weights if weights is None else weights[at]
         mean = np.average(target, weights=own_weights)
         information = mean * (1 - mean) if logistic else mean
-        penalties = information * thresholds[selected] / (z_squared[selected] - thresholds[selected])
+        penalties = information * shrinkage
 
         transform = basis.transform[np.r_[0, selected]]
         terms = transform @ basis.terms if len(selected) else transform[0, 0] * basis.terms[:1]

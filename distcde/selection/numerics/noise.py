@@ -27,13 +27,14 @@ class Noise(NamedTuple):
     """The model wᵢ·εᵢ = scaleᵢ·eᵢ, where w is the weight and eᵢ is drawn from the law of row i's stratum.
 
     The arrays are (features, n), and `variances` are those of w·ε. Where weights differ between classes, that
-    part of the weight belongs to the draw.
+    part of the weight belongs to the draw. With `draws`, eᵢ is the sum of so many, which need not be whole.
     """
 
     scales: Floats
     strata: Ints
     variances: Floats
     laws: Laws
+    draws: Floats | None = None
 
 
 def _fit_classes(basis: Basis, indicators: Floats, expansion: Floats) -> tuple[Floats, Floats]:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.selection.numerics.basis import gram_schmidt, orthonormalising
 from distcde.selection.numerics.column_groups import MOST_LEVELS
+from distcde.selection.numerics.martingales import Hazards
 from distcde.selection.numerics.parameter_store import ParameterStore
 from distcde.selection.numerics.probes import Probe, ResponseVector, modifiers_of, probes_of
 from distcde.selection.numerics.response_side import ResponseSide, ResponseType, Target
@@ -31,7 +32,7 @@ def tile_height(target: Target) -> int:
     return _NUMBERS_IN_A_TILE // row_numbers(target)
 
 
-def _constant_in_clusters(y: Floats, clusters: Ints) -> bool:
+def _constant_in_clusters(y: Floats | Bools, clusters: Ints) -> bool:
     last_seen = np.empty(clusters.max() + 1)
     last_seen[clusters] = y
     return bool((last_seen[clusters] == y).all())
@@ -58,7 +59,9 @@ class Hypothesis:
         if design.units is not None and design.phases is None:
             clusters = design.unit_codes(n)
             design = replace(design, units=clusters)
-            cluster_level = _constant_in_clusters(target.y, clusters)
+            cluster_level = all(
+                _constant_in_clusters(each, clusters) for each in (target.y, target.seen) if each is not None
+            )
             sizes = np.bincount(clusters)
             if cluster_level and design.weights is None and np.ptp(sizes):
                 # Each cluster is then one observation, whatever its size, as in a t-test on their means.
@@ -80,7 +83,7 @@ def pilot_rows(target: Target, most: int) -> tuple[Ints, Floats | None]:
         return np.arange(n), None
     shuffled = np.random.default_rng(0).permutation(n)
     levels, counts = np.unique(target.y, return_counts=True)
-    if target.mean_only or (target.y_kind != Kind.UNORDERED and len(levels) > 2):
+    if target.mean_only or target.hazards or (target.y_kind != Kind.UNORDERED and len(levels) > 2):
         # A law that lacked an outlier would make any rare column that has that row look like a discovery.
         return np.union1d(shuffled[: most - 2], [target.y.argmin(), target.y.argmax()]), None
 
@@ -93,6 +96,31 @@ def pilot_rows(target: Target, most: int) -> tuple[Ints, Floats | None]:
     place_in_class = np.arange(n) - np.repeat(np.cumsum(counts) - counts, counts)
     rows = np.sort(by_class[place_in_class < quota])
     return rows, np.maximum(counts / quota, 1)[codes[rows]]
+
+
+def with_hazards(target: Target, height: int) -> Target:
+    """A censored target with its `hazards`, which tiles of `height` rows cannot fit for themselves.
+
+    An error in the baseline would pass for an effect of whatever drives censoring, so it takes all rows.
+    """
+    seen, n = target.seen, len(target.y)
+    if seen is None:
+        return target
+    if n <= height:
+        return replace(target, hazards=ResponseSide(target).hazards)
+    # Rare events are kept whole, and the other rows weigh more for it.
+    rows, expansion = pilot_rows(replace(target, y=1.0 * seen), height)
+    pilot = target.take(rows)
+    weights = pilot.design.case_weights(len(rows)) * (1.0 if expansion is None else expansion)
+    side = ResponseSide(replace(pilot, design=replace(pilot.design, weights=weights / weights.mean())))
+    if side.hazards is None:
+        return target
+    parts = (target.take(slice(start, start + height)) for start in range(0, n, height))
+    log_risks = np.hstack(
+        [ResponseSide(part, store=side.store, basis_only=True).log_risks()[1] for part in parts]
+    )
+    hazards = Hazards.of(target.y, seen, target.design.weights, side.log_risks()[0], log_risks)
+    return replace(target, hazards=hazards)
 
 
 class NullSums(NamedTuple):

@@ -119,6 +119,7 @@ class ProbeStatistics:
         variances = variances / self.null.mean_variances[feature]
         if under_weights:
             # Weights may depend on the response. Then a bin that lacks the few heavy rows only seems precise.
+            # So does one whose few rows had their events early, and were hardly exposed.
             squares, counts = under_weights
             variances = np.max([variances, squares / error_variance, counts], axis=0)
         return sums / np.sqrt(error_variance), np.where(variances > 1e-6, variances, 0)
@@ -216,6 +217,8 @@ class ProbeStatistics:
     def _has_exact_tail(self, columns: Ints, probes: Ints, found: Corrected) -> Bools:
         """Whether the saddlepoint's tail stands as it is, and is not studentised."""
         null = self.null
+        if null.response.censored:  # Counts of events have a known law, and no variance to estimate.
+            return np.full(len(columns), True)
         # Where both sides are tied, a near perfect fit is no surprise, and t would take it for one.
         exact = self.side.tied[columns] & (null.response.mode is not None and not null.mean_only)
         if null.response.categorical and not null.units:

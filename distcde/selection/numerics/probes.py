@@ -104,11 +104,15 @@ def probes_of(side: ResponseSide) -> list[Probe]:
 
     probes = _location_probes(side)
     modified = min(locations, _MOST_MODIFIED_CLASSES)
+    # An effect on a hazard may vary with time as well as with Z, and the two divide that share.
+    interactions = 0.5 if side.shape.censored else 1 / locations
     for feature in range(modified):
         probes += [
             Probe(Aspect.MEAN, bins, [ResponseVector(feature)], 0.007 / modified) for bins in FINE_BINS
         ]
-        probes += _interaction_probes(feature, by_column, 1 / locations)
+        probes += _interaction_probes(feature, by_column, interactions)
+    if side.shape.censored:
+        return probes + _period_probes(len(side.left))
     if locations == 1:
         return probes + _spread_and_shape_probes(len(side.left), by_column)
     # One class against the rest, as for a marker.
@@ -149,6 +153,17 @@ def _interaction_probes(feature: int, by_column: list[range], weight: float) -> 
         Probe(Aspect.MEAN, TREND, smooth, smooth_share, smooth_share),
         Probe(Aspect.MEAN, BEND, slopes, 0.02 * weight),
         *(Probe(Aspect.MEAN, TREND, vectors, 0.2 * weight / len(local)) for vectors in local),
+    ]
+
+
+def _period_probes(features: int) -> list[Probe]:
+    """A hazard ratio that changes with time: in any way, or that is there only at first or at last."""
+    if features == 1:
+        return []
+    periods = [ResponseVector(feature) for feature in range(1, features)]
+    return [
+        Probe(Aspect.SHAPE, TREND, periods, 0.08, factor_share=0.1),
+        *(Probe(Aspect.SHAPE, TREND, [each], 0.02, factor_share=0.02) for each in (periods[0], periods[-1])),
     ]
 
 

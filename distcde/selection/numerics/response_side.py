@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.ranks import commonest, mid_ranks, value_codes
+from distcde.kernels.risk_sets import log_rank_scores
 from distcde.kernels.row_design import INDEPENDENT, RowDesign
 from distcde.selection.numerics.basis import (
     MOST_TERMS,
@@ -24,6 +25,7 @@ from distcde.selection.numerics.basis import (
 )
 from distcde.selection.numerics.bins import BINS
 from distcde.selection.numerics.column_groups import MOST_LEVELS
+from distcde.selection.numerics.martingales import Hazards, fit_log_risks, period_cuts
 from distcde.selection.numerics.noise import Noise, class_noise, number_noise
 from distcde.selection.numerics.parameter_store import ParameterStore
 from distcde.selection.numerics.tolerances import LEAST_RESIDUAL_SD, NEGLIGIBLE_SHARE, quotient
@@ -51,7 +53,9 @@ class Target:
     """A response, and the columns `z` (d, n) to condition on.
 
     With `mean_only`, the hypothesis is that a candidate leaves the mean of y as it is, whatever it does to
-    the rest of its distribution.
+    the rest of its distribution. With `seen`, y is a time that is censored wherever that is false, and the
+    hypothesis is that a candidate leaves its hazard as it is. `hazards` are the null model of those, if it
+    has been fitted on these rows or on more.
     """
 
     y: Floats
@@ -61,6 +65,8 @@ class Target:
     design: RowDesign = INDEPENDENT
     mean_only: bool = False
     shifts: Shifts | None = None
+    seen: Bools | None = None
+    hazards: Hazards | None = None
 
     @classmethod
     def of_mean(cls, y: Floats, design: RowDesign) -> "Target":
@@ -68,14 +74,21 @@ class Target:
         return cls(y, Kind.CONTINUOUS, np.empty((0, len(y))), np.empty(0, np.int8), design, mean_only=True)
 
     def given(self, columns: Floats, kinds: Ints) -> "Target":
-        return replace(self, z=np.vstack([self.z, columns]), z_kinds=np.r_[self.z_kinds, kinds])
+        return replace(self, z=np.vstack([self.z, columns]), z_kinds=np.r_[self.z_kinds, kinds], hazards=None)
 
     def profiles(self) -> list[Profile]:
         return [Profile(values, kind, self.design) for values, kind in zip(self.z, self.z_kinds, strict=True)]
 
     def take(self, rows: Any) -> "Target":
-        shifts = self.shifts and self.shifts.take(rows)
-        return replace(self, y=self.y[rows], z=self.z[:, rows], design=self.design.take(rows), shifts=shifts)
+        return replace(
+            self,
+            y=self.y[rows],
+            z=self.z[:, rows],
+            design=self.design.take(rows),
+            shifts=self.shifts and self.shifts.take(rows),
+            seen=None if self.seen is None else self.seen[rows],
+            hazards=self.hazards and self.hazards.take(rows),
+        )
 
 
 class ResponseType(NamedTuple):
@@ -87,6 +100,7 @@ class ResponseType(NamedTuple):
     classes : the values that get an indicator: none for a number, and the larger of two
     mode : its commonest value, if it has classes or is `TIED`
     mean, sd : put a number on a standard scale
+    censored : it is a time, whose features are martingale residuals
     """
 
     levels: int
@@ -94,11 +108,14 @@ class ResponseType(NamedTuple):
     mode: float | None
     mean: float
     sd: float
+    censored: bool = False
 
     @classmethod
     def of(cls, target: Target) -> "ResponseType":
         y = target.y
         levels, counts = commonest(y)
+        if target.seen is not None:
+            return cls(len(levels), levels[:0], None, 0.0, 1.0, censored=True)
         if len(levels) == 2 and not target.mean_only:
             classes = levels[[levels.argmax()]]
         elif len(levels) > 2 and target.y_kind == Kind.UNORDERED:
@@ -129,7 +146,8 @@ class ResponseSide:
     Attributes
     ----------
     left : (features, n) those residuals; none if Z explains the response wholly. Classes have indicators.
-        A number has its location, its spread, some finer features of its shape, and last itself
+        A number has its location, its spread, some finer features of its shape, and last itself. A censored
+        time has its martingale residual, and then the parts of that in each period
     shifted : the part of `left` that is due to the target's shifts, if it has any
     store : all that was fitted. If one is given, the same functions are applied to the rows of `target`
     """
@@ -140,8 +158,12 @@ class ResponseSide:
         profiles: Sequence[Profile] | None = None,
         store: ParameterStore | None = None,
         expansion: Floats | None = None,
+        basis_only: bool = False,
     ) -> None:
-        """`expansion` is the number of rows that each stands for, where they were sampled by class."""
+        """`expansion` is the number of rows that each stands for, where they were sampled by class.
+
+        With `basis_only` and a `store`, there are no features.
+        """
         n = len(target.y)
         self.target = target
         self.store = store or ParameterStore()
@@ -155,8 +177,14 @@ class ResponseSide:
         fitted_rows = self.store.once("rows", lambda: n)
         self.basis = smooth_basis(self.profiles, n, fitted_rows, target.design.weights)
         self._fitted_ranks: Floats | None = None
-        if self.shape.categorical:
+        self.hazards = target.hazards
+        if basis_only:
+            self._adapt_basis(np.zeros(n))
+            self.left: Floats = np.empty((0, n))
+        elif self.shape.categorical:
             self.left = self._class_features(np.ones(n) if expansion is None else expansion)
+        elif target.seen is not None:
+            self.left = self._martingale_features(target.seen)
         else:
             self.left = self._number_features()
         self.shifted: Floats | None = None
@@ -181,14 +209,14 @@ class ResponseSide:
 
     @cached_property
     def noise(self) -> Noise:
-        """That of a number. Classes get theirs with their features."""
+        """That of a number. Classes and censored times get theirs with their features."""
         heap = None if self.shape.mode is None else self.target.y == self.shape.mode
         return number_noise(self.store, self.basis, self.left, self._fitted_ranks, heap)
 
     @property
     def has_usable_mean(self) -> bool:
         """Whether the last feature is the response itself, with a range that its law's points resolve."""
-        if self.shape.categorical or len(self.left) < 2:
+        if self.shape.categorical or self.shape.censored or len(self.left) < 2:
             return False
         return bool(self.noise.laws.spacings[-1] < _COARSEST_LAW)
 
@@ -207,6 +235,30 @@ class ResponseSide:
             return indicators[:0]
         probabilities, self.noise = class_noise(self.store, self.basis, indicators, expansion)
         return self._residuals("features", np.where(explained[:, None], 0, indicators - probabilities))
+
+    def _martingale_features(self, seen: Bools) -> Floats:
+        """None if there is no event, or no row outlives one."""
+        times, weights = self.target.y, self.basis.weights
+        scores = self.hazards.scores if self.hazards else log_rank_scores(times, seen, weights)
+        if self.hazards is None and self._wholly_explained(scores):
+            return np.empty((0, len(times)))
+        self._adapt_basis(scores)
+        if self.hazards is None:
+            self.hazards = Hazards.of(times, seen, weights, *self.log_risks())
+        self.noise = self.hazards.noise()
+        return self._residuals("features", self.hazards.residuals())
+
+    def log_risks(self) -> tuple[Floats, Floats]:
+        """Of a censored time: where its periods are cut, and `fit_log_risks` on these rows."""
+        times, seen, store = self.target.y, self.target.seen, self.store
+        assert seen is not None
+        cuts = store.once("periods", lambda: period_cuts(times, seen))
+        fitted = (
+            store.once("log risks", lambda: fit_log_risks(self.basis, times, seen, cuts)) @ self.basis.terms
+        )
+        # An outlier of Z in other rows must not get a risk that swamps all the rest.
+        low, high = store.once("range of log risks", lambda: (fitted.min(axis=1), fitted.max(axis=1)))
+        return cuts, np.clip(fitted, low[:, None], high[:, None])
 
     def _number_features(self) -> Floats:
         """s, |s|^1.5, waves of its rank, and y itself; where s is the normal score of the scaled residual."""

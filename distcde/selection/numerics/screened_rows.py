@@ -41,13 +41,14 @@ def among_families(residual: Floats, columns: Floats, families: Ints) -> RowDepe
 
 
 def among_neighbours(
-    y: Floats, residual: Floats, columns: Floats, times: Floats | None
+    responses: Floats, residual: Floats, columns: Floats, times: Floats | None
 ) -> RowDependence | None:
     """Dependence between neighbours in the table, or in one of `columns` that may be a key or a time.
 
-    What the rows of a panel share at each of its `times` has been allowed for, and does not count.
+    What the rows of a panel share at each of its `times` has been allowed for, and does not count. Nor
+    does an order by one of the `responses` (any, n).
     """
-    n, ranks = len(y), mid_ranks(columns)
+    n, ranks = len(residual), mid_ranks(columns)
     features = trend(ranks)
     if times is not None:
         residual = without_shared_time(residual, times)
@@ -56,7 +57,7 @@ def among_neighbours(
     orders = [(None, np.arange(n)), *_likeliest_keys(residual, columns).items()]
 
     def along(key: int | None, order: Ints) -> RowDependence | None:
-        if is_sorted(y[None, order])[0]:
+        if is_sorted(responses[:, order]).any():
             return None
         # What the order follows is smooth in it, or in the columns that the table was sorted by.
         sort_keys = is_sorted(columns[:, order])

@@ -28,7 +28,8 @@ class ResponseTile:
     panels : (any, n, PANEL) the matrix that `NullModel.lanes` describes. All but the variances are weighted
     totals : its sums over the rows
     errors, variances : (features, n) w·ε, the weighted residuals on Z; and their variances given Z
-    scales, strata : as in `Noise`
+    scales, strata, draws : as in `Noise`. Without draws, that array has no rows
+    hazards : of a censored time
     modifiers : (modifiers, n)
     events : whether each row is in the response's first class
     shifted : the part of the first feature's errors that whitening added, if any
@@ -57,6 +58,9 @@ class ResponseTile:
         self.variances = matrix[lanes.variances].copy()
         self.scales = compilable(side.noise.scales, np.float32)
         self.strata = compilable(side.noise.strata, np.uint8)
+        draws = side.noise.draws
+        self.draws = compilable(self.scales[:, :0] if draws is None else draws, np.float32)
+        self.hazards = side.hazards
         self.modifiers = vectors.modifiers.astype(np.float32)
         self.events = side.target.y == (null.response.classes[0] if null.response.categorical else np.nan)
         self.shifted = None if side.shifted is None else (side.shifted[0] * self.weights).astype(np.float32)
