@@ -67,6 +67,18 @@ def test_with_two_periods_it_is_enough_to_mark_the_treated(times, marks):
     np.testing.assert_allclose(estimate(other).att, estimate(frame).att)
 
 
+def test_a_one_between_two_periods_is_still_a_start():
+    found = estimate(two_waves().assign(t=lambda f: 3 * f.t))
+    assert (found.cohort.item(), found.event_time.item()) == (1, 2)
+
+
+def test_the_clusters_number_in_given_is_no_amount():
+    frame = states([0, 3, 0] * 6)
+    np.testing.assert_allclose(
+        estimate(frame, cluster="state", given="state").att, estimate(frame, cluster="state").att
+    )
+
+
 def test_a_change_in_composition_is_adjusted_for_and_named():
     frame = two_waves(drift=1.0)
     found, declared = estimate(frame), estimate(frame, given="x")

@@ -478,6 +478,8 @@ def read_design(sample: Sample, design: Design) -> Steps[Reading]:
             return Reading(survey.keeping(kept, unit=[_as_codes(unit)]), layout, diagnostics)
 
     cluster, free = sample.roles["cluster"], survey.covariates
+    for column in cluster:  # In `given`, a number that names the clusters asks for their levels, not a slope.
+        free &= other_than(column) | ~survey.nested
     many = [at for at in keys if survey.control_levels[at] >= FEWEST_CLUSTERS]
     if many and not (cluster or unit):
         # Treatment was decided at the coarsest level that shares it.

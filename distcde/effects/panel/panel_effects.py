@@ -55,7 +55,7 @@ def did_effects(study: DidStudy, comparisons: list[Comparison], choice: CellChoi
 
     plain = cells
     if study.adjusts:
-        plain = yield from averages_of(study.unadjusted(), treated_only(comparisons))
+        plain = yield from averages_of(study.unadjusted(), comparisons)
     tables["unadjusted"] = np.array([plain.att(at) for at in outcomes])
     tables["in_propensity"], tables["in_outcome"] = totals.usage / len(comparisons)
     tables["cohort_size"] = np.array([layout.count(layout.cohorts == each) for each in totals.cohorts])

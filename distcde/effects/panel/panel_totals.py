@@ -59,7 +59,7 @@ class PanelTotals:
         self.event_sums = np.zeros((*shape, len(self.events), len(used)))
         self.scale_sums = np.zeros((*shape, len(used)))
         before = np.count_nonzero(~self.after)
-        roomy = before * len(used) <= max(HELD_VALUES // 8, 4 * study.sample.n)
+        roomy = before * len(used) <= max(HELD_VALUES // 8, 4 * len(used) * len(panel.periods))
         self.placebos = np.zeros((*shape, before, len(used))) if roomy else None
         self.steps = np.zeros((2, len(cells)))
         self.usage = np.zeros((2, len(study.sample.names)))

@@ -111,10 +111,12 @@ def _whitening(gram: Floats, least: float) -> Floats:
 def _odds_weights(log_odds: Floats, sides: Ints, survey: Floats, bounded: bool) -> Floats:
     """Each other side's odds of being in the target, by a logistic regression on the learnt log odds.
 
-    The slopes have a standard normal prior, so that scores which hardly vary leave the weights even.
+    The slopes have a standard normal prior, so that scores which hardly vary leave the weights even. As
+    in a panel, a few treated rows show no odds.
     """
     weights = survey / level_means(survey, np.ones(len(sides)), sides)
-    for side in range(Side.COHORT_AFTER) if len(log_odds) else ():
+    enough = np.count_nonzero(sides == Side.COHORT_AFTER) >= FEW
+    for side in range(Side.COHORT_AFTER) if len(log_odds) and enough else ():
         pair = (sides == side) | (sides == Side.COHORT_AFTER)
         target, own = sides[pair] != side, weights[pair]
         x = np.vstack([np.ones(len(own)), log_odds[:, pair] - log_odds[:, pair].mean(axis=1, keepdims=True)])

@@ -110,8 +110,9 @@ def read_starts(sample: Sample, periods: Floats) -> tuple[Floats, Encoding]:
     """Each row's `first_treated`, which is infinite for a gap; and how it is stored."""
     (time,), (first,) = sample.roles["time"], sample.roles["first_treated"]
     gaps = np.isin(sample.rows, sample.lacking.get(first.name, []))
-    # With two periods there is only one start, so it is enough to say who has it.
-    if len(periods) == 2 and not gaps.any() and (marked := marked_rows(first)) is not None:
+    # With two periods there is only one start, so it is enough to say who has it, unless 1 is that start.
+    between = first.encoding.levels is None and periods[0] < 1 < periods[-1]
+    if len(periods) == 2 and not (gaps.any() or between) and (marked := marked_rows(first)) is not None:
         return np.where(marked, periods[1], np.inf), replace(time.encoding, name=first.name)
     if first.encoding.dates != time.encoding.dates:
         raise InputError(f"Of {time.name!r} and {first.name!r}, only one holds dates. Store both alike.")
