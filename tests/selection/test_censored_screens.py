@@ -104,6 +104,16 @@ def test_tiles_of_rows_share_one_baseline(monkeypatch):
     np.testing.assert_allclose(in_stretches.coefficient, tiled.coefficient, atol=1e-3)
 
 
+def test_what_a_fit_on_some_rows_misses_of_w_is_no_effect_of_enrolment(monkeypatch):
+    monkeypatch.setattr(null_model, "_NUMBERS_IN_A_TILE", 2**19)
+    rng = np.random.default_rng(0)
+    w, late = rng.normal(size=(2, 60_000))
+    true = (rng.exponential(size=60_000) / np.exp(w + np.abs(w))) ** np.exp(-0.25 * w)
+    ends = np.exp(-1.5 * late - w - 1)
+    data = pd.DataFrame({"days": np.minimum(true, ends), "died": true <= ends, "w": w})
+    assert findings(data, late, ["w"]).log_p[0] > np.log(0.01)
+
+
 def test_copies_in_a_cluster_add_no_evidence():
     data = DATA[:200]
     once = screened(data)

@@ -4,6 +4,7 @@ A residual is a row's event less its cumulative hazard. If a candidate leaves th
 zero whatever the candidate does to censoring, and its variance is the row's own cumulative hazard.
 """
 
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,6 +19,11 @@ from distcde.selection.numerics.saddlepoint import Laws
 
 # Early, middle and late: enough to see an effect fade, grow or reverse.
 _PERIODS = 3
+# A period has k slices at k³ times so many events, as a histogram's bins grow with the cube root of its rows.
+_EVENTS_FOR_A_SLICE = 300
+# What a sparse fit misses of the log hazard has about this standard deviation along each function of Z. So a
+# hundred events in a period win half of it back, and a few add little noise.
+_MISSED_SD = 0.1
 # A slope is fitted with a baseline hazard for each of so many intervals. More would move it by under 1%.
 INTERVALS = 32
 # A row's events are a Poisson count, which the saddlepoint takes as many draws with this chance each.
@@ -27,7 +33,7 @@ MOST_LOG_RISK = 500.0
 
 
 def _relative_risks(log_risks: Floats) -> Floats:
-    return np.exp(np.maximum(log_risks - log_risks.max(), -MOST_LOG_RISK))
+    return np.exp(np.maximum(log_risks - log_risks.max(), -MOST_LOG_RISK), dtype=np.float64)
 
 
 def cox_fit(sets: RiskSets, terms: Floats, penalties: Floats, offset: Floats) -> Floats:
@@ -61,29 +67,66 @@ def _sparse_cox_fit(basis: Basis, sets: RiskSets, offset: Floats) -> Floats:
     return cox_fit(sets, transform @ basis.terms, information * shrinkage, offset) @ transform
 
 
-def period_cuts(times: Floats, seen: Bools) -> Floats:
-    return even_cuts(times[seen], _PERIODS if seen.sum() >= _PERIODS * FEW else 1)
+class TimeCuts(NamedTuple):
+    """Times that end the `periods` of the features, and the shorter `slices` in which Z's effect is constant.
+
+    An effect of Z that drifts within a slice passes for an effect of whatever drives censoring. The slices
+    shorten as the events grow in number, so that this stays below the noise.
+    """
+
+    periods: Floats
+    slices: Floats
+
+    @classmethod
+    def of(cls, event_times: Floats) -> Self:
+        count = _PERIODS if len(event_times) >= _PERIODS * FEW else 1
+        periods = even_cuts(event_times, count)
+        finer = even_cuts(event_times, count * max(round(np.cbrt(len(event_times) / _EVENTS_FOR_A_SLICE)), 1))
+        return cls(periods, np.union1d(periods, finer))
 
 
-def period_events(times: Floats, seen: Bools, cuts: Floats) -> Bools:
-    """(periods, n) whether each row has its event in each period."""
+def _events_between(times: Floats, seen: Bools, cuts: Floats) -> Bools:
+    """(cuts + 1, n) whether each row has its event there."""
     return seen & (np.searchsorted(cuts, times) == np.arange(len(cuts) + 1)[:, None])
 
 
-def fit_log_risks(basis: Basis, times: Floats, seen: Bools, cuts: Floats) -> Floats:
-    """Coefficients of the basis in the log hazard: over all times, and then within each period."""
+def fit_log_risks(basis: Basis, times: Floats, seen: Bools, cuts: TimeCuts) -> Floats:
+    """Coefficients of the basis in the log hazard: over all times, and then within each slice."""
     whole = _sparse_cox_fit(basis, RiskSets(times, seen, basis.weights), np.zeros(len(times)))
     changes = [
         _sparse_cox_fit(basis, RiskSets(times, events, basis.weights), whole @ basis.terms)
-        for events in period_events(times, seen, cuts)
+        for events in _events_between(times, seen, cuts.slices)
     ]
     return whole + np.array([np.zeros(len(whole)), *changes])
 
 
 def _rescaled(sets: RiskSets, log_risks: Floats) -> Floats:
     """They were shrunk, or fitted on fewer rows, so these rows give them a slope. Its prior is 1 ± 1."""
-    log_risks = log_risks - log_risks.mean()
+    log_risks = log_risks - log_risks.mean(dtype=np.float64)
     return log_risks * (1 + cox_fit(sets, log_risks[None], np.ones(1), log_risks)[0])
+
+
+def _missed_log_risks(
+    events: Bools, exposures: Floats, weights: Floats | None, functions: Callable[[], Iterable[Floats]]
+) -> Floats:
+    """(periods, n) one Newton step on the whole basis and all rows, under a prior of `_MISSED_SD`.
+
+    What a sparse fit misses of Z would pass for an effect, modified by Z, of whatever drives censoring. Least
+    squares cannot take it out, since it lies only in the rows that were followed.
+    """
+    weights = np.ones(events.shape[1]) if weights is None else weights
+    scores: Any = 0.0
+    informations: Any = 0.0
+    start = 0
+    for terms in functions():
+        rows = slice(start, start := start + terms.shape[1])
+        expected = exposures[:, rows] * weights[rows]
+        scores += (events[:, rows] * weights[rows] - expected) @ terms.T
+        informations += np.array([(scaled := terms * np.sqrt(each)) @ scaled.T for each in expected])
+    penalty = np.eye(scores.shape[1]) / _MISSED_SD**2
+    slopes = np.linalg.solve(informations + penalty, scores[..., None])[..., 0]
+    # A step of Newton's method holds only so far, and an outlier of Z could ask for any.
+    return np.hstack([slopes @ terms for terms in functions()]).clip(-1, 1)
 
 
 def _weights_as_events(seen: Bools, weights: Floats | None) -> Floats:
@@ -125,17 +168,39 @@ class Hazards(NamedTuple):
     sampled_exposures: Floats
 
     @classmethod
-    def of(cls, times: Floats, seen: Bools, weights: Floats | None, cuts: Floats, log_risks: Floats) -> Self:
-        """`log_risks` are those of `fit_log_risks` on these rows, of which one at least has its event."""
-        events = period_events(times, seen, cuts)
+    def of(
+        cls,
+        times: Floats,
+        seen: Bools,
+        weights: Floats | None,
+        cuts: TimeCuts,
+        log_risks: Floats,
+        functions: Callable[[], Iterable[Floats]],
+    ) -> Self:
+        """Of rows among which one at least has its event.
+
+        `log_risks` are those of `fit_log_risks`, and are overwritten. `functions` gives all the functions of
+        the basis, with variance one, for one run of rows after another.
+        """
+        events = _events_between(times, seen, cuts.periods)
+        periods = np.searchsorted(cuts.periods, np.append(cuts.slices, np.inf)).tolist()
+        slices = _events_between(times, seen, cuts.slices)
+
+        def exposures_under(own_weights: Floats | None) -> Floats:
+            total = np.zeros(events.shape)
+            for period, own, own_log_risks in zip(periods, slices, log_risks[1:], strict=True):
+                total[period] += RiskSets(times, own, own_weights).exposures(_relative_risks(own_log_risks))
+            return total
+
+        if len(next(iter(functions()))) > 1:
+            for own, own_log_risks in zip(slices, log_risks[1:], strict=True):
+                own_log_risks[:] = _rescaled(RiskSets(times, own, weights), own_log_risks)
+            missed = _missed_log_risks(events, exposures_under(weights), weights, functions)
+            for period, own_log_risks in zip(periods, log_risks[1:], strict=True):
+                own_log_risks += missed[period]
         event_weights = _weights_as_events(seen, weights)
-        exposures, sampled = np.empty((2, *events.shape))
-        for period, own in enumerate(events):
-            sets = RiskSets(times, own, weights)
-            risks = _relative_risks(_rescaled(sets, log_risks[1 + period]))
-            exposures[period] = sampled[period] = sets.exposures(risks)
-            if weights is not None:
-                sampled[period] = RiskSets(times, own, event_weights).exposures(risks)
+        exposures = exposures_under(weights)
+        sampled = exposures if weights is None else exposures_under(event_weights)
         sets = RiskSets(times, seen, weights)
         index = _rescaled(sets, log_risks[0])
         return cls(

@@ -1,5 +1,6 @@
 """The response given Z, on any number of rows, as a small model that is made of sums over them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -115,11 +116,23 @@ def with_hazards(target: Target, height: int) -> Target:
     side = ResponseSide(replace(pilot, design=replace(pilot.design, weights=weights / weights.mean())))
     if side.hazards is None:
         return target
-    parts = (target.take(slice(start, start + height)) for start in range(0, n, height))
-    log_risks = np.hstack(
-        [ResponseSide(part, store=side.store, basis_only=True).log_risks()[1] for part in parts]
+
+    def sides() -> Iterator[ResponseSide]:
+        for start in range(0, n, height):
+            yield ResponseSide(target.take(slice(start, start + height)), store=side.store, basis_only=True)
+
+    cuts, log_risks = (
+        side.log_risks()[0],
+        np.hstack([each.log_risks()[1].astype(np.float32) for each in sides()]),
     )
-    hazards = Hazards.of(target.y, seen, target.design.weights, side.log_risks()[0], log_risks)
+    hazards = Hazards.of(
+        target.y,
+        seen,
+        target.design.weights,
+        cuts,
+        log_risks,
+        lambda: map(ResponseSide.standard_functions, sides()),
+    )
     return replace(target, hazards=hazards)
 
 

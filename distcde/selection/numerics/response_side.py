@@ -25,7 +25,7 @@ from distcde.selection.numerics.basis import (
 )
 from distcde.selection.numerics.bins import BINS
 from distcde.selection.numerics.column_groups import MOST_LEVELS
-from distcde.selection.numerics.martingales import Hazards, fit_log_risks, period_cuts
+from distcde.selection.numerics.martingales import Hazards, TimeCuts, fit_log_risks
 from distcde.selection.numerics.noise import Noise, class_noise, number_noise
 from distcde.selection.numerics.parameter_store import ParameterStore
 from distcde.selection.numerics.tolerances import LEAST_RESIDUAL_SD, NEGLIGIBLE_SHARE, quotient
@@ -244,15 +244,21 @@ class ResponseSide:
             return np.empty((0, len(times)))
         self._adapt_basis(scores)
         if self.hazards is None:
-            self.hazards = Hazards.of(times, seen, weights, *self.log_risks())
+            functions = [self.standard_functions()]
+            self.hazards = Hazards.of(times, seen, weights, *self.log_risks(), lambda: functions)
         self.noise = self.hazards.noise()
         return self._residuals("features", self.hazards.residuals())
 
-    def log_risks(self) -> tuple[Floats, Floats]:
-        """Of a censored time: where its periods are cut, and `fit_log_risks` on these rows."""
+    def standard_functions(self) -> Floats:
+        """Those of the basis, uncorrelated and with variance one on the rows that it was fitted on."""
+        transform = self.store.once("standard", lambda: self.basis.transform * np.sqrt(len(self.target.y)))
+        return transform @ self.basis.terms
+
+    def log_risks(self) -> tuple[TimeCuts, Floats]:
+        """Of a censored time: where it is cut, and `fit_log_risks` on these rows."""
         times, seen, store = self.target.y, self.target.seen, self.store
         assert seen is not None
-        cuts = store.once("periods", lambda: period_cuts(times, seen))
+        cuts = store.once("periods", lambda: TimeCuts.of(times[seen]))
         fitted = (
             store.once("log risks", lambda: fit_log_risks(self.basis, times, seen, cuts)) @ self.basis.terms
         )
