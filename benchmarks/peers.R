@@ -48,8 +48,7 @@ if (task == "foci") {
   d_hat <- predict(regression_forest(x, data$d, num.trees = 200, num.threads = 1))[, 1]
   for (target in c("survival.probability", "RMST")) {
     forest <- causal_survival_forest(
-      x, data$y, data$d, data$event, d_hat, target = target, horizon = numbers, num.trees = 500,
-      failure.times = seq(0, numbers, length.out = 51), num.threads = 1
+      x, data$y, data$d, data$event, d_hat, target = target, horizon = numbers, num.trees = 500, num.threads = 1
     )
     report(if (target == "RMST") "rmst" else "alive", average_treatment_effect(forest))
   }
