@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -17,51 +18,40 @@ from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
 from distcde.effects.diagnostics.overlap import EXTREME_ODDS
 from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.few_events import TwoRisks
-from distcde.effects.numerics.hazards import ArmHazards, Hazard, KaplanMeier, cell_ends, log_hazard_ratios
+from distcde.effects.numerics.hazards import ArmHazards, FollowUp, Hazard, cell_ends, hazard_indices
 from distcde.effects.numerics.inference import Estimate, band
 from distcde.effects.numerics.nuisances import Nuisances
-from distcde.effects.numerics.score import arm_score, balancing_weights
+from distcde.effects.numerics.score import arm_score, balancing_weights, population
 from distcde.effects.score_inference import Inference
 from distcde.effects.study import Study
 from distcde.effects.target_coding import amount
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.level_means import level_means, others_means
-from distcde.kernels.limits import FEW, LEAST_DRAWS
+from distcde.kernels.limits import FEW, LEAST_DRAWS, ROUNDING
 from distcde.kernels.ranks import value_codes
 from distcde.kernels.row_design import effective_size
 
 # Below this share of rows that could have been followed to a horizon, over a fifth of it is extrapolated.
 LEAST_SUPPORT = 0.8
-# The curves that are drawn have this many points.
+# The curves that are drawn have this many points, and the horizons.
 _POINTS = 201
 
 
 @dataclass(frozen=True, eq=False)
-class FollowUp:
-    """One outcome's times, cut off at the last horizon, and which ended in the event or in censoring."""
+class _Uncensored:
+    """One repeat's.
 
-    times: Floats
-    events: Bools
-    censored: Bools
+    Attributes
+    ----------
+    nuisances : their first targets lead the others, and are each outcome's mean time up to the last horizon
+    support : (outcomes, horizons), the share of rows that could be followed so long
+    curves : (outcomes, arms, times), the models' average survival
+    """
 
-    @classmethod
-    def until(cls, times: Floats, events: Bools, end: float) -> "FollowUp":
-        return cls(np.minimum(times, end), events & (times <= end), ~events & (times < end))
-
-    def curves(self, rows: Bools, weights: Floats) -> tuple[KaplanMeier, KaplanMeier]:
-        """Of the event and of censoring."""
-        times, weights = self.times[rows], weights[rows]
-        return KaplanMeier(times, self.events[rows], weights), KaplanMeier(
-            times, self.censored[rows], weights, True
-        )
-
-    def martingale_residuals(self, data: CausalData) -> Floats:
-        """Of both, within the arms, as (2, n)."""
-        residuals = np.empty((2, len(self.times)))
-        for rows in (data.treated, ~data.treated):
-            residuals[:, rows] = [each.martingale_residuals() for each in self.curves(rows, data.weights)]
-        return residuals
+    nuisances: Nuisances
+    support: Floats
+    curves: Floats
 
 
 def survival_effects(
@@ -69,38 +59,38 @@ def survival_effects(
 ) -> Steps[tuple[Study, dict[str, Floats], list[Diagnostic], Callable[[], Headline]]]:
     """The study, the result's variables by name, the diagnostics, and the risk differences' headline."""
     assert data.events is not None
-    horizons = _round_horizons(data, data.events) if asked is None else asked
+    horizons = _round_horizons(data) if asked is None else asked
     _require_follow_up(data, data.events, horizons)
     follow_ups = [FollowUp.until(*each, horizons[-1]) for each in zip(data.y, data.events, strict=True)]
-    residuals = np.array([each.martingale_residuals(data) for each in follow_ups])
+    residuals = np.array([each.martingale_residuals(data.treated, data.weights) for each in follow_ups])
     fit = yield from call.cross_fit(data, _models(call, data, residuals))
-    found = []
+    times, found = np.union1d(np.linspace(0, horizons[-1], _POINTS), horizons), []
     for repeat in range(call.design.repeats):
-        indices = yield from _indices(fit, repeat, residuals)
-        found.append(_as_outcomes(fit, repeat, follow_ups, indices, horizons))
+        predicted = yield from _predicted_residuals(fit, repeat, residuals)
+        found.append(_uncensored(fit, repeat, follow_ups, *predicted, horizons, times))
     count, each = len(follow_ups), 2 * len(horizons)
     leads = np.r_[np.arange(count), np.repeat(np.arange(count), each)]
-    study = yield from Study.of(fit, "restricted mean", [own for own, _ in found], leads)
+    study = yield from Study.of(fit, "restricted mean", [own.nuisances for own in found], leads)
 
-    support = np.mean([own for _, own in found], axis=0)
-    diagnostics = _check_support(data, horizons, support, asked is None)
+    support = np.mean([own.support for own in found], axis=0)
+    diagnostics = _check_support(horizons, support, asked is None)
     shown = np.ones(len(horizons), dtype=bool)
     if asked is None and not diagnostics:
         shown = support.min(axis=0) >= LEAST_SUPPORT
-    curves = [
-        _SurvivalTables(
-            study, follow_up, horizons[shown], count + at * each + np.flatnonzero(np.tile(shown, 2))
-        )
-        for at, follow_up in enumerate(follow_ups)
+    horizons, places = horizons[shown], count + np.flatnonzero(np.tile(shown, 2))
+    by_outcome = [
+        _SurvivalTables(study, own, horizons, places + at * each) for at, own in enumerate(follow_ups)
     ]
-    parts = [own.tables() for own in curves]
+    drawn = times <= horizons[-1]
+    shapes = np.mean([own.curves[..., drawn] for own in found], axis=0)
+    parts = [own.tables(times[drawn], shape) for own, shape in zip(by_outcome, shapes, strict=True)]
     tables = {name: np.array([own[name] for own in parts]) for name in parts[0]}
-    tables |= {"horizon": horizons[shown], "time": curves[0].times, "horizon_support": support[:, shown]}
+    tables |= {"horizon": horizons, "time": times[drawn], "horizon_support": support[:, shown]}
     diagnostics += _check_at_risk(data, tables) + (yield from study.diagnose())
-    return study, tables, diagnostics, partial(_headline, curves, study.inference)
+    return study, tables, diagnostics, partial(_headline, by_outcome, study.inference)
 
 
-def _round_horizons(data: CausalData, events: Bools) -> Floats:
+def _round_horizons(data: CausalData) -> Floats:
     """Five to ten round times, up to the last at which each arm still has enough rows at risk."""
     ends = []
     for times in data.y:
@@ -151,7 +141,7 @@ def _models(call: EffectCall, data: CausalData, residuals: Floats) -> dict[str, 
     }
 
 
-def _indices(fit: CrossFit, repeat: int, residuals: Floats) -> Steps[tuple[Floats, list[Floats]]]:
+def _predicted_residuals(fit: CrossFit, repeat: int, residuals: Floats) -> Steps[tuple[Floats, list[Floats]]]:
     """Each martingale residual's held-out mean, (outcomes, 2, arms, n), and smooths of what those leave."""
     weights, predicted = fit.plan.weights[repeat], fit.predictions.values
     means = np.nan_to_num(np.stack([predicted[name][repeat] for name in ("outcome", "censoring")], axis=1))
@@ -167,57 +157,41 @@ def _indices(fit: CrossFit, repeat: int, residuals: Floats) -> Steps[tuple[Float
     return means, [each.reshape(residuals.shape) for each in smooths]
 
 
-def _as_outcomes(
+def _uncensored(
     fit: CrossFit,
     repeat: int,
     follow_ups: Sequence[FollowUp],
-    indices: tuple[Floats, list[Floats]],
+    learnt: Floats,
+    smooths: list[Floats],
     horizons: Floats,
-) -> tuple[Nuisances, Floats]:
-    """The nuisances of the uncensored outcomes, and the share of rows that could be followed to each horizon.
-
-    The first targets lead the others: they are each outcome's mean time up to the last horizon.
-    """
-    nuisances = fit.repeats[repeat]
-    weights, (learnt, smooths) = nuisances.weights, indices
+    times: Floats,
+) -> _Uncensored:
+    nuisances, design = fit.repeats[repeat], fit.design
+    weights = nuisances.weights
     if not fit.predictions.columns and fit.data.known_propensity is None:
         # With nothing to learn, the folds' shares of treated would only jitter Kaplan and Meier's weights.
         nuisances = replace(nuisances, propensity=nuisances.unadjusted().propensity)
-    bounded = replace(nuisances, propensity=nuisances.propensity.clip(*fit.design.clip or (0, 1)))
-    low, high = fit.design.trim or (0, 1)
-    balancing = balancing_weights(bounded, fit.design.effect)
-    balancing *= (low <= nuisances.propensity[0]) & (nuisances.propensity[0] <= high)
+    (bounded,) = Inference.of([nuisances], fit.data, design).repeats
+    balancing = balancing_weights(bounded, design.effect)
+    belonging = np.nan_to_num(population(bounded, design.effect)) * bounded.weights
     log_odds = np.nan_to_num(bounded.log_odds)
     log_odds -= level_means(log_odds, weights, fit.plan.folds[repeat])
     y = np.zeros((len(follow_ups), 2 * len(horizons), len(weights)))
-    means, support = np.empty((*y.shape[:2], 2, len(weights))), np.ones((len(follow_ups), len(horizons)))
-    for at, follow_up in enumerate(follow_ups):
-        for arm in (0, 1):
-            rows = (nuisances.arms == arm) & (weights > 0)
-            curves = follow_up.curves(rows, weights)
-            shares = np.array([np.average(each.seen, weights=each.weights) for each in curves])
-            ratios = np.array(
-                [log_hazard_ratios(*each) for each in zip(learnt[at, :, arm], shares, strict=True)]
-            )
-            # A residual's mean rises with the log hazard at about the share of rows that have the event.
-            more = [
-                each[at] * (shares > 0)[:, None] / np.maximum(shares, 1e-300)[:, None] for each in smooths
-            ]
-            shared = np.vstack([ratios.prod(axis=0), *map(np.arcsinh, more), log_odds])
-            of_event = np.vstack([ratios, ratios[0] ** 2 / 2, shared])
-            of_censoring = np.vstack([ratios[::-1], ratios[1] ** 2 / 2, shared])[:, rows]
-            ends = cell_ends(curves[0].times, horizons)
-            hazards = ArmHazards(
-                Hazard.fit(curves[0], ends, of_event[:, rows]),
-                Hazard.fit(curves[1], ends, of_censoring),
-                horizons,
-            )
-            means[at, :, arm] = hazards.means(of_event)
-            y[at][:, rows], followed = hazards.outcomes(of_event[:, rows], of_censoring, balancing[rows])
-            share = np.average(followed > 1 / EXTREME_ODDS, axis=1, weights=balancing[rows])
-            support[at] = np.minimum(support[at], share)
+    means, curves = np.empty((*y.shape[:2], 2, len(weights))), np.empty((len(y), 2, len(times)))
+    support = np.empty((len(y), 2, len(horizons)))
+    for (at, follow_up), arm in product(enumerate(follow_ups), (0, 1)):
+        rows = (nuisances.arms == arm) & (weights > 0)
+        plain = follow_up.curves(rows, weights)
+        indices = hazard_indices(plain, learnt[at, :, arm], [each[at] for each in smooths], log_odds)
+        own, ends = [each[:, rows] for each in indices], cell_ends(follow_up.times[rows], horizons)
+        hazards = ArmHazards(Hazard.fit(plain[0], ends, own[0]), Hazard.fit(plain[1], ends, own[1]), horizons)
+        means[at, :, arm], curves[at, arm] = hazards.means(indices[0], belonging, times)
+        y[at][:, rows], followed = hazards.outcomes(own[0], own[1], balancing[rows])
+        support[at, arm] = np.average(followed > 1 / EXTREME_ODDS, axis=1, weights=balancing[rows])
     leading = replace(nuisances, y=horizons[-1] * (1 - y[:, -1]), means=horizons[-1] * (1 - means[:, -1]))
-    return leading.with_targets(np.concatenate(y), np.concatenate(means)), support
+    return _Uncensored(
+        leading.with_targets(np.concatenate(y), np.concatenate(means)), support.min(axis=1), curves
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,10 +202,6 @@ class _SurvivalTables:
     follow_up: FollowUp
     horizons: Floats
     targets: Ints
-
-    @property
-    def times(self) -> Floats:
-        return np.linspace(0, self.horizons[-1], _POINTS)
 
     def solve(self, nuisances: Nuisances, signs: dict[int, int]) -> Estimate:
         own = nuisances.of_targets(self.targets)
@@ -275,11 +245,10 @@ class _SurvivalTables:
         return table
 
     def differences(self, inference: Inference) -> Floats:
-        return self.shares(inference, np.full((3, len(self.targets)), inference.critical))[
-            2, : len(self.horizons)
-        ]
+        criticals = np.full((3, len(self.targets)), inference.critical)
+        return self.shares(inference, criticals)[2, : len(self.horizons)]
 
-    def tables(self) -> dict[str, Floats]:
+    def tables(self, times: Floats, shapes: Floats) -> dict[str, Floats]:
         inference, count = self.study.inference, len(self.horizons)
         influences = [self.solve(inference.repeats[0], each).influence for each in _CONTRASTS]
         joint = [[inference.band_critical(half) for half in np.split(each, 2)] for each in influences]
@@ -295,33 +264,21 @@ class _SurvivalTables:
                 f"arm_rmst{ending}": _reversed(lost[:2], 1, self.horizons)[..., columns],
                 f"rmst_difference{ending}": _reversed(lost[2], 0, self.horizons)[..., columns],
             }
-        plain, (failed, at_risk) = self._kaplan_meier(), self.counts()[0].astype(np.int64)
-        curves = self._between_horizons(tables["arm_survival"][..., 0])
+        data, (failed, at_risk) = self.study.data, self.counts()[0].astype(np.int64)
+        plain = [self.follow_up.curves(rows, data.weights)[0] for rows in (~data.treated, data.treated)]
+        estimates = zip(shapes, tables["arm_survival"][..., 0], strict=True)
         return tables | {
             "events": failed,
             "at_risk": at_risk,
-            "survival_curve": curves,
-            "kaplan_meier": plain,
+            "survival_curve": np.array([self._between_horizons(times, *each) for each in estimates]),
+            "kaplan_meier": np.array([each.survival(times) for each in plain]),
         }
 
-    def _arm_curves(self, weights: Floats) -> list[KaplanMeier]:
-        treated = self.study.data.treated
-        return [self.follow_up.curves(rows, weights)[0] for rows in (~treated, treated)]
-
-    def _kaplan_meier(self) -> Floats:
-        return np.array([each.survival(self.times) for each in self._arm_curves(self.study.data.weights)])
-
-    def _between_horizons(self, survival: Floats) -> Floats:
-        """The estimates, joined by the steps of each arm's weighted Kaplan-Meier curve."""
-        weights = balancing_weights(self.study.inference.repeats[0], self.study.design.effect)
-        curves = []
-        for shape, own in zip(self._arm_curves(weights), survival, strict=True):
-            # Time breaks the ties of a stretch with no event.
-            known, asked = (
-                1e-9 * each / each[-1] - shape.survival(each) for each in (self.horizons, self.times)
-            )
-            curves.append(np.interp(asked, np.r_[-1, known], np.r_[1, own]))
-        return np.array(curves)
+    def _between_horizons(self, times: Floats, shape: Floats, survival: Floats) -> Floats:
+        """The estimates, joined by the steps of the models' own curve."""
+        # Time breaks the ties of a stretch with no event.
+        rising = ROUNDING * times / times[-1] - shape
+        return np.interp(rising, np.r_[-1, rising[np.isin(times, self.horizons)]], np.r_[1, survival])
 
 
 _CONTRASTS = ({0: 1}, {1: 1}, {1: 1, 0: -1})
@@ -342,9 +299,7 @@ def _headline(curves: Sequence[_SurvivalTables], inference: Inference) -> Headli
     return Headline.of("risk_difference", inference, differences, np.vstack(parts))
 
 
-def _check_support(
-    data: CausalData, horizons: Floats, support: Floats, chosen_here: bool
-) -> list[Diagnostic]:
+def _check_support(horizons: Floats, support: Floats, chosen_here: bool) -> list[Diagnostic]:
     """Unsupported horizons that the user did not ask for are simply left out, unless they are most."""
     poor = support.min(axis=0) < LEAST_SUPPORT
     if not poor.any() or (chosen_here and np.sum(~poor) >= max(2, len(horizons) / 3)):

@@ -10,7 +10,7 @@ Its mean is right if p is, or G. Both are logistic in a few indices that were le
 never followed so long, the rows that fix those coefficients thereby carry the error of extrapolating to it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -68,7 +68,49 @@ class KaplanMeier:
         return self.seen - np.r_[0, np.cumsum(hazards)][passed]
 
 
-def log_hazard_ratios(residuals: Floats, share: float) -> Floats:
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """One outcome's times, cut off at the last horizon, and which ended in the event or in censoring."""
+
+    times: Floats
+    events: Bools
+    censored: Bools
+
+    @classmethod
+    def until(cls, times: Floats, events: Bools, end: float) -> Self:
+        return cls(np.minimum(times, end), events & (times <= end), ~events & (times < end))
+
+    def curves(self, rows: Bools, weights: Floats) -> tuple[KaplanMeier, KaplanMeier]:
+        """Of the event and of censoring."""
+        times, weights = self.times[rows], weights[rows]
+        censoring = KaplanMeier(times, self.censored[rows], weights, second=True)
+        return KaplanMeier(times, self.events[rows], weights), censoring
+
+    def martingale_residuals(self, treated: Bools, weights: Floats) -> Floats:
+        """Of both, within the arms, as (2, n)."""
+        residuals = np.empty((2, len(self.times)))
+        for rows in (treated, ~treated):
+            residuals[:, rows] = [each.martingale_residuals() for each in self.curves(rows, weights)]
+        return residuals
+
+
+def hazard_indices(
+    curves: Sequence[KaplanMeier], learnt: Floats, smooths: Sequence[Floats], log_odds: Floats
+) -> tuple[Floats, Floats]:
+    """For the event's hazard and for the censoring's, in units of a log hazard ratio.
+
+    `learnt` and each of `smooths` predict the two's martingale residuals, as (2, n).
+    """
+    shares = np.array([np.average(each.seen, weights=each.weights) for each in curves])
+    ratios = np.array([_log_hazard_ratios(*each) for each in zip(learnt, shares, strict=True)])
+    # A residual's mean rises with the log hazard at about the share of rows that have the event.
+    scales = np.divide(1, shares, out=np.zeros(2), where=shares > 0)[:, None]
+    shared = [ratios.prod(axis=0), *(np.arcsinh(scales * each) for each in smooths), log_odds]
+    event, censoring = (np.vstack([own, own[0] ** 2 / 2, *shared]) for own in (ratios, ratios[::-1]))
+    return event, censoring
+
+
+def _log_hazard_ratios(residuals: Floats, share: float) -> Floats:
     """Those that give these mean martingale residuals under proportional hazards. `share` has the event."""
     if not share > 0:
         return np.zeros(residuals.shape)
@@ -193,13 +235,16 @@ class ArmHazards:
         areas = (ends <= self.horizons) * lost[:, None] + (ends < self.horizons) * next_cell
         return np.hstack([ends == self.horizons, areas / self.horizons])
 
-    def means(self, indices: Floats) -> Floats:
-        """Of any rows, as (targets, n)."""
-        parts = [
-            (1 - np.cumprod(1 - self.event.chances(indices[:, rows]), axis=1)) @ self._to_targets
-            for rows in self.event.blocks(indices.shape[1])
-        ]
-        return np.vstack(parts).T
+    def means(self, indices: Floats, weights: Floats, times: Floats) -> tuple[Floats, Floats]:
+        """Of any rows, as (targets, n); and their average survival at these times."""
+        parts, average = [], np.zeros(len(self.event.ends))
+        for rows in self.event.blocks(len(weights)):
+            survival = np.cumprod(1 - self.event.chances(indices[:, rows]), axis=1)
+            parts.append((1 - survival) @ self._to_targets)
+            average += weights[rows] @ survival / weights.sum()
+        # Within a cell, it falls in the steps of the arm's own curve.
+        at_ends, at_times = (self.event.curve.survival(each) for each in (self.event.ends, times))
+        return np.vstack(parts).T, np.interp(-at_times, np.r_[-1, -at_ends], np.r_[1, average])
 
     def outcomes(self, indices: Floats, of_censoring: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Those of the arm's own rows, and by horizon how likely each was to be followed, against the arm.
