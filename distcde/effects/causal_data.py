@@ -47,8 +47,6 @@ class CausalData:
         If rows that lack an outcome are kept, which have each. The others hold a stand-in.
     role
         What the user calls the `treatment`.
-    events
-        If the outcomes are censored times, which of them were seen.
     """
 
     treatment: Column
@@ -66,11 +64,14 @@ class CausalData:
     known_propensity: Floats | None = None
     present: Bools | None = None
     role: str = "treatment"
-    events: Bools | None = None
 
     @property
     def dosed(self) -> bool:
         return self.treatment.kind == Kind.CONTINUOUS
+
+    @property
+    def censored(self) -> bool:
+        return any(each.seen is not None for each in self.outcomes)
 
     @cached_property
     def arm_codes(self) -> Ints:

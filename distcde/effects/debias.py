@@ -175,7 +175,7 @@ def _smoothers(fit: CrossFit, corrects: bool) -> Iterator[tuple[Column | str, Sm
     if corrects and by_row:
         for column in fit.factors.unrelated:
             yield column, partial(_level_means, value_codes(column.values))
-    if fit.ridge is not None:
+    if fit.ridge is not None and fit.data.known_propensity is None:
         yield "ridge", partial(_ridge, fit.ridge, corrects, fit.data.dosed)
     if corrects and by_row and fit.data.known_propensity is None and fit.sample.tall:
         yield "missed", partial(_missed_means, fit)

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr, stdtrit
 
 from distcde.density.numerics.curves import widest_deviate
-from distcde.effects.numerics.multiplicity import step_down
+from distcde.effects.numerics.multiplicity import skewed, step_down, unskewed
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.score_inference import Inference
 from distcde.kernels.kinds import Floats, Ints
@@ -55,20 +55,32 @@ def allow_for_many(headlines: Sequence[Headline], level: float) -> Iterator[tupl
     counts = np.array([len(each) for each in by_outcome])
     # Studies may differ in their number of points. The shorter are filled with tests that never count.
     real = np.arange(counts.max()) < counts[:, None]
-    errors, tested = np.vstack(by_outcome)[:, [1, 4]].T
-    correlation = _correlation(headlines, errors)
+    values, errors, lows, highs, tested = np.vstack(by_outcome).T
+    parts = _standardised(headlines, errors)
+    correlation = parts @ parts.T
+    np.fill_diagonal(correlation, 1.0)
+    # Many tests reach far into the tails, which are skewed and heavy where few rows carry an estimate.
+    # A lopsided interval allows for that already.
+    plain = np.abs(lows + highs - 2 * values) <= 1e-6 * (highs - lows)
+    skews, degrees = np.sum(parts**3, axis=1), 3 / np.maximum(np.sum(parts**4, axis=1), 1e-9)
+    deviates = unskewed(values / np.maximum(errors, 1e-50), skews)
     p_values = np.full(real.shape, np.nan)
-    p_values[real] = tested
+    p_values[real] = np.where(plain, np.maximum(tested, 2 * stdtr(degrees, -np.abs(deviates))), tested)
     like = np.where(real, np.cumsum(real).reshape(real.shape) - 1, (np.cumsum(counts) - 1)[:, None]).ravel()
     adjusted = step_down(p_values, correlation[np.ix_(like, like)])
-    stricter = max(2 * float(ndtr(widest_deviate(correlation, level))) - 1, level)
-    by_study = np.split(adjusted, np.cumsum([len(each) for each in tables])[:-1])
-    for headline, own in zip(headlines, by_study, strict=True):
-        yield own, headline.statistics(stricter)[..., 2:4]
+
+    tail = max(float(ndtr(widest_deviate(correlation, level))), (1 + level) / 2)
+    limits = [each.statistics(2 * tail - 1)[..., 2:4].reshape(-1, 2) for each in headlines]
+    bands = np.vstack(limits)
+    for side, (sign, outer) in enumerate(((1, np.minimum), (-1, np.maximum))):
+        allowing = values - errors * skewed(sign * stdtrit(degrees, tail), skews)
+        bands[plain, side] = outer(bands[:, side], allowing)[plain]
+    by_study = np.split(adjusted, np.cumsum([*map(len, tables)])[:-1])
+    return zip(by_study, np.split(bands, np.cumsum([*map(len, limits)])[:-1]), strict=True)
 
 
-def _correlation(headlines: Sequence[Headline], errors: Floats) -> Floats:
-    """Whatever a standard error holds beyond its rows' influence is taken to be its own."""
+def _standardised(headlines: Sequence[Headline], errors: Floats) -> Floats:
+    """Each draw's part in each effect's z. What an error holds beyond those is taken to be its own."""
     totals = np.nan_to_num(_totals(headlines))
     shown = np.concatenate(
         [
@@ -77,10 +89,7 @@ def _correlation(headlines: Sequence[Headline], errors: Floats) -> Floats:
         ]
     )
     shares = np.nan_to_num(np.sqrt(shown.clip(0)) / np.maximum(errors, 1e-150)).clip(0, 1)
-    totals *= (shares / np.maximum(np.linalg.norm(totals, axis=1), 1e-300))[:, None]
-    correlation = totals @ totals.T
-    np.fill_diagonal(correlation, 1.0)
-    return correlation
+    return totals * (shares / np.maximum(np.linalg.norm(totals, axis=1), 1e-300))[:, None]
 
 
 def _draw_totals(headline: Headline) -> tuple[Floats, Ints]:

@@ -12,11 +12,13 @@ from distcde.data.column import Column, reading_order
 from distcde.data.names import listing
 from distcde.data.roles import as_numbers
 from distcde.data.sweeps import Steps
+from distcde.data.thinning import thinned
 from distcde.effects.causal_data import DOSE_HALVES, CausalData
 from distcde.effects.crossfit.cross_fit import CrossFit
+from distcde.effects.crossfit.factors import find_factors
 from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
 from distcde.effects.debias import regressors
-from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, NOTABLE_SHARE, Diagnostic
+from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, NOTABLE_SHARE, Diagnostic, notes
 from distcde.effects.diagnostics.leakage import check_copies
 from distcde.effects.diagnostics.odd_columns import check_codes
 from distcde.effects.numerics.instruments import Moments, ReducedForm, orthonormal, whitening
@@ -29,13 +31,17 @@ from distcde.kernels.kinds import Floats, Kind, stacked
 from distcde.kernels.level_means import within
 from distcde.kernels.limits import FEW, MOST_VALUES, ROUNDING
 from distcde.kernels.ranks import mid_ranks
+from distcde.selection.diagnostics import CHECKED_ROWS
 
 # The first stage solves a system of this size for each group and repeat.
 _MOST_TERMS = 2000
 # Beside an instrument's square, so many cosines of its rank can show a step or a wave.
 _COSINES = 6
-# Learnt terms reweigh rows whose effects differ, so they must pay for that by a fifth off the standard error.
-_LEAST_GAIN = 1 / 0.8**2
+# Learnt terms reweigh rows whose effects differ, and so change the question. They are used only where the
+# given terms are weak, with a concentration parameter under this,
+_WEAK = 20.0
+# or where those hold less than this share of the first stage.
+_SMALL_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,30 +64,34 @@ class FirstStage:
 
 def first_stage(call: EffectCall, treatment: Column) -> Steps[FirstStage]:
     """Cross-fit and debias the outcomes and the treatment, along the index of instruments that moves it."""
-    given = _given_terms(call.sample.roles["instruments"])
-    own_models = len(given) <= FEW or not call.design.debias
+    given, debias = _given_terms(call.sample.roles["instruments"]), call.design.debias
+    own_models = len(given) <= FEW or not debias
     data = yield from call.read(_raw_index(call, given, treatment), DOSE_HALVES, role="instrument")
-    fit = yield from _cross_fit(
-        call, data, _models(call, data, treatment, given if own_models else []), len(given)
-    )
+    models = _models(call, data, treatment, given if own_models else [])
+    fit, predicted = yield from _cross_fit(call, data, models, len(given))
     diagnostics = check_copies(fit.used, data) + check_copies(fit.used, _as_treatment(data, treatment))
     diagnostics += check_codes([each.take(data.weights > 0) for each in (treatment, *given)])
 
-    values, predicted = stacked([each.values for each in given]), fit.predictions.values
-    y = np.vstack([data.y, treatment.values])
-    means = np.concatenate([predicted["outcome"][:, :, 0], predicted["uptake"][:, :, 0]], axis=1)
-    if own_models:
-        residuals = values - predicted["treatment"][:, :, 0]
-    else:
-        fitted = zip(predicted["treatment"][:, :, 0], means, fit.plan.weights, strict=True)
+    values, y = stacked([each.values for each in given]), np.vstack([data.y, treatment.values])
+    means = np.concatenate([predicted["outcome"], predicted["uptake"]], axis=1)
+    residuals = values - predicted["treatment"]
+    if not own_models:
+        fitted = zip(predicted["treatment"], means, fit.plan.weights, strict=True)
         residuals = np.array([_partialled(values, fit, np.vstack(own), w) for *own, w in fitted])
+    left = treatment.values - means[0, -1]
+    determined = _check_determined(fit, treatment, left, "treatment")
+    for column, own in zip(given if own_models else (), residuals[0], strict=False):
+        determined += _check_determined(fit, column, own, "instrument")
     scales = values.std(axis=1)
-    terms = FirstStageTerms(
-        [str(each.name) for each in given], scales, residuals / scales[:, None], len(given)
-    )
-    diagnostics += _check_left(fit, given, terms)
-    if call.design.debias and own_models:
-        terms = yield from _with_learnt_terms(fit, given, terms, treatment.values - means[0, -1])
+    if not len(whitening(_free(residuals[0], fit, fit.plan.weights[0]) / scales[:, None], data.weights)):
+        if not (determined and debias):
+            raise InputError(_determined_message(fit, data.treatment, "instrument"))
+        # The checks must run, since they may find clusters that the models have learnt by heart.
+        residuals = np.broadcast_to(centred(values, data.weights), residuals.shape)
+    labels = [str(each.name) for each in given]
+    terms = FirstStageTerms(labels, scales, residuals / scales[:, None], len(given))
+    if debias and own_models and not determined:
+        terms = yield from _with_learnt_terms(fit, given, terms, left)
 
     parts = [
         _along_index(fit, *each, y, values / scales[:, None])
@@ -92,7 +102,8 @@ def first_stage(call: EffectCall, treatment: Column) -> Steps[FirstStage]:
         _reduced_form(fit, after, own, *before[1:], y)
         for after, own, before in zip(study.debiased.repeats, terms.residuals, parts, strict=True)
     ]
-    return FirstStage(study, terms, repeats, diagnostics + (yield from study.diagnose()))
+    diagnostics += determined + _note_learnt_terms(terms) + (yield from study.diagnose())
+    return FirstStage(study, terms, repeats, diagnostics)
 
 
 def _given_terms(instruments: Sequence[Column]) -> list[Column]:
@@ -155,13 +166,26 @@ def _models(
 
 def _cross_fit(
     call: EffectCall, data: CausalData, models: dict[str, NuisanceModel], terms: int
-) -> Steps[CrossFit]:
-    """Where the instruments tell the clusters apart, folds of clusters would make the models' noise one."""
-    if not (data.by_cluster and terms > len(np.unique(np.asarray(data.clusters))) / 2):
-        return (yield from call.cross_fit(data, models))
-    data = replace(data, by_cluster=False)
-    fit = yield from call.cross_fit(replace(data, clusters=None), models)
-    return replace(fit, plan=replace(fit.plan, data=data))
+) -> Steps[tuple[CrossFit, dict[str, Floats]]]:
+    """With each model's predictions, as (repeats, targets, n)."""
+    for_models = data
+    if data.by_cluster and terms > len(np.unique(np.asarray(data.clusters))) / 2:
+        # Where the instruments tell the clusters apart, folds of clusters would make the models' noise one.
+        data = replace(data, by_cluster=False)
+        for_models = replace(data, clusters=None)
+    # The models do not see the factors that get fixed effects, which to them would be so much noise.
+    codes, effects = (yield from find_factors(call.sample, for_models, call.design)).codes, {}
+    for name, model in models.items():
+        if codes and not model.learner.needs_binary:
+            values = stacked([each.values for each in model.targets])
+            inside = within(values, data.weights, codes)
+            targets = tuple(amount(each.name, own) for each, own in zip(model.targets, inside, strict=True))
+            models[name], effects[name] = replace(model, targets=targets), values - inside
+    fit = yield from call.cross_fit(for_models, models)
+    predicted = {
+        name: each[:, :, 0] + effects.get(name, 0.0) for name, each in fit.predictions.values.items()
+    }
+    return replace(fit, plan=replace(fit.plan, data=data)), predicted
 
 
 def _as_treatment(data: CausalData, treatment: Column) -> CausalData:
@@ -182,24 +206,38 @@ def _free(values: Floats, fit: CrossFit, weights: Floats) -> Floats:
     return within(centred(values, weights), weights, fit.factors.codes)
 
 
-def _check_left(fit: CrossFit, given: Sequence[Column], terms: FirstStageTerms) -> list[Diagnostic]:
-    """What a model leaves of a function of the covariates is that model's error, and is no instrument."""
+def _check_determined(fit: CrossFit, column: Column, left: Floats, role: str) -> list[Diagnostic]:
+    """What a model leaves of a function of the covariates is that model's error, and identifies nothing.
+
+    Covariates may well explain most of a column. It is determined if a line leaves nothing of it, or if the
+    model leaves next to nothing of what a line does.
+    """
     weights = fit.plan.weights[0]
-    shares = np.average(_free(terms.residuals[0], fit, weights) ** 2, axis=1, weights=weights)
-    names = [each.name for each, share in zip(given, shares, strict=True) if share < NOTABLE_SHARE]
-    if shares.max() < ROUNDING:
-        raise InputError(
-            f"The covariates give away the `instruments` {listing(names)} in every row, so nothing is left "
-            "to move the treatment. Leave out of `given` and the candidates whatever they are made from."
-        )
-    if not names or len(given) > FEW:
-        return []
-    message = (
-        f"The covariates predict the `instruments` {listing(names)} almost exactly. If those are functions "
-        f"of {listing(fit.in_propensity)}, what is left is the models' error, and the slope means nothing. "
-        "Leave out with `exclude` any column that is only another form of an instrument."
+    linear = _partialled(column.values[None], fit, np.empty((0, len(weights))), weights)[0] ** 2 @ weights
+    learnt = _free(left[None], fit, weights)[0] ** 2 @ weights
+    determined = linear < ROUNDING * column.values.var() * weights.sum() or learnt < NOTABLE_SHARE * linear
+    if role == "instrument" and fit.data.binary(column) and not fit.factors.absorbed:
+        rarer = np.bincount(column.values[weights > 0] == 1, minlength=2).min()
+        determined |= rarer >= FEW and np.sum(np.abs(left[weights > 0]) > 0.5) < NOTABLE_SHARE * rarer
+    message = _determined_message(fit, column, role) if determined else ""
+    return [Diagnostic("determined_treatment", message, refuses=True)] if message else []
+
+
+def _determined_message(fit: CrossFit, column: Column, role: str) -> str:
+    """It names two columns, if they and their product are enough."""
+    rows, culprits = thinned(len(column.values), CHECKED_ROWS, 0)[0], [*fit.factors.absorbed, *fit.used]
+    target, least = _standard(column.values[rows]), NOTABLE_SHARE
+    for pair in combinations(fit.used[: 2 * FEW], 2):
+        first, second = (_standard(each.values[rows]) for each in pair)
+        terms = np.c_[np.ones(len(rows)), first, second, first * second]
+        if (share := np.var(target - terms @ np.linalg.lstsq(terms, target)[0])) < least:
+            culprits, least = list(pair), float(share)
+    return (
+        f"Together, {listing([each.name for each in culprits])} give away the {role} {column.name!r}, so "
+        "nothing is left of it once they are adjusted for in every form. If it is set for whole groups, name "
+        "them as `cluster`. If it is made from those columns, leave out one of them; or, to assume that they "
+        'act only linearly, give select="none" and a linear regression as both models.'
     )
-    return [Diagnostic("near_copy", message)]
 
 
 Candidate = tuple[str, Floats, bool]
@@ -277,9 +315,18 @@ def _with_learnt_terms(
 
     # A bend that only the covariates' part of an instrument made significant is weak by now.
     before, after = strength(terms.residuals[0]), strength(residuals[0])
-    if after < max(_LEAST_GAIN * before, before + ndtri(FALSE_ALARMS) ** 2):
+    if after < before + ndtri(FALSE_ALARMS) ** 2 or before > max(_WEAK, _SMALL_SHARE * after):
         return terms
     return FirstStageTerms([*terms.labels, *labels], np.r_[terms.scales, scales], residuals, terms.given)
+
+
+def _note_learnt_terms(terms: FirstStageTerms) -> list[Diagnostic]:
+    message = (
+        f"In a straight line, the instruments show little of how they move the treatment, so "
+        f"{listing(terms.labels[terms.given :])} joined them. If effects differ, the slope is that of the "
+        "rows which these terms move. debias=False keeps to the instruments as given."
+    )
+    return notes([message] if len(terms.labels) > terms.given else [])
 
 
 def _along_index(

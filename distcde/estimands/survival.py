@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from distcde import options as shared
@@ -37,6 +39,9 @@ _BY_ARM = ("outcome", "arm", "horizon")
 
 
 def _horizons(option: str, horizons: Any) -> Floats | None:
+    listed = np.ravel(horizons)
+    if listed.dtype.kind == "m" or any(isinstance(each, timedelta) for each in listed):
+        horizons = pd.to_timedelta(listed) / pd.Timedelta(days=1)
     times = ascending(option, horizons)
     if times is not None and not times[0] > 0:
         raise InputError(f"`{option}` are times after the start, and so above 0, but hold {times[0]:g}.")
@@ -204,7 +209,8 @@ def estimate_survival(call: EffectCall) -> Steps[xr.Dataset]:
     times = [check_times(each) for each in call.sample.roles["outcome"]]
     events, diagnostics = _events(call, times)
     data = yield from call.read(*code_treatment(call.column("treatment"), call.options["treated"], others=""))
-    data = replace(data, outcomes=times, counted_as_one={}, events=events)
+    outcomes = [replace(each, seen=seen) for each, seen in zip(times, events, strict=True)]
+    data = replace(data, outcomes=outcomes, counted_as_one={})
     study, tables, found, headline = yield from survival_effects(call, data, call.options["horizons"])
     coords = {name: tables.pop(name) for name in ("horizon", "time")}
     parts = [*two_arm_contents(study, means=False), Contents(tables | {"event": events}, coords)]

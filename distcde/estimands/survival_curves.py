@@ -14,13 +14,13 @@ from distcde.data.sweeps import Steps
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.cross_fit import CrossFit
 from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
-from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic
+from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic, notes
 from distcde.effects.diagnostics.overlap import EXTREME_ODDS
 from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.few_events import TwoRisks
 from distcde.effects.numerics.hazards import ArmHazards, FollowUp, Hazard, cell_ends, hazard_indices
 from distcde.effects.numerics.inference import Estimate, band
-from distcde.effects.numerics.nuisances import Nuisances
+from distcde.effects.numerics.nuisances import Nuisances, centred
 from distcde.effects.numerics.score import arm_score, balancing_weights, population
 from distcde.effects.score_inference import Inference
 from distcde.effects.study import Study
@@ -58,10 +58,10 @@ def survival_effects(
     call: EffectCall, data: CausalData, asked: Floats | None
 ) -> Steps[tuple[Study, dict[str, Floats], list[Diagnostic], Callable[[], Headline]]]:
     """The study, the result's variables by name, the diagnostics, and the risk differences' headline."""
-    assert data.events is not None
-    horizons = _round_horizons(data) if asked is None else asked
-    _require_follow_up(data, data.events, horizons)
-    follow_ups = [FollowUp.until(*each, horizons[-1]) for each in zip(data.y, data.events, strict=True)]
+    events = np.array([each.seen for each in data.outcomes])
+    horizons, cut_short = _round_horizons(data) if asked is None else (asked, [])
+    _require_follow_up(data, events, horizons)
+    follow_ups = [FollowUp.until(*each, horizons[-1]) for each in zip(data.y, events, strict=True)]
     residuals = np.array([each.martingale_residuals(data.treated, data.weights) for each in follow_ups])
     fit = yield from call.cross_fit(data, _models(call, data, residuals))
     times, found = np.union1d(np.linspace(0, horizons[-1], _POINTS), horizons), []
@@ -86,11 +86,11 @@ def survival_effects(
     parts = [own.tables(times[drawn], shape) for own, shape in zip(by_outcome, shapes, strict=True)]
     tables = {name: np.array([own[name] for own in parts]) for name in parts[0]}
     tables |= {"horizon": horizons, "time": times[drawn], "horizon_support": support[:, shown]}
-    diagnostics += _check_at_risk(data, tables) + (yield from study.diagnose())
+    diagnostics += cut_short + _check_at_risk(data, tables) + (yield from study.diagnose())
     return study, tables, diagnostics, partial(_headline, by_outcome, study.inference)
 
 
-def _round_horizons(data: CausalData) -> Floats:
+def _round_horizons(data: CausalData) -> tuple[Floats, list[Diagnostic]]:
     """Five to ten round times, up to the last at which each arm still has enough rows at risk."""
     ends = []
     for times in data.y:
@@ -106,7 +106,17 @@ def _round_horizons(data: CausalData) -> Floats:
     # Between whole times nothing happens.
     steps = np.ceil(steps) if np.all(data.y % 1 == 0) else steps
     step = steps[np.argmax(end / steps < FEW + 1)]
-    return np.array([float(f"{each * step:.12g}") for each in range(1, int(end / step + 1e-9) + 1)])
+    horizons = np.array([float(f"{each * step:.12g}") for each in range(1, int(end / step + ROUNDING) + 1)])
+    longer = [
+        each.name
+        for each, own in zip(data.outcomes, np.reshape(ends, (-1, 2)), strict=True)
+        if min(own) > 2 * end
+    ]
+    message = (
+        f"The outcomes share their horizons, which end at {horizons[-1]:g}, though {listing(longer)} can be "
+        "followed for much longer. Estimate those in a call of their own."
+    )
+    return horizons, notes([message] if longer else [])
 
 
 def _require_follow_up(data: CausalData, events: Bools, horizons: Floats) -> None:
@@ -141,20 +151,28 @@ def _models(call: EffectCall, data: CausalData, residuals: Floats) -> dict[str, 
     }
 
 
-def _predicted_residuals(fit: CrossFit, repeat: int, residuals: Floats) -> Steps[tuple[Floats, list[Floats]]]:
-    """Each martingale residual's held-out mean, (outcomes, 2, arms, n), and smooths of what those leave."""
+def _predicted_residuals(fit: CrossFit, repeat: int, residuals: Floats) -> Steps[tuple[Floats, Floats]]:
+    """Each martingale residual's held-out mean, (outcomes, 2, arms, n), and its smooths by what those lack.
+
+    A smooth of what the models leave would hold each row's own event, through the models that it taught.
+    """
     weights, predicted = fit.plan.weights[repeat], fit.predictions.values
     means = np.nan_to_num(np.stack([predicted[name][repeat] for name in ("outcome", "censoring")], axis=1))
     # A model's level is low in just those folds whose rows are high, since it has not seen them.
     means -= level_means(means, weights, fit.plan.folds[repeat])
-    left = (residuals - np.where(fit.data.treated, means[:, :, 1], means[:, :, 0])).reshape(-1, len(weights))
-    smooths = []
-    if fit.design.debias:
-        for factor in (*fit.factors.absorbed, *fit.factors.unrelated):
-            smooths.append(others_means(left, weights, value_codes(factor.values), None))
+    factors = [value_codes(each.values) for each in (*fit.factors.absorbed, *fit.factors.unrelated)]
+    smooths = np.empty((len(factors) + (fit.ridge is not None), *means.shape))
+    if not fit.design.debias:
+        return means, smooths[:0]
+    # What raises the risk mostly does so in both arms, but each arm may lose its rows for reasons of its own.
+    for process, arms, rows in ((0, slice(None), True), (1, 0, ~fit.data.treated), (1, 1, fit.data.treated)):
+        own = centred(residuals[:, process], weights * rows)
+        found = [others_means(own, weights * rows, codes, None) for codes in factors]
         if fit.ridge is not None:
-            smooths.append((yield from fit.ridge.smooth(left * (weights > 0), weights))[0])
-    return means, [each.reshape(residuals.shape) for each in smooths]
+            found.append((yield from fit.ridge.smooth(own, weights * rows))[0])
+        for smooth, each in zip(smooths, found, strict=True):
+            smooth[:, process, arms] = each if process else each[:, None]
+    return means, smooths
 
 
 def _uncensored(
@@ -162,7 +180,7 @@ def _uncensored(
     repeat: int,
     follow_ups: Sequence[FollowUp],
     learnt: Floats,
-    smooths: list[Floats],
+    smooths: Floats,
     horizons: Floats,
     times: Floats,
 ) -> _Uncensored:
@@ -182,7 +200,7 @@ def _uncensored(
     for (at, follow_up), arm in product(enumerate(follow_ups), (0, 1)):
         rows = (nuisances.arms == arm) & (weights > 0)
         plain = follow_up.curves(rows, weights)
-        indices = hazard_indices(plain, learnt[at, :, arm], [each[at] for each in smooths], log_odds)
+        indices = hazard_indices(plain, learnt[at, :, arm], smooths[:, at, :, arm], log_odds)
         own, ends = [each[:, rows] for each in indices], cell_ends(follow_up.times[rows], horizons)
         hazards = ArmHazards(Hazard.fit(plain[0], ends, own[0]), Hazard.fit(plain[1], ends, own[1]), horizons)
         means[at, :, arm], curves[at, arm] = hazards.means(indices[0], belonging, times)

@@ -187,8 +187,11 @@ def effects_table(
 
 
 def _in_order(labels: list[str]) -> list[str]:
-    """As they first appear, except that quantiles and event times ascend."""
-    parts = {label: re.fullmatch(r"(Quantile(?: \(AT.\))?|Event time) (\S+)", label) for label in labels}
+    """As they first appear, except that quantiles, event times and horizons ascend."""
+    parts = {
+        label: re.fullmatch(r"(Quantile(?: \(AT.\))?|Event time|.* difference at) (\S+)", label)
+        for label in labels
+    }
     kinds = [part[1] if part else label for label, part in parts.items()]
     return sorted(
         parts,

@@ -37,6 +37,50 @@ def test_a_first_stage_with_no_linear_part_is_found(moves, term, near):
     assert found.slope[0, 1] < 0.08
 
 
+def test_a_usable_instrument_keeps_its_own_compliers(near):
+    rng, frame, _, _ = made(2000)
+    offered, keen = rng.random((2, len(frame))) < [[0.5], [0.5]]
+    took = offered * (rng.random(len(frame)) < np.where(keen, 0.7, 0.15))
+    frame = frame.assign(z=1 * offered, x=keen, hours=took, pay=took * np.where(keen, 0, 4) + frame.x / 4)
+    found = run(frame, "z")
+    assert found.term.values.tolist() == ["z"]
+    assert near(found.slope, 4 * 0.15 / 0.85)
+
+
+def test_an_instrument_or_treatment_that_columns_make_is_refused_with_a_way_on(near):
+    rng, frame, hours, error = made(1500)
+    frame = frame[["x"]].assign(first=rng.random(1500) < 0.5, second=rng.random(1500) < 0.5)
+    frame = frame.assign(z=frame["first"] == frame.second, hours=lambda f: f.z + hours)
+    frame = frame.assign(pay=2 * frame.hours + error)
+    with pytest.raises(InputError, match=r"'first', 'second' give away the instrument.*linear regression"):
+        run(frame, "z", given=["x", "first", "second"])
+    assert near(run(frame, "z", **LINEAR | {"covariates": None}).slope, 2)
+    with pytest.raises(InputError, match="give away the treatment 'hours'"):
+        run(frame.drop(columns="first").assign(age=frame.hours + frame.x), "z", given=["age", "x"])
+
+
+def test_an_instrument_of_whole_states_is_clustered_and_not_refused(near):
+    rng, _, hours, error = made(1000, 3)
+    wealth, push = rng.normal(size=(2, 40)).repeat(25, axis=1)
+    frame = pd.DataFrame({"wealth": wealth, "z": push + wealth, "hours": push + wealth + hours})
+    found = run(frame.assign(pay=2 * frame.hours + wealth + error), "z")
+    assert "corrected" in kinds(found)
+    assert near(found.slope, 2)
+
+
+def test_large_fixed_effects_do_not_disturb_the_models():
+    rng, frame, hours, error = made(600)
+    state, level = np.arange(600) // 10, rng.normal(size=60).repeat(10)
+    frame = frame.assign(
+        state=[f"s{each}" for each in state], hours=frame.z + hours, pay=lambda f: f.hours + error
+    )
+    moved = frame.assign(z=frame.z + 3 * level, hours=frame.hours + 5 * level, pay=frame.pay + 20 * level)
+    plain, found = (
+        run(each, "z", given=["state", "x"], cluster="state").slope.values for each in (frame, moved)
+    )
+    np.testing.assert_allclose(found[0, :2], plain[0, :2], atol=plain[0, 1] / 4)
+
+
 def test_a_bend_in_a_covariate_is_no_first_stage():
     _, frame, hours, error = made()
     found = run(
@@ -96,7 +140,7 @@ def test_units_and_labels_do_not_matter():
             {"sum": lambda f: f.z0 + f.z1},
             "sum",
             LINEAR | {"covariates": ["z0", "z1"]},
-            "give away the `instr",
+            "'z0', 'z1' give away the instrument",
         ),
         (
             {"id": lambda f: (f.index // 2).astype(str) + "a"},

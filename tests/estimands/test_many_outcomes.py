@@ -1,5 +1,7 @@
 """P-values and bands that allow for many outcomes."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,7 +9,11 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import distcde
-from distcde.effects.numerics.multiplicity import step_down
+from distcde.effects.many_outcomes import Headline, allow_for_many
+from distcde.effects.numerics import multiplicity
+from distcde.effects.numerics.inference import statistics
+from distcde.effects.numerics.multiplicity import skewed, step_down, unskewed
+from distcde.effects.numerics.sampling import Sampling
 from tests.estimands.designs import ROWS, TEXTBOOK
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
@@ -36,6 +42,25 @@ def test_step_down_keeps_its_precision_in_the_far_tail_and_skips_gaps():
     p_values = np.array([[1e-30], [np.nan], [0.0], [0.9], [0.8]])
     found = step_down(p_values, np.eye(5))
     np.testing.assert_allclose(found, [3e-30, np.nan, 0, 0.96, 0.96], rtol=0.01)
+
+
+def test_skewed_outcomes_with_a_small_arm_keep_the_error_rate(monkeypatch):
+    monkeypatch.setattr(multiplicity, "_MOST_DRAWS", 500)
+    rng, treated = np.random.default_rng(0), np.arange(400) < 40
+    alarms = []
+    for _ in range(100):
+        y = rng.exponential(size=(20, 400))
+        means = np.where(treated, y[:, treated].mean(axis=1)[:, None], y[:, ~treated].mean(axis=1)[:, None])
+        influence = (y - means) * np.where(treated, 1 / 40, -1 / 360)
+        table = partial(statistics, means[:, 0] - means[:, -1], np.linalg.norm(influence, axis=1), np.inf)
+        ((adjusted, band),) = allow_for_many([Headline("ate", table, influence, Sampling())], 0.95)
+        alarms.append(
+            [20 * table(0.95)[:, 4].min() < 0.05, adjusted.min() < 0.05, band.prod(axis=1).max() > 0]
+        )
+    bonferroni, adjusted, band = np.mean(alarms, axis=0)
+    assert bonferroni > 0.2
+    assert max(adjusted, band) < 0.12
+    np.testing.assert_allclose(unskewed(skewed(np.array([-3, 0.5]), 0.4), 0.4), [-3, 0.5])
 
 
 def test_a_copy_costs_nothing_and_an_unrelated_outcome_costs_what_sidak_says():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.dummy import DummyRegressor
 
 import distcde
 from distcde import InputError
@@ -51,6 +52,21 @@ def test_censoring_that_follows_the_covariates_and_the_arm_leaves_no_bias(near):
     assert np.diff(found.kaplan_meier.values[0, :, -1]) < -0.1
 
 
+@pytest.mark.parametrize("cause", [pytest.param("columns", marks=pytest.mark.slow), "site"])
+def test_each_arm_may_lose_its_rows_to_many_weak_causes(cause):
+    rng = np.random.default_rng(0)
+    x, site, drug = rng.normal(size=(2000, 40)), rng.integers(0, 60, 2000), rng.random(2000) < 0.5
+    frame, frail = pd.DataFrame(x).add_prefix("x"), x.sum(axis=1) / np.sqrt(40)
+    if cause == "site":
+        frame, frail = pd.DataFrame({"site": [f"s{each}" for each in site]}), x[site, 0]
+    times, ends = rng.exponential(size=(2, 2000)) * np.exp([-frail, np.where(drug, -frail, frail)])
+    frame = frame.assign(drug=drug, years=np.minimum(times, ends), died=times <= ends)
+    # A model that learns nothing leaves it all to the smooths.
+    found = run(frame, horizons=1, propensity=0.5, select="none", outcome_model=DummyRegressor(), debias=True)
+    assert np.diff(found.kaplan_meier.values[0, :, -1]) > 0.14
+    assert abs(found.risk_difference[0, 0, 0]) < 0.06
+
+
 def test_late_enrolment_is_no_effect_and_its_extrapolation_is_in_the_error(near):
     frame = registry()
     found = run(frame, horizons=[1, 5])
@@ -89,7 +105,7 @@ def test_words_durations_and_records_give_the_same():
     frame = cohort(200)[["drug", "years", "died"]]
     plain = run(frame, horizons=1).rmst_difference.values
     worded = frame.assign(died=np.where(frame.died, "Dead", "alive"), years=pd.to_timedelta(frame.years, "D"))
-    np.testing.assert_allclose(run(worded, horizons=1).rmst_difference, plain, rtol=1e-5)
+    np.testing.assert_allclose(run(worded, horizons=pd.Timedelta(hours=24)).rmst_difference, plain, rtol=1e-5)
     records = frame[["died", "years"]].to_records(index=False)
     np.testing.assert_allclose(run(frame[["drug"]], records, event=None, horizons=1).rmst_difference, plain)
 
@@ -111,6 +127,12 @@ def test_each_outcome_has_its_event_and_its_rows():
             event=["died", "relapsed"],
             **options,
         )
+
+
+def test_outcomes_on_other_scales_are_told_that_they_share_horizons():
+    frame = cohort(200)[["drug", "years", "died"]].assign(days=lambda f: 365 * f.years, seen=lambda f: f.died)
+    found = run(frame, ["years", "days"], event=["died", "seen"])
+    assert any("'days' can be followed for much longer" in each for each in found.cde.diagnostics["warnings"])
 
 
 def test_an_arm_with_no_event_has_an_interval():

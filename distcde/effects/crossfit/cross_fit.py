@@ -39,7 +39,7 @@ class CrossFit:
 
     Attributes
     ----------
-    ridge : over every candidate; None if there is none, or if the propensity is known
+    ridge : over every candidate; None if there is none, or if the propensity is known and nothing is censored
     units : the groups of dependent rows, which a held-out smoother must leave out whole
     """
 
@@ -134,9 +134,9 @@ def cross_fit(
     for_models = factors.withheld_from(sample)
     space = _row_space(data, factors)
     ridge, components = None, []
-    if data.known_propensity is None:
+    if data.known_propensity is None or data.censored:
         ridge = AllColumns.of(runner, for_models, space, design.seed(Draw.RIDGE))
-    if ridge is not None and design.debias and design.select != "none":
+    if ridge is not None and data.known_propensity is None and design.debias and design.select != "none":
         components = _related_components((yield from ridge.components()), data, space)
     plan = replace(plan, sample=for_models.recast(given=for_models.roles["given"] + components))
 

@@ -38,13 +38,13 @@ def _unexplained(column: Column, target: Column, rows: Bools | slice, near_copy:
 def check_copies(columns: Sequence[Column], data: CausalData) -> list[Diagnostic]:
     """Refuse a column that is the treatment or an outcome under another name; warn of one that nearly is."""
     targets: list[tuple[Column, Bools | slice]] = [(data.treatment, slice(None))]
-    if data.events is None:
-        targets += zip(data.outcomes, data.seen, strict=True)
-    else:
+    for outcome, rows in zip(data.outcomes, data.seen, strict=True):
+        if outcome.seen is None:
+            targets.append((outcome, rows))
+            continue
         # Where follow-up ends on one day, the date of entry gives every censored time, and leaks nothing.
-        for times, seen in zip(data.outcomes, data.events, strict=True):
-            targets += [(times, seen)] if seen.sum() >= FEW else []
-            targets += [(zero_one(f"{times.name} (event)", seen), slice(None))]
+        targets += [(outcome, outcome.seen)] if outcome.seen.sum() >= FEW else []
+        targets.append((zero_one(f"{outcome.name} (event)", outcome.seen), rows))
     diagnostics = []
     for target, rows in targets:
         is_treatment = target is data.treatment

@@ -95,17 +95,17 @@ class FollowUp:
 
 
 def hazard_indices(
-    curves: Sequence[KaplanMeier], learnt: Floats, smooths: Sequence[Floats], log_odds: Floats
+    curves: Sequence[KaplanMeier], learnt: Floats, smooths: Floats, log_odds: Floats
 ) -> tuple[Floats, Floats]:
     """For the event's hazard and for the censoring's, in units of a log hazard ratio.
 
-    `learnt` and each of `smooths` predict the two's martingale residuals, as (2, n).
+    `learnt` (2, n) and `smooths` (any, 2, n) predict the martingale residuals of the two.
     """
     shares = np.array([np.average(each.seen, weights=each.weights) for each in curves])
     ratios = np.array([_log_hazard_ratios(*each) for each in zip(learnt, shares, strict=True)])
     # A residual's mean rises with the log hazard at about the share of rows that have the event.
-    scales = np.divide(1, shares, out=np.zeros(2), where=shares > 0)[:, None]
-    shared = [ratios.prod(axis=0), *(np.arcsinh(scales * each) for each in smooths), log_odds]
+    smooths = smooths * np.divide(1, shares, out=np.zeros(2), where=shares > 0)[:, None]
+    shared = [ratios.prod(axis=0), log_odds, *np.arcsinh(smooths).reshape(-1, learnt.shape[1])]
     event, censoring = (np.vstack([own, own[0] ** 2 / 2, *shared]) for own in (ratios, ratios[::-1]))
     return event, censoring
 

@@ -10,6 +10,18 @@ from distcde.kernels.limits import WORKING_VALUES
 _MOST_DRAWS = 20_000
 
 
+def unskewed(deviates: Floats, skews: Floats) -> Floats:
+    """Hall's transformation to normal deviates, of studentised means whose skewnesses are these."""
+    return deviates + skews * deviates**2 / 3 + skews**2 * deviates**3 / 27 + skews / 6
+
+
+def skewed(deviates: Floats, skews: Floats) -> Floats:
+    """The inverse of `unskewed`."""
+    shifted = deviates - skews / 6
+    root = np.cbrt(1 + skews * shifted)
+    return 3 * shifted / (root**2 + root + 1)
+
+
 def step_down(p_values: Floats, correlation: Floats) -> Floats:
     """For each row of `p_values` (outcomes, tests), the p-value of the null that all its tests share.
 
