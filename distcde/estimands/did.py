@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from distcde.report.plots.effect_plots import Drawing
 
 # An older reader would take repeated cross-sections for a panel, and a window's means for those of all times.
-_SECTIONS_FORMAT = 6
+_SECTIONS_FORMAT = 7
 # The comparisons have different units, so no labels could say which fold each lies in.
 _FOLDS = shared.Option(
     "folds",

@@ -188,6 +188,12 @@ def test_groups_that_share_their_start_are_taken_as_clusters(name):
     np.testing.assert_allclose(found.att, estimate(frame, cluster="state").att)
 
 
+def test_adopted_clusters_do_not_come_back_as_a_factor():
+    frame = states([3] * 12 + [0] * 13, each=8).assign(x=lambda f: np.cos(f.index))
+    frame["state"] = frame.state.map("state {}".format)
+    np.testing.assert_allclose(estimate(frame).att, estimate(frame, cluster="state").att)
+
+
 def test_without_groups_the_summary_says_what_the_errors_leave_out():
     found = estimate(two_waves().assign(region=lambda f: f.index % 7))
     assert found.cde.settings["cluster"] is None
@@ -295,7 +301,7 @@ def test_the_command_and_its_saved_result(tmp_path, monkeypatch):
     done = CliRunner().invoke(main, line.split(), catch_exceptions=False)
     assert "288 rows in 4 cross-sections" in done.stdout
     loaded = distcde.load("r.nc")
-    assert loaded.format_version >= 6
+    assert loaded.format_version == 7
     assert loaded.cde.settings["event_window"] == [-1, 0]
     assert loaded.cde.balance().covariate.values.tolist() == ["x"]
     assert loaded.cde.sensitivity().lower.item() < value(loaded)

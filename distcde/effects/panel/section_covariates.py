@@ -361,7 +361,9 @@ def _of_rows(
         left[at, rows] = _freed((marks[at] - chances[at])[None, rows], lines[:, rows])[0]
     untreated = residuals * (sides != Side.COHORT_AFTER)
     left = np.vstack([left, untreated, untreated * (2 * marks[1] - 1)])
-    spread, smoothed, doubts = yield from _weak_columns(runner, sample, data, design, fit, left, columns)
+    spread, smoothed, doubts = yield from _weak_columns(
+        runner, sample, data, design, fit, marks, left, columns
+    )
 
     scores = [Scores(smoothed[:0], [smoothed] * len(centred))] * design.repeats if len(smoothed) else []
     if fit is not None:
@@ -494,12 +496,13 @@ def _weak_columns(
     data: CausalData,
     design: Design,
     fit: CrossFit | None,
+    marks: Bools,
     left: Floats,
     columns: list[Column],
 ) -> Steps[tuple[list[Term], Floats, list[Diagnostic]]]:
     """If all columns together, or the levels of one, predict what is `left`: their terms, or else scores.
 
-    The first three rows of `left` are of the design, and the others of the outcomes.
+    The first three rows of `left` are of the design's `marks`, and the others of the outcomes.
     """
     weights, clear = data.weights, -ndtri(FALSE_ALARMS)
     room = min(2 * MOST_TERMS, HELD_VALUES // (2 * sample.n))
@@ -546,6 +549,8 @@ def _weak_columns(
         levels, codes = np.unique(column.values, return_inverse=True)
         if not FEW < len(levels) <= sample.n / LEAST_DRAWS and column not in given + factors:
             continue
+        if any(group_ids([codes, each], sample.n).max() < len(levels) for each in marks[:2]):
+            continue  # It gives away the group or the period, though cross-fitting took it for a factor.
         smoothed = others_means(left, weights, codes, data.clusters)
         shown = predicts(smoothed)
         # Numbers are taken as codes only if their levels confound.
