@@ -1,6 +1,6 @@
 """Censored responses: the screen's size and power, the fit beside Cox and a survival forest, and scale.
 
-python -m benchmarks.censoring DATA [size | enrolment | power | brier | calibration | wide | tall ...]
+python -m benchmarks.censoring DATA [size|enrolment|power|carriers|brier|calibration|wide|tall ...]
 
 DATA holds survival/rotterdam.csv. `brier` needs scikit-survival, which ships the other sets. `wide` writes a
 table of 1 GB under benchmarks/scratch. The parts on the test call it on arrays, as `screen` does.
@@ -213,6 +213,22 @@ def power(_, replications):
     show(f"Power in {replications} runs", table.assign(level=[each[-1] for each in SIGNALS.values()]))
 
 
+def carriers(_, replications):
+    """With 40 carriers Cox's score test rejects too often. Here it is held to its level."""
+    options, frequency, effect, level = SIGNALS["40 carriers"]
+    n, null, found = options["n"], [], []
+    for seed in range(replications):
+        rng = np.random.default_rng([seed, 3])
+        x = 1.0 * rng.binomial(2, frequency, n)
+        target, _ = cohort(rng, n, effect=lambda exposure, x=x: effect(x, exposure))
+        found.append(log_rank_p_values(target, x[None])[0])
+        others = (rng.random((2, 2000, n), np.float32) < frequency).sum(axis=0, dtype=np.float32)
+        null.append(log_rank_p_values(cohort(rng, n)[0], others))
+    row = {"null columns": np.size(null), "size over level": np.mean(np.array(null) < level) / level}
+    row["power at its true level"] = np.mean(np.array(found) < np.quantile(null, level))
+    show("Cox's score test with 40 carriers", [row])
+
+
 def real_sets(folder):
     from sksurv import datasets
     from sksurv.util import Surv
@@ -348,5 +364,5 @@ def tall(*_):
 
 
 if __name__ == "__main__":
-    parts = (size, enrolment, power, brier, calibration, wide, tall)
+    parts = (size, enrolment, power, carriers, brier, calibration, wide, tall)
     run_parts(__doc__, {part.__name__: part for part in parts}, replications=200)
