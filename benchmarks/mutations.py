@@ -87,8 +87,8 @@ MUTATIONS = [
     Mutation(
         "Anderson-Rubin: doubled",
         "late",
-        "inference.critical**2 *",
-        "4 * inference.critical**2 *",
+        "axis=0), inference.critical)",
+        "axis=0), 2 * inference.critical)",
         "late and robust",
     ),
     Mutation(
@@ -422,8 +422,8 @@ MUTATIONS = [
     Mutation(
         "band of qte: independent",
         "qte_inversion",
-        "found[0].covariance",
-        "np.eye(len(found[0].covariance))",
+        "band_critical(found[0].influence)",
+        "band_critical(np.eye(*found[0].influence.shape))",
         "quantiles and difference",
     ),
     Mutation(

@@ -165,6 +165,14 @@ def test_a_censored_fit_gives_the_survival_that_it_did():
     np.testing.assert_allclose(found, rows[["early", "late"]], rtol=1e-6)
 
 
+def test_survival_instruments_and_cross_sections_give_the_table_that_they_did(tmp_path):
+    shutil.unpack_archive(SAVED / "format7" / "effects.zip", tmp_path)
+    results = {path.stem: distcde.load(path) for path in sorted(tmp_path.glob("*.nc"))}
+    assert [each.result for each in results.values()] == ["did", "iv", "survival"]
+    assert all("dose" in str(each.cde.summary()) for each in results.values())
+    assert_holds_table(results, SAVED / "format7" / "table.csv")
+
+
 def test_earlier_roles_are_relabelled_once_and_for_good(tmp_path):
     study = distcde.load(SAVED / "format5" / "study.nc")
     assert study.role.values.ravel().tolist() == ["outcome only"] * 2

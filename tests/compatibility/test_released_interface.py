@@ -8,7 +8,11 @@ import pytest
 from tests.compatibility.interface import describe
 
 # Defaults that are now spelt otherwise, but mean the same to every program that the release could run.
-RESPELT = {"cde.plot.balance(effect) keyword 'ate'": "cde.plot.balance(effect) keyword None"}
+RESPELT = {
+    "cde.plot.balance(effect) keyword 'ate'": "cde.plot.balance(effect) keyword None",
+    "distcde did --unit takes 1 required": "distcde did --unit takes 1",
+    "distcde.estimate_did(unit) keyword required": "distcde.estimate_did(unit) keyword None",
+}
 
 
 @pytest.fixture(scope="module")
