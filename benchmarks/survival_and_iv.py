@@ -1,10 +1,11 @@
 """Coverage and error of `estimate_survival` and `estimate_iv`, beside grf and DoubleML on the same draws.
 
-python -m benchmarks.survival_and_iv FOLDER [survival | iv | peers | weak | wide ...]
+python -m benchmarks.survival_and_iv FOLDER [survival | iv | peers | weak | harsh | wide | tall ...]
 
 FOLDER is where `wide` writes its table of 1 GB. `peers` needs R's grf.
 """
 
+import resource
 import time
 import warnings
 from functools import cache
@@ -100,6 +101,33 @@ def grf_run(seed, design):
     return row | {"seconds": found["seconds"]}
 
 
+def harsh_run(seed, design):
+    """The drug does nothing. It came into use late, or else each arm loses its own kind of row."""
+    rng = np.random.default_rng([seed, 7])
+    if design == "late enrolment":
+        enrolled, risk = rng.uniform(0, 8, 1500), rng.standard_normal(1500)
+        frame, d = (
+            pd.DataFrame({"enrolled": enrolled, "age": risk}),
+            rng.random(1500) < expit(0.6 * enrolled - 2.4),
+        )
+        times, ends, horizon = rng.exponential(12 * np.exp(-0.7 * risk)), 9 - enrolled, 5
+    else:
+        frame, d = pd.DataFrame(rng.standard_normal((800, 40))).add_prefix("x"), rng.random(800) < 0.5
+        risk = frame.sum(axis=1).to_numpy() / np.sqrt(40)
+        times, ends = rng.exponential(np.exp(-risk)), rng.exponential(1.3 * np.exp(np.where(d, -risk, risk)))
+        horizon = 1
+    frame = frame.assign(d=d, y=np.minimum(times, ends), event=times <= ends)
+    found = distcde.estimate_survival(frame, "y", "d", event="event", horizons=horizon, progress=False)
+    table, known = found.risk_difference.values[0, 0], frame[frame.event | (frame.y >= horizon)]
+    risks = (known.y < horizon).groupby(known.d).mean()
+    return {
+        "risk_difference error": table[0],
+        "risk_difference covers": float(holds(table[2:4], 0)),
+        "Kaplan-Meier error": -np.diff(found.kaplan_meier.values[0, :, -1]).item(),
+        "complete rows error": risks[True] - risks[False],
+    }
+
+
 def instrumented(design, seed):
     """Two instruments, one continuous and one binary, and an error that treatment and outcome share."""
     rng, frame, (of_instrument, of_outcome, of_treatment) = covariates(design, seed)
@@ -172,9 +200,9 @@ def summarised(runs, keys=("design",)):
     return table
 
 
-def part(name, function):
+def part(name, function, cells=CELLS):
     def run(_, replications):
-        table = summarised(replicate(f"censored-iv-{name}", function, CELLS, replications))
+        table = summarised(replicate(f"censored-iv-{name}", function, cells, replications))
         show(name, table.T.reset_index(names="figure"))
 
     return run
@@ -222,6 +250,20 @@ def wide(folder, _):
     show("5,000 × 50,000 on two workers of 1 GB", rows)
 
 
+def tall(*_):
+    SIZES["nonlinear"] = (1_000_000, 6)
+    survival, iv = survival_run(0, "nonlinear"), iv_run(0, "nonlinear")
+    rows = [
+        {"estimate of": name, "CPU seconds": row["seconds"]}
+        | {"errors from the truth": row[f"{name} error"] / row[f"{name} std_error"]}
+        for name, row in (("risk_difference", survival), ("slope", iv))
+    ]
+    show(
+        f"A million rows, in at most {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB", rows
+    )
+
+
 if __name__ == "__main__":
     parts = {"survival": part("survival", survival_run), "iv": part("iv", iv_run)}
-    run_parts(__doc__, parts | {"peers": peers, "weak": weak, "wide": wide}, 100)
+    parts["harsh"] = part("harsh", harsh_run, [{"design": each} for each in ("late enrolment", "dropout")])
+    run_parts(__doc__, parts | {"peers": peers, "weak": weak, "wide": wide, "tall": tall}, 100)
