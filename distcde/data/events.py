@@ -10,8 +10,9 @@ from distcde.data.coding import level_numbers
 from distcde.data.column import Column, Encoding, Label, Name
 from distcde.data.names import listing
 from distcde.data.parse import to_label
+from distcde.data.raw import ColumnForm
 from distcde.errors import InputError
-from distcde.kernels.kinds import Bools, Kind
+from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.kernels.limits import FEW
 
 _SEEN_WORDS = frozenset(
@@ -22,6 +23,8 @@ _CENSORED_WORDS = frozenset({"censored", "censor", "alive", "living", "survived"
 _YES, _NO = frozenset({"1", "yes", "y", "true", "t"}), frozenset({"0", "no", "n", "false", "f"})
 # A column so called is as often 1 where the time is censored as where it was seen.
 _REVERSED_NAMES = _CENSORED_WORDS | {"cens", "cnsr", "censoring"}
+# Ends the name of an event that was computed from the column whose name it bears.
+RECODED = " (recoded)"
 
 
 def words_of(name: Label) -> list[str]:
@@ -41,6 +44,17 @@ def worded_event(label: Label) -> bool | None:
 def _says_seen(label: Label) -> bool | None:
     spelt = str(label).casefold().removesuffix(".0")
     return spelt in _YES if spelt in _YES | _NO else worded_event(label)
+
+
+def says_the_same(first: Floats, first_form: ColumnForm, second: Floats, second_form: ColumnForm) -> bool:
+    """Whether two columns, read as events, agree wherever both are known."""
+    known = np.isfinite(first) & np.isfinite(second)
+
+    def meaning(value: float, form: ColumnForm) -> bool | None:
+        return _says_seen(to_label(value) if form.levels is None else form.levels[int(value)])
+
+    pairs = np.unique(np.column_stack([first[known], second[known]]), axis=0).tolist()
+    return all(meaning(one, first_form) == meaning(other, second_form) for one, other in pairs)
 
 
 def event_indicator(column: Column, needs_events: bool = True) -> Bools:
@@ -112,7 +126,7 @@ def reversed_event_warnings(event: Column, times: Column, seen: Bools) -> list[s
     heap = seen[last].sum() >= max(FEW, seen.sum() / 2) and seen[last].all() and not seen.all()
     if heap:
         sign = f"{last.sum():,} of those share the longest time, as censored rows do"
-    elif _REVERSED_NAMES.intersection(words_of(event.name)):
+    elif _REVERSED_NAMES.intersection(words_of(event.name)) and not str(event.name).endswith(RECODED):
         sign = "its name suggests the reverse"
     else:
         return []

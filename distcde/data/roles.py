@@ -11,12 +11,13 @@ from dask import is_dask_collection
 
 from distcde.data.coding import DIGITS, LOOK_ALIKE, code, indicator, level_numbers, look_alike, refusal
 from distcde.data.column import Column, Name
-from distcde.data.events import split_records
+from distcde.data.events import RECODED, says_the_same, split_records
 from distcde.data.matching import align
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
 from distcde.data.names import as_list, exact, find, listing, refuse_namesakes
 from distcde.data.parse import MAX_LEVELS, parse
+from distcde.data.period_labels import as_periods
 from distcde.data.plink_codes import MINUS_NINE, coded_missing
 from distcde.data.raw import ColumnForm, stack
 from distcde.data.rows import RowSet
@@ -165,8 +166,21 @@ def read_roles(table: Table, roles: dict[str, list[Any]], missing: str) -> list[
             )
         else:
             columns.append(_from_series(table, role, item, missing))
+    columns = [_as_meant(table, column) for column in columns]
     _refuse_clashes(columns)
     return [_with_plink_code(table, column) for column in columns] if table.calls.any() else columns
+
+
+def _as_meant(table: Table, column: RoleColumn) -> RoleColumn:
+    if column.role == "time":
+        numbers, form = as_periods(column.numbers, column.form)
+        return replace(column, numbers=numbers, form=form)
+    if column.role == "event" and not column.from_table and column.position is not None:
+        # data["cens"] == 0 keeps the name, by which a fit would later read the reverse in new rows.
+        namesake = table.read([column.position])
+        if not says_the_same(column.numbers, column.form, namesake.numbers[0], namesake.form(0)):
+            return replace(column, name=f"{column.name}{RECODED}")
+    return column
 
 
 def _with_plink_code(table: Table, column: RoleColumn) -> RoleColumn:

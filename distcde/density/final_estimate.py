@@ -22,7 +22,8 @@ from distcde.density.predict import predict
 from distcde.density.tuning import CandidateFit
 from distcde.engine.runner import Runner
 from distcde.kernels.bandwidths import heaped_share, spread
-from distcde.kernels.kinds import Floats
+from distcde.kernels.kinds import Bools, Floats
+from distcde.kernels.limits import FEW
 from distcde.kernels.ranks import mid_ranks
 from distcde.learners.stack.blend import Stack
 from distcde.learners.stack.effort import StackPlan, Thorough
@@ -199,6 +200,7 @@ def _estimate_hazard(
     (fit,) = runner.map("hazard", fit_hazard, [job], keep=False)
     score = float(np.average(fit.log_scores, weights=sample.design.weights))
     warnings = follow_up_warnings(response, used, fit.model.horizon) + _copy_warnings(response, used)
+    warnings += _event_copy_warnings(response, used)
     return DensityEstimate(
         fit.model, np.empty(0), Queries(x), -score, 0.0, sample.n, {"hazard": score}, warnings, fit.pit
     )
@@ -269,4 +271,24 @@ def _copy_warnings(response: Column, used: Sequence[Column]) -> list[str]:
         "repeats it. Leave it out with `exclude`."
         for column in used
         if abs(np.corrcoef(ranks, mid_ranks(column.values[None])[0])[0, 1]) > 1 - 1e-9
+    ]
+
+
+def _gives_away(values: Floats, seen: Bools) -> bool:
+    """Whether a cut in the values, or a few levels, tell without fail which times were seen."""
+    ones, others = values[seen], values[~seen]
+    if min(len(ones), len(others)) < FEW:
+        return False
+    if ones.max() < others.min() or others.max() < ones.min():
+        return True
+    return len(np.unique(values)) * FEW <= len(values) and not np.isin(ones, others).any()
+
+
+def _event_copy_warnings(response: Column, used: Sequence[Column]) -> list[str]:
+    assert response.seen is not None
+    return [
+        f"{column.name!r} gives away which times in {response.name!r} were seen, so it cannot have been "
+        "known at the start, and the model only repeats the `event`. Leave it out with `exclude`."
+        for column in used
+        if _gives_away(column.values, response.seen)
     ]

@@ -180,3 +180,20 @@ def test_workers_give_the_same_fit(fit, client, tmp_path):
     found = fitted(tmp_path / "cohort.parquet")
     for name in ("rho", "coefficient", "survival"):
         np.testing.assert_allclose(found[name], fit[name], rtol=1e-4)
+
+
+def test_a_column_that_gives_away_the_event_is_named():
+    status = np.where(DATA.died, 1, 2 * (DATA.index % 2))
+    with pytest.warns(distcde.DistcdeWarning, match="'status' gives away which times"):
+        fitted(DATA[["days", "died"]].assign(status=status), tune=False)
+
+
+@pytest.mark.filterwarnings("error::distcde.DistcdeWarning")
+def test_a_recoded_event_is_not_read_from_its_namesake_in_new_rows():
+    table = DATA[["days"]].assign(cens=1 - DATA.died, died=1 * DATA.died)
+    fit = distcde.fit_density(table, "days", event=table.cens == 0, covariates=[])
+    with pytest.raises(distcde.InputError, match=r"cens \(recoded\)"):
+        fit.cde.evaluate(table)
+    same = distcde.fit_density(table, "days", event=table.died == 1, covariates=[])
+    found = fit.cde.evaluate(table.assign(**{"cens (recoded)": table.died}))
+    assert found.event_ratio == same.cde.evaluate(table).event_ratio

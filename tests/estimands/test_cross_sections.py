@@ -152,6 +152,33 @@ def test_of_age_and_year_of_birth_only_age_is_kept():
     np.testing.assert_allclose(found.att, estimate(frame, given="age").att)
 
 
+def test_the_square_of_a_column_that_gives_away_the_period_goes_with_it():
+    frame = two_waves(800)
+    frame = frame.assign(age=np.round(40 + 8 * frame.x)).drop(columns="x")
+    born = 80 + 5 * frame.t - frame.age
+    found = estimate(frame.assign(born=born, square=born**2), given=["born", "square", "age"])
+    np.testing.assert_allclose(found.att, estimate(frame, given="age").att)
+
+
+@pytest.mark.parametrize(
+    "labels", [(False, True), ("no", "yes"), ("Pre", "Post"), ("before", "after"), ("9", "10")]
+)
+@pytest.mark.parametrize("stored", [object, "category"])
+def test_periods_may_be_labels_whose_order_is_plain(labels, stored):
+    frame = two_waves().drop(columns="x")
+    found = estimate(frame.assign(t=frame.t.map(dict(enumerate(labels))).astype(stored)))
+    np.testing.assert_allclose(found.att, estimate(frame).att)
+
+
+def test_a_mark_of_the_treated_is_not_silently_a_start():
+    frame = states().drop(columns="state").assign(t=lambda f: f.t - 1, start=lambda f: f.start > 0)
+    with pytest.raises(distcde.InputError, match="who is treated but not when"):
+        estimate(frame)
+    assert "holds only 0 and 1" in told(estimate(frame.astype({"start": int})), "note")
+    with pytest.raises(distcde.InputError, match="Say which of them is treated"):
+        estimate(frame[frame.t < 2].assign(start=lambda f: np.where(f.start, "NJ", "PA")))
+
+
 def test_a_rounded_measure_that_defines_the_groups_names_no_clusters():
     frame = two_waves()
     found = estimate(frame.assign(distance=100 * (frame.index % 20 + 20 * frame.start)))

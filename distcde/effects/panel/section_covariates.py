@@ -190,15 +190,15 @@ def learn_adjustment(
     pooled, fit = NOTHING_POOLED, None
     for _ in range(LEAST_DRAWS if len(sample.usable) or sample.roles["given"] else 0):
         if fit is not None:
-            if (name := _restating_period(fit)) is None:
+            if not (names := _restating_period(fit)):
                 break
             warnings.append(
-                f"Left out {name!r}: with other columns it gives away the period, as a year of birth does "
-                "with age, so that no row has a counterpart in them all."
+                f"Left out {listing(names)}: with other columns it gives away the period, as a year of "
+                "birth does with age, so that no row has a counterpart in them all."
             )
-            usable = sample.usable[[sample.names[at] != name for at in sample.usable]]
+            usable = sample.usable[[sample.names[at] not in names for at in sample.usable]]
             sample = sample.recast(
-                usable, given=[each for each in sample.roles["given"] if each.name != name]
+                usable, given=[each for each in sample.roles["given"] if each.name not in names]
             )
         sample, pooled = yield from without_row_numbers(
             sample, lambda part: _select(part, layout, design, centred, sides, weights), warnings
@@ -458,19 +458,25 @@ def _determined(fit: CrossFit) -> Bools:
     )
 
 
-def _restating_period(fit: CrossFit) -> Name | None:
-    """If the columns together give away the period, the one that has the largest part in that."""
+def _restating_period(fit: CrossFit) -> list[Name]:
+    """If the columns together give away the period, the one that has the largest part in that.
+
+    Its square or its log would take its place, and so they follow it.
+    """
     places = np.flatnonzero(_determined(fit)[1:]) + 1
     terms = [term for each in fit.used for term in terms_of(each, slice(None), FEW)][:MANY]
     if not (len(places) and terms):
-        return None
+        return []
     model = fit.plan.models["treatment"]
     rows = np.flatnonzero(model.present[places[0]].values)
     rows = rows[thinned(len(rows), CHECKED_ROWS, fit.design.selection.seed)[0]]
     values, late = values_of(terms, rows), model.targets[places[0]].values[rows]
     values -= values.mean(axis=1, keepdims=True)
     # These products of slope and covariance add up to the variance that the columns explain.
-    return terms[np.argmax(np.linalg.lstsq(values.T, late)[0] * (values @ late))].column.name
+    worst = terms[np.argmax(np.linalg.lstsq(values.T, late)[0] * (values @ late))].column
+    order = value_codes(worst.values)
+    alike = [each.name for each in fit.used if np.array_equal(value_codes(each.values), order)]
+    return list(dict.fromkeys([worst.name, *alike]))
 
 
 def _check_determined(fit: CrossFit) -> list[Diagnostic]:

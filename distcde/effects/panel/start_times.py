@@ -52,6 +52,11 @@ class Starts:
                     "both columns."
                 )
             when = np.where(when == 0, np.nan, when)
+        if len(periods) > 2 and periods[0] < 1 and set(np.unique(stated).tolist()) == {0, 1}:
+            warnings.append(
+                f"Column {name!r} holds only 0 and 1, so treatment was taken to start when {time.name!r} is "
+                "1. If it just marks the treated, give them the period in which they start."
+            )
         values, codes = np.unique(when, return_inverse=True)
         matched = _matched(values, periods, first, time)
         if moved := np.count_nonzero((np.abs(matched - values) > 0)[codes]):
@@ -114,6 +119,17 @@ def read_starts(sample: Sample, periods: Floats) -> tuple[Floats, Encoding]:
     between = first.encoding.levels is None and periods[0] < 1 < periods[-1]
     if len(periods) == 2 and not (gaps.any() or between) and (marked := marked_rows(first)) is not None:
         return np.where(marked, periods[1], np.inf), replace(time.encoding, name=first.name)
+    if len(periods) > 2 and first.encoding.levels is not None and _is_yes_or_no(first):
+        raise InputError(
+            f"Column {first.name!r}, the `first_treated`, says who is treated but not when, and "
+            f"{time.name!r} has {len(periods):,} periods. Give the period in which treatment starts, and 0 "
+            "or a gap where it never does."
+        )
+    if len(periods) == 2 and np.isnan(as_numbers(first)).any() and len(np.unique(first.values)) == 2:
+        raise InputError(
+            f"Column {first.name!r}, the `first_treated`, holds words. Say which of them is treated, as in "
+            f"first_treated=data[{first.name!r}] == {first.labels(first.values.max(keepdims=True)).item()!r}."
+        )
     if first.encoding.dates != time.encoding.dates:
         raise InputError(f"Of {time.name!r} and {first.name!r}, only one holds dates. Store both alike.")
     return np.where(gaps, np.inf, _times(first, "first_treated")), first.encoding
@@ -127,6 +143,12 @@ def marked_rows(column: Column) -> Bools | None:
         return code_treatment(column, None)[0].values == 1
     except InputError:
         return None
+
+
+def _is_yes_or_no(column: Column) -> bool:
+    """Rather than 0 and 1, which may be periods."""
+    spelt = {str(each) for each in column.encoding.levels or ()}
+    return marked_rows(column) is not None and not spelt & {"1", "1.0"}
 
 
 def _times(column: Column, role: str) -> Floats:
