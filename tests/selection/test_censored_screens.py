@@ -48,6 +48,21 @@ def test_coefficients_are_those_of_cox(given, tolerance):
         assert found.coefficient_std_error[name] == pytest.approx(errors[0], rel=tolerance)
 
 
+def test_a_strong_coefficient_is_not_shrunk_by_what_the_null_model_misses():
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(8):
+        x = rng.normal(size=(200, 6))
+        x[:, 0] += 0.6 * x[:, 1]
+        times, ends = rng.exponential(np.exp(-x @ [1, 0.3, 0.4, -0.4, 0.3, 0.3])), rng.uniform(0, 2, 200)
+        data = pd.DataFrame(x, columns=list("abcdef")).assign(
+            days=np.minimum(times, ends), died=times <= ends
+        )
+        slopes, _ = cox(data.days.values, data.died.values, x)
+        ratios.append(screened(data, given=list("bcdef")).coefficient.a / slopes[0])
+    # In so few rows Cox's own estimate is about 4% too large. Without the refit, the ratio is 0.83.
+    assert 0.87 < np.mean(ratios) < 1.02
+
+
 def test_rho_is_the_distance_between_events_and_their_risk_sets():
     data = DATA.assign(a=DATA.a.round(), noise=pd.cut(DATA.noise, 5).astype(str))
     times, seen = data.days.values, data.died.values

@@ -286,7 +286,7 @@ def _hazard_slopes(statistics: ProbeStatistics, were_corrected: Bools) -> Summin
     slopes, variances = np.zeros((2, len(were_corrected)))
     if len(columns := np.flatnonzero(side.alive[:, LINE.start])):
         lines = yield from _lines(statistics, columns)
-        slopes[columns], variances[columns] = yield from cox_slopes(side.bins, lines)
+        slopes[columns], variances[columns] = yield from cox_slopes(side.bins, lines, statistics.null.terms)
         variances[columns] *= yield from _design_effects(side, lines, were_corrected)
     return slopes, variances
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from distcde.kernels.jit import compilable, loop
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import CLEAR_Z, WORKING_VALUES
 from distcde.selection.numerics.bins import Bins
 from distcde.selection.numerics.contrasts import ScoreContrasts, apply_modifiers, candidate_residuals
 from distcde.selection.numerics.effect_sizes import PRIOR_SD
+from distcde.selection.numerics.free_hazard_ratios import refitted
 from distcde.selection.numerics.glm import damping
 from distcde.selection.numerics.martingales import INTERVALS, MOST_LOG_RISK
 from distcde.selection.numerics.tile import ResponseTile
@@ -117,8 +119,11 @@ def _score_and_information(tables: Floats) -> tuple[Floats, Floats]:
     return score, (events[..., :1, None] * covariances).sum(axis=1)
 
 
-def cox_slopes(bins: Bins, lines: ScoreContrasts) -> Generator[Any, Any, tuple[Floats, Floats]]:
-    """Each line's β, and its variance under the weights. Most lines matter little, and need one pass."""
+def cox_slopes(bins: Bins, lines: ScoreContrasts, terms: int) -> Generator[Any, Any, tuple[Floats, Floats]]:
+    """Each line's β, and its variance under the weights. Most lines matter little, and need one pass.
+
+    `terms` counts the functions of Z.
+    """
     count = len(lines.columns)
     # A line's x runs over two of its units.
     ranges = 2 * np.abs(lines.slopes)
@@ -143,6 +148,12 @@ def cox_slopes(bins: Bins, lines: ScoreContrasts) -> Generator[Any, Any, tuple[F
         slopes[active] += steps * np.where(going_on, damping(changes / 2), 1)[:, None]
         if not len(active := active[going_on]):
             break
+    # A bias in proportion to β can only matter where β is many standard errors.
+    strong = np.flatnonzero((slopes[:, 1] ** 2 > CLEAR_Z**2 * variances) & (terms > 1))
+    most = max(WORKING_VALUES // (terms + 3) // (terms + 3 * INTERVALS), 1)
+    for some in (strong[first : first + most] for first in range(0, len(strong), most)):
+        found = yield from refitted(bins, lines.take(some), slopes[some], penalties[some], terms)
+        slopes[some, 1], variances[some] = found
     weighted_squares, squares, shifts = others.T
     weight_effects = np.where(squares > 0, quotient(weighted_squares, squares), 1)
     # One step of Newton's method follows the whitened score, as for log odds.
