@@ -89,6 +89,31 @@ def survival_run(seed, design):
     return row | {"Kaplan-Meier error": plain[0] - plain[1] - truths["risk_difference"][-1]}
 
 
+def oracle_run(seed, design):
+    """The efficient score, with the true propensity and hazards."""
+    frame, (curves, areas), times = (
+        cohort(design, seed),
+        true_curves(design),
+        np.linspace(0, HORIZONS[-1], 501),
+    )
+    of_treatment, of_event, of_censoring = indices(design, frame.filter(like="x").to_numpy())
+    y, event, d = (frame[name].to_numpy()[:, None] for name in ("y", "event", "d"))
+    means = []
+    for arm in (0, 1):
+        hazards = hazard(of_event, arm)[:, None]
+        cumulative, passed = hazards * times**SHAPE, hazards * np.minimum(times, y) ** SHAPE
+        steps = np.diff(event * (y <= times) - passed, prepend=0)
+        weights = np.exp(cumulative + 0.35 * np.exp(0.7 * of_censoring + 0.5 * arm)[:, None] * times)
+        chances = expit((2 * arm - 1) * 0.7 * of_treatment)[:, None]
+        scores = np.exp(-cumulative) * (1 - (d == arm) / chances * np.cumsum(steps * weights, axis=1))
+        means.append(scores.mean(axis=0))
+    gaps = means[1] - means[0]
+    return {
+        "risk_difference error": np.diff(curves[:, -1]).item() - gaps[-1],
+        "rmst_difference error": np.trapezoid(gaps, times) - np.diff(areas[:, -1]).item(),
+    }
+
+
 def grf_run(seed, design):
     from benchmarks.peers_r import run_r
 
@@ -209,6 +234,7 @@ def part(name, function, cells=CELLS):
 
 
 def peers(folder, replications):
+    part("oracle", oracle_run)(folder, replications)
     part("grf", grf_run)(folder, replications)
     part("doubleml", doubleml_run)(folder, replications)
 

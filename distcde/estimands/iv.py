@@ -36,7 +36,13 @@ from distcde.kernels.ranks import mid_ranks
 from distcde.report.estimand import Estimand, TableRow, group_rows
 from distcde.report.summary import words
 from distcde.report.summary.document import Section
-from distcde.report.summary.effect_sections import TOLD_OUTCOMES, Phrases, named_table, table_along
+from distcde.report.summary.effect_sections import (
+    TOLD_OUTCOMES,
+    Phrases,
+    named_table,
+    robust_note,
+    table_along,
+)
 from distcde.results.balance import instrument_balance
 from distcde.results.effect_contents import BY_ROW, EFFECT, group_contents, group_variables, study_contents
 from distcde.results.sensitivity import Confounder
@@ -95,12 +101,9 @@ class InstrumentedSlope(Estimand):
     facts = {"overidentification_p_value": "Overidentification, p"}
 
     def finding(self, one: xr.Dataset) -> str:
-        say, (low, high) = Phrases(one), one["slope_robust_interval"].values
+        say = Phrases(one)
         cause = f"one more unit of {say.treatment}" if say.settings["treated"] is None else say.treated
-        error = one["slope"].values[1]
-        robust = "has no ends: the data cannot bound the effect"
-        if np.isfinite(low):
-            robust = f"runs from {words.number(low, error)} to {words.number(high, error)}"
+        robust = say.robust(one["slope_robust_interval"], one["slope"])
         return (
             f"Where it is moved by {words.listed(say.settings['instruments'], 3)}, {cause} changes "
             f"{say.outcome} by {say.amount(one['slope'])}. The interval that survives weak instruments "
@@ -130,18 +133,13 @@ class InstrumentedSlope(Estimand):
         yield TableRow("Least squares", one["least_squares"])
 
     def table_notes(self, one: xr.Dataset, digits: int | None) -> Iterator[tuple[str, str]]:
-        limits, error = one["slope_robust_interval"].values, one["slope"].values[1]
-        text = " to ".join(words.rounded(each, error, digits) for each in limits)
-        yield "Robust interval", text if np.isfinite(limits[0]) else "unbounded"
+        yield robust_note(one, "slope", digits)
         yield "First-stage F", f"{one['first_stage_f'].item():,.1f}"
         yield from super().table_notes(one, digits)
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
-        robust = one["slope"].copy(deep=True)
-        robust.values[2:4] = one["slope_robust_interval"].values
         rows = [
-            ("slope", one["slope"], draw.blue),
-            ("slope, robust: unbounded" if np.isinf(robust[2]) else "slope, robust", robust, draw.blue),
+            *draw.robust_rows(one, "slope", "slope"),
             ("least squares", one["least_squares"], draw.grey),
             *draw.group_rows(one, "group_slope"),
         ]

@@ -33,7 +33,7 @@ from distcde.kernels.kinds import Bools, Floats
 from distcde.report.estimand import Estimand, TableRow, group_rows
 from distcde.report.summary import words
 from distcde.report.summary.document import Section
-from distcde.report.summary.effect_sections import Phrases, named_table
+from distcde.report.summary.effect_sections import Phrases, named_table, robust_note
 from distcde.results.effect_contents import BY_ROW, EFFECT, group_contents, group_variables, two_arm_contents
 from distcde.results.sensitivity import Confounder
 from distcde.results.variables import Contents, Variable, settings_of
@@ -89,12 +89,9 @@ class LocalEffect(Estimand):
     compared = ("instrument", "offered")
 
     def finding(self, one: xr.Dataset) -> str:
-        say, (low, high) = Phrases(one), one["late_robust_interval"].values
+        say = Phrases(one)
         instrument = words.name(say.settings["instrument"])
-        error = one["late"].values[1]
-        robust = "has no ends: the data cannot bound the effect"
-        if np.isfinite(low):
-            robust = f"runs from {words.number(low, error)} to {words.number(high, error)}"
+        robust = say.robust(one["late_robust_interval"], one["late"])
         text = (
             f"For the {abs(one['first_stage'].values[0]):.1%} of rows that {instrument} moves, {say.treated} "
             f"changes {say.outcome} by {say.amount(one['late'])}. The interval that survives a weak "
@@ -127,16 +124,11 @@ class LocalEffect(Estimand):
         yield from group_rows(one, "group_late")
 
     def table_notes(self, one: xr.Dataset, digits: int | None) -> Iterator[tuple[str, str]]:
-        limits, error = one["late_robust_interval"].values, one["late"].values[1]
-        text = " to ".join(words.rounded(each, error, digits) for each in limits)
-        yield "Robust interval", text if np.isfinite(limits[0]) else "unbounded"
+        yield robust_note(one, "late", digits)
 
     def plot(self, one: xr.Dataset, draw: "Drawing") -> "Axes":
-        robust = one["late"].copy(deep=True)
-        robust.values[2:4] = one["late_robust_interval"].values
         rows = [
-            ("LATE", one["late"], draw.blue),
-            ("LATE, robust: unbounded" if np.isinf(robust[2]) else "LATE, robust", robust, draw.blue),
+            *draw.robust_rows(one, "late", "LATE"),
             ("the instrument (ITT)", one["itt"], draw.grey),
             *draw.group_rows(one, "group_late"),
         ]

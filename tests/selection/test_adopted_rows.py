@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
+import distcde
 from tests.selection.conftest import fit, prose, screen, table, warned
 
 
@@ -151,3 +152,15 @@ def test_the_number_of_a_row_that_was_sorted_within_groups_is_set_aside():
     rng = np.random.default_rng(9)
     frame = table(rng.normal(size=(120, 2)), y=rng.normal(size=120), site=np.arange(120) % 4)
     assert screen(frame.sort_values(["site", "y"]).assign(id=np.arange(120))).status.loc["id"] == "row number"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_site_is_adopted_though_many_columns_describe_it(seed):
+    rng, site = np.random.default_rng(seed), np.arange(450) // 15
+    frame = pd.DataFrame(rng.normal(size=(30, 20))[site]).add_prefix("x")
+    # With a column that differs from row to row, no rows are equal.
+    frame = frame.assign(site=site, own=rng.normal(size=450))
+    frame["y"] = rng.normal(size=30)[site] + rng.normal(size=450)
+    with pytest.warns(distcde.DistcdeWarning, match="'site'.* were taken as the independent units"):
+        found = distcde.screen(frame, "y")
+    assert np.mean(found.screen_p_value[:20] < 0.05) < 0.25

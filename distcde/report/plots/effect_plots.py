@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
@@ -65,6 +66,13 @@ class Drawing:
         ax = study_plots.forest(self.canvas, list(rows), None, own_axes=False)
         title = f"{title}, with {words.level(settings_of(one)['level'])} intervals"
         return self.finish(ax, title, f"change in {self.names(one)[1]}")
+
+    def robust_rows(self, one: xr.Dataset, name: str, label: str) -> list[tuple[str, xr.DataArray, str]]:
+        """An estimate with its usual interval, and with the one that survives weak instruments."""
+        robust = one[name].copy(deep=True)
+        robust.values[2:4] = one[f"{name}_robust_interval"].values
+        ending = ": unbounded" if np.isinf(robust[2]) else ""
+        return [(label, one[name], self.blue), (f"{label}, robust{ending}", robust, self.blue)]
 
     def group_rows(self, one: xr.Dataset, name: str) -> list[tuple[str, xr.DataArray, str]]:
         return study_plots.group_rows(one, name)

@@ -35,6 +35,21 @@ class Phrases:
     def amount(self, statistics: xr.DataArray) -> str:
         return words.with_interval(statistics, self.settings["level"])
 
+    @staticmethod
+    def robust(limits: xr.DataArray, statistics: xr.DataArray) -> str:
+        """The end of a sentence on an interval that survives weak instruments."""
+        if not np.isfinite(limits[0]):
+            return "has no ends: the data cannot bound the effect"
+        low, high = (words.number(each, statistics.values[1]) for each in limits.values)
+        return f"runs from {low} to {high}"
+
+
+def robust_note(one: xr.Dataset, name: str, digits: int | None) -> tuple[str, str]:
+    """For the foot of `effects_table`."""
+    limits, error = one[f"{name}_robust_interval"].values, one[name].values[1]
+    text = " to ".join(words.rounded(each, error, digits) for each in limits)
+    return "Robust interval", text if np.isfinite(limits[0]) else "unbounded"
+
 
 def warning_leads(diagnostics: Record) -> bool:
     """Whether the first warning casts doubt on the answer."""

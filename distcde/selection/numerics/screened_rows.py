@@ -126,8 +126,25 @@ def _likeliest_keys(residual: Floats, columns: Floats) -> dict[int, Ints]:
         for key, column in enumerate(columns)
         if may_be_key(column) and value_codes(column).max() >= FEW
     }
+    orders = {key: orders[key] for key in _without_attributes(columns, list(orders))}
     covariance = {key: residual[order[1:]] @ residual[order[:-1]] for key, order in orders.items()}
     return {key: orders[key] for key in sorted(orders, key=lambda key: -covariance[key])[:CHECKED_COLUMNS]}
+
+
+def _without_attributes(columns: Floats, keys: list[int]) -> list[int]:
+    """The keys, less those that only describe the groups which another one numbers.
+
+    Among many such attributes, one would put the groups in an order that passes for a series.
+    """
+    n = columns.shape[1]
+    levels = {key: np.unique(columns[key]) for key in keys}
+    numbering = [key for key in keys if 2 * len(levels[key]) <= n and np.median(np.diff(levels[key])) == 1]
+
+    def describes(key: int, other: int) -> bool:
+        count = len(levels[other])
+        return len(levels[key]) == count and group_ids(columns[[key, other]], n).max() + 1 == count
+
+    return [key for key in keys if key in numbering or not any(describes(key, other) for other in numbering)]
 
 
 def _chance_twins(columns: Floats) -> float:
