@@ -438,6 +438,40 @@ class Accessor:
         )
         return self._for_each_study(lambda ds: estimand.sensitivity(ds, effect, confounder))
 
+    def policy(self, cost: float = 0, depth: int = 2, *, minimize: bool = False) -> xr.Dataset:
+        """From `estimate_cate`: a small tree of whom to treat, and its held-out gain over all and none.
+
+        Parameters
+        ----------
+        cost : float, default 0
+            Of treating one row, in the units of the outcome.
+        depth : int, default 2
+            The most questions that are asked of a row, up to 4.
+        minimize : bool, default False
+            A lower outcome is better, as with deaths.
+        """
+        from distcde.results.policy import policy
+
+        require_result(self._ds, "cate", action="policy()")
+        return self._for_each_study(lambda ds: policy(ds, cost, depth, minimize))
+
+    def projection(self, on: Any, data: Any = None, *, join: Any = None, key: Any = None) -> xr.Dataset:
+        """From `estimate_cate`: the best linear projection of the effect on some columns.
+
+        Parameters
+        ----------
+        on : name or list
+        data : table or path, optional
+            The study's own input, for columns that the result does not hold.
+        join, key
+            As `join` and `on` in `distcde.screen`.
+        """
+        from distcde.results.projection import projection
+
+        require_result(self._ds, "cate", action="projection()")
+        table = joined(data, join, key)
+        return self._for_each_study(lambda ds: projection(ds, on, table))
+
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page with the settings, findings, warnings and plots.
 

@@ -185,7 +185,7 @@ def estimate_cate(call: EffectCall) -> Steps[xr.Dataset]:
     study = yield from Study.of((yield from call.cross_fit(data)), "effect")
     found = yield from conditional_effects(study)
     diagnostics = (yield from study.diagnose()) + found.diagnostics
-    parts = two_arm_contents(study)
+    parts = two_arm_contents(study, kept=[column for each in found.modifiers for column in each.columns])
     _put_given_first(parts, found.given)
     log_p = np.array([each.log_p for each in found.modifiers])
     chosen = np.array([np.isin(np.arange(log_p.shape[1]), each.places) for each in found.modifiers])

@@ -105,7 +105,7 @@ def _survey_weights(ds: xr.Dataset) -> Floats:
 def _terms(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[Batch]:
     if data is None and covariates is not None:
         raise InputError("`covariates` names columns of `data`. Pass the study's table as `data` too.")
-    for columns in [_stored_columns(ds)] if data is None else _table_columns(ds, data, covariates):
+    for columns in [stored_columns(ds)] if data is None else table_columns(ds, data, covariates):
         yield from balance_terms(columns, ds.sizes["obs"])
 
 
@@ -194,7 +194,7 @@ def _subclasses(repeats: list[Nuisances], arm: int, count: int) -> tuple[list[st
     return names, (places == np.arange(count)[:, None]) & kept.any(axis=0)
 
 
-def _stored_columns(ds: xr.Dataset) -> list[Column]:
+def stored_columns(ds: xr.Dataset) -> list[Column]:
     encodings = {str(record["name"]): Encoding.from_json(record) for record in diagnostics_of(ds)["columns"]}
     values = ds["column_values"].transpose("column", "obs").to_numpy()
     return [
@@ -202,12 +202,12 @@ def _stored_columns(ds: xr.Dataset) -> list[Column]:
     ]
 
 
-def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[Column]]:
+def table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[Column]]:
     """The study's rows of the user's table, a few columns at a time."""
     settings, names = settings_of(ds), ds["covariate"].to_numpy().tolist()
     if covariates is None:
         candidates = set(map(str, names))
-        yield [column for column in _stored_columns(ds) if str(column.name) not in candidates]
+        yield [column for column in stored_columns(ds) if str(column.name) not in candidates]
         # The 0/1 columns that mark imputed values are made again from their sources.
         marks = {indicator_name(name) for name in names}
         covariates = [name for name in names if name not in marks]
@@ -246,7 +246,7 @@ def _table_columns(ds: xr.Dataset, data: Any, covariates: Any) -> Iterator[list[
         for column in sample.roles["treatment"]:
             if not np.array_equal(_coded(ds, column).values, ds["treatment"]):
                 raise _other_table(f"its column {column.name!r} differs")
-        held = {str(each.name): each for each in _stored_columns(ds) if each.encoding.is_quantity}
+        held = {str(each.name): each for each in stored_columns(ds) if each.encoding.is_quantity}
         for positions in sample.batches(sample.usable, max(1, WORKING_VALUES // sample.input_rows)):
             columns = [column for column in sample.columns(runner, positions) if np.ptp(column.values) > 0]
             for column in (each for each in columns if str(each.name) in held and each.encoding.is_quantity):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distcde.data.column import Column
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.whole_sample import Description
 from distcde.effects.diagnostics.diagnostic import Diagnostic
@@ -148,7 +149,8 @@ def with_many_outcomes(ds: xr.Dataset, name: str, p_values: Floats, band: Floats
     return ds.assign(added.data_vars)
 
 
-def study_contents(study: Study) -> list[Contents]:
+def study_contents(study: Study, kept: Sequence[Column] = ()) -> list[Contents]:
+    """The result holds the `kept` columns, beside those that the models used."""
     fit, debiased, sampling = study.fit, study.debiased, study.sampling
     sample = fit.sample
     data = fit.data
@@ -202,14 +204,14 @@ def study_contents(study: Study) -> list[Contents]:
     )
     return [
         selection_contents(sample, description.selection),
-        _covariate_contents(study, description),
+        _covariate_contents(study, description, kept),
         own,
     ]
 
 
-def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
+def two_arm_contents(study: Study, means: bool = True, kept: Sequence[Column] = ()) -> list[Contents]:
     """Without `means` if the outcomes' models were not of the outcomes themselves."""
-    parts, repeats = study_contents(study), study.outcomes.repeats
+    parts, repeats = study_contents(study, kept), study.outcomes.repeats
     values = {
         "propensity": stacked([each.propensity[0] for each in repeats]),
         "raw_propensity": study.debiased.propensities(),
@@ -228,7 +230,7 @@ def two_arm_contents(study: Study, means: bool = True) -> list[Contents]:
     return [*parts, own]
 
 
-def _covariate_contents(study: Study, description: Description) -> Contents:
+def _covariate_contents(study: Study, description: Description, kept: Sequence[Column]) -> Contents:
     fit, debiased = study.fit, study.debiased
     sample = fit.sample
     relevant = description.relevant.copy()
@@ -249,7 +251,8 @@ def _covariate_contents(study: Study, description: Description) -> Contents:
     # Without selection the models use the whole table, and a result should not become a copy of it.
     importance = relevant.any(axis=0) + in_propensity + in_outcome.mean(axis=0)
     ranks = dict(zip(sample.names, importance, strict=True))
-    columns = list({each.name: each for each in (*predictions.columns, *description.columns)}.values())
+    ranks |= {each.name: np.inf for each in kept}
+    columns = list({each.name: each for each in (*predictions.columns, *description.columns, *kept)}.values())
     order = np.argsort([-ranks.get(column.name, np.inf) for column in columns], kind="stable")
     stored = [columns[place] for place in np.sort(order[:MAX_STORED_COLUMNS])]
     return Contents(

@@ -8,6 +8,7 @@ import xarray as xr
 from distcde.effects.causal_data import arm_codes_of
 from distcde.effects.numerics.nuisances import Nuisances, partially_linear
 from distcde.effects.numerics.sampling import Sampling
+from distcde.effects.score_inference import Inference
 from distcde.effects.target_coding import amount
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats
@@ -67,6 +68,10 @@ def stored_sampling(ds: xr.Dataset) -> Sampling:
         treatment = ds["treatment"].to_numpy()
         arms = (arm_codes_of(amount("dose", treatment)) if "mean_dose" in ds else treatment) > 0
     return Sampling.of(clusters, strata, arms, errors["inflation"])
+
+
+def stored_inference(ds: xr.Dataset) -> Inference:
+    return Inference(stored_nuisances(ds), stored_sampling(ds), settings_of(ds)["level"])
 
 
 def binary_outcomes(ds: xr.Dataset) -> Bools:

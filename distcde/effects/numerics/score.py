@@ -87,10 +87,13 @@ def arm_sizes(nuisances: Nuisances, effect: str) -> list[float]:
     return [effective_size(weights * (nuisances.arms == arm)) for arm in range(nuisances.arm_count)]
 
 
-def arm_score(nuisances: Nuisances, effect: str, form: str, signs: dict[int, int]) -> Score:
+def arm_score(
+    nuisances: Nuisances, effect: str, form: str, signs: dict[int, int], along: Floats | float = 1.0
+) -> Score:
     """Of Σ sign·E[h·g_arm]/E[h], over the arms in `signs` (Mei, Ouyang and Yang, equations 3.2 to 3.5).
 
     `form` is "aipw", "hajek" for weights that sum alike in every arm, or one half: "ipw" or "regression".
+    The allowance is for the sum of the rows' scores times `along`.
     """
     weights, arms = nuisances.weights, nuisances.arms
     belongs, balancing = population(nuisances, effect), arm_weights(nuisances, effect)
@@ -107,7 +110,7 @@ def arm_score(nuisances: Nuisances, effect: str, form: str, signs: dict[int, int
         plug_in += sign * nuisances.means[:, arm]
         if nuisances.model_errors:
             imbalance = np.where(weights > 0, belongs - nuisances.observation_weighted(own[None]), 0.0)
-            mean, spread = nuisances.model_errors[arm].moments(imbalance * weights)
+            mean, spread = nuisances.model_errors[arm].moments(imbalance * weights * along)
             bias, variance = bias + sign * mean, variance + spread
     if form == "ipw":
         observed = nuisances.observation_weighted(nuisances.y)
