@@ -78,7 +78,9 @@ def test_a_band_is_never_narrower_than_the_interval():
     halves = np.full(20, 0.5)
     inverted = _Inverted(pair, halves, np.zeros((2, 20)), np.full((2, 20), 0.04), halves + 0.4, np.eye(20))
     assert np.all(inverted.margins(3.0)[2, 1] < inverted.margins(1.96)[2, 1])
-    tables = _quantile_tables([inverted], SimpleNamespace(critical=1.96, degrees=np.inf, level=0.95))
+    tables = _quantile_tables(
+        [inverted], SimpleNamespace(critical=1.96, degrees=np.inf, band_critical=lambda _: 3.0)
+    )
     assert np.all(tables["qte_band"][:, 1] >= tables["qte"][:, 3])
 
 

@@ -50,15 +50,16 @@ def run(rows, panel):
             return distcde.estimate_did(panel, "y", **PANEL, **options)
         if kind == "late":
             return distcde.estimate_late(rows, outcome or "y_took", "took", "d", **options)
+        if kind in ("dose", "iv"):
+            linear = options["outcome_model"] is LINEAR["outcome_model"]
+            options["propensity_model"] = LinearRegression() if linear else DummyRegressor()
         if kind == "dose":
-            learner = (
-                LinearRegression()
-                if options["outcome_model"] is LINEAR["outcome_model"]
-                else DummyRegressor()
-            )
-            return distcde.estimate_dose_response(
-                rows, "y_dose", "dose", **options | {"propensity_model": learner}
-            )
+            return distcde.estimate_dose_response(rows, "y_dose", "dose", **options)
+        if kind == "iv":
+            return distcde.estimate_iv(rows, "y_took", "took", "d", **options)
+        if kind == "survival":
+            times = rows.assign(days=np.exp(rows.y_d / 4), died=rows.index % 5 > 0)
+            return distcde.estimate_survival(times, "days", "d", event="died", horizons=[1, 2], **options)
         if kind == "arms":
             return distcde.estimate_ate(rows, outcome or "y_arm", "arm", control=0, **options)
         return ESTIMANDS[kind].estimator(rows, outcome or "y_d", "d", **options)
@@ -73,6 +74,8 @@ ANSWERS = {
     "dose": "slope",
     "cate": "ate",
     "late": "late",
+    "iv": "slope",
+    "survival": "rmst_difference",
     "did": "att",
 }
 
@@ -98,7 +101,7 @@ def test_without_debias_the_default_learners_give_the_plain_score(rows):
         distcde.estimate_ate(rows, "y_d", "d", debias="no")
 
 
-@pytest.mark.parametrize("kind", ["study", "dose", "late", "did"])
+@pytest.mark.parametrize("kind", ["study", "dose", "late", "iv", "did"])
 def test_by_gives_each_groups_effect_and_tests_that_they_differ(run, kind, tmp_path):
     found = run(kind, by="group")
     groups = found[f"group_{ANSWERS[kind]}"].isel(outcome=0)
@@ -153,7 +156,7 @@ def test_an_arm_among_several_gets_the_interval_that_it_would_get_alone(rows):
 def test_weighting_balances_the_confounder(run, kind, tmp_path):
     found = run(kind)
     table = found.cde.balance().sel(covariate="x")
-    measure = "correlation" if kind == "dose" else "smd"
+    measure = "correlation" if kind in ("dose", "iv") else "smd"
     assert (abs(table[f"{measure}_after"]) < table[f"{measure}_before"] / 2).all()
     assert "Balance" in found.cde.report(tmp_path / "page.html").read_text("utf-8")
 

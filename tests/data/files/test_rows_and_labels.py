@@ -13,7 +13,7 @@ import distcde
 from distcde import InputError
 from distcde.data.files import delimited, text_blocks
 from distcde.data.sources.opening import open_table
-from distcde.estimators import ConditionalDensity, KernelPropensity
+from distcde.estimators import KernelPropensity
 from tests.data.files.test_misreads import numbers, told
 from tests.data.files.test_round_trips import WRITERS, as_read, random_table
 from tests.data.reading import contents, mixed_frame, sample_of
@@ -234,11 +234,10 @@ def test_big_endian_numbers_are_numbers():
     assert contents(FRAME[["x", "kids"]], frame.y) == contents(records) == contents(FRAME)
 
 
-def test_a_censored_response_of_records_is_refused_with_the_cause():
+def test_an_average_effect_on_censored_records_is_refused_with_the_cause():
     y = np.rec.fromarrays([FRAME.kids > 0, FRAME.y.abs()], names="event,time")
-    for call in (lambda: distcde.screen(FRAME, y), lambda: ConditionalDensity().fit(FRAME, y)):
-        with pytest.raises(InputError, match=r"fields 'event', 'time'.*censored"):
-            call()
+    with pytest.raises(InputError, match=r"fields 'event', 'time'.*censored.*estimate_survival"):
+        distcde.estimate_ate(FRAME.assign(d=np.arange(len(FRAME)) % 2), y, "d")
 
 
 def test_missing_codes_apply_to_the_users_values_only():
