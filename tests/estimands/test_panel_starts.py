@@ -84,3 +84,12 @@ def test_zero_is_a_start_only_where_it_is_a_period_and_gaps_mark_the_never_treat
     for periods, stated in ((range(-3, 4), [0, 0, 2]), (range(1, 4), [np.nan, 0, 2])):
         found = estimate([np.nan, np.nan, 2], periods, stated)
         assert found.cde.diagnostics["counts"]["never_treated"] == 24
+
+
+def test_groups_coded_one_and_two_are_told_which_was_taken_as_treated():
+    rows = pd.DataFrame({"post": np.arange(200) % 2, "group": 1 + np.arange(200) // 100})
+    rows["y"] = np.sin(np.arange(200)) + rows.post * (rows.group == 2)
+    with pytest.warns(distcde.DistcdeWarning, match="2 is the treated group, the effect has the wrong sign"):
+        distcde.estimate_did(rows, "y", time="post", first_treated="group")
+    found = distcde.estimate_did(rows, "y", time="post", first_treated=rows.group == 2, covariates=[])
+    assert found.att[0, 0] == pytest.approx(1, abs=0.1)

@@ -57,6 +57,12 @@ class Starts:
                 f"Column {name!r} holds only 0 and 1, so treatment was taken to start when {time.name!r} is "
                 "1. If it just marks the treated, give them the period in which they start."
             )
+        if periods.tolist() == [0, 1] and set(np.unique(stated).tolist()) == {1, 2}:
+            warnings.append(
+                f"Column {name!r} holds 1 and 2, which were read as starts: 1 is treated in the later "
+                f"period, and 2 only after it. If they are codes and 2 is the treated group, the effect has "
+                f"the wrong sign: give first_treated=data[{name!r}] == 2."
+            )
         values, codes = np.unique(when, return_inverse=True)
         matched = _matched(values, periods, first, time)
         if moved := np.count_nonzero((np.abs(matched - values) > 0)[codes]):
