@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from distcde.api.fit_density import fit_density
 from distcde.api.shared_options import ROW_ROLES
 from distcde.data.coding import code
-from distcde.data.events import event_indicator, split_records
+from distcde.data.events import event_indicator, is_records, split_records
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import checked_codes, with_codes
 from distcde.data.names import as_list, listing
@@ -32,10 +32,6 @@ from distcde.option_checks import one_of
 __all__ = ["ConditionalDensity", "KernelPropensity", "Selector"]
 
 
-def _is_records(y: Any) -> bool:
-    return bool(getattr(getattr(y, "dtype", None), "names", None))
-
-
 def _unused(name: str, table: pd.DataFrame) -> str:
     while name in table.columns:
         name += "_"
@@ -46,7 +42,7 @@ def _with_event(y: Any, event: Any) -> Any:
     """A time and its event as scikit-survival has them; without an `event`, y as it is."""
     if event is None or y is None:
         return y
-    if _is_records(y):
+    if is_records(y):
         raise InputError("The records given as y hold the event already. Leave out `event`.")
     check_consistent_length(y, event)
     flags, form = parse(pd.Series(event))
@@ -102,7 +98,7 @@ class _Fitter(BaseEstimator):
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         table = self._table(X, reset=True)
-        if self._takes_events and _is_records(y):
+        if self._takes_events and is_records(y):
             check_consistent_length(table, y)
             return table, y
         refuse_records(y, "y")
@@ -137,7 +133,7 @@ class _Fitter(BaseEstimator):
         """A `coded` y holds numbers of our own, and not the user's values."""
         options = self.get_params(deep=False) | fixed
         columns = {}
-        if _is_records(y):
+        if is_records(y):
             times, events = split_records(y, "y")
             y, name, options["event"] = times.values, times.name, _unused(str(events.name), table)
             columns[options["event"]] = events.values
@@ -423,7 +419,7 @@ class ConditionalDensity(_Fitter):
         table, values = self._start(X, y)
         kind = one_of("response_kind", self.response_kind, ["continuous", "ordered"])
         return self._fit(
-            table, values if _is_records(y) else _numbers(values), getattr(y, "name", None), kind, rows
+            table, values if is_records(y) else _numbers(values), getattr(y, "name", None), kind, rows
         )
 
     def predict(self, X: Any, quantiles: Any = None) -> Floats:
@@ -476,9 +472,9 @@ class ConditionalDensity(_Fitter):
         """
         table = self._table(X)
         y, settings = _with_event(y, event), self.result_.cde.settings
-        if _is_records(y) != (settings["event"] is not None):
+        if is_records(y) != (settings["event"] is not None):
             raise InputError("Give `score` the events of y if `fit` had them, and only then.")
-        if _is_records(y):
+        if is_records(y):
             check_consistent_length(table, y)
             times, events = split_records(y, "y")
             table[settings["response"]], table[settings["event"]] = times.values, events.values

@@ -26,9 +26,11 @@ def _refuse_kernel_options(options: Mapping[str, Any]) -> None:
     given = [
         name for name in _NOT_FOR_HAZARDS if options.get(name) is not None and options[name] is not False
     ]
-    for name in given + ["kernel"] * (options["kernel"] != "gaussian"):
+    if options["kernel"] != "gaussian":
+        given.append("kernel")
+    if given:
         raise InputError(
-            f"`{name}` is for kernel estimates, and a censored time gets a hazard model. Remove it."
+            f"`{given[0]}` is for kernel estimates, and a censored time gets a hazard model. Remove it."
         )
 
 

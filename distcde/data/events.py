@@ -137,6 +137,10 @@ def reversed_event_warnings(event: Column, times: Column, seen: Bools) -> list[s
     ]
 
 
+def is_records(values: Any) -> bool:
+    return bool(getattr(getattr(values, "dtype", None), "names", None))
+
+
 def split_records(records: Any, role: str) -> tuple[xr.DataArray, xr.DataArray]:
     """The times and the events of a scikit-survival response, whose two fields may come in either order."""
     fields: list[Name] = list(records.dtype.names)

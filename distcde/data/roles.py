@@ -11,7 +11,7 @@ from dask import is_dask_collection
 
 from distcde.data.coding import DIGITS, LOOK_ALIKE, code, indicator, level_numbers, look_alike, refusal
 from distcde.data.column import Column, Name
-from distcde.data.events import RECODED, says_the_same, split_records
+from distcde.data.events import RECODED, is_records, says_the_same, split_records
 from distcde.data.matching import align
 from distcde.data.missing import MIN_ROWS
 from distcde.data.missing_codes import CodedTable, blanked
@@ -63,7 +63,8 @@ def _may_be_values(value: Any) -> bool:
 
 
 def refuse_records(values: Any, role: str) -> None:
-    if fields := getattr(getattr(values, "dtype", None), "names", None):
+    if is_records(values):
+        fields = values.dtype.names
         raise InputError(
             f"The array given as `{role}` holds records, with the fields {listing(fields)}. Give one value "
             "for each row. If it is a censored time and its event, as in scikit-survival, the time alone "
@@ -106,7 +107,7 @@ def _as_pandas(value: Any) -> Any:
 def _with_event(roles: dict[str, Any]) -> dict[str, Any]:
     """Where the call takes an `event`, a scikit-survival response fills that role as well as its own."""
     for role in ("response", "outcome") if "event" in roles else ():
-        if getattr(getattr(roles.get(role), "dtype", None), "names", None):
+        if is_records(roles.get(role)):
             if roles["event"] is not None:
                 raise InputError(f"The records given as `{role}` hold the event already. Leave out `event`.")
             times, events = split_records(roles[role], role)

@@ -285,8 +285,7 @@ class Sample:
 
     def input_values(self, name: Name) -> Floats | None:
         """A column of the table on all its rows, also those that this sample lacks; None if there is none."""
-        position = self._table.positions.get(name)
-        return None if position is None else self._table.read([position]).numbers[0]
+        return self.input_columns([name]).numbers[0] if name in self._table.positions else None
 
     @property
     def input_names(self) -> list[Name]:

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from distcde.data.column import Column
+from distcde.kernels.kaplan_meier import survival_at
 from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.kernels.limits import FEW
 from distcde.kernels.ranks import commonest
-from distcde.kernels.risk_sets import survival_at
 
 
 def _groups(column: Column) -> Iterator[tuple[str, Bools]]:

@@ -13,6 +13,7 @@ from distcde.api.effect_call import EffectCall, estimator
 from distcde.api.effect_options import ascending
 from distcde.data.sweeps import Steps
 from distcde.effects.causal_data import DOSE_HALVES
+from distcde.effects.diagnostics.overlap import LEAST_SUPPORT
 from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.dose_curves import slope_leverages
 from distcde.effects.numerics.inference import UNBOUNDED, Estimate
@@ -23,7 +24,7 @@ from distcde.effects.score_inference import Inference
 from distcde.effects.subgroups import by_group
 from distcde.effects.target_coding import code_dose
 from distcde.errors import InputError
-from distcde.estimands.dose_curve import LEAST_SUPPORT, dose_curve, dose_origin
+from distcde.estimands.dose_curve import dose_curve, dose_origin
 from distcde.kernels.kinds import Bools, Floats
 from distcde.report.estimand import Estimand, TableRow, group_rows
 from distcde.report.summary import words

@@ -14,6 +14,7 @@ from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
 from distcde.effects.crossfit.shape_indices import scored_by_rank, shape_indices
 from distcde.effects.design import Design
 from distcde.effects.diagnostics.diagnostic import Diagnostic
+from distcde.effects.diagnostics.overlap import LEAST_SUPPORT, must_extrapolate
 from distcde.effects.numerics.additive import AdditiveTerms, fit_additive
 from distcde.effects.numerics.dose_curves import (
     Grid,
@@ -38,8 +39,6 @@ _MODELLED = np.r_[0, 0.01, 0.04, np.linspace(0.1, 0.9, 11), 0.96, 0.99, 1]
 _REPORTED = np.linspace(0.05, 0.95, 19)
 # A row could plausibly get a dose if it is at least this likely to, against the sample as a whole.
 _PLAUSIBLE = 0.02
-# Below this share of such rows, over a fifth of a point on the curve is the outcome model's alone.
-LEAST_SUPPORT = 0.8
 # The smooth is penalised this many times less than would predict best, so that its bias is the smaller error.
 _UNDERSMOOTHING = 2.0
 # Where the curve's shape is fitted without a penalty, it has a level, a line and six cosines.
@@ -245,9 +244,8 @@ class _Curves:
 def _check_support(
     data: CausalData, doses: Floats, support: Floats, chosen_here: bool, widened: bool
 ) -> list[Diagnostic]:
-    """Of doses that the user did not ask for, the unsupported are simply left out, unless they are most."""
     poor = support < LEAST_SUPPORT
-    if not poor.any() or (chosen_here and np.sum(~poor) >= max(2, len(doses) / 3)):
+    if not must_extrapolate(poor, chosen_here):
         return []
     fair = doses[~poor]
     remedy = f"Keep `doses` from {fair.min():.4g} to {fair.max():.4g}, or quote" if len(fair) > 1 else "Quote"

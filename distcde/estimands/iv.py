@@ -249,8 +249,10 @@ def estimate_iv(call: EffectCall) -> Steps[xr.Dataset]:
 
 def _coded(column: Column, treated: Any) -> tuple[Column, Label | None]:
     """With its treated level, unless it is an amount."""
-    if treated is None and (len(np.unique(column.values)) > 2 or column.encoding.levels is None):
-        return (code_dose(column) if len(np.unique(column.values)) > 2 else column), None
+    if treated is None and len(np.unique(column.values)) > 2:
+        return code_dose(column), None
+    if treated is None and column.encoding.levels is None:
+        return column, None
     coded, (_, level) = code_treatment(column, treated)
     return coded, level
 

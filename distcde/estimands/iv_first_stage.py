@@ -8,9 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from distcde.api.effect_call import EffectCall
-from distcde.data.column import Column, reading_order
+from distcde.data.column import Column
 from distcde.data.names import listing
-from distcde.data.roles import as_numbers
 from distcde.data.sweeps import Steps
 from distcde.data.thinning import thinned
 from distcde.effects.causal_data import DOSE_HALVES, CausalData
@@ -21,11 +20,12 @@ from distcde.effects.debias import regressors
 from distcde.effects.diagnostics.diagnostic import FALSE_ALARMS, NOTABLE_SHARE, Diagnostic, notes
 from distcde.effects.diagnostics.leakage import check_copies
 from distcde.effects.diagnostics.odd_columns import check_codes
+from distcde.effects.linear_terms import count_linear_terms, linear_terms
 from distcde.effects.numerics.instruments import Moments, ReducedForm, orthonormal, whitening
 from distcde.effects.numerics.nuisances import Nuisances, centred, partially_linear
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.study import Study
-from distcde.effects.target_coding import amount, zero_one
+from distcde.effects.target_coding import amount
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Kind, stacked
 from distcde.kernels.level_means import within
@@ -107,32 +107,16 @@ def first_stage(call: EffectCall, treatment: Column) -> Steps[FirstStage]:
 
 
 def _given_terms(instruments: Sequence[Column]) -> list[Column]:
-    """Numbers as they are, and for a factor an indicator of each level but its first."""
-    n, distinct = len(instruments[0].values), [np.unique(each.values) for each in instruments]
-    if constant := [each.name for each, own in zip(instruments, distinct, strict=True) if len(own) < 2]:
+    if constant := [each.name for each in instruments if not np.ptp(each.values)]:
         raise InputError(f"The `instruments` {listing(constant)} never vary, and so move nothing. Drop them.")
-    count = sum(
-        len(own) - 1 if each.kind == Kind.UNORDERED else 1
-        for each, own in zip(instruments, distinct, strict=True)
-    )
+    n, count = len(instruments[0].values), count_linear_terms(instruments)
     if count > (most := min(_MOST_TERMS, n // 2, MOST_VALUES // n)):
         raise InputError(
             f"The `instruments` make {count:,} terms, and the limit for {n:,} rows is {most:,}. Merge rare "
             "levels, or give one score of them: from other data, or each row's mean treatment among the "
             "other rows of its level."
         )
-    terms = []
-    for column, levels in zip(instruments, distinct, strict=True):
-        if column.kind == Kind.UNORDERED:
-            levels = levels[reading_order(column.encoding, levels)][1:]
-            labelled = zip(levels, column.labels(levels).tolist(), strict=True)
-            terms += [zero_one(f"{column.name} = {label}", column.values == at) for at, label in labelled]
-        else:
-            numbers = as_numbers(column)
-            numbers = column.values if np.isnan(numbers).any() else numbers
-            binary = np.isin(numbers, (0, 1)).all()
-            terms.append(zero_one(column.name, numbers == 1) if binary else amount(column.name, numbers))
-    return terms
+    return list(linear_terms(instruments))
 
 
 def _raw_index(call: EffectCall, terms: Sequence[Column], treatment: Column) -> Column:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -15,7 +15,7 @@ from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.cross_fit import CrossFit
 from distcde.effects.crossfit.nuisance_models import NuisanceModel, usual_models
 from distcde.effects.diagnostics.diagnostic import NOTABLE_SHARE, Diagnostic, notes
-from distcde.effects.diagnostics.overlap import EXTREME_ODDS
+from distcde.effects.diagnostics.overlap import EXTREME_ODDS, LEAST_SUPPORT, must_extrapolate
 from distcde.effects.many_outcomes import Headline
 from distcde.effects.numerics.few_events import TwoRisks
 from distcde.effects.numerics.hazards import ArmHazards, FollowUp, Hazard, cell_ends, hazard_indices
@@ -32,10 +32,10 @@ from distcde.kernels.limits import FEW, LEAST_DRAWS, ROUNDING
 from distcde.kernels.ranks import value_codes
 from distcde.kernels.row_design import effective_size
 
-# Below this share of rows that could have been followed to a horizon, over a fifth of it is extrapolated.
-LEAST_SUPPORT = 0.8
 # The curves that are drawn have this many points, and the horizons.
 _POINTS = 201
+# The control, the treated, and their difference.
+_CONTRASTS = ({0: 1}, {1: 1}, {1: 1, 0: -1})
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,6 +225,7 @@ class _SurvivalTables:
         own = nuisances.of_targets(self.targets)
         return arm_score(own, self.study.design.effect, "aipw", signs).solve()
 
+    @cached_property
     def counts(self) -> tuple[Floats, Floats]:
         """Plain and effective counts of the rows with the event and those at risk: (2, arms, horizons)."""
         first, follow_up = self.study.inference.repeats[0], self.follow_up
@@ -238,40 +239,42 @@ class _SurvivalTables:
                     found[:, status, arm, at] = np.count_nonzero(own), effective_size(own)
         return found[0], found[1]
 
-    def shares(self, inference: Inference, criticals: Floats) -> Floats:
-        """`STATISTICS` of the control, the treated and their difference, as (3, targets, statistics).
-
-        Each is a share from 0 to 1, whose limits are Wilson's at the precision that its error implies.
-        `criticals` is (3, targets).
-        """
+    def shares(self, inference: Inference) -> Floats:
+        """`STATISTICS` of the `_CONTRASTS`, as (3, targets, statistics)."""
         table = np.array([inference.table(partial(self.solve, signs=each)) for each in _CONTRASTS])
         if self.study.design.debias:
             # A risk never falls, and nor does the share of the time that is lost.
             table[:2, :, 0] = np.sort(table[:2, :, 0].reshape(4, -1)).reshape(2, -1).clip(0, 1)
             table[2, :, 0] = table[1, :, 0] - table[0, :, 0]
+        return table
+
+    def with_limits(self, shares: Floats, criticals: Floats | float) -> Floats:
+        """Wilson's, at the precision that each share's error implies. `criticals` may be (3, targets)."""
+        table, criticals = shares.copy(), np.broadcast_to(criticals, shares.shape[:2])
         table[..., 2:4] = band(table, criticals[..., None])
         if not self.study.design.debias:
             return table
-        failed, surviving = self.counts()[1]
+        failed, surviving = self.counts[1]
+        degrees = self.study.inference.degrees
         known, events = np.tile(failed + surviving, 2), np.hstack([np.minimum(failed, surviving), failed])
         for at in range(table.shape[1]):
             (*means, _), (*errors, gap) = table[:, at, :2].T
             risks = TwoRisks.of(np.array(means), np.array(errors), known[:, at], gap, events[:, at])
             for arm in (0, 1):
                 table[arm, at, 2:4] = np.array(risks.limits(criticals[arm, at]))[:, arm]
-            table[2, at, 2:] = *risks.difference(criticals[2, at]), risks.p_value(inference.degrees)
+            table[2, at, 2:] = *risks.difference(criticals[2, at]), risks.p_value(degrees)
         return table
 
     def differences(self, inference: Inference) -> Floats:
-        criticals = np.full((3, len(self.targets)), inference.critical)
-        return self.shares(inference, criticals)[2, : len(self.horizons)]
+        return self.with_limits(self.shares(inference), inference.critical)[2, : len(self.horizons)]
 
     def tables(self, times: Floats, shapes: Floats) -> dict[str, Floats]:
         inference, count = self.study.inference, len(self.horizons)
         influences = [self.solve(inference.repeats[0], each).influence for each in _CONTRASTS]
         joint = [[inference.band_critical(half) for half in np.split(each, 2)] for each in influences]
-        table = self.shares(inference, np.full((3, 2 * count), inference.critical))
-        bands = self.shares(inference, np.repeat(joint, count, axis=1))
+        shares = self.shares(inference)
+        table = self.with_limits(shares, inference.critical)
+        bands = self.with_limits(shares, np.repeat(joint, count, axis=1))
         table[:2, :, 4] = np.nan
         tables: dict[str, Floats] = {}
         for ending, own, columns in (("", table, slice(None)), ("_band", bands, slice(2, 4))):
@@ -282,7 +285,7 @@ class _SurvivalTables:
                 f"arm_rmst{ending}": _reversed(lost[:2], 1, self.horizons)[..., columns],
                 f"rmst_difference{ending}": _reversed(lost[2], 0, self.horizons)[..., columns],
             }
-        data, (failed, at_risk) = self.study.data, self.counts()[0].astype(np.int64)
+        data, (failed, at_risk) = self.study.data, self.counts[0].astype(np.int64)
         plain = [self.follow_up.curves(rows, data.weights)[0] for rows in (~data.treated, data.treated)]
         estimates = zip(shapes, tables["arm_survival"][..., 0], strict=True)
         return tables | {
@@ -297,9 +300,6 @@ class _SurvivalTables:
         # Time breaks the ties of a stretch with no event.
         rising = ROUNDING * times / times[-1] - shape
         return np.interp(rising, np.r_[-1, rising[np.isin(times, self.horizons)]], np.r_[1, survival])
-
-
-_CONTRASTS = ({0: 1}, {1: 1}, {1: 1, 0: -1})
 
 
 def _reversed(table: Floats, whole: float, scale: Floats | float) -> Floats:
@@ -318,9 +318,8 @@ def _headline(curves: Sequence[_SurvivalTables], inference: Inference) -> Headli
 
 
 def _check_support(horizons: Floats, support: Floats, chosen_here: bool) -> list[Diagnostic]:
-    """Unsupported horizons that the user did not ask for are simply left out, unless they are most."""
     poor = support.min(axis=0) < LEAST_SUPPORT
-    if not poor.any() or (chosen_here and np.sum(~poor) >= max(2, len(horizons) / 3)):
+    if not must_extrapolate(poor, chosen_here):
         return []
     message = (
         f"Given their covariates, up to {1 - support.min():.0%} of the rows had next to no chance of being "

@@ -79,9 +79,3 @@ def even_cuts(event_times: Floats, count: int) -> Floats:
         return event_times
     cuts = np.unique(np.quantile(event_times, np.arange(1, count) / count, method="inverted_cdf"))
     return cuts[cuts < event_times.max()]
-
-
-def survival_at(times: Floats, seen: Bools, points: Floats, weights: Floats | None = None) -> Floats:
-    """Kaplan and Meier's chance of outliving each of the `points`."""
-    sets = RiskSets(times, seen, weights)
-    return np.r_[1, sets.survival()][np.searchsorted(sets.times, points, side="right")]

@@ -54,11 +54,10 @@ def policy(ds: xr.Dataset, cost: Any, depth: Any, minimize: Any) -> xr.Dataset:
         for fold in np.unique(folds):
             rows = counted & (folds != fold)
             held_out[folds == fold] = fit_policy(x[:, rows], unordered, own[rows], depth)(x[:, folds == fold])
-        gain = _gains(inference.of_targets(slice(at, at + 1)), held_out, tree(x), sign, cost)
-        share = np.average(tree(x), weights=np.mean(weights, axis=0))
-        parts.append(
-            {"rule": _in_words(tree, columns), "treat": tree(x), "treated_share": share, "gain": gain}
-        )
+        treat = tree(x)
+        gain = _gains(inference.of_targets(slice(at, at + 1)), held_out, treat, sign, cost)
+        share = np.average(treat, weights=np.mean(weights, axis=0))
+        parts.append({"rule": _in_words(tree, columns), "treat": treat, "treated_share": share, "gain": gain})
     values: dict[str, Any] = {
         name: np.array([each[name] for each in parts]) for name in _VARIABLES if name in parts[0]
     }

@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, fdtrc
 
-from distcde.data.column import Column, reading_order
+from distcde.data.column import Column
 from distcde.data.names import as_list, listing
-from distcde.data.roles import as_numbers
+from distcde.effects.linear_terms import count_linear_terms, linear_terms
 from distcde.effects.numerics.inference import STATISTICS, Estimate
 from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.score import arm_score
 from distcde.effects.score_inference import Inference
 from distcde.errors import InputError
-from distcde.kernels.kinds import Floats, Kind
+from distcde.kernels.kinds import Floats
 from distcde.kernels.limits import FEW, HELD_VALUES, ROUNDING
 from distcde.results.balance import stored_columns, table_columns
 from distcde.results.stored_study import stored_inference
@@ -67,21 +67,10 @@ def _columns(ds: xr.Dataset, names: list[Any], data: Any) -> list[Column]:
 def _terms(columns: list[Column]) -> tuple[list[str], Floats]:
     if not columns:
         raise InputError("The columns in `on` never vary among the study's rows. Name others.")
-    n, levels = len(columns[0].values), [np.unique(each.values) for each in columns]
-    count = sum(
-        len(own) - 1 if each.kind == Kind.UNORDERED else 1 for each, own in zip(columns, levels, strict=True)
-    )
+    n, count = len(columns[0].values), count_linear_terms(columns)
     if count > (most := min(n // FEW, HELD_VALUES // n)):
         raise InputError(f"`on` makes {count:,} terms, and the limit for {n:,} rows is {most:,}. Name fewer.")
-    terms = {}
-    for column, own in zip(columns, levels, strict=True):
-        if column.kind != Kind.UNORDERED:
-            numbers = as_numbers(column)
-            terms[str(column.name)] = column.values if np.isnan(numbers).any() else numbers
-            continue
-        own = own[reading_order(column.encoding, own)][1:]
-        for level, label in zip(own, column.labels(own).tolist(), strict=True):
-            terms[f"{column.name} = {label}"] = 1.0 * (column.values == level)
+    terms = {str(each.name): each.values for each in linear_terms(columns)}
     return list(terms), np.array(list(terms.values()))
 
 

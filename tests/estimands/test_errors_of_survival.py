@@ -9,7 +9,8 @@ from scipy import stats
 
 import distcde
 from distcde.effects.numerics import hazards
-from distcde.effects.numerics.hazards import ArmHazards, Hazard, KaplanMeier, cell_ends
+from distcde.effects.numerics.hazards import ArmHazards, Hazard, cell_ends
+from distcde.kernels.kaplan_meier import KaplanMeier
 from tests.estimands.designs import DESIGNS, ROWS, draws_of
 from tests.estimands.jackknife import Reference, assert_band, assert_table
 

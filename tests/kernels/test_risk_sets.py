@@ -2,7 +2,8 @@ from itertools import permutations
 
 import numpy as np
 
-from distcde.kernels.risk_sets import RiskSets, survival_at
+from distcde.kernels.kaplan_meier import survival_at
+from distcde.kernels.risk_sets import RiskSets
 from tests.censored import kaplan_meier, nelson_aalen
 
 TIMES = np.array([0, 1, 1, 1, 1, 2, 3, 3, 3, 5.0])

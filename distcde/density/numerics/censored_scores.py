@@ -3,27 +3,18 @@
 import numpy as np
 from scipy.stats import poisson
 
+from distcde.kernels.kaplan_meier import KaplanMeier
 from distcde.kernels.kinds import Bools, Floats
 from distcde.kernels.limits import WORKING_VALUES
-from distcde.kernels.risk_sets import RiskSets
 
 # The concordance compares at most so many events with all rows, which gives it to about 0.005.
 _MOST_EVENTS = 4000
 
 
-def _uncensored_chances(times: Floats, seen: Bools, points: Floats) -> tuple[Floats, Floats]:
-    """The chance of being followed up to each row's time, and past each point.
-
-    It is Kaplan and Meier's, for censoring that comes just after any events at the same time.
-    """
-    sets = RiskSets(np.where(seen, np.nextafter(times, -1), times), ~seen)
-    chances = np.r_[1, sets.survival()]
-    return chances[np.searchsorted(sets.times, times)], chances[np.searchsorted(sets.times, points, "right")]
-
-
 def brier_terms(survival: Floats, times: Floats, seen: Bools, points: Floats) -> Floats:
     """(rows, points) squared errors of `survival`, weighted by the inverse chance of being known there."""
-    up_to_own, past_points = _uncensored_chances(times, seen, points)
+    followed = KaplanMeier(times, ~seen, np.ones(len(times)), second=True)
+    up_to_own, past_points = followed.survival(times, before=True), followed.survival(points)
     outlived = times[:, None] > points
     failed = ~outlived & seen[:, None]
     of_living = np.divide(outlived, past_points, out=np.zeros(outlived.shape), where=outlived)

@@ -20,6 +20,9 @@ EXTREME_ODDS = 20
 _NOTABLE_EXTREME = 0.15
 # Rows beyond the usual clip are further out still, so a smaller share does that harm.
 _NOTABLE_REMOTE = 0.03
+# Below this share of rows that could have had a dose, or been followed to a horizon, over a fifth of the
+# curve's value there is extrapolated.
+LEAST_SUPPORT = 0.8
 KEEP_TO_OVERLAP = "Leave out such rows by their covariates, or with `trim`."
 _POPULATIONS = {
     "att": "the treated (ATT)",
@@ -35,6 +38,11 @@ class Overlap:
     counts: dict[str, int]
     unsupported: list[str]
     diagnostics: list[Diagnostic]
+
+
+def must_extrapolate(poor: Bools, chosen_here: bool) -> bool:
+    """Whether a curve keeps its `poor` points. It drops those that nobody asked for, unless they are most."""
+    return bool(poor.any()) and not (chosen_here and np.sum(~poor) >= max(2, len(poor) / 3))
 
 
 def extreme_rows(propensity: Floats, share: float) -> Bools:

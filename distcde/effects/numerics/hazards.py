@@ -19,6 +19,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from distcde.effects.numerics.inference import NEWTON_STEPS
+from distcde.kernels.kaplan_meier import KaplanMeier
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.limits import ROUNDING, WORKING_VALUES
 from distcde.kernels.row_design import effective_size
@@ -31,41 +32,6 @@ _LARGEST_LOG_RATIO = 3.0
 _PRIOR = 0.3
 # Newton's steps end at this change in log odds. What is left of an error, the calibration takes out.
 _SETTLED = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class KaplanMeier:
-    """Where the times are not `seen`, they censor. At a tie an event comes first, and censoring `second`."""
-
-    times: Floats
-    seen: Bools
-    weights: Floats
-    second: bool = False
-
-    @cached_property
-    def _hazards(self) -> tuple[Floats, Floats]:
-        times, places = np.unique(self.times, return_inverse=True)
-        leaving, events = (np.bincount(places, self.weights * each) for each in (1, self.seen))
-        at_risk = np.cumsum(leaving[::-1])[::-1] - self.second * (leaving - events)
-        return times, np.divide(events, at_risk, out=np.zeros(len(times)), where=events > 0).clip(0, 1)
-
-    def survival(self, times: Floats, before: bool = False) -> Floats:
-        steps, hazards = self._hazards
-        return np.r_[1, np.cumprod(1 - hazards)][np.searchsorted(steps, times, "left" if before else "right")]
-
-    def area(self, times: Floats) -> Floats:
-        """Under the curve, from 0."""
-        steps = np.r_[0, self._hazards[0]]
-        heights = np.r_[1, self.survival(steps[1:])]
-        last = np.searchsorted(steps, times, "right") - 1
-        return np.r_[0, np.cumsum(heights[:-1] * np.diff(steps))][last] + heights[last] * (
-            times - steps[last]
-        )
-
-    def martingale_residuals(self) -> Floats:
-        steps, hazards = self._hazards
-        passed = np.searchsorted(steps, self.times, "left") + (self.seen | (not self.second))
-        return self.seen - np.r_[0, np.cumsum(hazards)][passed]
 
 
 @dataclass(frozen=True, eq=False)

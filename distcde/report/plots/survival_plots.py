@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from distcde.kernels.kaplan_meier import survival_at
 from distcde.kernels.kinds import Floats
-from distcde.kernels.risk_sets import survival_at
 from distcde.report.plots.canvas import GREY, HEIGHT, PALETTE, Canvas, finish, label
 from distcde.report.plots.fit_drawing import ask_fit
 from distcde.report.summary import words

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from distcde.kernels.kaplan_meier import survival_at
 from distcde.kernels.limits import DISCOVERY_RATE
-from distcde.kernels.risk_sets import survival_at
 from distcde.report.reading import discoveries, evidence_order
 from distcde.report.summary import covariates, words
 from distcde.report.summary.covariates import Record
