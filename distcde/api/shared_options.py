@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,8 @@ def selection_settings(
 def response_settings(options: Mapping[str, Any]) -> Settings:
     """`selection_settings`, from those of its arguments that are among the `options`."""
     taken = inspect.signature(selection_settings).parameters
-    return selection_settings(**{name: options[name] for name in taken if name in options})
+    settings = selection_settings(**{name: options[name] for name in taken if name in options})
+    return replace(settings, forecast=options.get("goal") == "predict")
 
 
 def checked_relatedness(options: Mapping[str, Any], settings: Settings) -> Relatedness:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -58,6 +59,7 @@ class ContinuousComponent:
     ----------
     places : each row's place among the atoms, or their number if it is at none
     rows, y : the rows that are at no atom, and their responses, jittered if those are rounded
+    rough : it is fitted only well enough to be compared with rivals
     step : the width of that jitter, or zero
     duplicated : the share of rows that repeat another, or zero if chance explains it
     """
@@ -70,7 +72,9 @@ class ContinuousComponent:
         settings: Settings,
         family: Family,
         reshape: bool,
+        rough: bool = False,
     ) -> None:
+        self.rough = rough
         self.runner = runner
         self.settings = settings
         self.family = family
@@ -115,7 +119,8 @@ class ContinuousComponent:
         )
 
     def anchors(self, rows: Ints, y: Floats) -> Anchors:
-        keys = np.column_stack([y, self.all_x[rows]])
+        # Rivals are scored at the same rows, so that the luck of the draw cancels between them.
+        keys = y[:, None] if self.rough else np.column_stack([y, self.all_x[rows]])
         count = self.settings.cv_anchors(len(rows))
         return Anchors.draw(keys, count, self.settings.seed).weighted(self.design.take(rows).weights)
 
@@ -149,20 +154,36 @@ class ContinuousComponent:
         scores[0] += max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(some))
         return [transforms[place] for place in np.argsort(-np.array(scores), kind="stable")]
 
-    def tuned(self, transform: Transform, adjust: bool, reshape: bool) -> list[CandidateFit]:
-        """The fit of the transformed response and, with `adjust`, that of its most promising residuals."""
-        tuner = self._tuner(slice(None), self.training)
+    @cached_property
+    def tuner(self) -> Tuner:
+        return self._tuner(slice(None), self.training)
+
+    def unadjusted(self, transform: Transform, reshape: bool, rough: bool = False) -> CandidateFit:
+        """The fit of the transformed response itself."""
+        tuner, form = self.tuner, ResponseForm.unadjusted(self.y, transform)
+        fit = tuner.tune(tuner.first_guess(form, rough=rough))
+        if reshape and _rests_on_ties(form.values, fit.core.bandwidths[0]):
+            fit = tuner.tune(tuner.first_guess(form, tied=True, rough=rough))
+        return fit
+
+    def adjusted(self, transform: Transform) -> CandidateFit | None:
+        """The fit of the most promising residuals; None if the learners leave none."""
         form = ResponseForm.unadjusted(self.y, transform)
-        unadjusted = tuner.tune(tuner.first_guess(form))
-        if reshape and _rests_on_ties(form.values, unadjusted.core.bandwidths[0]):
-            unadjusted = tuner.tune(tuner.first_guess(form, tied=True))
-        if not adjust:
-            return [unadjusted]
         (forms,) = self.learners(self.rows).adjusted_forms([form], StackPlan(Thorough()))
-        if not forms:
-            return [unadjusted]
-        guesses = [tuner.first_guess(each) for each in forms]
-        return [unadjusted, tuner.tune(max(guesses, key=lambda guess: guess.score))]
+        guesses = [self.tuner.first_guess(each) for each in forms]
+        return self.tuner.tune(max(guesses, key=lambda guess: guess.score)) if guesses else None
+
+    def rough_fit(self, transform: Transform, adjust: bool, reshape: bool) -> CandidateFit:
+        """The best form, from quick learners and a grid of bandwidths."""
+        tuner, form = self.tuner, ResponseForm.unadjusted(self.y, transform)
+        guesses = [tuner.first_guess(form, rough=True).sharpened()]
+        if reshape and _rests_on_ties(form.values, guesses[0].bandwidths[0]):
+            guesses = [tuner.first_guess(form, tied=True, rough=True).sharpened()]
+        if adjust:
+            (forms,) = self.learners(self.rows).adjusted_forms([form], StackPlan())
+            guesses += [tuner.first_guess(each, rough=True).sharpened() for each in forms]
+        best = max(guesses, key=lambda guess: guess.score)
+        return tuner.fit(best, best.bandwidths)
 
     def untuned(self, bandwidths: Floats) -> CandidateFit:
         settings = self.settings

@@ -34,6 +34,8 @@ from distcde.selection.verdict import Selection
 _FEWEST_ROWS_TO_ADJUST = 50
 # Spreading whole numbers over their steps smooths them once already, so they may want a narrower kernel.
 _WHOLE_BANDWIDTHS = (1.0, 0.6, 0.3)
+# A full search for bandwidths gains less than this much of the mean log score over a rough one.
+_OUT_OF_REACH = 0.05
 # The continuous component may shrink about its mean by this factor, to undo a transform's bias in the mean,
 _NARROWEST = 0.88
 # if that costs no more than this much of the mean log score.
@@ -51,12 +53,18 @@ class DensityPlan:
     tune : choose each bandwidth by the held-out log score
     adjust : try smoothing the residuals of a location, and of a scale
     reshape : try transforms of the response, and jitter it if it is coarsely rounded
+    transform : the one to use, if it has been chosen already
     """
 
     family: Family
     tune: bool
     adjust: bool
     reshape: bool
+    transform: Transform | None = None
+
+    @property
+    def learns_location(self) -> bool:
+        return self.adjust and self.family.support is not None
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,7 @@ class DensityEstimate:
     cv, cv_std_error : Î₁ − 2Î₂ in the units of y, and its error from sampling anchors
     log_scores : the held-out mean log density of each form that was tried
     pit : for a censored time, as in `HazardFit`. Its `cv` is minus its log score, and nothing is `smoothed`
+    rough : it was fitted only well enough to be compared with rivals, and has no `cv`
     """
 
     model: Distribution
@@ -81,6 +90,7 @@ class DensityEstimate:
     log_scores: dict[str, float]
     warnings: list[str]
     pit: Floats | None = None
+    rough: bool = False
 
 
 class _WholeDistribution:
@@ -92,12 +102,14 @@ class _WholeDistribution:
         self._y = plan.family.response.values
         self.anchors = continuous.anchors(np.arange(len(self._y)), self._y)
         self._extrapolation = cache(
-            lambda transform: continuous.extrapolation(used, transform) if plan.tune else None
+            lambda transform: (
+                continuous.extrapolation(used, transform) if plan.tune and not continuous.rough else None
+            )
         )
         self._classifiers: tuple[Stack, ...] = ()
         self._atom_probabilities: Floats | None = None
         if self._support and self._support.atoms:
-            stack_plan = StackPlan(Thorough()) if plan.adjust else StackPlan()
+            stack_plan = StackPlan(Thorough()) if plan.adjust and not continuous.rough else StackPlan()
             self._classifiers, self._atom_probabilities = continuous.learners(slice(None)).classifiers(
                 continuous.places, len(self._support.atoms), stack_plan
             )
@@ -171,6 +183,25 @@ class _WholeDistribution:
         return losses / fit.form.scale[self.anchors.rows]
 
 
+def _tuned_forms(
+    continuous: ContinuousComponent,
+    whole: _WholeDistribution,
+    transform: Transform,
+    adjust: bool,
+    reshape: bool,
+) -> list[CandidateFit]:
+    """The fit of the transformed response and, with `adjust`, that of its residuals."""
+    adjusted = continuous.adjusted(transform) if adjust else None
+    if adjusted is None:
+        return [whole.rescored(continuous.unadjusted(transform, reshape))]
+    adjusted = whole.rescored(adjusted)
+    if continuous.tuner.rough_search_pays:
+        rough = whole.rescored(continuous.unadjusted(transform, reshape, rough=True))
+        if rough.score < adjusted.score - _OUT_OF_REACH:
+            return [rough, adjusted]
+    return [whole.rescored(continuous.unadjusted(transform, reshape)), adjusted]
+
+
 def _best_tuned(
     continuous: ContinuousComponent, whole: _WholeDistribution, adjust: bool, reshape: bool
 ) -> tuple[CandidateFit, dict[str, float]]:
@@ -182,7 +213,7 @@ def _best_tuned(
     transforms = continuous.ranked_transforms(support, adjust) if support and reshape else [Transform()]
     tried = []
     for transform in transforms:
-        fits = [whole.rescored(each) for each in continuous.tuned(transform, adjust, reshape)]
+        fits = _tuned_forms(continuous, whole, transform, adjust, reshape)
         best, bias = whole.narrowed(max(fits, key=lambda each: each.score))
         tried.append((bias, best, {each.form.name: each.score for each in fits}))
         if bias <= max(_SLIGHT_BIAS, 0.5 / np.sqrt(len(continuous.all_x))):
@@ -206,6 +237,11 @@ def _estimate_hazard(
     )
 
 
+def uses_every_column(sample: Sample, selection: Selection) -> bool:
+    """Whether its learners see all that any rival could. Even their ridge is an index of every column."""
+    return len(selection.chosen) == len(sample.usable) and sample.n >= _FEWEST_ROWS_TO_ADJUST
+
+
 def estimate_density(
     runner: Runner,
     sample: Sample,
@@ -224,11 +260,30 @@ def estimate_density(
     if family.response.seen is not None:
         return _estimate_hazard(runner, sample, used, settings, plan)
     reshape = bool(family.support and plan.reshape and plan.tune)
-    continuous = ContinuousComponent(runner, sample, selection, settings, family, reshape)
+    rough = settings.forecast and plan.learns_location and not uses_every_column(sample, selection)
+    continuous = ContinuousComponent(runner, sample, selection, settings, family, reshape, rough)
     whole = _WholeDistribution(continuous, used, plan)
+    enough = indexed or len(continuous.y) >= _FEWEST_ROWS_TO_ADJUST
+    adjust = bool(plan.adjust and used and family.support and enough)
+    if rough:
+        assert family.support
+        ranked = [plan.transform or Transform()]
+        if reshape and not plan.transform:
+            ranked = continuous.ranked_transforms(family.support, adjust)
+        fit = whole.rescored(continuous.rough_fit(ranked[0], adjust, reshape))
+        scores = {fit.form.name: fit.score}
+        return DensityEstimate(
+            whole.model(fit),
+            np.empty(0),
+            Queries(continuous.all_x),
+            np.nan,
+            np.nan,
+            0,
+            scores,
+            [],
+            rough=True,
+        )
     if plan.tune:
-        enough = indexed or len(continuous.y) >= _FEWEST_ROWS_TO_ADJUST
-        adjust = bool(plan.adjust and used and family.support and enough)
         best, log_scores = _best_tuned(continuous, whole, adjust, reshape)
     else:
         best = continuous.untuned(selection.bandwidths[np.insert(selection.members, 0, True)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
-from distcde.density.final_estimate import DensityEstimate, DensityPlan, estimate_density
+from distcde.density.final_estimate import DensityEstimate, DensityPlan, estimate_density, uses_every_column
 from distcde.density.index import FEWEST_ROWS, Index, IndexFitter
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Ints
@@ -54,9 +54,25 @@ def best_forecast(
     runner: Runner, sample: Sample, sparse: DensityModel, settings: Settings, plan: DensityPlan
 ) -> DensityModel:
     if sample.n < FEWEST_ROWS or not len(sample.usable):
+        return _finished(runner, sample, sparse, settings, plan)
+    if plan.learns_location and uses_every_column(sample, sparse.selection):
         return sparse
-    rivals = [rival(runner, sample, sparse, settings, plan) for rival in (_with_index, _with_every_column)]
-    return max(sparse, *rivals, key=lambda model: model.penalised_score(sample))
+    # Rivals share one scale, so that their scores differ only by their regressors.
+    shared = replace(plan, transform=sparse.estimate.model.transform) if sparse.estimate.rough else plan
+    rivals = [rival(runner, sample, sparse, settings, shared) for rival in (_with_index, _with_every_column)]
+    best = max(sparse, *rivals, key=lambda model: model.penalised_score(sample))
+    return _finished(runner, sample, best, settings, shared if best is sparse else plan)
+
+
+def _finished(
+    runner: Runner, sample: Sample, model: DensityModel, settings: Settings, plan: DensityPlan
+) -> DensityModel:
+    """The model fitted in full, if it was fitted only well enough to be compared."""
+    if not model.estimate.rough:
+        return model
+    alone = replace(settings, forecast=False)
+    estimate = estimate_density(runner, sample, model.selection, alone, plan, model.index is not None)
+    return replace(model, estimate=estimate)
 
 
 def _with_every_column(

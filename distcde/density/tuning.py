@@ -1,6 +1,7 @@
 """Bandwidths for one form of the response, by the leave-one-out log score."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from distcde.selection.settings import Settings
 _SEARCH_ROWS = 10_000
 # The search averages the log score over this many of those, since each costs a pass over all of them.
 _SEARCH_ANCHORS = 2048
+# A rough search takes this many, which are enough to tell a form that could win from one that cannot.
+_ROUGH_ANCHORS = 512
 # In the mean log score, whose sampling error is far larger.
 _SEARCH_TOLERANCE = 1e-4
 # The wide component is there for stray responses, and must not take over from the kernel estimate.
@@ -100,6 +103,25 @@ class Guess:
     space: BandwidthSpace
     origin: Floats
 
+    @property
+    def bandwidths(self) -> Floats:
+        return self.space.bandwidths(self.origin)
+
+    def best_of(self, points: list[Floats]) -> "Guess":
+        """Moved to the best of these points, unless it is better where it is."""
+        score, place = self.objective.best(np.array([self.space.bandwidths(point) for point in points]))
+        return replace(self, score=score, origin=points[place]) if score > self.score else self
+
+    def sharpened(self) -> "Guess":
+        """With a continuous response's bandwidth tuned on a grid, and then the others' all together.
+
+        That costs the same for any number of regressors, and overfits no more with many than with few.
+        """
+        own = np.arange(len(self.origin)) == 0
+        steps = (-1.6, -1.2, -0.8, -0.4, 0.4)
+        guess = self.best_of([np.maximum(self.origin + step * own, self.space.lowest) for step in steps])
+        return guess.best_of([self.space.widened(guess.origin, step) for step in (-0.35, 0.35, 0.7)])
+
 
 class Tuner:
     """`unadjusted` holds the rows `x` with their own responses."""
@@ -123,9 +145,23 @@ class Tuner:
         # The log score needs a positive density, which a fourth-order kernel does not give.
         self.kernel = "gaussian" if settings.kernel == "gaussian4" else settings.kernel
         self._rows = np.sort(np.random.default_rng(settings.seed).permutation(len(x))[:_SEARCH_ROWS])
-        self._search_anchors = Anchors.draw(
-            unadjusted.y[unadjusted.places[self._rows], None], _SEARCH_ANCHORS, settings.seed
-        ).weighted(design.take(self._rows).weights)
+        self._seed = settings.seed
+
+    def _draw(self, count: int) -> Anchors:
+        y = self._unadjusted.y[self._unadjusted.places[self._rows]]
+        return Anchors.draw(y[:, None], count, self._seed).weighted(self._design.take(self._rows).weights)
+
+    @cached_property
+    def _search_anchors(self) -> Anchors:
+        return self._draw(_SEARCH_ANCHORS)
+
+    @cached_property
+    def _rough_anchors(self) -> Anchors:
+        return self._draw(_ROUGH_ANCHORS)
+
+    @property
+    def rough_search_pays(self) -> bool:
+        return len(self._rows) > 2 * _ROUGH_ANCHORS
 
     def _objective(self, form: ResponseForm, rows: Ints | slice, anchors: Anchors, tied: bool) -> _LogScore:
         regressors = self._unadjusted.regressors
@@ -141,20 +177,23 @@ class Tuner:
             criterion.rule = criterion.rule.with_tied_response()
         return _LogScore(self._kind, criterion, anchors, form.jacobian[rows])
 
-    def first_guess(self, form: ResponseForm, tied: bool = False) -> Guess:
+    def first_guess(self, form: ResponseForm, tied: bool = False, rough: bool = False) -> Guess:
         """The best of a coarse grid, since the score can be flat far from its peak."""
-        objective = self._objective(form, self._rows, self._search_anchors, tied)
+        anchors = self._rough_anchors if rough else self._search_anchors
+        objective = self._objective(form, self._rows, anchors, tied)
         rule = objective.criterion.rule
         everything = np.full(self._x.shape[1], True)
         space = BandwidthSpace(rule, rule(everything, PAPER_CONSTANT), rule.training.regressors.widest > 0)
         points = [space.widened(space.origin, step) for step in (-1.5, -0.7, 0.0, 0.7, 1.5, 3.0)]
-        score, place = objective.best(np.array([space.bandwidths(point) for point in points]))
-        return Guess(form, tied, score, objective, space, points[place])
+        return Guess(form, tied, -np.inf, objective, space, space.origin).best_of(points)
 
     def tune(self, guess: Guess) -> CandidateFit:
+        return self.fit(guess, minimise(guess.objective.loss, guess.space, guess.origin, _SEARCH_TOLERANCE))
+
+    def fit(self, guess: Guess, bandwidths: Floats) -> CandidateFit:
+        """The estimate on all rows, from `bandwidths` that suit the rows that were searched."""
         form, objective = guess.form, guess.objective
-        bandwidths = minimise(objective.loss, guess.space, guess.origin, _SEARCH_TOLERANCE)
-        if len(self._rows) < len(self._x) or len(self._search_anchors) < len(self._anchors):
+        if len(self._rows) < len(self._x) or len(objective.anchors) < len(self._anchors):
             objective = self._objective(form, slice(None), self._anchors, guess.tied)
         if len(self._rows) < len(self._x):
             rule = objective.criterion.rule

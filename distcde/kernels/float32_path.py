@@ -20,6 +20,8 @@ from distcde.kernels.weight_loops import MOMENTS, KernelShape
 # Within these limits a weight's relative error stays near 1e-6.
 _FARTHEST_QUERY = 48.0  # in each scaled coordinate
 _LEAST_TOTAL = 2.0**-24  # of a query's weights
+# Out to here it stays near 1e-4, which averages out of a log score.
+_FARTHEST_ROUGH_QUERY = 1024.0
 _HUGE = 1e15
 # With fewer training rows, a prediction spends its time elsewhere.
 _QUICK_FROM_ROWS = 5000
@@ -50,10 +52,11 @@ class _Scaled:
     def scale(self, rows: Floats) -> Floats:
         return np.clip((rows[:, self._columns] - self._centres) * self._scales, -_HUGE, _HUGE)
 
-    def serves(self, queries: Floats, totals: Floats) -> Bools:
+    def serves(self, queries: Floats, totals: Floats, rough: bool = False) -> Bools:
         # An ordered value that was never seen lies between two codes, and must match neither.
         codes = queries[:, ~self._checked] / self._scales[~self._checked]
-        near = (np.abs(queries[:, self._checked]) <= _FARTHEST_QUERY).all(axis=1)
+        farthest = _FARTHEST_ROUGH_QUERY if rough else _FARTHEST_QUERY
+        near = (np.abs(queries[:, self._checked]) <= farthest).all(axis=1)
         return (totals >= _LEAST_TOTAL) & near & (codes == np.round(codes)).all(axis=1)
 
 
@@ -141,10 +144,12 @@ def _stencil() -> Floats:
     )
 
 
-def float32_terms(smoother: Smoother, y: Floats, response: ResponseKernel | None, own: Ints) -> Floats:
+def float32_terms(
+    smoother: Smoother, y: Floats, response: ResponseKernel | None, own: Ints, rough: bool = False
+) -> Floats:
     """∫f̂₋ᵢ² and f̂₋ᵢ(yᵢ) for the rows `own`, with NaN where single precision will not do.
 
-    `response` is None for a discrete `y`.
+    `response` is None for a discrete `y`. If `rough`, four digits will do.
     """
     scaled = _Scaled(smoother)
     powers = _powers(response) if response else np.empty((len(y), 0), np.float32)
@@ -160,4 +165,6 @@ def float32_terms(smoother: Smoother, y: Floats, response: ResponseKernel | None
         scaled.x, scaled.squares, scaled.caps, groups, runs, bounds, powers, nodes, _stencil(), out
     )
     square, height, totals = out.transpose(1, 0, 2).reshape(3, -1)[:, : len(own)].astype(np.float64)
-    return np.where(scaled.serves(scaled.x[own], totals), np.array([square, height]) / bandwidth, np.nan)
+    return np.where(
+        scaled.serves(scaled.x[own], totals, rough), np.array([square, height]) / bandwidth, np.nan
+    )

@@ -21,5 +21,5 @@ def left_out_masses(training: Training, candidates: Floats, kernel: str, rows: I
 
 
 def left_out_densities(training: Training, candidates: Floats, kernel: str, rows: Ints) -> Floats:
-    """f̂₋ᵢ(yᵢ), (candidates, rows), for several bandwidth vectors."""
-    return np.array([training.left_out_terms(bandwidths, kernel, rows)[1] for bandwidths in candidates])
+    """f̂₋ᵢ(yᵢ), (candidates, rows), for several bandwidth vectors, to the four digits that tuning needs."""
+    return np.array([training.left_out_terms(each, kernel, rows, rough=True)[1] for each in candidates])

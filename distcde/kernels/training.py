@@ -44,17 +44,17 @@ class Training(ABC):
     def continuous(self) -> Bools:
         """Whether the response, and then each regressor, is smoothed with a bandwidth h."""
 
-    def left_out_terms(self, bandwidths: Floats, kernel: str, rows: Ints) -> Floats:
+    def left_out_terms(self, bandwidths: Floats, kernel: str, rows: Ints, rough: bool = False) -> Floats:
         """∫f̂₋ᵢ² and f̂₋ᵢ(yᵢ) for each row, as (2, rows), at a cost of O(n) a row.
 
-        `bandwidths` holds the response's, and then the regressors'.
+        `bandwidths` holds the response's, and then the regressors'. If `rough`, four digits will do.
         """
         smoother = Smoother(self.regressors, bandwidths[1:], kernel)
         response = self._kernel(bandwidths[0], kernel)
         own = self.places[rows].astype(np.int64)
         terms = np.full((2, len(own)), np.nan)
         if kernel == "gaussian" and smoother.plain:
-            terms = float32_terms(smoother, self.y, response, own)
+            terms = float32_terms(smoother, self.y, response, own, rough)
         left = np.flatnonzero(np.isnan(terms[0]))
         for batch in batches(len(left), self._bytes_per_query(response)) if len(left) else ():
             terms[:, left[batch]] = self._exact_terms(smoother, response, own[left[batch]])

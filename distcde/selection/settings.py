@@ -32,6 +32,7 @@ class Settings:
     ----------
     liberal : keep any covariate that may matter, for models in which a needless one costs little
     in_study : the selection only describes a study of effects, so skip work that could move no estimate
+    forecast : the model is one of several rivals, of which only the best is fitted in full
     tall : the table has more rows than are held at once, so a needless covariate costs a long read
     leading : only this many candidates get a ρ̂: those with the smallest p-values
     """
@@ -49,6 +50,7 @@ class Settings:
     seed: int = 0
     liberal: bool = False
     in_study: bool = False
+    forecast: bool = False
     tall: bool = False
     leading: int | None = None
 
