@@ -119,7 +119,8 @@ def boosted(x, y, new):
 
 
 def ours(x, y, new, goal, kind):
-    fit = distcde.fit_density(x.assign(y=y), "y", goal=goal, kinds={"y": kind}, missing="impute")
+    options = {"kinds": {"y": kind}, "whole": False, "missing": "impute", "progress": False}
+    fit = distcde.fit_density(x.assign(y=y), "y", goal=goal, **options)
     return fit.cde.probability(new).sortby("level").values
 
 

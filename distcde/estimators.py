@@ -489,7 +489,9 @@ class KernelPropensity(ClassifierMixin, _Fitter):
     """Kernel probabilities of a treatment, or of any classes, given the columns that they depend on.
 
     On the selected columns, ``P(d | x) = Σᵢ K(xᵢ, x) 1[dᵢ = d] / Σᵢ K(xᵢ, x)`` with a product kernel K (Mei,
-    Ouyang and Yang, section 2.4). Tuning shrinks that a little towards the classes' overall shares.
+    Ouyang and Yang, section 2.4). Tuning shrinks that a little towards the classes' overall shares. With
+    method="auto" it also mixes in a pool of multinomial regressions, a kernel ridge and boosted trees, which
+    sees every column if the `goal` is "predict".
 
     Parameters
     ----------

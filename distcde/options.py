@@ -416,7 +416,7 @@ FIT_DENSITY = (
         None,
         "bool",
         "Try smoothing the residuals of a learnt location and scale instead of the response, and keep the "
-        'better. On with method="auto", unless tune=False.',
+        'better. For a response with levels, mix in classifiers. On with method="auto", unless tune=False.',
         "toggle",
         saved_as=bool,
     ),

@@ -156,6 +156,7 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
     With `tune`, f is shrunk towards the marginal density and mixed with a little of a Student t. With
     `adjust`, it may be the density of ``(y − μ(x))/σ(x)``, where μ and σ are stacks of ridge regression, a
     Nyström Gaussian process and boosted trees. Each of the `atoms` gets its probability from such a stack.
+    The estimate of a response with levels is mixed with classifiers, by the held-out log score.
 
     With `event`, ``S(t | x) = exp(−Σ r(x, tₖ) aₖ)`` over the times tₖ ≤ t of events, where the relative risk
     r is such a stack and a is a product-limit baseline. It is known only up to the end of follow-up.
@@ -254,7 +255,8 @@ def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
     options = {
         key: settings[key] for key in (*carried, "missing_codes", "max_rows", "rho_constant", "relatedness")
     }
-    direct = fit.inputs if not fit.index else settings["given"]
+    forecasts = fit.index or facts.get("extra_columns")
+    direct = settings["given"] if forecasts else fit.inputs
     options.update(given=direct, covariates=[name for name in fit.inputs if name not in direct])
     options["kinds"] = {
         each.name: each.kind.label
@@ -263,7 +265,7 @@ def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
     }
     if settings["bandwidths"] is None:
         options.update(
-            tune=settings["tune"], adjust=settings["adjust"], goal="predict" if fit.index else "explain"
+            tune=settings["tune"], adjust=settings["adjust"], goal="predict" if forecasts else "explain"
         )
     changes = dict(changes)
     data = joined(data, changes.pop("join", None), changes.pop("on", None))

@@ -9,6 +9,7 @@ import numpy as np
 from distcde.data.column import Column
 from distcde.data.matrices import kinds_of, matrix
 from distcde.data.sample import Sample
+from distcde.density.classifiers import Mixed, Request, learns_classes, mix_in
 from distcde.density.continuous_component import ContinuousComponent
 from distcde.density.families import Family
 from distcde.density.follow_up_limits import follow_up_warnings
@@ -90,6 +91,13 @@ class DensityEstimate:
     log_scores: dict[str, float]
     warnings: list[str]
     pit: Floats | None = None
+
+    def with_classifiers(self, mixed: Mixed) -> "DensityEstimate":
+        if not mixed.model.classifiers:
+            return self
+        found = {name: getattr(mixed, name) for name in ("model", "left_out", "cv", "cv_std_error")}
+        return replace(self, log_scores=self.log_scores | {"mixture": mixed.score}, **found)
+
     rough: bool = False
 
 
@@ -291,7 +299,7 @@ def estimate_density(
     losses = whole.losses(best)
     heaped = heaped_share(continuous.y) * len(continuous.y) / sample.n if family.support else 0.0
     duplicated = 0.0 if sample.roles["frequencies"] else continuous.duplicated
-    return DensityEstimate(
+    estimate = DensityEstimate(
         model=whole.model(best),
         smoothed=continuous.on_all_rows(best.form.values, np.nan),
         left_out=whole.left_out(best),
@@ -301,6 +309,10 @@ def estimate_density(
         log_scores=log_scores,
         warnings=_tie_warnings(heaped, duplicated, family.response) + _copy_warnings(family.response, used),
     )
+    if family.support or not used or not learns_classes(sample, settings, plan.adjust):
+        return estimate
+    request = Request(np.arange(len(used)))
+    return estimate.with_classifiers(mix_in(runner, sample, estimate.model, used, [request], settings))
 
 
 def _tie_warnings(heaped: float, duplicated: float, response: Column) -> list[str]:

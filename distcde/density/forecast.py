@@ -5,12 +5,15 @@ from math import log
 
 import numpy as np
 
+from distcde.data.column import Column
 from distcde.data.sample import Sample
 from distcde.data.sweeps import follow
+from distcde.density.classifiers import Request, learns_classes, mix_in
 from distcde.density.final_estimate import DensityEstimate, DensityPlan, estimate_density, uses_every_column
-from distcde.density.index import FEWEST_ROWS, Index, IndexFitter
+from distcde.density.index import FEWEST_ROWS, HELD_CELLS, Index, IndexFitter
 from distcde.engine.runner import Runner
 from distcde.kernels.kinds import Ints
+from distcde.kernels.limits import DISCOVERY_RATE
 from distcde.selection.numerics.basis import effective_rows
 from distcde.selection.procedures import select
 from distcde.selection.refine import Refined
@@ -22,11 +25,13 @@ from distcde.selection.verdict import Selection
 _LEAST_GAIN = 6
 # A kernel estimate with more than this is too slow to tune, and too noisy to win.
 _MOST_REGRESSORS = 20
+# A classifier's time and size grow with its columns. Past this many, an index stands in for the weak ones.
+_MOST_CLASSIFIER_COLUMNS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class DensityModel:
-    """With an `index`, its columns follow W among the selection's regressors."""
+    """With an `index`, its columns follow W among the selection's regressors, or else are `extra`."""
 
     selection: Selection
     estimate: DensityEstimate
@@ -35,6 +40,8 @@ class DensityModel:
     """How many of the chosen covariates passed no test."""
     absorbed: tuple[int, ...] = ()
     """The covariates that are selected without the index, and add nothing beside it."""
+    extra: tuple[Column, ...] = ()
+    """The columns that only classifiers use, the index's among them. They follow the selection's."""
 
     @property
     def selected(self) -> Ints:
@@ -57,6 +64,8 @@ def best_forecast(
         return _finished(runner, sample, sparse, settings, plan)
     if plan.learns_location and uses_every_column(sample, sparse.selection):
         return sparse
+    if not plan.family.support and learns_classes(sample, settings, plan.adjust):
+        return _with_classifiers(runner, sample, sparse, settings)
     # Rivals share one scale, so that their scores differ only by their regressors.
     shared = replace(plan, transform=sparse.estimate.model.transform) if sparse.estimate.rough else plan
     rivals = [rival(runner, sample, sparse, settings, shared) for rival in (_with_index, _with_every_column)]
@@ -95,14 +104,9 @@ def _with_every_column(
     return DensityModel(selection, estimate, unproven=len(extra))
 
 
-def _with_index(
-    runner: Runner, sample: Sample, sparse: DensityModel, settings: Settings, plan: DensityPlan
-) -> DensityModel:
-    """Covariates are selected again beside the index."""
-    (response,) = sample.roles["response"]
-    fitter = IndexFitter(runner, sample, settings.seed)
+def _useful_index(runner: Runner, sample: Sample, fitter: IndexFitter) -> tuple[Index | None, list[Column]]:
+    """An index of noise would win now and then, and new rows would need every column for nothing."""
     index, columns = follow(runner, fitter.fit())
-    # An index of noise would win now and then by chance, and new rows would need every column for nothing.
     errors = fitter.targets - [column.values for column in columns]
     weights = sample.design.case_weights(sample.n)
     spreads = fitter.targets - np.average(fitter.targets, axis=1, weights=weights)[:, None]
@@ -110,6 +114,61 @@ def _with_index(
         not index.encodings
         or np.sum((spreads**2 - errors**2) @ weights) < _LEAST_GAIN * np.mean(spreads**2 @ weights) / sample.n
     ):
+        return None, []
+    return index, columns
+
+
+def _beyond_doubt(sample: Sample, selection: Selection) -> Ints:
+    """The candidates that half of the rows would have found, strongest first.
+
+    They would have been chosen without any one fold, so choosing them does not flatter a held-out score.
+    """
+    if selection.alone is None:
+        return np.empty(0, dtype=np.int64)
+    usable = sample.usable[np.argsort(selection.alone[sample.usable], kind="stable")]
+    return np.asarray(usable[selection.alone[usable] < 2 * log(DISCOVERY_RATE / len(usable))])
+
+
+def _with_classifiers(
+    runner: Runner, sample: Sample, sparse: DensityModel, settings: Settings
+) -> DensityModel:
+    """A classifier of every column joins the mixture; in a large table, of the strongest and an index."""
+    selection = sparse.selection
+    used, chosen = selection.in_use, selection.chosen
+    sure = _beyond_doubt(sample, selection)
+    doubtful = len(used) - len(chosen) + np.flatnonzero(~np.isin(chosen, sure))
+    optimism = len(doubtful) * log(len(sample.usable))
+    room = min(_MOST_CLASSIFIER_COLUMNS, HELD_CELLS // sample.n)
+    others = np.setdiff1d(sample.usable, chosen)
+    if len(others) <= room:
+        index, extra = None, sample.columns(runner, others)
+        requests = [Request(np.arange(len(used) + len(extra)))]
+    else:
+        fitter = IndexFitter(runner, sample, settings.seed, every_level=True)
+        index, indices = _useful_index(runner, sample, fitter)
+        strongest = np.sort(sure[~np.isin(sure, chosen)][:room])
+        extra = [*indices, *sample.columns(runner, strongest)]
+        scored = {level: len(used) + place for place, level in enumerate(fitter.levels) if index}
+        every = np.arange(len(used) + len(extra))
+        requests = [Request(np.delete(every, doubtful), scored=scored)]
+        requests += [Request(every, optimism, scored)] if len(doubtful) else []
+    if not extra:
+        return sparse
+    mixed = mix_in(runner, sample, sparse.estimate.model, [*used, *extra], requests, settings, optimism)
+    # Akaike's price for each new share.
+    if mixed.gain < len(requests):
+        return sparse
+    selection = replace(selection, warnings=[], dense=False)
+    return DensityModel(selection, sparse.estimate.with_classifiers(mixed), index, extra=tuple(extra))
+
+
+def _with_index(
+    runner: Runner, sample: Sample, sparse: DensityModel, settings: Settings, plan: DensityPlan
+) -> DensityModel:
+    """Covariates are selected again beside the index."""
+    (response,) = sample.roles["response"]
+    index, columns = _useful_index(runner, sample, IndexFitter(runner, sample, settings.seed))
+    if not index:
         return sparse
     given = [*sample.roles["given"], *columns]
     selection = follow(runner, select(runner, sample, response, given, settings, rank=False))

@@ -1,7 +1,8 @@
 """A linear index of every column, for a response that many weak ones predict."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from distcde.data.table import Table
 from distcde.density.numerics.penalised import elastic_net
 from distcde.engine.runner import Runner
 from distcde.kernels.bandwidths import spread
-from distcde.kernels.kinds import Floats, Kind
-from distcde.kernels.limits import ROUNDING, WORKING_VALUES
+from distcde.kernels.kinds import Floats, Ints, Kind
+from distcde.kernels.limits import HELD_VALUES, ROUNDING, WORKING_VALUES
 from distcde.kernels.risk_sets import log_rank_scores
 from distcde.kernels.standardised import Terms
+from distcde.learners.classes.class_folds import class_folds
 from distcde.learners.stack.blend import convex_shares
 from distcde.linear.distributed_ridge import cross_fit_ridge
 from distcde.linear.feature_matrix import FeatureMatrix
@@ -35,7 +37,7 @@ _STEPS_IN_MEMORY = 30
 _STEPS_OVER_TABLE = 12
 # Times the number of features.
 _PENALTIES = np.geomspace(1e-4, 1e3, 29)
-# Each level's index becomes a regressor of the density.
+# Each level's index becomes a regressor of a kernel estimate. A ridge solves for this many at a time.
 _MOST_LEVELS = 16
 # The elastic net's time grows with its terms, and it keeps far fewer than this.
 _MOST_SHORTLISTED = 5000
@@ -65,34 +67,51 @@ class Index:
         return total, warnings
 
 
-def index_targets(response: Column) -> tuple[Floats, list[str]]:
-    """What each index predicts, and its name: the response, or the marks of an unordered one's levels."""
+def _marked_levels(response: Column, most: int) -> Ints:
+    """The places among its levels of those that get an index each: the commonest, if they have no order."""
+    counts = np.unique(response.values, return_counts=True)[1]
+    several = response.kind == Kind.UNORDERED and len(counts) > 2
+    return np.sort(np.argsort(-counts, kind="stable")[: most if several else 0])
+
+
+def index_targets(response: Column, marked: Ints) -> tuple[Floats, list[str]]:
+    """What each index predicts, and its name: the response, or the marks of the `marked` levels."""
     y = response.values
     if response.seen is not None:  # What drives only censoring does not predict a martingale residual.
         return log_rank_scores(y, response.seen).round(9)[None], ["(index)"]
-    levels, counts = np.unique(y, return_counts=True)
+    levels = np.unique(y)
     if len(levels) == 2:
         return 1.0 * (y == levels[1:, None]), ["(index)"]
-    if response.kind == Kind.UNORDERED:
-        common = np.sort(levels[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
+    if len(marked):
+        common = levels[marked]
         return 1.0 * (y == common[:, None]), [f"(index of {label})" for label in response.labels(common)]
     reach = _FARTHEST_IN_SPREADS * spread(y, robust=True)
     return np.clip(y, np.median(y) - reach, np.median(y) + reach)[None], ["(index)"]
 
 
 class IndexFitter:
-    """On W and all candidates. Of a tall table, a draw of `rows` is fitted and the rest only predicted."""
+    """On W and all candidates. Of a tall table, a draw of `rows` is fitted and the rest only predicted.
 
-    def __init__(self, runner: Runner, sample: Sample, seed: int) -> None:
+    `levels` are those with an index of their own. For a classifier that is `every_level`, as memory allows.
+    """
+
+    def __init__(self, runner: Runner, sample: Sample, seed: int, every_level: bool = False) -> None:
         self._sample, self._given = sample, sample.roles["given"]
-        self.targets, self._names = index_targets(sample.roles["response"][0])
+        (response,) = sample.roles["response"]
+        room = HELD_VALUES // 4 // sample.n if every_level else 0
+        self.levels = _marked_levels(response, max(room, _MOST_LEVELS))
+        self.targets, self._names = index_targets(response, self.levels)
         rng, most = np.random.default_rng([seed, 3]), max(_MOST_FITTED // len(self.targets), MOST_GRAM_ROWS)
         self.rows = rows = np.sort(rng.permutation(sample.n)[:most])
         self._features = FeatureMatrix(
             runner, "index", sample, self._given, rows, most_gram_rows=MOST_GRAM_ROWS, checkpoint_gram=True
         )
         design = sample.design.take(rows)
-        folds = design.folds(len(rows), 10 if sample.n <= MOST_GRAM_ROWS // 2 else 5, rng)
+        count = 10 if sample.n <= MOST_GRAM_ROWS // 2 else 5
+        if every_level:
+            folds = class_folds(response.values[rows], design, count, rng)
+        else:
+            folds = design.folds(len(rows), count, rng)
         self._problem = Problem(
             self.targets[:, rows],
             np.unique(folds, return_inverse=True)[1],
@@ -105,9 +124,11 @@ class IndexFitter:
         self.weights = self._problem.fold_weights()
 
     def ridge(self) -> Steps[RidgeFit]:
-        fit = yield from cross_fit_ridge(self._features, self._problem)
+        fits, targets = [], self._problem.targets
+        for some in np.array_split(targets, ceil(len(targets) / _MOST_LEVELS)):
+            fits.append((yield from cross_fit_ridge(self._features, replace(self._problem, targets=some))))
         self._features.release()
-        return fit
+        return RidgeFit(*map(np.vstack, zip(*fits, strict=True)))
 
     def _sparse(self, pulls: Floats) -> Steps[tuple[Floats, Floats]]:
         """The elastic net, on the terms with the strongest `pulls` (fits, terms) in each fit."""

@@ -19,6 +19,7 @@ from distcde.data.sample import Sample
 from distcde.density.families import ContinuousFamily, Family, family_of
 from distcde.density.forecast import DensityModel
 from distcde.density.index import Index
+from distcde.density.numerics.discrete import ClassMixture
 from distcde.density.numerics.distribution import Distribution, Queries
 from distcde.density.numerics.hazard import HazardDistribution
 from distcde.density.predict import predict
@@ -27,11 +28,18 @@ from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.kernels.row_design import RowDesign
 from distcde.results.selection_contents import add_classes, selection_contents
+from distcde.results.stored_classifiers import (
+    CLASSIFIERS,
+    CLASSIFIERS_FORMAT,
+    add_classifiers,
+    read_classifiers,
+)
 from distcde.results.stored_hazard import HAZARD, add_hazard, read_hazard
 from distcde.results.stored_index import INDEX, add_index, read_index
 from distcde.results.stored_model import MODEL, add_design, add_model, held_out_rows, read_design, read_model
 from distcde.results.variables import (
     CENSORING_FORMAT,
+    FORMAT_VERSION,
     Contents,
     Variable,
     assemble,
@@ -190,6 +198,8 @@ def _shape_facts(fit: Fit) -> dict[str, Any]:
 
 def _oldest_format(record: Mapping[str, Any]) -> int:
     """The first format of saved results that can hold this model."""
+    if "classifiers" in record:
+        return min(CLASSIFIERS_FORMAT, FORMAT_VERSION)
     if "hazard" in record:
         return CENSORING_FORMAT
     if "shape" in record:
@@ -207,7 +217,11 @@ def _add_kernel_estimate(contents: Contents, chosen: DensityModel, fit: Fit) -> 
         form = "location-scale" if adjustment.root_scale else "location"
     contents.diagnostics.update(_shape_facts(fit), form=form, density_kernel=model.kernel)
     contents.diagnostics.update(wide_share=model.wide_share, prior_rows=model.prior_rows)
-    return {"ordered_kernel": selection.ordered_kernel, **add_model(contents, chosen.estimate)}
+    record = {"ordered_kernel": selection.ordered_kernel, **add_model(contents, chosen.estimate)}
+    if isinstance(fit.model, ClassMixture):
+        record["classifiers"] = add_classifiers(contents, fit.model)
+        contents.diagnostics.update(classifier_share=fit.model.share, extra_columns=len(chosen.extra))
+    return record
 
 
 def _add_hazard_estimate(contents: Contents, chosen: DensityModel, fit: Fit, event: Name) -> dict[str, Any]:
@@ -233,7 +247,7 @@ def fit_dataset(
     add_classes(contents, selection.ranking, family.response)
     contents.values.update(more.values)
     contents.values["selected"][chosen.selected] = True
-    used = selection.in_use
+    used = [*selection.in_use, *chosen.extra]
     fit = Fit(estimate.model, family, [column.encoding for column in used], estimate.left_out, sample.design)
     if fit.horizon is None:
         of_model = _add_kernel_estimate(contents, chosen, fit)
@@ -260,7 +274,7 @@ def fit_dataset(
         more.diagnostics, log_scores=estimate.log_scores, cv_anchors=estimate.cv_anchors
     )
     density = Variable(("density_obs", fit.family.axis), fit.family.description)
-    registry = FIT | MODEL | INDEX | HAZARD | {"density": density}
+    registry = FIT | MODEL | INDEX | HAZARD | CLASSIFIERS | {"density": density}
     ds = assemble(
         "fit",
         registry,
@@ -291,10 +305,13 @@ def read_fit(ds: xr.Dataset, action: str) -> Fit:
             fit = replace(fit, event=record["hazard"]["event"], held_out_pit=ds["held_out_pit"].values)
         else:
             by_name = dict(zip(map(str, ds["regressor"].values), ds["bandwidth"].values, strict=True))
-            bandwidths = np.array([float(ds["response_bandwidth"]), *(by_name[name] for name in names)])
-            kinds = np.array([encoding.kind for encoding in predictors], dtype=np.int8)
-            model, family, rows, design = read_model(ds, record, response, x, kinds, bandwidths)
-            fit = Fit(model, family, predictors, rows, design)
+            own = slice(record["classifiers"]["kernel_columns"] if "classifiers" in record else None)
+            bandwidths = np.array([float(ds["response_bandwidth"]), *(by_name[name] for name in names[own])])
+            kinds = np.array([encoding.kind for encoding in predictors[own]], dtype=np.int8)
+            model, family, rows, design = read_model(ds, record, response, x[:, own], kinds, bandwidths)
+            if "classifiers" in record:
+                model = read_classifiers(ds, record["classifiers"], model)
+            fit = Fit(model, family, predictors, replace(rows, x=x), design)
         index = read_index(ds, record["index"]) if "index" in record else None
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(

@@ -20,6 +20,7 @@ from distcde.density.numerics.transforms import TRANSFORMS, Transform
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.row_design import RowDesign
 from distcde.kernels.training import TRAINING
+from distcde.learners.classes.pool import ClassPool
 from distcde.learners.stack.blend import Stack
 from distcde.results.variables import Contents, Variable
 
@@ -37,7 +38,7 @@ MODEL = {
 }
 
 
-def pack_stacks(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Floats]:
+def pack_stacks(stacks: Mapping[str, Stack | ClassPool | None]) -> tuple[dict[str, Any], Floats]:
     arrays = {role: stack.to_arrays() for role, stack in stacks.items() if stack is not None}
     layout = {
         role: [[name, array.dtype.name, array.shape] for name, array in named.items()]
@@ -47,16 +48,18 @@ def pack_stacks(stacks: Mapping[str, Stack | None]) -> tuple[dict[str, Any], Flo
     return layout, np.concatenate(flat, dtype=np.float64)
 
 
-def unpack_stacks(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
-    stacks = {}
+def unpack_arrays(layout: Mapping[str, Any], flat: Floats) -> dict[str, dict[str, Any]]:
+    arrays: dict[str, dict[str, Any]] = {role: {} for role in layout}
     start = 0
     for role, entries in layout.items():
-        arrays = {}
         for name, dtype, shape in entries:
-            arrays[name] = flat[start : start + prod(shape)].astype(dtype).reshape(shape)
+            arrays[role][name] = flat[start : start + prod(shape)].astype(dtype).reshape(shape)
             start += prod(shape)
-        stacks[role] = Stack.from_arrays(arrays)
-    return stacks
+    return arrays
+
+
+def unpack_stacks(layout: Mapping[str, Any], flat: Floats) -> dict[str, Stack]:
+    return {role: Stack.from_arrays(arrays) for role, arrays in unpack_arrays(layout, flat).items()}
 
 
 def add_design(contents: Contents, design: RowDesign, n: int) -> dict[str, Any]:

@@ -96,7 +96,7 @@ def test_each_class_gets_an_index():
         rng.normal(size=(300, 150)) + 0.3 * rng.normal(size=(4, 150))[labels],
         y=np.array(list("abcd"))[labels],
     )
-    found = fit(frame[:120], tune=True, goal="predict")
+    found = fit(frame[:120], tune=True, adjust=False, goal="predict")
     assert found.sizes["index"] == 4
     assert (found.cde.probability(frame[120:]).idxmax("level") == frame.y[120:].values).mean() > 0.85
 

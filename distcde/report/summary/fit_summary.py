@@ -145,7 +145,7 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
     }
     facts.update({key: diagnostics[key] for key in _SHAPE if key in diagnostics})
     facts.update({key: diagnostics[key] for key in ("events", "end_of_follow_up") if key in diagnostics})
-    censored = "end_of_follow_up" in diagnostics
+    censored, forecasts = "end_of_follow_up" in diagnostics, diagnostics.get("extra_columns")
     counted = "level" in ds.dims or diagnostics.get("whole") or censored
     model = (
         _hazard_sentences(ds, settings) if censored else _model_sentences(ds, settings, diagnostics, by_text)
@@ -158,7 +158,7 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
             if censored
             else _support_sentence(ds, settings, diagnostics),
             _index_sentence(settings, diagnostics),
-            "" if selected or "index" in ds.dims else covariates.reach_sentence(diagnostics),
+            "" if selected or "index" in ds.dims or forecasts else covariates.reach_sentence(diagnostics),
             *covariates.stand_in_sentences(ds),
             covariates.dense_sentence(diagnostics),
         ],
@@ -181,7 +181,7 @@ def _selection_sentence(ds: xr.Dataset, settings: Record, selected: list[object]
     left = [name for name in settings["given"] if str(name) not in used]
     text += f" The model {'also ' if selected else ''}conditions on {words.listed(kept)}." if kept else ""
     text += f" Of the given columns, it smooths out {words.listed(left)}." if left else ""
-    return text if used else f"{text} The estimate is the same for every row."
+    return text if ds.sizes["predictor"] else f"{text} The estimate is the same for every row."
 
 
 def _support_sentence(ds: xr.Dataset, settings: Record, diagnostics: Record) -> str:
@@ -238,6 +238,16 @@ def _hazard_sentences(ds: xr.Dataset, settings: Record) -> list[str]:
 
 
 def _index_sentence(settings: Record, diagnostics: Record) -> str:
+    if (count := diagnostics.get("index_columns")) and diagnostics.get("extra_columns"):
+        return (
+            f"To forecast better, classifiers also use linear indices of {words.counted(count, 'column')}, "
+            "which new rows must have."
+        )
+    if count := diagnostics.get("extra_columns"):
+        return (
+            f"To forecast better, a classifier also uses the {words.counted(count, 'column')} that the "
+            "selection left out, which new rows must have."
+        )
     if count := diagnostics.get("index_columns"):
         return (
             f"The model uses a linear index of {words.counted(count, 'column')}, which new rows must have. A "
@@ -245,7 +255,7 @@ def _index_sentence(settings: Record, diagnostics: Record) -> str:
         )
     if count := diagnostics.get("unproven"):
         return f"To forecast better, the model takes every column, though {count} of them passed no test."
-    return "An index of all columns would not forecast better." if settings["goal"] == "predict" else ""
+    return "A model of all columns would not forecast better." if settings["goal"] == "predict" else ""
 
 
 def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used: Record) -> list[str]:
@@ -262,14 +272,20 @@ def _model_sentences(ds: xr.Dataset, settings: Record, diagnostics: Record, used
         smoothed = smoothed if transform == "none" else f"{smoothed}, on that scale"
         widths.insert(0, f"{words.number(float(ds['response_bandwidth']))} ({smoothed})")
     origin = "as given" if settings["bandwidths"] is not None else "tuned" if settings["tune"] else ""
+    share = diagnostics.get("classifier_share")
+    plain = "kernel alone" if share else "unadjusted"
     scores = ", ".join(
-        f"{score:.3f} ({'unadjusted' if name == 'response' else name})"
+        f"{score:.3f} ({plain if name == 'response' else name})"
         for name, score in diagnostics["log_scores"].items()
     )
     cv, error = float(ds["cv"]), float(ds["cv_std_error"])
     sampled = f" ± {error:.2g}, from {diagnostics['cv_anchors']:,} anchor rows" if error > 0 else ""
     return [
         f"Method {settings['method']}: the {kernel} kernel smooths {what}.",
+        f"It is mixed with classifiers, which get a share of {share:.0%}. They pool multinomial regressions, "
+        "a kernel ridge and boosted trees."
+        if share
+        else "",
         f"Bandwidths{f' ({origin})' if origin else ''}: {', '.join(widths)}." if widths else "",
         f"Cross-validated log score (higher is better): {scores}." if scores else "",
         f"Cross-validation criterion (lower is better): {cv:.4g}{sampled}.",
