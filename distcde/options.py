@@ -378,12 +378,12 @@ SCREEN = (
 
 FIT_DENSITY = (
     DATA,
-    column(
+    columns(
         "response",
-        "The column whose distribution is estimated.",
+        "The column whose distribution is estimated. Two or three get a joint distribution.",
         REQUIRED,
         positional=True,
-        saved_as=str | int,
+        saved_as=str | int | list,
     ),
     EVENT,
     *JOIN,
@@ -426,10 +426,10 @@ FIT_DENSITY = (
         "(low, high) or False",
         'The least and greatest possible response; either may be None. With method="auto" these, `atoms` and '
         "`whole` are inferred, unless `bandwidths` are given. False (off, on the command line) turns off all "
-        "three, and transforms too.",
+        "three, and transforms too. In Python, each of the three may be a dict by response.",
         "bounds or off",
         before=False,
-        saved_as=list | bool | None,
+        saved_as=list | bool | dict | None,
     ),
     Option(
         "atoms",
@@ -438,7 +438,7 @@ FIT_DENSITY = (
         "Up to eight values that have a probability of their own, such as zero spending. An empty list "
         "(none, on the command line) means that there is no such value.",
         "numbers",
-        saved_as=list | None,
+        saved_as=list | dict | None,
     ),
     Option(
         "whole",
@@ -446,7 +446,7 @@ FIT_DENSITY = (
         "bool",
         "Whether only whole numbers can occur. It is inferred, unless `kinds` calls the response continuous.",
         "toggle",
-        saved_as=bool | None,
+        saved_as=bool | dict | None,
     ),
     choice(
         "goal",

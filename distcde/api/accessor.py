@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from distcde.report.plots import Plots
     from distcde.report.summary import Summary
     from distcde.results.fit_dataset import Fit
+    from distcde.results.joint_dataset import JointFit
+    from distcde.results.joint_prediction import JointPrediction
     from distcde.results.prediction import Prediction
 
 
@@ -44,6 +46,23 @@ class Accessor:
 
         return Prediction(self._fit(action), new, observed)
 
+    @property
+    def _is_joint(self) -> bool:
+        return self._ds.attrs.get("result") == "joint"
+
+    def _joint_fit(self, action: str) -> "JointFit":
+        from distcde.results.joint_dataset import read_joint
+
+        return read_joint(self._ds, action)
+
+    def _any_rows(self, action: str, new: Any, observed: bool = False) -> "Prediction | JointPrediction":
+        """For what a joint fit can answer too."""
+        from distcde.results.joint_prediction import JointPrediction
+
+        if self._is_joint:
+            return JointPrediction(self._joint_fit(action), new, observed)
+        return self._rows(action, new, observed)
+
     def _alone(self) -> xr.Dataset:
         """The study itself, if a selection of outcomes has left only one of several."""
         first, *others = each_study(self._ds)
@@ -60,6 +79,8 @@ class Accessor:
     @property
     def selected(self) -> list[Any]:
         """The names of the regressors in use, W included."""
+        if self._is_joint:
+            return self._joint_fit("selected").selected(self._ds)
         ds, *others = each_study(self._ds)
         if others:
             return list(dict.fromkeys(name for each in (ds, *others) for name in each.cde.selected))
@@ -83,7 +104,7 @@ class Accessor:
     @property
     def inputs(self) -> list[Any]:
         """What a fit needs in new rows: those `selected`, and those of its index if it has one."""
-        return self._fit("inputs").inputs
+        return (self._joint_fit if self._is_joint else self._fit)("inputs").inputs
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -95,6 +116,17 @@ class Accessor:
         """Counts, reasons and warnings."""
         return diagnostics_of(self._alone())
 
+    def marginal(self, response: Any) -> xr.Dataset:
+        """From a joint fit: the ordinary fit of one of its responses.
+
+        Parameters
+        ----------
+        response : name
+        """
+        from distcde.results.joint_dataset import marginal
+
+        return marginal(self._ds, response)
+
     def pdf(self, new: Any, y: Any = None, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The density, or a point mass's probability, at each row's response or on the grid `y`.
 
@@ -103,11 +135,12 @@ class Accessor:
         new : table or path
             Rows that hold the columns in `inputs`.
         y : value or list of values, optional
-            By default each row's own response, which `new` must then hold.
+            By default each row's own response, which `new` must then hold. A joint fit takes a dict with
+            the values of each response, which become dims.
         join, on
             As in `distcde.screen`.
         """
-        return self._rows("pdf", joined(new, join, on), observed=y is None).at("pdf", y)
+        return self._any_rows("pdf", joined(new, join, on), observed=y is None).at("pdf", y)
 
     def logpdf(self, new: Any, y: Any = None, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The log of `pdf`, which stays finite far into Gaussian tails.
@@ -117,11 +150,12 @@ class Accessor:
         new : table or path
             Rows that hold the columns in `inputs`.
         y : value or list of values, optional
-            By default each row's own response, which `new` must then hold.
+            By default each row's own response, which `new` must then hold. A joint fit takes a dict with
+            the values of each response, which become dims.
         join, on
             As in `distcde.screen`.
         """
-        return self._rows("logpdf", joined(new, join, on), observed=y is None).at("logpdf", y)
+        return self._any_rows("logpdf", joined(new, join, on), observed=y is None).at("logpdf", y)
 
     def cdf(self, new: Any, y: Any = None, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The distribution function at each row's response, or on the grid `y`.
@@ -169,6 +203,8 @@ class Accessor:
     def mean(self, new: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The conditional mean. That of a censored time is restricted to its follow-up.
 
+        A joint fit gives that of each `marginal`, along the dim `response`.
+
         Parameters
         ----------
         new : table or path
@@ -176,10 +212,10 @@ class Accessor:
         join, on
             As in `distcde.screen`.
         """
-        return self._rows("mean", joined(new, join, on)).mean()
+        return self._any_rows("mean", joined(new, join, on)).mean()
 
     def sample(self, new: Any, size: int, seed: int = 0, *, join: Any = None, on: Any = None) -> xr.DataArray:
-        """`size` draws for each row, along the dim `draw`.
+        """`size` draws for each row, along the dim `draw`; from a joint fit, also along `response`.
 
         Parameters
         ----------
@@ -191,7 +227,7 @@ class Accessor:
             As in `distcde.screen`.
         """
         size, seed = whole_number("size", size, 1), whole_number("seed", seed, 0)
-        return self._rows("sample", joined(new, join, on)).sample(size, seed)
+        return self._any_rows("sample", joined(new, join, on)).sample(size, seed)
 
     def probability(self, new: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """The probability of each level of a discrete response, along the dim `level`.
@@ -292,12 +328,14 @@ class Accessor:
         join, on
             As in `distcde.screen`.
         """
+        from distcde.results.joint_prediction import JointTablePrediction
         from distcde.results.prediction_request import PredictionRequest as Wanted
         from distcde.results.table_prediction import TablePrediction
 
-        return TablePrediction(
-            self._fit("predict"), joined(new, join, on), keep, Wanted.checked(wanted)
-        ).write(output)
+        asked = joined(new, join, on), keep, Wanted.checked(wanted)
+        if self._is_joint:
+            return JointTablePrediction(self._joint_fit("predict"), *asked).write(output)
+        return TablePrediction(self._fit("predict"), *asked).write(output)
 
     def refit(self, data: Any, **changes: Any) -> xr.Dataset:
         """The same model on other rows: this fit's columns and options, tuned anew, with no selection.
@@ -326,7 +364,8 @@ class Accessor:
 
         It gives `log_score`, `cde_loss`, `crps`, `pinball`, `coverage` and `pit`. `.cde.plot.pit()` on the
         result draws the PIT plot. A censored time has `brier`, `integrated_brier`, `concordance` and
-        `event_ratio` in place of the three losses.
+        `event_ratio` in place of the three losses. A joint fit has `log_score` and
+        `independent_log_score`.
 
         Parameters
         ----------
@@ -342,8 +381,10 @@ class Accessor:
             As in `distcde.screen`.
         """
         from distcde.results.evaluation import evaluate
+        from distcde.results.prediction import Prediction
 
-        return evaluate(self._rows("evaluate", joined(new, join, on), observed=True), levels, seed, quantiles)
+        rows = self._any_rows("evaluate", joined(new, join, on), observed=True)
+        return evaluate(rows, levels, seed, quantiles) if isinstance(rows, Prediction) else rows.evaluate()
 
     def effect(self, new: Any, *, join: Any = None, on: Any = None) -> xr.DataArray:
         """From `estimate_cate`: the average effect on rows like each of these, by outcome and statistic.

@@ -1,21 +1,25 @@
 """`fit_density`: screen, refine and estimate."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
+from distcde.api.joint_fit import SHAPE_OPTIONS, fit_joint
 from distcde.api.public_function import public_function
 from distcde.api.shared_options import (
     ROW_ROLES,
     checked_bandwidths,
     checked_relatedness,
+    drawn_from,
     response_record,
     response_sample,
     response_settings,
 )
+from distcde.data.column import Encoding
 from distcde.data.joining import joined
 from distcde.data.missing_codes import checked_codes, with_codes
 from distcde.data.sources.opening import open_table
@@ -24,14 +28,16 @@ from distcde.density.families import family_of
 from distcde.density.final_estimate import DensityPlan, estimate_density
 from distcde.density.fit_diagnostics import better_forecast, poor_bandwidths
 from distcde.density.forecast import DensityModel, best_forecast
+from distcde.density.joint_estimate import ResponseFit
 from distcde.density.shape_options import ShapeOptions, level_warnings, support_of
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.option_checks import flag, whole_number
 from distcde.options import FIT_DENSITY
 from distcde.results.fit_dataset import fit_dataset, read_fit
+from distcde.results.joint_dataset import marginal, read_joint, response_place
 from distcde.results.variables import Contents, diagnostics_of, settings_of, text_array
-from distcde.selection.corrected_ranking import Ranker
+from distcde.selection.corrected_ranking import Ranker, Relatedness
 from distcde.selection.corrected_selection import select_corrected
 from distcde.selection.declared_rows import Declared, declare_rows, event_facts
 from distcde.selection.diagnostics import RankingDiagnostics
@@ -43,6 +49,11 @@ from distcde.selection.verdict import Selection
 
 # Each is a whole selection, so a number beyond this is taken for a mistake.
 _MOST_RESAMPLES = 10_000
+# The settings that `refit` keeps as they are.
+_CARRIED = (
+    *("method", "kernel", "anchors", "reference", "missing", "seed", "bandwidths", "event", *ROW_ROLES),
+    *("missing_codes", "max_rows", "rho_constant", "relatedness"),
+)
 
 
 def _checked_resamples(resamples: Any) -> int | None:
@@ -58,15 +69,9 @@ def _within_max_rows(rows: Declared, seed: int) -> Declared:
     sample = rows.sample
     if not sample.tall:
         return rows
-    note = (
-        f"The model was fitted to a random {sample.max_rows:,} of the {sample.n:,} rows. To use more, at a "
-        "cost in time and memory, raise `max_rows`."
-    )
-    by_default = sample.chosen["max_rows"] is None
-    warnings = [*rows.warnings, note] if by_default else rows.warnings
     drawn = sample.thinned(seed, rows.response)[1]
-    facts = rows.facts | event_facts(drawn.roles["response"][0]) | {"drawn_from": sample.n}
-    return Declared(drawn, facts, warnings)
+    facts = rows.facts | event_facts(drawn.roles["response"][0])
+    return drawn_from(Declared(drawn, facts, rows.warnings), sample)
 
 
 def _select(ranker: Ranker, rows: Declared) -> Steps[tuple[Declared, Selection, RankingDiagnostics]]:
@@ -137,6 +142,102 @@ def _refuse_beside_bandwidths(options: Mapping[str, Any]) -> None:
             )
 
 
+@dataclass(frozen=True)
+class _FitCall:
+    """The checked options, which apply to each response."""
+
+    options: Mapping[str, Any]
+    settings: Settings
+    bandwidths: dict[str, float] | None
+    resamples: int | None
+    missing_codes: Any
+    relatedness: Relatedness
+    tune: bool
+    adjust: bool
+
+    @classmethod
+    def checked(cls, options: Mapping[str, Any]) -> "_FitCall":
+        settings = response_settings(options)
+        bandwidths = checked_bandwidths(options["bandwidths"])
+        resamples = _checked_resamples(options["resamples"])
+        missing_codes = checked_codes(options["missing_codes"])
+        relatedness = checked_relatedness(options, settings)
+        if bandwidths is not None:
+            _refuse_beside_bandwidths(options)
+        automatic = settings.method.tunes and bandwidths is None
+        tune, adjust = _tune_and_adjust(automatic, options["tune"], options["adjust"])
+        call = cls(options, settings, bandwidths, resamples, missing_codes, relatedness, tune, adjust)
+        by_response = [options[key] for key in SHAPE_OPTIONS if isinstance(options[key], Mapping)]
+        for name in (None, *(name for each in by_response for name in each)):
+            call.shape(name)
+        if options["goal"] == "predict" and not tune:
+            raise InputError(
+                'goal="predict" compares tuned models. Remove tune=False or, with method="paper", give '
+                "tune=True."
+            )
+        return call
+
+    def _own(self, option: str, response: Any) -> Any:
+        """An option that is either the same for every response, or a mapping from their names."""
+        value = self.options[option]
+        if not isinstance(value, Mapping):
+            return value
+        return {str(name): each for name, each in value.items()}.get(str(response))
+
+    def shape(self, response: Any) -> ShapeOptions:
+        bounds, atoms, whole = (self._own(option, response) for option in SHAPE_OPTIONS)
+        return ShapeOptions.checked(
+            bounds, atoms, whole, self.settings.method.tunes and self.bandwidths is None
+        )
+
+    def fit(self, runner: Runner, rows: Declared) -> tuple[ResponseFit, xr.Dataset]:
+        settings, bandwidths, goal = self.settings, self.bandwidths, self.options["goal"]
+        selects, name = bandwidths is None, rows.response.name
+        shape, declared_kind = self.shape(name), rows.sample.declared.get(name)
+        censored = rows.response.seen is not None
+        support = None if censored else support_of(rows.response, shape, declared_kind)
+        rows = _within_max_rows(rows, settings.seed)
+        response = rows.response
+        family = family_of(response, support)
+        reshape = (shape.infer or shape.declares) and not response.encoding.dates
+        plan = DensityPlan(family, self.tune, self.adjust and not censored, reshape)
+        if self.resamples:
+            require_halves(rows.sample)
+
+        ranker = Ranker(runner, settings, self.relatedness, {})
+        steps = _select(ranker, rows) if bandwidths is None else _take_as_given(ranker, rows, bandwidths)
+        rows, selection, checked = follow(runner, steps)
+        sample = rows.sample
+        model = DensityModel(selection, estimate_density(runner, sample, selection, settings, plan))
+        if goal == "predict":
+            model = best_forecast(runner, sample, model, settings, plan)
+
+        diagnosed = _diagnose(runner, rows, checked, model, settings, goal, selects)
+        if not selects:
+            diagnosed.diagnostics["warnings"] += poor_bandwidths(runner, sample, selection, settings)
+        if family.support is None:
+            diagnosed.diagnostics["warnings"] += level_warnings(response, declared_kind)
+        if self.resamples:
+            frequencies = follow(runner, selection_frequency(runner, sample, settings, self.resamples))
+            diagnosed.values["selection_frequency"] = frequencies
+        record = response_record(
+            settings,
+            sample,
+            bandwidths=bandwidths,
+            refine=settings.refine if selects else "none",
+            tune=plan.tune,
+            adjust=plan.adjust,
+            bounds=False if self._own("bounds", name) is False else shape.bounds,
+            atoms=shape.atoms,
+            whole=shape.whole,
+            goal=goal,
+            resamples=self.resamples,
+            missing_codes=self.missing_codes,
+            relatedness=self.relatedness,
+        )
+        return ResponseFit(sample, plan, model), fit_dataset(runner, sample, family, model, diagnosed, record)
+
+
 @public_function(FIT_DENSITY)
 def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
     """Select the covariates that the response depends on, and estimate its distribution given them.
@@ -161,6 +262,11 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
     With `event`, ``S(t | x) = exp(−Σ r(x, tₖ) aₖ)`` over the times tₖ ≤ t of events, where the relative risk
     r is such a stack and a is a product-limit baseline. It is known only up to the end of follow-up.
 
+    Two or three responses get such a fit each, and ``f(y | x) = c(F(y | x) | x)·Πⱼ fⱼ(yⱼ | x)``, where the
+    copula c has covariates of its own. Where it fits clearly better, that is mixed with chains such as
+    ``f(y₁ | x)·f(y₂ | y₁, x)``, in every order. The result has `selected`, `moves_margin`,
+    `moves_dependence`, `dependence_p_value`, `rank_correlation` and `log_score`.
+
     Examples
     --------
     >>> import distcde
@@ -171,97 +277,36 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
     >>> fit.cde.quantile(data.head(3), [0.05, 0.95]).shape
     (3, 2)
     """
-    settings = response_settings(options)
-    bandwidths = checked_bandwidths(options["bandwidths"])
-    resamples = _checked_resamples(options["resamples"])
-    missing_codes = checked_codes(options["missing_codes"])
-    relatedness = checked_relatedness(options, settings)
-    goal = options["goal"]
-    selects = bandwidths is None
-    if not selects:
-        _refuse_beside_bandwidths(options)
-    automatic = settings.method.tunes and selects
-    tune, adjust = _tune_and_adjust(automatic, options["tune"], options["adjust"])
-    shape = ShapeOptions.checked(options["bounds"], options["atoms"], options["whole"], infer=automatic)
-    if goal == "predict" and not tune:
-        raise InputError(
-            'goal="predict" compares tuned models. Remove tune=False or, with method="paper", give tune=True.'
-        )
-
+    call = _FitCall.checked(options)
     with Runner(options["progress"], options["checkpoint"]) as runner:
-        sample = response_sample(runner, options, missing_codes)
-        rows = follow(runner, declare_rows(sample, sample.roles["response"][0]))
-        declared_kind = sample.declared.get(rows.response.name)
-        censored = rows.response.seen is not None
-        adjust = adjust and not censored
-        support = None if censored else support_of(rows.response, shape, declared_kind)
-        rows = _within_max_rows(rows, settings.seed)
-        sample, response = rows.sample, rows.response
-        family = family_of(response, support)
-        reshape = (shape.infer or shape.declares) and not response.encoding.dates
-        plan = DensityPlan(family, tune, adjust, reshape)
-        if resamples:
-            require_halves(sample)
-
-        ranker = Ranker(runner, settings, relatedness, {})
-        steps = _select(ranker, rows) if bandwidths is None else _take_as_given(ranker, rows, bandwidths)
-        rows, selection, checked = follow(runner, steps)
-        sample = rows.sample
-        model = DensityModel(selection, estimate_density(runner, sample, selection, settings, plan))
-        if goal == "predict":
-            model = best_forecast(runner, sample, model, settings, plan)
-
-        diagnosed = _diagnose(runner, rows, checked, model, settings, goal, selects)
-        if not selects:
-            diagnosed.diagnostics["warnings"] += poor_bandwidths(runner, sample, selection, settings)
-        if family.support is None:
-            diagnosed.diagnostics["warnings"] += level_warnings(response, declared_kind)
-        if resamples:
-            frequencies = follow(runner, selection_frequency(runner, sample, settings, resamples))
-            diagnosed.values["selection_frequency"] = frequencies
-        record = response_record(
-            settings,
-            sample,
-            bandwidths=bandwidths,
-            refine=settings.refine if selects else "none",
-            tune=tune,
-            adjust=adjust,
-            bounds=False if options["bounds"] is False else shape.bounds,
-            atoms=shape.atoms,
-            whole=shape.whole,
-            goal=goal,
-            resamples=resamples,
-            missing_codes=missing_codes,
-            relatedness=relatedness,
-        )
-        return fit_dataset(runner, sample, family, model, diagnosed, record)
+        sample = response_sample(runner, options, call.missing_codes)
+        responses = sample.roles["response"]
+        for option in SHAPE_OPTIONS:
+            for name in options[option] if isinstance(options[option], Mapping) else ():
+                response_place([each.name for each in responses], option, name)
+        if len(responses) > 1:
+            return fit_joint(runner, sample, options, call.settings, partial(call.fit, runner))
+        return call.fit(runner, follow(runner, declare_rows(sample, responses[0])))[1]
 
 
 def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
-    fit = read_fit(ds, "refit")
     settings = settings_of(ds)
-    facts = diagnostics_of(ds)
-    carried = (
-        "method",
-        "kernel",
-        "anchors",
-        "reference",
-        "missing",
-        "seed",
-        "bandwidths",
-        "event",
-        *ROW_ROLES,
-    )
-    options = {
-        key: settings[key] for key in (*carried, "missing_codes", "max_rows", "rho_constant", "relatedness")
-    }
-    forecasts = fit.index or facts.get("extra_columns")
-    direct = settings["given"] if forecasts else fit.inputs
-    options.update(given=direct, covariates=[name for name in fit.inputs if name not in direct])
+    if ds.attrs["result"] == "joint":
+        joint = read_joint(ds, "refit")
+        margins = [marginal(ds, name) for name in joint.names]
+        inputs, predictors, indexed = joint.inputs, joint.regressors.predictors, bool(joint.indices)
+        responses = [joint.margins[each].response.encoding for each in joint.order]
+    else:
+        fit, margins = read_fit(ds, "refit"), [ds]
+        inputs, predictors, indexed = fit.inputs, fit.predictors, bool(fit.index)
+        responses = [fit.response.encoding]
+    names = [each.name for each in responses]
+    options = {key: settings[key] for key in _CARRIED}
+    forecasts = indexed or any(diagnostics_of(each).get("extra_columns") for each in margins)
+    direct = settings["given"] if forecasts else inputs
+    options.update(given=direct, covariates=[name for name in inputs if name not in direct])
     options["kinds"] = {
-        each.name: each.kind.label
-        for each in (*fit.predictors, fit.response.encoding)
-        if each.name in (*direct, fit.response.name)
+        each.name: each.kind.label for each in (*predictors, *responses) if each.name in (*direct, *names)
     }
     if settings["bandwidths"] is None:
         options.update(
@@ -270,9 +315,14 @@ def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
     changes = dict(changes)
     data = joined(data, changes.pop("join", None), changes.pop("on", None))
     if isinstance(settings["missing_codes"], dict):  # they may name columns that are no longer needed
-        data = with_codes(open_table(data, [fit.response.name]), options.pop("missing_codes"))
-    if settings["bounds"] is False or "bounds" not in facts or fit.response.encoding.dates:
-        options.update(bounds=False)
-    else:
-        options.update({key: facts[key] for key in ("bounds", "atoms", "whole")})
-    return fit_density(data, fit.response.name, **options | changes)
+        data = with_codes(open_table(data, names), options.pop("missing_codes"))
+    shapes = {each.name: _found_shape(margin, each) for each, margin in zip(responses, margins, strict=True)}
+    options.update({key: {name: shape.get(key) for name, shape in shapes.items()} for key in SHAPE_OPTIONS})
+    return fit_density(data, names if names[1:] else names[0], **options | changes)
+
+
+def _found_shape(fit: xr.Dataset, response: Encoding) -> dict[str, Any]:
+    facts = diagnostics_of(fit)
+    if settings_of(fit)["bounds"] is False or "bounds" not in facts or response.dates:
+        return {"bounds": False}
+    return {key: facts[key] for key in SHAPE_OPTIONS}

@@ -119,7 +119,7 @@ def screen(options: Mapping[str, Any]) -> xr.Dataset:
     leading = _checked_leading(options["leading"], settings)
     relatedness = checked_relatedness(options, settings)
     with Runner(options["progress"], options["checkpoint"]) as runner:
-        sample = response_sample(runner, options, missing_codes, screening=True)
+        sample = response_sample(runner, options, missing_codes)
         if not sample.names:
             raise InputError("There is no covariate to screen: every column has another role or is excluded.")
         if not len(sample.usable):

@@ -18,6 +18,7 @@ from distcde.errors import DistcdeWarning, InputError
 from distcde.option_checks import flag, is_number, whole_number
 from distcde.options import ROW_DESIGN
 from distcde.selection.corrected_ranking import Relatedness
+from distcde.selection.declared_rows import Declared
 from distcde.selection.methods import METHODS
 from distcde.selection.settings import MAX_POOL, Settings
 
@@ -119,9 +120,7 @@ def checked_relatedness(options: Mapping[str, Any], settings: Settings) -> Relat
     return bool(relatedness)
 
 
-def response_sample(
-    runner: Runner, options: Mapping[str, Any], missing_codes: Any, screening: bool = False
-) -> Sample:
+def response_sample(runner: Runner, options: Mapping[str, Any], missing_codes: Any) -> Sample:
     """Read the data of `screen` or `fit_density`."""
     sample = prepare(
         runner,
@@ -132,10 +131,20 @@ def response_sample(
         kinds=options["kinds"],
         missing=options["missing"],
         missing_codes=missing_codes,
-        screening=screening,
+        screening=True,
         max_rows=options["max_rows"],
     )
     return with_events(sample, options)
+
+
+def drawn_from(rows: Declared, whole: Sample) -> Declared:
+    """These rows, with the fact that they are a random part of the `whole`."""
+    note = (
+        f"The model was fitted to a random {whole.max_rows:,} of the {whole.n:,} rows. To use more, at a "
+        "cost in time and memory, raise `max_rows`."
+    )
+    warnings = [*rows.warnings, note] if whole.chosen["max_rows"] is None else rows.warnings
+    return Declared(rows.sample, rows.facts | {"drawn_from": whole.n}, warnings)
 
 
 def checked_bandwidths(bandwidths: Any) -> dict[str, float] | None:

@@ -152,8 +152,11 @@ def density(file: str, **options: Any) -> None:
     Examples:
       distcde density homes.csv --response price --given area --output fit.nc
       distcde density births.dta --response low --kinds race=unordered --report fit.html
+      distcde density patients.csv --response systolic --response diastolic --output joint.nc
       distcde density tall.parquet --response y --workers 4 --memory-limit 2GB --output fit.nc
     """
     from distcde.api.fit_density import fit_density
 
+    responses = options["response"]
+    options["response"] = list(responses) if responses[1:] else responses[0]
     analyse(fit_density, file, options)

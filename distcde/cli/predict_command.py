@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import click
@@ -12,6 +12,22 @@ from distcde.cli.cluster_flags import chosen_cluster, cluster_options
 from distcde.cli.messages import say
 from distcde.cli.output import print_json
 from distcde.errors import InputError
+
+
+def _by_response(pairs: Sequence[str], responses: Sequence[Any]) -> dict[Any, list[str]]:
+    """A name may itself hold an equals sign, so each pair goes to the longest name that it starts with."""
+    grid: dict[Any, list[str]] = {}
+    for pair in pairs:
+        matches = [name for name in responses if pair.startswith(f"{name}=")]
+        if not matches:
+            raise InputError(
+                f"For a joint fit, --y takes RESPONSE=VALUE, such as {responses[0]}=1, not {pair!r}."
+            )
+        name = max(matches, key=lambda each: len(str(each)))
+        grid.setdefault(name, []).append(pair.removeprefix(f"{name}="))
+    if grid and (lacking := [name for name in responses if name not in grid]):
+        raise InputError(f"--y needs a value of every response. Add --y {lacking[0]}=VALUE.")
+    return grid
 
 
 @click.command(short_help="Apply a saved fit to new rows.")
@@ -27,7 +43,13 @@ from distcde.errors import InputError
 @shared.switch("--logpdf", "Its logarithm.")
 @shared.switch("--cdf", "The distribution function there.")
 @shared.switch("--survival", "The chance of exceeding it.")
-@click.option("--y", metavar="VALUE", multiple=True, help="A value of the response. Repeat for a grid.")
+@click.option(
+    "--y",
+    metavar="VALUE",
+    multiple=True,
+    help="A value of the response; for a joint fit, RESPONSE=VALUE. Repeat for a grid.",
+)
+@shared.column("--marginal", "From a joint fit, predict this response alone.")
 @click.option("--sample", type=click.IntRange(1), metavar="N", help="N random draws for each row.")
 @click.option("--seed", type=int, default=0, metavar="N", help="Of the draws. Default: 0.")
 @shared.column("--keep", "Copy this column of NEW, such as an id, into the output.", multiple=True)
@@ -43,17 +65,20 @@ def predict(
     By default: the mean and the 5%, 50% and 95% quantiles or, for a discrete response, the probability
     of each level; for a censored time, survival at three times. Columns are matched by name. NEW may be
     larger than memory. From a result of `distcde cate`, each row gets its effect, with a standard error and
-    an interval.
+    an interval. A joint fit gives each response's mean, and takes --pdf, --logpdf and --sample.
 
     \b
     Examples:
       distcde predict fit.nc new.csv --keep id --output predictions.csv
       distcde predict fit.nc new.csv --quantile 0.1 --quantile 0.9
       distcde predict fit.nc new.csv --cdf --y 100 --y 250
+      distcde predict joint.nc new.csv --marginal systolic --interval 0.9
       distcde predict fit.nc tall.parquet --interval 0.9 --workers 4 --output intervals.parquet
     """
     from distcde.api.storage import load
     from distcde.results.fit_dataset import read_fit
+    from distcde.results.joint_dataset import read_joint
+    from distcde.results.joint_prediction import JointTablePrediction
     from distcde.results.prediction_request import PredictionRequest
     from distcde.results.table_answers import TableAnswers, check_output
     from distcde.results.table_effects import TableEffects
@@ -66,12 +91,19 @@ def predict(
     )
     if output is not None:
         check_output(output, [fit, new, *options["join"]])
-    if (loaded := load(fit)).attrs["result"] == "cate":
+    loaded = load(fit)
+    if options["marginal"] is not None:
+        loaded = loaded.cde.marginal(options["marginal"])
+    if loaded.attrs["result"] == "cate":
         if asked := [
             each.name for each in fields(PredictionRequest) if options[each.name] not in (None, (), 0)
         ]:
             raise InputError(f"--{asked[0]} needs a fit of `distcde density`. Leave it out to get effects.")
         work: TableAnswers = TableEffects(loaded, shared.data_file(new, options), keep)
+    elif loaded.attrs["result"] == "joint":
+        joint = read_joint(loaded, "predict")
+        request = replace(request, y=_by_response(options["y"], joint.names) or None)
+        work = JointTablePrediction(joint, shared.data_file(new, options), keep, request)
     else:
         work = TablePrediction(read_fit(loaded, "predict"), shared.data_file(new, options), keep, request)
     with chosen_cluster(options):

@@ -16,6 +16,7 @@ from distcde.report.estimand import estimand_of
 from distcde.report.plots import (
     along_plots,
     density_plots,
+    joint_plots,
     p_value_plots,
     selection_plots,
 )
@@ -24,6 +25,7 @@ from distcde.report.plots.effect_plots import Drawing
 from distcde.report.reading import result_kind
 from distcde.report.summary import summarize
 from distcde.report.summary.document import STYLE, as_html
+from distcde.results.joint_dataset import marginal
 from distcde.results.outcome_rows import each_study
 from distcde.results.screen_dataset import each_response
 from distcde.results.variables import settings_of
@@ -109,6 +111,14 @@ def _plots(ds: xr.Dataset) -> Iterator[tuple[Axes, str]]:
             along_plots.profile(ds, off_screen, slope=True),
             "Where the band leaves zero, the sign is clear.",
         )
+        return
+    if kind == "joint":
+        yield from joint_plots.figures(ds, off_screen)
+        for name in settings_of(ds)["response"]:
+            yield (
+                density_plots.curves(marginal(ds, name), off_screen),
+                "One response by itself, at a few rows.",
+            )
         return
     if kind in ESTIMANDS:
         estimand = estimand_of(ds)

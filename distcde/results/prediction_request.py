@@ -20,6 +20,10 @@ _SWITCHES = ("mean", "probability", "mass", *_AT_POINTS)
 _DEFAULT_QUANTILES = (0.05, 0.5, 0.95)
 
 
+def _listed(values: Any) -> list[Any]:
+    return list(np.atleast_1d(np.asarray(values, dtype=object)))
+
+
 @dataclass(frozen=True)
 class PredictionRequest:
     """The options of `cde.predict`, which say what each new row is to get."""
@@ -55,8 +59,10 @@ class PredictionRequest:
             checked["quantile"] = np.atleast_1d(checked_quantiles("quantile", asked.quantile))
         if asked.interval is not None:
             checked["interval"] = checked_level("interval", asked.interval)
-        if asked.y is not None:
-            checked["y"] = list(np.atleast_1d(np.asarray(asked.y, dtype=object)))
+        if isinstance(asked.y, Mapping):  # for a joint fit
+            checked["y"] = {name: _listed(each) for name, each in asked.y.items()}
+        elif asked.y is not None:
+            checked["y"] = _listed(asked.y)
         if asked.sample is not None:
             checked["sample"] = whole_number("sample", asked.sample, 1)
         checked["seed"] = whole_number("seed", asked.seed, 0)

@@ -10,7 +10,7 @@ from distcde.registry import ESTIMANDS
 _RESPONSE_KIND = Option(
     "response_kind", None, "str or list", "The kind of each response.", None, saved_as=str | list
 )
-_OF_A_RESPONSE = {"screen": SCREEN, "fit": FIT_DENSITY}
+_OF_A_RESPONSE = {"screen": SCREEN, "fit": FIT_DENSITY, "joint": FIT_DENSITY}
 
 
 def schema_of(result: str) -> dict[str, Option]:

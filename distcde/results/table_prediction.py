@@ -23,6 +23,13 @@ _BYTES_PER_CELL = 160
 _SECONDS_PER_BLOCK = 10
 
 
+def block_height(runner: Runner, blocks: RowBlocks, seconds_per_row: float, width: int) -> int:
+    """The rows in a block, if each has `width` cells besides those that are kept."""
+    seconds = seconds_per_row * blocks.n
+    tasks = max(min(task_count(runner, seconds), 3 * runner.cores), int(seconds / _SECONDS_PER_BLOCK))
+    return min(-(-blocks.n // tasks), runner.memory // (_BYTES_PER_CELL * (width + len(blocks.kept))))
+
+
 @dataclass(frozen=True)
 class _BlockPredictor(BlockAnswers):
     noun = "predictions"
@@ -54,10 +61,8 @@ class TablePrediction(TableAnswers):
             interval = calibrate(runner, fit, request.interval, request.shortest)
         width = (request.sample or 0) + len(request.y or ()) * 3 + np.size(request.quantile) + 8
         width += len(fit.family.masses()) * (request.mass + request.probability)
-        seconds = row_seconds(fit.model, width) * blocks.n
-        tasks = max(min(task_count(runner, seconds), 3 * runner.cores), int(seconds / _SECONDS_PER_BLOCK))
-        fitting = runner.memory // (_BYTES_PER_CELL * (width + len(self._needed) + len(blocks.kept)))
-        return _BlockPredictor(blocks.kept, fit, request, interval), min(-(-blocks.n // tasks), fitting)
+        height = block_height(runner, blocks, row_seconds(fit.model, width), width + len(self._needed))
+        return _BlockPredictor(blocks.kept, fit, request, interval), height
 
     def _warnings(self, unusual: UnusualRows) -> list[str]:
         return unusual.warnings(self._fit)

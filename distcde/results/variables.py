@@ -25,9 +25,10 @@ from distcde.version import __version__
 FORMAT_VERSION = 7
 ROLES_FORMAT = 6
 CENSORING_FORMAT = 7
+JOINT_FORMAT = 8
 ROLES = ("neither", "treatment only", "outcome only", "both", "set aside")
 # The function that makes each kind of result.
-RESULTS = {"screen": "screen", "fit": "fit_density"} | {
+RESULTS = {"screen": "screen", "fit": "fit_density", "joint": "fit_density"} | {
     name: each.function for name, each in ESTIMANDS.items()
 }
 
@@ -151,6 +152,13 @@ def assemble(
     )
 
 
+def for_one_response(action: str, responses: Sequence[Name]) -> InputError:
+    return InputError(
+        f"{action} is for one response, and this is a joint fit of {len(responses)}. Choose one with "
+        f".cde.marginal({responses[0]!r}), or on the command line with --marginal."
+    )
+
+
 def require_result(ds: xr.Dataset, *wanted: str, action: str = "This") -> str:
     """Which result `ds` is, if it is one of those `wanted` (by default any)."""
     result = ds.attrs.get("result")
@@ -159,6 +167,8 @@ def require_result(ds: xr.Dataset, *wanted: str, action: str = "This") -> str:
             "This Dataset is no distcde result, or has lost its attributes, as it can in arithmetic or a "
             "merge. Use the Dataset as distcde returned it."
         )
+    if result == "joint" and "fit" in wanted and result not in wanted:
+        raise for_one_response(action, settings_of(ds)["response"])
     if wanted and result not in wanted:
         makers = " or ".join(dict.fromkeys(RESULTS[each] for each in wanted))
         maker = RESULTS[result] + (" with several arms" if result == "arms" else "")

@@ -41,10 +41,8 @@ def test_each_response_gets_what_it_would_alone(frame, method, tmp_path):
         both.cde.plot.screening()
 
 
-def test_a_list_of_one_keeps_the_dim_and_a_density_takes_no_list(frame):
+def test_a_list_of_one_keeps_the_dim(frame):
     assert screen(frame, ["y"]).sizes["response"] == 1
-    with pytest.raises(distcde.InputError, match="takes one column"):
-        distcde.fit_density(frame, ["y", "w"])
     with pytest.raises(distcde.InputError, match="names no column"):
         screen(frame, [])
     with pytest.raises(distcde.InputError, match="only `screen`"):

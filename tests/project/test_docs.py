@@ -15,6 +15,7 @@ from distcde.effects.diagnostics.diagnostic import KINDS
 from distcde.registry import ESTIMANDS
 from distcde.results.effect_contents import COMMON
 from distcde.results.fit_dataset import FIT
+from distcde.results.joint_dataset import JOINT
 from distcde.results.stored_hazard import HAZARD
 from distcde.results.stored_model import MODEL
 from distcde.results.variables import RESULTS, SHARED
@@ -65,6 +66,7 @@ def test_the_reference_names_every_option_method_and_variable():
         *FIT,
         *MODEL,
         *HAZARD,
+        *JOINT,
         *COMMON,
         *distcde.__all__,
     } - quoted == set()

@@ -14,6 +14,7 @@ from distcde.report.estimand import estimand_of
 from distcde.report.plots import (
     along_plots,
     density_plots,
+    joint_plots,
     p_value_plots,
     selection_plots,
     study_plots,
@@ -27,7 +28,7 @@ from distcde.results.outcome_rows import study_of
 from distcde.results.prediction import Prediction
 from distcde.results.profiles import profile
 from distcde.results.screen_dataset import each_response
-from distcde.results.variables import require_result
+from distcde.results.variables import for_one_response, require_result, settings_of
 
 
 class Plots:
@@ -42,6 +43,8 @@ class Plots:
         if result_kind(self._ds) == "profile":
             raise InputError(f"A profile has only plot.profile(). Call plot.{plot}() on the fit itself.")
         require_result(self._ds, *wanted, action=f"plot.{plot}()")
+        if ranked and self._ds.attrs["result"] == "joint":
+            raise for_one_response(f"plot.{plot}()", settings_of(self._ds)["response"])
         if ranked and "rho" not in self._ds:
             raise InputError(
                 f"plot.{plot}() needs a ranking of the covariates, which this result does not hold."
@@ -103,11 +106,16 @@ class Plots:
         along: Any = None,
         at: Mapping[Any, Any] | None = None,
         levels: float | Sequence[float] | None = None,
+        responses: Sequence[Any] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Density curves, or with `along` a quantile fan. A discrete response shows probabilities.
 
         A censored time shows survival curves, or with `along` the chance of outliving three times.
+
+        A joint fit shows contours of two responses, at the rows or at a low, middle and high value of
+        `along`; by default the covariate that most clearly moves their dependence. Where a response has
+        levels or point masses, or there are three, it shows draws.
 
         Parameters
         ----------
@@ -118,10 +126,19 @@ class Plots:
         at : dict, optional
             Values for the other regressors of a fan; by default their medians or commonest levels.
         levels : float or list of float, optional
-            The fan's central intervals; by default 0.5 and 0.9.
+            The fan's central intervals; by default 0.5 and 0.9. For a joint fit, the probability inside
+            each contour.
+        responses : two names, optional
+            Those of a joint fit to put on the axes; by default the first two.
         ax : matplotlib Axes, optional
         """
-        ds = self._result("density", "fit")
+        ds = self._result("density", "fit", "joint")
+        if ds.attrs["result"] == "joint":
+            return joint_plots.density(ds, canvas_on(ax), new, along, at, levels, responses)
+        if responses is not None:
+            raise InputError(
+                "`responses` picks the axes of a joint fit, and this has one response. Remove it."
+            )
         if along is None and (at is not None or levels is not None):
             raise InputError("`at` and `levels` shape a quantile fan. Name its regressor with `along`.")
         if along is None:

@@ -29,7 +29,7 @@ _FAN_POINTS, _MOST_DOTS = 60, 2000
 _TITLE_WIDTH = 56
 
 
-def _held_row(fit: Fit, varied: int, at: Any) -> Floats:
+def held_row(fit: Fit, varied: int, at: Any) -> Floats:
     """The median of each ordered column and the commonest level of the others, unless `at` says otherwise."""
     row = np.quantile(fit.x, 0.5, axis=0, method="inverted_cdf")
     for place, encoding in enumerate(fit.predictors):
@@ -67,7 +67,7 @@ def fan(ds: xr.Dataset, canvas: Canvas, along: Any, at: Any = None, levels: Any 
         low, high = (low, high) if low < high else codes[[0, -1]]
         codes = np.linspace(low, high, _FAN_POINTS)
     codes = codes[reading_order(encoding, codes)]
-    x = np.tile(_held_row(fit, varied, at), (len(codes), 1))
+    x = np.tile(held_row(fit, varied, at), (len(codes), 1))
     x[:, varied] = codes
     places = on_axis(encoding, codes) if smooth else np.arange(len(codes))
 

@@ -68,7 +68,7 @@ def curves(ds: xr.Dataset, canvas: Canvas, new: Any = None) -> Axes:
                 f"{rows.n:,}. Pass a few, such as new.head()."
             )
         x, row_labels = rows.x, rows.labels
-    names = [_row_name(fit, *row) for row in zip(x, row_labels, strict=True)]
+    names = [row_name(fit, *row) for row in zip(x, row_labels, strict=True)]
     shades = colormaps["viridis"](np.linspace(0, 0.85, len(x)))
     title = f"{label(response.name)} at {'the new rows' if new is not None else 'rows of the data'}"
     if not fit.predictors:
@@ -189,7 +189,7 @@ def _numbers_of_rows(
     return finish(ax, f"Distribution of {title}", label(fit.response.name), "probability", legend)
 
 
-def _row_name(fit: Fit, x: Floats, row_label: Any) -> str:
+def row_name(fit: Fit, x: Floats, row_label: Any) -> str:
     if not 0 < len(x) <= 2:
         return f"row {label(row_label)}"
     pairs = zip(fit.predictors, x, strict=True)

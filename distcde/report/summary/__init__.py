@@ -32,6 +32,11 @@ def summarize(ds: xr.Dataset, top: int = 10) -> Summary:
         return summarize_evaluation(with_dims(ds))
     if kind == "profile":
         return summarize_profile(with_dims(ds))
+    if kind == "joint":
+        # It reads the model, and so loads libraries that a screen has no need of.
+        from distcde.report.summary.joint_summary import summarize_joint
+
+        return summarize_joint(with_dims(ds), top)
     first, *others = each_study(ds)
     if others:
         return side_by_side(ds, [(each, summarize(each, top)) for each in (first, *others)])

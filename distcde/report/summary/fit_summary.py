@@ -154,9 +154,7 @@ def summarize_fit(ds: xr.Dataset, top: int) -> Summary:
         f"Conditional {'distribution' if counted else 'density'} of {response}",
         [
             _selection_sentence(ds, settings, selected, set(by_text)),
-            _follow_up_sentence(ds, diagnostics)
-            if censored
-            else _support_sentence(ds, settings, diagnostics),
+            _follow_up_sentence(ds, diagnostics) if censored else support_sentence(ds, settings, diagnostics),
             _index_sentence(settings, diagnostics),
             "" if selected or "index" in ds.dims or forecasts else covariates.reach_sentence(diagnostics),
             *covariates.stand_in_sentences(ds),
@@ -184,7 +182,7 @@ def _selection_sentence(ds: xr.Dataset, settings: Record, selected: list[object]
     return text if ds.sizes["predictor"] else f"{text} The estimate is the same for every row."
 
 
-def _support_sentence(ds: xr.Dataset, settings: Record, diagnostics: Record) -> str:
+def support_sentence(ds: xr.Dataset, settings: Record, diagnostics: Record) -> str:
     low, high = (each if each is None else f"{each:,.12g}" for each in diagnostics.get("bounds", [None] * 2))
     found = {}
     if low or high:

@@ -10,6 +10,7 @@ from distcde.report.summary.document import Section, Summary, SummaryTable
 _CALIBRATION_LEVEL = 0.05
 _SCORES = {
     "log_score": "log score",
+    "independent_log_score": "log score if independent",
     "cde_loss": "CDE loss",
     "crps": "CRPS",
     "integrated_brier": "integrated Brier",
@@ -28,7 +29,7 @@ def summarize_evaluation(ds: xr.Dataset) -> Summary:
         "score": [_SCORES[name] for name in names],
         "value": [words.number(*row) for row in frame.to_numpy()],
         "std. error": [words.number(error) for error in frame["std_error"]],
-        "better if": ["higher", *["lower"] * (len(names) - 1)],
+        "better if": ["higher" if name.endswith("log_score") else "lower" for name in names],
     }
     findings = [f"The mean log score is {cells['value'][0]}."]
     sections = [Section("Scores", [SummaryTable("scores", frame, cells, ["score", "better if"])])]
