@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 import distcde.api.accessor  # noqa: F401  (registers `cde`)
-from distcde.api.joint_fit import SHAPE_OPTIONS, fit_joint
+from distcde.api.joint_fit import SHAPE_OPTIONS, fit_joint, refuse_for_joint
 from distcde.api.public_function import public_function
 from distcde.api.shared_options import (
     ROW_ROLES,
@@ -278,6 +278,8 @@ def fit_density(options: Mapping[str, Any]) -> xr.Dataset:
     (3, 2)
     """
     call = _FitCall.checked(options)
+    if isinstance(options["response"], list | tuple) and len(options["response"]) > 1:
+        refuse_for_joint(options)
     with Runner(options["progress"], options["checkpoint"]) as runner:
         sample = response_sample(runner, options, call.missing_codes)
         responses = sample.roles["response"]
@@ -317,8 +319,10 @@ def refit(ds: xr.Dataset, data: Any, changes: Mapping[str, Any]) -> xr.Dataset:
     if isinstance(settings["missing_codes"], dict):  # they may name columns that are no longer needed
         data = with_codes(open_table(data, names), options.pop("missing_codes"))
     shapes = {each.name: _found_shape(margin, each) for each, margin in zip(responses, margins, strict=True)}
+    if len(names) == 1:
+        return fit_density(data, names[0], **options | shapes[names[0]] | changes)
     options.update({key: {name: shape.get(key) for name, shape in shapes.items()} for key in SHAPE_OPTIONS})
-    return fit_density(data, names if names[1:] else names[0], **options | changes)
+    return fit_density(data, names, **options | changes)
 
 
 def _found_shape(fit: xr.Dataset, response: Encoding) -> dict[str, Any]:

@@ -28,18 +28,14 @@ SHAPE_OPTIONS = ("bounds", "atoms", "whole")
 _ROW_FACTS = ("units", "effective_units", "block_length", "adopted", "drawn_from")
 
 
-def _refuse(options: Mapping[str, Any], names: list[Name]) -> None:
-    if len(names) > MOST_RESPONSES:
-        raise InputError(
-            f"`response` takes one column, or two or three for a joint density, but got {listing(names)}."
-        )
+def refuse_for_joint(options: Mapping[str, Any]) -> None:
     reasons = {
-        "event": "A censored time has no joint density with other responses here",
+        "event": "A censored time has no joint density with other responses",
         "bandwidths": "`bandwidths` describe the kernel estimate of one response",
     }
     for option, reason in reasons.items():
         if options[option] is not None:
-            raise InputError(f"{reason}. Remove `{option}`, or fit {listing(names)} one at a time.")
+            raise InputError(f"{reason}. Remove `{option}`, or fit the responses one at a time.")
     if options["method"] == "paper":
         raise InputError(
             'The published procedure has one response. For a joint density, remove method="paper".'
@@ -74,7 +70,11 @@ def fit_joint(
 ) -> xr.Dataset:
     """Responses are taken in the order of their names, so that the user's order changes only the labels."""
     as_named = [each.name for each in sample.roles["response"]]
-    _refuse(options, as_named)
+    if len(as_named) > MOST_RESPONSES:
+        raise InputError(
+            f"`response` takes one column, or two or three for a joint density, but got {listing(as_named)}."
+        )
+    refuse_for_joint(options)  # again, since a pattern may have named them
     whole = sample
     if sample.tall:  # one draw for all, so that the margins share their rows
         sample = sample.take(thinned(sample.n, sample.max_rows, settings.seed)[0])

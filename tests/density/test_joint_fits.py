@@ -297,6 +297,7 @@ def test_what_a_joint_fit_cannot_answer(fit, data, ask, message):
     [
         (["up", "down", "x0", "x1"], {}, "or two or three"),
         (["up", "down"], {"method": "paper"}, "has one response"),
+        (["up", "down"], {"event": "x0"}, "Remove `event`"),
         (["up", "down"], {"bandwidths": {"up": 1}}, "Remove `bandwidths`"),
         (["up", "down"], {"bounds": {"side": (0, 1)}}, "names 'side', but the responses are"),
         (["up", "down"], {"bounds": {"down": (0, None)}}, "'down' lies outside `bounds`"),
