@@ -7,7 +7,7 @@ numbers <- as.numeric(arguments[-(1:2)])
 y <- data[[1]]
 x <- data[-1]
 
-package <- switch(task, foci = "FOCI", grf = , grf_survival = "grf", "np")
+package <- switch(task, foci = "FOCI", bart = "dbarts", grf = , grf_survival = "grf", "np")
 suppressMessages(library(package, character.only = TRUE))
 options(np.messages = FALSE)
 if (package == "np") {
@@ -41,7 +41,28 @@ if (task == "foci") {
   }
   importance <- variable_importance(forest(TRUE))
   kept <- which(importance > mean(importance))
-  report("effect", predict(forest(kept), x[!known, kept, drop = FALSE])$predictions)
+  found <- predict(forest(kept), x[!known, kept, drop = FALSE], estimate.variance = TRUE, num.threads = 1)
+  report("effect", found$predictions)
+  report("lower", found$predictions - qnorm(0.975) * sqrt(found$variance.estimates))
+  report("upper", found$predictions + qnorm(0.975) * sqrt(found$variance.estimates))
+} else if (task == "bart") {
+  # As for grf. The changes to the defaults are those of ACIC 2016's best entries: a propensity as one more
+  # column, several chains, and a leaf prior that is learnt.
+  known <- !is.na(data$y)
+  x <- as.matrix(data[startsWith(names(data), "x")])
+  chance <- bart2(
+    x[known, ], data$d[known], test = x, n.trees = 50, n.chains = 1, n.burn = 200, n.samples = 200, n.threads = 1, verbose = FALSE
+  )
+  x <- cbind(x, propensity = colMeans(pnorm(chance$yhat.test)))
+  new <- rbind(cbind(x[!known, ], d = 1), cbind(x[!known, ], d = 0))
+  draws <- bart2(
+    cbind(x, d = data$d)[known, ], data$y[known], test = new, k = chi(1.25, Inf),
+    n.trees = 200, n.chains = 4, n.burn = 800, n.samples = 400, n.thin = 4, combineChains = TRUE, n.threads = 1, verbose = FALSE
+  )$yhat.test
+  draws <- draws[, seq_len(sum(!known))] - draws[, -seq_len(sum(!known))]
+  report("effect", colMeans(draws))
+  report("lower", apply(draws, 2, quantile, 0.025))
+  report("upper", apply(draws, 2, quantile, 0.975))
 } else if (task == "grf_survival") {
   # The time is the column y. The two forests share one propensity.
   x <- as.matrix(data[startsWith(names(data), "x")])
