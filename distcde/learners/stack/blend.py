@@ -1,4 +1,4 @@
-"""Stacking: a convex mix of ridge regression, a Nyström Gaussian process and boosted trees."""
+"""Stacking: a convex mix of a ridge with splines, a Gaussian process, boosted trees and a single index."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -20,9 +20,10 @@ from distcde.learners.stack.gaussian_process import (
     ProcessEffort,
     fit_gaussian_process,
 )
-from distcde.learners.stack.products import find_products
 from distcde.learners.stack.residual_trees import FROM_ROWS, ResidualTrees, fit_residual_trees
-from distcde.learners.stack.ridge import RidgeTarget, fit_ridge, linear_index
+from distcde.learners.stack.ridge import Ridge, RidgeTarget, fit_ridge, linear_index
+from distcde.learners.stack.single_index import SingleIndex, fit_single_index
+from distcde.learners.stack.spline_search import find_terms
 from distcde.learners.stack.trees import Forest, fit_forest
 from distcde.learners.stored_arrays import damaged, read
 
@@ -38,6 +39,8 @@ _BLOCK = 2048
 # Fewer rows than this support only the ridge.
 _FEWEST_ROWS = 20
 _RIDGE_PENALTIES = 3.0 ** np.arange(-4, 11)
+# Times its own size, this makes a term of the spline nearly free under any penalty that the lines may need.
+_TERM_UNIT = 30.0
 _DEFAULT_PLAN = StackPlan()
 
 
@@ -52,11 +55,12 @@ class Stack(Model):
     coding: Coding
     binary: bool
     response: Floats  # centre, scale, least, greatest
-    shares: Floats  # of the ridge, the Gaussian process and each forest; a member with none is not kept
+    shares: Floats  # of the ridge, the Gaussian process, each forest, and any single index
     ridge: Floats  # the intercept, and the slopes of the linear terms
     gaussian_process: GaussianProcess | None
     forests: Mapping[int, Forest]  # by their place in `shares`
     residual_trees: ResidualTrees | None = None
+    single_index: SingleIndex | None = None
 
     def predict(self, x: Floats) -> Floats:
         x = compilable(x)
@@ -69,12 +73,10 @@ class Stack(Model):
         arrays = self.coding.to_arrays()
         arrays.update(binary=np.array([int(self.binary)]), response=self.response)
         arrays.update(shares=self.shares, line=self.ridge)
-        if self.gaussian_process is not None:
-            arrays.update(self.gaussian_process.to_arrays())
+        for member in (self.gaussian_process, self.residual_trees, self.single_index):
+            arrays.update({} if member is None else member.to_arrays())
         for place, forest in self.forests.items():
             arrays.update(forest.to_arrays(f"forest{place}"))
-        if self.residual_trees is not None:
-            arrays.update(self.residual_trees.to_arrays())
         return arrays
 
     @classmethod
@@ -84,7 +86,8 @@ class Stack(Model):
         if len(shares) < 2 or abs(shares.sum() - 1) > 1e-6:
             raise damaged("shares", "does not sum to one")
         columns = len(coding.kinds)
-        places = [place for place in range(2, len(shares)) if shares[place]]
+        indexed = "single_index_reach" in arrays
+        places = [place for place in range(2, len(shares) - indexed) if shares[place]]
         return cls(
             coding=coding,
             binary=bool(read(arrays, "binary", (1,))[0]),
@@ -94,6 +97,7 @@ class Stack(Model):
             gaussian_process=GaussianProcess.from_arrays(arrays, coding) if shares[1] else None,
             forests={place: Forest.from_arrays(arrays, f"forest{place}", columns) for place in places},
             residual_trees=ResidualTrees.from_arrays(arrays, columns) if "finish_start" in arrays else None,
+            single_index=SingleIndex.from_arrays(arrays, len(coding.source_columns)) if indexed else None,
         )
 
     def _predict(self, x: Floats) -> Floats:
@@ -105,7 +109,11 @@ class Stack(Model):
             bins = self.coding.bins(x)
             for place, forest in self.forests.items():
                 indices[:, place] = forest.index(bins)
-        mixed = _to_response(indices, self.binary, self.response) @ self.shares
+        members = _to_response(indices, self.binary, self.response)
+        if self.single_index is not None:
+            index = self.single_index.index(self.coding.lines(x))
+            members[:, -1] = _to_response(index, False, self.response, self.single_index.reach)
+        mixed = members @ self.shares
         if self.residual_trees is None:
             return mixed
         index = _to_index(mixed, self.binary, self.response) + self.residual_trees.index(self.coding, x)
@@ -149,7 +157,7 @@ def fit_stack(
     Stack
     array of shape (n,)
         Each row's prediction from members fitted without it. Only a handful of numbers (length scales,
-        penalties, products, rounds and shares) are chosen with all rows in view.
+        penalties, terms, rounds and shares) are chosen with all rows in view.
     """
     rng = np.random.default_rng(seed)
     n, d = x.shape
@@ -171,10 +179,22 @@ def fit_stack(
 
     # The members' held-out indices, by their place in the shares.
     indices: dict[int, Floats] = {}
-    coding, ridge, indices[0] = _ridge_member(coding, x, target, plan, plan.products and flexible)
+    penalties = _RIDGE_PENALTIES[plan.least_penalty <= _RIDGE_PENALTIES]
+    seen, unseen = np.split(x, [_CELLS // max(len(coding.source_columns), len(penalties) * 2)])
+    known = target.take(slice(len(seen)))
+    ridge, bent = fit_ridge(coding.lines(seen), known, penalties), None
+    sizes: Floats = np.empty(0)
+    if plan.products and flexible:
+        if not binary and d <= MAX_PROCESS_COLUMNS:
+            bent = fit_single_index(coding.lines(seen), known, ridge, penalties)
+        coding, sizes, ridge = _with_splines(coding, seen, known, ridge, penalties, plan)
+    later = _in_blocks(lambda new: linear_index(coding.linear_terms(new), ridge.coefficients), unseen)
+    indices[0] = np.r_[ridge.held_out, later]
     process = None
     if plan.gaussian_process and flexible and d <= MAX_PROCESS_COLUMNS:
-        process, indices[1] = _process_member(coding, x, target, indices[0], plan.effort.gaussian_process(n))
+        process, indices[1] = _process_member(
+            coding, x, target, indices[0], sizes, plan.effort.gaussian_process(n)
+        )
     forests: dict[int, Forest] = {}
     if flexible:
         bins = coding.bins(x)
@@ -186,8 +206,14 @@ def fit_stack(
             indices[place] = np.r_[held_out, forests[place].index(bins[_TREE_ROWS:])]
 
     members = _to_response(np.column_stack(list(indices.values())), binary, response)
+    if bent:
+        single_index = bent[0]
+        later = _in_blocks(lambda new: single_index.index(coding.lines(new)), unseen)
+        members = np.c_[members, _to_response(np.r_[bent[1], later], False, response, plan.reach)]
     shares = convex_shares((members - y[:, None]) / scale, weights)
     mixed: Floats = members @ shares
+    if bent and not shares[-1]:
+        bent, shares = None, shares[:-1]
     if process is None:
         shares = np.insert(shares, 1, 0.0)
 
@@ -203,42 +229,40 @@ def fit_stack(
         binary=binary,
         response=response,
         shares=shares,
-        ridge=ridge,
+        ridge=ridge.coefficients,
         gaussian_process=process if shares[1] else None,
         forests={place: forest for place, forest in forests.items() if shares[place]},
         residual_trees=residual_trees,
+        single_index=replace(bent[0], reach=plan.reach) if bent else None,
     )
     out_of_fold = np.empty(n)
     out_of_fold[order] = mixed
     return stack, out_of_fold
 
 
-def _ridge_member(
-    coding: Coding, x: Floats, target: RidgeTarget, plan: StackPlan, with_products: bool
-) -> tuple[Coding, Floats, Floats]:
-    """The coding with any products that were found, the coefficients, and each row's held-out index."""
-    rows = slice(_CELLS // max(len(coding.source_columns), len(_RIDGE_PENALTIES) * 2))
-    target = target.take(rows)
-    penalties = _RIDGE_PENALTIES[plan.least_penalty <= _RIDGE_PENALTIES]
-    ridge = fit_ridge(coding.linear_terms(x[rows]), target, penalties)
-    if with_products:
-        working_y, working_weights = target.linearised(ridge.held_out, PILOT_CURVATURE)
-        products = find_products(coding.points(x[rows]), working_y, working_weights, log_odds=target.binary)
-        coding = replace(coding, products=products)
-        if len(products):
-            ridge = fit_ridge(coding.linear_terms(x[rows]), target, penalties)
-    unseen = _in_blocks(
-        lambda new: linear_index(coding.linear_terms(new), ridge.coefficients), x[rows.stop :]
+def _with_splines(
+    coding: Coding, x: Floats, target: RidgeTarget, linear: Ridge, penalties: Floats, plan: StackPlan
+) -> tuple[Coding, Floats, Ridge]:
+    """The coding with the terms that were found, their sizes, and the ridge with them."""
+    working = target.linearised(linear.held_out, PILOT_CURVATURE)
+    splines, sizes = find_terms(
+        coding.points(x), *working, plan.effort.splines(len(x)), target.binary, plan.arms
     )
-    return coding, ridge.coefficients, np.r_[ridge.held_out, unseen]
+    if not len(splines):
+        return coding, sizes, linear
+    coding = replace(coding, splines=splines)
+    # A term that has proved itself is hardly shrunk, however much the lines are.
+    units = np.r_[np.ones(len(coding.source_columns)), _TERM_UNIT * sizes]
+    ridge = fit_ridge(coding.linear_terms(x) * units, target, penalties)
+    return coding, sizes, replace(ridge, coefficients=ridge.coefficients * np.r_[1, units])
 
 
 def _process_member(
-    coding: Coding, x: Floats, target: RidgeTarget, pilot: Floats, effort: ProcessEffort
+    coding: Coding, x: Floats, target: RidgeTarget, pilot: Floats, sizes: Floats, effort: ProcessEffort
 ) -> tuple[GaussianProcess, Floats]:
     """The Gaussian process, and each row's held-out index."""
     rows = slice(_CELLS // (effort.centres + coding.block_width))
-    process, held_out = fit_gaussian_process(coding, x[rows], target.take(rows), pilot[rows], effort)
+    process, held_out = fit_gaussian_process(coding, x[rows], target.take(rows), pilot[rows], sizes, effort)
     unseen = _in_blocks(partial(process.index, coding), x[rows.stop :])
     return process, np.r_[held_out, unseen]
 
@@ -252,9 +276,10 @@ def convex_shares(errors: Floats, weights: Floats) -> Floats:
     return shares / shares.sum()
 
 
-def _to_response(indices: Floats, binary: bool, response: Floats) -> Floats:
+def _to_response(indices: Floats, binary: bool, response: Floats, reach: float = 0.0) -> Floats:
     centre, scale, least, greatest = response
-    return expit(indices) if binary else np.clip(centre + scale * indices, least, greatest)
+    margin = reach * (greatest - least)
+    return expit(indices) if binary else np.clip(centre + scale * indices, least - margin, greatest + margin)
 
 
 def _to_index(values: Floats, binary: bool, response: Floats) -> Floats:

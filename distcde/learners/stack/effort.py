@@ -6,6 +6,7 @@ import numpy as np
 
 from distcde.learners.stack.features import MAX_KNOTS
 from distcde.learners.stack.gaussian_process import ProcessEffort
+from distcde.learners.stack.spline_search import SplineEffort
 from distcde.learners.stack.trees import TreeEffort
 
 # Past this many rows, time matters more and noise less: there are fewer folds, and deeper trees.
@@ -21,6 +22,9 @@ class Effort:
 
     def bins(self, n: int) -> int:
         return int(np.clip(np.sqrt(n), 16, MAX_KNOTS))
+
+    def splines(self, n: int) -> SplineEffort:
+        return SplineEffort(rows=20_000, rounds=12, proposals=30, terms=60)
 
     def gaussian_process(self, n: int) -> ProcessEffort:
         centres = int(np.clip(3 * np.sqrt(n), 60, 250))
@@ -69,9 +73,10 @@ class StackPlan:
     Attributes
     ----------
     gaussian_process : include the Gaussian process, which takes most of the time
-    products : give it and the ridge those products of two or three columns that clearly matter
+    products : give it and the ridge the terms of an adaptive spline, and try a single index
     arms : the last column is a 0/1 treatment, and the Gaussian process gets slopes that differ by arm
     residual_trees : on a tall table, boost further on all rows, so that more rows keep improving the fit
+    reach : the single index may pass the range of the response by this many times its width
     least_penalty : the ridge is shrunk at least this much
     """
 
@@ -80,4 +85,5 @@ class StackPlan:
     products: bool = False
     arms: bool = False
     residual_trees: bool = False
+    reach: float = 0.0
     least_penalty: float = 0.0

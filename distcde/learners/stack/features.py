@@ -1,15 +1,16 @@
 """How the learners see their columns: as linear terms, cosines, points for a kernel, and bins for trees."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distcde.kernels.kinds import Floats, Ints, Kind
-from distcde.learners.stack.products import DEGREE, multiply
-from distcde.learners.stored_arrays import damaged, read
+from distcde.learners.stack.spline_terms import SplineTerms
+from distcde.learners.stored_arrays import read
 
 MAX_KNOTS = 255
 """A column has at most this many bins, or levels that are told apart; rarer levels are pooled."""
@@ -33,7 +34,7 @@ class Coding:
     knots: Floats
     ranks: Floats
     moments: Floats  # [d, 4]: mean and sd, then the same with the tails cut
-    products: Ints  # [terms, 3]: the coordinates of `points` that are multiplied; see `multiply`
+    splines: SplineTerms  # in the coordinates of `points`
     arms: bool = False  # the last column is a treatment, which may change every slope
 
     @classmethod
@@ -61,14 +62,13 @@ class Coding:
             counts[j] = len(kept)
             knots[j, : len(kept)] = values[kept]
             ranks[j, : len(kept)] = share[kept]
-        no_products = np.empty((0, DEGREE), np.int64)
-        return cls(np.asarray(kinds, np.int64), counts, knots, ranks, moments, no_products)
+        return cls(np.asarray(kinds, np.int64), counts, knots, ranks, moments, SplineTerms.of())
 
     @property
     def unordered(self) -> NDArray[np.bool_]:
         return self.kinds == Kind.UNORDERED
 
-    @property
+    @cached_property
     def source_columns(self) -> Ints:
         """The column behind each coordinate of `points`."""
         widths = [len(self._levels(j)) if self.unordered[j] else 1 for j in range(len(self.kinds))]
@@ -76,7 +76,7 @@ class Coding:
 
     @property
     def linear_width(self) -> int:
-        return len(self.source_columns) + len(self.products)
+        return len(self.source_columns) + len(self.splines)
 
     @property
     def curved(self) -> Ints:
@@ -93,19 +93,22 @@ class Coding:
 
     def blocks(self, x: Floats) -> tuple[Floats, ...]:
         """Sets of explicit features, each of which is shrunk by an amount of its own."""
-        linear = self.linear_terms(x)
-        by_arm = [linear * (x[:, -1:] - self.moments[-1, 0])] if self.arms else []
-        return linear, self.cosine_terms(x), *by_arm
+        linear = np.hsplit(self.linear_terms(x), [len(self.source_columns)])
+        by_arm = [each * (x[:, -1:] - self.moments[-1, 0]) for each in linear if self.arms]
+        return *linear, self.cosine_terms(x), *by_arm
+
+    def lines(self, x: Floats) -> Floats:
+        """Standardised numbers and level indicators."""
+        return self._features(x, compress=False)
 
     def linear_terms(self, x: Floats) -> Floats:
-        """Standardised numbers and level indicators, then any products."""
-        linear = self._features(x, compress=False)
-        if not len(self.products):
-            return linear
-        return np.hstack([linear, multiply(self.points(x), self.products)])
+        """The `lines`, then any terms of the spline."""
+        if not len(self.splines):
+            return self.lines(x)
+        return np.hstack([self.lines(x), self.splines(self.points(x).T).T])
 
     def points(self, x: Floats) -> Floats:
-        """`linear_terms` without products, and with outliers drawn in, so that none sets the scale."""
+        """The `lines` with outliers drawn in, so that none sets the scale."""
         return self._features(x, compress=True)
 
     def cosine_terms(self, x: Floats) -> Floats:
@@ -128,7 +131,8 @@ class Coding:
         return binned
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        arrays = {name: value for name, value in vars(self).items() if name != "arms"}
+        arrays = {name: getattr(self, name) for name in ("kinds", "counts", "knots", "ranks", "moments")}
+        arrays |= self.splines.to_arrays()
         if self.arms:
             arrays["arms"] = np.ones(1, np.int64)
         return arrays
@@ -143,12 +147,10 @@ class Coding:
             read(arrays, "knots", (d, MAX_KNOTS)),
             read(arrays, "ranks", (d, MAX_KNOTS)),
             read(arrays, "moments", (d, 4)),
-            read(arrays, "products", (None, DEGREE), np.int64, (-1, np.inf)),
+            SplineTerms.of(),
             "arms" in arrays,
         )
-        if np.any(coding.products >= len(coding.source_columns)):
-            raise damaged("products", "holds a value out of range")
-        return coding
+        return replace(coding, splines=SplineTerms.from_arrays(arrays, len(coding.source_columns)))
 
     def _knots(self, j: int) -> Floats:
         return self.knots[j, : self.counts[j]]

@@ -67,14 +67,22 @@ class GaussianProcess:
 
 
 def fit_gaussian_process(
-    coding: Coding, x: Floats, target: RidgeTarget, pilot: Floats, effort: ProcessEffort
+    coding: Coding, x: Floats, target: RidgeTarget, pilot: Floats, sizes: Floats, effort: ProcessEffort
 ) -> tuple[GaussianProcess, Floats]:
     """The process and its held-out index. Rows come shuffled; `pilot` is a rough index for each.
 
+    `sizes` are the rough coefficients of the spline's terms, in standard deviations of the noise.
     The prior maximises the marginal likelihood. Held-out error then chooses one factor for all its variances.
     """
     points = coding.points(x)
-    blocks = coding.blocks(x)
+    # A spline's term starts with a prior as wide as itself, and its difference by arm with a tenth of that.
+    typical = sizes * np.sqrt(4 * x.shape[1])
+    units = [1.0, typical, 1.0, 1.0, typical / 10]
+    scaled = [
+        (block * unit, np.full(block.shape[1], unit))
+        for block, unit in zip(coding.blocks(x), units, strict=False)
+    ]
+    blocks = [block for block, _ in scaled]
     _, distinct = np.unique(points[: 4 * effort.centres], axis=0, return_index=True)
     centres = points[np.sort(distinct)[: effort.centres]]
 
@@ -103,7 +111,9 @@ def fit_gaussian_process(
     else:
         ridge = fit_ridge(features, target, _PENALTIES)
     intercept, whitened, slopes = np.split(ridge.coefficients, [1, 1 + len(centres)])
-    coefficients = np.r_[intercept, whitened @ whiten, slopes * scales]
+    coefficients = np.r_[
+        intercept, whitened @ whiten, slopes * scales * np.concatenate([unit for _, unit in scaled])
+    ]
     return GaussianProcess(centres, *kernels, coefficients), ridge.held_out
 
 

@@ -63,7 +63,7 @@ class StackLearner(Learner):
         )
         pooled, held_out = _stack(with_arm, replace(self.plan, arms=count == 2))
         residuals = replace(examples, y=examples.y - held_out, binary=False)
-        own_plan = replace(self.plan, gaussian_process=False, residual_trees=False)
+        own_plan = replace(self.plan, gaussian_process=False, products=False, residual_trees=False)
         models: list[Model] = []
         for arm in range(count):
             own, _ = _stack(residuals.take(arms == arm), own_plan)

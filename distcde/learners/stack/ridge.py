@@ -46,6 +46,7 @@ class RidgeTarget:
 class Ridge:
     coefficients: Floats  # the intercept comes first
     held_out: Floats  # each row's index (mean or log odds) from a fit without it
+    penalty: float
 
 
 def linear_index(features: Floats, coefficients: Floats) -> Floats:
@@ -61,7 +62,7 @@ def fit_ridge(features: Floats, target: RidgeTarget, penalties: Floats) -> Ridge
     if target.folds is not None:
         return _by_folds(features, target, target.folds, penalties[::2])
     if not target.binary:
-        return _best_on_path(target, *_path(features, target.y, target.weights, penalties))
+        return _best_on_path(target, features, (target.y, target.weights), penalties)
 
     # The quadratic approximation holds only near the current fit, so the penalty moves in short steps.
     at = len(penalties) // 2
@@ -75,7 +76,7 @@ def fit_ridge(features: Floats, target: RidgeTarget, penalties: Floats) -> Ridge
         _, held_out = _path(features, *working, penalties[first : at + 4])
         best = first + int(np.argmin(target.loss(held_out)))
         if best in tried:
-            return Ridge(coefficients, held_out[:, at - first])
+            return Ridge(coefficients, held_out[:, at - first], penalties[at])
         at = best
 
 
@@ -84,12 +85,15 @@ def refit_logistic(features: Floats, target: RidgeTarget, penalties: Floats, pil
     middle = penalties[len(penalties) // 2]
     start = _least_squares(features, *target.linearised(pilot, _PILOT_CURVATURE), middle)
     index = linear_index(features, solve(features, target, middle, start, _PILOT_GAIN))
-    return _best_on_path(target, *_path(features, *target.linearised(index), penalties))
+    return _best_on_path(target, features, target.linearised(index), penalties)
 
 
-def _best_on_path(target: RidgeTarget, path: Floats, held_out: Floats) -> Ridge:
+def _best_on_path(
+    target: RidgeTarget, features: Floats, working: tuple[Floats, Floats], penalties: Floats
+) -> Ridge:
+    path, held_out = _path(features, *working, penalties)
     best = int(np.argmin(target.loss(held_out)))
-    return Ridge(path[:, best], held_out[:, best])
+    return Ridge(path[:, best], held_out[:, best], penalties[best])
 
 
 def solve(
@@ -162,4 +166,4 @@ def _by_folds(features: Floats, target: RidgeTarget, folds: Ints, penalties: Flo
             coefficients = solve(train, known, penalties[at], coefficients)
             held_out[folds == fold, at] = linear_index(test, coefficients)
     best = int(np.argmin(target.loss(held_out)))
-    return Ridge(solve(features, target, penalties[best]), held_out[:, best])
+    return Ridge(solve(features, target, penalties[best]), held_out[:, best], penalties[best])
