@@ -25,6 +25,8 @@ from distcde.selection.verdict import Selection
 # Dependence also counts as dense if, beyond what chance gives, this share of the unselected have p < 0.05.
 # Correlated columns pass together, so a binomial bound would raise false alarms.
 _DENSE_SHARE = 0.2
+# With fewer clear columns, a head start saves no more tests than its own pass costs.
+_MANY_CLEAR = 5
 
 
 @dataclass
@@ -51,8 +53,10 @@ def _step_task(
     initial = log_p - stepwise.log_weights
     kept = {column: float(initial[column]) for column in chosen}
     dropped: dict[int, float] = {}
-    kept |= stepwise.forward(chosen, initial, cut_offs.enter, most, 2 if liberal else DENSE_COUNT)
-    if not liberal:
+    if liberal:
+        kept |= stepwise.forward(chosen, initial, cut_offs.enter, most, 2, cut_offs.sure)
+    else:
+        kept |= stepwise.forward(chosen, initial, cut_offs.enter, most, DENSE_COUNT)
         kept, dropped = stepwise.backward(list(kept), cut_offs.stay)
     return [
         [(column, value + stepwise.log_weights[column]) for column, value in group.items()]
@@ -67,6 +71,7 @@ class _Search:
     tester: Tester
     cut_offs: CutOffs
     liberal: bool
+    in_study: bool
 
     def with_pairs(self, pairs: PairSearch, marginal: Floats, most: int) -> Steps[_Path]:
         """Each pair found joins W, and the steps start again: it may explain or reveal single columns."""
@@ -90,15 +95,19 @@ class _Search:
         cut_offs = self.cut_offs
         path = _Path(marginal)
         log_weights = cut_offs.log_weights(marginal)
+        yield from self._head_start(path, log_weights, most)
         shortlist: list[int] = []
-        visited: list[set[int]] = [set()]
-        while len(path.kept) < most:
+        visited: list[set[int]] = [set(), set(path.kept)] if path.kept else [set()]
+        # What a head start took has yet to pass the test, unless the steps are liberal.
+        untested = bool(path.kept) and not self.liberal
+        while untested or len(path.kept) < most:
             weighted = path.rest - log_weights
             tested = np.count_nonzero(~np.isnan(weighted))
             leaders = np.argsort(weighted, kind="stable")[: min(tested, SHORTLIST)].tolist()
             needed = cut_offs.stay if shortlist else cut_offs.enter
-            if not any(weighted[each] < needed for each in leaders if each not in shortlist):
+            if not untested and not any(weighted[each] < needed for each in leaders if each not in shortlist):
                 break
+            untested = False
             shortlist = sorted([*path.kept, *leaders])
             yield from self._step(path, shortlist, log_weights, most)
             if set(path.kept) in visited:
@@ -116,12 +125,35 @@ class _Search:
             return _Path(path.rest, dropped=path.dropped | path.kept)
         return path
 
-    def _step(self, path: _Path, shortlist: list[int], log_weights: Floats, most: int) -> Steps[None]:
-        """Move the path on by forward and backward steps within the shortlist, in one task."""
+    def _among(self, shortlist: list[int], log_weights: Floats) -> Steps[Stepwise]:
         tester = self.tester
         values = yield from tester.read(shortlist)
         kinds = tester.sample.kinds[shortlist]
-        stepwise = Stepwise(tester.target, values, tester.gaps(shortlist), kinds, log_weights[shortlist])
+        return Stepwise(tester.target, values, tester.gaps(shortlist), kinds, log_weights[shortlist])
+
+    def _head_start(self, path: _Path, log_weights: Floats, most: int) -> Steps[None]:
+        """A study selects a dozen times, so it takes the plainest of many columns without a test each."""
+        clear = np.count_nonzero(path.rest < self.cut_offs.sure)
+        if (
+            not (self.liberal or self.in_study)
+            or self.tester.target.design.units is not None
+            or clear < _MANY_CLEAR
+        ):
+            return
+        shortlist = sorted(
+            np.argsort(path.rest, kind="stable")[
+                : min(np.count_nonzero(path.rest < LOG_LEVEL), MAX_POOL)
+            ].tolist()
+        )
+        stepwise = yield from self._among(shortlist, log_weights)
+        found = yield Job("step", Stepwise.head_start, (stepwise, self.cut_offs.sure, most))
+        if found:
+            path.kept = {shortlist[column]: float(log_p) for column, log_p in found}
+            path.rest = yield from self.tester.full_pass(list(path.kept), under=LOG_LEVEL)
+
+    def _step(self, path: _Path, shortlist: list[int], log_weights: Floats, most: int) -> Steps[None]:
+        """Move the path on by forward and backward steps within the shortlist, in one task."""
+        stepwise = yield from self._among(shortlist, log_weights)
         chosen = [shortlist.index(each) for each in path.kept]
         log_p = np.array([path.kept.get(each, path.rest[each]) for each in shortlist])
         job = (stepwise, chosen, log_p, self.cut_offs, most, self.liberal)
@@ -190,7 +222,9 @@ def select_by_test(
     marginal = ranking.log_p if ranking and ranking.test_rows == tester.rows else None
     if marginal is None:
         marginal = yield from tester.full_pass([], under=LOG_LEVEL)
-    path = yield from _Search(tester, cut_offs, settings.liberal).with_pairs(pairs, marginal, most)
+    path = yield from _Search(tester, cut_offs, settings.liberal, settings.in_study).with_pairs(
+        pairs, marginal, most
+    )
 
     pool = sorted(path.kept, key=path.kept.__getitem__)
     if response.seen is not None:  # The kernel's criterion knows no censoring, so the test alone decides.

@@ -11,8 +11,9 @@ from distcde.kernels.kinds import Floats, Ints
 from distcde.kernels.limits import ROUNDING
 from distcde.selection.numerics.basis import Profile
 from distcde.selection.numerics.dependence import DependenceTest, with_gaps
+from distcde.selection.numerics.head_start import plain_columns
 from distcde.selection.numerics.null_model import pilot_rows, tile_height
-from distcde.selection.numerics.response_side import Target
+from distcde.selection.numerics.response_side import ResponseSide, Target
 
 # From this many covariates on, dependence counts as dense: a kernel estimate cannot use so many well, and
 # testing again after every single change takes long.
@@ -72,13 +73,26 @@ class Stepwise:
             log_p = self._log_p(DependenceTest(target), columns, slice(None), under)
         return log_p - self.log_weights[columns]
 
+    def head_start(self, cut_off: float, most: int) -> list[tuple[int, float]]:
+        """The `plain_columns`, on the pilot rows."""
+        fixed, profile = self._profiles
+        side = ResponseSide(self.target.take(self._pilot_rows), fixed)
+        return [*plain_columns(side, [*map(profile, range(len(self.shortlist)))], cut_off, most).items()]
+
     def forward(
-        self, chosen: Sequence[int], initial: Floats, cut_off: float, most: int, single_steps: int
+        self,
+        chosen: Sequence[int],
+        initial: Floats,
+        cut_off: float,
+        most: int,
+        single_steps: int,
+        faint: float = 0.0,
     ) -> dict[int, float]:
         """The columns that enter beside `chosen`, each with its log(p / w) on entry.
 
         `initial` holds the shortlist's log(p / w) given `chosen`. The first `single_steps` columns enter one
         at a time. After that a step may enlarge the model by half, so dense dependence takes few steps.
+        Columns above `faint` explain too little to reveal others: such a step is the last, if it takes all.
         """
         entered: dict[int, float] = {}
         rest = [column for column in range(len(self.shortlist)) if column not in chosen]
@@ -89,8 +103,12 @@ class Stepwise:
             for place in _strongest(log_p, room):
                 if log_p[place] < cut_off:
                     entered[rest[place]] = float(log_p[place])
+            waiting = any(
+                value < cut_off and column not in entered for column, value in zip(rest, log_p, strict=True)
+            )
+            last = size >= single_steps and log_p.min() > faint and not waiting
             rest = [column for column in rest if column not in entered]
-            if not rest or len(chosen) + len(entered) >= most:
+            if last or not rest or len(chosen) + len(entered) >= most:
                 break
             log_p = self._weighted_log_p(rest, [*chosen, *entered], cut_off)
         return entered
