@@ -84,7 +84,9 @@ def measure_release(python, folder):
         "from benchmarks.conditional_effects import measure; measure(pathlib.Path(sys.argv[2]), 'release')"
     )
     with tempfile.TemporaryDirectory() as away:
-        subprocess.run([python, "-c", code, Path(__file__).parents[1], folder.resolve()], cwd=away, check=True)
+        subprocess.run(
+            [python, "-c", code, Path(__file__).parents[1], folder.resolve()], cwd=away, check=True
+        )
     return measure(folder, "release")
 
 

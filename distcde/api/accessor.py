@@ -392,7 +392,7 @@ class Accessor:
         Parameters
         ----------
         new : table or path
-            Rows that hold the selected modifiers.
+            Rows with the study's columns. With only the modifiers, each gets the average given those.
         join, on
             As in `distcde.screen`.
         """

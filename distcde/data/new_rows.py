@@ -33,14 +33,16 @@ class NewRows:
     warnings: list[str]
 
 
+def as_rows(new: Any, needed: Sequence[Name]) -> Any:
+    """A Series is one row, as from frame.iloc[0]; or one column, as from frame["x"]."""
+    if not isinstance(new, pd.Series):
+        return new
+    column = set(needed) == {new.name} or (new.name in needed and not set(needed) <= set(new.index))
+    return new.to_frame() if column else new.to_frame().T
+
+
 def open_rows(new: Any, needed: Sequence[Name], missing_codes: Any = None) -> Table:
-    if isinstance(new, pd.Series):  # one row, as from frame.iloc[0]; or one column, as from frame["x"]
-        new = (
-            new.to_frame()
-            if set(needed) == {new.name} or (new.name in needed and not set(needed) <= set(new.index))
-            else new.to_frame().T
-        )
-    table = only_matched(open_table(new, needed))
+    table = only_matched(open_table(as_rows(new, needed), needed))
     refuse_namesakes(table, needed)
     if absent := [name for name in dict.fromkeys(needed) if exact(table, name) is None]:
         raise InputError(

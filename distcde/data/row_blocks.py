@@ -141,20 +141,30 @@ class RowBlocks:
 
 
 def row_blocks(
-    new: Any, needed: Sequence[Name], keep: Sequence[Any], scratch: str, recode: Callable[[Table], Table]
+    new: Any,
+    needed: Sequence[Name],
+    keep: Sequence[Any],
+    scratch: str,
+    recode: Callable[[Table], Table],
+    optional: Sequence[Name] = (),
 ) -> RowBlocks:
     """A file that can only be read row by row waits in `scratch`, and its `needed` columns come here.
 
-    `recode` does what needs more of the source than a block of rows knows.
+    `recode` does what needs more of the source than a block of rows knows. The `optional` columns
+    come too, where there are any.
     """
     partitioned = is_dask_collection(new) and hasattr(new, "columns")
     if partitioned:
         table = Table([Part(new.columns.tolist())], 0)
     else:
-        table = recode(with_labels_kept(only_matched(open_table(new, [*needed, *keep], scratch)), keep))
+        table = recode(
+            with_labels_kept(only_matched(open_table(new, [*needed, *optional, *keep], scratch)), keep)
+        )
     open_rows(table, needed)
     kept = list(dict.fromkeys(position for name in keep for position in find(table, name, "keep")))
-    positions = np.unique([*kept, *(at for name in needed if (at := exact(table, name)) is not None)] or [0])
+    positions = np.unique(
+        [*kept, *(at for name in (*needed, *optional) if (at := exact(table, name)) is not None)] or [0]
+    )
     names = [table.names[position] for position in kept]
 
     if partitioned:

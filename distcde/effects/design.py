@@ -24,6 +24,7 @@ class Draw(IntEnum):
     OUTCOME = 3
     RIDGE = 4
     RANKING = 5
+    CONTRASTS = 6
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A model of the effect on the columns that modify it, and an honest test of its ranking."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from distcde.effects.numerics.nuisances import Nuisances
 from distcde.effects.numerics.sampling import Sampling
 from distcde.effects.numerics.score import effect_score, slope_score
 from distcde.effects.study import Study
+from distcde.estimands.cate_rows import row_model
 from distcde.estimands.cate_search import MOST_MODIFIERS, Modifiers, PseudoOutcome, search
 from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.level_means import within
@@ -77,12 +79,17 @@ def conditional_effects(study: Study) -> Steps[ConditionalEffects]:
     rankings = [_ranking(study, at, scores[at], stages, each[:-1]) for at, each in enumerate(by_outcome)]
     tables = {name: np.array([each[name] for each in rankings]) for name in rankings[0]}
     tables["ate"] = ate
-    tables["cate"] = np.array(
-        [
-            np.clip(each.coefficients @ each.terms(matrix(each.columns, sample.n).T), *_span(study, at))
-            for at, each in enumerate(models)
-        ]
-    )
+    effects = np.array([each.coefficients @ each.terms(matrix(each.columns, sample.n).T) for each in models])
+    effects = np.array([np.clip(each, *_span(study, at)) for at, each in enumerate(effects)])
+    if study.design.debias:
+        refits = [partial(_refit, study, *each) for each in zip(scores, modifiers, strict=True)]
+        of_rows = yield Fork(
+            [row_model(study, at, scores[at], modifiers[at].columns, each) for at, each in enumerate(refits)]
+        )
+        for at, (model, added) in enumerate(of_rows):
+            models[at] = replace(models[at], rows=model)
+            effects[at] = np.clip(model.blend.shares[0] * effects[at] + added, *_span(study, at))
+    tables["cate"] = effects
     warnings = [
         f"The search for what modifies the effect on {outcome.name!r} stopped at its limit of "
         f"{MOST_MODIFIERS} columns. Do not read the others as irrelevant."
@@ -93,8 +100,8 @@ def conditional_effects(study: Study) -> Steps[ConditionalEffects]:
         f"The effect on {outcome.name!r} varies (held-out p = {p_value:.1g}), though no one column was shown "
         "to modify it. Every row gets the average, and its interval leaves that variation out. Columns may "
         "matter together: add their product as a column."
-        for outcome, each, p_value in zip(data.outcomes, modifiers, tables["ranking_p_value"], strict=True)
-        if not each.places and p_value < FALSE_ALARMS
+        for outcome, each, p_value in zip(data.outcomes, effects, tables["ranking_p_value"], strict=True)
+        if np.ptp(each) == 0 and p_value < FALSE_ALARMS
     ]
     warnings += [
         f"These quarters of the predicted effects on {outcome.name!r} lack rows in one arm, and so have no "
@@ -143,6 +150,11 @@ def _smooth(
     x = matrix(columns, len(weights)).T
     terms = AdditiveTerms.of(x[:, weights > 0], kinds_of(columns))
     return fit_additive(terms, x, scores.values, weights, adaptive=adaptive), x
+
+
+def _refit(study: Study, scores: PseudoOutcome, modifiers: Modifiers, weights: Floats) -> Floats:
+    smooth, x = _smooth(scores, modifiers.columns, weights, study.sampling if modifiers.columns else None)
+    return smooth.coefficients @ smooth.terms(x)
 
 
 def _model(

@@ -18,6 +18,7 @@ from distcde.kernels.kinds import Floats, stacked
 from distcde.results.prediction import BOUNDS
 from distcde.results.selection_contents import selection_contents
 from distcde.results.variables import (
+    LEARNERS_FORMAT,
     ROLES,
     ROLES_FORMAT,
     Contents,
@@ -130,6 +131,8 @@ def effect_dataset(
         warnings=[each.message for each in diagnostics], warning_kinds=[each.kind for each in diagnostics]
     )
     version = ROLES_FORMAT if "role" in values else _ESTIMANDS_FORMAT
+    if any("blend" in each for each in facts.get("models", {}).values()):
+        version = LEARNERS_FORMAT
     return assemble(result, registry, values, coords, settings, facts, version)
 
 

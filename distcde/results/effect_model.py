@@ -9,14 +9,19 @@ import numpy as np
 import xarray as xr
 
 from distcde.data.column import Column, Encoding
-from distcde.data.new_rows import NewRows, encode_rows, open_rows
+from distcde.data.joining import only_matched
+from distcde.data.names import exact, listing
+from distcde.data.new_rows import NewRows, as_rows, encode_rows, open_rows
 from distcde.data.plink_codes import counting
+from distcde.data.sources.opening import open_table
+from distcde.data.table import Table
 from distcde.effects.numerics.additive import AdditiveTerms
 from distcde.effects.numerics.inference import RISK_DIFFERENCE, STATISTICS, UNBOUNDED, held_within
 from distcde.effects.numerics.unseen_events import event_variance, risk_statistics
 from distcde.errors import DistcdeWarning
 from distcde.kernels.kinds import Floats
 from distcde.results.outcome_rows import each_study
+from distcde.results.row_model import RowModel
 from distcde.results.stored_study import binary_outcomes, stored_sampling
 from distcde.results.variables import (
     Contents,
@@ -38,6 +43,9 @@ MODEL_VARIABLES = {
         ("outcome", "arm", "term", "other_term"),
         "the same if the arm's events had variance 1; 0 for a number",
     ),
+    "learner": Variable(
+        ("outcome", "learner_value"), "parameters of the outcome models whose contrasts it uses"
+    ),
 }
 
 
@@ -50,6 +58,7 @@ class EffectModel:
     coefficients: Floats
     covariance: Floats
     squares: Floats | None = None
+    rows: RowModel | None = None
 
 
 def model_contents(outcomes: Sequence[Column], models: Sequence[EffectModel]) -> Contents:
@@ -70,16 +79,24 @@ def model_contents(outcomes: Sequence[Column], models: Sequence[EffectModel]) ->
         }
         for outcome, model in zip(outcomes, models, strict=True)
     }
+    packed = [each.rows.packed() if each.rows else ({}, np.empty(0)) for each in models]
+    for record, (more, _) in zip(records.values(), packed, strict=True):
+        record.update(more)
+    if size := max(len(flat) for _, flat in packed):
+        values["learner"] = np.array([np.pad(flat, (0, size - len(flat))) for _, flat in packed])
     return Contents(values, {}, {"models": records})
 
 
 class StoredEffect:
-    """One outcome's model. `x` is (columns, rows), coded by `encodings`."""
+    """One outcome's models, of the modifiers and of the `rows`. `x` is (modifiers, rows), as `encodings`."""
 
     def __init__(self, one: xr.Dataset) -> None:
         record = diagnostics_of(one)["models"][str(one["outcome"].item())]
         self.encodings = [*map(Encoding.from_json, record["columns"])]
         self.terms = AdditiveTerms.from_json(record["axes"])
+        self.rows = (
+            RowModel.unpacked(record, np.asarray(one.get("learner", []))) if "blend" in record else None
+        )
         self._coefficients, self._covariance = one["model_coefficient"].values, one["model_covariance"].values
         self._squares = np.nan_to_num(np.asarray(one.get("model_arm_covariance", [])))
         self._span = RISK_DIFFERENCE if binary_outcomes(one)[0] else UNBOUNDED
@@ -93,6 +110,11 @@ class StoredEffect:
         for start in range(0, x.shape[1] if self.encodings else 0, _ROWS_AT_ONCE):
             table[start : start + _ROWS_AT_ONCE] = self._statistics(x[:, start : start + _ROWS_AT_ONCE])
         return table
+
+    def of_rows(self, x: Floats, every: Floats) -> Floats:
+        """`STATISTICS` by the model of the `rows`, whose own columns are `every`."""
+        assert self.rows is not None
+        return self.rows.statistics(self(x), every, self._degrees, self._level, self._span)
 
     def _statistics(self, x: Floats) -> Floats:
         terms = self.terms(x)
@@ -131,26 +153,50 @@ class StoredEffects:
         require_result(ds, "cate", action="effect()")
         self.outcomes = ds["outcome"].values
         self._models = [StoredEffect(each_study(ds.isel(outcome=at))[0]) for at in range(len(self.outcomes))]
-        self.encodings = list(dict.fromkeys(each for model in self._models for each in model.encodings))
+        modifiers = [each for model in self._models for each in model.encodings]
+        others = [each for model in self._models if model.rows for each in model.rows.encodings]
+        self.encodings = list(dict.fromkeys(modifiers + others))
+        self.needed = [each.source for each in modifiers]
         self.sources = [each.source for each in self.encodings]
         self.alleles = counted_alleles(ds, self.sources)
-        self.missing_codes = settings_of(ds)["missing_codes"]
+        self._missing_codes = settings_of(ds)["missing_codes"]
 
-    def __call__(self, rows: NewRows) -> tuple[Floats, list[str]]:
+    def read(self, table: Table) -> tuple[NewRows, list[Encoding]]:
+        """The rows, and their columns: the modifiers, and those of each model that can be applied."""
+        usable = [each for model in self._models for each in model.encodings]
+        for model in self._models:
+            if model.rows and all(exact(table, each.source) is not None for each in model.rows.encodings):
+                usable += model.rows.encodings
+        usable = list(dict.fromkeys(usable))
+        rows = encode_rows(open_rows(table, self.needed, self._missing_codes), usable)
+        if lacking := [name for name in dict.fromkeys(self.sources) if exact(table, name) is None]:
+            rows.warnings.append(
+                f"The new rows lack {listing(lacking)}, so each gets the average effect among rows with its "
+                "modifiers. Add those columns for its own effect."
+            )
+        return rows, usable
+
+    def __call__(self, rows: NewRows, encodings: list[Encoding]) -> tuple[Floats, list[str]]:
         """The effects as (rows, outcomes, statistics), and the warnings about these rows."""
+        places = {each: at for at, each in enumerate(encodings)}
         tables, messages = [], list(rows.warnings)
         for model in self._models:
-            x = rows.values.T[[self.encodings.index(each) for each in model.encodings]]
-            tables.append(model(x))
+            x = rows.values.T[[places[each] for each in model.encodings]]
+            if model.rows and places.keys() >= set(model.rows.encodings):
+                tables.append(
+                    model.of_rows(x, rows.values[:, [places[each] for each in model.rows.encodings]])
+                )
+            else:
+                tables.append(model(x))
             messages += model.out_of_range(x)
         return np.stack(tables, axis=1), list(dict.fromkeys(messages))
 
 
 def effect_at(ds: xr.Dataset, new: Any) -> xr.DataArray:
     models = StoredEffects(ds)
-    table = counting(open_rows(new, models.sources, models.missing_codes), models.alleles)
-    rows = encode_rows(table, models.encodings)
-    effects, messages = models(rows)
+    table = only_matched(open_table(as_rows(new, models.needed), models.sources))
+    rows, encodings = models.read(counting(table, models.alleles))
+    effects, messages = models(rows, encodings)
     for message in messages:
         warnings.warn(message, DistcdeWarning, stacklevel=3)
     return xr.DataArray(

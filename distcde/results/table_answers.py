@@ -121,6 +121,7 @@ class TableAnswers(ABC):
         self._new = new
         self._keep = as_list(keep)
         self._needed = needed
+        self._optional = [each.source for each in encodings if each.source not in needed]
         self._labels = look_like_numbers(encodings)
         self._alleles = alleles
         self.rows = 0
@@ -142,7 +143,7 @@ class TableAnswers(ABC):
             return counting(as_labels(table, labels, always=True), alleles)
 
         with Runner() as runner, tempfile.TemporaryDirectory() as scratch:
-            blocks = row_blocks(self._new, self._needed, self._keep, scratch, recode)
+            blocks = row_blocks(self._new, self._needed, self._keep, scratch, recode, self._optional)
             if not blocks.n:
                 raise InputError("The new table has no rows.")
             answers, height = self._plan(runner, blocks)

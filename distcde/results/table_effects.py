@@ -5,7 +5,6 @@ from typing import Any
 
 import xarray as xr
 
-from distcde.data.new_rows import encode_rows, open_rows
 from distcde.data.row_blocks import RowBlocks
 from distcde.data.table import Table
 from distcde.effects.numerics.inference import STATISTICS
@@ -25,11 +24,10 @@ class _BlockEffects(BlockAnswers):
     models: StoredEffects
 
     def read(self, table: Table) -> Any:
-        models = self.models
-        return encode_rows(open_rows(table, models.sources, models.missing_codes), models.encodings)
+        return self.models.read(table)
 
     def columns(self, rows: Any, start: int) -> tuple[dict[str, Any], UnusualRows]:
-        effects, messages = self.models(rows)
+        effects, messages = self.models(*rows)
         columns = {
             f"effect_{outcome}_{name}": effects[:, at, place]
             for at, outcome in enumerate(self.models.outcomes)
@@ -43,9 +41,9 @@ class TableEffects(TableAnswers):
 
     def __init__(self, study: xr.Dataset, new: Any, keep: Any) -> None:
         self._models = models = StoredEffects(study)
-        super().__init__(new, keep, models.sources, models.encodings, models.alleles)
+        super().__init__(new, keep, models.needed, models.encodings, models.alleles)
 
     def _plan(self, runner: Runner, blocks: RowBlocks) -> tuple[BlockAnswers, int]:
         models = self._models
-        width = len(STATISTICS) * len(models.outcomes) + len(models.sources) + len(blocks.kept)
+        width = len(STATISTICS) * len(models.outcomes) + len(models.encodings) + len(blocks.kept)
         return _BlockEffects(blocks.kept, models), WORKING_VALUES // (_VALUES_A_CELL * width)

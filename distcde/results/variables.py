@@ -21,11 +21,13 @@ from distcde.version import __version__
 # bounds, point masses, whole numbers, transform and slopes past the training range. Format 4 adds
 # the results after `study` below, and a study's lost outcomes. Format 5 adds outcomes that have rows of
 # their own. Format 6 labels a study's covariates by what they were selected for. Format 7 adds
-# censored responses.
-FORMAT_VERSION = 7
+# censored responses. Format 8 adds splines and a single index to the learners, the model of each row's
+# effect, models of classes, and joint fits.
+FORMAT_VERSION = 8
 ROLES_FORMAT = 6
 CENSORING_FORMAT = 7
 JOINT_FORMAT = 8
+LEARNERS_FORMAT = 8
 ROLES = ("neither", "treatment only", "outcome only", "both", "set aside")
 # The function that makes each kind of result.
 RESULTS = {"screen": "screen", "fit": "fit_density", "joint": "fit_density"} | {

@@ -77,7 +77,8 @@ def test_with_few_events_rows_and_quarters_get_the_averages_kind_of_interval(lin
         {"d": np.arange(200) // 100, "x": np.cos(np.arange(200)), "y": 1 * (np.arange(200) > 195)}
     )
     found = distcde.estimate_cate(rows, "y", "d", debias=True, **linear)
-    np.testing.assert_array_equal(found.cde.effect({"x": [0.0]})[0], found.ate)
+    (value, _, low, high, _), average = found.cde.effect({"x": [0.0]}).values[0, 0], found.ate.values[0]
+    assert low < average[2] < value == average[0] < average[3] < high
     assert np.all((found.ranked_effect[0, :, 2] < -0.05) & (found.ranked_effect[0, :, 3] > 0.1))
 
 

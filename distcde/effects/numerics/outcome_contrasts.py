@@ -1,0 +1,98 @@
+"""Each row's effect as the difference of two predicted outcomes, stacked with a model of the modifiers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcde.effects.numerics.sampling import Sampling
+from distcde.kernels.kinds import Bools, Floats, Kind
+from distcde.learners.interface import Examples
+from distcde.learners.stack.blend import Stack, convex_shares, fit_stack
+from distcde.learners.stack.effort import StackPlan
+
+# One model of both arms with the treatment as a column, and a model for each arm: the S- and T-learners.
+POOLED, BY_ARM = "pooled", "by_arm"
+LEARNERS = (POOLED, BY_ARM)
+# What an arm would have had may lie beyond all that it was seen to have.
+_PLAN = StackPlan(products=True, reach=1.0)
+# Akaike's rule: a gain of two in χ² is this many of its standard errors.
+_LEAST_Z = 0.5**0.5
+# Variation that is within about two errors of the average effect shows in no model, and may still be there.
+_HIDDEN = 4.0
+
+
+def fit_outcomes(learner: str, examples: Examples, treated: Bools) -> list[Stack]:
+    """The one or two models of a learner."""
+
+    def fit(own: Examples, plan: StackPlan) -> Stack:
+        return fit_stack(
+            own.x,
+            own.kinds,
+            own.y,
+            own.seed,
+            plan,
+            binary=own.binary,
+            weights=own.weights,
+            groups=own.clusters,
+        )[0]
+
+    if learner == BY_ARM:
+        return [fit(examples.take(arm), _PLAN) for arm in (~treated, treated)]
+    both = replace(examples, x=np.c_[examples.x, treated], kinds=np.r_[examples.kinds, Kind.ORDERED])
+    return [fit(both, replace(_PLAN, arms=True))]
+
+
+def contrast(models: Sequence[Stack], x: Floats) -> Floats:
+    """μ̂₁(x) − μ̂₀(x), from what `fit_outcomes` gave. `x` is (rows, columns)."""
+    if len(models) == 2:
+        return models[1].predict(x) - models[0].predict(x)
+    return models[0].predict(np.c_[x, np.ones(len(x))]) - models[0].predict(np.c_[x, np.zeros(len(x))])
+
+
+@dataclass(frozen=True)
+class Blend:
+    """τ̂(x) = shift + s₀·τ̂₀(x) + Σₖ sₖ·contrastₖ(x), where τ̂₀ is the model of the modifiers.
+
+    Attributes
+    ----------
+    shares : s₀, and that of each of the `LEARNERS`
+    floor : a variance that every row has, for the variation that the study was too small to see
+    """
+
+    shares: list[float]
+    shift: float
+    floor: float
+
+    @property
+    def learners(self) -> dict[str, float]:
+        return {name: share for name, share in zip(LEARNERS, self.shares[1:], strict=True) if share}
+
+    def contrasts(self, models: Mapping[str, Sequence[Sequence[Stack]]], x: Floats) -> tuple[Floats, Floats]:
+        """All but the modifiers' part of τ̂, averaged over the folds' models; and its jackknife variance."""
+        by_fold = [
+            share * np.array([contrast(each, x) for each in models[name]])
+            for name, share in self.learners.items()
+        ]
+        total = np.sum(by_fold or [np.zeros((1, len(x)))], axis=0)
+        return self.shift + total.mean(axis=0), self.floor + (len(total) - 1) * total.var(axis=0)
+
+
+def blend(held_out: Floats, scores: Floats, weights: Floats, sampling: Sampling) -> Blend:
+    """The shares with the least weighted error in the `scores`, which is Nie and Wager's R-loss.
+
+    `held_out` has each row's τ̂₀, and then any contrasts. These are first shifted to the mean of the scores,
+    which takes out most of the confounding that their shrinkage lets in. They get a share only if they gain.
+    """
+    w = weights / weights.sum()
+    errors = np.where(weights > 0, held_out - scores, 0.0)
+    shifts = np.r_[0, -errors[1:] @ w]
+    errors += shifts[:, None]
+    shares = convex_shares(errors.T, w)
+    gains = errors[0] ** 2 - (shares @ errors) ** 2
+    if gains @ w <= _LEAST_Z * np.sqrt(sampling.variance(((gains - gains @ w) * w)[None], weights)[0]):
+        shares = np.eye(len(shares))[0]
+    floor = _HIDDEN * sampling.variance((shares @ errors * w)[None], weights)[0]
+    return Blend(
+        [*shares.tolist(), *[0.0] * (1 + len(LEARNERS) - len(shares))], float(shares @ shifts), float(floor)
+    )
