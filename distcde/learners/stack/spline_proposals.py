@@ -18,7 +18,7 @@ STRAIGHT, STEP, HINGE = range(3)
 
 
 @dataclass(frozen=True)
-class Grid:
+class BinnedPoints:
     """Each coordinate in bins of about equal size. The bins of all coordinates are numbered in one run.
 
     Attributes

@@ -16,7 +16,7 @@ from distcde.kernels.jit import compilable
 from distcde.kernels.kinds import Floats
 from distcde.kernels.limits import FEW, ROUNDING
 from distcde.learners.stack.best_subset import best_subset
-from distcde.learners.stack.spline_proposals import HINGE, STEP, STRAIGHT, Grid
+from distcde.learners.stack.spline_proposals import HINGE, STEP, STRAIGHT, BinnedPoints
 from distcde.learners.stack.spline_terms import LINE, Factor, SplineTerms, Term
 
 # Three columns and a treatment.
@@ -77,7 +77,7 @@ def find_terms(
     With them come the sizes of their coefficients, in standard deviations of the noise.
     """
     rows = slice(effort.rows)
-    search = _Search(compilable(points[rows].T), y[rows], weights[rows], effort, log_odds, arms)
+    search = _TermSearch(compilable(points[rows].T), y[rows], weights[rows], effort, log_odds, arms)
     fit, thorough = search.fit([]), True
     for _ in range(effort.rounds):
         search.learn_noise(fit)
@@ -105,13 +105,13 @@ def _orthonormal(vectors: Floats) -> Floats:
     return (axes[:, kept] / np.sqrt(sizes[kept])).T @ vectors
 
 
-class _Search:
+class _TermSearch:
     """Every vector along the rows has been multiplied by the roots of their weights."""
 
     def __init__(
         self, points: Floats, y: Floats, weights: Floats, effort: SplineEffort, log_odds: bool, arms: bool
     ) -> None:
-        self._points, self._grid, self._root = points, Grid.of(points), np.sqrt(weights)
+        self._points, self._grid, self._root = points, BinnedPoints.of(points), np.sqrt(weights)
         self._effort, self._log_odds = effort, log_odds
         self._treatment = len(points) - 1 if arms else None
         self._lines = _orthonormal(np.vstack([self._root, points * self._root]))

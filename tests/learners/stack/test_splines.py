@@ -5,7 +5,7 @@ from distcde.learners.stack.best_subset import best_subset
 from distcde.learners.stack.blend import Stack, fit_stack
 from distcde.learners.stack.effort import Effort, StackPlan
 from distcde.learners.stack.features import Coding
-from distcde.learners.stack.spline_proposals import HINGE, STEP, STRAIGHT, Grid
+from distcde.learners.stack.spline_proposals import HINGE, STEP, STRAIGHT, BinnedPoints
 from distcde.learners.stack.spline_search import find_terms
 from distcde.learners.stack.spline_terms import ABOVE, BELOW, FALL, LINE, RISE, Factor, SplineTerms
 
@@ -32,7 +32,7 @@ def test_each_shape_is_its_formula_and_old_products_are_lines():
 def test_the_gains_from_sums_in_bins_are_those_of_least_squares():
     rng = np.random.default_rng(0)
     z, parent, r = rng.poisson(3, (2, 400)).clip(0, 6) * 1.0, rng.normal(size=400), rng.normal(size=400)
-    grid, ones = Grid.of(z), np.ones(400)
+    grid, ones = BinnedPoints.of(z), np.ones(400)
     gains, places = grid.best_factors(parent[None], r)
     for at, own in enumerate(z):
         flat, straight = squared_error(r, parent), squared_error(r, parent, parent * own)
