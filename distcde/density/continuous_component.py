@@ -128,21 +128,26 @@ class ContinuousComponent:
         design = self._learners_design.take(rows)
         return StackFitter(self.runner, self.all_x[rows], self.kinds, design, self.settings.seed)
 
-    def _tuner(self, some: Ints | slice, training: Training) -> Tuner:
+    @cached_property
+    def own_anchors(self) -> Anchors:
+        """Among the component's own rows."""
+        return self.anchors(self.rows, self.y)
+
+    def _tuner(self, some: Ints | slice, training: Training, anchors: Anchors) -> Tuner:
         rows = self.rows[some]
         kind = self.family.distribution
-        anchors = self.anchors(rows, self.y[some])
         return Tuner(
             self.runner, kind, self.all_x[rows], training, self.design.take(rows), self.settings, anchors
         )
 
-    def ranked_transforms(self, support: Support, adjust: bool) -> list[Transform]:
+    def best_transform(self, adjust: bool) -> Transform:
         """By the held-out log score of quick fits, Jacobian included."""
+        support = self.family.support or Support()
         transforms = candidate_transforms(self.y, *support.edges, support.whole)
         if len(transforms) == 1:
-            return transforms
+            return transforms[0]
         some = np.sort(np.random.default_rng(self.settings.seed).permutation(len(self.y))[:_TRIAL_ROWS])
-        tuner = self._tuner(some, self._training(some))
+        tuner = self._tuner(some, self._training(some), Anchors.every(len(some)))
         forms = [ResponseForm.unadjusted(self.y[some], each) for each in transforms]
         scores = [tuner.first_guess(form).score for form in forms]
         if adjust:
@@ -152,11 +157,11 @@ class ContinuousComponent:
                     scores[place] = max(scores[place], tuner.first_guess(form).score)
         # The first transform is the identity, which the others must clearly beat.
         scores[0] += max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(some))
-        return [transforms[place] for place in np.argsort(-np.array(scores), kind="stable")]
+        return transforms[int(np.argmax(scores))]
 
     @cached_property
     def tuner(self) -> Tuner:
-        return self._tuner(slice(None), self.training)
+        return self._tuner(slice(None), self.training, self.own_anchors)
 
     def unadjusted(self, transform: Transform, reshape: bool, rough: bool = False) -> CandidateFit:
         """The fit of the transformed response itself."""

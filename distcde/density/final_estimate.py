@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -13,36 +12,22 @@ from distcde.density.classifiers import Mixed, Request, learns_classes, mix_in
 from distcde.density.continuous_component import ContinuousComponent
 from distcde.density.families import Family
 from distcde.density.follow_up_limits import follow_up_warnings
-from distcde.density.numerics.continuous import ContinuousDistribution
+from distcde.density.lone_outliers import without_outliers
 from distcde.density.numerics.distribution import Distribution, Queries
 from distcde.density.numerics.hazard_learning import fit_hazard
-from distcde.density.numerics.shaped import ShapedDistribution
-from distcde.density.numerics.support import Support
 from distcde.density.numerics.transforms import Transform
-from distcde.density.predict import predict
-from distcde.density.tuning import CandidateFit
+from distcde.density.whole_distribution import WholeDistribution
 from distcde.engine.runner import Runner
-from distcde.kernels.bandwidths import heaped_share, spread
+from distcde.kernels.bandwidths import heaped_share
 from distcde.kernels.kinds import Bools, Floats
 from distcde.kernels.limits import FEW
 from distcde.kernels.ranks import mid_ranks
-from distcde.learners.stack.blend import Stack
-from distcde.learners.stack.effort import StackPlan, Thorough
+from distcde.learners.stack.effort import StackPlan
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
 
 # With fewer, the learners of location and scale add more noise than they remove.
 _FEWEST_ROWS_TO_ADJUST = 50
-# Spreading whole numbers over their steps smooths them once already, so they may want a narrower kernel.
-_WHOLE_BANDWIDTHS = (1.0, 0.6, 0.3)
-# A full search for bandwidths gains less than this much of the mean log score over a rough one.
-_OUT_OF_REACH = 0.05
-# The continuous component may shrink about its mean by this factor, to undo a transform's bias in the mean,
-_NARROWEST = 0.88
-# if that costs no more than this much of the mean log score.
-_AFFORDABLE = 0.004
-# In standard deviations of the response. With more bias in the mean, the next transform is tried.
-_SLIGHT_BIAS = 0.03
 
 
 @dataclass(frozen=True)
@@ -55,6 +40,7 @@ class DensityPlan:
     adjust : try smoothing the residuals of a location, and of a scale
     reshape : try transforms of the response, and jitter it if it is coarsely rounded
     transform : the one to use, if it has been chosen already
+    rival : the model is to be compared with one that was fitted before
     """
 
     family: Family
@@ -62,6 +48,7 @@ class DensityPlan:
     adjust: bool
     reshape: bool
     transform: Transform | None = None
+    rival: bool = False
 
     @property
     def learns_location(self) -> bool:
@@ -80,6 +67,7 @@ class DensityEstimate:
     log_scores : the held-out mean log density of each form that was tried
     pit : for a censored time, as in `HazardFit`. Its `cv` is minus its log score, and nothing is `smoothed`
     rough : it was fitted only well enough to be compared with rivals, and has no `cv`
+    family : with the response as it was fitted, where that may have had outliers drawn in
     """
 
     model: Distribution
@@ -91,143 +79,14 @@ class DensityEstimate:
     log_scores: dict[str, float]
     warnings: list[str]
     pit: Floats | None = None
+    rough: bool = False
+    family: Family | None = None
 
     def with_classifiers(self, mixed: Mixed) -> "DensityEstimate":
         if not mixed.model.classifiers:
             return self
         found = {name: getattr(mixed, name) for name in ("model", "left_out", "cv", "cv_std_error")}
         return replace(self, log_scores=self.log_scores | {"mixture": mixed.score}, **found)
-
-    rough: bool = False
-
-
-class _WholeDistribution:
-    """Adds the bounds and point masses to a fit of the continuous component, and scores the result."""
-
-    def __init__(self, continuous: ContinuousComponent, used: Sequence[Column], plan: DensityPlan) -> None:
-        self._continuous = continuous
-        self._support = plan.family.support
-        self._y = plan.family.response.values
-        self.anchors = continuous.anchors(np.arange(len(self._y)), self._y)
-        self._extrapolation = cache(
-            lambda transform: (
-                continuous.extrapolation(used, transform) if plan.tune and not continuous.rough else None
-            )
-        )
-        self._classifiers: tuple[Stack, ...] = ()
-        self._atom_probabilities: Floats | None = None
-        if self._support and self._support.atoms:
-            stack_plan = StackPlan(Thorough()) if plan.adjust and not continuous.rough else StackPlan()
-            self._classifiers, self._atom_probabilities = continuous.learners(slice(None)).classifiers(
-                continuous.places, len(self._support.atoms), stack_plan
-            )
-
-    def _is_plain(self, fit: CandidateFit) -> bool:
-        """Whether the kernel estimate is the whole distribution, on the response's own scale."""
-        unrestricted = self._support in (None, Support())
-        return unrestricted and fit.form.transform == Transform() and not self._continuous.step
-
-    def model(self, fit: CandidateFit) -> Distribution:
-        transform = fit.form.transform
-        if self._support is None or (self._is_plain(fit) and not self._extrapolation(transform)):
-            return fit.core
-        assert isinstance(fit.core, ContinuousDistribution)
-        return ShapedDistribution(
-            continuous=fit.core,
-            support=self._support,
-            rows=len(self._y),
-            transform=transform,
-            classifiers=self._classifiers,
-            extrapolation=self._extrapolation(transform),
-            narrowing=fit.narrowing,
-        )
-
-    def left_out(self, fit: CandidateFit) -> Queries:
-        return self._continuous.left_out(fit, self._atom_probabilities)
-
-    def _ask(self, fit: CandidateFit, method: str, at_own: bool = True) -> Floats:
-        """The answer for each anchor when it is left out; if `at_own`, at its own response."""
-        rows = self.anchors.rows
-        points = self._y[rows, None] if at_own else None
-        queries = self.left_out(fit)[rows]
-        answers, _ = predict(self._continuous.runner, self.model(fit), method, queries, points)
-        return answers[:, 0]
-
-    def _scored(self, fit: CandidateFit) -> CandidateFit:
-        return replace(fit, score=float(self.anchors.mean(self._ask(fit, "logpdf"))))
-
-    def rescored(self, fit: CandidateFit) -> CandidateFit:
-        """Bounds, point masses and rounding all change the score that tuning saw."""
-        if self._is_plain(fit):
-            return fit
-        own, *others = fit.core.bandwidths
-        shares = _WHOLE_BANDWIDTHS if self._support and self._support.whole else _WHOLE_BANDWIDTHS[:1]
-        cores = [replace(fit.core, bandwidths=np.r_[share * own, others]) for share in shares]
-        return max((self._scored(replace(fit, core=core)) for core in cores), key=lambda each: each.score)
-
-    def _bias(self, fit: CandidateFit) -> float:
-        """Of its left-out means, in standard deviations of the response."""
-        mean = np.average(self._y, weights=self._continuous.design.weights)
-        predicted = self.anchors.mean(self._ask(fit, "mean", at_own=False))
-        return float(predicted - mean) / spread(self._y, robust=False)
-
-    def narrowed(self, fit: CandidateFit) -> tuple[CandidateFit, float]:
-        """Narrowed until its means are right, as far as the log score allows; and the bias that is left."""
-        if fit.form.transform == Transform():
-            return fit, 0.0 if self._is_plain(fit) else abs(self._bias(fit))
-        # The bias is taken to be linear in the narrowing, between these two.
-        wide = self._bias(fit)
-        narrow = self._bias(replace(fit, narrowing=_NARROWEST))
-        needed = (1 - _NARROWEST) * float(np.clip(wide / (wide - narrow), 0, 1)) if wide != narrow else 0.0
-        trials = (self._scored(replace(fit, narrowing=1 - step)) for step in (needed, needed / 2) if step)
-        best = next((each for each in trials if each.score >= fit.score - _AFFORDABLE), fit)
-        return best, abs(wide + (narrow - wide) * (1 - best.narrowing) / (1 - _NARROWEST))
-
-    def losses(self, fit: CandidateFit) -> Floats:
-        """Each anchor's term of Î₁ − 2Î₂."""
-        if not self._is_plain(fit):
-            return self._ask(fit, "cde_loss")
-        losses = fit.criterion.losses("refine", fit.core.bandwidths[None], self.anchors)[0]
-        return losses / fit.form.scale[self.anchors.rows]
-
-
-def _tuned_forms(
-    continuous: ContinuousComponent,
-    whole: _WholeDistribution,
-    transform: Transform,
-    adjust: bool,
-    reshape: bool,
-) -> list[CandidateFit]:
-    """The fit of the transformed response and, with `adjust`, that of its residuals."""
-    adjusted = continuous.adjusted(transform) if adjust else None
-    if adjusted is None:
-        return [whole.rescored(continuous.unadjusted(transform, reshape))]
-    adjusted = whole.rescored(adjusted)
-    if continuous.tuner.rough_search_pays:
-        rough = whole.rescored(continuous.unadjusted(transform, reshape, rough=True))
-        if rough.score < adjusted.score - _OUT_OF_REACH:
-            return [rough, adjusted]
-    return [whole.rescored(continuous.unadjusted(transform, reshape)), adjusted]
-
-
-def _best_tuned(
-    continuous: ContinuousComponent, whole: _WholeDistribution, adjust: bool, reshape: bool
-) -> tuple[CandidateFit, dict[str, float]]:
-    """The best fit under the first transform whose means have only a slight bias, or else the least biased.
-
-    With it come the log scores of each form under that transform.
-    """
-    support = continuous.family.support
-    transforms = continuous.ranked_transforms(support, adjust) if support and reshape else [Transform()]
-    tried = []
-    for transform in transforms:
-        fits = _tuned_forms(continuous, whole, transform, adjust, reshape)
-        best, bias = whole.narrowed(max(fits, key=lambda each: each.score))
-        tried.append((bias, best, {each.form.name: each.score for each in fits}))
-        if bias <= max(_SLIGHT_BIAS, 0.5 / np.sqrt(len(continuous.all_x))):
-            break
-    _, best, log_scores = min(tried, key=lambda each: each[0])
-    return best, log_scores
 
 
 def _estimate_hazard(
@@ -264,41 +123,33 @@ def estimate_density(
     A model that is `indexed` has a nearly linear mean, which even a few rows can learn.
     """
     family = plan.family
-    used = selection.in_use
     if family.response.seen is not None:
-        return _estimate_hazard(runner, sample, used, settings, plan)
+        return _estimate_hazard(runner, sample, selection.in_use, settings, plan)
     reshape = bool(family.support and plan.reshape and plan.tune)
-    rough = settings.forecast and plan.learns_location and not uses_every_column(sample, selection)
+    warnings: list[str] = []
+    if reshape and settings.method.tunes:
+        family, selection, warnings = without_outliers(family, selection)
+    used = selection.in_use
+    has_rivals = plan.rival or not uses_every_column(sample, selection)
+    rough = settings.forecast and plan.learns_location and has_rivals
     continuous = ContinuousComponent(runner, sample, selection, settings, family, reshape, rough)
-    whole = _WholeDistribution(continuous, used, plan)
+    whole = WholeDistribution(continuous, used, plan.tune, plan.adjust)
     enough = indexed or len(continuous.y) >= _FEWEST_ROWS_TO_ADJUST
     adjust = bool(plan.adjust and used and family.support and enough)
+    transform = plan.transform or (continuous.best_transform(adjust) if reshape else Transform())
     if rough:
-        assert family.support
-        ranked = [plan.transform or Transform()]
-        if reshape and not plan.transform:
-            ranked = continuous.ranked_transforms(family.support, adjust)
-        fit = whole.rescored(continuous.rough_fit(ranked[0], adjust, reshape))
-        scores = {fit.form.name: fit.score}
-        return DensityEstimate(
-            whole.model(fit),
-            np.empty(0),
-            Queries(continuous.all_x),
-            np.nan,
-            np.nan,
-            0,
-            scores,
-            [],
-            rough=True,
-        )
+        fit = whole.rescored(continuous.rough_fit(transform, adjust, reshape))
+        model, rows, scores = whole.model(fit), Queries(continuous.all_x), {fit.form.name: fit.score}
+        return DensityEstimate(model, np.empty(0), rows, np.nan, np.nan, 0, scores, [], rough=True)
     if plan.tune:
-        best, log_scores = _best_tuned(continuous, whole, adjust, reshape)
+        best, log_scores = whole.tuned(transform, adjust, reshape)
     else:
         best = continuous.untuned(selection.bandwidths[np.insert(selection.members, 0, True)])
         log_scores = {}
     losses = whole.losses(best)
     heaped = heaped_share(continuous.y) * len(continuous.y) / sample.n if family.support else 0.0
     duplicated = 0.0 if sample.roles["frequencies"] else continuous.duplicated
+    warnings += _tie_warnings(heaped, duplicated, family.response) + _copy_warnings(family.response, used)
     estimate = DensityEstimate(
         model=whole.model(best),
         smoothed=continuous.on_all_rows(best.form.values, np.nan),
@@ -307,7 +158,8 @@ def estimate_density(
         cv_std_error=float(np.sqrt(whole.anchors.variance(losses))),
         cv_anchors=len(whole.anchors),
         log_scores=log_scores,
-        warnings=_tie_warnings(heaped, duplicated, family.response) + _copy_warnings(family.response, used),
+        family=family,
+        warnings=warnings,
     )
     if family.support or not used or not learns_classes(sample, settings, plan.adjust):
         return estimate

@@ -67,7 +67,11 @@ def best_forecast(
     if not plan.family.support and learns_classes(sample, settings, plan.adjust):
         return _with_classifiers(runner, sample, sparse, settings)
     # Rivals share one scale, so that their scores differ only by their regressors.
-    shared = replace(plan, transform=sparse.estimate.model.transform) if sparse.estimate.rough else plan
+    shared = (
+        replace(plan, transform=sparse.estimate.model.transform, rival=True)
+        if sparse.estimate.rough
+        else plan
+    )
     rivals = [rival(runner, sample, sparse, settings, shared) for rival in (_with_index, _with_every_column)]
     best = max(sparse, *rivals, key=lambda model: model.penalised_score(sample))
     return _finished(runner, sample, best, settings, shared if best is sparse else plan)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from distcde.density.numerics.distribution import Adjustment
+from distcde.density.numerics.mean_model import Link, fit_mean
 from distcde.density.numerics.shaped import probabilities_from_hazards
 from distcde.density.numerics.transforms import Transform
 from distcde.engine.runner import Runner
@@ -72,6 +73,11 @@ def _atom_task(
     return stack.to_arrays(), held_out
 
 
+def _mean_task(x: Floats, kinds: Ints, y: Floats, link: Link, design: RowDesign, seed: int) -> Any:
+    stack, held_out, precisions = fit_mean(x, kinds, y, link, design, seed)
+    return stack.to_arrays(), held_out, precisions
+
+
 class StackFitter:
     """Stacks on the same rows and regressors, side by side on the workers."""
 
@@ -106,6 +112,12 @@ class StackFitter:
             scaled = form.adjusted("location-scale", mean, scale, Adjustment(location, root_scale, least))
             adjusted.append([centred, scaled])
         return adjusted
+
+    def mean(self, y: Floats, link: Link) -> tuple[Stack, Floats, Floats]:
+        """As `fit_mean` gives it."""
+        job = (self._x, self._kinds, y, link, self._design, self._seed)
+        ((arrays, held_out, precisions),) = self._runner.map("learn-mean", _mean_task, [job])
+        return Stack.from_arrays(arrays), held_out, precisions
 
     def classifiers(self, places: Ints, atoms: int, plan: StackPlan) -> tuple[tuple[Stack, ...], Floats]:
         """A model of each atom's hazard; and each row's probabilities (n, atoms), learnt without it."""

@@ -39,7 +39,6 @@ class CandidateFit:
     score: float
     core: KernelEstimate
     criterion: Criterion
-    narrowing: float = 1.0
 
 
 class _LogScore:

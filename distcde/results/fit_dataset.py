@@ -36,7 +36,15 @@ from distcde.results.stored_classifiers import (
 )
 from distcde.results.stored_hazard import HAZARD, add_hazard, read_hazard
 from distcde.results.stored_index import INDEX, add_index, read_index
-from distcde.results.stored_model import MODEL, add_design, add_model, held_out_rows, read_design, read_model
+from distcde.results.stored_model import (
+    MODEL,
+    TILT_FORMAT,
+    add_design,
+    add_model,
+    held_out_rows,
+    read_design,
+    read_model,
+)
 from distcde.results.variables import (
     CENSORING_FORMAT,
     FORMAT_VERSION,
@@ -200,6 +208,8 @@ def _oldest_format(record: Mapping[str, Any]) -> int:
     """The first format of saved results that can hold this model."""
     if "classifiers" in record:
         return min(CLASSIFIERS_FORMAT, FORMAT_VERSION)
+    if "mean" in record.get("shape", ()):
+        return min(TILT_FORMAT, FORMAT_VERSION)
     if "hazard" in record:
         return CENSORING_FORMAT
     if "shape" in record:
@@ -243,6 +253,7 @@ def fit_dataset(
 ) -> xr.Dataset:
     """`more` has the warnings, and what else was learnt about the selection."""
     selection, estimate = chosen.selection, chosen.estimate
+    family = estimate.family or family
     contents = selection_contents(sample, selection)
     add_classes(contents, selection.ranking, family.response)
     contents.values.update(more.values)

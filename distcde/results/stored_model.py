@@ -14,6 +14,7 @@ from distcde.density.final_estimate import DensityEstimate
 from distcde.density.numerics.continuous import ContinuousDistribution
 from distcde.density.numerics.distribution import Adjustment, Distribution, Queries
 from distcde.density.numerics.extrapolation import Extrapolation
+from distcde.density.numerics.mean_model import Link, MeanModel
 from distcde.density.numerics.shaped import ShapedDistribution, left_out_places
 from distcde.density.numerics.support import Support
 from distcde.density.numerics.transforms import TRANSFORMS, Transform
@@ -24,16 +25,20 @@ from distcde.learners.classes.pool import ClassPool
 from distcde.learners.stack.blend import Stack
 from distcde.results.variables import Contents, Variable
 
+# An older reader would leave out the tilt, and so give other answers.
+TILT_FORMAT = 8
+
 MODEL = {
     "weight": Variable(("obs",), "case weight of the training row, with mean one"),
     "unit": Variable(("obs",), "code of the training row's cluster, or block of time"),
     "residual": Variable(("obs",), "standardised out-of-fold residual that was smoothed"),
     "learner": Variable(
-        ("learner_value",), "parameters of the learners of location, scale, point masses or hazard"
+        ("learner_value",), "parameters of the learners of location, scale, mean, point masses or hazard"
     ),
     "held_out_location": Variable(("obs",), "the row's location, learnt without it"),
     "held_out_scale": Variable(("obs",), "the row's scale, learnt without it"),
     "held_out_mass": Variable(("obs", "atom"), "the row's probability of the atom, learnt without it"),
+    "held_out_mean": Variable(("obs",), "the link of the row's mean, learnt without it"),
     "atom": Variable(("atom",), "value of the response that has a point mass"),
 }
 
@@ -103,6 +108,15 @@ def add_model(contents: Contents, estimate: DensityEstimate) -> dict[str, Any]:
             "narrowing": model.narrowing,
             "extrapolation": model.extrapolation and asdict(model.extrapolation),
         }
+        if means := model.mean_model:
+            record["shape"]["mean"] = {
+                "level": means.level,
+                "share": means.share,
+                "linked": means.link.bounded,
+            }
+            if means.learner:
+                stacks["mean"] = means.learner
+                contents.values["held_out_mean"] = left_out.mean_index
         if model.support.atoms:
             contents.coords["atom"] = np.array(model.support.atoms)
             contents.values["held_out_mass"] = left_out.atom_probabilities
@@ -170,8 +184,15 @@ def read_model(
     transform = Transform(saved["name"], saved["origin"], saved["unit"], tuple(saved["knees"]))
     classifiers = tuple(stacks[f"atom{place}"] for place in range(len(atoms)))
     extrapolation = _read_extrapolation(record["shape"]["extrapolation"])
+    narrowing, mean_model = record["shape"]["narrowing"], None
+    if means := record["shape"].get("mean"):
+        link = Link(family.support.low, family.support.high) if means["linked"] else Link()
+        mean_model = MeanModel(link, float(means["level"]), float(means["share"]))
+        if mean_model.share:
+            mean_model = replace(mean_model, learner=stacks["mean"])
+            left_out = replace(left_out, mean_index=ds["held_out_mean"].values)
     model = ShapedDistribution(
-        core, family.support, len(x), transform, classifiers, extrapolation, record["shape"]["narrowing"]
+        core, family.support, len(x), transform, classifiers, extrapolation, narrowing, mean_model
     )
     return model, family, left_out, design
 

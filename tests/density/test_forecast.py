@@ -1,6 +1,7 @@
 """The index of all columns, the models that use it, and the advice to ask for it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import ElasticNet
 
@@ -8,9 +9,10 @@ import distcde
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.data.sweeps import follow
-from distcde.density import index
+from distcde.density import forms, index
 from distcde.density.numerics import penalised
 from distcde.engine.runner import Runner
+from distcde.learners.stack.effort import Thorough
 from distcde.linear import feature_matrix
 from distcde.linear.numerics.held_out_ridge import Problem
 from tests.selection.conftest import fit, prose, table, warned
@@ -143,3 +145,20 @@ def test_a_narrow_table_of_weak_bends_is_forecast_from_every_column():
     few, many = (fit(frame, goal=goal, tune=True) for goal in ("explain", "predict"))
     assert len(few.cde.inputs) < len(many.cde.inputs) == 7
     assert "passed no test" in prose(many)
+
+
+def test_only_the_winner_among_rivals_gets_thorough_learners(monkeypatch):
+    efforts, fit_stack = [], forms.fit_stack
+
+    def counted(x, kinds, y, seed, plan, **options):
+        efforts.append(type(plan.effort))
+        return fit_stack(x, kinds, y, seed, plan, **options)
+
+    monkeypatch.setattr(forms, "fit_stack", counted)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 6))
+    data = pd.DataFrame(x).add_prefix("x").assign(y=x[:, 0] + 0.1 * x.sum(axis=1) + rng.normal(size=200))
+    fit = distcde.fit_density(data, "y", goal="predict")
+    # Three rivals and then the winner, each with a location and a scale.
+    assert (len(efforts), efforts.count(Thorough)) == (8, 1)
+    assert np.isfinite(fit.cv)

@@ -241,10 +241,10 @@ def test_weights_and_clusters_reach_the_masses_and_the_intervals():
     assert np.average((low <= new.y) & (new.y <= high), weights=1 + 3.0 * (new.y == 0)) > 0.85
 
 
-def test_a_transform_that_inflates_the_mean_is_passed_over():
+def test_a_transform_does_not_inflate_the_mean():
     y = np.random.default_rng(3).gamma(0.1, size=500)
     mean = distcde.fit_density({"y": y, "x": np.arange(500) % 2}, "y").cde.mean({"x": [0]}).item()
-    assert mean == pytest.approx(y.mean(), rel=0.25)
+    assert mean == pytest.approx(y.mean(), rel=0.03)
 
 
 def test_coarse_rounding_leaves_no_ripples():

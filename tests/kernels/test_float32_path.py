@@ -6,6 +6,7 @@ import pytest
 
 import distcde
 from distcde.kernels import float32_path
+from distcde.kernels.training import ContinuousTraining
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -40,3 +41,14 @@ def test_an_unseen_ordered_value_beside_a_level_matches_none(monkeypatch):
         with pytest.warns(distcde.DistcdeWarning):
             answers.append(fit.copy(deep=True).cde.mean({"k": [0, 1.0, 20, 500, 2000]}))
     np.testing.assert_allclose(*answers, atol=2e-5)
+
+
+def test_rough_densities_keep_four_digits_at_narrow_bandwidths():
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 1, (2000, 1)), rng.normal(size=2000)
+    training, rows = ContinuousTraining.of(x, np.zeros(1, int), y), np.arange(200)
+    exact, rough = (
+        training.left_out_terms(np.array([1.0, 1e-3]), "gaussian", rows, each) for each in (False, True)
+    )
+    assert (exact != rough).mean() > 0.5
+    np.testing.assert_allclose(rough, exact, rtol=5e-4, atol=1e-6)

@@ -30,6 +30,7 @@ class Queries:
     omit : its place in the kernel's training set, which then leaves out its whole unit; or -1
     location, scale : μ̂ and σ̂
     atom_probabilities : (m, atoms) the probability of each point mass
+    mean_index : what the learner of a `MeanModel` gives
     """
 
     x: Floats
@@ -37,6 +38,7 @@ class Queries:
     location: Floats | None = None
     scale: Floats | None = None
     atom_probabilities: Floats | None = None
+    mean_index: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.x)

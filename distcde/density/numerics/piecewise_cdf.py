@@ -46,6 +46,11 @@ class PiecewiseLinearCdf:
 
     def mean(self, rounded: bool) -> Floats:
         """(m, 1): of the value, or of the whole number nearest to it."""
+        masses = np.diff(self.below, axis=1)
+        return (masses * self.centres(rounded)).sum(axis=1, keepdims=True) / masses.sum(axis=1, keepdims=True)
+
+    def centres(self, rounded: bool) -> Floats:
+        """The same mean within each step between two nodes."""
         low, high = self.values[:, :-1], self.values[:, 1:]
         centres = (low + high) / 2
         if rounded:
@@ -53,8 +58,7 @@ class PiecewiseLinearCdf:
             saw = -np.diff((self.values - np.rint(self.values)) ** 2, axis=1) / 2
             wide = high - low > 1e-6
             centres = np.where(wide, centres + saw / np.where(wide, high - low, 1), np.rint(centres))
-        masses = np.diff(self.below, axis=1)
-        return (masses * centres).sum(axis=1, keepdims=True) / masses.sum(axis=1, keepdims=True)
+        return centres
 
     def integrated_square(self) -> Floats:
         """(m, 1): the integral of the squared density."""

@@ -1,6 +1,7 @@
 """A distribution that keeps to its support: point masses, and a continuous component between the bounds."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,6 +10,8 @@ import numpy as np
 from distcde.density.numerics.continuous import ContinuousConditionals, ContinuousDistribution
 from distcde.density.numerics.distribution import Conditionals, Distribution, Queries
 from distcde.density.numerics.extrapolation import Extrapolation
+from distcde.density.numerics.mean_model import MeanModel
+from distcde.density.numerics.mean_tilt import Tilt
 from distcde.density.numerics.piecewise_cdf import PiecewiseLinearCdf
 from distcde.density.numerics.support import Support
 from distcde.density.numerics.transforms import Transform
@@ -46,14 +49,14 @@ def left_out_places(places: Ints, rows: Ints, n: int, design: RowDesign) -> Ints
 class ShapedDistribution(Distribution):
     """F(y | x) = Σₖ pₖ(x)·1[atomₖ ≤ y] + (1 − Σₖ pₖ(x))·G(T(y) | x).
 
-    T is the `transform`, and G the `continuous` component, truncated to the bounds. For whole numbers, that
-    component is rounded too.
+    T is the `transform`, and G the `continuous` component, truncated to the bounds and tilted to the mean of
+    any `mean_model`. For whole numbers, that component is rounded too.
 
     Attributes
     ----------
     classifiers : for each atom, its probability given that the response is at no earlier one
     rows : the number of training rows
-    narrowing : shrinks G about its mean. Smoothing widens it, which a transform turns into a bias
+    narrowing : shrinks G about its mean, in results that were saved before there was a `mean_model`
     """
 
     continuous: ContinuousDistribution
@@ -63,6 +66,7 @@ class ShapedDistribution(Distribution):
     classifiers: tuple[Stack, ...] = ()
     extrapolation: Extrapolation | None = None
     narrowing: float = 1.0
+    mean_model: MeanModel | None = None
 
     @property
     def core(self) -> ContinuousDistribution:
@@ -70,16 +74,26 @@ class ShapedDistribution(Distribution):
 
     def batches(self, queries: Queries, width: int) -> Iterator[tuple[slice, Conditionals]]:
         inside = replace(queries, x=self.extrapolation.inside(queries.x)) if self.extrapolation else queries
-        plain = self.support == Support() and self.transform == Transform()
+        plain = self.support == Support() and self.transform == Transform() and not self.mean_model
         for batch, continuous in self.continuous.batches(inside, width):
-            self._move(continuous, queries.x[batch])
+            x, nearest = queries.x[batch], inside[batch]
             if plain:
-                yield batch, continuous
-            else:
-                yield batch, ShapedConditionals(continuous, self, self._atom_probabilities(inside[batch]))
+                yield batch, self._moved(continuous, x)
+                continue
+            masses = self._atom_probabilities(nearest)
+            rows = ShapedConditionals(self._moved(continuous, x), self, masses)
+            if means := self.mean_model:
+                # A row outside the training range is tilted as the nearest point inside is.
+                same = np.array_equal(x, nearest.x)
+                base = rows if same else ShapedConditionals(self._moved(continuous, nearest.x), self, masses)
+                index = means.index(nearest.x) if nearest.mean_index is None else nearest.mean_index
+                wanted = means(base.untilted_mean(), index[:, None])
+                rows.tilt = Tilt.to_means(base.untilted_cdf, wanted, self.support.whole)
+            yield batch, rows
 
-    def _move(self, continuous: ContinuousConditionals, x: Floats) -> None:
-        """Extrapolate it to the rows `x`, bring its means within the bounds, and narrow it."""
+    def _moved(self, continuous: ContinuousConditionals, x: Floats) -> ContinuousConditionals:
+        """Extrapolated to the rows `x`, with its means brought within the bounds, and narrowed."""
+        continuous = copy(continuous)
         edges = self.support.edges
         if self.extrapolation and (self.extrapolation.inside(x) != x).any():
             shift, widening = self.extrapolation.moves(
@@ -90,6 +104,7 @@ class ShapedDistribution(Distribution):
         centre = continuous.mean()
         low, high = self.transform(np.array(edges))
         continuous.move(np.clip(centre, low, high) - centre, np.full_like(centre, self.narrowing))
+        return continuous
 
     def _atom_probabilities(self, rows: Queries) -> Floats:
         if rows.atom_probabilities is not None:
@@ -99,6 +114,9 @@ class ShapedDistribution(Distribution):
 
 
 class ShapedConditionals(Conditionals):
+    tilt: Tilt | None = None
+    """Of the continuous component, once it is truncated."""
+
     def __init__(
         self, continuous: ContinuousConditionals, model: ShapedDistribution, atom_probabilities: Floats
     ) -> None:
@@ -134,7 +152,7 @@ class ShapedConditionals(Conditionals):
             continuous = self._continuous.logpdf(self._transform(finite)) + np.log(
                 self._transform.slope(finite)
             )
-            logs = np.where(faint, continuous + np.log(self._rest / self._kept), logs)
+            logs = np.where(faint, continuous + np.log(self._rest * self._rescaling(finite)), logs)
         return logs
 
     def jump(self, points: Floats) -> Floats:
@@ -158,6 +176,7 @@ class ShapedConditionals(Conditionals):
 
     def quantile(self, q: Floats) -> Floats:
         share, atom = self._locate(q, self._continuous_cdf(self._atoms) if len(self._atoms) else self._masses)
+        share = self.tilt.inverse(share) if self.tilt else share
         inner = np.clip(self._cut + share * self._kept, 1e-15, 1 - 1e-15)
         return self._observed(self._transform.inverse(self._continuous.quantile(inner)), atom)
 
@@ -187,8 +206,17 @@ class ShapedConditionals(Conditionals):
         shared = (self._masses * cells(self._atoms)).sum(axis=1, keepdims=True)
         return atoms + 2 * self._rest * shared + self._rest**2 * continuous
 
+    def untilted_mean(self) -> Floats:
+        """(m, 1): of the continuous component alone."""
+        return self.untilted_cdf.mean(self._support.whole)
+
     @cached_property
     def _piecewise_cdf(self) -> PiecewiseLinearCdf:
+        cdf = self.untilted_cdf
+        return replace(cdf, below=self.tilt(cdf.below)) if self.tilt else cdf
+
+    @cached_property
+    def untilted_cdf(self) -> PiecewiseLinearCdf:
         untruncated = self._continuous.piecewise_cdf()
         values = np.clip(self._transform.inverse(untruncated.values), *self._edges)
         return PiecewiseLinearCdf(values, np.clip((untruncated.below - self._cut) / self._kept, 0, 1))
@@ -199,9 +227,22 @@ class ShapedConditionals(Conditionals):
     def _continuous_pdf(self, points: Floats) -> Floats:
         inside = self._within_edges(points)
         at = np.where(inside, points, 0.0)
-        return inside * self._continuous.pdf(self._transform(at)) * self._transform.slope(at) / self._kept
+        return (
+            inside
+            * self._continuous.pdf(self._transform(at))
+            * self._transform.slope(at)
+            * self._rescaling(at)
+        )
+
+    def _rescaling(self, points: Floats) -> Floats:
+        """The factor by which truncating and tilting change the density."""
+        return (self.tilt.slope(self._truncated_cdf(points)) if self.tilt else 1) / self._kept
 
     def _continuous_cdf(self, points: Floats) -> Floats:
+        below = self._truncated_cdf(points)
+        return self.tilt(below) if self.tilt else below
+
+    def _truncated_cdf(self, points: Floats) -> Floats:
         inside = (self._edges[0] < points) & (points < self._edges[1])
         below = self._continuous.cdf(self._transform(np.where(inside, points, 0.0)))
         return np.where(inside, np.clip((below - self._cut) / self._kept, 0, 1), points >= self._edges[1])

@@ -183,6 +183,11 @@ def _is_truncated(distances: Floats) -> bool:
     return bool(len(distances) * ndtr(-distances.mean() / distances.std()) >= _MISSED_IF_NORMAL)
 
 
+def is_remote(support: Support, y: Floats) -> bool:
+    """Whether the bounds are too far from these rows to matter."""
+    return all(_is_remote(np.abs(y - edge)) for edge in support.edges if np.isfinite(edge))
+
+
 def _is_remote(distances: Floats) -> bool:
     """So far from the rows that taking it for a bound costs nothing."""
     return bool(ndtr(-distances.mean() / distances.std()) < _NEGLIGIBLE_TAIL)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from distcde.kernels.kinds import Floats
+from distcde.kernels.limits import LEAST_DRAWS, ROUNDING
 
 Function = Callable[[Floats], Floats]
 # A transform bends until this many times as far out as the data reach, and then goes on straight. So a
@@ -17,6 +18,10 @@ _BENDS_UNTIL = 2.0
 _NEARLY_STRAIGHT = 0.997
 # A response with no bound has tails heavy enough for asinh if its correlation with that is below this.
 _HEAVY_TAILS = 0.95
+# A few units in the last place of a double.
+_LAST_DIGITS = 1e-15
+# Relative to the greatest distance from a bound. The square of a slope must not overflow.
+_SMALLEST = 1e-100
 _ONE_SIDED = ("square root", "fourth root", "log")
 
 
@@ -85,12 +90,12 @@ def candidate_transforms(y: Floats, low: float, high: float, whole: bool) -> lis
     for bound, sign in ((low, 1), (high, -1)):
         distances = sign * (y - bound)
         if np.isfinite(bound) and np.mean((distances - distances.mean()) ** 3) > 0:
-            margin = _margin(distances, whole)
+            margin = _margin(distances, whole, bound)
             unit = float(np.median(distances)) + margin
             knees = margin / unit, (_BENDS_UNTIL * float(distances.max()) + margin) / unit
             found += [Transform(name, bound - sign * margin, sign * unit, knees) for name in _ONE_SIDED]
     if np.isfinite(high - low):
-        below, above = _margin(y - low, whole), _margin(high - y, whole)
+        below, above = _margin(y - low, whole, low), _margin(high - y, whole, abs(low) + abs(high))
         unit = high - low + below + above
         knees = below / unit, 1 - above / unit
         found += [Transform(name, low - below, unit, knees) for name in ("arcsine", "logit")]
@@ -105,9 +110,17 @@ def candidate_transforms(y: Floats, low: float, high: float, whole: bool) -> lis
     return [Transform(), *found]
 
 
-def _margin(distances: Floats, whole: bool) -> float:
-    """How far past the bound the pole of a transform lies, so that the bound itself has a finite density."""
-    return 0.5 if whole else max(float(distances[distances > 0].min()) / 4, 1e-9 * float(distances.max()))
+def _margin(distances: Floats, whole: bool, size: float) -> float:
+    """How far past the bound the pole of a transform lies, so that the bound itself has a finite density.
+
+    Rows nearer than that make one heap on the transform's scale, which a few may do, but not many. The margin
+    must not be lost in rounding when it is added to numbers of this `size`.
+    """
+    if whole:
+        return 0.5
+    nearest = np.sort(distances[distances > 0])
+    vanishing = min(ROUNDING * nearest[-1], nearest[:LEAST_DRAWS][-1])
+    return float(max(nearest[0] / 4, vanishing, _LAST_DIGITS * abs(size), _SMALLEST * nearest[-1]))
 
 
 def _straightness(transform: Transform, y: Floats) -> float:
