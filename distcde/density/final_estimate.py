@@ -121,6 +121,9 @@ def estimate_density(
 
     `KernelEstimate` has the formula of its continuous component, and `ShapedDistribution` that of the whole.
     A model that is `indexed` has a nearly linear mean, which even a few rows can learn.
+
+    In a forecast, the first model and its rivals come back `rough`, and `best_forecast` finishes the winner.
+    An indexed model is never the first.
     """
     family = plan.family
     if family.response.seen is not None:
@@ -130,7 +133,7 @@ def estimate_density(
     if reshape and settings.method.tunes:
         family, selection, warnings = without_outliers(family, selection)
     used = selection.in_use
-    has_rivals = plan.rival or not uses_every_column(sample, selection)
+    has_rivals = plan.rival or not (indexed or uses_every_column(sample, selection))
     rough = settings.forecast and plan.learns_location and has_rivals
     continuous = ContinuousComponent(runner, sample, selection, settings, family, reshape, rough)
     whole = WholeDistribution(continuous, used, plan.tune, plan.adjust)

@@ -9,7 +9,7 @@ import distcde
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.data.sweeps import follow
-from distcde.density import forms, index
+from distcde.density import forms, joint_estimate, index
 from distcde.density.numerics import penalised
 from distcde.engine.runner import Runner
 from distcde.learners.stack.effort import Thorough
@@ -162,3 +162,17 @@ def test_only_the_winner_among_rivals_gets_thorough_learners(monkeypatch):
     # Three rivals and then the winner, each with a location and a scale.
     assert (len(efforts), efforts.count(Thorough)) == (8, 1)
     assert np.isfinite(fit.cv)
+
+
+def test_the_chains_of_a_joint_forecast_are_fitted_in_full(monkeypatch):
+    rough, estimate_density = [], joint_estimate.estimate_density
+
+    def watched(*arguments, **options):
+        estimate = estimate_density(*arguments, **options)
+        rough.append(estimate.rough)
+        return estimate
+
+    monkeypatch.setattr(joint_estimate, "estimate_density", watched)
+    x, noise, u, v = np.random.default_rng(0).normal(size=(4, 150))
+    distcde.fit_density({"x": x, "noise": noise, "a": x + u, "b": u**2 + v / 3}, ["a", "b"], goal="predict")
+    assert rough == [False, False]
