@@ -1,10 +1,11 @@
 """Held-out log loss of class probabilities, beside tuned logistic regression and LightGBM.
 
-    python -m benchmarks.classes DATA [design] [unseen] [wide] [default] [peers]
+    python -m benchmarks.classes DATA [design] [second] [unseen] [wide] [default] [peers]
 
 DATA holds `small/churn.csv`, `uci/wine_red.csv`, `wide/` and, in `classes/`, what class_data.R writes.
-Every row is tested once, in one of three stratified folds that all methods share. The sets were listed before
-any was run, and only those of `design` and `wide` were looked at while the learner was designed.
+Every row is tested once, in one of three stratified folds that all methods share. The classifiers were designed
+on the sets of `design` and `wide`, and revised once after a run of `second`. Those of `unseen` were listed
+before that revision, and run only after it.
 
 The peers' results are kept in scratch/class_peers.jsonl, so that they run once. Ours are never kept.
 """
@@ -36,7 +37,7 @@ DESIGN = {
     "attrition": ("classes/attrition.csv", "Attrition"),
     "wine quality": ("uci/wine_red.csv", "y"),
 }
-UNSEEN = {
+SECOND = {
     "credit": ("classes/credit_data.csv", "Status"),
     "breast_cancer": None,
     "job length": ("classes/hpc_data.csv", "class"),
@@ -44,8 +45,15 @@ UNSEEN = {
     "soybean": ("classes/Soybean.csv", "Class"),
     "leaves": ("classes/leaf_id_flavia.csv", "species"),
 }
+UNSEEN = {
+    "satellite": ("classes/Satellite.csv", "classes"),
+    "glass": ("classes/Glass.csv", "Type"),
+    "ionosphere": ("classes/Ionosphere.csv", "Class"),
+    "votes": ("classes/HouseVotes84.csv", "Class"),
+    "remote work": ("classes/stackoverflow.csv", "Remote"),
+}
 WIDE = {"prostate": ("wide/prostate.csv.gz", "y"), "lymphoma": ("wide/lymphoma.csv.gz", "y")}
-SETS = DESIGN | UNSEEN | WIDE
+SETS = DESIGN | SECOND | UNSEEN | WIDE
 # Leaves, least rows in a leaf, and the share of columns that a split may choose from.
 TREE_SHAPES = [(4, 10, 0.5), (12, 5, 0.3), (31, 20, 0.8)]
 
@@ -162,6 +170,7 @@ def compare(names, goal, folder, _):
 if __name__ == "__main__":
     parts = {
         "design": partial(compare, DESIGN, "predict"),
+        "second": partial(compare, SECOND, "predict"),
         "unseen": partial(compare, UNSEEN, "predict"),
         "wide": partial(compare, WIDE, "predict"),
         "default": partial(compare, DESIGN | WIDE, "explain"),
