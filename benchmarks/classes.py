@@ -3,9 +3,9 @@
     python -m benchmarks.classes DATA [design] [second] [unseen] [wide] [default] [peers]
 
 DATA holds `small/churn.csv`, `uci/wine_red.csv`, `wide/` and, in `classes/`, what class_data.R writes.
-Every row is tested once, in one of three stratified folds that all methods share. The classifiers were designed
-on the sets of `design` and `wide`, and revised once after a run of `second`. Those of `unseen` were listed
-before that revision, and run only after it.
+Every row is tested once, in one of three stratified folds that all methods share. The classifiers were
+designed on the sets of `design` and `wide`, and revised once after a run of `second`. Those of `unseen` were
+listed before that revision, and run only after it.
 
 The peers' results are kept in scratch/class_peers.jsonl, so that they run once. Ours are never kept.
 """

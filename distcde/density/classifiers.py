@@ -81,6 +81,17 @@ def _with_repeats_as_units(design: RowDesign, x: Floats, seed: int) -> RowDesign
     return replace(design, units=groups) if repeats > 2 * by_chance + FEW else design
 
 
+def _draw(y: Ints, design: RowDesign, seed: int) -> tuple[Ints, RowDesign]:
+    """The rows to learn from, which hold every class, and a design that keeps each class's share."""
+    firsts = np.unique(y, return_index=True)[1]
+    rows, _ = thinned(len(y), min(_MOST_ROWS, WORKING_VALUES // len(firsts)), [seed, 12], y)
+    if len(rows) == len(y):
+        return rows, design
+    rows, weights = np.union1d(rows, firsts), design.case_weights(len(y))
+    boosts = np.bincount(y, weights) / np.bincount(y[rows], weights[rows])
+    return rows, replace(design.take(rows), weights=weights[rows] * boosts[y[rows]])
+
+
 def _learn(
     runner: Runner,
     kernel: DiscreteDistribution,
@@ -92,11 +103,8 @@ def _learn(
     seed: int,
 ) -> list[ClassMixture]:
     """Each classifier as a mixture of itself alone. They learn side by side, from one draw of the rows."""
-    levels, y = np.unique(response.values, return_inverse=True)
-    rows, boosts = thinned(len(y), min(_MOST_ROWS, WORKING_VALUES // len(levels)), [seed, 12], y)
-    drawn = design.take(rows)
-    if boosts is not None:
-        drawn = replace(drawn, weights=boosts * drawn.case_weights(len(rows)))
+    y = np.unique(response.values, return_inverse=True)[1]
+    rows, drawn = _draw(y, design, seed)
     job = runner.share(x[rows]), kinds_of(columns), y[rows], seed, response.kind == Kind.ORDERED, drawn
     learnt = runner.map("learn-classes", _pool_task, [(*job, each) for each in requests])
     places = kernel.training.places[rows].astype(np.int64)

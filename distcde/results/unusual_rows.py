@@ -18,6 +18,8 @@ _SMALL_SHARE = 0.05
 _LARGE_SHARE = 0.5
 # Between the two, there is one if rows like the training rows would reach that share with less probability.
 _CHANCE = 1e-3
+# About single columns, of which a classifier may use hundreds.
+_MOST_WARNINGS = 5
 _COUNT = re.compile(r"in ([\d,]+) of the (?:[\d,]+ )?new rows")
 
 
@@ -84,6 +86,8 @@ class UnusualRows:
                 for what, text in about.items()
                 if self.counts[what, place]
             ]
+        if (more := len(found) - len(self.messages) - _MOST_WARNINGS + 1) > 1:
+            found[-more:] = [f"{more:,} more columns have values unlike those of the training rows."]
         if count := self.counts["impossible", -1]:
             found.append(
                 f"The fit takes the value of {fit.response.name!r} in {count:,} of the new rows to be "

@@ -1,5 +1,7 @@
 """A response with levels: its classifiers, their mixture with the kernel estimate, and its uses."""
 
+import warnings
+
 import dask
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ import distcde
 from distcde.density import classifiers, forecast
 from distcde.density.numerics.discrete import mixture_shares
 from distcde.estimators import KernelPropensity
+from distcde.kernels.row_design import INDEPENDENT
 from distcde.results.fit_dataset import read_fit
 from tests.selection.conftest import prose, quietly, table
 
@@ -20,7 +23,9 @@ def fit(frame, **options):
 
 
 def log_loss(result, frame):
-    return -float(result.cde.evaluate(frame).log_score)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", distcde.DistcdeWarning)  # about rows beyond the training range
+        return -float(result.cde.evaluate(frame).log_score)
 
 
 def logistic_loss(train, test):
@@ -124,9 +129,23 @@ def test_a_tall_table_is_learnt_from_a_draw_that_keeps_rare_classes(monkeypatch)
     monkeypatch.setattr(classifiers, "_MOST_ROWS", 1000)
     frame = clouds([1500, 1500, 2], 3, 2.0).sample(frac=1, random_state=0)
     found = fit(frame, anchors=256)
-    assert found.sizes["learnt_obs"] == 1000
-    assert np.sum(frame.y.values[found.learnt_obs] == "c2") == 2
+    assert 1000 <= found.sizes["learnt_obs"] <= 1003
+    assert np.sum(frame.y.values[found.learnt_obs.values] == "c2") == 2
     assert float(found.cde.probability(frame).sel(level="c2").mean()) < 0.003
+
+
+def test_a_draw_misses_none_of_very_many_classes():
+    y = np.random.default_rng(3).permutation(np.arange(30_000) % 1000)
+    rows, design = classifiers._draw(y, INDEPENDENT, 0)
+    assert len(rows) < 6000
+    np.testing.assert_allclose(np.bincount(y[rows], design.weights), np.full(1000, 30))
+
+
+def test_strange_values_in_many_columns_get_a_few_warnings(forecaster):
+    with pytest.warns(distcde.DistcdeWarning) as caught:
+        forecaster.cde.mean(many_weak(3) + 50)
+    assert len(caught) == 5
+    assert "10 more" in str(caught[-1].message)
 
 
 def test_the_scikit_learn_classifier_forecasts_from_all_columns():

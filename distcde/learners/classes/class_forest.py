@@ -1,7 +1,7 @@
 """Softmax boosting with trees whose leaves hold a score for every class.
 
-One tree a round serves all classes, so 200 cost little more than ten. Its splits are chosen on a few random
-mixtures of the classes' gradients. Trees are complete: node k has the children 2k + 1 and 2k + 2.
+One tree a round serves all classes, so that 200 of them need not take 200 trees. Its splits are chosen on a
+few mixtures of the classes' residuals. Trees are complete: node k has the children 2k + 1 and 2k + 2.
 """
 
 from collections.abc import Mapping
@@ -27,8 +27,10 @@ _MOST_ROUNDS = 600
 _PATIENCE = 20  # rounds without a clear gain
 _CLEAR_GAIN = 1e-3  # as a share of the held-out loss
 _ROW_SHARE = 0.8  # that each tree sees, so that successive trees do not fit the same noise
-_COLUMN_SHARE = 0.5  # likewise
-_PENALTY = 1.0  # on leaf values, in units of curvature
+_COLUMN_SHARE = 0.3  # that each split may choose from, likewise
+_FEWEST_OFFERED = 3  # columns, on average, or a narrow table would leave many nodes none
+_PENALTY = 0.3  # on leaf values, in units of curvature
+_LEAST_GAIN = 2.0  # of a split below the root: Akaike's price for one more parameter
 _LONGEST_STEP = 4.0  # in logits: Newton's step is wild where a probability is near 0 or 1
 
 
@@ -77,7 +79,6 @@ def fit_class_forest(
     bins, counts = compilable(bins, np.uint8), compilable(coding.counts, np.int64)
     unordered, penalties = coding.unordered, _PENALTY / target.variances
     scores = np.zeros((folds, width, n), np.float32)
-    slopes = np.zeros((n, _MIXTURES + 1), np.float32)
     at = np.empty(n, np.uint32)
     kept, least, held_out = 0, np.inf, target.held_out(scores)
     for done in range(rounds):
@@ -89,23 +90,40 @@ def fit_class_forest(
         for fold, fitted in enumerate(probabilities):
             weights = target.fold_weights[fold] * (rng.random(n, np.float32) < _ROW_SHARE)
             residuals, curvatures = target.residuals(fitted) * weights, target.curvatures(fitted) * weights
-            mixtures = _mixtures(target.variances, rng)
-            slopes[:, 1 : 1 + mixtures.shape[1]] = residuals.T @ mixtures
-            slopes[:, 0] = target.variances @ curvatures / target.variances.sum()
+            slopes = _slopes(residuals, curvatures, target.variances, bool(done % 2), rng)
             rows = np.flatnonzero(weights)
-            columns = np.sort(rng.permutation(d)[: max(int(_COLUMN_SHARE * d), 4)])
-            _grow(bins, slopes, rows, columns, counts, unordered, splits[done, fold], gains[done, fold], at)
+            offered = rng.random((nodes, d), np.float32) < max(_COLUMN_SHARE, _FEWEST_OFFERED / d)
+            _grow(bins, slopes, rows, offered, counts, unordered, splits[done, fold], gains[done, fold], at)
             _step(at, residuals, curvatures, penalties, rate, leaves[done, fold], scores[fold])
     averaged = compilable(leaves[:kept].reshape(-1, nodes + 1, width) / folds, np.float32)
     forest = ClassForest(splits[:kept].reshape(-1, nodes, 3).copy(), averaged)
     return forest, held_out, gains[:kept].sum(axis=0)
 
 
-def _mixtures(variances: Singles, rng: np.random.Generator) -> Singles:
-    """(scores, mixtures): the scores themselves if they are few, and otherwise draws from their prior."""
-    width = len(variances)
-    mixtures = np.eye(width) if width <= _MIXTURES else rng.normal(size=(width, _MIXTURES))
-    return (np.sqrt(variances)[:, None] * mixtures).astype(np.float32)
+def _slopes(
+    residuals: Singles, curvatures: Singles, variances: Singles, single: bool, rng: np.random.Generator
+) -> Singles:
+    """What splits are chosen on: each row's curvature, and then mixtures of its residuals.
+
+    They are the scores themselves if those are few, and otherwise random. Classes may hang on different
+    columns, so some trees serve a `single` score, drawn by how much it has left to learn.
+    """
+    totals = curvatures.sum(axis=1, dtype=np.float64) + 1
+    if single:
+        chances = variances * totals
+        emphasis = rng.multinomial(1, chances / chances.sum()) * 1.0
+    else:
+        emphasis = variances / totals  # so that rare classes count as much as common ones
+        emphasis *= variances.sum() / emphasis.sum()
+    used = np.flatnonzero(emphasis)
+    mixtures = (
+        np.eye(len(used), _MIXTURES) if len(used) <= _MIXTURES else rng.normal(size=(len(used), _MIXTURES))
+    )
+    mixtures *= np.sqrt(emphasis[used, None])
+    slopes = np.empty((residuals.shape[1], 1 + _MIXTURES), np.float32)
+    slopes[:, 0] = np.float32(emphasis[used] / emphasis.sum()) @ curvatures[used]
+    slopes[:, 1:] = residuals[used].T @ mixtures.astype(np.float32)
+    return slopes
 
 
 @loop
@@ -151,7 +169,7 @@ def _grow(
     bins: Bins,
     slopes: Singles,
     rows: Ints,
-    columns: Ints,
+    offered: Bools,
     counts: Ints,
     unordered: Bools,
     split: Any,
@@ -160,10 +178,11 @@ def _grow(
 ) -> None:
     """Grow a tree on `rows` into `split`, and write every row's leaf to `at`.
 
-    `slopes` holds each row's curvature and its mixtures of residuals.
+    `slopes` holds each row's curvature and its mixtures of residuals. Node k may split on `offered[k]`.
     """
-    nodes, spare = len(split), counts.max()  # pooled levels are counted past the last real bin
-    histogram = np.empty(((nodes + 1) // 2, len(columns), spare + 1, _MIXTURES + 1), np.float32)
+    nodes = len(split)
+    starts = np.cumsum(counts + 1) - counts - 1  # pooled levels are counted past a column's last real bin
+    histogram = np.empty(((nodes + 1) // 2, np.sum(counts + 1), _MIXTURES + 1), np.float32)
     flat = histogram.reshape(len(histogram), -1)
     counted, sizes = np.ones(nodes + 1, np.bool_), np.zeros(nodes + 1, np.int64)
     split[:, 0], split[:, 1], split[:, 2] = 0, 1, 0  # an empty range: every row goes left
@@ -180,19 +199,21 @@ def _grow(
             own = at[i]
             if counted[own]:
                 mass, first, second, third = slopes[i, 0], slopes[i, 1], slopes[i, 2], slopes[i, 3]
-                for c in range(len(columns)):
-                    value = np.uint32(min(bins[i, np.uintp(columns[c])], spare))
-                    histogram[own, c, value, 0] += mass
-                    histogram[own, c, value, 1] += first
-                    histogram[own, c, value, 2] += second
-                    histogram[own, c, value, 3] += third
+                for c in range(len(counts)):
+                    place = np.uintp(starts[c] + min(bins[i, c], counts[c]))
+                    histogram[own, place, 0] += mass
+                    histogram[own, place, 1] += first
+                    histogram[own, place, 2] += second
+                    histogram[own, place, 3] += third
         for node in range(width):
             if not counted[node]:
                 for cell in range(flat.shape[1]):
                     flat[node, cell] -= flat[node ^ 1, cell]
             if width == 1 or sizes[node] > 1:
-                gain = _best_split(histogram[node], columns, counts, unordered, split[width - 1 + node])
-                gains[split[width - 1 + node, 0]] += gain
+                k = width - 1 + node
+                price = _LEAST_GAIN if k else 0.0
+                gain = _best_split(histogram[node], offered[k], starts, counts, unordered, price, split[k])
+                gains[split[k, 0]] += gain
         sizes[:] = 0
         for i in range(len(at)):
             own = np.uint32(width - 1 + at[i])
@@ -203,32 +224,35 @@ def _grow(
 
 
 @loop
-def _best_split(histogram: Singles, columns: Ints, counts: Ints, unordered: Bools, split: Any) -> float:
-    """Write the split with the largest Σ G²/(H + penalty) over its sides and mixtures; return its gain."""
+def _best_split(
+    histogram: Singles, offered: Bools, starts: Ints, counts: Ints, unordered: Bools, price: float, split: Any
+) -> float:
+    """Write the split with the largest Σ G²/(H + penalty), and return its gain less the `price`."""
     mass = all_first = all_second = all_third = 0.0
-    for value in range(histogram.shape[1]):
-        mass += histogram[0, value, 0]
-        all_first += histogram[0, value, 1]
-        all_second += histogram[0, value, 2]
-        all_third += histogram[0, value, 3]
-    best = unsplit = (all_first**2 + all_second**2 + all_third**2) / (mass + _PENALTY)
-    for c in range(len(columns)):
-        column = columns[c]
+    for value in range(counts[0] + 1):
+        mass += histogram[value, 0]
+        all_first += histogram[value, 1]
+        all_second += histogram[value, 2]
+        all_third += histogram[value, 3]
+    best = unsplit = (all_first**2 + all_second**2 + all_third**2) / (mass + _PENALTY) + price
+    for c in range(len(counts)):
+        if not offered[c]:
+            continue
         h = first = second = third = 0.0
-        single = unordered[column]
-        for value in range(counts[column] - (not single)):
+        single = unordered[c]
+        for value in range(counts[c] - (not single)):
             if single:
                 h = first = second = third = 0.0
-            h += histogram[c, value, 0]
-            first += histogram[c, value, 1]
-            second += histogram[c, value, 2]
-            third += histogram[c, value, 3]
+            h += histogram[starts[c] + value, 0]
+            first += histogram[starts[c] + value, 1]
+            second += histogram[starts[c] + value, 2]
+            third += histogram[starts[c] + value, 3]
             one, other = h + _PENALTY, mass - h + _PENALTY
             rest = (all_first - first) ** 2 + (all_second - second) ** 2 + (all_third - third) ** 2
             score = (first**2 + second**2 + third**2) * other + rest * one  # over one·other; dividing is slow
             # The margin gives ties to the first candidate, whatever the rounding.
             if score > (best * (1 + 1e-4) + 1e-6) * one * other:
                 best = score / (one * other)
-                split[0] = column
+                split[0] = c
                 split[1], split[2] = (value, value) if single else (value + 1, OTHER)
     return best - unsplit

@@ -53,8 +53,11 @@ def test_every_split_is_the_best_for_its_rows():
     rng = np.random.default_rng(1)
     bins, unordered = rng.integers(0, 5, (400, 3), np.uint8), np.array([False, True, False])
     slopes = np.column_stack([rng.uniform(size=400), rng.normal(size=(400, 3))]).astype(np.float32)
+    slopes[:, 1:] += bins * (bins[:, [1, 2, 0]] == 2)
     rows, split, at = np.arange(300), np.zeros((7, 3), np.int16), np.empty(400, np.uint32)
-    class_forest._grow(bins, slopes, rows, np.arange(3), np.full(3, 5), unordered, split, np.zeros(3), at)
+    class_forest._grow(
+        bins, slopes, rows, np.full((7, 3), True), np.full(3, 5), unordered, split, np.zeros(3), at
+    )
 
     def score(inside, right):
         sums = [slopes[rows][(inside & side)[rows]].sum(axis=0) for side in (right, ~right)]
