@@ -328,7 +328,10 @@ def estimate_joint(
     kept = inequalities_in(matrix(responses, n), amounts)
     inequalities = _binding_inequalities(runner, model, matrix(columns, n), kept, seed)
     regressors = [_by_name(each, sample.roles["given"], chosen) for each in few]
-    chains = _Chains(runner, sample, margins, regressors, settings, inequalities, scored)
+    # A conditional has no rivals, so it is fitted in full at once.
+    chains = _Chains(
+        runner, sample, margins, regressors, replace(settings, forecast=False), inequalities, scored
+    )
     links = chains.mix(held_out, 0.0 if forecasts else CLEAR_Z)
     logs["joint"] = held_out[model.responses]
 
