@@ -52,7 +52,7 @@ def _added_task(target: Target, targets: Floats, index: Floats) -> tuple[float, 
     free = max(1 - len(basis) / len(target.y), 0.05)
     if error < 1e-9 * targets.var() * targets.size or not size:
         return 0.0, 0.0, error
-    r = float(np.sum(basis.weighted(residuals) * index_residuals)) / sqrt(error * size)
+    r = float(np.sum(basis.weighted(residuals) * index_residuals)) / sqrt(error) / sqrt(size)
     degrees = effective_rows(residuals[0], target.design) * free * max(len(targets) - 1, 1)
     return r**2, r * sqrt(degrees / max(1 - r**2, 1e-12)), error / free
 

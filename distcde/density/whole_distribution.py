@@ -146,7 +146,8 @@ class WholeDistribution:
             learner, index = adjusted.form.adjustment.location, adjusted.form.location
         else:
             learner, index, precisions = continuous.learners(continuous.rows).mean(y, link)
-        blend = check.best_blend(index, precisions)
+        # A left-out row's duplicates stay in the kernel estimate, whose means then seem to know it.
+        blend = check.best_blend(index, precisions, own_held_out=not continuous.duplicated)
         if blend.share:
             self._mean_model = replace(blend, learner=learner)
             at_atoms = learner.predict(np.delete(continuous.all_x, continuous.rows, axis=0))

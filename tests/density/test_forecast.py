@@ -9,7 +9,7 @@ import distcde
 from distcde.data.preparation import prepare
 from distcde.data.sources.opening import open_table
 from distcde.data.sweeps import follow
-from distcde.density import forms, joint_estimate, index
+from distcde.density import forms, index, joint_estimate
 from distcde.density.numerics import penalised
 from distcde.engine.runner import Runner
 from distcde.learners.stack.effort import Thorough

@@ -60,6 +60,16 @@ def test_a_gamma_of_small_shape_has_the_means_of_its_glm(sign):
     assert abs(np.diff(tiny).item()) == pytest.approx(0.044, abs=0.02)
 
 
+def test_repeated_rows_do_not_pass_for_knowledge_of_the_mean():
+    rng = np.random.default_rng(6)
+    x = rng.normal(size=300)
+    y = rng.gamma(0.5, 2 * np.exp(x / 2))
+    grid = np.linspace(-1.5, 1.5, 31)
+    with pytest.warns(distcde.DistcdeWarning, match="repeat another row"):
+        means = fit(y.repeat(2), x.repeat(2)).cde.mean({"x": grid})
+    assert np.abs(np.log(means) - grid / 2).mean() < 0.22
+
+
 def test_the_largest_rows_do_not_set_the_level_of_all_means():
     rng = np.random.default_rng(2)
     x = rng.normal(size=400)
@@ -84,6 +94,8 @@ def test_only_values_that_lie_alone_are_drawn_in():
     usual = rng.normal(size=200)
     top = usual.max()
     assert drawn_in(np.r_[usual, 1e3, 1e300, -1e9])[-3:].tolist() == [top, top, usual.min()]
+    for rounded in (usual.round(), rng.poisson(0.3, 200), rng.integers(0, 2, 200)):
+        assert drawn_in(np.r_[rounded, 1e6])[-1] == rounded.max()
     for kept in (np.r_[usual, 1e6, 1.2e6], np.r_[np.zeros(200), 1], np.r_[rng.random(200), 1.5]):
         np.testing.assert_array_equal(drawn_in(kept), kept)
     tails = [*rng.pareto(1.2, (300, 300)), *rng.lognormal(0, 2, (300, 300))]

@@ -102,11 +102,16 @@ class MeanCheck:
 
         return MeanModel(link, brentq(bias, needed.min() - 1, needed.max() + 1), share)
 
-    def best_blend(self, index: Floats, precisions: Floats) -> MeanModel:
-        """That with the least sum of squared errors, each times its row's precision."""
-        # That is the quasi-likelihood's score. In a plain sum, the rows with the largest means would decide.
+    def best_blend(self, index: Floats, precisions: Floats, own_held_out: bool) -> MeanModel:
+        """That with the least sum of squared errors, each times its row's precision.
+
+        Unless the kernel estimate's means are truly held out, they cannot be judged, and get no share.
+        """
+        # The quasi-likelihood's score. In a plain sum, the rows with the largest means would decide.
         emphasis = precisions * self.link.slope(index)
-        blends = [self.levelled(float(share), index, emphasis) for share in _SHARES]
+        blends = [
+            self.levelled(float(share), index, emphasis) for share in (_SHARES if own_held_out else [1])
+        ]
         rows = self.anchors.rows
         errors = np.array([self.y[rows] - blend(self.own, index[rows]) for blend in blends])
         return blends[int(self.anchors.mean(precisions[rows] * errors**2).argmin())]

@@ -31,11 +31,16 @@ def _greatest(values: Floats) -> float:
 def _stands_alone(ascending: Floats) -> bool:
     """Whether the last value is beyond the others' tail, and moves the mean by more than a standard error."""
     others = ascending[:-1]
-    centre = others[len(others) // 2]
-    tail = (np.unique(others)[::-1] - centre)[: min(MANY, len(others) // 4) + 1]
-    tail = tail[tail > 0]
-    distance = ascending[-1] - centre
+    tail = others[::-1][: min(MANY, len(others) // 4)]
+    tail = tail[tail > others[0]] if len(others) else tail
     if len(tail) < LEAST_DRAWS:
+        return False
+    # Rounded values tie, and would show no tail at all. It starts halfway down to the next value.
+    below = others[np.searchsorted(others, tail[-1]) - 1]
+    centre = min(others[len(others) // 2], below)
+    tail = np.r_[tail, (tail[-1] + below) / 2] - centre
+    distance = ascending[-1] - centre
+    if tail[-1] <= 0:  # The two differ only in their last digit.
         return False
     # In units of the distance, since the squares of huge values overflow. Outliers on the other side are cut.
     if np.sum(np.square(np.maximum(others - centre, -distance / FEW) / distance)) > 1:

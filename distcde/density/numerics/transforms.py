@@ -89,7 +89,7 @@ def candidate_transforms(y: Floats, low: float, high: float, whole: bool) -> lis
     found = []
     for bound, sign in ((low, 1), (high, -1)):
         distances = sign * (y - bound)
-        if np.isfinite(bound) and np.mean((distances - distances.mean()) ** 3) > 0:
+        if np.isfinite(bound) and np.mean(((distances - distances.mean()) / np.ptp(y)) ** 3) > 0:
             margin = _margin(distances, whole, bound)
             unit = float(np.median(distances)) + margin
             knees = margin / unit, (_BENDS_UNTIL * float(distances.max()) + margin) / unit
