@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from math import ceil
+from math import ceil, log
 from operator import or_
 
 import numpy as np
@@ -22,7 +22,9 @@ from distcde.engine.runner import Runner
 from distcde.engine.task_sizes import SECONDS_TO_READ, Cost, spans
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.level_means import within
-from distcde.kernels.limits import HELD_VALUES, ROUNDING, WORKING_VALUES
+from distcde.kernels.limits import HELD_VALUES, MANY, ROUNDING, WORKING_VALUES
+from distcde.kernels.ranks import commonest
+from distcde.kernels.row_design import RowDesign
 from distcde.selection.procedures import select
 from distcde.selection.settings import Settings
 from distcde.selection.verdict import Selection
@@ -38,6 +40,9 @@ _RARE_SHARE = 0.25
 _ROWS_A_TAIL_ROW = 20
 # Past `max_rows` the models learn from a sample, and a selection for one of them from this many rows.
 _TALL_ROWS = 100_000
+# Overfitting by this share of the draws takes at most a twentieth off a standard error, and that only if
+# every column is false. One that truly matters overfits nothing.
+_HARMLESS_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +168,22 @@ def at_its_size(data: CausalData, question: Question) -> list[Question]:
         replace(question, target=Column(numeric, target.values), clusters=data.clusters),
         replace(question, target=Column(numeric, inside)),
     ]
+
+
+def harmless_columns(data: CausalData, question: Question, candidates: int) -> float:
+    """How many columns may be selected on the very rows that are to be scored.
+
+    The best of p columns overfits by about 2·log p in χ². While that sums to a small share of the independent
+    draws, it moves an estimate by a small share of its error, in no set direction.
+    """
+    rows = question.rows
+    design = RowDesign(data.weights, data.clusters).take(np.flatnonzero(rows))
+    draws = design.effective_units(int(rows.sum()))
+    # A rare arm or event leaves fewer rows that tell anything: as many as would with even odds.
+    targets = [each.values[rows] for each in (question.target, question.arms) if each]
+    common = max(0.5, *(commonest(each)[1][0] / len(each) for each in targets))
+    telling = 4 * common * (1 - common)
+    return _HARMLESS_SHARE * telling * draws / (2 * log(max(candidates, MANY)))
 
 
 def united(choices: Sequence[Selected]) -> Selected:

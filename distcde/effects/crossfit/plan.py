@@ -12,7 +12,7 @@ from distcde.data.sample import Sample
 from distcde.data.sweeps import Columns, Steps
 from distcde.effects.causal_data import CausalData
 from distcde.effects.crossfit.fitting import ModelInputs, ModelTask, fit_models
-from distcde.effects.crossfit.fold_selection import Question, Selected, choose, united
+from distcde.effects.crossfit.fold_selection import Question, Selected, choose, harmless_columns, united
 from distcde.effects.crossfit.follow_up import observation_weights
 from distcde.effects.crossfit.nuisance_models import NuisanceModel
 from distcde.effects.crossfit.splits import Split, plan_splits, require_arms
@@ -21,7 +21,7 @@ from distcde.effects.numerics.nuisances import Nuisances
 from distcde.engine.runner import Runner
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Ints, stacked
-from distcde.kernels.limits import MOST_VALUES
+from distcde.kernels.limits import FEW, MOST_VALUES
 from distcde.selection.procedures import procedure_of
 
 ModelKey = tuple[str, int, Split]
@@ -118,19 +118,18 @@ class FittingPlan:
         """The candidates of each model, and all of those by position."""
         wanted = {name for each in self.models.values() for name in each.selected_for or ()}
         asked = [key for key in self._keys() if key[0] in wanted]
-        questions = [
-            Question(
-                self.models[name].targets[target],
-                self.models[name].arms,
-                self._training(name, target, split),
-                (split.repeat, split.fold),
-            )
-            for name, target, split in asked
-        ]
         settings = self.design.selection
         design = replace(self.design, selection=procedure_of(settings).inside_folds(settings))
-        found = dict(
-            zip(asked, (yield from choose(runner, self.sample, self.data, design, questions)), strict=True)
+        found = yield from self._selected_once(runner, design, asked)
+        rest = [key for key in asked if key not in found]
+        questions = [
+            self._question(
+                name, target, split.training(self.folds, self.data.weights), split.repeat, split.fold
+            )
+            for name, target, split in rest
+        ]
+        found |= dict(
+            zip(rest, (yield from choose(runner, self.sample, self.data, design, questions)), strict=True)
         )
         selected = {key: self._united(key, found) for key in self._keys()}
         used = united(list(selected.values())).positions.tolist()
@@ -186,10 +185,27 @@ class FittingPlan:
             self._gathered(dict(zip(keys, found, strict=True))), self._usage(selected), columns
         )
 
-    def _training(self, name: str, target: int, split: Split) -> Bools:
-        rows = split.training(self.folds, self.data.weights)
-        present = self.models[name].present
-        return rows & (present[target].values == 1) if present else rows
+    def _question(self, name: str, target: int, rows: Bools, *place: int) -> Question:
+        model = self.models[name]
+        rows = rows & (model.present[target].values == 1) if model.present else rows
+        return Question(model.targets[target], model.arms, rows, place)
+
+    def _selected_once(
+        self, runner: Runner, design: Design, asked: Sequence[ModelKey]
+    ) -> Steps[dict[ModelKey, Selected]]:
+        """Selections on all rows, for the targets with so many that no selection can overfit them."""
+        if not (design.debias and design.selection.liberal and isinstance(design.folds, int)):
+            return {}
+        questions = {key[:2]: self._question(*key[:2], self.data.weights > 0) for key in asked}
+        room = {
+            key: harmless_columns(self.data, each, len(self.sample.usable)) for key, each in questions.items()
+        }
+        tried = {key: each for key, each in questions.items() if room[key] >= FEW}
+        choices = yield from choose(runner, self.sample, self.data, design, [*tried.values()])
+        kept = {
+            key: each for key, each in zip(tried, choices, strict=True) if len(each.positions) <= room[key]
+        }
+        return {key: kept[key[:2]] for key in asked if key[:2] in kept}
 
     def _keys(self) -> list[ModelKey]:
         return [

@@ -20,6 +20,7 @@ from distcde.learners.stack.gaussian_process import (
     ProcessEffort,
     fit_gaussian_process,
 )
+from distcde.learners.stack.lack_of_fit import probe_gain
 from distcde.learners.stack.residual_trees import FROM_ROWS, ResidualTrees, fit_residual_trees
 from distcde.learners.stack.ridge import Ridge, RidgeTarget, fit_ridge, linear_index
 from distcde.learners.stack.single_index import SingleIndex, fit_single_index
@@ -190,18 +191,19 @@ def fit_stack(
         coding, sizes, ridge = _with_splines(coding, seen, known, ridge, penalties, plan)
     later = _in_blocks(lambda new: linear_index(coding.linear_terms(new), ridge.coefficients), unseen)
     indices[0] = np.r_[ridge.held_out, later]
+    least = plan.effort.least_gain(n) if plan.products else None
+    wanting = flexible and (least is None or probe_gain(coding, x, target, folds, indices[0], seed) > least)
     process = None
-    if plan.gaussian_process and flexible and d <= MAX_PROCESS_COLUMNS:
-        process, indices[1] = _process_member(
-            coding, x, target, indices[0], sizes, plan.effort.gaussian_process(n)
-        )
+    if plan.gaussian_process and wanting and d <= MAX_PROCESS_COLUMNS:
+        effort = plan.effort.gaussian_process(n)
+        process, indices[1] = _process_member(coding, x, target, indices[0], sizes, effort)
     forests: dict[int, Forest] = {}
-    if flexible:
+    if wanting:
         bins = coding.bins(x)
         rows = slice(_TREE_ROWS)
-        for place, effort in enumerate(plan.effort.forests(n), start=2):
+        for place, trees in enumerate(plan.effort.forests(n), start=2):
             forests[place], held_out = fit_forest(
-                coding, bins[rows], target.take(rows), folds[rows], effort, rng
+                coding, bins[rows], target.take(rows), folds[rows], trees, rng
             )
             indices[place] = np.r_[held_out, forests[place].index(bins[_TREE_ROWS:])]
 

@@ -1,6 +1,6 @@
 """What a stack is made of, and how long each member may take."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from distcde.learners.stack.trees import TreeEffort
 
 # Past this many rows, time matters more and noise less: there are fewer folds, and deeper trees.
 _MANY_ROWS = 20_000
+# From this many rows, a gain of 1% in the squared error shows clearly. Past `_MANY_ROWS`, less still matters.
+_ROWS_TO_PROBE = 2000
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class Effort:
 
     def bins(self, n: int) -> int:
         return int(np.clip(np.sqrt(n), 16, MAX_KNOTS))
+
+    def least_gain(self, n: int) -> float | None:
+        """The costly members are fitted only if a quick probe takes this share off the ridge's loss."""
+        return None
 
     def splines(self, n: int) -> SplineEffort:
         return SplineEffort(rows=20_000, rounds=12, proposals=30, terms=60)
@@ -40,6 +46,16 @@ class Effort:
         else:
             depth = 6
         return [TreeEffort(depth, rate=0.15, rounds=300, patience=20)]
+
+
+class Quick(Effort):
+    """For a nuisance, whose small errors matter only as a product with another's."""
+
+    def splines(self, n: int) -> SplineEffort:
+        return replace(super().splines(n), rounds=5, proposals=20)
+
+    def least_gain(self, n: int) -> float | None:
+        return 0.01 if _ROWS_TO_PROBE <= n <= _MANY_ROWS else None
 
 
 class Thorough(Effort):

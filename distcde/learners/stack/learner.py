@@ -9,10 +9,10 @@ import numpy as np
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.learners.interface import Arrays, Examples, Learner, Model
 from distcde.learners.stack.blend import Stack, fit_stack
-from distcde.learners.stack.effort import StackPlan
+from distcde.learners.stack.effort import Quick, StackPlan
 from distcde.learners.stored_arrays import nested, read, under
 
-_NUISANCE_PLAN = StackPlan(products=True, residual_trees=True)
+_NUISANCE_PLAN = StackPlan(Quick(), products=True, residual_trees=True)
 
 
 @dataclass(frozen=True)
