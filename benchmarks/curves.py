@@ -65,11 +65,11 @@ def cate(case):
     found = distcde.estimate_cate(case.table, "y", "d", progress=False, **case.options)
     one, effects = found.isel(outcome=0), found.cde.effect(case.new)[:, 0]
     modifiers = one.covariate.values[one.modifier.values].tolist()
-    # An interval is for the average among rows with the same modifiers. The columns are independent.
+    # With the modifiers alone, an interval is for the average given those. The columns are independent.
+    averages = found.cde.effect(case.new[modifiers].assign(row=0))[:, 0]
     others = np.random.default_rng(0).normal(size=(2000, 1, case.new.shape[1]))
     truth = case.truth(np.where(case.new.columns.isin(modifiers), case.new.to_numpy(), others).T).mean(axis=1)
-    parts = {"effect": judged(effects, truth), "ate": judged(one.ate, case.average)}
-    # This one also counts the modifiers that were too weak to find, of which the interval says nothing.
+    parts = {"effect": judged(averages, truth), "ate": judged(one.ate, case.average)}
     parts["given all columns"] = judged(effects, case.truth(case.new.to_numpy().T))
     if case.constant:
         parts["quarters"] = judged(one.ranked_effect.dropna("rank"), case.average)

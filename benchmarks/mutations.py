@@ -41,6 +41,13 @@ class Mutation:
 
 
 MUTATIONS = [
+    # A row's effect
+    Mutation("row: no floor", "outcome_contrasts", "self.floor + (len", "(len", "a_rows_error"),
+    Mutation("row: no jackknife factor", "outcome_contrasts", "(len(total) - 1) * ", "", "a_rows_error"),
+    Mutation("row: no error of the modifiers", "row_model", " + share * error**2", "", "a_rows_error"),
+    Mutation(
+        "row: a floor of one error", "outcome_contrasts", "_HIDDEN * sampling", "sampling", "a_rows_shares"
+    ),
     # Each estimand's error, doubled
     Mutation(
         "ate, att, atc, ato: doubled",

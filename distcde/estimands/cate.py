@@ -170,8 +170,9 @@ def estimate_cate(call: EffectCall) -> Steps[xr.Dataset]:
     Γ = g₁ − g₀ + (Y − g)/(D − m). Modifiers are the columns on which the mean of Γ depends, and the `given`
     columns are tested too.
 
-    An interval is for the average effect among rows with the same modifiers, and not for one person's. It
-    needs what `estimate_ate` needs.
+    A row's effect mixes that model with the differences of two kinds of outcome model, by the same loss on
+    held-out rows. An interval is for the average effect among rows with the same columns, and not for one
+    person's. It needs what `estimate_ate` needs.
 
     Examples
     --------

@@ -3,7 +3,7 @@ import pytest
 
 from distcde.learners.stack.best_subset import best_subset
 from distcde.learners.stack.blend import Stack, fit_stack
-from distcde.learners.stack.effort import Effort, StackPlan
+from distcde.learners.stack.effort import Effort, Quick, StackPlan
 from distcde.learners.stack.features import Coding
 from distcde.learners.stack.spline_proposals import HINGE, STEP, STRAIGHT, BinnedPoints
 from distcde.learners.stack.spline_search import find_terms
@@ -147,3 +147,12 @@ def test_slopes_that_differ_a_little_by_arm_are_learnt_together():
 
     without, with_arms = (np.mean([error(seed, arms) for seed in range(5)]) for arms in (False, True))
     assert with_arms < 0.85 * without
+
+
+@pytest.mark.parametrize("wave", [0.0, 1.0])
+def test_a_nuisance_skips_its_costly_members_only_if_the_splines_leave_nothing(wave):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2500, 4))
+    y = 2 * (x[:, 0] > 0) + x[:, 1] + wave * np.sin(x.sum(axis=1) * 1.5) + rng.normal(size=2500)
+    stack, _ = fit_stack(x, np.zeros(4), y, 0, StackPlan(Quick(), products=True))
+    assert (stack.shares[0] < 1) == bool(wave)
