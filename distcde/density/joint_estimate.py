@@ -309,7 +309,7 @@ def estimate_joint(
 
     # A classifier may take a thousand columns more, which would swamp a kernel or a copula.
     few = [each[: len(fit.model.selection.in_use)] for fit, each in zip(margins, own, strict=True)]
-    moving = _by_name(sample.roles["given"], chosen, *(few if forecasts else ()))
+    moving = _by_name(chosen, sample.roles["given"], *(few if forecasts else ()))
     columns = _by_name(*own, moving)
     some = thinned(len(tested), _MOST_ROWS, seed)[0]
     scored = tested[some]

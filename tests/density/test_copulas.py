@@ -115,6 +115,15 @@ def test_a_correlation_is_followed_out_to_near_one_even_through_binary_responses
     assert [correlation_at(copula, [at]) for at in (-1.5, 1.5)] == pytest.approx([-0.9, 0.9], abs=0.12)
 
 
+def test_a_bend_that_turns_over_with_a_covariate_is_learnt():
+    rng = np.random.default_rng(4)
+    x, first, other = rng.choice([-1.0, 1.0], 1600), *rng.normal(size=(2, 1600))
+    z = np.column_stack([first, 0.4 * x * ndtri(np.abs(2 * ndtr(first) - 1)) + np.sqrt(0.84) * other])
+    copula = learnt(x[:800, None], ScoreCells(z, z)[:800])
+    gain = copula.log_ratio(x[800:, None], np.arange(800), ScoreCells(z, z)[800:], (0, 1)).mean()
+    assert gain > -np.log(0.84) / 2 / 2
+
+
 def test_the_copula_heeds_weights():
     heavy = np.arange(600) < 300
     z = correlated(np.where(heavy, 0.8, -0.8), np.random.default_rng(2))

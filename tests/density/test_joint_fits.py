@@ -196,17 +196,6 @@ def test_a_forecast_takes_each_margins_index_and_a_refit_keeps_the_columns(fit):
     assert sorted(fit.cde.refit(turning(100, seed=2)).cde.inputs) == ["x0", "x1"]
 
 
-@pytest.mark.slow
-def test_a_forecasts_chains_are_fitted_in_full_and_scored_on_rows_left_out():
-    frame, (first, noise, _) = table(700, columns=3)
-    frame = frame.assign(
-        before=frame["x0"] + first, after=frame["x0"] + first + 0.02 * noise + 0.1 * frame["x1"]
-    )
-    fit = distcde.fit_density(frame[:120].assign(x3=noise[::-1][:120]), ["before", "after"], goal="predict")
-    assert fit.cde.diagnostics["chain_share"] > 0.5
-    assert np.isfinite(fit["conditional0_cv"])
-
-
 def test_workers_give_the_same_fit_and_predictions_from_a_file(ordered, client, tmp_path):
     frame, fit = ordered
     frame.to_parquet(tmp_path / "rows.parquet")

@@ -1,6 +1,8 @@
 """Learning a conditional copula from the normal scores of rows that were each left out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, product
 from math import comb
 
@@ -24,6 +26,7 @@ from distcde.density.numerics.copula import (
 )
 from distcde.kernels.kinds import Floats, Ints, Kind
 from distcde.kernels.limits import FEW, ROUNDING
+from distcde.kernels.ranks import mid_ranks
 from distcde.kernels.row_design import RowDesign
 from distcde.learners.stack.blend import Stack, fit_stack
 
@@ -139,7 +142,7 @@ def best_shares(log_densities: Floats, weights: Floats, prior_rows: Floats) -> F
 
 @dataclass(frozen=True)
 class CopulaRows:
-    """The rows to learn from: the regressors of the dependence, and the responses' scores."""
+    """The regressors of the dependence, the strongest first, and the responses' scores."""
 
     x: Floats
     kinds: Ints
@@ -228,23 +231,64 @@ def _varying_gaussian(rows: CopulaRows, constant: GaussianCopula) -> tuple[Gauss
     return member, _log_ratios(member.given(np.column_stack(held_out)), rows.cells)
 
 
-def _first_groups(z: Floats, start: str | int, rng: np.random.Generator) -> Ints:
-    """Where EM starts: from a core and its tails, from the arms of a cross, or from so many clusters."""
+def _whitened(z: Floats) -> Floats:
     spreads, axes = np.linalg.eigh(z.T @ z / len(z))
-    whitened = z @ axes / np.sqrt(np.maximum(spreads, LEAST_EIGENVALUE))
-    if start == "tails":
-        radius = (whitened**2).sum(axis=1)
-        return (radius > np.median(radius)).astype(np.int64)
-    if start == "cross":
-        return np.abs(whitened).argmax(axis=1)
-    centres = z[rng.choice(len(z), int(start), replace=False)]
+    return z @ axes / np.sqrt(np.maximum(spreads, LEAST_EIGENVALUE))
+
+
+def _core_and_tails(z: Floats) -> Ints:
+    radius = (_whitened(z) ** 2).sum(axis=1)
+    return (radius > np.median(radius)).astype(np.int64)
+
+
+def _arms_of_a_cross(z: Floats) -> Ints:
+    return np.abs(_whitened(z)).argmax(axis=1)
+
+
+def _thirds(response: int, z: Floats) -> Ints:
+    return (3 * ndtr(z[:, response])).astype(np.int64)
+
+
+def _clusters(count: int, seed: int, z: Floats) -> Ints:
+    centres = np.random.default_rng([seed, 12]).permutation(z)[:count]
     for _ in range(FEW):
         groups = ((z[:, None] - centres) ** 2).sum(axis=2).argmin(axis=1)
         centres = np.array([z[groups == each].mean(axis=0) for each in np.unique(groups)])
     return groups
 
 
-def _fit_mixture(rows: CopulaRows, some: Ints, start: str | int) -> MixtureCopula:
+@dataclass(frozen=True)
+class _Start:
+    """How EM first groups the scores, into about `size` groups.
+
+    If `split`, each half of the first regressor is grouped apart. From groups that both halves share, EM
+    seldom finds a shape that turns over between them.
+    """
+
+    group: Callable[[Floats], Ints]
+    size: int
+    split: bool = False
+
+    def groups(self, x: Floats, z: Floats) -> Ints:
+        ranks = mid_ranks(x[None, :, 0].copy())[0] if self.split else np.zeros(len(z))
+        upper = ranks > ranks.mean()
+        groups = np.empty(len(z), dtype=np.int64)
+        for half in np.unique(upper):
+            groups[upper == half] = 2 * self.group(z[upper == half]) + half
+        return groups
+
+
+def _starts(rows: CopulaRows) -> list[_Start]:
+    """Those that the rows are enough for."""
+    n, d = rows.draw.shape
+    few, many = (partial(_clusters, count, rows.seed) for count in _COMPONENTS)
+    starts = [_Start(_core_and_tails, 2), _Start(_arms_of_a_cross, d), *map(_Start, (few, many), _COMPONENTS)]
+    if rows.x.shape[1]:
+        starts += [_Start(each, 6, split=True) for each in (few, *(partial(_thirds, at) for at in range(d)))]
+    return [each for each in starts if each.size * d * FEW <= n]
+
+
+def _fit_mixture(rows: CopulaRows, some: Ints, start: _Start) -> MixtureCopula:
     """EM for Σ_c π_c Σ_b hat_cb(x) Σ_k W_cbk N(z; μ_k, Σ_k), where c is a regressor or the constant.
 
     π shifts to the regressors that matter. Each knot and each covariance has a few rows' worth of prior.
@@ -257,7 +301,7 @@ def _fit_mixture(rows: CopulaRows, some: Ints, start: str | int) -> MixtureCopul
     )
     hats = hat_functions(x, rows.kinds, knots)
     owners = np.repeat(np.arange(len(knots) + 1), [1, *map(len, knots)])
-    groups = _first_groups(z, start, np.random.default_rng([rows.seed, 12]))
+    groups = start.groups(x, z)
     counts = (groups[:, None] == np.unique(groups)) * weights[:, None]
     at_knots = hats.T @ counts
     squares = (z[:, :, None] * z[:, None]).reshape(len(z), -1)
@@ -283,7 +327,7 @@ def _fit_mixture(rows: CopulaRows, some: Ints, start: str | int) -> MixtureCopul
     return MixtureCopula(means, covariances, gates, rows.kinds, knots)
 
 
-def _mixture(rows: CopulaRows, start: str | int) -> tuple[MixtureCopula, Floats]:
+def _mixture(rows: CopulaRows, start: _Start) -> tuple[MixtureCopula, Floats]:
     n = len(rows.x)
     folds = rows.design.folds(n, _FOLDS, np.random.default_rng([rows.seed, 13]))
     held_out = np.zeros((n, len(subsets(rows.draw.shape[1]))))
@@ -305,7 +349,7 @@ class CopulaFit:
 
 def fit_copula(rows: CopulaRows) -> CopulaFit:
     """Mix independence, Gaussian copulas and those of normal mixtures, by their held-out log score."""
-    n, d = rows.draw.shape
+    d = rows.draw.shape[1]
     constant = _constant_gaussian(rows)
     independent = GaussianCopula(np.zeros(len(rows.pairs)), constant.slopes)
     fits: list[tuple[Member, Floats]] = [
@@ -313,8 +357,7 @@ def fit_copula(rows: CopulaRows) -> CopulaFit:
     ]
     if rows.x.shape[1]:
         fits.append(_varying_gaussian(rows, constant))
-    starts: list[str | int] = ["tails", "cross", *(each for each in _COMPONENTS if each * d * FEW <= n)]
-    fits += [_mixture(rows, start) for start in starts if 2 * d * FEW <= n]
+    fits += [_mixture(rows, start) for start in _starts(rows)]
     logs = np.stack([held_out for _, held_out in fits], axis=2)
     # Independence always keeps a share, so that no outlier costs more than the log of the rows.
     shares = best_shares(logs[:, -1], rows.weights, np.r_[1.0, np.zeros(len(fits) - 1)])
