@@ -1,6 +1,6 @@
 """Held-out log loss of class probabilities, beside tuned logistic regression and LightGBM.
 
-    python -m benchmarks.classes DATA [design] [second] [unseen] [wide] [default] [peers]
+    python -m benchmarks.classes DATA [design] [second] [unseen] [wide] [default] [kernel] [peers]
 
 DATA holds `small/churn.csv`, `uci/wine_red.csv`, `wide/` and, in `classes/`, what class_data.R writes.
 Every row is tested once, in one of three stratified folds that all methods share. The classifiers were
@@ -126,9 +126,9 @@ def boosted(x, y, new):
     return np.column_stack([1 - found, found]) if count == 2 else found
 
 
-def ours(x, y, new, goal, kind):
+def ours(x, y, new, kind, **chosen):
     options = {"kinds": {"y": kind}, "whole": False, "missing": "impute", "progress": False}
-    fit = distcde.fit_density(x.assign(y=y), "y", goal=goal, **options)
+    fit = distcde.fit_density(x.assign(y=y), "y", **options, **chosen)
     return fit.cde.probability(new).sortby("level").values
 
 
@@ -151,11 +151,11 @@ def peers(folder, name):
     return replicate("class_peers", run, cells, FOLDS).groupby("peer")[["loss", "seconds"]].mean()
 
 
-def compare(names, goal, folder, _):
+def compare(names, folder, _, **chosen):
     rows = []
     for name in names:
         x, y = table(folder, name)
-        method = partial(ours, goal=goal, kind="ordered" if name == "wine quality" else "unordered")
+        method = partial(ours, kind="ordered" if name == "wine quality" else "unordered", **chosen)
         own = pd.DataFrame([scored(method, folder, name, fold) for fold in range(FOLDS)]).mean()
         others = peers(folder, name)
         rows.append(
@@ -164,16 +164,17 @@ def compare(names, goal, folder, _):
             | {"over the better": own.loss / others.loss.min(), "CPU s": own.seconds}
             | {"LightGBM's, with tuning": others.seconds["LightGBM"]}
         )
-    show(f'Held-out log loss, goal="{goal}"', rows)
+    show(f"Held-out log loss, with {chosen}", rows)
 
 
 if __name__ == "__main__":
     parts = {
-        "design": partial(compare, DESIGN, "predict"),
-        "second": partial(compare, SECOND, "predict"),
-        "unseen": partial(compare, UNSEEN, "predict"),
-        "wide": partial(compare, WIDE, "predict"),
-        "default": partial(compare, DESIGN | WIDE, "explain"),
+        "design": partial(compare, DESIGN, goal="predict"),
+        "second": partial(compare, SECOND, goal="predict"),
+        "unseen": partial(compare, UNSEEN, goal="predict"),
+        "wide": partial(compare, WIDE, goal="predict"),
+        "default": partial(compare, DESIGN | WIDE, goal="explain"),
+        "kernel": partial(compare, DESIGN, adjust=False),
         "peers": lambda folder, _: [peers(folder, name) for name in SETS],
     }
     run_parts(__doc__, parts, FOLDS)
