@@ -24,9 +24,9 @@ from distcde.density.numerics.copula_learning import CopulaRows, best_shares, fi
 from distcde.density.numerics.distribution import Distribution, Queries
 from distcde.density.numerics.joint_distribution import (
     SINGLE_PRECISION,
-    Factor,
     Inequality,
     JointDistribution,
+    PlacedFit,
     Subset,
     inequalities_in,
     limits,
@@ -317,7 +317,7 @@ def estimate_joint(
     known = matrix(moving, n)[scored], kinds_of(moving), cells[some], latent.draw[some]
     (fitted,) = runner.map("copula", fit_copula, [(CopulaRows(*known, design, seed),)], keep=False)
     factors = [
-        Factor(fit.model.estimate.model, _places(columns, each))
+        PlacedFit(fit.model.estimate.model, _places(columns, each))
         for fit, each in zip(margins, own, strict=True)
     ]
     model = JointDistribution(tuple(factors), fitted.copula, _places(columns, moving))
@@ -338,7 +338,7 @@ def estimate_joint(
     linked = [each for fit, _ in links.values() for each in fit.regressors if each not in responses]
     columns = _by_name(columns, linked)
     conditionals = {
-        key: Factor(fit.model.estimate.model, _places([*columns, *responses], fit.regressors))
+        key: PlacedFit(fit.model.estimate.model, _places([*columns, *responses], fit.regressors))
         for key, (fit, _) in links.items()
     }
     shares = {key: share for key, (_, share) in links.items()}

@@ -14,7 +14,7 @@ from distcde.data.names import listing
 from distcde.density.joint_estimate import JointEstimate, ResponseFit
 from distcde.density.numerics.copula import Copula, GaussianCopula, MixtureCopula
 from distcde.density.numerics.distribution import Queries
-from distcde.density.numerics.joint_distribution import Factor, Inequality, JointDistribution
+from distcde.density.numerics.joint_distribution import Inequality, JointDistribution, PlacedFit
 from distcde.errors import InputError
 from distcde.kernels.kinds import Floats, Ints
 from distcde.results.fit_dataset import FIT, Fit, read_fit
@@ -262,8 +262,8 @@ def read_joint(ds: xr.Dataset, action: str) -> JointFit:
         if x.shape != (record["rows"], len(predictors)):
             raise ValueError("its training rows have been cut")
 
-        def factor(prefix: str, places: Sequence[int]) -> Factor:
-            return Factor(fits[prefix].model, np.array(places, dtype=np.int64))
+        def factor(prefix: str, places: Sequence[int]) -> PlacedFit:
+            return PlacedFit(fits[prefix].model, np.array(places, dtype=np.int64))
 
         links = {(tuple(each["among"]), each["last"]): each for each in record["links"]}
         model = JointDistribution(

@@ -111,7 +111,7 @@ def margin_scores(model: Distribution, queries: Queries, y: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Factor:
+class PlacedFit:
     """An ordinary fit, and where its regressors are among the columns of x and then the responses."""
 
     model: Distribution
@@ -138,10 +138,10 @@ class JointDistribution:
     shares : s_Sj by (S, j). The copula has the rest
     """
 
-    margins: tuple[Factor, ...]
+    margins: tuple[PlacedFit, ...]
     copula: Copula
     places: Ints
-    conditionals: Mapping[tuple[Subset, int], Factor] = field(default_factory=dict)
+    conditionals: Mapping[tuple[Subset, int], PlacedFit] = field(default_factory=dict)
     shares: Mapping[tuple[Subset, int], float] = field(default_factory=dict)
     inequalities: tuple[Inequality, ...] = ()
 
