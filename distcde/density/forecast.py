@@ -52,7 +52,8 @@ class DensityModel:
         (response,) = sample.roles["response"]
         units = effective_rows(response.values, sample.design)
         # A covariate that was not picked from many adds only the optimism of any tuned bandwidth, 1/n.
-        bandwidths = self.unproven if response.seen is None else 0
+        # A rough fit tunes none of its own.
+        bandwidths = self.unproven if response.seen is None and not self.estimate.rough else 0
         optimism = (len(self.selection.chosen) - self.unproven) * log(len(sample.usable)) + bandwidths
         return max(self.estimate.log_scores.values()) - optimism / units
 
