@@ -11,6 +11,9 @@ from distcde.learners.stack.trees import TreeEffort
 
 # Past this many rows, time matters more and noise less: there are fewer folds, and deeper trees.
 _MANY_ROWS = 20_000
+# Past this many, a thorough stack takes most of a density's time, and over half of that would buy at most 2%
+# of its error.
+_UNHURRIED_ROWS = 3000
 # From this many rows, a gain of 1% in the squared error shows clearly. Past `_MANY_ROWS`, less still matters.
 _ROWS_TO_PROBE = 2000
 
@@ -59,7 +62,7 @@ class Quick(Effort):
 
 
 class Thorough(Effort):
-    """About ten times as long, for finer detail."""
+    """Five to fifteen times as long, for finer detail."""
 
     def folds(self, n: int) -> int:
         return 3 if n > _MANY_ROWS else 6
@@ -68,14 +71,23 @@ class Thorough(Effort):
         return super().bins(16 * n)
 
     def gaussian_process(self, n: int) -> ProcessEffort:
-        centres = 800 if n < _MANY_ROWS else 300
+        if n <= _UNHURRIED_ROWS:
+            return ProcessEffort(
+                tuning_rows=2500, tuning_centres=250, evaluations=25, fine_kernel=True, centres=800
+            )
+        centres = 500 if n < _MANY_ROWS else 300
         return ProcessEffort(
-            tuning_rows=2500, tuning_centres=250, evaluations=25, fine_kernel=True, centres=centres
+            tuning_rows=2000, tuning_centres=150, evaluations=15, fine_kernel=True, centres=centres
         )
 
     def forests(self, n: int) -> list[TreeEffort]:
         if n > _MANY_ROWS:
             return super().forests(n)
+        if n > _UNHURRIED_ROWS:
+            return [
+                TreeEffort(depth=3, rate=0.2, rounds=500, patience=25),
+                TreeEffort(depth=6, rate=0.12, rounds=500, patience=25),
+            ]
         return [
             TreeEffort(depth=3, rate=0.1, rounds=1000, patience=50),
             TreeEffort(depth=6, rate=0.06, rounds=1000, patience=50),
