@@ -122,3 +122,8 @@ def test_the_learner_of_the_mean_heeds_weights():
     y = rng.gamma(5, np.exp(x[:, 0] / 2) * (1 + 4 * large) / 5)
     stack, _, _ = fit_mean(x, np.zeros(1, int), y, Link(low=0.0), RowDesign(1.5 - large), 0)
     np.testing.assert_allclose(np.exp(stack.predict(AT.values)), 2 * np.exp(AT.x / 2), rtol=0.2)
+
+
+def test_workers_learn_the_same_means(shares, client):
+    cde = fit(shares["response"].values, shares["training"].values[:, 0]).cde
+    np.testing.assert_allclose(cde.mean(AT), shares.cde.mean(AT), rtol=1e-6)
