@@ -164,8 +164,8 @@ class _Search:
 
 def _doubtful(path: _Path, pool: list[int], cut_offs: CutOffs, settings: Settings) -> list[int]:
     """The weakest of the pool, which cross-validation may still drop."""
-    # In a study, a kernel in so many dimensions would take long, and settle nothing.
-    if settings.liberal or (settings.in_study and len(pool) >= DENSE_COUNT):
+    # In a study or a forecast, a kernel in so many dimensions would take long, and settle nothing.
+    if settings.liberal or ((settings.in_study or settings.forecast) and len(pool) >= DENSE_COUNT):
         return []
     weak = [each for each in pool if path.kept[each] >= cut_offs.sure and each not in path.partners]
     return weak[-MAX_EXHAUSTIVE:]
