@@ -84,7 +84,10 @@ def conditional_effects(study: Study) -> Steps[ConditionalEffects]:
     if study.design.debias:
         refits = [partial(_refit, study, *each) for each in zip(scores, modifiers, strict=True)]
         of_rows = yield Fork(
-            [row_model(study, at, scores[at], modifiers[at].columns, each) for at, each in enumerate(refits)]
+            [
+                row_model(study, at, scores[at], modifiers[at].columns, effects[at], each)
+                for at, each in enumerate(refits)
+            ]
         )
         for at, (model, added) in enumerate(of_rows):
             models[at] = replace(models[at], rows=model)

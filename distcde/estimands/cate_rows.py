@@ -1,6 +1,7 @@
 """The model of each row's effect: the outcome models' contrasts, cross-fitted and stacked."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -8,15 +9,23 @@ import numpy as np
 
 from distcde.data.column import Column
 from distcde.data.matrices import kinds_of
-from distcde.data.sweeps import Columns, Jobs, Steps
+from distcde.data.sweeps import Columns, Job, Jobs, Steps
 from distcde.data.thinning import thinned
 from distcde.effects.design import Draw
 from distcde.effects.numerics.folds import assign_folds
-from distcde.effects.numerics.outcome_contrasts import LEARNERS, Blend, blend, contrast, fit_outcomes
+from distcde.effects.numerics.outcome_contrasts import (
+    LEARNERS,
+    PROPENSITY,
+    Blend,
+    blend,
+    contrast,
+    fit_outcomes,
+    fit_propensity,
+)
 from distcde.effects.study import Study
 from distcde.engine.deferred import Later
 from distcde.estimands.cate_search import PseudoOutcome
-from distcde.kernels.kinds import Bools, Floats, Ints
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.limits import FEW, HELD_VALUES, WORKING_VALUES
 from distcde.learners.interface import Arrays, Examples
 from distcde.learners.stack.blend import MAX_PROCESS_COLUMNS, Stack
@@ -26,6 +35,11 @@ from distcde.results.row_model import RowModel
 _FOLDS = 5
 # A stack's members learn from no more rows.
 _MOST_ROWS = 200_000
+
+
+def _propensity_task(examples: Examples, treated: Bools, predictors: list[int]) -> tuple[Arrays, Floats]:
+    model, held_out = fit_propensity(examples, treated, predictors)
+    return model.to_arrays(), held_out
 
 
 def _fit_task(
@@ -71,11 +85,12 @@ def row_model(
     outcome: int,
     scores: PseudoOutcome,
     modifiers: list[Column],
+    fitted: Floats,
     refit: Callable[[Floats], Floats],
 ) -> Steps[tuple[RowModel, Floats]]:
     """The model, and what its contrasts add to each of the study's rows.
 
-    `refit` gives every row's effect by a model of the modifiers that was fitted with these weights.
+    `fitted` is every row's effect by the model of the modifiers, and `refit` gives it under other weights.
     """
     data, fit = study.data, study.fit
     seed = study.design.seed(Draw.CONTRASTS, outcome)
@@ -85,8 +100,8 @@ def row_model(
     rows = rows[thinned(len(rows), most, seed)[0]]
     # Outcome models that know nothing of the fixed effects would be confounded by them.
     if not columns or fit.factors.absorbed or min(_draws_by_arm(study, rows)) < FEW:
-        mix = blend(refit(scores.weights)[None], scores.values, scores.weights, study.sampling)
-        return RowModel(mix, [], {}), np.zeros(len(scores.weights))
+        mix = blend(refit(scores.weights)[None], fitted, scores.values, scores.weights, study.sampling)
+        return RowModel(mix, [], {}), np.full(len(fitted), mix.shift)
 
     every_fold = assign_folds(data.treated, data.clusters, _FOLDS, np.random.default_rng(seed))
     folds, y = every_fold[rows], data.outcomes[outcome]
@@ -100,6 +115,16 @@ def row_model(
         data.binary(y),
         seed,
     )
+    stored: dict[str, list[list[Arrays]]] = {name: [] for name in LEARNERS}
+    confounders = set(fit.in_propensity) if data.known_propensity is None else set()
+    if predictors := [at for at, each in enumerate(columns) if each.name in confounders]:
+        arrays, chances = yield Job(
+            "fit-contrasts", _propensity_task, (examples, data.treated[rows], predictors)
+        )
+        stored[PROPENSITY] = [[arrays]]
+        examples = replace(
+            examples, x=np.c_[examples.x, chances], kinds=np.r_[examples.kinds, Kind.CONTINUOUS]
+        )
     shared, keys = fit.runner.share(examples), [*product(range(_FOLDS), LEARNERS)]
     found = yield Jobs(
         "fit-contrasts", _fit_task, [(shared, data.treated[rows], folds, *key) for key in keys]
@@ -107,17 +132,17 @@ def row_model(
     held_out = np.zeros((1 + len(LEARNERS), len(every_fold)))
     for fold in range(_FOLDS):
         held_out[0, every_fold == fold] = refit(scores.weights * (every_fold != fold))[every_fold == fold]
-    stored: dict[str, list[list[Arrays]]] = {name: [] for name in LEARNERS}
     for (fold, name), (arrays, predicted) in zip(keys, found, strict=True):
         held_out[1 + LEARNERS.index(name), rows[folds == fold]] = predicted
         stored[name].append(arrays)
     weights = np.zeros(len(every_fold))
     weights[rows] = scores.weights[rows]
-    mix = blend(held_out, scores.values, weights, study.sampling)
+    mix = blend(held_out, fitted, scores.values, weights, study.sampling)
     if not mix.learners:
-        return RowModel(mix, [], {}), np.zeros(len(weights))
+        return RowModel(mix, [], {}), np.full(len(fitted), mix.shift)
 
-    stored = {name: stored[name] for name in mix.learners}
+    mix = replace(mix, predictors=predictors)
+    stored = {name: each for name, each in stored.items() if name in (*mix.learners, PROPENSITY)}
     models, height = fit.runner.share(stored), WORKING_VALUES // max(len(columns), MAX_PROCESS_COLUMNS)
     tiles = [
         Later(partial(_rows_of, columns, slice(at, at + height))) for at in range(0, len(weights), height)

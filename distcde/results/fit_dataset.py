@@ -30,7 +30,6 @@ from distcde.kernels.row_design import RowDesign
 from distcde.results.selection_contents import add_classes, selection_contents
 from distcde.results.stored_classifiers import (
     CLASSIFIERS,
-    CLASSIFIERS_FORMAT,
     add_classifiers,
     read_classifiers,
 )
@@ -38,7 +37,6 @@ from distcde.results.stored_hazard import HAZARD, add_hazard, read_hazard
 from distcde.results.stored_index import INDEX, add_index, read_index
 from distcde.results.stored_model import (
     MODEL,
-    TILT_FORMAT,
     add_design,
     add_model,
     held_out_rows,
@@ -47,7 +45,7 @@ from distcde.results.stored_model import (
 )
 from distcde.results.variables import (
     CENSORING_FORMAT,
-    FORMAT_VERSION,
+    LEARNERS_FORMAT,
     Contents,
     Variable,
     assemble,
@@ -206,10 +204,8 @@ def _shape_facts(fit: Fit) -> dict[str, Any]:
 
 def _oldest_format(record: Mapping[str, Any]) -> int:
     """The first format of saved results that can hold this model."""
-    if "classifiers" in record:
-        return min(CLASSIFIERS_FORMAT, FORMAT_VERSION)
-    if "mean" in record.get("shape", ()):
-        return min(TILT_FORMAT, FORMAT_VERSION)
+    if "classifiers" in record or "mean" in record.get("shape", ()):
+        return LEARNERS_FORMAT
     if "hazard" in record:
         return CENSORING_FORMAT
     if "shape" in record:

@@ -21,7 +21,6 @@ from distcde.results.fit_dataset import FIT, Fit, read_fit
 from distcde.results.selection_contents import ranking_contents
 from distcde.results.stored_model import pack_stacks, unpack_stacks
 from distcde.results.variables import (
-    FORMAT_VERSION,
     JOINT_FORMAT,
     Variable,
     assemble,
@@ -216,7 +215,7 @@ def joint_dataset(
         chain_share=sum(share for (among, _), share in model.shares.items() if among == everything),
         inequalities=[_in_words(each, names) for each in model.inequalities],
     )
-    version = min(JOINT_FORMAT, FORMAT_VERSION)
+    version = JOINT_FORMAT
     ds = assemble("joint", JOINT, values, contents.coords, settings, contents.diagnostics, version)
     for prefix, each in parts.items():
         nested = _nested(each, prefix)

@@ -12,8 +12,6 @@ from distcde.learners.classes.pool import ClassPool
 from distcde.results.stored_model import pack_stacks, unpack_arrays
 from distcde.results.variables import Contents, Variable
 
-CLASSIFIERS_FORMAT = 8
-
 CLASSIFIERS = {
     "held_out_probability": Variable(
         ("learnt_obs", "learnt_level"), "the classifiers' probability of the level, learnt without the row"

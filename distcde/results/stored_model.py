@@ -25,9 +25,6 @@ from distcde.learners.classes.pool import ClassPool
 from distcde.learners.stack.blend import Stack
 from distcde.results.variables import Contents, Variable
 
-# An older reader would leave out the tilt, and so give other answers.
-TILT_FORMAT = 8
-
 MODEL = {
     "weight": Variable(("obs",), "case weight of the training row, with mean one"),
     "unit": Variable(("obs",), "code of the training row's cluster, or block of time"),

@@ -22,7 +22,7 @@ from distcde.version import __version__
 # the results after `study` below, and a study's lost outcomes. Format 5 adds outcomes that have rows of
 # their own. Format 6 labels a study's covariates by what they were selected for. Format 7 adds
 # censored responses. Format 8 adds splines and a single index to the learners, the model of each row's
-# effect, models of classes, and joint fits.
+# effect, models of classes, a density's tilt, and joint fits.
 FORMAT_VERSION = 8
 ROLES_FORMAT = 6
 CENSORING_FORMAT = 7

@@ -78,7 +78,7 @@ def test_with_few_events_rows_and_quarters_get_the_averages_kind_of_interval(lin
     )
     found = distcde.estimate_cate(rows, "y", "d", debias=True, **linear)
     (value, _, low, high, _), average = found.cde.effect({"x": [0.0]}).values[0, 0], found.ate.values[0]
-    assert low < average[2] < value == average[0] < average[3] < high
+    assert low < average[2] < value < average[3] < high
     assert np.all((found.ranked_effect[0, :, 2] < -0.05) & (found.ranked_effect[0, :, 3] > 0.1))
 
 

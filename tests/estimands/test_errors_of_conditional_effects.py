@@ -131,7 +131,8 @@ def test_a_rows_shares_minimise_the_r_loss_and_noise_gets_none():
     rng = np.random.default_rng(0)
     truth, weights = rng.normal(size=500), rng.uniform(0.1, 1, 500)
     scores, guesses = truth + rng.normal(size=500), truth + rng.normal(size=(3, 500)) + [[0], [5], [-2]]
-    found = blend(guesses, scores, weights, Sampling())
+    guesses[0] -= np.average(guesses[0] - scores, weights=weights)
+    found = blend(guesses, guesses[0], scores, weights, Sampling())
 
     def loss(shares):
         errors = guesses - scores
@@ -144,7 +145,11 @@ def test_a_rows_shares_minimise_the_r_loss_and_noise_gets_none():
     np.testing.assert_allclose(found.shares, best.x, atol=1e-4)
     errors = found.shift + found.shares @ guesses - scores
     assert found.floor == pytest.approx(4 * np.sum((weights * errors) ** 2) / weights.sum() ** 2)
-    assert blend(np.r_[[truth], rng.normal(size=(2, 500))], scores, weights, Sampling()).shares == [1, 0, 0]
+    assert blend(np.r_[[truth], rng.normal(size=(2, 500))], truth, scores, weights, Sampling()).shares == [
+        1,
+        0,
+        0,
+    ]
 
 
 def test_a_rows_error_is_the_jackknifes_with_the_modifiers_share_and_the_floor():

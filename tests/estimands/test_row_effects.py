@@ -52,3 +52,16 @@ def test_a_saved_model_answers_a_file_as_it_does_a_frame(found, lacking, tmp_pat
 def test_workers_give_the_same_effects(found, client):
     there = distcde.estimate_cate(draw(0)[0], "y", "d", folds=2)
     np.testing.assert_allclose(there.cate, found.cate, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+def test_under_thin_overlap_a_constant_effect_is_taken_where_the_arms_overlap():
+    """The outcome bends where no row is untreated, which misleads the ATE and plain outcome models."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 4))
+    index = x[:, :3].sum(axis=1)
+    d = 2.5 * index + rng.logistic(size=1500) > 0
+    frame = pd.DataFrame(x).add_prefix("x").assign(d=d, y=4 * np.tanh(index) + d + rng.normal(size=1500))
+    found = distcde.estimate_cate(frame, "y", "d", folds=2)
+    assert np.sqrt(np.mean((found.cate - 1) ** 2)) < 0.2
+    np.testing.assert_allclose(found.cde.effect(frame)[:, 0, 0], found.cate[0])

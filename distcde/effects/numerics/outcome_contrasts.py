@@ -1,7 +1,7 @@
 """Each row's effect as the difference of two predicted outcomes, stacked with a model of the modifiers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,12 +14,33 @@ from distcde.learners.stack.effort import StackPlan
 # One model of both arms with the treatment as a column, and a model for each arm: the S- and T-learners.
 POOLED, BY_ARM = "pooled", "by_arm"
 LEARNERS = (POOLED, BY_ARM)
+# Beside their models is kept that of the treatment.
+PROPENSITY = "propensity"
 # What an arm would have had may lie beyond all that it was seen to have.
 _PLAN = StackPlan(products=True, reach=1.0)
 # Akaike's rule: a gain of two in χ² is this many of its standard errors.
 _LEAST_Z = 0.5**0.5
 # Variation that is within about two errors of the average effect shows in no model, and may still be there.
 _HIDDEN = 4.0
+
+
+def fit_propensity(examples: Examples, treated: Bools, predictors: list[int]) -> tuple[Stack, Floats]:
+    """Its model on these columns, and each row's held-out value.
+
+    As one more column it lets an outcome model follow what goes with the treatment. Otherwise shrinkage
+    leaves some of that to the treatment itself, most of all where the arms barely overlap.
+    """
+    x, kinds = examples.x[:, predictors], examples.kinds[predictors]
+    return fit_stack(
+        x,
+        kinds,
+        1.0 * treated,
+        examples.seed,
+        _PLAN,
+        binary=True,
+        weights=examples.weights,
+        groups=examples.clusters,
+    )
 
 
 def fit_outcomes(learner: str, examples: Examples, treated: Bools) -> list[Stack]:
@@ -58,11 +79,13 @@ class Blend:
     ----------
     shares : s₀, and that of each of the `LEARNERS`
     floor : a variance that every row has, for the variation that the study was too small to see
+    predictors : the columns of the propensity, which the outcome models have as their last
     """
 
     shares: list[float]
     shift: float
     floor: float
+    predictors: list[int] = field(default_factory=list)
 
     @property
     def learners(self) -> dict[str, float]:
@@ -70,6 +93,8 @@ class Blend:
 
     def contrasts(self, models: Mapping[str, Sequence[Sequence[Stack]]], x: Floats) -> tuple[Floats, Floats]:
         """All but the modifiers' part of τ̂, averaged over the folds' models; and its jackknife variance."""
+        if self.predictors:
+            x = np.c_[x, models[PROPENSITY][0][0].predict(x[:, self.predictors])]
         by_fold = [
             share * np.array([contrast(each, x) for each in models[name]])
             for name, share in self.learners.items()
@@ -78,16 +103,18 @@ class Blend:
         return self.shift + total.mean(axis=0), self.floor + (len(total) - 1) * total.var(axis=0)
 
 
-def blend(held_out: Floats, scores: Floats, weights: Floats, sampling: Sampling) -> Blend:
+def blend(held_out: Floats, fitted: Floats, scores: Floats, weights: Floats, sampling: Sampling) -> Blend:
     """The shares with the least weighted error in the `scores`, which is Nie and Wager's R-loss.
 
-    `held_out` has each row's τ̂₀, and then any contrasts. These are first shifted to the mean of the scores,
-    which takes out most of the confounding that their shrinkage lets in. They get a share only if they gain.
+    `held_out` has each row's τ̂₀, and then any contrasts; `fitted` is τ̂₀ from all rows. Each is shifted to the
+    weighted mean of the scores. That takes out most of the confounding that shrinkage lets into a contrast,
+    and the noise that thin overlap puts in an average effect. Contrasts get a share only if they gain.
     """
     w = weights / weights.sum()
     errors = np.where(weights > 0, held_out - scores, 0.0)
     shifts = np.r_[0, -errors[1:] @ w]
     errors += shifts[:, None]
+    shifts[0] = np.where(weights > 0, scores - fitted, 0.0) @ w
     shares = convex_shares(errors.T, w)
     gains = errors[0] ** 2 - (shares @ errors) ** 2
     if gains @ w <= _LEAST_Z * np.sqrt(sampling.variance(((gains - gains @ w) * w)[None], weights)[0]):
