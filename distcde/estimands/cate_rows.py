@@ -20,15 +20,15 @@ from distcde.effects.numerics.outcome_contrasts import (
     blend,
     contrast,
     fit_outcomes,
-    fit_propensity,
 )
 from distcde.effects.study import Study
 from distcde.engine.deferred import Later
 from distcde.estimands.cate_search import PseudoOutcome
-from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+from distcde.kernels.kinds import Bools, Floats, Ints
 from distcde.kernels.limits import FEW, HELD_VALUES, WORKING_VALUES
 from distcde.learners.interface import Arrays, Examples
 from distcde.learners.stack.blend import MAX_PROCESS_COLUMNS, Stack
+from distcde.learners.stack.learner import fit_propensity, with_columns
 from distcde.results.row_model import RowModel
 
 # Their models are averaged, which steadies the search for terms, and their spread gives the error.
@@ -38,8 +38,9 @@ _MOST_ROWS = 200_000
 
 
 def _propensity_task(examples: Examples, treated: Bools, predictors: list[int]) -> tuple[Arrays, Floats]:
-    model, held_out = fit_propensity(examples, treated, predictors)
-    return model.to_arrays(), held_out
+    own = replace(examples, x=examples.x[:, predictors], kinds=examples.kinds[predictors])
+    model = fit_propensity(own, treated)
+    return model.to_arrays(), model.predict(own.x)
 
 
 def _fit_task(
@@ -122,9 +123,7 @@ def row_model(
             "fit-contrasts", _propensity_task, (examples, data.treated[rows], predictors)
         )
         stored[PROPENSITY] = [[arrays]]
-        examples = replace(
-            examples, x=np.c_[examples.x, chances], kinds=np.r_[examples.kinds, Kind.CONTINUOUS]
-        )
+        examples = with_columns(examples, [chances])
     shared, keys = fit.runner.share(examples), [*product(range(_FOLDS), LEARNERS)]
     found = yield Jobs(
         "fit-contrasts", _fit_task, [(shared, data.treated[rows], folds, *key) for key in keys]

@@ -10,6 +10,7 @@ from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.learners.interface import Examples
 from distcde.learners.stack.blend import Stack, convex_shares, fit_stack
 from distcde.learners.stack.effort import StackPlan
+from distcde.learners.stack.learner import with_columns
 
 # One model of both arms with the treatment as a column, and a model for each arm: the S- and T-learners.
 POOLED, BY_ARM = "pooled", "by_arm"
@@ -22,25 +23,6 @@ _PLAN = StackPlan(products=True, reach=1.0)
 _LEAST_Z = 0.5**0.5
 # Variation that is within about two errors of the average effect shows in no model, and may still be there.
 _HIDDEN = 4.0
-
-
-def fit_propensity(examples: Examples, treated: Bools, predictors: list[int]) -> tuple[Stack, Floats]:
-    """Its model on these columns, and each row's held-out value.
-
-    As one more column it lets an outcome model follow what goes with the treatment. Otherwise shrinkage
-    leaves some of that to the treatment itself, most of all where the arms barely overlap.
-    """
-    x, kinds = examples.x[:, predictors], examples.kinds[predictors]
-    return fit_stack(
-        x,
-        kinds,
-        1.0 * treated,
-        examples.seed,
-        _PLAN,
-        binary=True,
-        weights=examples.weights,
-        groups=examples.clusters,
-    )
 
 
 def fit_outcomes(learner: str, examples: Examples, treated: Bools) -> list[Stack]:
@@ -60,7 +42,7 @@ def fit_outcomes(learner: str, examples: Examples, treated: Bools) -> list[Stack
 
     if learner == BY_ARM:
         return [fit(examples.take(arm), _PLAN) for arm in (~treated, treated)]
-    both = replace(examples, x=np.c_[examples.x, treated], kinds=np.r_[examples.kinds, Kind.ORDERED])
+    both = with_columns(examples, [1.0 * treated], Kind.ORDERED)
     return [fit(both, replace(_PLAN, arms=True))]
 
 

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+from distcde.learners.interface import Examples
 from distcde.learners.stack.best_subset import best_subset
 from distcde.learners.stack.blend import Stack, fit_stack
 from distcde.learners.stack.effort import Effort, Quick, StackPlan
 from distcde.learners.stack.features import Coding
+from distcde.learners.stack.learner import StackLearner
 from distcde.learners.stack.spline_proposals import HINGE, STEP, STRAIGHT, BinnedPoints
 from distcde.learners.stack.spline_search import find_terms
 from distcde.learners.stack.spline_terms import ABOVE, BELOW, FALL, LINE, RISE, Factor, SplineTerms
@@ -156,3 +158,16 @@ def test_a_nuisance_skips_its_costly_members_only_if_the_splines_leave_nothing(w
     y = 2 * (x[:, 0] > 0) + x[:, 1] + wave * np.sin(x.sum(axis=1) * 1.5) + rng.normal(size=2500)
     stack, _ = fit_stack(x, np.zeros(4), y, 0, StackPlan(Quick(), products=True))
     assert (stack.shares[0] < 1) == bool(wave)
+
+
+def test_a_bend_where_one_arm_is_rare_is_not_credited_to_the_treatment():
+    def error(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(2500, 4))
+        index = x.sum(axis=1)
+        arms = 1 * (2 * index + rng.logistic(size=2500) > 0)
+        y = 3 * np.tanh(index) + arms + 2 * rng.normal(size=2500)
+        untreated, treated = StackLearner().fit_arms(Examples(x, np.zeros(4), y, np.ones(2500)), arms, 2)
+        return np.mean(treated.predict(x) - untreated.predict(x)) - 1
+
+    assert abs(np.mean([*map(error, range(4))])) < 0.2
