@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 
 from distcde.kernels.jit import compilable
 from distcde.kernels.kinds import Floats, Ints
+from distcde.kernels.limits import LEAST_DRAWS
 from distcde.learners.interface import Arrays, Model
 from distcde.learners.stack.effort import StackPlan
 from distcde.learners.stack.features import Coding
@@ -50,7 +51,8 @@ class Stack(Model):
     """A fitted mean or probability, μ̂(x) = Σₖ shareₖ · g(indexₖ(x)), over the members k.
 
     For a probability g is the logistic function. For a mean it undoes the response's standardisation, and
-    clips to the range of the training response. Any `residual_trees` are added to g⁻¹(μ̂).
+    clips to the range of the training response. Any `residual_trees` are added to g⁻¹(μ̂). A probability
+    with splines stays within the range of its held-out values.
     """
 
     coding: Coding
@@ -67,7 +69,8 @@ class Stack(Model):
         x = compilable(x)
         if x.ndim != 2 or x.shape[1] != len(self.coding.kinds):
             raise ValueError(f"Expected {len(self.coding.kinds)} columns, got an array of shape {x.shape}.")
-        return _in_blocks(self._predict, x)
+        predicted = _in_blocks(self._predict, x)
+        return predicted.clip(*self.response[2:]) if self.binary else predicted
 
     def to_arrays(self) -> Arrays:
         """Saved files call the ridge "line", the Gaussian process "surface", the residual trees "finish"."""
@@ -225,6 +228,12 @@ def fit_stack(
         offset = _to_index(mixed, binary, response)
         residual_trees, index = fit_residual_trees(coding, x, target, halves, offset, rng)
         mixed = _to_response(index, binary, response)
+
+    if binary and len(coding.splines):
+        # A term can throw an unusual row to a chance of 0 or 1, which several rows must therefore vouch for.
+        rank = int(np.clip(n // 500, 1, LEAST_DRAWS))
+        response[2:] = np.sort(mixed)[[rank - 1, -rank]]
+        mixed = mixed.clip(*response[2:])
 
     stack = Stack(
         coding=coding,

@@ -171,3 +171,13 @@ def test_a_bend_where_one_arm_is_rare_is_not_credited_to_the_treatment():
         return np.mean(treated.predict(x) - untreated.predict(x)) - 1
 
     assert abs(np.mean([*map(error, range(4))])) < 0.2
+
+
+def test_no_term_throws_an_unusual_row_to_a_certain_arm():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 3))
+    x[:, 1] = x[:, 0] * rng.choice([-0.2, 0.2], 3000) + (np.abs(x[:, 0]) < 0.3) * x[:, 1]
+    y = 1.0 * (3 * x[:, 0] * x[:, 1] + rng.logistic(size=3000) > 0)
+    stack, held_out = fit_stack(x, np.zeros(3), y, 0, StackPlan(products=True), binary=True)
+    assert len(stack.coding.splines)
+    assert stack.predict(np.array([[3.0, 3.0, 0.0]])) <= held_out.max() < 0.999
