@@ -14,11 +14,13 @@ from distcde.data.thinning import thinned
 from distcde.effects.design import Draw
 from distcde.effects.numerics.folds import assign_folds
 from distcde.effects.numerics.outcome_contrasts import (
+    BY_ARM,
     LEARNERS,
+    POOLED,
     PROPENSITY,
     Blend,
     blend,
-    contrast,
+    by_arm,
     fit_outcomes,
 )
 from distcde.effects.study import Study
@@ -47,7 +49,7 @@ def _fit_task(
     examples: Examples, treated: Bools, folds: Ints, fold: int, learner: str
 ) -> tuple[list[Arrays], Floats]:
     models = fit_outcomes(learner, examples.take(folds != fold), treated[folds != fold])
-    return [each.to_arrays() for each in models], contrast(models, examples.x[folds == fold])
+    return [each.to_arrays() for each in models], by_arm(models, examples.x[folds == fold])
 
 
 def _restored(stored: dict[str, list[list[Arrays]]]) -> dict[str, list[list[Stack]]]:
@@ -131,9 +133,16 @@ def row_model(
     held_out = np.zeros((1 + len(LEARNERS), len(every_fold)))
     for fold in range(_FOLDS):
         held_out[0, every_fold == fold] = refit(scores.weights * (every_fold != fold))[every_fold == fold]
+    losses = dict.fromkeys(LEARNERS, 0.0)
     for (fold, name), (arrays, predicted) in zip(keys, found, strict=True):
-        held_out[1 + LEARNERS.index(name), rows[folds == fold]] = predicted
+        own = rows[folds == fold]
+        held_out[1 + LEARNERS.index(name), own] = predicted[1] - predicted[0]
+        losses[name] += (
+            data.weights[own] @ (y.values[own] - np.where(data.treated[own], *predicted[::-1])) ** 2
+        )
         stored[name].append(arrays)
+    # The difference of two separate models is noisy, and worth that only if they predict the outcome better.
+    held_out = held_out if losses[BY_ARM] < losses[POOLED] else held_out[:-1]
     weights = np.zeros(len(every_fold))
     weights[rows] = scores.weights[rows]
     mix = blend(held_out, fitted, scores.values, weights, study.sampling)

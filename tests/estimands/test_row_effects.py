@@ -65,3 +65,14 @@ def test_under_thin_overlap_a_constant_effect_is_taken_where_the_arms_overlap():
     found = distcde.estimate_cate(frame, "y", "d", folds=2)
     assert np.sqrt(np.mean((found.cate - 1) ** 2)) < 0.2
     np.testing.assert_allclose(found.cde.effect(frame)[:, 0, 0], found.cate[0])
+
+
+@pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+@pytest.mark.parametrize("seed", [0, 12])
+def test_rows_beyond_every_control_do_not_make_a_constant_effect_vary(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(500, 6))
+    index, noise = x[:, 0] + x[:, 1] / 2, rng.normal(size=500)
+    d = rng.random(500) < 1 / (1 + np.exp(-index))
+    frame = pd.DataFrame(x).add_prefix("x").assign(d=d, y=2 * np.exp(index) + d + noise)
+    assert np.abs(distcde.estimate_cate(frame, "y", "d").cate - 1).max() < 2

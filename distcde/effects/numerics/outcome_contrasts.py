@@ -23,6 +23,8 @@ _PLAN = StackPlan(products=True, reach=1.0)
 _LEAST_Z = 0.5**0.5
 # Variation that is within about two errors of the average effect shows in no model, and may still be there.
 _HIDDEN = 4.0
+# This share of the rows count in full.
+_USUAL = 0.9
 
 
 def fit_outcomes(learner: str, examples: Examples, treated: Bools) -> list[Stack]:
@@ -41,16 +43,27 @@ def fit_outcomes(learner: str, examples: Examples, treated: Bools) -> list[Stack
         )[0]
 
     if learner == BY_ARM:
-        return [fit(examples.take(arm), _PLAN) for arm in (~treated, treated)]
+        # An arm's own range would cut off what it would have had in the other's rows.
+        models, ends = (
+            [fit(examples.take(arm), _PLAN) for arm in (~treated, treated)],
+            np.sort(examples.y)[[0, -1]],
+        )
+        return [
+            each if each.binary else replace(each, response=np.r_[each.response[:2], ends]) for each in models
+        ]
     both = with_columns(examples, [1.0 * treated], Kind.ORDERED)
     return [fit(both, replace(_PLAN, arms=True))]
 
 
-def contrast(models: Sequence[Stack], x: Floats) -> Floats:
-    """μ̂₁(x) − μ̂₀(x), from what `fit_outcomes` gave. `x` is (rows, columns)."""
+def by_arm(models: Sequence[Stack], x: Floats) -> Floats:
+    """μ̂₀(x) and μ̂₁(x), from what `fit_outcomes` gave. `x` is (rows, columns)."""
     if len(models) == 2:
-        return models[1].predict(x) - models[0].predict(x)
-    return models[0].predict(np.c_[x, np.ones(len(x))]) - models[0].predict(np.c_[x, np.zeros(len(x))])
+        return np.array([each.predict(x) for each in models])
+    return np.array([models[0].predict(np.c_[x, np.full(len(x), arm)]) for arm in (0, 1)])
+
+
+def contrast(models: Sequence[Stack], x: Floats) -> Floats:
+    return np.diff(by_arm(models, x), axis=0)[0]
 
 
 @dataclass(frozen=True)
@@ -97,8 +110,13 @@ def blend(held_out: Floats, fitted: Floats, scores: Floats, weights: Floats, sam
     shifts = np.r_[0, -errors[1:] @ w]
     errors += shifts[:, None]
     shifts[0] = np.where(weights > 0, scores - fitted, 0.0) @ w
-    shares = convex_shares(errors.T, w)
-    gains = errors[0] ** 2 - (shares @ errors) ** 2
+    # In the far tail the scores and the contrasts err together, since all outcome models flatten out there.
+    # So rows on which the estimates differ most count no more than those at the usual distance.
+    distances = np.ptp(errors, axis=0) ** 2
+    usual = np.quantile(distances[weights > 0], _USUAL)
+    bounds = np.minimum(1, np.divide(usual, distances, np.ones(len(w)), where=distances > 0))
+    shares = convex_shares(errors.T, w * bounds) if usual else np.eye(len(errors))[0]
+    gains = bounds * (errors[0] ** 2 - (shares @ errors) ** 2)
     if gains @ w <= _LEAST_Z * np.sqrt(sampling.variance(((gains - gains @ w) * w)[None], weights)[0]):
         shares = np.eye(len(shares))[0]
     floor = _HIDDEN * sampling.variance((shares @ errors * w)[None], weights)[0]
