@@ -1,1 +1,1 @@
-"""A study of treatment effects: select and fit inside each training fold, then score the held-out rows."""
+"""A study of treatment effects: select, fit inside each training fold, and score the held-out rows."""

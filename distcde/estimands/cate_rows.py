@@ -103,7 +103,14 @@ def row_model(
     rows = rows[thinned(len(rows), most, seed)[0]]
     # Outcome models that know nothing of the fixed effects would be confounded by them.
     if not columns or fit.factors.absorbed or min(_draws_by_arm(study, rows)) < FEW:
-        mix = blend(refit(scores.weights)[None], fitted, scores.values, scores.weights, study.sampling)
+        mix = blend(
+            fitted[None],
+            np.zeros(len(fitted), np.int64),
+            fitted,
+            scores.values,
+            scores.weights,
+            study.sampling,
+        )
         return RowModel(mix, [], {}), np.full(len(fitted), mix.shift)
 
     every_fold = assign_folds(data.treated, data.clusters, _FOLDS, np.random.default_rng(seed))
@@ -145,7 +152,7 @@ def row_model(
     held_out = held_out if losses[BY_ARM] < losses[POOLED] else held_out[:-1]
     weights = np.zeros(len(every_fold))
     weights[rows] = scores.weights[rows]
-    mix = blend(held_out, fitted, scores.values, weights, study.sampling)
+    mix = blend(held_out, every_fold, fitted, scores.values, weights, study.sampling)
     if not mix.learners:
         return RowModel(mix, [], {}), np.full(len(fitted), mix.shift)
 

@@ -203,7 +203,8 @@ def study_contents(study: Study, kept: Sequence[Column] = ()) -> list[Contents]:
                 "extrapolation": study.inference.repeats[0].raw_propensity is not None,
             },
         }
-        | ({"training_rows": sample.max_rows} if sample.tall else {}),
+        | ({"training_rows": sample.max_rows} if sample.tall else {})
+        | ({"selected_once": True} if any(each.on_all_rows for each in fit.selected.values()) else {}),
     )
     return [
         selection_contents(sample, description.selection),

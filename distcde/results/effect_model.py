@@ -132,18 +132,21 @@ class StoredEffect:
         value = self._coefficients[own] @ terms
         return risk_statistics(value, variance, event, self._degrees, self._level, self._span)
 
-    def out_of_range(self, x: Floats) -> list[str]:
-        messages = []
-        for encoding, axis, values in zip(self.encodings, self.terms.axes, x, strict=True):
-            low, high = (axis.knots[0], axis.knots[-1]) if axis.knots else (-np.inf, np.inf)
-            if far := np.count_nonzero(
-                (values < low - _MARGIN * (high - low)) | (values > high + _MARGIN * (high - low))
-            ):
-                messages.append(
-                    f"Column {encoding.name!r} lies well outside the study's range in {far:,} of the new "
-                    "rows. They get the effect at its edge, and their intervals do not allow for that."
-                )
-        return messages
+    def ranges(self, of_rows: bool) -> dict[Encoding, tuple[float, float]]:
+        """Of the numbers among the modifiers, and if need be among the columns of the rows' model."""
+        pairs = zip(self.encodings, self.terms.axes, strict=True)
+        own = {encoding: (axis.knots[0], axis.knots[-1]) for encoding, axis in pairs if axis.knots}
+        return self.rows.ranges() | own if of_rows and self.rows else own
+
+
+def _out_of_range(encoding: Encoding, values: Floats, low: float, high: float) -> list[str]:
+    margin = _MARGIN * (high - low)
+    if not (far := np.count_nonzero((values < low - margin) | (values > high + margin))):
+        return []
+    return [
+        f"Column {encoding.name!r} lies well outside the study's range in {far:,} of the new "
+        "rows. They get the effect at its edge, and their intervals do not allow for that."
+    ]
 
 
 class StoredEffects:
@@ -182,13 +185,15 @@ class StoredEffects:
         tables, messages = [], list(rows.warnings)
         for model in self._models:
             x = rows.values.T[[places[each] for each in model.encodings]]
-            if model.rows and places.keys() >= set(model.rows.encodings):
+            whole = model.rows is not None and places.keys() >= set(model.rows.encodings)
+            if model.rows and whole:
                 tables.append(
                     model.of_rows(x, rows.values[:, [places[each] for each in model.rows.encodings]])
                 )
             else:
                 tables.append(model(x))
-            messages += model.out_of_range(x)
+            for encoding, ends in model.ranges(whole).items():
+                messages += _out_of_range(encoding, rows.values[:, places[encoding]], *ends)
         return np.stack(tables, axis=1), list(dict.fromkeys(messages))
 
 

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distcde.data.column import Column, on_axis
 from distcde.effects.numerics.folds import assign_folds
 from distcde.effects.numerics.inference import STATISTICS, Estimate, ratio_of_means
 from distcde.effects.numerics.nuisances import Nuisances
-from distcde.effects.numerics.policy_tree import PolicyTree, TreeQuestion, fit_policy
+from distcde.effects.numerics.policy_tree import fit_policy
 from distcde.effects.numerics.score import arm_score
 from distcde.effects.score_inference import Inference
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
 from distcde.option_checks import flag, is_number, whole_number
 from distcde.results.balance import stored_columns
+from distcde.results.policy_words import rule_in_words
 from distcde.results.stored_study import stored_inference
 from distcde.results.variables import Variable, labelled, settings_of, text_array
 
@@ -57,7 +57,9 @@ def policy(ds: xr.Dataset, cost: Any, depth: Any, minimize: Any) -> xr.Dataset:
         treat = tree(x)
         gain = _gains(inference.of_targets(slice(at, at + 1)), held_out, treat, sign, cost)
         share = np.average(treat, weights=np.mean(weights, axis=0))
-        parts.append({"rule": _in_words(tree, columns), "treat": treat, "treated_share": share, "gain": gain})
+        parts.append(
+            {"rule": rule_in_words(tree, columns), "treat": treat, "treated_share": share, "gain": gain}
+        )
     values: dict[str, Any] = {
         name: np.array([each[name] for each in parts]) for name in _VARIABLES if name in parts[0]
     }
@@ -84,18 +86,3 @@ def _gains(inference: Inference, held_out: Bools, reported: Bools, sign: int, co
         return Estimate(found.value[:2], found.scores[:2], found.influence[:2], allowance)
 
     return inference.table(solve)
-
-
-def _in_words(tree: PolicyTree, columns: list[Column]) -> str:
-    def answer(question: TreeQuestion, yes: bool) -> str:
-        column = columns[question.column]
-        (value,) = column.labels([question.value]).tolist()
-        if column.encoding.dates:
-            value = np.datetime_as_string(on_axis(column.encoding, np.array([value])), "auto").item()
-        signs = ("is not", "is") if question.unordered else (">", "≤")
-        return f"{column.name} {signs[yes]} {f'{value:.6g}' if isinstance(value, float) else value}"
-
-    if tree.question is None:
-        return "Treat all." if tree.treat else "Treat none."
-    treated = [" and ".join(answer(*each) for each in path) for path, treat in tree.leaves() if treat]
-    return f"Treat if {'; or if '.join(treated)}."

@@ -40,6 +40,16 @@ class RowModel:
             np.stack([value, np.sqrt(variance), value - below, value + above, p_value], -1), span
         )
 
+    def ranges(self) -> dict[Encoding, tuple[float, float]]:
+        """Of each number, over the rows that its models learnt from."""
+        codings = [each.coding for name in self.blend.learners for fold in self.models[name] for each in fold]
+        ends = [
+            [(each.knots[at, 0], each.knots[at, each.counts[at] - 1]) for each in codings]
+            for at in range(len(self.encodings))
+        ]
+        pairs = zip(self.encodings, ends, strict=True)
+        return {encoding: (np.min(own), np.max(own)) for encoding, own in pairs if encoding.is_quantity}
+
     def packed(self) -> tuple[dict[str, Any], Floats]:
         """What is saved as JSON, and the models' numbers."""
         stacks = {

@@ -42,8 +42,9 @@ def test_only_many_independent_and_telling_rows_are_selected_on_once(n, odds, op
         return choose(*arguments)
 
     monkeypatch.setattr(plan, "choose", spy)
-    distcde.estimate_ate(table(n, odds), "y", "d", covariates="x*", **LINEAR | options)
+    found = distcde.estimate_ate(table(n, odds), "y", "d", covariates="x*", **LINEAR | options)
     assert set(asked) == {rows}
+    assert ("or once" in " ".join(str(found.cde.summary()).split())) == (rows == n)
 
 
 def test_more_columns_than_are_harmless_are_selected_again_in_the_folds():

@@ -9,7 +9,10 @@ from scipy import stats
 
 import distcde
 from distcde import InputError
-from distcde.effects.numerics.policy_tree import fit_policy
+from distcde.data.column import Column, Encoding
+from distcde.effects.numerics.policy_tree import PolicyTree, TreeQuestion, fit_policy
+from distcde.kernels.kinds import Kind
+from distcde.results.policy_words import rule_in_words
 from tests.estimands.designs import DESIGNS, ROWS, TEXTBOOK, draws_of
 from tests.estimands.jackknife import assert_table, table_of
 
@@ -114,3 +117,22 @@ def test_a_rule_that_treats_all_gains_the_average_effect_less_its_cost():
 def test_bad_requests_are_refused(ask, message):
     with pytest.raises(InputError, match=message):
         ask(study().cde)
+
+
+def test_a_rule_joins_its_leaves_and_keeps_the_digits_that_part_the_rows():
+    def cut(column, value, no, yes):
+        branches = [each if isinstance(each, PolicyTree) else PolicyTree(each) for each in (no, yes)]
+        return PolicyTree(False, TreeQuestion(column, value, False), tuple(branches))
+
+    columns = [
+        Column(Encoding("day", Kind.CONTINUOUS), 20240000.0 + np.arange(9)),
+        Column(Encoding("x", Kind.CONTINUOUS), np.linspace(-0.98765, 1, 9)),
+    ]
+    day, x = (each.values for each in columns)
+    either_side = cut(1, x[4], cut(0, day[3], True, False), cut(0, day[3], True, False))
+    assert rule_in_words(either_side, columns) == "Treat if day > 20240003."
+    assert rule_in_words(cut(1, x[5], True, cut(1, x[1], True, False)), columns) == "Treat if x > -0.7."
+    assert (
+        rule_in_words(cut(1, x[1], cut(1, x[5], False, True), False), columns)
+        == "Treat if x > -0.7 and x ≤ 0.3."
+    )

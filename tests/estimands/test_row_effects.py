@@ -35,6 +35,12 @@ def test_all_columns_give_a_row_its_effect_and_the_modifiers_their_average(found
     np.testing.assert_allclose(found.cde.effect(draw(0)[0])[:, 0, 0], found.cate[0])
 
 
+def test_a_column_that_is_no_modifier_is_checked_for_its_range_too(found):
+    spare = found.covariate[~found.modifier[0]].values[0]
+    with pytest.warns(distcde.DistcdeWarning, match=f"'{spare}' lies well outside"):
+        found.cde.effect(draw(1, 5)[0].assign(**{spare: 100}))
+
+
 @pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
 @pytest.mark.parametrize("lacking", [False, True])
 def test_a_saved_model_answers_a_file_as_it_does_a_frame(found, lacking, tmp_path, monkeypatch):

@@ -49,12 +49,13 @@ _HARMLESS_SHARE = 0.1
 class Selected:
     """Positions of the chosen candidates, ascending; and the bandwidths of W and of those, if still valid.
 
-    `alone` is as in `Selection`.
+    `alone` is as in `Selection`. `on_all_rows` says that some were selected once, for all folds.
     """
 
     positions: Ints
     bandwidths: Floats | None = None
     alone: Floats | None = None
+    on_all_rows: bool = False
 
     @classmethod
     def of(cls, sample: Sample, selection: Selection) -> "Selected":
@@ -71,9 +72,10 @@ class Selected:
         )
 
     def __or__(self, other: "Selected") -> "Selected":
+        once = self.on_all_rows or other.on_all_rows
         if np.isin(other.positions, self.positions).all():
-            return self
-        return Selected(np.union1d(self.positions, other.positions), alone=self.alone)
+            return replace(self, on_all_rows=once)
+        return Selected(np.union1d(self.positions, other.positions), alone=self.alone, on_all_rows=once)
 
 
 @dataclass(frozen=True, eq=False)

@@ -205,7 +205,7 @@ class FittingPlan:
         kept = {
             key: each for key, each in zip(tried, choices, strict=True) if len(each.positions) <= room[key]
         }
-        return {key: kept[key[:2]] for key in asked if key[:2] in kept}
+        return {key: replace(kept[key[:2]], on_all_rows=True) for key in asked if key[:2] in kept}
 
     def _keys(self) -> list[ModelKey]:
         return [

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from distcde.effects.numerics.sampling import Sampling
-from distcde.kernels.kinds import Bools, Floats, Kind
+from distcde.kernels.kinds import Bools, Floats, Ints, Kind
+from distcde.kernels.level_means import within
 from distcde.learners.interface import Examples
 from distcde.learners.stack.blend import Stack, convex_shares, fit_stack
 from distcde.learners.stack.effort import StackPlan
@@ -98,7 +99,9 @@ class Blend:
         return self.shift + total.mean(axis=0), self.floor + (len(total) - 1) * total.var(axis=0)
 
 
-def blend(held_out: Floats, fitted: Floats, scores: Floats, weights: Floats, sampling: Sampling) -> Blend:
+def blend(
+    held_out: Floats, folds: Ints, fitted: Floats, scores: Floats, weights: Floats, sampling: Sampling
+) -> Blend:
     """The shares with the least weighted error in the `scores`, which is Nie and Wager's R-loss.
 
     `held_out` has each row's τ̂₀, and then any contrasts; `fitted` is τ̂₀ from all rows. Each is shifted to the
@@ -107,19 +110,23 @@ def blend(held_out: Floats, fitted: Floats, scores: Floats, weights: Floats, sam
     """
     w = weights / weights.sum()
     errors = np.where(weights > 0, held_out - scores, 0.0)
-    shifts = np.r_[0, -errors[1:] @ w]
-    errors += shifts[:, None]
+    shifts = -errors @ w
     shifts[0] = np.where(weights > 0, scores - fitted, 0.0) @ w
+    spread = errors - (errors @ w)[:, None]
+    # A mean that leaves a fold out errs against that fold, which would favour whatever was shifted.
+    errors = within(errors, weights, [folds])
     # In the far tail the scores and the contrasts err together, since all outcome models flatten out there.
     # So rows on which the estimates differ most count no more than those at the usual distance.
-    distances = np.ptp(errors, axis=0) ** 2
+    distances, alone = np.ptp(errors, axis=0) ** 2, np.eye(len(errors))[0]
     usual = np.quantile(distances[weights > 0], _USUAL)
     bounds = np.minimum(1, np.divide(usual, distances, np.ones(len(w)), where=distances > 0))
-    shares = convex_shares(errors.T, w * bounds) if usual else np.eye(len(errors))[0]
+    shares = convex_shares(errors.T, w * bounds) if usual else alone
     gains = bounds * (errors[0] ** 2 - (shares @ errors) ** 2)
     if gains @ w <= _LEAST_Z * np.sqrt(sampling.variance(((gains - gains @ w) * w)[None], weights)[0]):
-        shares = np.eye(len(shares))[0]
-    floor = _HIDDEN * sampling.variance((shares @ errors * w)[None], weights)[0]
+        shares = alone
+    else:  # Those rows may still speak against the contrasts.
+        shares = convex_shares(np.c_[errors[0], shares @ errors], w) @ [alone, shares]
+    floor = _HIDDEN * sampling.variance((shares @ spread * w)[None], weights)[0]
     return Blend(
         [*shares.tolist(), *[0.0] * (1 + len(LEARNERS) - len(shares))], float(shares @ shifts), float(floor)
     )

@@ -25,6 +25,8 @@ def method_sentences(settings: Record, diagnostics: Record) -> list[str]:
     counts, known = diagnostics["counts"], settings["propensity"] is not None
     split = f"cross-fitted over {counts['folds']} folds"
     where = " within each training fold"
+    if diagnostics.get("selected_once"):
+        where += ", or once where the rows are too many to overfit"
     if settings["folds"] == "split":
         split = f"fitted on one half and scored on the other {counts['scored']:,} rows"
         where = " in the first half"
