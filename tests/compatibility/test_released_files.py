@@ -173,6 +173,17 @@ def test_survival_instruments_and_cross_sections_give_the_table_that_they_did(tm
     assert_holds_table(results, SAVED / "format7" / "table.csv")
 
 
+def test_rows_effects_classes_tilts_and_joint_fits_give_the_answers_that_they_did(tmp_path):
+    shutil.unpack_archive(SAVED / "format8" / "results.zip", tmp_path)
+    rows = pd.read_csv(SAVED / "format8" / "predictions.csv")
+    results = {path.stem: distcde.load(path) for path in tmp_path.glob("*.nc")}
+    assert {each.format_version for each in results.values()} == {8}
+    effects = results["cate"].cde.effect(rows)[:, 0, :2]
+    np.testing.assert_allclose(effects, rows[["effect", "effect_error"]], rtol=1e-6)
+    for name, y in {"classes": [*"abcabc"], "tilt": 0.5, "copula": 0, "chains": 0}.items():
+        np.testing.assert_allclose(results[name].cde.logpdf(rows.assign(y=y)), rows[name], rtol=1e-5)
+
+
 def test_earlier_roles_are_relabelled_once_and_for_good(tmp_path):
     study = distcde.load(SAVED / "format5" / "study.nc")
     assert study.role.values.ravel().tolist() == ["outcome only"] * 2
