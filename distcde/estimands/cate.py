@@ -73,6 +73,8 @@ class ConditionalEffect(Estimand):
             )
         else:
             text += " No column was shown to modify the effect, which does not prove that it is constant."
+            if np.ptp(one["cate"].values):
+                text += " Together the columns seem to, and so `cate` varies."
         verdict = "is better than chance" if p_value < 0.05 else "was not shown to be better than chance"
         return (
             f"{text} On held-out rows, a ranking by predicted effect {verdict} (p = "

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distcde.data.column import indicator_name
 from distcde.effects.numerics.folds import assign_folds
 from distcde.effects.numerics.inference import STATISTICS, Estimate, ratio_of_means
 from distcde.effects.numerics.nuisances import Nuisances
-from distcde.effects.numerics.policy_tree import fit_policy
+from distcde.effects.numerics.policy_tree import PolicyTree, fit_policy
 from distcde.effects.numerics.score import arm_score
 from distcde.effects.score_inference import Inference
 from distcde.errors import InputError
@@ -48,17 +49,30 @@ def policy(ds: xr.Dataset, cost: Any, depth: Any, minimize: Any) -> xr.Dataset:
     counted, rng = np.any(weights, axis=0), np.random.default_rng(settings_of(ds)["seed"])
     folds = assign_folds(inference.repeats[0].arms, inference.sampling.clusters, _FOLDS, rng)
 
+    clusters = inference.sampling.clusters
+    candidates = set(map(str, ds["covariate"].values))
+    gappy = {each.name for each in columns if indicator_name(each.name) in candidates}
+
+    def fitted(gains: Floats, rows: Bools) -> PolicyTree:
+        return fit_policy(
+            x[:, rows], unordered, gains[rows], depth, None if clusters is None else clusters[rows]
+        )
+
     parts = []
     for at, own in enumerate(gains):
-        tree, held_out = fit_policy(x[:, counted], unordered, own[counted], depth), np.zeros(len(own), bool)
+        tree, held_out = fitted(own, counted), np.zeros(len(own), bool)
         for fold in np.unique(folds):
-            rows = counted & (folds != fold)
-            held_out[folds == fold] = fit_policy(x[:, rows], unordered, own[rows], depth)(x[:, folds == fold])
+            held_out[folds == fold] = fitted(own, counted & (folds != fold))(x[:, folds == fold])
         treat = tree(x)
         gain = _gains(inference.of_targets(slice(at, at + 1)), held_out, treat, sign, cost)
         share = np.average(treat, weights=np.mean(weights, axis=0))
         parts.append(
-            {"rule": rule_in_words(tree, columns), "treat": treat, "treated_share": share, "gain": gain}
+            {
+                "rule": rule_in_words(tree, columns, gappy),
+                "treat": treat,
+                "treated_share": share,
+                "gain": gain,
+            }
         )
     values: dict[str, Any] = {
         name: np.array([each[name] for each in parts]) for name in _VARIABLES if name in parts[0]

@@ -1,10 +1,11 @@
 """A tree of whom to treat as one sentence, which gives each of the study's rows the tree's own decision."""
 
+from collections.abc import Container
 from itertools import count, permutations
 
 import numpy as np
 
-from distcde.data.column import Column, on_axis
+from distcde.data.column import Column, Name, on_axis
 from distcde.effects.numerics.policy_tree import PolicyTree, TreeQuestion
 
 # What a leaf asks of a column: a number lies in (low, high], and a level's question has the answer yes or no.
@@ -46,7 +47,9 @@ def _label(column: Column, value: float) -> str:
     return repr(next(each for each in rounded if value <= each < following)).removesuffix(".0")
 
 
-def rule_in_words(tree: PolicyTree, columns: list[Column]) -> str:
+def rule_in_words(tree: PolicyTree, columns: list[Column], gappy: Container[Name] = ()) -> str:
+    """The `gappy` columns had missing values imputed."""
+
     def clause(conditions: Conditions) -> str:
         parts = []
         for key, (low, high) in conditions.items():
@@ -61,4 +64,9 @@ def rule_in_words(tree: PolicyTree, columns: list[Column]) -> str:
     clauses = [*map(clause, _joined([_conditions(path) for path, treat in tree.leaves() if treat]))]
     if not clauses or not all(clauses):
         return "Treat all." if clauses else "Treat none."
-    return f"Treat if {'; or if '.join(clauses)}."
+    asked = dict.fromkeys(columns[question.column] for path, _ in tree.leaves() for question, _ in path)
+    fills = [(each, each.encoding.fill) for each in asked if each.name in gappy]
+    gaps = [
+        f" A missing {each.name} counts as {_label(each, fill)}." for each, fill in fills if fill is not None
+    ]
+    return f"Treat if {'; or if '.join(clauses)}.{''.join(gaps)}"

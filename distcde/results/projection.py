@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, fdtrc
 
-from distcde.data.column import Column
+from distcde.data.column import Column, indicator_name
 from distcde.data.names import as_list, listing
 from distcde.effects.linear_terms import count_linear_terms, linear_terms
 from distcde.effects.numerics.inference import STATISTICS, Estimate
@@ -56,6 +56,9 @@ def _columns(ds: xr.Dataset, names: list[Any], data: Any) -> list[Column]:
     if data is not None:
         return [column for batch in table_columns(ds, data, names) for column in batch]
     held = {str(each.name): each for each in stored_columns(ds)}
+    # An imputed value must not pass for a seen one, so its mark comes too, as it does from the table.
+    candidates = set(map(str, ds["covariate"].values))
+    names = [each for name in names for each in (name, *({indicator_name(name)} & candidates))]
     if absent := [each for each in names if str(each) not in held]:
         raise InputError(
             f"The result holds only the columns that the study used, and not {listing(absent)}. Pass the "

@@ -136,3 +136,28 @@ def test_a_rule_joins_its_leaves_and_keeps_the_digits_that_part_the_rows():
         rule_in_words(cut(1, x[1], cut(1, x[5], False, True), False), columns)
         == "Treat if x > -0.7 and x ≤ 0.3."
     )
+
+
+def test_noise_that_clusters_share_makes_no_rule():
+    def splits(seed, declared):
+        rng, units = np.random.default_rng(seed), np.arange(600) // 20
+        x, gains = rng.normal(size=(4, 30))[:, units], rng.normal(size=30)[units] + rng.normal(size=600)
+        return fit_policy(x, np.zeros(4, bool), gains, 2, units if declared else None).question is not None
+
+    assert (
+        sum(splits(seed, True) for seed in range(20))
+        <= 2
+        < 15
+        <= sum(splits(seed, False) for seed in range(20))
+    )
+
+
+@pytest.mark.filterwarnings("ignore::distcde.DistcdeWarning")
+def test_imputed_values_are_marked_in_a_projection_and_told_in_a_rule(people, linear):
+    frame = people(800).assign(y=lambda f: f.base + 3 * f.d * f.other)
+    frame = frame.assign(other=frame.other.mask((frame.other > 0) & (frame.index % 2 == 0)))
+    found = distcde.estimate_cate(frame, "y", "d", covariates=["x", "other"], missing="impute", **linear)
+    np.testing.assert_allclose(
+        found.cde.projection("other").coefficient, found.cde.projection("other", frame).coefficient
+    )
+    assert "A missing other counts as -0.298." in found.cde.policy().rule.item()

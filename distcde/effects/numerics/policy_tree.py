@@ -6,13 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcde.kernels.kinds import Bools, Floats, Ints
-from distcde.kernels.limits import FEW
+from distcde.kernels.limits import CLEAR_Z, FEW
 from distcde.kernels.ranks import commonest
 
 # A number is cut at up to so many quantiles, and a factor at so many of its levels.
 _CUTS = 31
-# A split must gain this many standard errors, so that a rule which noise suggests is seldom made.
-_EVIDENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -74,8 +72,26 @@ class _Cuts:
         return self.yes @ np.bincount(self.bins, values, self.yes.shape[1])
 
 
-def fit_policy(x: Floats, unordered: Bools, gains: Floats, depth: int) -> PolicyTree:
-    """`x` is (columns, n), and `gains` are weighted. Two levels are searched at once, so depth 2 is exact."""
+def fit_policy(
+    x: Floats, unordered: Bools, gains: Floats, depth: int, units: Ints | None = None
+) -> PolicyTree:
+    """The deepest tree that clearly gains on the best shallower one. `units` are clusters of the rows.
+
+    `x` is (columns, n), and `gains` are weighted. The bar is high since the search picks the best of many.
+    """
+    kept = PolicyTree(bool(gains.sum() > 0))
+    for levels in range(1, depth + 1):
+        tree = _searched(x, unordered, gains, levels, units)
+        changes = gains * (1 * tree(x) - kept(x))
+        if changes.sum() > CLEAR_Z * np.linalg.norm(
+            changes if units is None else np.bincount(units, changes)
+        ):
+            kept = tree
+    return kept
+
+
+def _searched(x: Floats, unordered: Bools, gains: Floats, depth: int, units: Ints | None) -> PolicyTree:
+    """Two levels are searched at once, so depth 2 is exact."""
     leaf = PolicyTree(bool(gains.sum() > 0))
     if not depth or not len(x) or len(gains) < 2 * FEW:
         return leaf
@@ -86,10 +102,11 @@ def fit_policy(x: Floats, unordered: Bools, gains: Floats, depth: int) -> Policy
         return leaf
     question = cuts[best].questions[int(values[best].argmax())]
     sides = ~question(x), question(x)
-    branches = tuple(fit_policy(x[:, rows], unordered, gains[rows], depth - 1) for rows in sides)
-    tree = PolicyTree(leaf.treat, question, branches)
-    changes = gains * (1 * tree(x) - leaf.treat)
-    return tree if changes.sum() > _EVIDENCE * np.linalg.norm(changes) else leaf
+    parts = [
+        (x[:, rows], unordered, gains[rows], depth - 1, None if units is None else units[rows])
+        for rows in sides
+    ]
+    return PolicyTree(leaf.treat, question, tuple(fit_policy(*each) for each in parts))
 
 
 def _likeliest(cuts: list[_Cuts], gains: Floats) -> list[_Cuts]:
