@@ -273,7 +273,7 @@ def test_a_confounder_that_a_tall_tables_sample_cannot_show_is_found_in_all_rows
         request.getfixturevalue("client")
         frame.to_parquet(tmp_path / "tall.parquet")
     study = distcde.estimate_ate(
-        tmp_path / "tall.parquet" if workers else frame, "y", "d", max_rows=1000, folds=2
+        tmp_path / "tall.parquet" if workers else frame, "y", "d", max_rows=1000, folds=2, seed=2
     )
     assert not study.in_outcome.sel(covariate="x1").any()
     assert study.unadjusted[0, 0] > 1 + 4 * study.unadjusted[0, 1]
