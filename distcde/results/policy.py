@@ -14,6 +14,7 @@ from distcde.effects.numerics.score import arm_score
 from distcde.effects.score_inference import Inference
 from distcde.errors import InputError
 from distcde.kernels.kinds import Bools, Floats, Kind
+from distcde.kernels.limits import CLEAR_Z, DISCOVERY_RATE
 from distcde.option_checks import flag, is_number, whole_number
 from distcde.results.balance import stored_columns
 from distcde.results.policy_words import rule_in_words
@@ -24,6 +25,8 @@ from distcde.results.variables import Variable, labelled, settings_of, text_arra
 _DEEPEST = 4
 # Each fold's tree has seen nine tenths of the rows, and so is nearly as good as the one that is reported.
 _FOLDS = 10
+# In standard errors.
+_LOW_BAR = 2.0
 _EFFECT = {1: 1, 0: -1}
 _VARIABLES = {
     "rule": Variable(("outcome",), "whom to treat, in words"),
@@ -53,16 +56,19 @@ def policy(ds: xr.Dataset, cost: Any, depth: Any, minimize: Any) -> xr.Dataset:
     candidates = set(map(str, ds["covariate"].values))
     gappy = {each.name for each in columns if indicator_name(each.name) in candidates}
 
-    def fitted(gains: Floats, rows: Bools) -> PolicyTree:
-        return fit_policy(
-            x[:, rows], unordered, gains[rows], depth, None if clusters is None else clusters[rows]
-        )
+    # The search picks the best of many trees, so it needs a high bar unless the effect is known to vary.
+    modified = np.atleast_2d(ds["modifier"].values).any(axis=1)
+    bars = np.where(modified | (ds["ranking_p_value"].values < DISCOVERY_RATE), _LOW_BAR, CLEAR_Z)
+
+    def fitted(at: int, rows: Bools) -> PolicyTree:
+        units = None if clusters is None else clusters[rows]
+        return fit_policy(x[:, rows], unordered, gains[at, rows], depth, units, bars[at])
 
     parts = []
     for at, own in enumerate(gains):
-        tree, held_out = fitted(own, counted), np.zeros(len(own), bool)
+        tree, held_out = fitted(at, counted), np.zeros(len(own), bool)
         for fold in np.unique(folds):
-            held_out[folds == fold] = fitted(own, counted & (folds != fold))(x[:, folds == fold])
+            held_out[folds == fold] = fitted(at, counted & (folds != fold))(x[:, folds == fold])
         treat = tree(x)
         gain = _gains(inference.of_targets(slice(at, at + 1)), held_out, treat, sign, cost)
         share = np.average(treat, weights=np.mean(weights, axis=0))
@@ -87,7 +93,7 @@ def _gains(inference: Inference, held_out: Bools, reported: Bools, sign: int, co
     """`STATISTICS` against treating all, and none.
 
     The folds' trees stand in for the reported one. Where they decide otherwise, its gain may differ from
-    theirs by as much as those rows cannot tell, which joins the error.
+    theirs by as much as it seems to, and as those rows cannot tell. That joins the error.
     """
     changes = 1.0 * np.array([held_out - 1.0, held_out, 1.0 * reported - held_out])
 
@@ -95,7 +101,7 @@ def _gains(inference: Inference, held_out: Bools, reported: Bools, sign: int, co
         scores = [arm_score(nuisances, "ate", "aipw", _EFFECT, each) for each in changes]
         weights = nuisances.weights
         found = ratio_of_means(changes * (sign * scores[0].numerator - cost), np.ones(len(weights)), weights)
-        unsure = inference.sampling.variance(found.influence[2:], weights)
+        unsure = inference.sampling.variance(found.influence[2:], weights) + found.value[2] ** 2
         allowance = np.hstack([each.allowance for each in scores[:2]]) / weights.sum() ** 2 + unsure
         return Estimate(found.value[:2], found.scores[:2], found.influence[:2], allowance)
 

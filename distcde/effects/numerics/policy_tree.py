@@ -73,24 +73,24 @@ class _Cuts:
 
 
 def fit_policy(
-    x: Floats, unordered: Bools, gains: Floats, depth: int, units: Ints | None = None
+    x: Floats, unordered: Bools, gains: Floats, depth: int, units: Ints | None = None, bar: float = CLEAR_Z
 ) -> PolicyTree:
-    """The deepest tree that clearly gains on the best shallower one. `units` are clusters of the rows.
+    """The deepest tree that gains `bar` standard errors on the best shallower one.
 
-    `x` is (columns, n), and `gains` are weighted. The bar is high since the search picks the best of many.
+    `x` is (columns, n), `gains` are weighted, and `units` are clusters of the rows.
     """
     kept = PolicyTree(bool(gains.sum() > 0))
     for levels in range(1, depth + 1):
-        tree = _searched(x, unordered, gains, levels, units)
+        tree = _searched(x, unordered, gains, levels, units, bar)
         changes = gains * (1 * tree(x) - kept(x))
-        if changes.sum() > CLEAR_Z * np.linalg.norm(
-            changes if units is None else np.bincount(units, changes)
-        ):
+        if changes.sum() > bar * np.linalg.norm(changes if units is None else np.bincount(units, changes)):
             kept = tree
     return kept
 
 
-def _searched(x: Floats, unordered: Bools, gains: Floats, depth: int, units: Ints | None) -> PolicyTree:
+def _searched(
+    x: Floats, unordered: Bools, gains: Floats, depth: int, units: Ints | None, bar: float
+) -> PolicyTree:
     """Two levels are searched at once, so depth 2 is exact."""
     leaf = PolicyTree(bool(gains.sum() > 0))
     if not depth or not len(x) or len(gains) < 2 * FEW:
@@ -106,7 +106,7 @@ def _searched(x: Floats, unordered: Bools, gains: Floats, depth: int, units: Int
         (x[:, rows], unordered, gains[rows], depth - 1, None if units is None else units[rows])
         for rows in sides
     ]
-    return PolicyTree(leaf.treat, question, tuple(fit_policy(*each) for each in parts))
+    return PolicyTree(leaf.treat, question, tuple(fit_policy(*each, bar) for each in parts))
 
 
 def _likeliest(cuts: list[_Cuts], gains: Floats) -> list[_Cuts]:

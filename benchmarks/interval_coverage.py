@@ -1,6 +1,6 @@
 """Whether averages, several arms and the LATE are covered in small and large samples, and in awkward ones.
 
-python -m benchmarks.coverage [ESTIMAND ...] [--runs 50]
+python -m benchmarks.interval_coverage [ESTIMAND ...] [--runs 50]
 
 `benchmarks.curves` and `benchmarks.panels` do the same for the other estimands.
 """
