@@ -19,7 +19,7 @@ LEARNERS = (POOLED, BY_ARM)
 # Beside their models is kept that of the treatment.
 PROPENSITY = "propensity"
 # What an arm would have had may lie beyond all that it was seen to have.
-_PLAN = StackPlan(products=True, reach=1.0)
+_PLAN = StackPlan(splines=True, reach=1.0)
 # Akaike's rule: a gain of two in χ² is this many of its standard errors.
 _LEAST_Z = 0.5**0.5
 # Variation that is within about two errors of the average effect shows in no model, and may still be there.

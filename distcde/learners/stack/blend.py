@@ -188,13 +188,13 @@ def fit_stack(
     known = target.take(slice(len(seen)))
     ridge, bent = fit_ridge(coding.lines(seen), known, penalties), None
     sizes: Floats = np.empty(0)
-    if plan.products and flexible:
+    if plan.splines and flexible:
         if not binary and d <= MAX_PROCESS_COLUMNS:
             bent = fit_single_index(coding.lines(seen), known, ridge, penalties)
         coding, sizes, ridge = _with_splines(coding, seen, known, ridge, penalties, plan)
     later = _in_blocks(lambda new: linear_index(coding.linear_terms(new), ridge.coefficients), unseen)
     indices[0] = np.r_[ridge.held_out, later]
-    least = plan.effort.least_gain(n) if plan.products else None
+    least = plan.effort.least_gain(n) if plan.splines else None
     wanting = flexible and (least is None or probe_gain(coding, x, target, folds, indices[0], seed) > least)
     process = None
     if plan.gaussian_process and wanting and d <= MAX_PROCESS_COLUMNS:

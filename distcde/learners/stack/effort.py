@@ -101,7 +101,7 @@ class StackPlan:
     Attributes
     ----------
     gaussian_process : include the Gaussian process, which takes most of the time
-    products : give it and the ridge the terms of an adaptive spline, and try a single index
+    splines : give it and the ridge the terms of an adaptive spline, and try a single index
     arms : the last column is a 0/1 treatment, and the Gaussian process gets slopes that differ by arm
     residual_trees : on a tall table, boost further on all rows, so that more rows keep improving the fit
     reach : the single index may pass the range of the response by this many times its width
@@ -110,7 +110,7 @@ class StackPlan:
 
     effort: Effort = field(default_factory=Effort)
     gaussian_process: bool = True
-    products: bool = False
+    splines: bool = False
     arms: bool = False
     residual_trees: bool = False
     reach: float = 0.0

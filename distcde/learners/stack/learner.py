@@ -12,10 +12,10 @@ from distcde.learners.stack.blend import Stack, fit_stack
 from distcde.learners.stack.effort import Quick, StackPlan
 from distcde.learners.stored_arrays import nested, read, under
 
-_NUISANCE_PLAN = StackPlan(Quick(), products=True, residual_trees=True)
+_NUISANCE_PLAN = StackPlan(Quick(), splines=True, residual_trees=True)
 # A propensity that is only to be a column needs no finer fit than these rows and members give.
 _PROPENSITY_ROWS = 20_000
-_PROPENSITY_PLAN = StackPlan(Quick(), gaussian_process=False, products=True)
+_PROPENSITY_PLAN = StackPlan(Quick(), gaussian_process=False, splines=True)
 
 
 def fit_propensity(examples: Examples, treated: Bools) -> Stack:
@@ -82,7 +82,7 @@ class StackLearner(Learner):
         """Learn what the arms share from all rows, and then what is left in each from its own."""
         if not examples.x.shape[1]:
             return super().fit_arms(examples, arms, count)
-        others = range(1, count) if self.plan.products else ()
+        others = range(1, count) if self.plan.splines else ()
         propensities = tuple(fit_propensity(examples, arms == arm) for arm in others)
         with_chances = with_columns(examples, [each.predict(examples.x) for each in propensities])
         with_arm = with_columns(with_chances, [1.0 * arms], Kind.ORDERED if count == 2 else Kind.UNORDERED)

@@ -97,7 +97,7 @@ def test_a_product_of_many_small_effects_is_learnt_by_the_single_index():
     y = mean[:400] + rng.normal(size=400) / 3
     plain, (richer, held_out) = (
         fit_stack(x[:400], np.zeros(20), y, 0)[0],
-        fit_stack(x[:400], np.zeros(20), y, 0, StackPlan(products=True, reach=1.0)),
+        fit_stack(x[:400], np.zeros(20), y, 0, StackPlan(splines=True, reach=1.0)),
     )
     errors = [np.std(stack.predict(x[400:]) - mean[400:]) for stack in (plain, richer)]
     assert errors[1] < 0.5 * errors[0]
@@ -114,7 +114,7 @@ def test_products_sharpen_a_stack_and_are_stored_with_it(binary):
     y = index + rng.logistic(size=1000)
     y, mean = (1.0 * (y > 0), 1 / (1 + np.exp(-index))) if binary else (y, index)
     plain, richer = (
-        fit_stack(x[:400], np.zeros(5), y[:400], 0, StackPlan(products=each), binary=binary)[0]
+        fit_stack(x[:400], np.zeros(5), y[:400], 0, StackPlan(splines=each), binary=binary)[0]
         for each in (False, True)
     )
     errors = [np.std(stack.predict(x[400:]) - mean[400:]) for stack in (plain, richer)]
@@ -128,7 +128,7 @@ def test_a_linear_probability_seldom_gets_a_product():
     for x in rng.normal(size=(40, 600, 6)):
         y = 1.0 * (x[:, 0] - 1 + rng.logistic(size=600) > 0)
         stack, _ = fit_stack(
-            x, np.zeros(6), y, 0, StackPlan(gaussian_process=False, products=True), binary=True
+            x, np.zeros(6), y, 0, StackPlan(gaussian_process=False, splines=True), binary=True
         )
         counts.append(len(stack.coding.splines))
     assert np.mean(counts) < 0.2
@@ -142,7 +142,7 @@ def test_slopes_that_differ_a_little_by_arm_are_learnt_together():
         effect = 0.12 * (x.sum(axis=1) + shared)
         y = shared + treated * effect + rng.normal(size=1000)
         stack, _ = fit_stack(
-            np.c_[x, treated], np.r_[np.zeros(6), 1], y, 0, StackPlan(products=True, arms=arms)
+            np.c_[x, treated], np.r_[np.zeros(6), 1], y, 0, StackPlan(splines=True, arms=arms)
         )
         untreated, under_treatment = (stack.predict(np.c_[x, np.full(1000, arm)]) for arm in (0, 1))
         return np.std(under_treatment - untreated - effect)
@@ -156,7 +156,7 @@ def test_a_nuisance_skips_its_costly_members_only_if_the_splines_leave_nothing(w
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2500, 4))
     y = 2 * (x[:, 0] > 0) + x[:, 1] + wave * np.sin(x.sum(axis=1) * 1.5) + rng.normal(size=2500)
-    stack, _ = fit_stack(x, np.zeros(4), y, 0, StackPlan(Quick(), products=True))
+    stack, _ = fit_stack(x, np.zeros(4), y, 0, StackPlan(Quick(), splines=True))
     assert (stack.shares[0] < 1) == bool(wave)
 
 
@@ -178,6 +178,6 @@ def test_no_term_throws_an_unusual_row_to_a_certain_arm():
     x = rng.normal(size=(3000, 3))
     x[:, 1] = x[:, 0] * rng.choice([-0.2, 0.2], 3000) + (np.abs(x[:, 0]) < 0.3) * x[:, 1]
     y = 1.0 * (3 * x[:, 0] * x[:, 1] + rng.logistic(size=3000) > 0)
-    stack, held_out = fit_stack(x, np.zeros(3), y, 0, StackPlan(products=True), binary=True)
+    stack, held_out = fit_stack(x, np.zeros(3), y, 0, StackPlan(splines=True), binary=True)
     assert len(stack.coding.splines)
     assert stack.predict(np.array([[3.0, 3.0, 0.0]])) <= held_out.max() < 0.999
