@@ -83,6 +83,13 @@ def _draws_by_arm(study: Study, rows: Ints) -> Iterator[int]:
         yield len(arm if data.clusters is None else np.unique(data.clusters[arm]))
 
 
+def _modifiers_alone(study: Study, scores: PseudoOutcome, fitted: Floats) -> tuple[RowModel, Floats]:
+    """Centred on all rows, though the contrasts may have been tried on a sample."""
+    one_fold = np.zeros(len(fitted), np.int64)
+    mix = blend(fitted[None], one_fold, fitted, scores.values, scores.weights, study.sampling)
+    return RowModel(mix, [], {}), np.full(len(fitted), mix.shift)
+
+
 def row_model(
     study: Study,
     outcome: int,
@@ -103,15 +110,7 @@ def row_model(
     rows = rows[thinned(len(rows), most, seed)[0]]
     # Outcome models that know nothing of the fixed effects would be confounded by them.
     if not columns or fit.factors.absorbed or min(_draws_by_arm(study, rows)) < FEW:
-        mix = blend(
-            fitted[None],
-            np.zeros(len(fitted), np.int64),
-            fitted,
-            scores.values,
-            scores.weights,
-            study.sampling,
-        )
-        return RowModel(mix, [], {}), np.full(len(fitted), mix.shift)
+        return _modifiers_alone(study, scores, fitted)
 
     every_fold = assign_folds(data.treated, data.clusters, _FOLDS, np.random.default_rng(seed))
     folds, y = every_fold[rows], data.outcomes[outcome]
@@ -154,7 +153,7 @@ def row_model(
     weights[rows] = scores.weights[rows]
     mix = blend(held_out, every_fold, fitted, scores.values, weights, study.sampling)
     if not mix.learners:
-        return RowModel(mix, [], {}), np.full(len(fitted), mix.shift)
+        return _modifiers_alone(study, scores, fitted)
 
     mix = replace(mix, predictors=predictors)
     stored = {name: each for name, each in stored.items() if name in (*mix.learners, PROPENSITY)}

@@ -9,9 +9,9 @@ from distcde.effects.numerics.sampling import Sampling
 from distcde.kernels.kinds import Bools, Floats, Ints, Kind
 from distcde.kernels.level_means import within
 from distcde.learners.interface import Examples
-from distcde.learners.stack.blend import Stack, convex_shares, fit_stack
+from distcde.learners.stack.blend import Stack, convex_shares
 from distcde.learners.stack.effort import StackPlan
-from distcde.learners.stack.learner import with_columns
+from distcde.learners.stack.learner import fit_examples, with_columns
 
 # One model of both arms with the treatment as a column, and a model for each arm: the S- and T-learners.
 POOLED, BY_ARM = "pooled", "by_arm"
@@ -32,16 +32,7 @@ def fit_outcomes(learner: str, examples: Examples, treated: Bools) -> list[Stack
     """The one or two models of a learner."""
 
     def fit(own: Examples, plan: StackPlan) -> Stack:
-        return fit_stack(
-            own.x,
-            own.kinds,
-            own.y,
-            own.seed,
-            plan,
-            binary=own.binary,
-            weights=own.weights,
-            groups=own.clusters,
-        )[0]
+        return fit_examples(own, plan)[0]
 
     if learner == BY_ARM:
         # An arm's own range would cut off what it would have had in the other's rows.

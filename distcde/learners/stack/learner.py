@@ -27,12 +27,12 @@ def fit_propensity(examples: Examples, treated: Bools) -> Stack:
     """
     draws = np.random.default_rng(examples.seed).random(len(treated))
     some = replace(examples, y=1.0 * treated, binary=True).take(draws * len(treated) < _PROPENSITY_ROWS)
-    return _stack(some, _PROPENSITY_PLAN)[0]
+    return fit_examples(some, _PROPENSITY_PLAN)[0]
 
 
 def with_columns(examples: Examples, columns: Sequence[Floats], kind: int = Kind.CONTINUOUS) -> Examples:
     kinds = np.r_[examples.kinds, [kind] * len(columns)].astype(np.int64)
-    return replace(examples, x=np.column_stack([examples.x, *columns]), kinds=kinds)
+    return replace(examples, x=np.columnfit_examples([examples.x, *columns]), kinds=kinds)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class ArmStack(Model):
 
     def predict(self, x: Floats) -> Floats:
         chances = [each.predict(x) for each in self.propensities]
-        shared = self.pooled.predict(np.column_stack([x, *chances, np.full(len(x), self.arm)]))
+        shared = self.pooled.predict(np.columnfit_examples([x, *chances, np.full(len(x), self.arm)]))
         _, _, least, greatest = self.pooled.response
         return np.clip(shared + self.own.predict(x), least, greatest)
 
@@ -76,7 +76,7 @@ class StackLearner(Learner):
         return StackLearner(StackPlan(gaussian_process=False, least_penalty=3.0))
 
     def _fit(self, examples: Examples) -> Model:
-        return _stack(examples, self.plan)[0]
+        return fit_examples(examples, self.plan)[0]
 
     def fit_arms(self, examples: Examples, arms: Ints, count: int) -> list[Model]:
         """Learn what the arms share from all rows, and then what is left in each from its own."""
@@ -86,17 +86,17 @@ class StackLearner(Learner):
         propensities = tuple(fit_propensity(examples, arms == arm) for arm in others)
         with_chances = with_columns(examples, [each.predict(examples.x) for each in propensities])
         with_arm = with_columns(with_chances, [1.0 * arms], Kind.ORDERED if count == 2 else Kind.UNORDERED)
-        pooled, held_out = _stack(with_arm, replace(self.plan, arms=count == 2))
+        pooled, held_out = fit_examples(with_arm, replace(self.plan, arms=count == 2))
         residuals = replace(examples, y=examples.y - held_out, binary=False)
-        own_plan = replace(self.plan, gaussian_process=False, products=False, residual_trees=False)
+        own_plan = replace(self.plan, gaussian_process=False, splines=False, residual_trees=False)
         models: list[Model] = []
         for arm in range(count):
-            own, _ = _stack(residuals.take(arms == arm), own_plan)
+            own, _ = fit_examples(residuals.take(arms == arm), own_plan)
             models.append(ArmStack(pooled, own, arm, propensities))
         return models
 
 
-def _stack(examples: Examples, plan: StackPlan) -> tuple[Stack, Floats]:
+def fit_examples(examples: Examples, plan: StackPlan) -> tuple[Stack, Floats]:
     return fit_stack(
         examples.x,
         examples.kinds,
