@@ -32,7 +32,7 @@ def fit_propensity(examples: Examples, treated: Bools) -> Stack:
 
 def with_columns(examples: Examples, columns: Sequence[Floats], kind: int = Kind.CONTINUOUS) -> Examples:
     kinds = np.r_[examples.kinds, [kind] * len(columns)].astype(np.int64)
-    return replace(examples, x=np.columnfit_examples([examples.x, *columns]), kinds=kinds)
+    return replace(examples, x=np.column_stack([examples.x, *columns]), kinds=kinds)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class ArmStack(Model):
 
     def predict(self, x: Floats) -> Floats:
         chances = [each.predict(x) for each in self.propensities]
-        shared = self.pooled.predict(np.columnfit_examples([x, *chances, np.full(len(x), self.arm)]))
+        shared = self.pooled.predict(np.column_stack([x, *chances, np.full(len(x), self.arm)]))
         _, _, least, greatest = self.pooled.response
         return np.clip(shared + self.own.predict(x), least, greatest)
 
