@@ -282,8 +282,10 @@ def convex_shares(errors: Floats, weights: Floats) -> Floats:
     """Non-negative shares that sum to one and minimise the weighted square of `errors @ shares`."""
     triangle = np.asarray(np.linalg.qr(errors * np.sqrt(weights / weights.sum())[:, None], mode="r"))
     # The loss is homogeneous in the shares, so a soft constraint on their sum alters only their scale.
-    system = np.vstack([triangle / max(np.abs(triangle).max(), 1e-300), np.ones(errors.shape[1])])
-    shares = nnls(system, np.r_[np.zeros(len(triangle)), 1.0])[0]
+    # A slight ridge settles between members that agree, on which some releases of SciPy's solver cycle.
+    count = errors.shape[1]
+    system = np.vstack([triangle / max(np.abs(triangle).max(), 1e-300), 1e-5 * np.eye(count), np.ones(count)])
+    shares = nnls(system, np.r_[np.zeros(len(system) - 1), 1.0], maxiter=100 * count)[0]
     return shares / shares.sum()
 
 

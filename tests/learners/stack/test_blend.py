@@ -171,3 +171,11 @@ def test_a_tall_fit_learns_from_the_rows_past_its_members_limits(binary, monkeyp
     )
     assert rmse(after.predict(x[:2000]), mean[:2000]) < 0.6 * rmse(before.predict(x[:2000]), mean[:2000])
     np.testing.assert_array_equal(Stack.from_arrays(after.to_arrays()).predict(x[:50]), after.predict(x[:50]))
+
+
+def test_members_that_agree_get_shares():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        errors = rng.normal(size=(50, 1)) + rng.normal(size=(50, 4)) * 10.0 ** rng.integers(-14, -1, 4)
+        shares = convex_shares(errors, np.ones(50))
+        assert np.mean((errors @ shares) ** 2) <= np.mean(errors**2, axis=0).min() * (1 + 1e-6)
